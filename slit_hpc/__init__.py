@@ -1,0 +1,28 @@
+"""Strong-lens mass posteriors with a pixelated starlet source, under MPI and SLURM."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from slit_hpc.errors import InputError, SolveError
+    from slit_hpc.inference.posterior import Posterior
+    from slit_hpc.io.job_file import load_job
+    from slit_hpc.profiles.registry import register_mass_profile
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Posterior", "SolveError", "load_job", "register_mass_profile"]
+
+# Imported on first use, so that `--help` never waits for numba or astropy.
+_HOMES = {
+    "InputError": "errors",
+    "Posterior": "inference.posterior",
+    "SolveError": "errors",
+    "load_job": "io.job_file",
+    "register_mass_profile": "profiles.registry",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

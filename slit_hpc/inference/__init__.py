@@ -1,0 +1,1 @@
+"""Parameters, the pilot fit, the likelihood, sampling and the combination of chains."""

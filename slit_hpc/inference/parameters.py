@@ -1,0 +1,102 @@
+"""The vector θ of free parameters: names, bounds, priors, and the way back to profiles."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import GROUPS, Free, Job, Tied
+
+
+class Setting(NamedTuple):
+    """One component at one θ: `label` is like "mass0", and `values` include its options."""
+
+    label: str
+    profile: str
+    values: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ModelValues:
+    """Every component of a job at one θ."""
+
+    mass: tuple[Setting, ...]
+    lens_light: tuple[Setting, ...]
+    source_light: tuple[Setting, ...]
+    point_source: tuple[Setting, ...]
+    offset: tuple[float, float]
+
+
+class ParameterSpace:
+    """The free parameters of a job, in the order of the chain's columns."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._parameters = dict(job.parameters())
+        free = job.free()
+        priors = list(free.values())
+        self.names = list(free)
+        self.start = np.array([p.value for p in priors], float)
+        self.lower = np.array([p.min for p in priors], float)
+        self.upper = np.array([p.max for p in priors], float)
+        self.prior_sd = np.array([_spread(p) for p in priors], float)
+        self.prior_precision = np.array([p.sd**-2 if p.sd else 0.0 for p in priors], float)
+        self._mean = np.array([p.mean or 0.0 for p in priors], float)
+        self._logarithmic = np.array([p.prior == "log_uniform" for p in priors], bool)
+        self._log_norm = sum(math.log(_normalisation(p)) for p in priors)
+
+    def log_prior(self, theta: Array) -> float:
+        """The normalised log-density, which is -inf outside the bounds."""
+        if not np.all((theta >= self.lower) & (theta <= self.upper)):
+            return -math.inf
+        gaussian = 0.5 * np.sum(self.prior_precision * (theta - self._mean) ** 2)
+        return float(-gaussian - np.log(theta[self._logarithmic]).sum() - self._log_norm)
+
+    def log_prior_gradient(self, theta: Array) -> Array:
+        """The gradient of `log_prior` within the bounds."""
+        gradient = self.prior_precision * (self._mean - theta)
+        gradient[self._logarithmic] -= 1 / theta[self._logarithmic]
+        return gradient
+
+    def named_values(self, theta: Array) -> dict[str, float]:
+        """The value of every parameter, whether fixed, free or tied."""
+        values = {k: float(p) for k, p in self._parameters.items() if isinstance(p, int | float)}
+        values.update(zip(self.names, map(float, theta), strict=True))
+        values.update(
+            {k: values[p.target] for k, p in self._parameters.items() if isinstance(p, Tied)}
+        )
+        return values
+
+    def values(self, theta: Array) -> ModelValues:
+        """The keyword arguments of every profile."""
+        named = self.named_values(theta)
+        groups = [
+            tuple(
+                Setting(
+                    f"{group}{i}",
+                    c.profile,
+                    {**{k: named[f"{group}{i}.{k}"] for k in c.parameters}, **c.options},
+                )
+                for i, c in enumerate(getattr(self._job, group))
+            )
+            for group in GROUPS
+        ]
+        offset = named["source.offset_x"], named["source.offset_y"]
+        return ModelValues(groups[0], groups[1], groups[2], groups[3], offset)
+
+
+def _spread(p: Free) -> float:
+    return min((p.max - p.min) / math.sqrt(12), p.sd or math.inf)
+
+
+def _normalisation(p: Free) -> float:
+    if p.prior == "log_uniform":
+        return math.log(p.max / p.min)
+    if p.sd:
+        low, high = ((bound - (p.mean or 0.0)) / p.sd for bound in (p.min, p.max))
+        inside = ndtr(-low) - ndtr(-high) if low > 0 else ndtr(high) - ndtr(low)
+        return p.sd * math.sqrt(2 * math.pi) * max(float(inside), 1e-300)
+    return p.max - p.min

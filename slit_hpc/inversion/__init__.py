@@ -1,0 +1,1 @@
+"""Noise levels, weights and source solvers for one fixed lens."""

@@ -1,0 +1,1 @@
+"""Job files, FITS files, chain files and exports."""

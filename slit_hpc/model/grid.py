@@ -1,0 +1,47 @@
+"""A regular grid of pixels on the sky, in the image plane or the source plane."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class PixelGrid:
+    """(x, y) = centre + matrix @ (column, row), with pixels counted from the grid's middle."""
+
+    shape: tuple[int, int]  # rows, columns
+    matrix: Array  # 2 x 2, arcseconds per pixel
+    centre: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def square(
+        cls, shape: tuple[int, int], pixel_scale: float, centre: tuple[float, float] = (0.0, 0.0)
+    ) -> "PixelGrid":
+        """Square pixels, with x along columns and y along rows."""
+        return cls(shape, pixel_scale * np.eye(2), centre)
+
+    @property
+    def pixel_scale(self) -> float:
+        """The side of a square with a pixel's area."""
+        (a, b), (c, d) = self.matrix
+        return float(np.sqrt(abs(a * d - b * c)))
+
+    def to_sky(self, column: Array | float, row: Array | float) -> tuple[Array, Array]:
+        """Arcseconds at pixel positions, where (0, 0) is the centre of the first pixel."""
+        u = np.asarray(column) - (self.shape[1] - 1) / 2
+        v = np.asarray(row) - (self.shape[0] - 1) / 2
+        (a, b), (c, d) = self.matrix
+        return self.centre[0] + a * u + b * v, self.centre[1] + c * u + d * v
+
+    def to_pixel(self, x: Array | float, y: Array | float) -> tuple[Array, Array]:
+        """(column, row) at sky positions: the inverse of `to_sky`."""
+        dx, dy = np.asarray(x) - self.centre[0], np.asarray(y) - self.centre[1]
+        (a, b), (c, d) = np.linalg.inv(self.matrix)
+        return a * dx + b * dy + (self.shape[1] - 1) / 2, c * dx + d * dy + (self.shape[0] - 1) / 2
+
+    def coordinates(self) -> tuple[Array, Array]:
+        """x and y of every pixel's centre."""
+        row, column = np.indices(self.shape)
+        return self.to_sky(column, row)

@@ -1,0 +1,143 @@
+"""What a job asks for: the data, the model's components and the settings."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from slit_hpc.model.observation import Observation
+
+
+@dataclass(frozen=True)
+class Free:
+    """A sampled parameter: its starting value, its bounds and its prior within them."""
+
+    value: float
+    min: float = -math.inf  # only a Gaussian prior may be unbounded
+    max: float = math.inf
+    prior: str = "uniform"  # or "log_uniform", or "gaussian" with a mean and an sd
+    mean: float | None = None
+    sd: float | None = None
+
+
+@dataclass(frozen=True)
+class Tied:
+    """A parameter that always equals another, such as "mass0.center_x", which is not tied."""
+
+    target: str
+
+
+Parameter = float | Free | Tied
+
+
+@dataclass(frozen=True)
+class Component:
+    """One profile of the registry, with every one of its parameters and options filled in."""
+
+    profile: str
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    options: Mapping[str, int] = field(default_factory=dict)  # structure, such as n_max
+
+
+@dataclass(frozen=True)
+class SourceSettings:
+    """The `[source]` table."""
+
+    r_pix: tuple[float, ...] = (2, 3, 4, 5)
+    solver: str = "reweighted"  # "threshold" is the paper's; "analytic" has no pixelated source
+    interpolation: str = "bilinear"  # or "nearest"
+    rays: int | None = None  # along each side of a pixel; None lets the solver choose
+    n_scales: int | None = None  # with the coarse one; None lets the solver choose
+    size: float | None = None  # the grid's side in arcseconds; None is the minimal plane
+    offset_x: Parameter = 0.0  # of the grid, in arcseconds
+    offset_y: Parameter = 0.0
+    tolerance: float = 0.02  # of the reweighted solver, in nats
+    # The threshold solver's own settings:
+    norm: str = "l1"  # or "l0"
+    formulation: str = "analysis"  # or "synthesis"
+    threshold: float = 3.0
+    finest_threshold: float = 5.0
+    iterations: int = 20  # in each loop
+    reweightings: int = 1  # loops after the first
+
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    """The `[sampler]` table. Command-line flags take precedence."""
+
+    walkers: int | None = None
+    seed: int = 0
+    moves: str = "mixed"  # or "stretch"
+    target_ess: int = 400
+    max_steps: int = 20_000
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a job came from."""
+
+    path: Path | None = None
+    text: str = ""
+    data: Mapping[str, Any] = field(default_factory=dict)  # the [data] table, paths absolute
+    checksums: Mapping[str, str] = field(default_factory=dict)  # of the input files, by key
+    notes: tuple[str, ...] = ()  # what was done to the inputs, such as masking NaN pixels
+
+
+GROUPS = ("mass", "lens_light", "source_light", "point_source")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A validated job. Parameters are named like "mass0.theta_E" and "source.offset_x"."""
+
+    observation: Observation
+    mass: tuple[Component, ...]
+    lens_light: tuple[Component, ...] = ()
+    source_light: tuple[Component, ...] = ()
+    point_source: tuple[Component, ...] = ()
+    source: SourceSettings = SourceSettings()
+    sampler: SamplerSettings = SamplerSettings()
+    redshifts: tuple[float, float] | None = None  # lens, source
+    plugins: tuple[str, ...] = ()  # modules or .py files that register profiles
+    origin: Origin = field(default_factory=Origin)
+
+    def parameters(self) -> Iterator[tuple[str, Parameter]]:
+        """Every parameter with its full name, in the order of the chain's columns."""
+        for group in GROUPS:
+            for index, component in enumerate(getattr(self, group)):
+                for name, parameter in component.parameters.items():
+                    yield f"{group}{index}.{name}", parameter
+        yield "source.offset_x", self.source.offset_x
+        yield "source.offset_y", self.source.offset_y
+
+    def free(self) -> dict[str, Free]:
+        """The sampled parameters."""
+        return {name: p for name, p in self.parameters() if isinstance(p, Free)}
+
+    def with_parameters(self, changes: Mapping[str, Parameter]) -> "Job":
+        """A copy in which the named parameters are replaced."""
+
+        def changed(label: str, component: Component) -> Component:
+            items = component.parameters.items()
+            return replace(
+                component, parameters={k: changes.get(f"{label}.{k}", p) for k, p in items}
+            )
+
+        groups: dict[str, Any] = {
+            group: tuple(changed(f"{group}{i}", c) for i, c in enumerate(getattr(self, group)))
+            for group in GROUPS
+        }
+        source = replace(
+            self.source,
+            offset_x=changes.get("source.offset_x", self.source.offset_x),
+            offset_y=changes.get("source.offset_y", self.source.offset_y),
+        )
+        return replace(self, source=source, **groups)
+
+    def with_values(self, values: Mapping[str, float]) -> "Job":
+        """A copy in which the named free parameters start elsewhere, under the same priors."""
+        free = self.free()
+        return self.with_parameters(
+            {name: replace(free[name], value=float(value)) for name, value in values.items()}
+        )

@@ -1,0 +1,33 @@
+"""The pictures that one solve gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """The source, and the image that it predicts. Image-plane parts include the PSF."""
+
+    source: Array  # non-negative, in flux per image-pixel area
+    source_grid: PixelGrid  # in the true source plane
+    model: Array  # the sum of the lensed source, the lens light and the point sources
+    residual: Array  # (image - model) / noise, and 0 outside the mask
+    chi2_nu: float  # chi-squared over the number of fitted pixels
+    lensed_source: Array
+    lens_light: Array | None = None
+    point_sources: Array | None = None
+    # Linear amplitudes by component, such as "point_source0". A point image's is its flux.
+    amplitudes: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def edge_brightness(self) -> float:
+        """The brightest side of the source grid, on average, as a fraction of the source's peak."""
+        s = self.source
+        peak = s.max()
+        sides = (s[0], s[-1], s[:, 0], s[:, -1])
+        return float(max(np.mean(side) for side in sides) / peak) if peak > 0 else 0.0

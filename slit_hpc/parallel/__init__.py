@@ -1,0 +1,1 @@
+"""Pools of workers: serial, local processes and MPI."""

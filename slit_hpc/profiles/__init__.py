@@ -1,0 +1,1 @@
+"""Mass and light profiles as pure functions, in one registry."""
