@@ -100,6 +100,7 @@ class Job:
     sampler: SamplerSettings = SamplerSettings()
     redshifts: tuple[float, float] | None = None  # lens, source
     plugins: tuple[str, ...] = ()  # modules or .py files that register profiles
+    truth: Mapping[str, float] = field(default_factory=dict)  # of a mock; no fit reads it
     origin: Origin = field(default_factory=Origin)
 
     def parameters(self) -> Iterator[tuple[str, Parameter]]:

@@ -1,0 +1,98 @@
+"""The linear problem for one lens, y = H F s + g + B a + noise, and the solvers' interface.
+
+s is the pixelated source, g the pixelated lens light, and the columns of B are the images of the
+analytic components. Their amplitudes a are eliminated: `whiten` removes whatever B can fit.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.model.arrays import Array
+from slit_hpc.operators.lensing import Lensing
+
+_RIDGE = 1e-9  # on columns of unit norm: keeps nearly equal components from cancelling
+
+
+class Problem:
+    """With P the projection away from W B, χ² = ‖P W (y - H F s - g)‖²."""
+
+    def __init__(
+        self, imaging: Imaging, lensing: Lensing | None, columns: Array | None = None
+    ) -> None:
+        self.imaging = imaging
+        self._lensing = lensing
+        self.columns = columns  # (k, rows, columns), already convolved with the PSF
+        self.white_data = imaging.white_data  # P W y
+        self._basis: Array | None = None
+        if columns is not None:
+            white = np.array([imaging.whitening.forward(c).ravel() for c in columns], float)
+            self._mixing = _orthonormaliser(white)
+            basis = self._mixing @ white
+            data = imaging.white_data.ravel()
+            data = data - (basis @ data) @ basis  # in float64: the lens can be very bright
+            self.white_data = data.reshape(imaging.shape).astype(imaging.dtype)
+            self._basis = basis.astype(imaging.dtype)
+
+    @property
+    def lensing(self) -> Lensing:
+        """F, which only a wholly analytic model lacks."""
+        assert self._lensing is not None
+        return self._lensing
+
+    def predict(self, source: Array) -> Array:
+        """H F s."""
+        return self.imaging.psf.forward(self.lensing.forward(source))
+
+    def back_project(self, image: Array) -> Array:
+        """Fᵀ Hᵀ y."""
+        return self.lensing.adjoint(self.imaging.psf.adjoint(image))
+
+    def whiten(self, image: Array) -> Array:
+        """P W y."""
+        return self.project(self.imaging.whitening.forward(image))
+
+    def whiten_adjoint(self, white: Array) -> Array:
+        """Wᵀ r, which is the adjoint of `whiten` for an r that is already projected."""
+        return self.imaging.whitening.adjoint(white)
+
+    def project(self, white: Array) -> Array:
+        """P r."""
+        if self._basis is None:
+            return white
+        return white - ((self._basis @ white.ravel()) @ self._basis).reshape(white.shape)
+
+    def amplitudes(self, pixelated: Array) -> Array:
+        """The best a, given the image H F s + g."""
+        if self._basis is None:
+            return np.empty(0)
+        left = self.imaging.whitening.forward(self.imaging.image - pixelated)
+        return (self._basis @ left.ravel().astype(float)) @ self._mixing
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solver found. `cost` is minus the log-likelihood, up to a constant."""
+
+    source: Array
+    lens_light: Array | None  # g, on the cut-down image
+    cost: float
+    iterations: int
+
+
+class Solver(Protocol):
+    """A source solver, whose state is frozen: its result depends on its arguments alone."""
+
+    def solve(self, problem: Problem) -> Solution:
+        """The source for one lens."""
+
+
+def _orthonormaliser(vectors: Array) -> Array:
+    """M such that the rows of M @ vectors are orthonormal, as far as they are independent."""
+    gram = vectors @ vectors.T
+    norms = np.sqrt(np.diag(gram))
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    factor = np.linalg.cholesky(gram * np.outer(scale, scale) + _RIDGE * np.eye(len(gram)))
+    return np.linalg.solve(factor, np.diag(scale))

@@ -1,0 +1,36 @@
+"""The smallest source grid that holds what the fitted pixels see."""
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+
+_FAINTEST = 0.1  # magnification below which a pixel does not widen the grid
+_MARGIN = 1.5  # image pixels on each side
+_FEWEST = 16  # pixels along a side
+
+
+def minimal_grid(
+    image_grid: PixelGrid,
+    mask: Array,
+    beta: tuple[Array, Array],
+    r_pix: float,
+    size: float | None = None,
+) -> PixelGrid:
+    """A grid around `beta`, the landing points of the pixels' centres, or one `size` across.
+
+    Rays beside a steep lens's centre land arbitrarily far away and carry no light, so strongly
+    demagnified pixels are left out, and the grid is never much larger than the image.
+    """
+    pixel = image_grid.pixel_scale
+    (xr, xc), (yr, yc) = (np.gradient(b) for b in beta)
+    seen = mask & (np.abs(xc * yr - xr * yc) < pixel**2 / _FAINTEST)
+    reach = 0.75 * pixel * max(image_grid.shape)
+    for b in beta:
+        seen &= np.abs(b - np.median(b[::4, ::4])) < reach
+    x, y = (b[seen if seen.any() else mask] for b in beta)
+    step = pixel / r_pix
+    sides = [size or np.ptp(b) + 2 * _MARGIN * pixel for b in (y, x)]
+    rows, columns = (max(int(np.ceil(side / step)), _FEWEST) for side in sides)
+    centre = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
+    return PixelGrid.square((rows, columns), step, centre)

@@ -1,0 +1,38 @@
+"""The image-plane positions that are traced to the source."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Rays sorted by pixel: those of flat pixel p are `starts[p]:starts[p + 1]`."""
+
+    shape: tuple[int, int]  # of the image
+    x: Array
+    y: Array
+    starts: Array
+    pixel: Array  # the flat pixel of each ray
+    weight: Array  # each ray's share of its pixel
+
+    @classmethod
+    def regular(cls, grid: PixelGrid, per_side: Array | int) -> "Rays":
+        """An even n x n pattern in each pixel. n may differ between pixels, and 0 skips one."""
+        sides = np.broadcast_to(per_side, grid.shape).astype(np.int32).ravel()
+        counts = sides**2
+        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
+        pixel = np.repeat(np.arange(sides.size, dtype=np.uint32), counts)
+        side = sides[pixel]
+        down, across = np.divmod(np.arange(pixel.size, dtype=np.uint32) - starts[pixel], side)
+        row, column = np.divmod(pixel, grid.shape[1])
+        x, y = grid.to_sky(column + (across + 0.5) / side - 0.5, row + (down + 0.5) / side - 0.5)
+        return cls(grid.shape, x, y, starts, pixel, 1.0 / side**2)
+
+    def average(self, values: Array) -> Array:
+        """The image whose pixels are the means of their rays' values."""
+        size = self.shape[0] * self.shape[1]
+        return np.bincount(self.pixel, values * self.weight, size).reshape(self.shape)

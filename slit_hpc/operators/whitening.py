@@ -1,0 +1,92 @@
+"""The operator W that turns noise into independent unit Gaussians, and drops masked pixels."""
+
+import numpy as np
+from numba import uint64
+from numpy.typing import DTypeLike
+
+from slit_hpc.compiled import kernel
+from slit_hpc.errors import InputError
+from slit_hpc.model.arrays import Array
+
+_REACH = 3.7  # pixels: 22 earlier neighbours
+_WHITE_FLOOR = 0.02  # of the variance; no spatial frequency is trusted beyond this
+
+
+class Whitening:
+    """W, with WᵀW the inverse covariance of the fitted pixels.
+
+    With correlated noise, each pixel is replaced by the error of its best linear prediction from
+    the fitted pixels that lie near it and precede it (Vecchia's approximation). That stays right
+    beside masked pixels and edges, where a Fourier filter does not.
+    """
+
+    def __init__(
+        self,
+        noise: Array,
+        mask: Array,
+        correlation: Array | None = None,
+        dtype: DTypeLike = np.float32,
+    ) -> None:
+        self.dtype = np.dtype(dtype)
+        self.inverse_noise = np.where(mask, 1 / noise, 0).astype(dtype)
+        self._filter: tuple[Array, Array] | None = None
+        if correlation is not None:
+            lags, taps = _prediction_filters(mask, correlation)
+            self._filter = lags, taps.astype(dtype)
+
+    def forward(self, image: Array) -> Array:
+        """W y."""
+        return self._apply(np.multiply(image, self.inverse_noise, dtype=self.dtype), False)
+
+    def adjoint(self, white: Array) -> Array:
+        """Wᵀ r."""
+        return self._apply(np.ascontiguousarray(white, self.dtype), True) * self.inverse_noise
+
+    def _apply(self, image: Array, transpose: bool) -> Array:
+        if self._filter is None:
+            return image
+        out = np.zeros(image.shape, self.dtype)
+        _filter(*self._filter, transpose, image.reshape(-1), out.reshape(-1))
+        return out
+
+
+def _prediction_filters(mask: Array, correlation: Array) -> tuple[Array, Array]:
+    """How far back each tap lies in the flat image, and its coefficient at each pixel."""
+    r = int(_REACH)
+    down, across = np.mgrid[0 : r + 1, -r : r + 1].reshape(2, -1)
+    keep = (np.hypot(down, across) <= _REACH) & ((down > 0) | (across >= 0))
+    down, across = down[keep], across[keep]  # the first is the pixel itself
+    padded = np.pad(correlation, 2 * r)
+    cy, cx = (n // 2 for n in padded.shape)
+    covariance = padded[cy + down[:, None] - down, cx + across[:, None] - across]
+    covariance = (covariance + covariance.T) / 2
+    values, vectors = np.linalg.eigh(covariance)
+    if values[0] < -0.2:
+        raise InputError("the noise correlation is not positive definite, so no noise has it")
+    covariance = (vectors * np.maximum(values, _WHITE_FLOOR)) @ vectors.T
+
+    (height, width), framed = mask.shape, np.pad(mask, r)
+    pattern = np.zeros(mask.shape, np.int64)  # bit t: tap t is a fitted pixel
+    for t, (dy, dx) in enumerate(zip(down, across, strict=True)):
+        pattern |= framed[r - dy : r - dy + height, r - dx : r - dx + width].astype(np.int64) << t
+    patterns, which = np.unique(pattern * mask, return_inverse=True)
+    filters = np.zeros((down.size, patterns.size))
+    for n, bits in enumerate(patterns):
+        used = np.flatnonzero(bits >> np.arange(down.size) & 1)
+        if used.size:
+            precision = np.linalg.solve(covariance[np.ix_(used, used)], used == 0)
+            filters[used, n] = precision / np.sqrt(precision[0])
+    lags = np.clip(down * width + across, 0, mask.size)
+    return lags, np.ascontiguousarray(filters[:, which.ravel()])
+
+
+@kernel
+def _filter(lags: Array, taps: Array, transpose: bool, image: Array, out: Array) -> None:
+    for t in range(lags.size):
+        lag, count = uint64(lags[t]), uint64(image.size - lags[t])
+        if transpose:
+            for p in range(count):
+                out[p] += taps[t, p + lag] * image[p + lag]
+        else:
+            for p in range(count):
+                out[p + lag] += taps[t, p + lag] * image[p]
