@@ -1,0 +1,55 @@
+"""Elliptical coordinates, shared by mass and light profiles.
+
+With z = x + iy and the ellipticity e = e1 + i e2, u = (z - e z*) / sqrt(1 - |e|²) keeps areas, and
+|u| is constant on ellipses of axis ratio q = (1 - |e|) / (1 + |e|). It needs no position angle, so
+it is smooth where the profile is round.
+"""
+
+import math
+
+import numpy as np
+
+from slit_hpc.compiled import kernel
+from slit_hpc.model.arrays import Array
+
+_FLATTEST = 0.99  # the corners of a prior box in (e1, e2) can lie beyond |e| = 1
+
+Ellipse = tuple[float, float, float, float, float]
+
+
+def ellipse(e1: float, e2: float, center_x: float, center_y: float) -> Ellipse:
+    """(e1, e2, 1 / sqrt(1 - |e|²), center_x, center_y), with |e| held below 1."""
+    shrink = _FLATTEST / max(math.hypot(e1, e2), _FLATTEST)
+    e1, e2 = e1 * shrink, e2 * shrink
+    return e1, e2, 1 / math.sqrt(1 - e1 * e1 - e2 * e2), float(center_x), float(center_y)
+
+
+def ellipticity(axis_ratio: float, angle: float) -> tuple[float, float]:
+    """(e1, e2) for a major axis at `angle` radians from the x axis."""
+    modulus = (1 - axis_ratio) / (1 + axis_ratio)
+    return modulus * math.cos(2 * angle), modulus * math.sin(2 * angle)
+
+
+@kernel
+def circularised(x: float, y: float, shape: Ellipse) -> tuple[float, float]:
+    """The real and imaginary parts of u at one point."""
+    e1, e2, norm, center_x, center_y = shape
+    dx, dy = x - center_x, y - center_y
+    return norm * ((1 - e1) * dx - e2 * dy), norm * ((1 + e1) * dy - e2 * dx)
+
+
+@kernel
+def radius_squared(x: Array, y: Array, shape: Ellipse, floor: float) -> Array:
+    """|u|² at every point, and at least `floor`."""
+    result = np.empty(x.size)
+    for i in range(x.size):
+        u, v = circularised(x[i], y[i], shape)
+        result[i] = max(u * u + v * v, floor)
+    return result
+
+
+def raise_to(values: Array, exponent: float) -> Array:
+    """A power of positive values, in place. numpy's exp and log beat its own pow and numexpr's."""
+    np.log(values, out=values)
+    values *= exponent
+    return np.exp(values, out=values)

@@ -1,0 +1,79 @@
+"""The deflection of an elliptical power law (Tessore & Metcalf 2015), summed as a series.
+
+With u and e as in `ellipse`, and t = gamma - 1,
+
+    alpha = sqrt(1 - |e|²) u (theta_E / |u|)^t 2F1(1, t/2; 2 - t/2; -e* u / u*).
+"""
+
+import math
+
+import numpy as np
+
+from slit_hpc.compiled import kernel
+from slit_hpc.model.arrays import Array
+from slit_hpc.profiles.ellipse import Ellipse, circularised, radius_squared, raise_to
+
+_TRUNCATION = 1e-14  # the series gains a term at a time, and finite differences must not see it
+_CORE = 1e-20  # arcseconds squared: keeps the very centre finite
+_BLOCK = 256  # rays whose partial sums stay in the first-level cache
+
+
+def deflection(x: Array, y: Array, theta_E: float, t: float, shape: Ellipse) -> tuple[Array, Array]:
+    """alpha_x and alpha_y."""
+    radial = radius_squared(x, y, shape, _CORE)
+    radial = _inverse_root(radial) if t == 1 else raise_to(radial, -t / 2)
+    return _sum_series(x, y, radial, _coefficients(float(t), shape) * theta_E**t, shape)
+
+
+@kernel
+def _inverse_root(values: Array) -> Array:
+    for i in range(values.size):
+        values[i] = 1 / math.sqrt(values[i])
+    return values
+
+
+@kernel
+def _coefficients(t: float, shape: Ellipse) -> Array:
+    """Of the powers of w in sqrt(1 - |e|²) 2F1(1, t/2; 2 - t/2; w), in fours."""
+    modulus = max(math.hypot(shape[0], shape[1]), _TRUNCATION)
+    result = np.empty(4 * (int(math.log(_TRUNCATION) / math.log(modulus)) // 4 + 1))
+    result[0] = 1 / shape[2]
+    for n in range(1, result.size):
+        result[n] = result[n - 1] * (2 * n - 2 + t) / (2 * n + 2 - t)
+    return result
+
+
+@kernel
+def _sum_series(
+    x: Array, y: Array, radial: Array, series: Array, shape: Ellipse
+) -> tuple[Array, Array]:
+    """radial · u · Σ series[n] wⁿ, by Goertzel's recurrence, whose arithmetic is all real."""
+    e1, e2 = shape[0], shape[1]
+    w_squared = e1 * e1 + e2 * e2
+    alpha_x, alpha_y = np.empty(x.size), np.empty(x.size)
+    twice_real, imaginary = np.empty(_BLOCK), np.empty(_BLOCK)  # of w
+    last, before = np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(0, x.size, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        xs, ys, scale = x[block], y[block], radial[block]
+        out_x, out_y = alpha_x[block], alpha_y[block]
+        for i in range(xs.size):
+            u, v = circularised(xs[i], ys[i], shape)
+            inverse = 1 / max(u * u + v * v, _CORE)
+            cos, sin = (u * u - v * v) * inverse, 2 * u * v * inverse
+            twice_real[i], imaginary[i] = -2 * (e1 * cos + e2 * sin), e2 * cos - e1 * sin
+            last[i], before[i] = 0.0, 0.0
+        for n in range(series.size - 4, -1, -4):
+            c0, c1, c2, c3 = series[n], series[n + 1], series[n + 2], series[n + 3]
+            for i in range(xs.size):
+                r = twice_real[i]
+                b3 = c3 + r * last[i] - w_squared * before[i]
+                b2 = c2 + r * b3 - w_squared * last[i]
+                b1 = c1 + r * b2 - w_squared * b3
+                last[i], before[i] = c0 + r * b1 - w_squared * b2, b1
+        for i in range(xs.size):
+            u, v = circularised(xs[i], ys[i], shape)
+            real, imag = last[i] - 0.5 * twice_real[i] * before[i], imaginary[i] * before[i]
+            out_x[i] = scale[i] * (u * real - v * imag)
+            out_y[i] = scale[i] * (u * imag + v * real)
+    return alpha_x, alpha_y
