@@ -1,0 +1,127 @@
+"""Writes a job as a TOML file that loads to the same job."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from slit_hpc.errors import InputError
+from slit_hpc.io import toml_file
+from slit_hpc.io.fits_file import EXTENSIONS
+from slit_hpc.io.job_file import FORMAT_VERSION
+from slit_hpc.io.output_file import check_new, writing
+from slit_hpc.io.priors import parameter_entry
+from slit_hpc.io.settings import idle_keys
+from slit_hpc.io.wcs import grid_header
+from slit_hpc.model.job import GROUPS, Job, Origin
+
+Comments = Mapping[str, str]
+
+
+def write_job(
+    job: Job, path: str | Path, *, comments: Comments | None = None, overwrite: bool = False
+) -> Path:
+    """Write a job file that refers to the job's own data files.
+
+    `comments` go above the table or key that they name ("mass0", "data.psf"), or at the top ("").
+    """
+    path = Path(path)
+    if not has_data_files(job):
+        raise InputError(f"{path}: this job's data are only in memory; save_job writes them too")
+    text = "\n".join(_lines(job, path.parent, comments or {})).lstrip() + "\n"
+    with writing(path, overwrite) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+    return path
+
+
+def save_job(
+    job: Job, folder: str | Path, *, comments: Comments | None = None, overwrite: bool = False
+) -> Path:
+    """Write the cleaned data as FITS files, and beside them `job.toml`, whose path is returned."""
+    folder, seen = Path(folder).absolute(), job.observation
+    arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
+    if not seen.mask.all():
+        arrays["mask"] = seen.mask.astype(np.uint8)
+    if seen.correlation is not None:
+        arrays["correlation"] = seen.correlation
+    paths = {key: folder / f"{key.removesuffix('_map')}.fits" for key in arrays}
+    if not overwrite:
+        check_new(folder / "job.toml", *paths.values())
+    for key, array in arrays.items():
+        header = None if key in ("psf", "correlation") else grid_header(seen.grid)
+        with writing(paths[key], overwrite) as temporary:
+            fits.writeto(temporary, array, header)
+    data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
+    if np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2)):
+        data["pixel_scale"] = seen.grid.matrix[0, 0]
+    else:
+        data["pixel_matrix"] = seen.grid.matrix.tolist()
+    if any(seen.grid.centre):
+        data["image_center"] = seen.grid.centre
+    saved = replace(job, origin=Origin(data=data))
+    return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
+
+
+def has_data_files(job: Job) -> bool:
+    """Whether `write_job` can refer to files, rather than `save_job` having to write them."""
+    data = job.origin.data
+    in_memory = (isinstance(data.get(k), np.ndarray) for k in EXTENSIONS if k != "correlation")
+    return isinstance(data.get("image"), str) and not any(in_memory)
+
+
+def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:
+    for heading, label, entries in _tables(job, folder):
+        yield ""
+        if label in comments:
+            yield toml_file.comment(comments[label])
+        if heading:
+            yield heading
+        for key, value in entries.items():
+            if f"{label}.{key}" in comments:
+                yield toml_file.comment(comments[f"{label}.{key}"])
+            yield f"{toml_file.key(key)} = {toml_file.literal(value)}"
+
+
+def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    plugins = {"plugins": [_relative(p, folder) for p in job.plugins]} if job.plugins else {}
+    yield "", "", {"format_version": FORMAT_VERSION, **plugins}
+    data = {k: _relative(v, folder) if k in EXTENSIONS else v for k, v in job.origin.data.items()}
+    yield "[data]", "data", data
+    for group in GROUPS:
+        for index, component in enumerate(getattr(job, group)):
+            parameters = {k: parameter_entry(p) for k, p in component.parameters.items()}
+            entries = {"profile": component.profile, **parameters, **component.options}
+            yield f"[[{group}]]", f"{group}{index}", entries
+    source = {"r_pix": job.source.r_pix, **_changed(job.source)}
+    if job.source_light:
+        source["solver"] = job.source.solver
+    idle = idle_keys(job.source.solver)
+    yield "[source]", "source", {k: v for k, v in source.items() if k not in idle}
+    if sampler := _changed(job.sampler):
+        yield "[sampler]", "sampler", sampler
+    if job.redshifts:
+        yield "[redshifts]", "redshifts", dict(zip(("lens", "source"), job.redshifts, strict=True))
+    if job.truth:
+        yield "[truth]", "truth", dict(job.truth)
+
+
+def _changed(settings: Any) -> dict[str, Any]:
+    values = ((f, getattr(settings, f.name)) for f in fields(settings))
+    return {
+        f.name: parameter_entry(value) if f.name.startswith("offset") else value
+        for f, value in values
+        if value != f.default
+    }
+
+
+def _relative(value: Any, folder: Path) -> Any:
+    """A nearby file is named relative to the job, so that the two can be moved together."""
+    if not isinstance(value, str) or not os.path.isabs(value):
+        return value
+    real = Path(value).parent.resolve() / Path(value).name
+    relative = os.path.relpath(real, folder.resolve())
+    return value if Path(relative).parts.count("..") > 1 else relative

@@ -1,0 +1,34 @@
+"""Writing a file so that a failure leaves nothing half-written, and nothing is lost unasked."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from slit_hpc.errors import InputError
+
+
+def check_new(*paths: Path) -> None:
+    """Refuse paths that are taken. An empty file holds nothing to lose."""
+    for path in paths:
+        if path.is_dir() or (path.exists() and path.stat().st_size):
+            raise InputError(f"{path} already exists; remove it or choose another name")
+
+
+@contextmanager
+def writing(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place once the block has ended well."""
+    if not overwrite or path.is_dir():
+        check_new(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path.parent}: {error.strerror}") from None
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: its folder is read-only")
+    temporary = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,94 @@
+"""TOML as editors save it, and TOML as we write it."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from slit_hpc.errors import InputError
+
+MAX_BYTES = 2**22
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HINTS = (
+    ("[“”‘’]", "use straight quotes"),
+    ("[−–—]", "use a plain hyphen as the minus sign"),
+    ("[\xa0\u2000-\u200b\u202f\ufeff]", "the line has a non-breaking or invisible space"),
+    (r'"[^"]*\\', "write paths with / or in single quotes"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*-?\d+,\d", "use a decimal point, and square brackets around a list"),
+    (r"=\s*-?(\.\d|\d+\.(\D|$))", "a number needs a digit on each side of its point"),
+    (r"=\s*[A-Za-z/.]", "text needs quotes"),
+    (r"\{[^}]*$", "a { table } must stay on one line"),
+)
+
+
+def read_text(path: Path) -> str:
+    """The file's text with Unix line ends, whatever its encoding."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the job file: {error.strerror}") from None
+    if raw.startswith((b"SIMPLE  =", b"\x89HDF", b"\x1f\x8b")) or len(raw) > MAX_BYTES:
+        raise InputError("this is not a TOML job file; `slit-hpc init IMAGE PSF` writes one")
+    return re.sub("\r+\n?", "\n", _decode(raw)).rstrip("\x1a")
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw.count(0) > len(raw) // 4:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"the text is not valid {encoding}; save it as UTF-8") from None
+        # Keys and numbers are ASCII, so a wrong code page can only spoil a comment or a file name.
+        return raw.decode("cp1252", errors="replace")
+
+
+def parse(text: str) -> dict[str, Any]:
+    """The document, or an error that quotes the line at fault."""
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        message = f"not valid TOML: {error}"
+    if found := re.search(r"at line (\d+)", message):
+        line = text.split("\n")[int(found[1]) - 1].strip(" \t")
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), None)
+        message += f": {line[:120]!r}" + (f"; {hint}" if hint else "")
+    raise InputError(message)
+
+
+def literal(value: Any) -> str:
+    """One TOML value, on one line. Floats keep every bit."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key(k)} = {literal(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(literal, value)) + "]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return repr(value)
+    return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def key(name: str) -> str:
+    """A TOML key, quoted where it must be."""
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else literal(name)
+
+
+def comment(text: str) -> str:
+    """Text as comment lines, whatever characters it holds."""
+    lines = ("".join(c if c.isprintable() else " " for c in line) for line in text.splitlines())
+    return "\n".join(f"# {line}".rstrip() for line in lines)
