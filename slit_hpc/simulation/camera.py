@@ -1,0 +1,95 @@
+"""HST-like cameras: their pixels, point-spread functions and noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy import fft, ndimage
+
+from slit_hpc.model.arrays import Array
+
+_ARCSEC_PER_MICRON = 0.0859  # wavelength over the diameter of a 2.4 m mirror
+_PUPIL_SAMPLES = 256
+_OVERSAMPLING = 3
+_PSF_SIDE = 25  # pixels
+
+
+@dataclass(frozen=True)
+class Camera:
+    """Images are in counts per second."""
+
+    pixel_scale: float
+    wavelength: float  # microns
+    background_rms: float
+    exposure_time: float
+
+    def noise(self, image: Array) -> Array:
+        """1 sigma of the background and the photons."""
+        return np.sqrt(self.background_rms**2 + image.clip(min=0) / self.exposure_time)
+
+    def psf(self, rng: Generator, blur: float) -> Array:
+        """An obstructed mirror with random aberrations, blurred by a Gaussian of `blur` pixels."""
+        aberrations, roll = rng.normal(0, 0.05, 5), rng.uniform(0, math.pi / 2)
+        fine = sum(self._diffraction(k * self.wavelength, aberrations, roll) for k in (0.92, 1.08))
+        fine = ndimage.gaussian_filter(fine, blur * _OVERSAMPLING)
+        first = _PUPIL_SAMPLES // 2 - _PSF_SIDE * _OVERSAMPLING // 2
+        window = slice(first, first + _PSF_SIDE * _OVERSAMPLING)
+        psf = fine[window, window].reshape(2 * (_PSF_SIDE, _OVERSAMPLING)).sum(axis=(1, 3))
+        return psf / psf.sum()
+
+    def _diffraction(self, wavelength: float, aberrations: Array, roll: float) -> Array:
+        """`aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim."""
+        step = self.pixel_scale / _OVERSAMPLING
+        axis = fft.fftfreq(_PUPIL_SAMPLES, step) * 2 * _ARCSEC_PER_MICRON * wavelength
+        z = (axis + 1j * axis[:, np.newaxis]) * np.exp(1j * roll)
+        u, v, r2 = z.real, z.imag, np.abs(z) ** 2
+        clear = (r2 < 1) & (r2 > 0.33**2) & (np.minimum(np.abs(u), np.abs(v)) > 0.015)
+        modes = [2 * r2 - 1, u * u - v * v, 2 * u * v, (3 * r2 - 2) * u, (3 * r2 - 2) * v]
+        phase = 2 * math.pi / wavelength * np.tensordot(aberrations, modes, 1)
+        intensity = fft.fftshift(np.abs(fft.fft2(clear * np.exp(1j * phase))) ** 2)
+        return intensity / intensity.sum()
+
+
+CAMERAS = {
+    "uvis": Camera(0.04, 0.6, 0.006, 2400.0),
+    "acs": Camera(0.05, 0.8, 0.008, 2200.0),
+    "ir-fine": Camera(0.065, 1.25, 0.025, 2400.0),
+    "ir": Camera(0.08, 1.55, 0.05, 2000.0),
+    "wfpc2": Camera(0.1, 0.8, 0.015, 1600.0),
+}
+
+
+def drizzle_correlation(share: float) -> Array:
+    """The correlation of noise in which each pixel takes `share` of each neighbour's value."""
+    line = np.correlate([share, 1, share], [share, 1, share], "full")
+    return np.outer(line, line) / line.max() ** 2
+
+
+def unit_noise(shape: tuple[int, int], correlation: Array | None, rng: Generator) -> Array:
+    """Gaussian noise of unit variance, with that correlation coefficient at each lag."""
+    if correlation is None:
+        return rng.normal(size=shape)
+    padded = np.add(shape, correlation.shape)
+    power = np.zeros(padded)
+    power[: correlation.shape[0], : correlation.shape[1]] = correlation
+    power = fft.fft2(np.roll(power, [-(n // 2) for n in correlation.shape], (0, 1))).real
+    power = power.clip(min=0)  # an estimated correlation need not be positive definite
+    field = fft.ifft2(fft.fft2(rng.normal(size=padded)) * np.sqrt(power / power.mean()))
+    return field.real[: shape[0], : shape[1]]
+
+
+def blurred(image: Array, psf: Array) -> Array:
+    """The image seen through the PSF, with no light from beyond its edges."""
+    full = np.add(image.shape, psf.shape)
+    result = fft.irfft2(fft.rfft2(image, full) * fft.rfft2(psf, full), full)
+    return result[psf.shape[0] // 2 :, psf.shape[1] // 2 :][: image.shape[0], : image.shape[1]]
+
+
+def point_image(shape: tuple[int, int], column: float, row: float, psf: Array) -> Array:
+    """A point of unit flux: the PSF, moved there by band-limited interpolation."""
+    down, across = (
+        np.sinc(np.subtract.outer(np.arange(n) - position, np.arange(k) - k // 2))
+        for n, position, k in zip(shape, (row, column), psf.shape, strict=True)
+    )
+    return down @ psf @ across.T

@@ -1,0 +1,52 @@
+"""A mock as a folder: its job, its data, and its truth."""
+
+import json
+from pathlib import Path
+
+from astropy.io import fits
+
+from slit_hpc.io.job_writer import save_job
+from slit_hpc.io.output_file import check_new, writing
+from slit_hpc.io.wcs import grid_header
+from slit_hpc.simulation.mock import Mock
+
+FORMAT_VERSION = 1
+
+
+def truth_record(mock: Mock) -> dict[str, object]:
+    """The contents of truth.json."""
+    images = mock.truth.point_images
+    return {
+        "format_version": FORMAT_VERSION,
+        "traits": dict(mock.traits),
+        "parameters": dict(mock.truth.parameters),
+        "fluxes": mock.true_fluxes(),
+        "point_images": [] if images is None else images[:, :2].tolist(),
+    }
+
+
+def save_mock(mock: Mock, folder: Path) -> Path:
+    """Write job.toml, whose path is returned, the data, truth.json and truth.fits."""
+    check_new(folder / "truth.json", folder / "truth.fits")
+    comments = {
+        "": "A simulated lens. The starting values and the priors are off the truth on purpose.",
+        "truth": "No fit reads these. `report` draws them beside the result.",
+    }
+    path = save_job(mock.job_with_truth(), folder, comments=comments)
+    with writing(folder / "truth.json") as temporary:
+        temporary.write_text(json.dumps(truth_record(mock), indent=2) + "\n")
+    truth, source, header = mock.truth, mock.true_source(), grid_header(mock.job.observation.grid)
+    parts = {
+        "MODEL": truth.image,
+        "LENSED_SOURCE": truth.lensed_source,
+        "LENS_LIGHT": truth.lens_light,
+        "POINT_SOURCES": truth.point_sources,
+    }
+    hdus = [
+        fits.PrimaryHDU(header=fits.Header({"FORMAT": FORMAT_VERSION})),
+        fits.ImageHDU(source.values, grid_header(source.grid), "SOURCE"),
+        *(fits.ImageHDU(part, header, name) for name, part in parts.items() if part is not None),
+    ]
+    with writing(folder / "truth.fits") as temporary:
+        fits.HDUList(hdus).writeto(temporary)
+    return path

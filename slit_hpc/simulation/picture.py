@@ -1,0 +1,83 @@
+"""Surface brightness given on a grid, and how well one picture matches another."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+
+Brightness = Callable[[Array, Array], Array]
+
+_RAYS_AT_ONCE = 2**16
+_SHARPEST = 100  # the number of pixels that get four times finer rays
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Bilinear between the centres of its pixels, and falling to zero a pixel beyond them."""
+
+    values: Array
+    grid: PixelGrid
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        column, row = self.grid.to_pixel(x, y)
+        return ndimage.map_coordinates(
+            self.values, [row, column], float, order=1, mode="grid-constant"
+        )
+
+    def flux(self, pixel_scale: float) -> float:
+        """The total, if the values are in flux per pixel of that side."""
+        return float(self.values.sum()) * (self.grid.pixel_scale / pixel_scale) ** 2
+
+    def centroid(self) -> tuple[float, float]:
+        """The mean position of the light."""
+        x, y = (np.average(c, weights=self.values) for c in self.grid.coordinates())
+        return float(x), float(y)
+
+    def half_light_radius(self) -> float:
+        """Of a circle about the centroid, and at least half a pixel."""
+        (x, y), (x0, y0) = self.grid.coordinates(), self.centroid()
+        radius = np.hypot(x - x0, y - y0).ravel()
+        order = np.argsort(radius)
+        enclosed = np.cumsum(self.values.ravel()[order])
+        half = float(radius[order[np.argmax(enclosed >= enclosed[-1] / 2)]])
+        return max(half, self.grid.pixel_scale / 2)
+
+    def placed(self, centre: tuple[float, float], radius: float, angle: float) -> "Picture":
+        """A copy with that centroid and half-light radius, turned anticlockwise by `angle`."""
+        cos, sin = math.cos(angle), math.sin(angle)
+        turn = radius / self.half_light_radius() * np.array([[cos, -sin], [sin, cos]])
+        x, y = centre + turn @ np.subtract(self.grid.centre, self.centroid())
+        return Picture(self.values, PixelGrid(self.grid.shape, turn @ self.grid.matrix, (x, y)))
+
+    def scaled(self, factor: float) -> "Picture":
+        """A brighter or fainter copy."""
+        return Picture(factor * self.values, self.grid)
+
+
+def sdr(truth: Picture, estimate: Picture) -> float:
+    """The source distortion ratio 10 log10(‖s‖ / ‖s - ŝ‖) in dB, on the truth's grid."""
+    error = np.linalg.norm(truth.values - estimate(*truth.grid.coordinates()))
+    return 10 * math.log10(np.linalg.norm(truth.values) / error) if error else math.inf
+
+
+def pixel_means(brightness: Brightness, grid: PixelGrid, rays: int = 8) -> Array:
+    """The mean over each pixel from rays x rays points, and more where the image is sharpest."""
+    image = _means(brightness, grid, np.arange(math.prod(grid.shape)), rays).reshape(grid.shape)
+    sharpest = np.argsort(np.abs(ndimage.laplace(image)), axis=None)[-_SHARPEST:]
+    image.flat[sharpest] = _means(brightness, grid, sharpest, 4 * rays)
+    return image
+
+
+def _means(brightness: Brightness, grid: PixelGrid, pixels: Array, rays: int) -> Array:
+    down, across = (np.indices((rays, rays)).reshape(2, -1) + 0.5) / rays - 0.5
+    means = []
+    for batch in np.array_split(pixels, math.ceil(pixels.size * rays**2 / _RAYS_AT_ONCE)):
+        row, column = np.divmod(batch[:, np.newaxis], grid.shape[1])
+        x, y = grid.to_sky(column + across, row + down)
+        means.append(brightness(x.ravel(), y.ravel()).reshape(x.shape).mean(axis=1))
+    return np.concatenate(means)

@@ -1,0 +1,55 @@
+"""Noise-free images by fine ray tracing, with none of the operators that the fits use."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.profiles.lens import Deflector, trace
+from slit_hpc.simulation.camera import blurred
+from slit_hpc.simulation.picture import Picture, pixel_means
+
+_RAYS = 8  # along each side of a pixel
+
+
+def lensed_image(mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Array) -> Array:
+    """The source through the lens, binned to pixels and then convolved."""
+    return blurred(pixel_means(lambda x, y: source(*trace(mass, x, y)), grid, _RAYS), psf)
+
+
+def lenstronomy_image(
+    mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Array
+) -> Array:
+    """The same image from lenstronomy's own profiles, interpolation and convolution."""
+    try:
+        from lenstronomy.Data.pixel_grid import PixelGrid as TheirGrid
+        from lenstronomy.Data.psf import PSF
+        from lenstronomy.ImSim.image_model import ImageModel
+        from lenstronomy.LensModel.lens_model import LensModel
+        from lenstronomy.LightModel.light_model import LightModel
+    except ImportError as error:
+        raise InputError(f"this renderer needs lenstronomy to be installed: {error}") from error
+
+    model = ImageModel(
+        TheirGrid(grid.shape[1], grid.shape[0], grid.matrix, *map(float, grid.to_sky(0, 0))),
+        PSF(psf_type="PIXEL", kernel_point_source=psf),
+        LensModel([m.profile for m in mass]),
+        LightModel(["INTERPOL"]),
+        kwargs_numerics={"supersampling_factor": _RAYS, "supersampling_convolution": False},
+    )
+    # lenstronomy wants a square stamp, so the picture is padded at its far sides.
+    side = max(source.grid.shape)
+    stamp = np.pad(source.values, [(0, side - n) for n in source.grid.shape])
+    center_x, center_y = source.grid.to_sky((side - 1) / 2, (side - 1) / 2)
+    light = {
+        "image": stamp,
+        "amp": grid.pixel_scale**-2,
+        "center_x": center_x,
+        "center_y": center_y,
+        "phi_G": math.atan2(source.grid.matrix[1, 0], source.grid.matrix[0, 0]),
+        "scale": source.grid.pixel_scale,
+    }
+    return model.image([dict(m.values) for m in mass], [light])

@@ -1,0 +1,120 @@
+"""A seeded, endless suite of mocks that vary in lens, source, camera and depth."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.limits import check_image_size
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.simulation.camera import CAMERAS, drizzle_correlation
+from slit_hpc.simulation.choices import CHOICES, SUITE_SOURCES, Recipe
+from slit_hpc.simulation.galaxies import galaxy
+from slit_hpc.simulation.mock import Mock
+from slit_hpc.simulation.population import draw_lens, draw_lens_light
+from slit_hpc.simulation.scene import Scene, observe
+
+_SIDES = (60, 100)  # pixels
+_SNR = (100.0, 700.0)
+
+
+def make_mock(
+    index: int, seed: int = 0, galaxies: Iterable[str | Path] = (), *, draw: int = 0, **choices: Any
+) -> Mock:
+    """Mock number `index` of the suite `seed`; `choices` are fields of `Recipe`.
+
+    Another `draw` gives the same scene with other noise and another start.
+    """
+    return follow(Recipe(tuple(map(str, galaxies)), **choices), index, seed, draw)
+
+
+def follow(recipe: Recipe, index: int, seed: int, draw: int = 0) -> Mock:
+    """The mock that a recipe gives at one place in the suite."""
+    if recipe.renderer == "mixed":
+        recipe = replace(recipe, renderer="lenstronomy" if index % 4 == 3 else "slit_hpc")
+    # Each part has a stream of its own, so that one choice leaves the other parts as they were.
+    choose, *streams = (np.random.default_rng([seed, index, part]) for part in range(5))
+    traits = _traits(recipe, index, choose)
+    scene = _scene(recipe, traits, *streams)
+    traits |= {"source": Path(traits["source"]).name, "renderer": recipe.renderer}
+    return observe(scene, recipe, np.random.default_rng([seed, index, 5, draw]), traits)
+
+
+def source_kind(recipe: Recipe, index: int) -> str:
+    """FITS galaxies and procedural kinds take turns."""
+    kinds = (*recipe.galaxies, *SUITE_SOURCES)
+    return recipe.source or kinds[index % len(kinds)]
+
+
+def _traits(recipe: Recipe, index: int, rng: Generator) -> dict[str, Any]:
+    """The recipe's open choices, made. Each kind of source meets both lenses in turn."""
+    source = source_kind(recipe, index)
+    turn = sum(divmod(index, len(recipe.galaxies) + len(SUITE_SOURCES)))
+    camera, configuration, lens_size, source_size, depth = rng.random(5)
+    name = recipe.camera or _pick(CHOICES["camera"], camera)
+    scale = CAMERAS[name].pixel_scale
+    smallest, largest = max(0.7, 11 * scale), min(1.7, 24 * scale)
+    theta_e = recipe.theta_e or smallest + lens_size * (largest - smallest)
+    low, high = (0.12, 0.3) if source in SUITE_SOURCES else (0.2, 0.45)
+    low, high = (0.04, 0.09) if source == "compact" else (low, high)
+    configurations = CHOICES["configuration"][: 2 if recipe.quasar else 3]
+    return {
+        "source": source,
+        "lens": recipe.lens or CHOICES["lens"][turn % 2],
+        "configuration": recipe.configuration or _pick(configurations, configuration),
+        "camera": name,
+        "pixel_scale": scale,
+        "theta_e": float(theta_e),
+        "source_radius": float(
+            recipe.source_radius or theta_e * (low + source_size * (high - low))
+        ),
+        "snr": float(recipe.snr or _SNR[0] * (_SNR[1] / _SNR[0]) ** depth),
+    }
+
+
+def _pick(options: tuple[str, ...], uniform: float) -> str:
+    return options[int(uniform * len(options))]
+
+
+def _scene(
+    recipe: Recipe,
+    traits: dict[str, Any],
+    for_lens: Generator,
+    for_source: Generator,
+    for_camera: Generator,
+    for_extras: Generator,
+) -> Scene:
+    camera, radius = CAMERAS[traits["camera"]], traits["source_radius"]
+    mass, beta = draw_lens(traits["lens"], traits["configuration"], traits["theta_e"], for_lens)
+    angle = for_source.uniform(0, 2 * math.pi)
+    source = galaxy(traits["source"], for_source).placed(beta, radius, angle)
+    arcs = 2 * (traits["theta_e"] + math.hypot(*beta)) / camera.pixel_scale
+    side = recipe.pixels or int(np.clip(arcs + 6 * radius / camera.pixel_scale + 6, *_SIDES))
+    if side < arcs + 4:
+        raise InputError(
+            f"theta_E = {traits['theta_e']:.3g} arcsec at {camera.pixel_scale} arcsec a pixel "
+            f"needs {math.ceil(arcs + 4)} pixels a side or more, not {side}; set --pixels"
+        )
+    check_image_size((side, side))
+    grid = PixelGrid.square((side, side), camera.pixel_scale)
+    # Only a well-sampled PSF can be moved by a fraction of a pixel, as a quasar's must be.
+    blur = for_camera.uniform(*((0.8, 1.0) if recipe.quasar else (0.35, 0.8)))
+    reach = side / 2 * camera.pixel_scale if for_camera.random() < 0.7 else math.inf
+    share, lens_flux, quasar_flux = for_extras.uniform([0.15, 2, 0.3], [0.28, 8, 1.5])
+    return Scene(
+        mass,
+        source,
+        traits["snr"],
+        camera,
+        grid,
+        camera.psf(for_camera, blur),
+        np.hypot(*grid.coordinates()) <= reach,
+        drizzle_correlation(share) if recipe.noise != "independent" else None,
+        (draw_lens_light(mass[0], for_extras), lens_flux) if recipe.lens_light else None,
+        (beta, quasar_flux) if recipe.quasar else None,
+    )
