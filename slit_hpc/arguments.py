@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
+from pathlib import Path
 
 
 def whole_number(minimum: int) -> Callable[[str], int]:
@@ -34,3 +35,17 @@ def number(minimum: float, *, exclusive: bool = False) -> Callable[[str], float]
         return value
 
     return parse
+
+
+def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
+    """The arguments of commands that work on one job at one resolution, in one process."""
+    parser.add_argument("job", type=Path, metavar="JOB", help="the job file")
+    parser.add_argument(
+        "--r-pix",
+        type=number(1),
+        metavar="R",
+        help="source pixels across an image pixel (default: the middle of the job's list)",
+    )
+    parser.add_argument(
+        "--threads", type=whole_number(1), default=1, metavar="N", help="for large images"
+    )

@@ -1,11 +1,10 @@
-"""The linear problem for one lens, y = H F s + g + B a + noise, and the solvers' interface.
+"""The linear problem for one lens, y = H F s + g + B a + noise, and its solution.
 
 s is the pixelated source, g the pixelated lens light, and the columns of B are the images of the
 analytic components. Their amplitudes a are eliminated: `whiten` removes whatever B can fit.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -80,13 +79,6 @@ class Solution:
     lens_light: Array | None  # g, on the cut-down image
     cost: float
     iterations: int
-
-
-class Solver(Protocol):
-    """A source solver, whose state is frozen: its result depends on its arguments alone."""
-
-    def solve(self, problem: Problem) -> Solution:
-        """The source for one lens."""
 
 
 def _orthonormaliser(vectors: Array) -> Array:

@@ -61,6 +61,11 @@ class SourceSettings:
     iterations: int = 20  # in each loop
     reweightings: int = 1  # loops after the first
 
+    @property
+    def middle_r_pix(self) -> float:
+        """The resolution of commands that need only one."""
+        return sorted(self.r_pix)[(len(self.r_pix) - 1) // 2]
+
 
 @dataclass(frozen=True)
 class SamplerSettings:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numba import uint64
 
+from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 
@@ -33,6 +35,15 @@ class Rays:
         return cls(grid.shape, x, y, starts, pixel, 1.0 / side**2)
 
     def average(self, values: Array) -> Array:
-        """The image whose pixels are the means of their rays' values."""
-        size = self.shape[0] * self.shape[1]
-        return np.bincount(self.pixel, values * self.weight, size).reshape(self.shape)
+        """The image whose pixels are the means of their rays' values, or a stack of them."""
+        rows = np.ascontiguousarray(values, float).reshape(-1, self.pixel.size)
+        images = np.zeros((len(rows), self.starts.size - 1))
+        _accumulate(self.pixel, self.weight, rows, images)
+        return images.reshape(*np.shape(values)[:-1], *self.shape)
+
+
+@kernel
+def _accumulate(pixel: Array, weight: Array, rows: Array, images: Array) -> None:
+    for n in range(uint64(len(rows))):
+        for k in range(uint64(pixel.size)):
+            images[n, pixel[k]] += weight[k] * rows[n, k]

@@ -1,0 +1,82 @@
+"""From θ to the linear problem: trace the rays, place the grid, draw the analytic components."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.components import Components
+from slit_hpc.inference.frame import MovingFrame
+from slit_hpc.inference.layout import Layout
+from slit_hpc.inference.parameters import ModelValues, ParameterSpace
+from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.inversion.problem import Problem
+from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
+from slit_hpc.inversion.weights import default_scales
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.operators.lensing import Lensing
+from slit_hpc.operators.rays import Rays
+from slit_hpc.profiles.lens import trace
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """One θ's linear problem, with what it takes to read the solution."""
+
+    problem: Problem
+    values: ModelValues
+    grid: PixelGrid  # of the source, in the true source plane
+    labels: Array  # the component of each of the problem's columns
+
+
+class ForwardModel:
+    """A job under one frozen layout."""
+
+    def __init__(self, job: Job, imaging: Imaging, layout: Layout) -> None:
+        self.job, self.imaging, self.layout = job, imaging, layout
+        self.space = ParameterSpace(job)
+        self.rays = Rays.regular(imaging.grid, layout.rays)
+        self.scales = _scales(job, imaging, layout.grid)
+        reference = self.space.values(layout.theta)
+        self._components = Components(imaging, reference)
+        self._frame: MovingFrame | None = None
+        if SOURCE in self.scales and layout.frame_weight.any():
+            weight = layout.frame_weight.ravel()[self.rays.pixel] * self.rays.weight
+            beta = trace(reference.mass, self.rays.x, self.rays.y)
+            self._frame = MovingFrame(layout.grid, beta, weight)
+
+    def scene(self, theta: Array) -> Scene:
+        """Everything that depends on θ."""
+        values = self.space.values(theta)
+        beta = trace(values.mass, self.rays.x, self.rays.y)
+        if not np.isfinite(beta[0].sum() + beta[1].sum()):
+            raise SolveError("the mass model gives a deflection that is not finite")
+        grid = self._frame.grid(*beta) if self._frame else self.layout.grid
+        grid = replace(
+            grid, centre=(grid.centre[0] + values.offset[0], grid.centre[1] + values.offset[1])
+        )
+        lensing = None
+        if SOURCE in self.scales:
+            settings = grid.shape, self.job.source.interpolation, self.imaging.dtype
+            lensing = Lensing(self.rays, *grid.to_pixel(*beta), *settings)
+        stacks = self._components.draw(values, self.rays, beta)
+        labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
+        columns = np.concatenate(list(stacks.values())) if labels.size else None
+        return Scene(Problem(self.imaging, lensing, columns), values, grid, labels)
+
+    def problem(self, theta: Array) -> Problem:
+        """The linear problem alone."""
+        return self.scene(theta).problem
+
+
+def _scales(job: Job, imaging: Imaging, grid: PixelGrid) -> dict[str, int]:
+    """The number of starlet scales of each pixelated plane."""
+    scales = {}
+    if job.source.solver != "analytic":
+        scales[SOURCE] = job.source.n_scales or default_scales(grid.shape)
+    for component in job.lens_light:
+        if component.profile == "STARLETS":
+            scales[LENS_LIGHT] = component.options["n_scales"]
+    return scales

@@ -1,0 +1,37 @@
+"""Everything that is frozen, found afresh for one lens: the layout and the starlet weights."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.foreground import analytic_foreground, smooth_galaxy
+from slit_hpc.inference.forward import ForwardModel
+from slit_hpc.inference.layout import plan, plan_fixed
+from slit_hpc.inversion.adaptation import Adapted, adapt, back_projected
+from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+
+_LOOPS = 5
+
+
+def freeze(
+    job: Job, imaging: Imaging, theta: Array, r_pix: float, *, quick: bool = False
+) -> tuple[ForwardModel, Adapted]:
+    """The model and solver that suit `theta`. A `quick` one is good enough to search with."""
+    arcs, guess = imaging.image, {}
+    if job.lens_light or job.point_source:
+        bare = replace(job, source=replace(job.source, rays=None))
+        draft = ForwardModel(bare, imaging, plan_fixed(bare, imaging, theta, r_pix, 1))
+        foreground = analytic_foreground(draft.scene(theta))
+        if LENS_LIGHT in draft.scales:
+            guess[LENS_LIGHT] = smooth_galaxy(imaging, arcs - foreground)
+        arcs = arcs - foreground - guess.get(LENS_LIGHT, 0)
+    model = ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, 2 if quick else 4))
+    problem = model.problem(theta)
+    if SOURCE in model.scales:
+        guess[SOURCE] = back_projected(problem, np.asarray(arcs), r_pix)
+    if quick:
+        return model, adapt(problem, model.scales, guess, 3, 0.1)
+    return model, adapt(problem, model.scales, guess, _LOOPS, job.source.tolerance)

@@ -1,0 +1,56 @@
+"""The discretisation that a fit freezes: the source grid, the rays and the frame's reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.inference.parameters import ParameterSpace
+from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.inversion.source_plane import minimal_grid
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.operators.starlet import smooth
+from slit_hpc.profiles.lens import trace
+
+_FAINT = 1.5  # signal-to-noise of the arcs up to which one ray a pixel is enough
+_BRIGHT = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Arrays lie on the cut-down image of `Imaging`."""
+
+    theta: Array  # the reference lens
+    grid: PixelGrid  # of the source, for that lens
+    rays: Array  # along each side of each pixel
+    frame_weight: Array  # of each pixel; all zero for a grid that stays fixed
+
+
+def plan(
+    job: Job, imaging: Imaging, theta: Array, r_pix: float, arcs: Array, most_rays: int = 4
+) -> Layout:
+    """The layout for the lens `theta`, given a picture of the lensed source alone."""
+    signal = np.maximum(smooth((arcs / imaging.noise).astype(np.float32), 0), 0)
+    rays = np.where(signal > _BRIGHT, most_rays, np.where(signal > _FAINT, min(most_rays, 2), 1))
+    if job.source.rays is not None:
+        rays = np.full_like(rays, job.source.rays)
+    weight = np.square(signal) * imaging.mask
+    weight[weight < 0.01 * weight.max()] = 0
+    if np.count_nonzero(weight) < 12:  # no arcs to follow
+        weight = imaging.mask.astype(weight.dtype)
+    grid = source_grid(job, imaging, theta, r_pix)
+    return Layout(theta, grid, (rays * imaging.support).astype(np.uint8), weight)
+
+
+def plan_fixed(job: Job, imaging: Imaging, theta: Array, r_pix: float, rays: int) -> Layout:
+    """The paper's layout: the same rays in each pixel, and a grid that does not move."""
+    sides = (imaging.support * (job.source.rays or rays)).astype(np.uint8)
+    grid = source_grid(job, imaging, theta, r_pix)
+    return Layout(theta, grid, sides, np.zeros(imaging.shape, np.float32))
+
+
+def source_grid(job: Job, imaging: Imaging, theta: Array, r_pix: float) -> PixelGrid:
+    """The minimal source plane of the lens `theta`."""
+    beta = trace(ParameterSpace(job).values(theta).mass, *imaging.grid.coordinates())
+    return minimal_grid(imaging.grid, imaging.mask, beta, r_pix, job.source.size)

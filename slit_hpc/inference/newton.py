@@ -1,0 +1,75 @@
+"""Descent of a surface within the priors' bounds: Gauss-Newton, then BFGS updates."""
+
+import numpy as np
+
+from slit_hpc.inference.surface import Expansion, Point, Surface
+from slit_hpc.model.arrays import Array
+
+
+def minimise(
+    surface: Surface,
+    point: Point,
+    expansion: Expansion,
+    *,
+    enough: float,
+    steps: int = 12,
+    movable: Array | None = None,
+) -> Point:
+    """Step downhill until under `enough` nats are left to gain, moving only `movable` parameters."""
+    space, gradient, hessian = surface.space, expansion.gradient, expansion.hessian
+    free = np.ones(gradient.size, bool) if movable is None else movable
+    for _ in range(steps):
+        step = _bounded_step(
+            gradient, hessian, space.lower - point.theta, space.upper - point.theta, free
+        )
+        if -gradient @ step / 2 < enough:
+            break
+        better = _line_search(surface, point, step, expansion.response)
+        if better is None:
+            break
+        moved, previous = better.theta - point.theta, gradient
+        point, gradient = better, surface.gradient(better)
+        hessian = _bfgs(hessian, moved, gradient - previous)
+    return point
+
+
+def _line_search(surface: Surface, point: Point, step: Array, response: Array) -> Point | None:
+    for fraction in (1.0, 0.35, 0.1, 0.02):
+        theta = np.clip(point.theta + fraction * step, surface.space.lower, surface.space.upper)
+        trial = surface.at(theta, point.x + (theta - point.theta).astype(response.dtype) @ response)
+        if trial.cost < point.cost:
+            return trial
+    return None
+
+
+def _bounded_step(gradient: Array, hessian: Array, low: Array, high: Array, free: Array) -> Array:
+    """Newton's step, which goes as far as the first bound, holds that parameter, and goes on."""
+    step = np.zeros_like(gradient)
+    free = free & ~((low >= 0) & (gradient > 0)) & ~((high <= 0) & (gradient < 0))
+    while free.any():
+        change = np.zeros_like(step)
+        change[free] = np.linalg.solve(
+            hessian[np.ix_(free, free)], -(gradient + hessian @ step)[free]
+        )
+        room = np.where(change > 0, high, low) - step
+        reach = np.divide(room, change, out=np.full_like(step, np.inf), where=change != 0)
+        first = int(np.argmin(reach))
+        step += min(reach[first], 1.0) * change
+        if reach[first] >= 1:
+            break
+        free[first] = False
+    return step
+
+
+def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    """The update, damped after Powell so that it stays positive definite."""
+    expected = hessian @ step
+    predicted, found = step @ expected, step @ change
+    if found < 0.2 * predicted:
+        share = 0.8 * predicted / (predicted - found)
+        change = share * change + (1 - share) * expected
+    return (
+        hessian
+        + np.outer(change, change) / (step @ change)
+        - np.outer(expected, expected) / predicted
+    )

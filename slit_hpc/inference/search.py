@@ -1,0 +1,106 @@
+"""From a rough start to the right mode: fits on large pixels, with the noise turned up.
+
+In a noisy enough image a source has no detail, so the posterior is smooth and wide. The noise
+then falls in stages. Rival modes are compared by their evidence and not by their fit, because a
+lens too weak to make multiple images fits any image, with a demagnified copy as its source.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.foreground import analytic_foreground
+from slit_hpc.inference.forward import ForwardModel
+from slit_hpc.inference.freezing import freeze
+from slit_hpc.inference.layout import plan_fixed
+from slit_hpc.inference.newton import minimise
+from slit_hpc.inference.parameters import ParameterSpace
+from slit_hpc.inference.surface import Surface
+from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+from slit_hpc.operators.binning import binned
+from slit_hpc.operators.starlet import smooth
+from slit_hpc.profiles.lens import trace
+
+_RING_PIXELS = 11  # large pixels in an Einstein radius
+_R_PIX = 1.5
+_PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
+_SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
+
+
+def search(job: Job) -> Array:
+    """A θ in the basin of the best fit."""
+    space = ParameterSpace(job)
+    job = replace(job, source=replace(job.source, rays=None, n_scales=None))
+    factor = _bin_factor(job, space)
+    coarse = Imaging(binned(job.observation, factor))
+    theta = space.start
+    light = np.char.startswith(space.names, "lens_light")
+    if light.any():
+        theta = _improve(job, _noisier(job, coarse, theta, _PEAKS[1]), theta, light)
+    stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
+    rivals = [_anneal(job, stages, start) for start in _starts(job, stages[0], theta)]
+    if not any(np.array_equal(theta, rival) for rival in rivals):
+        rivals.append(_improve(job, stages[-1], theta))  # the start may be good already
+    theta = min(rivals, key=lambda rival: _score(job, stages[-1], rival))
+    while (factor := factor // 3) > 1:
+        theta = _improve(job, Imaging(binned(job.observation, factor)), theta)
+    return theta
+
+
+def _bin_factor(job: Job, space: ParameterSpace) -> int:
+    observation = job.observation
+    x, y = (v[::3, ::3] for v in observation.grid.coordinates())
+    beta_x, beta_y = trace(space.values(space.start).mass, x, y)
+    ring = np.nanmedian(np.hypot(x - beta_x, y - beta_y)) / observation.grid.pixel_scale
+    factor = max(round(min(np.nan_to_num(ring), min(observation.grid.shape) / 2) / _RING_PIXELS), 1)
+    while (
+        factor > 1
+        and binned(observation, factor).mask.sum() * factor**2 < observation.mask.sum() / 2
+    ):
+        factor -= 1  # the mask is too thin or too ragged
+    return factor
+
+
+def _noisier(job: Job, imaging: Imaging, theta: Array, peak: float) -> Imaging:
+    """The image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
+    scene = ForwardModel(job, imaging, plan_fixed(job, imaging, theta, 1, 1)).scene(theta)
+    arcs = imaging.whitening.forward(imaging.image - analytic_foreground(scene))
+    gain = max(float(np.quantile(smooth(arcs, 0), 0.995)) / peak, 1.0)
+    return Imaging(replace(imaging.observation, noise=imaging.observation.noise * gain))
+
+
+def _starts(job: Job, imaging: Imaging, theta: Array) -> list[Array]:
+    """The two best local minima of a scan in the Einstein radius."""
+    space = ParameterSpace(job)
+    radii = np.char.endswith(space.names, ".theta_E")
+    scaled = [np.clip(theta * np.where(radii, s, 1), space.lower, space.upper) for s in _SCALINGS]
+    trials = np.unique(scaled, axis=0)
+    scores = np.array([np.inf, *(_score(job, imaging, trial) for trial in trials), np.inf])
+    minima = np.flatnonzero((scores[1:-1] <= scores[:-2]) & (scores[1:-1] <= scores[2:]))
+    return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:2]]
+
+
+def _anneal(job: Job, stages: list[Imaging], theta: Array) -> Array:
+    for imaging in stages:
+        theta = _improve(job, imaging, theta)
+    return theta
+
+
+def _improve(job: Job, imaging: Imaging, theta: Array, movable: Array | None = None) -> Array:
+    """Reweight and descend in turn, until the lens stays within its error bars."""
+    for _ in range(4):
+        model, adapted = freeze(job, imaging, theta, _R_PIX, quick=True)
+        surface = Surface(model, adapted.solver, 0.1)
+        start = surface.at(theta, adapted.x)
+        end = minimise(surface, start, surface.expand(start), enough=0.5, steps=4, movable=movable)
+        theta = end.theta
+        if start.cost - end.cost < 5:
+            break
+    return theta
+
+
+def _score(job: Job, imaging: Imaging, theta: Array) -> float:
+    model, adapted = freeze(job, imaging, theta, _R_PIX, quick=True)
+    return adapted.score() - model.space.log_prior(theta)

@@ -1,0 +1,83 @@
+"""Finding the weights for one lens: a first guess, then solving and reweighting in turn."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.inversion import weights as rules
+from slit_hpc.inversion.problem import Problem
+from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE, ReweightedSolver
+from slit_hpc.inversion.weights import Weights, complexity, data_curvature, reweight
+from slit_hpc.model.arrays import Array
+from slit_hpc.operators.starlet import smooth
+
+_PROBES = 3
+_LOOSE = 1e-4  # nats per fitted pixel: enough for a solve that only feeds the next reweighting
+
+
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    """A solver whose weights suit one lens, and its solution there."""
+
+    solver: ReweightedSolver
+    x: Array
+    cost: float
+    curvature: Mapping[str, Array]
+
+    @property
+    def planes(self) -> dict[str, Array]:
+        """The solution's images."""
+        return self.solver.planes(self.x)
+
+    def score(self) -> float:
+        """Roughly minus the log-evidence, which unlike `cost` compares different weights."""
+        weights = self.solver.weights.items()
+        return self.cost + sum(complexity(w.precision, self.curvature[k]) for k, w in weights)
+
+
+def adapt(
+    problem: Problem,
+    scales: Mapping[str, int],
+    guess: Mapping[str, Array],
+    loops: int,
+    tolerance: float | None = None,
+) -> Adapted:
+    """Reweight and solve `loops` times, from `guess`, for the planes that `scales` names."""
+    imaging = problem.imaging
+    loose = _LOOSE * imaging.mask.sum()
+    noise = float(np.median(imaging.noise[::3, ::3]))
+    curvature = _curvatures(problem, scales)
+    planes = {name: np.ascontiguousarray(guess[name], imaging.dtype) for name in scales}
+    rule = {SOURCE: rules.SOURCE_RULE, LENS_LIGHT: rules.LENS_LIGHT_RULE}
+    for loop in range(loops):
+        weights = {
+            name: Weights.build(reweight(planes[name], n, noise, rule[name]), curvature[name])
+            for name, n in scales.items()
+        }
+        solver = ReweightedSolver(weights, imaging.dtype)
+        x = solver.pack(planes)
+        cost, _ = solver.minimise(
+            problem, x, tolerance if tolerance and loop == loops - 1 else loose
+        )
+        planes = solver.planes(x)
+    return Adapted(solver, x, cost, curvature)
+
+
+def back_projected(problem: Problem, image: Array, r_pix: float) -> Array:
+    """A first source: at each place, the weighted mean of the `image` pixels that see it."""
+    weight = problem.imaging.whitening.inverse_noise**2
+    flux, coverage = problem.lensing.adjoint(image * weight), problem.lensing.adjoint(weight)
+    for level in range(int(np.log2(r_pix) + 0.5) + 1):
+        flux, coverage = smooth(flux, level), smooth(coverage, level)
+    return flux / (coverage + 0.01 * coverage.mean() + np.finfo(flux.dtype).tiny)
+
+
+def _curvatures(problem: Problem, scales: Mapping[str, int]) -> dict[str, Array]:
+    """From noise with a fixed seed. It only steers the preconditioner, never the minimum."""
+    imaging, rng = problem.imaging, np.random.default_rng(0)
+    signs = rng.integers(0, 2, (_PROBES, *imaging.shape), np.int8) * 2 - 1
+    noises = {LENS_LIGHT: [problem.whiten_adjoint(s) for s in signs]}
+    if SOURCE in scales:
+        noises[SOURCE] = [problem.back_project(n) for n in noises[LENS_LIGHT]]
+    return {name: data_curvature(noises[name], n) for name, n in scales.items()}

@@ -1,0 +1,68 @@
+"""Preconditioned conjugate gradients for the minimum of ½ xᵀ A x - bᵀ x."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numba import uint64
+
+from slit_hpc.compiled import kernel
+from slit_hpc.errors import SolveError
+from slit_hpc.model.arrays import Array
+
+Operator = Callable[[Array], Array]
+
+MAX_ITERATIONS = 3000
+# The cost still to gain is ½ rᵀ A⁻¹ r. With M ≈ A⁻¹ it is estimated as ½ rᵀ M r, times this, and
+# times the longest step so far, which grows when CG meets directions that M underrates.
+_CAUTION = 4.0
+
+
+def descend(
+    matrix: Operator, preconditioner: Operator, x: Array, residual: Array, tolerance: float
+) -> tuple[float, int]:
+    """Improve `x`, whose `residual` is b - A x, until under `tolerance` of the cost is left.
+
+    Both arrays are changed in place. Returns the fall in cost and the number of iterations.
+    """
+    direction = preconditioner(residual)
+    size = dot(residual, direction)
+    gain, longest = 0.0, 1.0
+    for iteration in range(MAX_ITERATIONS):
+        if not math.isfinite(size):
+            raise SolveError("the source solver met a value that is not finite")
+        if _CAUTION * longest * size / 2 <= tolerance:
+            return gain, iteration
+        product = matrix(direction)
+        curvature = dot(direction, product)
+        if not curvature > 0:
+            raise SolveError("the source solver lost precision: the problem is singular")
+        step = size / curvature
+        _advance(x.dtype.type(step), direction, product, x, residual)
+        gain, longest = gain + step * size / 2, max(longest, step)
+        steepest = preconditioner(residual)
+        size, previous = dot(residual, steepest), size
+        _turn(x.dtype.type(size / previous), steepest, direction)
+    raise SolveError(f"the source solver did not converge in {MAX_ITERATIONS} iterations")
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    """The scalar product of flat arrays, summed in float64 in a fixed order."""
+    total = 0.0
+    for i in range(uint64(a.size)):
+        total += np.float64(a[i] * b[i])
+    return total
+
+
+@kernel
+def _advance(step: float, direction: Array, product: Array, x: Array, residual: Array) -> None:
+    for i in range(uint64(x.size)):
+        x[i] += step * direction[i]
+        residual[i] -= step * product[i]
+
+
+@kernel
+def _turn(memory: float, steepest: Array, direction: Array) -> None:
+    for i in range(uint64(direction.size)):
+        direction[i] = steepest[i] + memory * direction[i]

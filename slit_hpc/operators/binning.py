@@ -1,0 +1,34 @@
+"""An observation on larger pixels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.observation import Observation
+
+
+def binned(observation: Observation, factor: int) -> Observation:
+    """Means of `factor`² pixels, fitted where all of them are, with independent noise."""
+    if factor == 1:
+        return replace(observation, correlation=None)
+    rows, columns = (n // factor for n in observation.grid.shape)
+
+    def mean(image: Array) -> Array:
+        blocks = image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
+        return blocks.mean(axis=(1, 3))
+
+    x, y = observation.grid.to_sky((columns * factor - 1) / 2, (rows * factor - 1) / 2)
+    grid = PixelGrid((rows, columns), factor * observation.grid.matrix, (float(x), float(y)))
+    down, across = (_shares(n, factor) for n in observation.psf.shape)
+    noise = np.sqrt(mean(observation.noise**2)) / factor
+    psf = down @ observation.psf @ across.T
+    return Observation(grid, mean(observation.image), noise, mean(observation.mask) == 1, psf)
+
+
+def _shares(length: int, factor: int) -> Array:
+    """How a shift by each small pixel divides a large pixel's light among large pixels."""
+    reach = -(-(length // 2) // factor)
+    shifts = (np.arange(length) - length // 2) / factor
+    return np.maximum(1 - np.abs(np.arange(-reach, reach + 1)[:, None] - shifts), 0)

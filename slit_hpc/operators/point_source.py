@@ -1,0 +1,32 @@
+"""The image of a point: the PSF, shifted by cubic-spline interpolation."""
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+
+_MARGIN = 3  # pixels of zeros around the PSF
+
+
+class PointSpread:
+    """Draws points of unit flux on images of one shape."""
+
+    def __init__(self, psf: Array, shape: tuple[int, int]) -> None:
+        from scipy.ndimage import spline_filter
+
+        self._shape = shape
+        self._coefficients = spline_filter(np.pad(psf, _MARGIN), 3, mode="grid-constant")
+
+    def images(self, columns: Array, rows: Array) -> Array:
+        """One image for each position, which need not lie within it."""
+        stack = np.empty((len(rows), *self._shape))
+        for image, column, row in zip(stack, columns, rows, strict=True):
+            image[...] = self._basis(0, row) @ self._coefficients @ self._basis(1, column).T
+        return stack
+
+    def _basis(self, axis: int, position: float) -> Array:
+        """The cubic B-spline of each coefficient, at each pixel along one axis."""
+        length = self._coefficients.shape[axis]
+        knots = position + np.arange(length) - length // 2
+        distance = np.abs(np.arange(self._shape[axis])[:, None] - knots)
+        outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
+        return (outer * outer * outer - 4 * inner * inner * inner) / 6

@@ -1,0 +1,37 @@
+"""Solve for the source at the job's values, and write it with the model and the residuals."""
+
+import argparse
+from pathlib import Path
+
+from slit_hpc.arguments import add_single_solve_arguments
+from slit_hpc.cli import Output, run_command
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_single_solve_arguments(parser)
+    parser.add_argument("--out", type=Path, metavar="FILE.fits", help="where to write the result")
+
+
+def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.inference.posterior import reconstruct
+    from slit_hpc.io.job_file import load_job
+    from slit_hpc.io.reconstruction_file import check_output, write_reconstruction
+    from slit_hpc.operators.threads import use_threads
+
+    job = load_job(args.job)
+    r_pix = args.r_pix or job.source.middle_r_pix
+    if args.out:
+        check_output(args.out)
+    with use_threads(args.threads):
+        result = reconstruct(job, r_pix)
+    if args.out:
+        write_reconstruction(args.out, result, job.observation)
+    rows, columns = result.source.shape
+    text = f"chi2_nu = {result.chi2_nu:.4f} at r_pix {r_pix:g}, on a {columns} x {rows} source"
+    data = {"chi2_nu": result.chi2_nu, "r_pix": r_pix, "source_shape": (rows, columns)}
+    data |= {"amplitudes": dict(result.amplitudes), "out": args.out}
+    return Output(text + (f"\nwrote {args.out}" if args.out else ""), data)
+
+
+if __name__ == "__main__":
+    run_command("reconstruct")
