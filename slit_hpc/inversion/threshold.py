@@ -1,0 +1,115 @@
+"""The paper's solver: iterative thresholding of starlet coefficients, with χ² as the likelihood.
+
+Each loop takes a fixed number of FISTA steps. In the first, the thresholds fall exponentially to
+their final multiple of the noise. Before each later one, they are lowered where the solution is
+significant. A pixelated lens light takes a step before each of the source's, under the same
+falling threshold: morphological component analysis.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inversion.conjugate_gradients import dot
+from slit_hpc.inversion.problem import Problem, Solution
+from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
+from slit_hpc.inversion.threshold_planes import Analysis, start_plane
+from slit_hpc.inversion.threshold_state import freeze
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import SourceSettings
+
+DEFAULT_RAYS = 1  # as in the paper
+_HELD = 0.25  # of the first loop's steps are taken at the final threshold
+
+
+class ThresholdSolver:
+    """`state` comes from `prepare`."""
+
+    prepare = staticmethod(freeze)
+
+    def __init__(self, state: Mapping[str, Array], settings: SourceSettings) -> None:
+        self._settings = settings
+        self._state = state
+        self._names = [name for name in (SOURCE, LENS_LIGHT) if f"{name}.limits" in state]
+
+    def solve(self, problem: Problem) -> Solution:
+        """The source, and the lens light if it is pixelated, for one lens."""
+        settings, state, dtype = self._settings, self._state, problem.imaging.dtype
+        first = {k: np.asarray(state[f"{k}.limits"], dtype) for k in self._names}
+        planes = {
+            k: start_plane(k, problem, settings, state, float(state[f"{k}.step"]), len(first[k]))
+            for k in self._names
+        }
+        data = problem.white_data
+        if LENS_LIGHT in planes:
+            data = data - problem.whiten(state["lens_light.guess"])
+        for loop in range(settings.reweightings + 1):
+            limits = first
+            if loop and settings.norm == "l1":  # a hard threshold has no bias to lift
+                limits = {k: reweighted(planes[k], first[k]) for k in planes}
+            start = 1.0 if loop else float(state["first_factor"])
+            for factor, momentum in schedule(start, settings.iterations):
+                _iterate(problem, data, planes, limits, factor, momentum)
+        return self._solution(problem, planes)
+
+    def _solution(self, problem: Problem, planes: Mapping[str, Analysis]) -> Solution:
+        source, lens_light = planes[SOURCE].image(), None
+        model = problem.predict(source)
+        if LENS_LIGHT in planes:
+            lens_light = planes[LENS_LIGHT].image() + self._state["lens_light.guess"]
+            model = model + lens_light
+        data = problem.white_data.ravel()
+        residual = data - problem.whiten(model).ravel()
+        chi2 = dot(residual, residual)
+        if not chi2 <= 2 * dot(data, data) + data.size:
+            raise SolveError("the threshold solver diverged: it fits worse than no source at all")
+        iterations = self._settings.iterations * (self._settings.reweightings + 1)
+        return Solution(source, lens_light, chi2 / 2, iterations)
+
+
+def schedule(start: float, iterations: int) -> Iterator[tuple[float, float]]:
+    """For each step of a loop, the factor on the thresholds and FISTA's momentum."""
+    falling, t = int(iterations * (1 - _HELD)), 1.0
+    for i in range(iterations):
+        following = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        momentum = (
+            (t - 1) / following if i < iterations - 1 else 0.0
+        )  # the next loop starts at rest
+        yield start ** (1 - i / falling) if i < falling else 1.0, momentum
+        t = following
+
+
+def reweighted(plane: Analysis, limits: Array) -> Array:
+    """λ W, with the sigmoid W = 1 / (1 + exp(|Φ x| / λ - 1)).
+
+    The paper's exponent is 10 (Φ x - λ), which would make the result depend on the image's units.
+    """
+    ratio = plane.starlet.forward(plane.image())
+    np.abs(ratio, out=ratio)
+    with np.errstate(over="ignore"):  # to a weight of 0
+        np.divide(ratio, limits, out=ratio, where=limits > 0)
+        np.exp(ratio, out=ratio)
+    ratio *= 1 / math.e
+    ratio += 1
+    return np.divide(limits, ratio, out=ratio)
+
+
+def _iterate(
+    problem: Problem,
+    data: Array,
+    planes: Mapping[str, Analysis],
+    limits: Mapping[str, Array],
+    factor: float,
+    momentum: float,
+) -> None:
+    source = planes[SOURCE]
+    residual = data - problem.whiten(problem.predict(source.ahead()))
+    if LENS_LIGHT in planes:
+        light = planes[LENS_LIGHT]
+        downhill = problem.whiten_adjoint(residual - problem.whiten(light.image()))
+        light.step(downhill, limits[LENS_LIGHT], factor, 0.0)
+        residual -= problem.whiten(light.image())
+    downhill = problem.back_project(problem.whiten_adjoint(residual))
+    source.step(downhill, limits[SOURCE], factor, momentum)
