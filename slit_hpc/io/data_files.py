@@ -89,7 +89,7 @@ def as_array(value: Any) -> Array:
         array = np.ma.asarray("ragged")
     if array.dtype.kind not in "biuf" or array.ndim < 2:
         raise InputError("must be the name of a FITS file, or rows of numbers of equal length")
-    return np.asarray(array.astype(np.float64).filled(np.nan))
+    return np.ma.filled(array.astype(np.float64), np.nan)
 
 
 def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:

@@ -10,6 +10,7 @@ from slit_hpc.io import wcs
 from slit_hpc.io.data_files import DataFiles, as_array
 from slit_hpc.io.noise_keys import FORMS, read_noise
 from slit_hpc.io.regions import region_mask
+from slit_hpc.io.sky_keys import SKY_KEYS, apply_sky_keys
 from slit_hpc.io.table import Table
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
@@ -22,7 +23,7 @@ KEYS = (
     *("psf", "psf_supersampling"),
     *(*FORMS, "exposure_time"),
     *("mask", "invert_mask", "region"),
-    "correlation",
+    *SKY_KEYS,
 )
 MIN_FITTED = 16
 
@@ -49,9 +50,9 @@ def read_data(content: Any, folder: Path) -> tuple[Observation, Origin]:
         raise InputError(f"{count} pixels are left to fit, but {MIN_FITTED} are needed ({reasons})")
     image = np.where(has_value, image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
-    correlation = files.whole("correlation") if "correlation" in files.table else None
+    observation = apply_sky_keys(files, Observation(grid, image, noise, mask & valid, psf), valid)
     origin = Origin(data=files.resolved, checksums=files.checksums, notes=tuple(files.notes))
-    return Observation(grid, image, noise, mask & valid, psf, correlation), origin
+    return observation, origin
 
 
 def _grid(files: DataFiles) -> PixelGrid:

@@ -18,7 +18,8 @@ _KEYS = ("shape", "center", "exclude", *(key for keys in _SIZES.values() for key
 
 def region_mask(data: Table, key: str, grid: PixelGrid) -> Array:
     """Pixels inside any region (everywhere, if all are exclusions) and outside every exclusion."""
-    included, excluded = [], []
+    included: list[Array] = []
+    excluded: list[Array] = []
     for index, entry in enumerate(data.tables(key)):
         table = Table(f"{data.name(key)}{index}", entry, _KEYS)
         (excluded if table.flag("exclude") else included).append(_inside(table, grid))

@@ -1,0 +1,21 @@
+"""Validate a job, and print what was understood: data, parameters, source grids and their cost."""
+
+import argparse
+
+from slit_hpc.cli import Output, run_command
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", help="the job file")
+    parser.add_argument("--quick", action="store_true", help="do not time a proposal")
+
+
+def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.io.job_file import load_job
+    from slit_hpc.starter.checkup import check_job
+
+    return check_job(load_job(args.job), timed=not args.quick)
+
+
+if __name__ == "__main__":
+    run_command("check")

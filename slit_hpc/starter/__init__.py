@@ -1,0 +1,1 @@
+"""Help before a run: a first job from raw files, and a check-up of any job."""
