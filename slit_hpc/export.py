@@ -1,0 +1,28 @@
+"""Write a run's combined posterior for ArviZ, GetDist or COOLEST."""
+
+import argparse
+from pathlib import Path
+
+from slit_hpc.cli import Output, run_command
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a run, finished or in progress")
+    parser.add_argument(
+        "--format", type=str.lower, choices=("arviz", "getdist", "coolest"), required=True
+    )
+    parser.add_argument("--out", type=Path, help="the folder to write (default: DIR/FORMAT)")
+
+
+def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.reporting.exports import export_results
+    from slit_hpc.reporting.results import Results
+
+    results = Results.load(args.folder)
+    paths = export_results(results, args.format, args.out)
+    text = "\n".join(f"Wrote {path}" for path in paths)
+    return Output(text, {"files": paths, "converged": results.converged})
+
+
+if __name__ == "__main__":
+    run_command("export")

@@ -1,0 +1,40 @@
+"""Write a run's report: one HTML page, each figure as PDF and PNG, the table, and the source."""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+
+from slit_hpc.arguments import whole_number
+from slit_hpc.cli import Output, run_command
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a run, finished or in progress")
+    parser.add_argument("--out", type=Path, help="the report's folder (default: DIR/report)")
+    parser.add_argument(
+        "--draws", type=whole_number(2), default=100, help="posterior draws of the source (100)"
+    )
+
+
+def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.reporting.build import write_report
+    from slit_hpc.reporting.results import Results
+    from slit_hpc.reporting.table import as_text
+    from slit_hpc.reporting.verdict import judge
+
+    results = Results.load(args.folder, args.draws)
+    page, verdict = write_report(results, args.out), judge(results)
+    return Output(
+        f"{as_text(results.rows)}\n\n{verdict}\n\nOpen {page}. Its figures are beside it.",
+        {
+            "page": page,
+            "converged": results.converged,
+            "warnings": verdict.warnings,
+            "chi2_nu": results.best_fit.chi2_nu,
+            "parameters": {row.name: asdict(row) for row in results.rows},
+        },
+    )
+
+
+if __name__ == "__main__":
+    run_command("report")

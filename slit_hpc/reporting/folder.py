@@ -1,0 +1,27 @@
+"""An output folder that may be written again, but never over a user's own files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.output_file import writing
+
+_MARK = ".slit_hpc"
+FORMAT_VERSION = 1
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse anything but a new folder, an empty one, or one that `write_folder` made."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; choose a folder with --out")
+    if folder.exists() and any(folder.iterdir()) and not (folder / _MARK).exists():
+        raise InputError(f"{folder} holds other files; choose a new or empty folder with --out")
+
+
+def write_folder(folder: Path, contents: Mapping[str, bytes]) -> list[Path]:
+    """Write each file whole or not at all."""
+    check_folder(folder)
+    for name, content in {_MARK: b"format %d\n" % FORMAT_VERSION, **contents}.items():
+        with writing(folder / name, overwrite=True) as temporary:
+            temporary.write_bytes(content)
+    return [folder / name for name in contents]

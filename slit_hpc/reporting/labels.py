@@ -1,0 +1,84 @@
+"""The symbols and units of quantities, in the TeX that both LaTeX and matplotlib read."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+_ARCSEC = "arcsec"
+_KNOWN = {
+    "theta_E": (r"\theta_\mathrm{E}", _ARCSEC),
+    "gamma": (r"\gamma'", ""),
+    "e1": ("e_1", ""),
+    "e2": ("e_2", ""),
+    "center_x": ("x_0", _ARCSEC),
+    "center_y": ("y_0", _ARCSEC),
+    "gamma1": (r"\gamma_1", ""),
+    "gamma2": (r"\gamma_2", ""),
+    "gamma_ext": (r"\gamma_\mathrm{ext}", ""),
+    "psi_ext": (r"\psi_\mathrm{ext}", "rad"),
+    "kappa": (r"\kappa", ""),
+    "ra_0": (r"x_\mathrm{ref}", _ARCSEC),
+    "dec_0": (r"y_\mathrm{ref}", _ARCSEC),
+    "Rs": (r"R_\mathrm{s}", _ARCSEC),
+    "alpha_Rs": (r"\alpha_\mathrm{s}", _ARCSEC),
+    "r_trunc": (r"r_\mathrm{t}", _ARCSEC),
+    "a_m": ("a_m", _ARCSEC),
+    "phi_m": (r"\phi_m", "rad"),
+    "R_sersic": (r"R_\mathrm{eff}", _ARCSEC),
+    "n_sersic": ("n", ""),
+    "beta": (r"\beta", _ARCSEC),
+    "sigma_min": (r"\sigma_\mathrm{min}", _ARCSEC),
+    "sigma_max": (r"\sigma_\mathrm{max}", _ARCSEC),
+    "ra_image": (r"x_\mathrm{img}", _ARCSEC),
+    "dec_image": (r"y_\mathrm{img}", _ARCSEC),
+    "ra_source": (r"x_\mathrm{src}", _ARCSEC),
+    "dec_source": (r"y_\mathrm{src}", _ARCSEC),
+    "offset_x": (r"\delta_x", _ARCSEC),
+    "offset_y": (r"\delta_y", _ARCSEC),
+    "axis_ratio": ("q", ""),
+    "position_angle": (r"\mathrm{PA}", "deg"),
+    "shear": (r"\gamma_\mathrm{ext}", ""),
+    "shear_angle": (r"\mathrm{PA}_\mathrm{ext}", "deg"),
+    "einstein_mass": (r"M_\mathrm{E}", "1e11 Msun"),
+    "magnification": (r"\mu", ""),
+    "half_light_radius": ("R_{1/2}", _ARCSEC),
+    "half_light_radius_kpc": (r"R_{1/2}^\mathrm{phys}", "kpc"),
+}
+_TEX_UNITS = {"1e11 Msun": r"$10^{11}\,M_\odot$"}
+
+
+def unit(name: str) -> str:
+    """The unit of a quantity such as "mass0.theta_E", as plain text."""
+    return _KNOWN.get(_key(name), ("", ""))[1]
+
+
+def tex_unit(name: str) -> str:
+    """The unit, for running text in TeX."""
+    return _TEX_UNITS.get(unit(name), unit(name))
+
+
+def symbols(names: Iterable[str]) -> dict[str, str]:
+    """Math-mode symbols. Those that two quantities share also name their component."""
+    bare = {name: _KNOWN.get(_key(name), (_upright(_key(name)), ""))[0] for name in names}
+    uses = Counter(bare.values())
+    return {
+        name: symbol if uses[symbol] == 1 else rf"{symbol}\,({_upright(name.partition('.')[0])})"
+        for name, symbol in bare.items()
+    }
+
+
+def axis_labels(names: Iterable[str]) -> list[str]:
+    """Symbols with their units, for the axes of a figure."""
+    return [
+        f"${symbol}$" + (f" [{tex_unit(name)}]" if unit(name) else "")
+        for name, symbol in symbols(names).items()
+    ]
+
+
+def _key(name: str) -> str:
+    return name.partition(".")[2]
+
+
+def _upright(word: str) -> str:
+    """A user's word as upright math that holds no TeX command."""
+    return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", word) + "}"

@@ -1,0 +1,12 @@
+"""Which way round a job's coordinates are."""
+
+import numpy as np
+
+from slit_hpc.model.job import Job
+
+
+def x_is_east(job: Job) -> bool:
+    """True for sky offsets, where x is drawn growing leftwards; False where x counts columns."""
+    grid, data = job.observation.grid, job.origin.data
+    follows_pixels = np.allclose(grid.matrix, grid.pixel_scale * np.eye(2))
+    return not follows_pixels or (bool(data) and "pixel_scale" not in data)

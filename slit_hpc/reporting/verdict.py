@@ -1,0 +1,57 @@
+"""Whether a run can be quoted, and what to do next, in plain words."""
+
+import shlex
+from typing import NamedTuple
+
+from slit_hpc.reporting.results import Results
+
+_POOR_FIT = 1.2  # chi-squared per fitted pixel, less its own noise
+
+
+class Verdict(NamedTuple):
+    """`state` is "good", "caution" or "bad"."""
+
+    state: str
+    headline: str
+    warnings: list[str]
+    next_step: str
+
+    def __str__(self) -> str:
+        return "\n".join([self.headline, *(f"- {w}" for w in self.warnings), self.next_step])
+
+
+def judge(results: Results) -> Verdict:
+    """The verdict from the chains' diagnostics and from the quality of the fit."""
+    warnings = results.warnings + _about_the_fit(results)
+    if not results.converged or results.run.missing:
+        trouble = "Incomplete" if results.converged else "Not converged"
+        again = f"If the run has stopped, `{_resume_command(results)}` resumes it."
+        step = f"Next: let the chains run on, then make this report again. {again}"
+        return Verdict("bad", f"{trouble}: do not quote these numbers yet.", warnings, step)
+    if warnings:
+        step = "Next: settle each warning before you quote the numbers."
+        return Verdict("caution", "Converged, with warnings.", warnings, step)
+    step = (
+        "Next: check that the residuals look like noise and the source like a galaxy. "
+        "If they do, quote the table."
+    )
+    return Verdict("good", "Converged.", [], step)
+
+
+def _about_the_fit(results: Results) -> list[str]:
+    chi2_nu, pixels = results.best_fit.chi2_nu, results.job.observation.mask.sum()
+    found = []
+    if chi2_nu > _POOR_FIT + 3 * (2 / pixels) ** 0.5:
+        found.append(
+            f"The model fits poorly (chi2_nu = {chi2_nu:.2f}), so the errors are too small. "
+            "Look in the residuals for unmodelled light, and check the noise and the PSF."
+        )
+    if not results.source_properties:
+        found.append("Some draws have no source light. Check that the mask covers the arcs.")
+    return found
+
+
+def _resume_command(results: Results) -> str:
+    path = results.job.origin.path
+    job = [str(path)] if path else [] if results.true_source else ["JOB"]
+    return shlex.join(["slit-hpc", "sample", *job, "--out", str(results.folder)])
