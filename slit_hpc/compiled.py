@@ -1,17 +1,115 @@
-"""Compilation of the hot kernels."""
+"""Compilation of the hot kernels, and a disk cache that many ranks can share.
 
+numba's own cache keeps an index that simultaneous writers corrupt, and fails outright where no
+folder is writable. Here an entry is one file, named after everything that it depends on and
+renamed into place. The cache only saves time: when it cannot be used, the kernel is compiled.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # All of fast-math but the promise that no value is NaN or infinite: failures must stay visible.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_DIGEST_BYTES = 32
 
 
 def kernel(function: F) -> F:
     """Compile a function on first use, without the GIL, and cache it on disk."""
     options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    return cast(F, numba.njit(cache=True, **options)(function))
+    compiled = numba.njit(**options)(function)
+    compiled._cache = _KernelCache(function)
+    return cast(F, compiled)
+
+
+class _KernelCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._source = Path(inspect.getfile(function))
+        _file_digest(self._source)  # as imported, whatever happens to the file later
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        name = self._entry_name(signature, context.codegen())
+        for folder in self._folders():
+            with suppress(OSError):
+                content = (folder / name).read_bytes()
+                digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+                if hashlib.sha256(payload).digest() == digest:
+                    return CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # addresses that only this process knows
+            return
+        name = self._entry_name(signature, result.codegen)
+        payload = dumps(result._reduce())
+        for folder in self._folders():
+            partial = folder / f"{uuid.uuid4().hex}.partial"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+                partial.replace(folder / name)
+                return
+            except OSError:
+                with suppress(OSError):
+                    partial.unlink()
+
+    def _folders(self) -> list[Path]:
+        """Entries are read from any of these, and written to the first that takes them."""
+        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+            return [Path(chosen, "slit_hpc")]
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        return [self._source.parent / "__pycache__", Path(home, "slit_hpc")]
+
+    def _entry_name(self, signature: Any, codegen: Any) -> str:
+        function = self._function
+        identity = (
+            function.__code__.co_firstlineno,
+            sorted(_ingredients(function, set())),
+            _file_digest(Path(__file__)),
+            str(signature),
+            codegen.magic_tuple(),  # the processor and its features
+            numba.__version__,
+            numba.config.BOUNDSCHECK,
+            sys.version_info[:2],
+        )
+        digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+        return f"{self._source.stem}.{function.__name__}.{digest}.kernel"
+
+
+def _ingredients(function: Callable[..., Any], seen: set[Any]) -> set[str]:
+    """The source files and constants that a kernel and the kernels it calls are made from."""
+    seen.add(function)
+    found = {_file_digest(Path(inspect.getfile(function)))}
+    names = inspect.getclosurevars(function)
+    for name, value in {**names.globals, **names.nonlocals}.items():
+        callee = getattr(value, "py_func", None)
+        if callee is not None and callee not in seen:
+            found |= {f"{name}={callee.__qualname__}", *_ingredients(callee, seen)}
+        elif isinstance(value, int | float | str | tuple):
+            found.add(f"{name}={value!r}")
+    return found
+
+
+@cache
+def _file_digest(path: Path) -> str:
+    try:
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    except OSError:  # no source to compare with, so no entry may match
+        return uuid.uuid4().hex

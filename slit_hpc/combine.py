@@ -1,0 +1,33 @@
+"""Combine the chains of a run into DIR/posterior.h5, with equal weight for each r_pix."""
+
+import argparse
+import logging
+from pathlib import Path
+
+from slit_hpc.cli import Output, run_command
+
+log = logging.getLogger("slit_hpc.combine")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
+
+
+def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.inference.combination import combine_run, write_posterior
+    from slit_hpc.inference.run_tables import chains_table, combination_data, parameters_table
+
+    result = combine_run(args.folder)
+    path = args.folder / "posterior.h5"
+    write_posterior(result, path)
+    for finding in result.warnings:
+        log.warning("%s", finding)
+    data = {**combination_data(result), "file": path}
+    verdict = "Converged" if result.converged else "NOT converged"
+    closing = f"{verdict}. Wrote {len(result.samples)} samples to {path}."
+    text = "\n\n".join([chains_table(data["chains"]), parameters_table(result), closing])
+    return Output(text, data)
+
+
+if __name__ == "__main__":
+    run_command("combine")

@@ -1,0 +1,118 @@
+"""Whether a chain has converged: burn-in, autocorrelation time, effective size and R-hat."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+
+R_HAT_LIMIT = 1.01
+LEAST_TAUS = 20  # in the kept part of a chain; a shorter one cannot measure its own τ
+_FEWEST_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """Of one chain after its burn-in. Arrays go by parameter, and are NaN where it is too short."""
+
+    steps: int
+    burn_in: int
+    tau: Array  # integrated autocorrelation time, in steps
+    ess: Array
+    r_hat: Array  # between the earlier and the later half
+    stranded: tuple[int, ...]  # walkers, which the other figures leave out
+    target_ess: float
+
+    @property
+    def long_enough(self) -> bool:
+        kept = self.steps - self.burn_in
+        return bool(self.ess.min() >= self.target_ess and kept >= LEAST_TAUS * self.tau.max())
+
+    @property
+    def steady(self) -> bool:
+        return bool(self.r_hat.max() <= R_HAT_LIMIT)
+
+    @property
+    def converged(self) -> bool:
+        return self.long_enough and self.steady and not self.stranded
+
+    def kept(self, values: Array) -> Array:
+        """Samples or log-probabilities without the burn-in and the stranded walkers."""
+        return _kept(values, self.burn_in, self.stranded)
+
+    def __str__(self) -> str:
+        if np.isnan(self.tau).any():
+            return "too short to judge"
+        return f"tau {self.tau.max():.1f}, ESS {self.ess.min():.0f}, R-hat {self.r_hat.max():.3f}"
+
+
+def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Diagnostics:
+    """The burn-in is the first fifth of the steps, or the first half if drift lasts longer."""
+    steps = len(samples)
+    stranded = _stranded(samples[steps // 2 :], log_prob[steps // 2 :])
+    burn_in = steps // 5
+    if _drifts(_kept(samples, burn_in, stranded), _kept(log_prob, burn_in, stranded)):
+        burn_in = steps // 2
+    kept = _kept(samples, burn_in, stranded)
+    series = [kept[:, :, i] for i in range(kept.shape[2])]
+    tau = np.array([autocorrelation_time(values) for values in series])
+    r_hat = np.array([split_r_hat(values) for values in series])
+    ess = kept.shape[0] * kept.shape[1] / tau
+    return Diagnostics(steps, burn_in, tau, ess, r_hat, stranded, target_ess)
+
+
+def is_check_step(step: int) -> bool:
+    """Convergence is judged at fixed steps, so that a resumed run ends where a whole one does."""
+    return step >= 20 and step % max(10, 2 ** (step.bit_length() - 4)) == 0
+
+
+def autocorrelation_time(values: Array) -> float:
+    """τ of a (steps, walkers) series, by Geyer's initial monotone sequence.
+
+    Deviations are from the mean of all walkers, so walkers that stay apart lengthen τ. With each
+    walker's own mean, as in emcee, a short chain would look better than it is.
+    """
+    steps = len(values)
+    if steps < _FEWEST_STEPS or np.ptp(values) == 0:
+        return math.nan
+    size = 1 << (2 * steps - 1).bit_length()
+    spectra = np.fft.rfft(np.ascontiguousarray(values.T) - values.mean(), size)
+    covariance = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(axis=0))[:steps]
+    covariance /= np.arange(steps, 0, -1)
+    pairs = (covariance[: steps - steps % 2] / covariance[0]).reshape(-1, 2).sum(axis=1)
+    return max(1.0, float(2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1))
+
+
+def split_r_hat(values: Array) -> float:
+    """R-hat between the two halves of a (steps, walkers) series, in location or in spread."""
+    half = len(values) // 2
+    if len(values) < _FEWEST_STEPS or np.ptp(values) == 0:
+        return math.nan
+    halves = np.stack([values[:half].ravel(), values[-half:].ravel()])
+    folded = np.abs(halves - np.median(halves))
+    tiny = np.finfo(float).tiny
+    ratios = [
+        x.mean(axis=1).var(ddof=1) / max(x.var(axis=1).mean(), tiny) for x in (halves, folded)
+    ]
+    return math.sqrt(1 + max(ratios))
+
+
+def _kept(values: Array, burn_in: int, stranded: tuple[int, ...]) -> Array:
+    return np.delete(values[burn_in:], stranded, axis=1) if stranded else values[burn_in:]
+
+
+def _drifts(samples: Array, log_prob: Array) -> bool:
+    series = [log_prob, *np.moveaxis(samples, 2, 0)]
+    return any(split_r_hat(values) > R_HAT_LIMIT for values in series)
+
+
+def _stranded(samples: Array, log_prob: Array) -> tuple[int, ...]:
+    """Walkers that never moved while most moved often, or that stayed far below the rest."""
+    if len(samples) < _FEWEST_STEPS:
+        return ()
+    moves = (np.diff(samples, axis=0) != 0).any(axis=2).sum(axis=0)
+    frozen = (moves == 0) & (np.median(moves) >= 20)
+    low, middle = np.quantile(log_prob, [0.3, 0.5])
+    sunk = np.quantile(log_prob, 0.75, axis=0) < middle - 8 - 10 * (middle - low)
+    return tuple(np.flatnonzero(frozen | sunk).tolist())

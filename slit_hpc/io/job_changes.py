@@ -1,0 +1,76 @@
+"""How two jobs differ in what they fit. Comments, paths and ways of saving a file do not count."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import GROUPS, Free, Job, Tied
+from slit_hpc.model.observation import Observation
+
+_ARRAYS = {
+    "image": "image",
+    "noise": "noise (noise_map, background_rms or exposure_time)",
+    "mask": "mask",
+    "psf": "PSF (psf)",
+    "correlation": "noise correlation",
+}
+
+
+def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
+    """One phrase for each change of data or model, and of a starting value if `starts`."""
+    before, after = _settings(old, starts), _settings(new, starts)
+    return [
+        *_data_differences(old.observation, new.observation),
+        *(
+            f"{key} was {_show(before.get(key))} and is {_show(after.get(key))}"
+            for key in {**before, **after}
+            if before.get(key) != after.get(key)
+        ),
+    ]
+
+
+def listing(changes: list[str]) -> str:
+    """The changes as indented lines, to end a message with."""
+    return "".join(f"\n  {change}" for change in changes)
+
+
+def _data_differences(old: Observation, new: Observation) -> Iterator[str]:
+    if not (_same(old.grid.matrix, new.grid.matrix) and old.grid.centre == new.grid.centre):
+        scales = f"{old.grid.pixel_scale:.6g} and {new.grid.pixel_scale:.6g} arcsec"
+        yield f"the pixel_scale or the WCS differs (pixels of {scales})"
+    for name, words in _ARRAYS.items():
+        a, b = getattr(old, name), getattr(new, name)
+        if np.shape(a) != np.shape(b):
+            yield f"the {words} had shape {np.shape(a)} and has shape {np.shape(b)}"
+        elif a is not None and not _same(a, b):
+            yield f"the {words} differs in {np.count_nonzero(a != b)} of {a.size} pixels"
+
+
+def _same(a: Array, b: Array) -> bool:
+    """Equal but for the rounding of derived arrays, which may differ between processors."""
+    return bool(np.allclose(a, b, rtol=1e-12, atol=0))
+
+
+def _settings(job: Job, starts: bool) -> dict[str, Any]:
+    settings = {f"source.{f.name}": getattr(job.source, f.name) for f in fields(job.source)}
+    del settings["source.r_pix"]
+    for group in GROUPS:
+        for index, component in enumerate(getattr(job, group)):
+            settings[f"{group}{index}.profile"] = component.profile
+            settings.update({f"{group}{index}.{k}": v for k, v in component.options.items()})
+    for name, p in job.parameters():
+        settings[name] = replace(p, value=np.inf) if isinstance(p, Free) and not starts else p
+    return settings
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Free):
+        items = ((f.name, getattr(value, f.name)) for f in fields(value))
+        unset = (None, np.inf, -np.inf, "uniform")
+        return "{" + ", ".join(f"{k} = {v}" for k, v in items if v not in unset) + "}"
+    if isinstance(value, Tied):
+        return f"tied to {value.target}"
+    return "not set" if value is None else str(value)

@@ -1,0 +1,162 @@
+"""Opening the right pool for the way this process was started.
+
+This module is quick to import, and is meant to be used before numpy is.
+"""
+
+import argparse
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, NoReturn
+
+from slit_hpc.arguments import whole_number
+from slit_hpc.errors import InputError, SlitError
+from slit_hpc.parallel import slurm
+from slit_hpc.parallel.mpi import MpiLinks
+from slit_hpc.parallel.processes import ProcessLinks, WorkerLink
+from slit_hpc.parallel.stop import StopRequest, stop_after
+from slit_hpc.parallel.tasks import Runner
+from slit_hpc.parallel.witness import Witness
+
+if TYPE_CHECKING:
+    from slit_hpc.parallel.pool import Links, Pool
+
+log = logging.getLogger(__name__)
+
+# Launchers' variables, the most specific first. SLURM_NTASKS is no evidence: a batch shell has it.
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+_THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
+_MOST_PROCESSES = 1024
+
+
+def add_pool_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `--processes`, and leave usage errors to the first of several ranks."""
+    parser.add_argument(
+        "--processes",
+        type=whole_number(1),
+        default=1,
+        metavar="N",
+        help="compute on N local processes; not needed under srun or mpiexec",
+    )
+    if _is_follower():
+        parser.error = _leave_quietly  # type: ignore[method-assign]
+
+
+@contextmanager
+def open_pool(processes: int = 1) -> Iterator["Pool"]:
+    """A pool of MPI ranks under a launcher, and otherwise of `processes` local processes.
+
+    On MPI workers the block is entered only after the master has left it, with `is_worker()` true.
+    """
+    with ExitStack() as stack:
+        stop = stack.enter_context(StopRequest().listening())
+        launched = _launched_ranks()
+        witness = Witness(slurm.own_step() if launched > 1 else None)
+        stack.callback(witness.dismiss)
+        stack.enter_context(_one_thread())
+        from slit_hpc.parallel.pool import Pool
+
+        links = _connect(launched, processes)
+        pool = Pool(links, Runner(links.rank, stop, witness))
+        if pool.is_worker():
+            _serve(pool)
+            yield pool
+            return
+        with _closing(pool):
+            if (seconds := slurm.seconds_to_work()) is not None:
+                pool.map(stop_after, [seconds] * pool.size)
+            yield pool
+
+
+@contextmanager
+def _closing(pool: "Pool") -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        pool.close(error)
+        raise
+    pool.close()
+
+
+def _connect(launched: int, processes: int) -> "Links":
+    if not 1 <= processes <= _MOST_PROCESSES:
+        raise InputError(f"--processes is {processes}; allowed: 1 to {_MOST_PROCESSES}")
+    if launched > 1 or "PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules:
+        try:
+            links = MpiLinks()
+            if links.size == 1 < launched:
+                raise InputError(
+                    f"the launcher started {launched} ranks, but each is an MPI world of size 1, "
+                    "and all would write the same files. Use `srun --mpi=pmi2` or `--mpi=pmix` "
+                    "(`srun --mpi=list` shows the choices), or the mpiexec of the MPI library "
+                    "that mpi4py loads. For one process, use `srun --ntasks=1`."
+                )
+        except InputError:
+            if _is_follower():
+                sys.exit(InputError.exit_status)
+            raise
+        if links.size > 1:
+            if processes > 1 and links.rank == 0:
+                log.warning("--processes is ignored under MPI, where each rank is one process")
+            return links
+    return ProcessLinks(processes, _serve_locally)
+
+
+def _serve(pool: "Pool") -> None:
+    """Only the master speaks."""
+    logging.disable(logging.WARNING)
+    try:
+        pool.wait()
+    except Exception as error:  # such as a message that does not unpickle on this node
+        traceback.print_exc()
+        pool.abort(SlitError(f"rank {pool.rank} cannot go on: {error}"))
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _serve_locally(link: WorkerLink) -> None:
+    from slit_hpc.parallel.pool import Pool
+
+    with StopRequest().listening() as stop:
+        witness = Witness()
+        _serve(Pool(link, Runner(link.rank, stop, witness)))
+        witness.dismiss()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """One thread in every library: ranks fill the cores, and sums keep one order."""
+    from threadpoolctl import threadpool_limits
+
+    names = [f"{library}_NUM_THREADS" for library in _THREADS]
+    saved = {name: os.environ[name] for name in names if name in os.environ}
+    os.environ.update(dict.fromkeys(names, "1"))  # for the libraries that are not loaded yet
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        for name in names:
+            del os.environ[name]
+        os.environ.update(saved)
+
+
+def _first_number(names: tuple[str, ...]) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdecimal()), 0)
+
+
+def _launched_ranks() -> int:
+    return _first_number(_SIZES)
+
+
+def _is_follower() -> bool:
+    return _launched_ranks() > 1 and _first_number(_RANKS) > 0
+
+
+def _leave_quietly(message: str) -> NoReturn:
+    """With status 0, or the launcher might kill the first rank before it has spoken."""
+    sys.exit(0)

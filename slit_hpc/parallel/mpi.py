@@ -1,0 +1,68 @@
+"""Messages between MPI ranks. No other module imports mpi4py."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from slit_hpc.errors import InputError, Stopped
+
+T = TypeVar("T")
+
+_FAN_OUT = 16
+_LONGEST_SLEEP = 0.02
+
+
+class MpiLinks:
+    """A private copy of the world's communicator."""
+
+    fan_out = _FAN_OUT
+
+    def __init__(self) -> None:
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(
+                f"started on several ranks, but no MPI library loads ({cause})."
+                " Load the site's MPI module, or on a laptop run `pip install mpich`."
+            ) from None
+        self._comm = MPI.COMM_WORLD.Dup()
+        self._status = MPI.Status()
+        self.rank, self.size = self._comm.rank, self._comm.size
+
+    def send(self, rank: int, message: Any) -> None:
+        request = self._comm.isend(message, rank)
+        _patiently(request.Test, None)
+
+    def receive(self, timeout: float | None = None) -> tuple[int, Any] | None:
+        message = _patiently(self._probe, timeout)
+        return None if message is None else (self._status.source, message.recv())
+
+    def close(self) -> None:
+        for rank in range(1, self.size):
+            self.send(rank, None)
+
+    def abort(self, error: BaseException) -> None:
+        prefix = "" if isinstance(error, Stopped) else "error: "
+        print(f"{prefix}{error}", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # for the launcher to pass the message on
+        self._comm.Abort(getattr(error, "exit_status", 1))
+
+    def _probe(self) -> Any:
+        # A probe that finds nothing may have just let a message in: look again before sleeping.
+        return self._comm.improbe(status=self._status) or self._comm.improbe(status=self._status)
+
+
+def _patiently(poll: Callable[[], T], timeout: float | None) -> T | None:
+    """Poll, since MPI's blocking calls burn a core and hold up signal handlers.
+
+    Each sleep is a tenth of the wait so far, which bounds both the delay and the idle load.
+    """
+    start = time.monotonic()
+    while not (found := poll()):
+        waited = time.monotonic() - start
+        if timeout is not None and waited > timeout:
+            return None
+        time.sleep(min(waited / 10, _LONGEST_SLEEP))
+    return found

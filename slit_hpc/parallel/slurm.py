@@ -1,0 +1,64 @@
+"""What SLURM tells a running job."""
+
+import logging
+import os
+import re
+import subprocess
+import time
+
+log = logging.getLogger(__name__)
+
+_MARGIN_SECONDS = 60.0
+
+
+def array_index() -> int | None:
+    """This task's number in its job array."""
+    text = os.environ.get("SLURM_ARRAY_TASK_ID", "")
+    return int(text) if text.isdecimal() else None
+
+
+def own_step() -> str | None:
+    """The name JOB.STEP, if srun started this very process."""
+    env = os.environ
+    if env.get("SLURM_TASK_PID") != str(os.getpid()) or "SLURM_STEP_ID" not in env:
+        return None
+    return f"{env.get('SLURM_JOB_ID')}.{env['SLURM_STEP_ID']}"
+
+
+def seconds_to_work() -> float | None:
+    """The time until the job's limit, less a minute, or less a quarter of it if that is shorter."""
+    left = _seconds_left()
+    return None if left is None else left - min(_MARGIN_SECONDS, left / 4)
+
+
+def _seconds_left() -> float | None:
+    # squeue comes first: the variable is missing before SLURM 23.02, and misses later extensions.
+    job = os.environ.get("SLURM_JOB_ID")
+    if job and (text := _time_left_field(job)):
+        return parse_duration(text)
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if end.isdecimal():
+        return int(end) - time.time()
+    if job:
+        log.warning("squeue did not give the job's time limit, so only a signal stops this run")
+    return None
+
+
+def _time_left_field(job: str) -> str | None:
+    # Given the number that an array shares with its last task, squeue lists all of its tasks.
+    command = ["squeue", "--noheader", f"--jobs={job}", "--format=%A %L"]
+    try:
+        listing = subprocess.run(command, capture_output=True, text=True, timeout=20).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    rows = (line.split() for line in listing.splitlines())
+    return next((row[1] for row in rows if len(row) == 2 and row[0] == job), None)
+
+
+def parse_duration(text: str) -> float | None:
+    """Seconds in SLURM's [[days-]hours:]minutes:seconds, or None for words such as UNLIMITED."""
+    match = re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text)
+    if not match:
+        return None
+    days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
+    return ((days * 24 + hours) * 60 + minutes) * 60.0 + seconds

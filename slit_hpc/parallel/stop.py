@@ -1,0 +1,84 @@
+"""Stopping cleanly: on USR1, TERM or Ctrl-C, and shortly before SLURM's time limit.
+
+A request only raises inside `interruptible()`. Everywhere else it waits, so that no message
+or checkpoint is ever cut in half.
+"""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from slit_hpc.errors import Stopped
+
+_REASONS = {
+    signal.SIGUSR1: "received USR1",
+    signal.SIGTERM: "received TERM",
+    signal.SIGINT: "received Ctrl-C",
+    signal.SIGALRM: "the SLURM time limit is near",
+}
+
+
+class _Interrupt(BaseException):
+    """Passes through the `except Exception` of the code that it interrupts."""
+
+
+class StopRequest:
+    """Whether this process has been asked to stop, and why."""
+
+    def __init__(self) -> None:
+        self.reason: str | None = None
+        self._interruptible = False
+
+    @contextmanager
+    def listening(self) -> Iterator["StopRequest"]:
+        """Handle the signals. Python lets only the main thread do that."""
+        numbers = _REASONS if _on_main_thread() else {}
+        previous = {number: signal.signal(number, self._handle) for number in numbers}
+        try:
+            yield self
+        finally:
+            if numbers:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    @property
+    def message(self) -> str:
+        return f"stopped: {self.reason}. Run the same command to resume."
+
+    def check(self) -> None:
+        """Raise `Stopped` if a stop has been asked for."""
+        if self.reason:
+            raise Stopped(self.message) from None
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Work that a request may abandon at any point."""
+        try:
+            try:
+                self._interruptible = True
+                self.check()
+                yield
+            finally:
+                self._interruptible = False
+        except BaseException:
+            self.check()  # compiled code may have turned the interrupt into another error
+            raise
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        self.reason = self.reason or _REASONS[signal.Signals(number)]
+        if self._interruptible:
+            self._interruptible = False
+            raise _Interrupt
+
+
+def stop_after(seconds: float) -> None:
+    """Ask this process, which must be listening, to stop when `seconds` have passed."""
+    if _on_main_thread():
+        signal.setitimer(signal.ITIMER_REAL, max(seconds, 1e-3))
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

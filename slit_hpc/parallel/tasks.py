@@ -1,0 +1,87 @@
+"""What one rank does with a task, and how it reports a failure."""
+
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from slit_hpc.errors import SlitError
+from slit_hpc.parallel.stop import StopRequest
+from slit_hpc.parallel.witness import Witness
+
+Function = Callable[[Any], Any]
+
+_resident: dict[str, Function] = {}
+
+
+class Resident:
+    """Stands for the callable that `Pool.install` built on each rank, and pickles to nothing."""
+
+    def __call__(self, task: Any) -> Any:
+        return _resident["function"](task)
+
+    def describe(self, task: Any) -> str:
+        return _describe(_resident["function"], task)
+
+
+@dataclass(frozen=True)
+class Installer:
+    """Builds the resident callable, in place of any earlier one."""
+
+    factory: Callable[..., Function]
+    arguments: tuple[Any, ...]
+
+    def __call__(self, task: None) -> None:
+        _resident.clear()
+        _resident["function"] = self.factory(*self.arguments)
+
+    def describe(self, task: None) -> str:
+        return "its set-up"
+
+
+class Failure(NamedTuple):
+    """An error in a form that always pickles."""
+
+    kind: type[SlitError]
+    message: str
+    abandoned: bool = False  # whether some rank is still busy with the same call
+
+    def error(self) -> SlitError:
+        return self.kind(self.message)
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs tasks on this rank."""
+
+    rank: int
+    stop: StopRequest
+    witness: Witness
+
+    def run(self, function: Function, tasks: Sequence[Any]) -> list[Any] | Failure:
+        """The result of every task, or the first failure."""
+        results, label = [], ""
+        try:
+            with self.stop.interruptible():
+                for task in tasks:
+                    label = _describe(function, task)
+                    self.witness.note(f"error: rank {self.rank} died during {label}")
+                    results.append(function(task))
+        except (Exception, SystemExit) as error:
+            return self._failure(error, label)
+        finally:
+            self.witness.note("")
+        return results
+
+    def _failure(self, error: BaseException, label: str) -> Failure:
+        where = f"rank {self.rank} failed during {label}"
+        if not isinstance(error, SlitError):
+            trace = "".join(traceback.format_exception(error)).rstrip()
+            return Failure(SlitError, f"{where}: {type(error).__name__}: {error}\n{trace}")
+        return Failure(type(error), str(error) if self.stop.reason else f"{where}: {error}")
+
+
+def _describe(function: Function, task: Any) -> str:
+    """A function may name its tasks through a method `describe`."""
+    describe = getattr(function, "describe", None)
+    return describe(task) if describe else f"the task {repr(task)[:400]}"

@@ -1,0 +1,76 @@
+"""Sample the posterior of a job into DIR/rpixR.h5, or resume. Under srun or mpiexec, use MPI."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from slit_hpc.arguments import number, whole_number
+from slit_hpc.cli import Output, run_command
+from slit_hpc.parallel.launch import add_pool_arguments, open_pool
+
+if TYPE_CHECKING:
+    from slit_hpc.model.job import Job
+
+log = logging.getLogger("slit_hpc.sample")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("job", nargs="?", type=Path, metavar="JOB", help="a job file (default: the demo lens)")
+    add("--out", required=True, type=Path, metavar="DIR", help="the run folder")
+    add(
+        "--r-pix",
+        type=number(1),
+        metavar="R",
+        help="default: the SLURM array task's entry of the job's list, or else each entry in turn",
+    )
+    add("--steps", type=whole_number(1), metavar="N", help="in total (default: until converged)")
+    add("--walkers", type=whole_number(1), metavar="W", help="default: enough for the ranks")
+    add("--seed", type=whole_number(0), metavar="S", help="default: the job's, or 0")
+    add(
+        "--checkpoint-seconds",
+        type=number(0),
+        metavar="T",
+        help="between checkpoints (default: 5 to 45, as the chain grows)",
+    )
+    add("--dry-run", action="store_true", help="only check the job, the options and DIR's chains")
+    add_pool_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> Output | None:
+    with open_pool(args.processes) as pool:
+        if pool.is_worker():
+            return None
+        from slit_hpc.inference.request import Request
+        from slit_hpc.inference.run import sample_on
+        from slit_hpc.inference.run_tables import chain_facts, chains_table
+
+        with pool.stop.interruptible():
+            job = _load(args.job)
+        choices = args.r_pix, args.steps, args.walkers, args.seed, args.checkpoint_seconds
+        request = Request(job, args.out, *choices)
+        if args.dry_run:
+            request.check()
+            r_pix = list(request.resolutions())
+            return Output(f"ready to sample r_pix {r_pix} into {args.out}", {"r_pix": r_pix})
+        chains = [chain_facts(chain) for chain in sample_on(pool, request)]
+    converged = all(facts["converged"] for facts in chains)
+    if not converged and args.steps is None:
+        log.warning("not converged within max_steps; raise it in [sampler] and run this again")
+    return Output(chains_table(chains), {"chains": chains, "converged": converged})
+
+
+def _load(path: Path | None) -> "Job":
+    if path is not None:
+        from slit_hpc.io.job_file import load_job
+
+        return load_job(path)
+    from slit_hpc.simulation.demo import demo_job
+
+    log.info("no JOB was given, so this samples the built-in demo lens")
+    return demo_job()
+
+
+if __name__ == "__main__":
+    run_command("sample")

@@ -1,0 +1,31 @@
+"""Copy the SLURM scripts into a folder, to be edited for your site."""
+
+import argparse
+from pathlib import Path
+
+from slit_hpc.cli import Output, run_command
+from slit_hpc.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="made if it does not exist")
+
+
+def run(args: argparse.Namespace) -> Output:
+    sources = sorted((Path(__file__).parent / "slurm").iterdir())
+    copies = {args.folder / source.name: source.read_bytes() for source in sources}
+    for path, content in copies.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError(f"{path} exists with other content; move it, or choose another folder")
+    try:
+        args.folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {args.folder}: {error.strerror}") from None
+    for path, content in copies.items():
+        path.write_bytes(content)
+        path.chmod(path.stat().st_mode | 0o111)
+    return Output("\n".join(map(str, copies)), {"files": list(copies)})
+
+
+if __name__ == "__main__":
+    run_command("scripts")

@@ -1,0 +1,22 @@
+"""Show how far the chains of a run have got. This never disturbs a run."""
+
+import argparse
+from pathlib import Path
+
+from slit_hpc.cli import Output, run_command
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
+
+
+def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.inference.run_tables import chains_table, run_status
+
+    chains = run_status(args.folder)
+    converged = all(facts["converged"] for facts in chains)
+    return Output(chains_table(chains), {"chains": chains, "converged": converged})
+
+
+if __name__ == "__main__":
+    run_command("status")
