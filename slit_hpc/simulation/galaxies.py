@@ -22,13 +22,13 @@ _CANVAS = PixelGrid.square((400, 400), 0.025)  # in half-light radii, roughly
 def galaxy(kind: str, rng: Generator) -> Picture:
     """A procedural galaxy of that kind, or else the one in the FITS file of that name."""
     if kind not in _PROCEDURAL:
-        return _read(kind)
+        return read_galaxy(kind)
     x, y = (c.ravel() for c in _CANVAS.coordinates())
     values = _PROCEDURAL[kind](x, y, rng) * _fade(np.hypot(x, y) / x.max())
     return Picture(values.reshape(_CANVAS.shape), _CANVAS)
 
 
-def _read(path: str) -> Picture:
+def read_galaxy(path: str) -> Picture:
     """The stamp's rim is faded, so that the source has no square edge."""
     try:
         with open_plane(FitsName.parse(path, Path()), "image") as plane:

@@ -54,6 +54,12 @@ class Picture:
         x, y = centre + turn @ np.subtract(self.grid.centre, self.centroid())
         return Picture(self.values, PixelGrid(self.grid.shape, turn @ self.grid.matrix, (x, y)))
 
+    def within(self, centre: tuple[float, float], radius: float) -> "Picture":
+        """A copy that is dark outside a circle."""
+        x, y = self.grid.coordinates()
+        inside = (radius - np.hypot(x - centre[0], y - centre[1])) / self.grid.pixel_scale
+        return Picture(self.values * np.clip(inside + 0.5, 0, 1), self.grid)
+
     def scaled(self, factor: float) -> "Picture":
         """A brighter or fainter copy."""
         return Picture(factor * self.values, self.grid)

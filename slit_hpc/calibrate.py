@@ -1,0 +1,69 @@
+"""Fit many mock lenses from starts off the truth, and measure how well the error bars hold.
+
+Run it again to resume, or to add mocks, r_pix or chains.
+"""
+
+import argparse
+from pathlib import Path
+
+from slit_hpc.arguments import number, whole_number
+from slit_hpc.cli import Output, run_command
+from slit_hpc.parallel.launch import add_pool_arguments, open_pool
+from slit_hpc.simulation.flags import add_recipe_arguments, recipe_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("job", nargs="?", type=Path, help="imitate this job's PSF, noise, mask and fitted lens")
+    add("--out", type=Path, required=True, metavar="DIR", help="the calibration's folder")
+    add("--mocks", type=whole_number(1), default=60, metavar="N", help="how many (default 60)")
+    add(
+        "--r-pix",
+        type=number(1),
+        nargs="+",
+        action="extend",
+        metavar="R",
+        help="the source resolutions (default: the job's, or 2 3 4 5)",
+    )
+    add(
+        "--chains",
+        type=whole_number(0),
+        default=0,
+        metavar="N",
+        help="also sample the first N mocks, and compare the chains with the Laplace errors",
+    )
+    add("--max-steps", type=whole_number(1), metavar="N", help="for a chain that does not converge")
+    add("--solver", choices=("reweighted", "threshold"), help="threshold samples every mock")
+    add_pool_arguments(parser)
+    add_recipe_arguments(parser, "Whatever is not set varies from mock to mock.")
+
+
+def run(args: argparse.Namespace) -> Output | None:
+    with open_pool(args.processes) as pool:
+        if pool.is_worker():
+            return None
+        from slit_hpc.calibration.folder import Folder
+        from slit_hpc.calibration.plan import Plan
+        from slit_hpc.calibration.run import calibrate_on
+        from slit_hpc.calibration.summary import as_text
+        from slit_hpc.io.job_file import load_job
+
+        plan = Plan(
+            recipe=recipe_from(args),
+            seed=args.seed,
+            mocks=args.mocks,
+            job=load_job(args.job) if args.job else None,
+            r_pix=tuple(args.r_pix or ()),
+            solver=args.solver,
+            chains=args.chains,
+            max_steps=args.max_steps,
+        )
+        plan.check()
+        folder = Folder(args.out)
+        summary = calibrate_on(pool, plan, folder)
+    text = f"{as_text(summary)}\n\nWrote {folder.summary} and {folder.plot}"
+    return Output(text, {**summary, "plot": folder.plot})
+
+
+if __name__ == "__main__":
+    run_command("calibrate")

@@ -1,0 +1,1 @@
+"""The coverage of the error bars, measured by fitting many mocks."""
