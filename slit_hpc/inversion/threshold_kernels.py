@@ -1,11 +1,12 @@
 """The proximal steps of the threshold solver, fused so that each sweeps an image once."""
 
-import numpy as np
-from numba import uint64
+from typing import Any
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.starlet import smooth
+from slit_hpc.operators.lanes import LANES, if_greater, load, store
+from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
+from slit_hpc.operators.threads import in_bands
 
 
 def shrink_details(planes: Array, limits: Array, factor: float, hard: bool) -> Array:
@@ -13,40 +14,44 @@ def shrink_details(planes: Array, limits: Array, factor: float, hard: bool) -> A
 
     Returns the coarse scale, which is one of the first two planes. Both are overwritten.
     """
-    planes[2] = 0
+    _, rows, columns = planes.shape
     for j in range(len(limits) - 1):
-        smooth(planes[j % 2], j, planes[1 - j % 2])
-        flat = planes.reshape(3, -1)
-        _add(
-            flat[j % 2],
-            flat[1 - j % 2],
-            limits[j].ravel(),
-            planes.dtype.type(factor),
-            hard,
-            flat[2],
-        )
+        in_bands(_shrink_scale, rows, rows * columns, planes, j, limits, factor, hard)
     return planes[(len(limits) - 1) % 2]
 
 
 @kernel
-def _add(a: Array, b: Array, limits: Array, factor: float, hard: bool, out: Array) -> None:
-    for i in range(uint64(out.size)):
-        out[i] += _shrunk(a[i] - b[i], factor * limits[i], hard)
+def _shrink_scale(
+    first: int, last: int, planes: Array, j: int, limits: Array, factor: float, hard: bool
+) -> None:
+    image, smoothed, total, step = planes[j % 2], planes[1 - j % 2], planes[2], 1 << j
+    line, width = new_line(image, step), image.shape[1]
+    for row in range(first, last):
+        smooth_down(image, row, step, line)
+        for i in range(0, width, LANES):
+            at, n, coarser = row * width + i, width - i, smooth_across(line, i, step)
+            limit = factor * load(limits, j * image.size + at, n)
+            kept = _shrunk(load(image, at, n) - coarser, limit, hard)
+            store(total, at, n, kept + load(total, at, n) if j else kept)
+            store(smoothed, at, n, coarser)
 
 
 @kernel
-def _shrunk(value: float, limit: float, hard: bool) -> float:
+def _shrunk(value: Any, limit: Any, hard: bool) -> Any:
     """The proximal operator of the ℓ0 norm if `hard`, else of the ℓ1 norm. NaN stays NaN."""
-    clipped = limit if value > limit else value
-    clipped = -limit if clipped < -limit else clipped
-    return value if hard and clipped != value else value - clipped
+    low = 0.0 - limit
+    if hard:
+        return if_greater(value, limit, value, if_greater(low, value, value, 0.0 * value))
+    clipped = if_greater(value, limit, limit, value)
+    return value - if_greater(low, clipped, low, clipped)
 
 
 @kernel
 def descend(point: Array, steps: Array, downhill: Array, out: Array) -> None:
-    """out = point + steps ⊙ downhill, for flat arrays."""
-    for i in range(uint64(out.size)):
-        out[i] = point[i] + steps[i] * downhill[i]
+    """out = point + steps ⊙ downhill."""
+    for i in range(0, out.size, LANES):
+        n = out.size - i
+        store(out, i, n, load(point, i, n) + load(steps, i, n) * load(downhill, i, n))
 
 
 @kernel
@@ -62,8 +67,9 @@ def advance(
     ahead: Array,
 ) -> None:
     """current = max(kept + thresholded values, floor), and `ahead` is FISTA's point beyond it."""
-    for i in range(uint64(current.size)):
-        new = kept[i] + _shrunk(values[i], factor * limits[i], hard)
-        new = floor if new < floor else new
-        ahead[i] = new + momentum * (new - current[i])
-        current[i] = new
+    for i in range(0, current.size, LANES):
+        n = current.size - i
+        new = load(kept, i, n) + _shrunk(load(values, i, n), factor * load(limits, i, n), hard)
+        new = if_greater(floor, new, floor, new)
+        store(ahead, i, n, new + momentum * (new - load(current, i, n)))
+        store(current, i, n, new)

@@ -23,8 +23,8 @@ class Analysis:
 
     def __init__(self, curvature: Array, step: float, n_scales: int, hard: bool, floor: float):
         self.starlet = Starlet(curvature.shape, n_scales, curvature.dtype)
-        self._scalar, self._hard, self._floor = curvature.dtype.type, hard, floor
-        self._steps = self._metric(curvature) * self._scalar(step)
+        self._hard, self._floor = hard, floor
+        self._steps = self._metric(curvature) * step
         self._current, self._ahead = np.zeros_like(self._steps), np.zeros_like(self._steps)
         self._scratch = np.zeros((3, *curvature.shape), curvature.dtype)
 
@@ -47,16 +47,14 @@ class Analysis:
     def step(self, downhill: Array, limits: Array, factor: float, momentum: float) -> None:
         """Descend, and threshold each coefficient at `factor * limits`."""
         planes = self._scratch
-        descend(self._ahead.ravel(), self._steps.ravel(), downhill.ravel(), planes[0].ravel())
+        descend(self._ahead, self._steps, downhill, planes[0])
         coarse = shrink_details(planes, limits, factor, self._hard)
         self._advance(coarse, limits[-1], factor, planes[2], self._floor, momentum)
 
     def _advance(
         self, values: Array, limits: Array, factor: float, kept: Array, floor: float, push: float
     ) -> None:
-        shrinking = values.ravel(), limits.ravel(), self._scalar(factor), self._hard
-        moving = self._scalar(floor), self._scalar(push), self._current.ravel(), self._ahead.ravel()
-        advance(*shrinking, kept.ravel(), *moving)
+        advance(values, limits, factor, self._hard, kept, floor, push, self._current, self._ahead)
 
     def _metric(self, curvature: Array) -> Array:
         return 1 / curvature
@@ -69,7 +67,7 @@ class Synthesis(Analysis):
     """
 
     def image(self) -> Array:
-        return np.maximum(self.starlet.adjoint(self._current), self._scalar(self._floor))
+        return np.maximum(self.starlet.adjoint(self._current), self._floor)
 
     def ahead(self) -> Array:
         return self.starlet.adjoint(self._ahead)
