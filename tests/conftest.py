@@ -77,3 +77,29 @@ def cli(capsys):
         return Finished(argv, stop.value.code, *capsys.readouterr()).checked(status)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def sampled(tmp_path_factory):
+    """(mock, folder): a short run at two r_pix of a small lens, stored with east to the left."""
+    from dataclasses import replace
+
+    from slit_hpc import api
+    from slit_hpc.simulation.suite import make_mock
+
+    mock = make_mock(0, camera="ir", theta_e=0.9, pixels=44, lens="SIE", configuration="quad")
+    job, truth = mock.job_with_truth(), mock.truth.parameters
+    data = job.observation
+    mirrored = {k: getattr(data, k)[:, ::-1].copy() for k in ("image", "noise", "mask", "psf")}
+    grid = replace(data.grid, matrix=data.grid.matrix * [-1, 1])
+    free = ("mass0.theta_E", "mass0.e1", "mass1.gamma2")
+    job = replace(
+        job.with_parameters({name: truth[name] for name in truth if name not in free}),
+        observation=replace(data, grid=grid, **mirrored),
+        source=replace(job.source, r_pix=(2, 3)),
+        redshifts=(0.3, 1.5),
+        origin=replace(job.origin, text="# </pre><script>alert('job')</script>"),
+    )
+    folder = tmp_path_factory.mktemp("sampled") / "a <b>run & more"
+    api.sample_posterior(job, folder, steps=20, walkers=12)
+    return mock, folder

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 _ARCSEC = "arcsec"
 _KNOWN = {
     "theta_E": (r"\theta_\mathrm{E}", _ARCSEC),
-    "gamma": (r"\gamma'", ""),
+    "gamma": (r"\gamma", ""),
     "e1": ("e_1", ""),
     "e2": ("e_2", ""),
     "center_x": ("x_0", _ARCSEC),

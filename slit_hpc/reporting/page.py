@@ -55,7 +55,8 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
             "with the caustics of the most probable sample. The pixels are in source.fits.",
         ),
         f"<p>{escape(SCATTER_OMITS)} The same holds for the errors of the magnification and of the "
-        "half-light radius, which count only the light above a quarter of a pixel's noise.</p>",
+        "half-light radius, though they do include the choice of the faintest isophote, from "
+        "1/8 to 1/2 of a pixel's noise.</p>",
         _provenance(results),
     ]
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")

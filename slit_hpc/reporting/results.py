@@ -18,7 +18,7 @@ from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.reporting.critical_curves import critical_curves
 from slit_hpc.reporting.derived import derive, source_kpc_per_arcsec, unwrapped
-from slit_hpc.reporting.source_draws import SourceDraws, covering_grid, over_draws
+from slit_hpc.reporting.source_draws import SourceDraws, covering_grid, measure, over_draws
 from slit_hpc.reporting.table import Row
 from slit_hpc.simulation.demo import demo_mock
 from slit_hpc.simulation.picture import Picture
@@ -73,14 +73,11 @@ class Results:
     @cached_property
     def parameters(self) -> dict[str, Row]:
         """The summary of every sampled and derived parameter."""
-        truth = self.run.truth
         rows = [
-            Row.of(name, "sampled", column, truth.get(name))
+            Row.of(name, "sampled", column, self.run.truth.get(name))
             for name, column in zip(self.names, self.samples.T, strict=True)
         ]
-        true = {}
-        if truth.keys() >= set(self.names):
-            true = derive(self.job, np.array([[truth[name] for name in self.names]]))
+        true = {} if self._true_theta is None else derive(self.job, self._true_theta[None])
         thinned = self.samples[:: math.ceil(len(self.samples) / _MOST_DERIVED)]
         for name, draws in derive(self.job, thinned).items():
             value = true.get(name)
@@ -93,14 +90,22 @@ class Results:
     @cached_property
     def source_properties(self) -> dict[str, Row]:
         """The summary of the source's magnification and size; empty if it has no light."""
-        columns = {
-            "source.magnification": self.source.magnification,
-            "source.half_light_radius": self.source.half_light_radius,
-        }
+        mu, radius = self.source.magnification, self.source.half_light_radius
+        if not np.isfinite(mu).all():
+            return {}
+        true_mu = true_radius = None
+        if self.true_source and self._true_theta is not None:
+            field = self.job.observation.grid
+            true_mu, true_radius = measure(self.true_source, self._mass(self._true_theta), field)
+        rows = [
+            Row.of("source.magnification", "source", mu, true_mu),
+            Row.of("source.half_light_radius", "source", radius, true_radius),
+        ]
         if self.job.redshifts:
-            scale = source_kpc_per_arcsec(self.job.redshifts)
-            columns["source.half_light_radius_kpc"] = scale * self.source.half_light_radius
-        return {k: Row.of(k, "source", v) for k, v in columns.items() if np.isfinite(v).all()}
+            kpc = source_kpc_per_arcsec(self.job.redshifts)
+            truth = true_radius and kpc * true_radius
+            rows.append(Row.of("source.half_light_radius_kpc", "source", kpc * radius, truth))
+        return {row.name: row for row in rows}
 
     @property
     def rows(self) -> list[Row]:
@@ -140,6 +145,11 @@ class Results:
         ours, theirs = self.job.observation.image, demo.job.observation.image
         is_demo = ours.shape == theirs.shape and np.allclose(ours, theirs, atol=1e-6)
         return demo.true_source() if is_demo else None
+
+    @property
+    def _true_theta(self) -> Array | None:
+        truth = self.run.truth
+        return np.array(list(truth.values())) if len(truth) == len(self.names) else None
 
     @cached_property
     def _posteriors(self) -> list[Posterior]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 from scipy import ndimage
@@ -21,8 +22,10 @@ SCATTER_OMITS = (
     "PSF, and lenses outside the job's model, such as those with a mass sheet. It is a lower limit."
 )
 _MOST_RAYS = 300_000
-_CORE = 2.0  # a patch of light counts if it peaks above this many times a pixel's noise...
-_RIM = 0.25  # ...and reaches out to this many
+# In units of an image pixel's noise: a patch of light counts if it peaks above the core level, and
+# it reaches out to an isophote. Draws take the isophotes in turn, so the errors hold that choice.
+_CORE = 2.0
+_ISOPHOTES = (0.125, 0.18, 0.25, 0.35, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +47,12 @@ def over_draws(
     """Gather (mass model, reconstruction) pairs on one grid."""
     x, y = grid.coordinates()
     total, squares, measures = np.zeros(grid.shape), np.zeros(grid.shape), []
-    for mass, draw in draws:
+    for (mass, draw), isophote in zip(draws, cycle(_ISOPHOTES)):
         source = Picture(draw.source, draw.source_grid)
         pixels = source(x, y)
         total += pixels
         squares += pixels**2
-        measures.append(measure(source, mass, observation))
+        measures.append(measure(detected(source, observation, isophote), mass, observation.grid))
     count = len(measures)
     scatter = np.sqrt((squares - total**2 / count).clip(0) / (count - 1))
     return SourceDraws(grid, total / count, scatter, *np.transpose(measures))
@@ -63,8 +66,8 @@ def covering_grid(grids: Sequence[PixelGrid], pixel_scale: float) -> PixelGrid:
     return PixelGrid.square((rows, columns), pixel_scale, centre)
 
 
-def aperture(source: Picture, observation: Observation) -> Array:
-    """The pixels that hold detected light.
+def detected(source: Picture, observation: Observation, isophote: float) -> Picture:
+    """The source without its undetected light.
 
     A non-negative source has a faint floor of noise, which over a whole grid can outweigh a compact
     galaxy. Lensing keeps surface brightness, so the image's noise sets the isophotes.
@@ -72,8 +75,9 @@ def aperture(source: Picture, observation: Observation) -> Array:
     r_pix = observation.grid.pixel_scale / source.grid.pixel_scale
     smooth = ndimage.gaussian_filter(source.values, r_pix)
     noise = min(np.median(observation.noise[observation.mask]), smooth.max() / (2 * _CORE))
-    patches, _ = ndimage.label(smooth > _RIM * noise)
-    return np.isin(patches, np.unique(patches[smooth > _CORE * noise]))
+    patches, _ = ndimage.label(smooth > isophote * noise)
+    kept = np.isin(patches, np.unique(patches[smooth > _CORE * noise]))
+    return Picture(source.values * kept, source.grid)
 
 
 def magnification(source: Picture, mass: Sequence[Setting], field: PixelGrid) -> float:
@@ -87,9 +91,8 @@ def magnification(source: Picture, mass: Sequence[Setting], field: PixelGrid) ->
     return float(source(*beta).mean()) * pixels / source.flux(field.pixel_scale)
 
 
-def measure(source: Picture, mass: Sequence[Setting], data: Observation) -> tuple[float, float]:
-    """The magnification and the half-light radius of the detected light; NaN if there is none."""
-    light = Picture(source.values * aperture(source, data), source.grid)
-    if not light.values.any():
+def measure(source: Picture, mass: Sequence[Setting], field: PixelGrid) -> tuple[float, float]:
+    """The magnification and the half-light radius; NaN for a source with no light."""
+    if not source.values.any():
         return math.nan, math.nan
-    return magnification(light, mass, data.grid), light.half_light_radius()
+    return magnification(source, mass, field), source.half_light_radius()
