@@ -53,6 +53,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.errors import InputError
     from slit_hpc.io.job_writer import write_job
     from slit_hpc.io.output_file import check_new
+    from slit_hpc.reporting.orientation import x_is_east
     from slit_hpc.starter.first_job import first_job, measure_noise
     from slit_hpc.starter.preview import draw_preview
     from slit_hpc.starter.scene import read_scene
@@ -72,7 +73,7 @@ def run(args: argparse.Namespace) -> Output:
     )
     job, comments = first_job(data, scene)
     write_job(job, path, comments={**comments, **measured}, overwrite=args.force)
-    draw_preview(scene, picture)
+    draw_preview(scene, picture, x_is_east(job))
     facts = {
         "job": path,
         "preview": picture,

@@ -76,7 +76,7 @@ class DataFiles:
 
     def _record(self, key: str, pixels: Array) -> Array:
         """Only the pixels count, so compressing a file or editing its header changes nothing."""
-        content = np.where(np.isnan(pixels), np.nan, pixels).astype("<f8").tobytes()
+        content = np.where(np.isnan(pixels), np.nan, pixels + 0.0).astype("<f8").tobytes()
         self.checksums[key] = hashlib.sha256(str(pixels.shape).encode() + content).hexdigest()
         return pixels
 

@@ -34,13 +34,14 @@ def job_lines(job: Job) -> list[str]:
     seen = job.observation
     (a, b), (c, d) = seen.grid.matrix
     turn = np.round(np.degrees(np.arctan2(b, d)), 1) + 0.0
-    axes = f"rows rise {turn:g} degrees from +y" + (", mirrored" if a * d < b * c else "")
+    axes = f"up is {turn:g} degrees from +y towards +x" + (", mirrored" if a * d < b * c else "")
     noise = "independent pixels"
     if seen.correlation is not None:
         across, up = at_lag(seen.correlation, 1, 0), at_lag(seen.correlation, 0, 1)
         noise = f"neighbours correlated by {across:.2f} and {up:.2f}"
     lines = [
-        f"image            {size(seen.grid.shape)} pixels of {seen.grid.pixel_scale:.4g} arcsec; {axes}",
+        f"image            {size(seen.grid.shape)} pixels of {seen.grid.pixel_scale:.4g} arcsec",
+        f"orientation      {axes}",
         f"fitted pixels    {seen.mask.sum()} of {seen.mask.size}",
         f"PSF              {size(seen.psf.shape)} pixels, {seen.psf.max():.1%} in the brightest",
         f"noise            median {np.median(seen.noise[seen.mask]):.4g}; {noise}",

@@ -45,6 +45,8 @@ def _number_or_map(files: DataFiles, key: str, mask: Array) -> Array:
     if isinstance(value, str) and value.strip().replace(".", "", 1).isdigit():
         files.table.refuse(key, "a number takes no quotes")
     values = files.aligned(key)
+    if files.headers[key] and files.checksums[key] == files.checksums["image"]:
+        files.table.refuse(key, "this is the image itself; name another file or extension")
     if negative := np.count_nonzero(values[mask] < 0):
         files.table.refuse(
             key, f"{negative} fitted pixels are negative; mask them or set them to 0"

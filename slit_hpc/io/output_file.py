@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.atomic import staging
 
 
 def check_new(*paths: Path) -> None:
@@ -26,9 +27,5 @@ def writing(path: Path, overwrite: bool = False) -> Iterator[Path]:
         raise InputError(f"cannot make the folder {path.parent}: {error.strerror}") from None
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"cannot write {path}: its folder is read-only")
-    temporary = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
+    with staging(path) as temporary:
         yield temporary
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)

@@ -7,6 +7,7 @@ squares gives them free of the bias that subtracting a smoothed image would leav
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,7 +21,8 @@ from slit_hpc.preparation.correlation import at_lag, positive_definite
 MIN_PIXELS = 400
 _MAX_RADIUS = 5  # of the kernel, which grows until its rim is negligible
 _MAX_PATCHES = 6000
-_FALSE_ALARMS = 5e-4  # the share of blank patches that is dropped
+_FIRST_PATCHES = 100
+_MAX_ROUNDS = 12
 _TOLERANCE = 0.07  # of the rms and of the neighbours' correlation; less changes no error bar much
 
 
@@ -50,6 +52,10 @@ class SkyNoise:
 
 def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = True) -> SkyNoise:
     """Measure the usable pixels. `faint_half` is for an image that is not known to be blank."""
+    is_filler = ndimage.maximum_filter(image, 3) == ndimage.minimum_filter(image, 3)
+    usable = usable & ~ndimage.maximum_filter(is_filler, 3)
+    if usable.any():  # a huge noise is a way of masking, and says nothing of the sky
+        usable &= noise < 20 * np.percentile(noise[usable], 5)
     try:
         sky = _measure(image, noise, usable, faint_half, radius=2)
     except InputError:  # smaller patches may fit between the arcs
@@ -66,7 +72,7 @@ def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = Tr
 
 
 def observed_sky(observation: Observation) -> SkyNoise:
-    """The sky of a loaded image, in which pixels without data are masked zeros."""
+    """The sky of a loaded image, where a pixel without data is a masked zero."""
     has_data = observation.mask | (observation.image != 0)
     return measure_sky(observation.image, observation.noise, has_data)
 
@@ -98,27 +104,31 @@ def _measure(image: Array, noise: Array, usable: Array, faint_half: bool, radius
     )
     # The light is smooth but the noise map need not be, so the light goes before the division.
     residuals = (values @ patch.projector / sigma) @ patch.projector
-    cubic = np.sum((values @ patch.cubic) ** 2, axis=1) / np.mean(sigma**2, axis=1)
+    bending = np.sum((values @ patch.bends) ** 2, axis=1) / np.mean(sigma**2, axis=1)
     power, level = np.sum(residuals**2, axis=1), values.mean(axis=1)
-    keep = level <= np.median(level) if faint_half else np.ones(rows.size, bool)
-    while True:  # drop the patches that hold arcs or stars, judged by the noise of the rest
-        used = np.zeros(image.shape, bool)
-        used[rows[keep], columns[keep]] = True
-        used = ndimage.maximum_filter(
-            used, patch.side, origin=(patch.side - 1) // 2, mode="constant"
-        )
-        _require(int(used.sum()))
+    allowed = level <= np.median(level) if faint_half else np.ones(rows.size, bool)
+    # Arcs would pass for noise if judged by one another, so the search grows from the quiet end.
+    quiet = np.sort((bending + power)[allowed])[min(_FIRST_PATCHES, allowed.sum() - 1)]
+    keep = allowed & (bending + power <= quiet)
+    for _ in range(_MAX_ROUNDS):
         kernel = patch.fit(residuals[keep])
         variance = kernel[radius, radius]
         if not variance > 1e-20 * np.mean((values[keep] / sigma[keep]) ** 2):
             raise InputError("the sky shows no noise")
         correlation = positive_definite(kernel / variance)
         covariance = variance * patch.covariance(correlation)
-        blank = keep & (cubic < _most_power(patch.cubic, covariance))
-        blank &= power < _most_power(patch.projector, covariance)
-        if np.array_equal(blank, keep):
-            return SkyNoise(float(np.sqrt(variance)), correlation, used)
+        # The bends are projected out, so a strict cut on them does not bias the rest.
+        blank = allowed & (bending < _most_power(patch.bends, covariance, 0.05))
+        blank &= power < _most_power(patch.projector, covariance, 5e-4)
+        is_settled = np.count_nonzero(blank != keep) <= keep.sum() // 200
         keep = blank
+        if is_settled or not keep.any():
+            break
+    used = np.zeros(image.shape, bool)
+    used[rows[keep], columns[keep]] = True
+    used = ndimage.maximum_filter(used, patch.side, origin=(patch.side - 1) // 2, mode="constant")
+    _require(int(used.sum()))
+    return SkyNoise(float(np.sqrt(variance)), correlation, used)
 
 
 class _Patch:
@@ -130,7 +140,7 @@ class _Patch:
         u, v = (x - x.mean()) / self.side, (y - y.mean()) / self.side
         terms = [u**i * v ** (degree - i) for degree in range(4) for i in range(degree + 1)]
         surfaces = np.linalg.qr(np.transpose(terms))[0]
-        self.cubic = surfaces[:, -4:]
+        self.bends = surfaces[:, 3:]  # all but the level and the slopes
         self.projector = np.eye(x.size) - surfaces @ surfaces.T
         # A lag and its opposite share a coefficient, numbered outwards from the kernel's middle.
         dy, dx = y[:, None] - y, x[:, None] - x
@@ -149,16 +159,16 @@ class _Patch:
         return np.append(kernel.ravel()[kernel.size // 2 :], 0)[self._lag]
 
 
-def _most_power(modes: Array, covariance: Array) -> float:
-    """The power that noise alone seldom puts into some modes, by a matched chi-squared law."""
+def _most_power(modes: Array, covariance: Array, chance: float) -> float:
+    """The power in some modes that noise exceeds with this chance, by a matched chi-squared law."""
     inner = modes.T @ covariance @ modes
     mean, half_variance = np.trace(inner), np.sum(inner**2)
-    return float(special.chdtri(mean**2 / half_variance, _FALSE_ALARMS) * half_variance / mean)
+    return float(special.chdtri(mean**2 / half_variance, chance) * half_variance / mean)
 
 
 def _corners(usable: Array, side: int) -> tuple[Array, Array]:
     """The first row and column of patches that are usable throughout, evenly thinned out."""
-    whole = np.zeros((0, 0), bool)
+    whole: Any = np.zeros((0, 0), bool)
     if min(usable.shape) >= side:
         whole = sliding_window_view(usable, side, axis=0).all(axis=-1)
         whole = sliding_window_view(whole, side, axis=1).all(axis=-1)

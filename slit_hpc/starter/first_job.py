@@ -24,7 +24,7 @@ COMMENTS = {
     "`slit-hpc check` on it. A bare number is fixed, and { value, min, max } is sampled.\n"
     "Positions are arcseconds from the image's centre.",
     "data.pixel_scale": "Arcseconds. x runs along columns and y along rows.",
-    "data.correlation": "Neighbouring pixels share noise, as after drizzling. It is measured on the sky.",
+    "data.correlation": "Neighbouring pixels share noise, as after drizzling.",
     "data.region": "The fitted pixels. To leave out a neighbour, add\n"
     '{ shape = "circle", center = [x, y], radius = r, exclude = true }.',
     "mass0": 'For a free slope, use "EPL" and add gamma = { value = 2, min = 1.5, max = 2.5 }.',
@@ -51,7 +51,7 @@ def measure_noise(data: Entries) -> tuple[Entries, dict[str, str], Observation]:
         if exposure and "exposure_time" not in data:
             data["exposure_time"] = _rounded(exposure)
             comments["data.exposure_time"] = (
-                "Counts per unit of the image, estimated from how its noise grows with brightness.\n"
+                "An effective value, estimated from how the noise grows with brightness.\n"
                 "A noise_map from your pipeline is better than this key and the one above."
             )
     seen, _ = read_data(data, Path.cwd())

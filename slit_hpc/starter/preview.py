@@ -11,10 +11,10 @@ from slit_hpc.io.output_file import writing
 from slit_hpc.starter.scene import Scene
 
 
-def draw_preview(scene: Scene, path: Path) -> None:
+def draw_preview(scene: Scene, path: Path, x_is_east: bool) -> None:
     """The image, and the arcs alone, under the guessed Einstein ring and the mask."""
     view = scene.view
-    rows, columns = np.indices(np.add(view.grid.shape, 1)) - 0.5
+    rows, columns = np.indices([n + 1 for n in view.grid.shape]) - 0.5
     x, y = view.grid.to_sky(columns, rows)
     level = float(np.median(view.noise))
     image, arcs = (view.image - scene.sky) / level, scene.arcs / view.noise
@@ -37,7 +37,7 @@ def draw_preview(scene: Scene, path: Path) -> None:
             axes.add_artist(mark)
         axes.plot(*scene.centre, "+", color="deepskyblue")
         axes.set(title=title, xlabel="x (″)", ylabel="y (″)", aspect="equal")
-        axes.xaxis.set_inverted(bool(np.linalg.det(view.grid.matrix) < 0))  # east to the left
+        axes.xaxis.set_inverted(x_is_east)
     figure.legend(handles=marks, loc="outside lower center", ncols=2, frameon=False)
     with writing(path, overwrite=True) as temporary:
         figure.savefig(temporary, dpi=110)
