@@ -2,9 +2,10 @@
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft
+from scipy.fft import next_fast_len
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.fourier_filter import FourierFilter
 
 
 class Convolution:
@@ -17,26 +18,16 @@ class Convolution:
         reach = [min(k // 2, n - 1) for k, n in zip(psf.shape, shape, strict=True)]
         (cy, cx), (ry, rx) = (k // 2 for k in psf.shape), reach
         self.fft_shape = tuple(
-            fft.next_fast_len(n + r, real=True) for n, r in zip(shape, reach, strict=True)
+            next_fast_len(n + r, real=True) for n, r in zip(shape, reach, strict=True)
         )
         padded = np.zeros(self.fft_shape, dtype)
         padded[: 2 * ry + 1, : 2 * rx + 1] = psf[cy - ry : cy + ry + 1, cx - rx : cx + rx + 1]
-        self._transfer = fft.rfft2(np.roll(padded, (-ry, -rx), (0, 1)))
-        self._conjugate = self._transfer.conj()
+        self._filter = FourierFilter(np.roll(padded, (-ry, -rx), (0, 1)), shape)
 
     def forward(self, image: Array) -> Array:
         """H x."""
-        return self._filter(image, self._transfer)
+        return self._filter.apply(image)
 
     def adjoint(self, image: Array) -> Array:
         """Hᵀ y: the correlation with the PSF."""
-        return self._filter(image, self._conjugate)
-
-    def _filter(self, image: Array, transfer: Array) -> Array:
-        # One axis at a time, which skips the rows that are only padding.
-        (rows, columns), (height, width) = self.shape, self.fft_shape
-        spectrum = fft.rfft(np.asarray(image, self.dtype), width)
-        spectrum = fft.fft(spectrum, height, axis=-2, overwrite_x=True)
-        spectrum *= transfer
-        spectrum = fft.ifft(spectrum, axis=-2, overwrite_x=True)
-        return fft.irfft(spectrum[..., :rows, :], width, overwrite_x=True)[..., :columns]
+        return self._filter.apply(image, adjoint=True)

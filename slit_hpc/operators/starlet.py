@@ -8,11 +8,12 @@ the pixel border, which makes each B_j a symmetric matrix.
 from functools import cache
 
 import numpy as np
-from numba import uint64
 from numpy.typing import DTypeLike
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.lanes import LANES, load, store
+from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
 from slit_hpc.operators.threads import in_bands
 
 
@@ -89,37 +90,12 @@ def band_overlaps(n_scales: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _reflect(index: int, length: int) -> int:
-    while index < 0 or index >= length:
-        index = -1 - index if index < 0 else 2 * length - 1 - index
-    return index
-
-
-@kernel
-def _smooth_row(image: Array, row: int, step: int, line: Array, out: Array) -> None:
-    """One row of B_j image into `out`. `line` is scratch, 4 steps longer than a row."""
-    height, width = image.shape
-    four, six, norm = image.dtype.type(4), image.dtype.type(6), image.dtype.type(1 / 256)
-    a, b = uint64(_reflect(row - 2 * step, height)), uint64(_reflect(row - step, height))
-    d, e = uint64(_reflect(row + step, height)), uint64(_reflect(row + 2 * step, height))
-    c, n, s1 = uint64(row), uint64(width), uint64(step)
-    s2, s3, s4 = s1 + s1, s1 + s1 + s1, s1 + s1 + s1 + s1
-    for i in range(n):
-        near = four * (image[b, i] + image[d, i])
-        line[s2 + i] = image[a, i] + image[e, i] + near + six * image[c, i]
-    for i in range(s2):  # outwards, so that a pad wider than the row reflects what is there
-        line[s2 - uint64(1) - i] = line[s2 + i]
-        line[s2 + n + i] = line[s2 + n - uint64(1) - i]
-    for i in range(n):
-        near = four * (line[i + s1] + line[i + s3])
-        out[i] = norm * (line[i] + line[i + s4] + near + six * line[i + s2])
-
-
-@kernel
 def _smooth(first: int, last: int, image: Array, step: int, out: Array) -> None:
-    line = np.empty(image.shape[1] + 4 * step, image.dtype)
+    line, width = new_line(image, step), image.shape[1]
     for row in range(first, last):
-        _smooth_row(image, row, step, line, out[row])
+        smooth_down(image, row, step, line)
+        for i in range(0, width, LANES):
+            store(out, row * width + i, width - i, smooth_across(line, i, step))
 
 
 @kernel
@@ -127,19 +103,22 @@ def _descend(
     first: int, last: int, image: Array, step: int, weights: Array, smoothed: Array, detail: Array
 ) -> None:
     """smoothed = B image, and detail = weights (image - smoothed)."""
-    line = np.empty(image.shape[1] + 4 * step, image.dtype)
-    for row in range(uint64(first), uint64(last)):
-        _smooth_row(image, np.int64(row), step, line, smoothed[row])
-        for i in range(uint64(image.shape[1])):
-            detail[row, i] = weights[row, i] * (image[row, i] - smoothed[row, i])
+    line, width = new_line(image, step), image.shape[1]
+    for row in range(first, last):
+        smooth_down(image, row, step, line)
+        for i in range(0, width, LANES):
+            at, n, coarser = row * width + i, width - i, smooth_across(line, i, step)
+            store(detail, at, n, load(weights, at, n) * (load(image, at, n) - coarser))
+            store(smoothed, at, n, coarser)
 
 
 @kernel
 def _turn(first: int, last: int, coarse: Array, weights: Array, detail: Array) -> None:
     """coarse = weights coarse - detail."""
-    for row in range(uint64(first), uint64(last)):
-        for i in range(uint64(coarse.shape[1])):
-            coarse[row, i] = weights[row, i] * coarse[row, i] - detail[row, i]
+    end = last * coarse.shape[1]
+    for at in range(first * coarse.shape[1], end, LANES):
+        n = end - at
+        store(coarse, at, n, load(weights, at, n) * load(coarse, at, n) - load(detail, at, n))
 
 
 @kernel
@@ -147,10 +126,12 @@ def _ascend(
     first: int, last: int, image: Array, step: int, details: Array, j: int, out: Array
 ) -> None:
     """out = B image + details[j] - details[j - 1], with no last term at the finest scale."""
-    line = np.empty(image.shape[1] + 4 * step, image.dtype)
-    detail, finer = details[j], details[max(j - 1, 0)]
-    sign = image.dtype.type(min(j, 1))
-    for row in range(uint64(first), uint64(last)):
-        _smooth_row(image, np.int64(row), step, line, out[row])
-        for i in range(uint64(image.shape[1])):
-            out[row, i] += detail[row, i] - sign * finer[row, i]
+    line, width = new_line(image, step), image.shape[1]
+    for row in range(first, last):
+        smooth_down(image, row, step, line)
+        for i in range(0, width, LANES):
+            at, n = row * width + i, width - i
+            total = smooth_across(line, i, step) + load(details, j * image.size + at, n)
+            if j:
+                total = total - load(details, (j - 1) * image.size + at, n)
+            store(out, at, n, total)
