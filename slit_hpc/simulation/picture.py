@@ -38,9 +38,9 @@ class Picture:
         x, y = (np.average(c, weights=self.values) for c in self.grid.coordinates())
         return float(x), float(y)
 
-    def half_light_radius(self) -> float:
-        """Of a circle about the centroid, and at least half a pixel."""
-        (x, y), (x0, y0) = self.grid.coordinates(), self.centroid()
+    def half_light_radius(self, about: tuple[float, float] | None = None) -> float:
+        """Of a circle, by default about the centroid, and at least half a pixel."""
+        (x, y), (x0, y0) = self.grid.coordinates(), about or self.centroid()
         radius = np.hypot(x - x0, y - y0).ravel()
         order = np.argsort(radius)
         enclosed = np.cumsum(self.values.ravel()[order])
