@@ -4,15 +4,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from slit_hpc.api import (
+        Results,
+        demo_job,
+        export_results,
+        job_from_arrays,
+        load_results,
+        reconstruct_source,
+        sample_posterior,
+        write_report,
+    )
     from slit_hpc.errors import InputError, SolveError
     from slit_hpc.inference.posterior import Posterior
     from slit_hpc.io.job_file import load_job
     from slit_hpc.profiles.registry import register_mass_profile
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Posterior", "SolveError", "load_job", "register_mass_profile"]
+__all__ = [
+    "InputError",
+    "Posterior",
+    "SolveError",
+    "load_job",
+    "register_mass_profile",
+    "Results",
+    "demo_job",
+    "export_results",
+    "job_from_arrays",
+    "load_results",
+    "reconstruct_source",
+    "sample_posterior",
+    "write_report",
+]
 
-# Imported on first use, so that `--help` never waits for numba or astropy.
+# Imported on first use, so that `--help` never waits for numba or astropy. The names that
+# are not listed here live in `api`.
 _HOMES = {
     "InputError": "errors",
     "Posterior": "inference.posterior",
@@ -23,6 +48,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)

@@ -17,6 +17,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.operators.lensing import Lensing
+from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
 
@@ -28,6 +29,7 @@ class Scene:
     problem: Problem
     values: ModelValues
     grid: PixelGrid  # of the source, in the true source plane
+    mesh: Mesh
     labels: Array  # the component of each of the problem's columns
 
 
@@ -57,14 +59,14 @@ class ForwardModel:
         grid = replace(
             grid, centre=(grid.centre[0] + values.offset[0], grid.centre[1] + values.offset[1])
         )
-        lensing = None
+        lensing, mesh = None, self.layout.mesh
         if SOURCE in self.scales:
-            settings = grid.shape, self.job.source.interpolation, self.imaging.dtype
-            lensing = Lensing(self.rays, *grid.to_pixel(*beta), *settings)
+            settings = mesh.shape, self.job.source.interpolation, self.imaging.dtype
+            lensing = Lensing(self.rays, *mesh.locate(grid, *beta), *settings)
         stacks = self._components.draw(values, self.rays, beta)
         labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
         columns = np.concatenate(list(stacks.values())) if labels.size else None
-        return Scene(Problem(self.imaging, lensing, columns), values, grid, labels)
+        return Scene(Problem(self.imaging, lensing, columns), values, grid, mesh, labels)
 
     def problem(self, theta: Array) -> Problem:
         """The linear problem alone."""

@@ -10,16 +10,26 @@ from slit_hpc.inference.layout import plan, plan_fixed
 from slit_hpc.inversion.adaptation import Adapted, adapt, back_projected
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
+from slit_hpc.inversion.zoom import zoom
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
-_LOOPS = 5
+_LOOPS = 3
 
 
 def freeze(
-    job: Job, imaging: Imaging, theta: Array, r_pix: float, *, quick: bool = False
+    job: Job,
+    imaging: Imaging,
+    theta: Array,
+    r_pix: float,
+    *,
+    keep: ForwardModel | None = None,
+    quick: bool = False,
 ) -> tuple[ForwardModel, Adapted]:
-    """The model and solver that suit `theta`. A `quick` one is good enough to search with."""
+    """The model and solver that suit `theta`.
+
+    `keep` is a model whose layout stays. A `quick` result is good enough to search with.
+    """
     arcs, guess = imaging.image, {}
     if job.lens_light or job.point_source:
         bare = replace(job, source=replace(job.source, rays=None))
@@ -28,10 +38,17 @@ def freeze(
         if LENS_LIGHT in draft.scales:
             guess[LENS_LIGHT] = smooth_galaxy(imaging, arcs - foreground)
         arcs = arcs - foreground - guess.get(LENS_LIGHT, 0)
-    model = ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, 2 if quick else 4))
+    rays = 2 if quick else 4
+    model = keep or ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, rays))
     problem = model.problem(theta)
     if SOURCE in model.scales:
         guess[SOURCE] = back_projected(problem, np.asarray(arcs), r_pix)
     if quick:
         return model, adapt(problem, model.scales, guess, 3, 0.1)
+    adapted = adapt(problem, model.scales, guess, 3)
+    guess = adapted.planes
+    if SOURCE in guess and keep is None and job.source.interpolation == "bilinear":
+        mesh = zoom(adapted)
+        model = ForwardModel(job, imaging, replace(model.layout, mesh=mesh))
+        problem, guess[SOURCE] = model.problem(theta), mesh.from_grid(guess[SOURCE])
     return model, adapt(problem, model.scales, guess, _LOOPS, job.source.tolerance)

@@ -10,6 +10,7 @@ from slit_hpc.inversion.source_plane import minimal_grid
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
+from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
 
@@ -23,6 +24,7 @@ class Layout:
 
     theta: Array  # the reference lens
     grid: PixelGrid  # of the source, for that lens
+    mesh: Mesh  # on which the source is solved
     rays: Array  # along each side of each pixel
     frame_weight: Array  # of each pixel; all zero for a grid that stays fixed
 
@@ -39,15 +41,15 @@ def plan(
     weight[weight < 0.01 * weight.max()] = 0
     if np.count_nonzero(weight) < 12:  # no arcs to follow
         weight = imaging.mask.astype(weight.dtype)
-    grid = source_grid(job, imaging, theta, r_pix)
-    return Layout(theta, grid, (rays * imaging.support).astype(np.uint8), weight)
+    grid, sides = source_grid(job, imaging, theta, r_pix), (rays * imaging.support).astype(np.uint8)
+    return Layout(theta, grid, Mesh.regular(grid.shape), sides, weight)
 
 
 def plan_fixed(job: Job, imaging: Imaging, theta: Array, r_pix: float, rays: int) -> Layout:
     """The paper's layout: the same rays in each pixel, and a grid that does not move."""
     sides = (imaging.support * (job.source.rays or rays)).astype(np.uint8)
     grid = source_grid(job, imaging, theta, r_pix)
-    return Layout(theta, grid, sides, np.zeros(imaging.shape, np.float32))
+    return Layout(theta, grid, Mesh.regular(grid.shape), sides, np.zeros(imaging.shape, np.float32))
 
 
 def source_grid(job: Job, imaging: Imaging, theta: Array, r_pix: float) -> PixelGrid:

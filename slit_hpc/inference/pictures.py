@@ -45,7 +45,9 @@ def assemble(scene: Scene, solution: Solution) -> Reconstruction:
 
 def _source(scene: Scene, solution: Solution, amplitudes: dict[str, Array]) -> Array:
     """The pixelated source plus the analytic ones, whose sum shapelets can take below zero."""
-    source = np.zeros(scene.grid.shape) + (solution.source if solution.source.size else 0)
+    source = np.zeros(scene.grid.shape)
+    if solution.source.size:
+        source += scene.mesh.to_grid(solution.source)
     if scene.values.source_light:
         rays = Rays.regular(scene.grid, 2)
         for label, profile, values in scene.values.source_light:

@@ -24,6 +24,7 @@ from slit_hpc.model.job import Job
 log = logging.getLogger(__name__)
 
 _MAX_ROUNDS = 10
+_NEAR = 30.0  # nats of gain within which the grid still suits the lens
 _SETTLED = 0.3  # nats that a refit may still gain once the weights are renewed
 
 
@@ -35,9 +36,9 @@ def fit(job: Job, imaging: Imaging, r_pix: float) -> PilotState:
             "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
         )
     smooth = _differentiable(job)
-    theta, covariance = search(smooth), None
-    for _ in range(_MAX_ROUNDS):
-        model, adapted = freeze(smooth, imaging, theta, r_pix)
+    theta, covariance, keep = search(smooth), None, None
+    for done in range(_MAX_ROUNDS):
+        model, adapted = freeze(smooth, imaging, theta, r_pix, keep=keep)
         surface = Surface(model, adapted.solver, min(job.source.tolerance, 0.01))
         start = surface.at(theta, adapted.x)
         expansion = surface.expand(start, covariance)
@@ -46,6 +47,8 @@ def fit(job: Job, imaging: Imaging, r_pix: float) -> PilotState:
         log.debug("pilot: cost %.2f -> %.2f", start.cost, best.cost)
         if start.cost - best.cost < _SETTLED:
             break
+        if done >= 2 or start.cost - best.cost < _NEAR:
+            keep = model  # a new grid's pixels fall elsewhere, which would jolt the fit each time
     else:
         if start.cost - best.cost > theta.size:
             log.warning("the best fit had not settled after %d reweightings", _MAX_ROUNDS)

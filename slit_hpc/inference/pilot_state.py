@@ -9,6 +9,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.inference.layout import Layout
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.operators.mesh import Mesh
 
 VERSION = 1
 
@@ -33,6 +34,8 @@ class PilotState:
             "grid_shape": np.array(grid.shape),
             "grid_matrix": grid.matrix,
             "grid_centre": np.array(grid.centre),
+            "mesh_rows": layout.mesh.rows,
+            "mesh_columns": layout.mesh.columns,
             "rays": layout.rays,
             "frame_weight": layout.frame_weight,
             **{f"solver.{name}": np.asarray(array) for name, array in self.solver.items()},
@@ -47,7 +50,8 @@ class PilotState:
             )
         (rows, columns), (x, y) = arrays["grid_shape"].tolist(), arrays["grid_centre"].tolist()
         grid = PixelGrid((rows, columns), arrays["grid_matrix"], (x, y))
-        layout = Layout(arrays["reference"], grid, arrays["rays"], arrays["frame_weight"])
+        mesh = Mesh(arrays["mesh_rows"], arrays["mesh_columns"])
+        layout = Layout(arrays["reference"], grid, mesh, arrays["rays"], arrays["frame_weight"])
         solver = {
             k.removeprefix("solver."): v for k, v in arrays.items() if k.startswith("solver.")
         }
