@@ -1,0 +1,1 @@
+"""Speed and memory, measured beside the published codes. Run `python -m benchmarks --help`."""

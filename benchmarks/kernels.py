@@ -1,0 +1,133 @@
+"""Single operations: beside SLITronomy's, and beside the least time that they could take."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from benchmarks.cases import Cases, with_starlet_lens
+from benchmarks.measure import Table, timed, typical_seconds
+from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
+from slit_hpc.inference.forward import ForwardModel
+from slit_hpc.inference.pilot import without_fit
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.inversion.threshold_kernels import shrink_details
+from slit_hpc.model.job import Job
+from slit_hpc.operators.starlet import Starlet
+
+_WORD = 4  # bytes, of a float32 or an index
+_RAY = 5 * _WORD  # in F: a corner and four weights
+
+
+def operations(cases: Cases) -> Table:
+    """The paper's Table 1: 100² pixels, r_pix 2, six scales, one ray a pixel, its own solver."""
+    job = cases.job("paper_single", "threshold")
+    ours, peer = _unfitted(job), Slitronomy(job, 2)
+    theta, model = ours.start, _model(ours)
+    peer.solve(theta)
+    lensing, theirs = model.problem(theta).lensing, peer.build_lensing(theta)
+    source, their_source = (
+        np.ones(lensing.source_shape, np.float32),
+        np.ones(theirs.sourcePlane.grid_size),
+    )
+    image = model.imaging.white_data
+    seconds = {
+        "Build F": (
+            typical_seconds(model.problem, theta),
+            typical_seconds(peer.build_lensing, theta),
+        ),
+        "F·x": (
+            typical_seconds(lensing.forward, source),
+            typical_seconds(theirs.source2image, their_source),
+        ),
+        "Fᵀ·y": (
+            typical_seconds(lensing.adjoint, image),
+            typical_seconds(theirs.image2source, image.ravel().astype(float)),
+        ),
+        "Solve for the source": (typical_seconds(ours, theta), timed(peer.solve, theta).cpu),
+        "Solve for the source and the lens light": (
+            typical_seconds(_unfitted(with_starlet_lens(job)), theta),
+            timed(Slitronomy(job, 2, lens_light=True).solve, theta).cpu,
+        ),
+    }
+    return Table(
+        [
+            {
+                "Operation": name,
+                "slit_hpc (ms)": 1e3 * a,
+                "SLITronomy (ms)": 1e3 * b,
+                "Ratio": b / a,
+            }
+            for name, (a, b) in seconds.items()
+        ]
+    )
+
+
+def kernels(cases: Cases) -> Table:
+    """The hot kernels at the sizes of paper_single at r_pix 3."""
+    posterior = cases.sampled("paper_single", 3).posterior
+    model = _model(posterior)
+    lensing, psf = model.problem(posterior.start).lensing, model.imaging.psf
+    image, shape, rays = model.imaging.white_data, lensing.source_shape, model.rays.x.size
+    planes, weights = (np.ones((n, *shape), np.float32) for n in (3, N_SCALES))
+    source, starlet, sweeps = planes[0], Starlet(shape, N_SCALES), N_SCALES - 1
+    table = rays * _RAY + source.nbytes + image.nbytes
+    floors = {
+        "H·x": (lambda: psf.forward(image), _fft_floor(psf.fft_shape)),
+        "Trace the rays and build F": (
+            lambda: model.problem(posterior.start),
+            _copy_floor(rays * (_RAY + 2 * 8)),
+        ),
+        "F·x": (lambda: lensing.forward(source), _copy_floor(table)),
+        "Fᵀ·y": (lambda: lensing.adjoint(image), _copy_floor(table + rays * _WORD)),
+        # Each sweep reads an image and writes its smoothing, with a plane of weights or details.
+        "Φᵀ q Φ s": (
+            lambda: starlet.weighted(source, weights, planes[1]),
+            _copy_floor(8 * sweeps * source.nbytes, 2 * weights.nbytes),
+        ),
+        "Starlet and threshold": (
+            lambda: shrink_details(planes, weights, 1.0, False),
+            _copy_floor(5 * sweeps * source.nbytes, weights.nbytes + planes.nbytes),
+        ),
+    }
+    rows = []
+    for name, (function, (kind, floor)) in floors.items():
+        seconds = typical_seconds(function)
+        times = {"Time (µs)": 1e6 * seconds, "Floor (µs)": 1e6 * floor}
+        rows.append({"Kernel": name, **times, "Over the floor": seconds / floor, "The floor": kind})
+    sizes = f"{rays:,} rays, a {shape[0]} × {shape[1]} source and {N_SCALES} scales."
+    return Table(rows, sizes)
+
+
+def _unfitted(job: Job) -> Posterior:
+    return Posterior(job, 2, without_fit(job, Imaging(job.observation), 2))
+
+
+def _model(posterior: Posterior) -> ForwardModel:
+    return ForwardModel(posterior.job, Imaging(posterior.job.observation), posterior.pilot.layout)
+
+
+def _copy_floor(traffic: int, resident: int | None = None) -> tuple[str, float]:
+    """The time to move `traffic` bytes, at the speed of a copy within `resident` bytes."""
+    source, target = np.ones((2, (resident or traffic) // 2), np.uint8)
+    seconds = typical_seconds(np.copyto, target, source) / (2 * source.size)
+    return f"{traffic / 1e6:.1f} MB at {1e-9 / seconds:.0f} GB/s", traffic * seconds
+
+
+def _fft_floor(shape: tuple[int, ...]) -> tuple[str, float]:
+    """A library's real FFT of the padded image and its inverse, with no product between them."""
+    image = np.zeros(shape, np.float32)
+    steps: list[Callable[[], Any]]
+    try:
+        import pyfftw
+    except ImportError:
+        name, spectrum = "scipy", scipy.fft.rfft2(image)
+        steps = [lambda: scipy.fft.rfft2(image), lambda: scipy.fft.irfft2(spectrum, shape)]
+    else:
+        name, forward = "FFTW", pyfftw.builders.rfft2(image, planner_effort="FFTW_MEASURE")
+        back = pyfftw.builders.irfft2(forward(), shape, planner_effort="FFTW_MEASURE")
+        back.input_array[:] = 0
+        steps = [forward.execute, back.execute]
+    return f"{name}, {shape[0]} × {shape[1]} there and back", sum(map(typical_seconds, steps))
