@@ -134,7 +134,7 @@ def test_the_verdict_follows_the_chains_and_the_fit(sampled, monkeypatch):
     monkeypatch.setattr(type(results.run), "converged", True)
     clean = replace(results, run=replace(results.run, warnings=()))
     assert judge(clean).headline == "Converged."
-    assert "Incomplete" in judge(replace(clean, run=replace(clean.run, missing=(4,)))).headline
+    assert "incomplete" in judge(replace(clean, run=replace(clean.run, missing=(4,)))).headline
     vars(clean)["best_fit"] = replace(clean.best_fit, chi2_nu=2.0)
     assert judge(clean).state == "caution"
     assert "fits poorly" in judge(clean).warnings[0]

@@ -23,11 +23,15 @@ class Verdict(NamedTuple):
 def judge(results: Results) -> Verdict:
     """The verdict from the chains' diagnostics and from the quality of the fit."""
     warnings = results.warnings + _about_the_fit(results)
-    if not results.converged or results.run.missing:
-        trouble = "Incomplete" if results.converged else "Not converged"
-        again = f"If the run has stopped, `{_resume_command(results)}` resumes it."
-        step = f"Next: let the chains run on, then make this report again. {again}"
-        return Verdict("bad", f"{trouble}: do not quote these numbers yet.", warnings, step)
+    carry_on = (
+        "Next: let the chains run on, then make this report again. "
+        f"If the run has stopped, `{_resume_command(results)}` resumes it."
+    )
+    if not results.converged:
+        return Verdict("bad", "Not converged: do not quote these numbers yet.", warnings, carry_on)
+    if results.run.missing:
+        headline = "Converged so far, but the run is incomplete."
+        return Verdict("caution", headline, warnings, carry_on)
     if warnings:
         step = "Next: settle each warning before you quote the numbers."
         return Verdict("caution", "Converged, with warnings.", warnings, step)
