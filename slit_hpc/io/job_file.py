@@ -1,6 +1,7 @@
 """Reads and validates a job."""
 
 import logging
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -36,7 +37,7 @@ def load_job(path: str | os.PathLike[str]) -> Job:
 def build_job(document: Any, folder: Path) -> Job:
     """A job from the tables of a job file, in which arrays may stand in for file names."""
     root = Table("", document, _KEYS)
-    if root.whole("format_version", 1, 10**6, default=1) > FORMAT_VERSION:
+    if root.whole("format_version", 1, math.inf, default=1) > FORMAT_VERSION:
         root.refuse("format_version", f"this release reads up to {FORMAT_VERSION}; upgrade it")
     if "data" not in root:
         raise InputError("there is no [data] table, which names the image, the PSF and the noise")

@@ -83,7 +83,7 @@ def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:
         for key, value in entries.items():
             if f"{label}.{key}" in comments:
                 yield toml_file.comment(comments[f"{label}.{key}"])
-            yield f"{toml_file.key(key)} = {toml_file.literal(value)}"
+            yield toml_file.assignment(key, value)
 
 
 def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:

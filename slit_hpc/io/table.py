@@ -58,7 +58,7 @@ def span(low: float, high: float) -> str:
     """A range in words, to follow "a number"."""
     if math.isinf(high):
         return "" if math.isinf(low) else f" >= {low:g}"
-    return f" <= {high:g}" if math.isinf(low) else f" from {low:g} to {high:g}"
+    return f" <= {high:g}" if math.isinf(low) else f" from {low:.10g} to {high:.10g}"
 
 
 class Table:
@@ -107,8 +107,7 @@ class Table:
             return default
         value = self[key]
         if not (is_number(value) and math.isfinite(value) and low <= value <= high):
-            quotes = ", without quotes" if isinstance(value, str) else ""
-            self.refuse(key, f"must be a finite number{span(low, high)}{quotes}")
+            self.refuse(key, f"must be a finite number{span(low, high)}{_unquote(value)}")
         return float(value)
 
     def positive(self, key: str, default: float | None = None) -> float:
@@ -122,7 +121,7 @@ class Table:
         """An integer within the limits, which may be written like 3.0."""
         value = self._get(key, default)
         if not (is_number(value) and low <= value <= high and float(value).is_integer()):
-            self.refuse(key, f"must be a whole number{span(low, high)}")
+            self.refuse(key, f"must be a whole number{span(low, high)}{_unquote(value)}")
         return int(value)
 
     def choice(self, key: str, allowed: Iterable[str], default: str | None = None) -> str:
@@ -168,6 +167,10 @@ class Table:
         for key in keys:
             if key in self and not condition:
                 self.refuse(key, f"applies only {when}")
+
+
+def _unquote(value: Any) -> str:
+    return ", without quotes" if isinstance(value, str) else ""
 
 
 def _shown(value: Any) -> str:

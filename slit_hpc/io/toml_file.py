@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HINTS = (
+    ("^```", "remove the Markdown fences"),
     ("[“”‘’]", "use straight quotes"),
     ("[−–—]", "use a plain hyphen as the minus sign"),
     ("[\xa0\u2000-\u200b\u202f\ufeff]", "the line has a non-breaking or invisible space"),
@@ -73,7 +74,7 @@ def literal(value: Any) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key(k)} = {literal(v)}" for k, v in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(k)} = {literal(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(literal, value)) + "]"
     if isinstance(value, bool):
@@ -83,7 +84,15 @@ def literal(value: Any) -> str:
     return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def key(name: str) -> str:
+def assignment(name: str, value: Any) -> str:
+    """`name = value`, with a line for each item of a long list."""
+    line = f"{_key(name)} = {literal(value)}"
+    if len(line) <= 100 or not isinstance(value, list | tuple):
+        return line
+    return "\n".join([f"{_key(name)} = [", *(f"    {literal(item)}," for item in value), "]"])
+
+
+def _key(name: str) -> str:
     """A TOML key, quoted where it must be."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else literal(name)
 

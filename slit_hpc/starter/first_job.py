@@ -1,6 +1,7 @@
 """A commented job from an image and a PSF alone."""
 
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ def measure_noise(data: Entries) -> tuple[Entries, dict[str, str], Observation]:
     data, comments = dict(data), {}
     if not any(form in data for form in FORMS):
         # The unit noise and the boundless exposure only stand in until the sky is measured.
-        seen, _ = read_data({"exposure_time": 1e99, **data, "background_rms": 1.0}, Path.cwd())
+        seen = _observe({"exposure_time": 1e99, **data, "background_rms": 1.0})
         try:
             sky = observed_sky(replace(seen, noise=np.ones(seen.grid.shape)))
         except InputError as error:
@@ -54,7 +55,7 @@ def measure_noise(data: Entries) -> tuple[Entries, dict[str, str], Observation]:
                 "An effective value, estimated from how the noise grows with brightness.\n"
                 "A noise_map from your pipeline is better than this key and the one above."
             )
-    seen, _ = read_data(data, Path.cwd())
+    seen = _observe(data)
     try:
         sky = observed_sky(seen)
     except InputError:
@@ -62,6 +63,17 @@ def measure_noise(data: Entries) -> tuple[Entries, dict[str, str], Observation]:
     if np.abs(sky.neighbours).max() > sky.margin:
         data["correlation"] = "sky"
     return data, comments, seen
+
+
+def _observe(data: Entries) -> Observation:
+    """A complaint's advice names the flag of `init` that stands for the job's key."""
+    try:
+        return read_data(data, Path.cwd())[0]
+    except InputError as error:
+        advice = r"data\.(pixel_scale|psf_supersampling|cutout)"
+        raise InputError(
+            re.sub(advice, lambda m: "--" + m[1].replace("_", "-"), str(error))
+        ) from None
 
 
 def first_job(data: Entries, scene: Scene) -> tuple[Job, dict[str, str]]:
@@ -73,13 +85,16 @@ def first_job(data: Entries, scene: Scene) -> tuple[Job, dict[str, str]]:
         ends = {"value": value, "min": value - reach, "max": value + reach}
         return {k: round(v, max(digits - 1, 3)) + 0.0 for k, v in ends.items()}
 
-    slack = (0.2 if scene.galaxy else 0.4) * theta_E
-    lens = {"theta_E": free(theta_E, 0.4 * theta_E), "e1": free(0, 0.5), "e2": free(0, 0.5)}
+    slack = (0.15 if scene.galaxy else 0.4) * theta_E
+    lens = {"theta_E": free(theta_E, 0.3 * theta_E), "e1": free(0, 0.5), "e2": free(0, 0.5)}
     lens |= {"center_x": free(x, slack), "center_y": free(y, slack)}
     circle = {"shape": "circle", "center": [round(x, digits), round(y, digits)]}
+    regions = [{**circle, "radius": _rounded(scene.mask_radius)}]
+    if scene.core_radius:
+        regions.append({**circle, "radius": _rounded(scene.core_radius), "exclude": True})
     light, comments = _lens_light(scene, digits)
     document = {
-        "data": {**data, "region": [{**circle, "radius": _rounded(scene.mask_radius)}]},
+        "data": {**data, "region": regions},
         "mass": [
             {"profile": "SIE", **lens},
             {"profile": "SHEAR", "gamma1": free(0, 0.25), "gamma2": free(0, 0.25)},
@@ -108,6 +123,8 @@ def _lens_light(scene: Scene, digits: int) -> tuple[list[Entries], dict[str, str
     return [gaussians, {"profile": "UNIFORM"}], {
         "lens_light0": "The lens galaxy, with the centre and shape that fit the image. The\n"
         "Gaussians' fluxes are solved for with the source.",
+        "data.region": COMMENTS["data.region"]
+        + "\nThe galaxy's core is left out, as no PSF model is good enough for it.",
         "lens_light1": "What is left of the sky.",
     }
 

@@ -33,7 +33,8 @@ def draw_preview(scene: Scene, path: Path, x_is_east: bool) -> None:
                 (scene.mask_radius, "limegreen", "-", f"fitted pixels, {scene.mask_radius:.2f}″"),
             )
         ]
-        for mark in marks:
+        core = Circle(scene.centre, scene.core_radius, fill=False, color="limegreen")
+        for mark in (*marks, core):
             axes.add_artist(mark)
         axes.plot(*scene.centre, "+", color="deepskyblue")
         axes.set(title=title, xlabel="x (″)", ylabel="y (″)", aspect="equal")

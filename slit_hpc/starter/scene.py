@@ -33,6 +33,11 @@ class Scene:
     theta_E: float
     mask_radius: float
 
+    @property
+    def core_radius(self) -> float:
+        """Of the middle of the galaxy, which is better not fitted; 0 without a galaxy."""
+        return min(1.4 * core_radius(self.view), 0.25 * self.theta_E) if self.galaxy else 0.0
+
 
 def read_scene(
     observation: Observation,

@@ -1,0 +1,73 @@
+"""`init` on mocks of which it sees only the image and the PSF."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from job_files import gaussian
+from matplotlib.image import imread
+
+from slit_hpc import load_job
+from slit_hpc.simulation.suite import make_mock
+
+
+def files(folder, image, psf):
+    fits.writeto(folder / "image.fits", image)
+    fits.writeto(folder / "psf.fits", psf)
+    return folder / "image.fits", folder / "psf.fits", "--out", folder / "job.toml"
+
+
+@pytest.mark.parametrize(
+    "index, choices",
+    [
+        (0, {"configuration": "quad", "lens_light": True}),
+        (1, {"configuration": "double", "noise": "correlated"}),
+        (2, {"configuration": "ring"}),
+    ],
+)
+def test_starter_job_describes_the_mock(cli, tmp_path, index, choices):
+    mock = make_mock(index, camera="ir", **choices)
+    seen, truth = mock.job.observation, mock.truth.parameters
+    words = files(tmp_path, seen.image, seen.psf)
+    found = cli("init", *words, "--pixel-scale", seen.grid.pixel_scale, "--json").json
+    job = load_job(found["job"])
+    assert found["theta_E"] == pytest.approx(truth["mass0.theta_E"], rel=0.15)
+    assert all(p.min < truth[name] < p.max for name, p in job.free().items())
+    assert bool(job.lens_light) == ("lens_light" in choices)
+    assert (job.observation.correlation is not None) == ("noise" in choices)
+    assert np.median(job.observation.noise / seen.noise) == pytest.approx(1, abs=0.08)
+    arcs = mock.truth.lensed_source
+    assert arcs[job.observation.mask].sum() > 0.9 * arcs.sum()
+    assert "# " in job.origin.text and imread(found["preview"]).std() > 0.1
+
+
+def test_galaxy_off_the_middle_of_an_image_that_keeps_its_sky(cli, tmp_path):
+    y, x = 0.02 * (np.indices((330, 350)) - np.reshape([164.5, 174.5], (2, 1, 1)))
+    radius = np.hypot(x - 0.7, y + 0.4)
+    counts = 400 + 2e4 * np.exp(-3 * np.sqrt(radius / 0.3)) + 60 * np.exp(-50 * (radius - 1.2) ** 2)
+    words = files(tmp_path, np.random.default_rng(0).poisson(counts) / 500, gaussian(15, 2))
+    found = cli("init", *words, "--pixel-scale", 0.02, "--json").json
+    assert found["center"] == pytest.approx([0.7, -0.4], abs=0.02)
+    assert found["theta_E"] == pytest.approx(1.2, abs=0.08)
+    noise = load_job(found["job"]).observation.noise
+    assert np.percentile(noise * 500 / np.sqrt(counts), [1, 99]) == pytest.approx(1, abs=0.15)
+
+
+def test_blank_field_needs_a_guess_and_nothing_is_overwritten(cli, tmp_path):
+    words = files(tmp_path, np.random.default_rng(0).normal(size=(50, 50)), gaussian(9, 1))
+    assert "--pixel-scale" in cli("init", *words, status=2).stderr
+    words += ("--pixel-scale", 0.1)
+    assert "--theta-e" in cli("init", *words, status=2).stderr
+    assert not (tmp_path / "job.toml").exists()
+    cli("init", *words, "--theta-e", 1)
+    assert "already exists" in cli("init", *words, "--theta-e", 1.5, status=2).stderr
+    assert load_job(tmp_path / "job.toml").free()["mass0.theta_E"].value == 1
+
+
+@pytest.mark.parametrize("lens, theta_E", [("slacs_J1250", 1.1185), ("slacs_J1630", 1.779)])
+def test_raw_hst_images(cli, shared, tmp_path, lens, theta_E):
+    folder = shared / "data" / lens
+    found = cli(
+        "init", folder / "image.fits", folder / "psf.fits", "--out", tmp_path, "--json"
+    ).json
+    assert found["lens_light"] and found["correlation"] == "sky"
+    assert found["theta_E"] == pytest.approx(theta_E, rel=0.06)
