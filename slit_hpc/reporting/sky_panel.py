@@ -38,7 +38,7 @@ class View:
 
 def panel_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     """A page-wide figure of square panels, with room for a colour bar and a title over each."""
-    left, right, below, above, gap = 0.5, 0.06, 0.42, 0.52, 0.1  # inches
+    left, right, below, above, gap = 0.58, 0.06, 0.42, 0.52, 0.1  # inches
     side = (PAGE_WIDTH - left - right - gap * (columns - 1)) / columns
     height = below + rows * (side + above) + gap * (rows - 1)
     figure = Figure((PAGE_WIDTH, height))

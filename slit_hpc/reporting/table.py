@@ -62,13 +62,14 @@ def as_latex(rows: Sequence[Row], converged: bool) -> str:
     """A `tabular` that needs no package: medians with their 68% intervals."""
     symbol = symbols(row.name for row in rows)
     heading = "Median and 68\\% interval" + ("" if converged else " (not converged)")
-    lines = [r"\begin{tabular}{llr}", r"\hline", rf"Quantity & Unit & {heading} \\"]
+    lines = [r"{\renewcommand{\arraystretch}{1.35}", r"\begin{tabular}{llr}", r"\hline"]
+    lines += [rf"Quantity & Unit & {heading} \\"]
     for index, row in enumerate(rows):
         if index == 0 or row.kind != rows[index - 1].kind:
             lines.append(r"\hline")
         value = "${}^{{{}}}_{{{}}}$".format(*row.interval())
-        lines.append(rf"${symbol[row.name]}$ & {tex_unit(row.name)} & {value} \\[2pt]")
-    return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+        lines.append(rf"${symbol[row.name]}$ & {tex_unit(row.name)} & {value} \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}}", ""])
 
 
 def as_text(rows: Sequence[Row]) -> str:
