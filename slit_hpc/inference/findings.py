@@ -33,8 +33,8 @@ def findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Findin
     for part in parts:
         yield from _convergence(part)
     if missing:
-        text = f"r_pix {_join(missing)} of the job's list is missing: it has no samples."
-        yield Finding("missing", text, "Run `sample` for it, and combine again.")
+        text = f"The result is missing r_pix {_join(missing)}, which the job lists."
+        yield Finding("missing", text, "Sample what is missing, and combine again.")
     yield from _prior_bounds(parts)
     if bright := [part.r_pix for part in parts if part.chain.edge_brightness > _EDGE_LIMIT]:
         level = max(part.chain.edge_brightness for part in parts)

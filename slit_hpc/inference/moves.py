@@ -120,4 +120,4 @@ def _independent_share(trace: Trace, end: int) -> float:
     if not independent.any() or independent.all():
         return 0.8 if independent.any() and jumps.mean() > 0.2 else 0.5
     far, near = jumps[independent].mean(), jumps[~independent].mean()
-    return float(np.clip(far / max(far + near, 1e-300), 0.15, 0.9))
+    return float(np.clip(far / max(far + near, 1e-300), 0.15, 0.8))

@@ -1,6 +1,7 @@
 """Progress on stderr: a bar on a terminal, and plain lines in a log."""
 
 import logging
+import shutil
 import sys
 import time
 
@@ -19,7 +20,9 @@ class Progress:
         self._start = self._printed = time.monotonic()
         self._bar = None
         if sys.stderr.isatty():
-            self._bar = tqdm(desc=label, initial=first, total=last, unit=" steps", leave=False)
+            columns, rows = shutil.get_terminal_size()  # tqdm hides on a terminal of unknown size
+            size = {"ncols": columns - 1, "nrows": rows}
+            self._bar = tqdm(desc=label, initial=first, total=last, unit=" steps", **size)
 
     def show(self, step: int, remark: str) -> None:
         now = time.monotonic()

@@ -9,7 +9,9 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 
 _DEGREES = (40.0, 4.0)  # nearly Gaussian, and heavy-tailed
-_LEAST_WEIGHT = 0.02
+# Of the Laplace fit's two t distributions, then of the fit to the samples. Samples understate
+# the tails that they have not reached yet, so the last, heavy one always has a good share.
+_LEAST_WEIGHTS = np.array([0.01, 0.02, 0.02, 0.2])
 
 
 class Gaussian(NamedTuple):
@@ -94,4 +96,4 @@ def _best_weights(log_densities: Array) -> Array:
     weights = np.full(len(densities), 1 / len(densities))
     for _ in range(30):
         weights *= (densities / (weights @ densities)).mean(axis=1)
-    return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT * len(weights)) * weights
+    return _LEAST_WEIGHTS + (1 - _LEAST_WEIGHTS.sum()) * weights

@@ -22,14 +22,24 @@ class Target:
     lower: Array
     upper: Array
 
-    def inside(self, points: Array) -> Array:
-        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=1))
-
     def log_prob(self, points: Array) -> Array:
         """Points outside the bounds cost nothing, and would unbalance the ranks' batches."""
-        values, inside = np.full(len(points), -np.inf), self.inside(points)
-        values[inside] = self.evaluate(points[inside])
+        inside = np.flatnonzero(((points >= self.lower) & (points <= self.upper)).all(axis=1))
+        order = inside[interleaved(self.laplace.distance_squared(points[inside]))]
+        values = np.full(len(points), -np.inf)
+        values[order] = self.evaluate(points[order])
         return values
+
+
+def interleaved(distances: Array) -> Array:
+    """An order in which any batch of neighbours has its share of near points and of far ones.
+
+    A solve takes longer the further θ is from the best fit. Multiples of the golden ratio
+    spread evenly, whatever the size of the batches.
+    """
+    order = np.empty(len(distances), int)
+    order[np.argsort(np.arange(len(distances)) * 0.6180339887498949 % 1)] = np.argsort(distances)
+    return order
 
 
 def empty_trace(walkers: int, parameters: int, *seeds: int) -> Trace:

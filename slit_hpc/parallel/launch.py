@@ -55,7 +55,7 @@ def open_pool(processes: int = 1) -> Iterator["Pool"]:
     with ExitStack() as stack:
         stop = stack.enter_context(StopRequest().listening())
         launched = _launched_ranks()
-        witness = Witness(slurm.own_step() if launched > 1 else None)
+        witness = Witness(_command_to_end_job() if launched > 1 else ())
         stack.callback(witness.dismiss)
         stack.enter_context(_one_thread())
         from slit_hpc.parallel.pool import Pool
@@ -85,7 +85,8 @@ def _closing(pool: "Pool") -> Iterator[None]:
 def _connect(launched: int, processes: int) -> "Links":
     if not 1 <= processes <= _MOST_PROCESSES:
         raise InputError(f"--processes is {processes}; allowed: 1 to {_MOST_PROCESSES}")
-    if launched > 1 or "PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules:
+    size_unknown = launched == 0 and ("PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules)
+    if launched > 1 or size_unknown:
         try:
             links = MpiLinks()
             if links.size == 1 < launched:
@@ -104,6 +105,15 @@ def _connect(launched: int, processes: int) -> "Links":
                 log.warning("--processes is ignored under MPI, where each rank is one process")
             return links
     return ProcessLinks(processes, _serve_locally)
+
+
+def _command_to_end_job() -> list[str]:
+    """For when this rank dies: srun would let the others wait, and MPICH's mpiexec may exit 0."""
+    if "HYDI_CONTROL_FD" in os.environ and os.environ.get("PMI_FD", "").isdecimal():
+        request = f"import os; os.write({os.environ['PMI_FD']}, b'cmd=abort exitcode=1\\n')"
+        return [sys.executable, "-S", "-c", request]  # what MPI_Abort sends
+    step = slurm.own_step()
+    return ["scancel", "--signal=KILL", step] if step else []
 
 
 def _serve(pool: "Pool") -> None:

@@ -1,8 +1,11 @@
 """Messages between MPI ranks. No other module imports mpi4py."""
 
+import re
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from slit_hpc.errors import InputError, Stopped
@@ -30,6 +33,8 @@ class MpiLinks:
         self._comm = MPI.COMM_WORLD.Dup()
         self._status = MPI.Status()
         self.rank, self.size = self._comm.rank, self._comm.size
+        _patiently(self._comm.Ibarrier().Test, None)
+        _unlink_shared_memory()
 
     def send(self, rank: int, message: Any) -> None:
         request = self._comm.isend(message, rank)
@@ -52,6 +57,17 @@ class MpiLinks:
     def _probe(self) -> Any:
         # A probe that finds nothing may have just let a message in: look again before sleeping.
         return self._comm.improbe(status=self._status) or self._comm.improbe(status=self._status)
+
+
+def _unlink_shared_memory() -> None:
+    """Once all ranks have mapped MPICH's segments, their names can go.
+
+    Left behind by a killed job, they would break MPI_Init when it is requeued.
+    """
+    with suppress(OSError):
+        maps = Path("/proc/self/maps").read_text(errors="replace")
+        for name in set(re.findall(r"/dev/shm/mpich_shm_\w+$", maps, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
 
 
 def _patiently(poll: Callable[[], T], timeout: float | None) -> T | None:

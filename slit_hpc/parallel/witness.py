@@ -9,29 +9,30 @@ notices a death by their closing, so the note gets out first.
 import os
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 
-# Standard output is the note. Under srun the other ranks would wait for ever, so it ends the step.
+# Standard output is the note, and the arguments are a command that ends the job.
 _SCRIPT = """
 trap '' INT TERM USR1 USR2 ALRM
 read -r goodbye && exit
 sleep 0.1  # when the whole job is being killed, this rank is not at fault
 read -r note <&1 && [ -n "$note" ] && printf '%s\\n' "$note" >&2
-[ -z "$1" ] || { sleep 1; scancel --signal=KILL "$1"; }
+[ $# = 0 ] || { sleep 0.3; exec "$@"; }
 """
 
 
 class Witness:
     """Start it before MPI, as not every MPI library survives a fork."""
 
-    def __init__(self, slurm_step: str | None = None) -> None:
+    def __init__(self, end_job: Sequence[str] = ()) -> None:
         self._note = (
             open(os.memfd_create("note"), "r+b", buffering=0)  # noqa: SIM115
             if hasattr(os, "memfd_create")
             else tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         )
         self._shell = subprocess.Popen(
-            ["/bin/sh", "-c", _SCRIPT, "slit-hpc-witness", slurm_step or ""],
+            ["/bin/sh", "-c", _SCRIPT, "slit-hpc-witness", *end_job],
             stdin=subprocess.PIPE,
             stdout=self._note,
             bufsize=0,
