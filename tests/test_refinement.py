@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.parameters import Setting
@@ -118,3 +119,14 @@ def test_refine_finds_a_group_and_writes_a_job_that_samples(cli, tmp_path):
     assert (
         "0 to 1" in cli("refine", path, "--out", tmp_path / "b", "--contrast", 2, status=2).stderr
     )
+
+
+def test_the_papers_group_is_refined_as_well_as_in_the_paper(shared):
+    folder = shared / "data" / "paper_group"
+    refined = refine(load_job(folder / "job.toml"), 3, Settings())
+    found = sorted((c["x"], c["y"]) for c in refined.components())
+    np.testing.assert_allclose(found, [(-0.8, -0.6), (0.05, 0.05), (0.3, 0.8)], atol=0.03)
+    grid, pictures = PixelGrid.square((300, 300), 0.08 / 3), refined.reconstruction
+    truth = Picture(fits.getdata(folder / "truth_source.fits").astype(float), grid)
+    assert pictures.chi2_nu <= 1.05
+    assert sdr(truth, Picture(pictures.source, pictures.source_grid)) >= 8.4

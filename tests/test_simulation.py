@@ -184,7 +184,7 @@ def test_simulate_writes_the_demo(cli, tmp_path):
     ("flags", "message"),
     [
         ("--galaxy absent.fits", "galaxy absent.fits: no such file"),
-        ("--theta-e 9", "set --pixels"),
+        ("--theta-e 2 --pixels 40", "raise --pixels"),
         ("--theta-e 0", "from 0.3 to 100"),
         ("--pixels 100000", "memory"),
         ("--quasar SOURCE_POSITION --configuration ring", "double or a quad"),

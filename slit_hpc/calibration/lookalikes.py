@@ -29,8 +29,8 @@ _ISOPHOTE = 0.1  # of the source's peak: fainter pixels of a reconstruction are 
 class Lookalikes:
     """The fitted source is too smooth to test a fit, so other galaxies take its place.
 
-    Each has the fitted source's position, and the same size and signal-to-noise. An analytic
-    source stays as it was fitted, since its parameters are among those under test.
+    Each has the fitted source's position, and the same size and signal-to-noise. A source with
+    analytic parts stays as it was fitted, since its parameters are among those under test.
     """
 
     job: Job
@@ -50,11 +50,14 @@ class Lookalikes:
         """Mock number `index`, with its own source, noise and start."""
         rng, seen = np.random.default_rng([seed, index]), self.job.observation
         truth, kind = self.fitted, "fitted"
-        if self.job.source.solver != "analytic":
+        if not self.job.source_light:
             kind = source_kind(recipe, index)
             truth = self._with_source(galaxy(kind, rng), rng.uniform(0, 2 * math.pi))
         image = truth.image + seen.noise * unit_noise(seen.grid.shape, seen.correlation, rng)
         job = replace(self.job, observation=replace(seen, image=image), truth={}, origin=Origin())
+        # Where the source grid lies is no property of the lens, so its offsets have no truth.
+        known = {k: v for k, v in truth.parameters.items() if not k.startswith("source.")}
+        truth = replace(truth, parameters=known)
         return Mock(job.with_values(self._start(rng)), truth, {"source": Path(kind).name})
 
     def _with_source(self, picture: Picture, angle: float) -> Truth:

@@ -69,8 +69,10 @@ class Plan:
                     f"--{given[0].replace('_', '-')} does not go with a job, which sets the lens, "
                     "the camera and the noise; only --galaxy, --source and --seed change its mocks"
                 )
-        example = self.job or follow(self.recipe, 0, self.seed).job
-        check_source_grid(example, max(self.source.r_pix))
+        # With the image's size fixed, any one mock may be too large for it.
+        for index in range(self.mocks if self.recipe.pixels else 1):
+            example = self.job or follow(self.recipe, index, self.seed).job
+            check_source_grid(example, max(self.source.r_pix))
 
     def _methods(self, mock: int) -> tuple[str, ...]:
         if self.source.solver == "threshold":  # its likelihood is too rough to have a curvature

@@ -54,5 +54,7 @@ def _outcome(task: Task, record: Record) -> str:
     if record.failures:
         return f"{label}: failed: {next(iter(record.failures.values()))}"
     estimates = record.estimates[task.methods[-1]]
-    z = max(abs(value - record.truth[name]) / sd for name, (value, sd) in estimates.items())
+    z = max(
+        (abs(estimates[k][0] - v) / estimates[k][1] for k, v in record.truth.items()), default=0
+    )
     return f"{label}: chi2_nu {record.chi2_nu:.3f}, largest |z| {z:.1f}"

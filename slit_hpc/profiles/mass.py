@@ -2,6 +2,7 @@
 
 import math
 
+import numexpr
 import numpy as np
 
 from slit_hpc.compiled import kernel
@@ -132,11 +133,11 @@ def truncated_nfw(
     """The NFW density times r_trunc² / (r² + r_trunc²) (Baltz, Marshall & Oguri 2009)."""
     u, v, r = _in_scale_radii(x - center_x, y - center_y, Rs, core=1e-3)
     tau = max(r_trunc, _SMALLEST_LENGTH) / max(Rs, _SMALLEST_LENGTH)
-    root = np.sqrt(tau**2 + r * r)
-    enclosed = (
-        (tau**2 - 1 + 2 * r * r) * _nfw_f(r)
-        + math.pi * (tau - root)
-        + (tau**2 - 1) * (math.log(tau) + root / tau * np.log(r / (tau + root)))
+    enclosed = numexpr.evaluate(
+        "(tau**2 - 1 + 2 * r**2) * f + pi * (tau - root)"
+        " + (tau**2 - 1) * (log_tau + root / tau * log(r / (tau + root)))",
+        {"r": r, "f": _nfw_f(r), "root": np.sqrt(tau**2 + r * r), "tau": tau},
+        {"pi": math.pi, "log_tau": math.log(tau)},
     )
     scale = alpha_Rs / _NFW_AT_RS * (tau / (tau**2 + 1)) ** 2 * enclosed / (r * r)
     return scale * u, scale * v

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numexpr
 import numpy as np
 from numpy.random import Generator
 from scipy import fft, ndimage
@@ -26,7 +27,8 @@ class Camera:
 
     def noise(self, image: Array) -> Array:
         """1 sigma of the background and the photons."""
-        return np.sqrt(self.background_rms**2 + image.clip(min=0) / self.exposure_time)
+        terms = {"image": image, "rms": self.background_rms, "time": self.exposure_time}
+        return numexpr.evaluate("sqrt(rms**2 + where(image > 0, image, 0) / time)", terms)
 
     def psf(self, rng: Generator, blur: float) -> Array:
         """An obstructed mirror with random aberrations, blurred by a Gaussian of `blur` pixels."""

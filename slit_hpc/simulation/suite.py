@@ -94,11 +94,12 @@ def _scene(
     angle = for_source.uniform(0, 2 * math.pi)
     source = galaxy(traits["source"], for_source).placed(beta, radius, angle)
     arcs = 2 * (traits["theta_e"] + math.hypot(*beta)) / camera.pixel_scale
-    side = recipe.pixels or int(np.clip(arcs + 6 * radius / camera.pixel_scale + 6, *_SIDES))
+    roomy = np.clip(arcs + 6 * radius / camera.pixel_scale + 6, *_SIDES)
+    side = recipe.pixels or int(max(roomy, 1.2 * arcs))
     if side < arcs + 4:
         raise InputError(
             f"theta_E = {traits['theta_e']:.3g} arcsec at {camera.pixel_scale} arcsec a pixel "
-            f"needs {math.ceil(arcs + 4)} pixels a side or more, not {side}; set --pixels"
+            f"needs {math.ceil(arcs + 4)} pixels a side or more, not {side}; raise --pixels"
         )
     check_image_size((side, side))
     grid = PixelGrid.square((side, side), camera.pixel_scale)
