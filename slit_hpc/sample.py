@@ -43,8 +43,6 @@ def run(args: argparse.Namespace) -> Output | None:
         if pool.is_worker():
             return None
         from slit_hpc.inference.request import Request
-        from slit_hpc.inference.run import sample_on
-        from slit_hpc.inference.run_tables import chain_facts, chains_table
 
         with pool.stop.interruptible():
             job = _load(args.job)
@@ -54,6 +52,9 @@ def run(args: argparse.Namespace) -> Output | None:
             request.check()
             r_pix = list(request.resolutions())
             return Output(f"ready to sample r_pix {r_pix} into {args.out}", {"r_pix": r_pix})
+        from slit_hpc.inference.run import sample_on
+        from slit_hpc.inference.run_tables import chain_facts, chains_table
+
         chains = [chain_facts(chain) for chain in sample_on(pool, request)]
     converged = all(facts["converged"] for facts in chains)
     if not converged and args.steps is None:

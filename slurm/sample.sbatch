@@ -29,10 +29,12 @@ step=$!
 while kill -0 "$step" 2>/dev/null; do wait "$step"; done
 wait "$step"
 status=$?
-((status == 75)) || exit "$status"
+case $status in
+75 | 138 | 143) ;; # stopped at a checkpoint, or by USR1 or TERM while a rank started or ended
+*) exit "$status" ;;
+esac
 
-# 75: stopped at a checkpoint. A job that was cancelled, or that SLURM is requeueing, has left
-# the state RUNNING, and must be left alone.
+# A job that was cancelled, or that SLURM is requeueing, is no longer RUNNING: leave it alone.
 jobs=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format="%A %T")
 grep -qx "$SLURM_JOB_ID RUNNING" <<<"$jobs" || exit 75
 if ((${SLURM_RESTART_COUNT:-0} >= most_requeues)); then

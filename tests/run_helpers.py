@@ -33,7 +33,7 @@ def fault(x, y, strength):
     if action == "slow":
         time.sleep(0.01)
     if action == "slow at first" and rank == "1" and "SLURM_RESTART_COUNT" not in os.environ:
-        time.sleep(1)
+        time.sleep(0.4)
     if rank == os.environ.get("FAULT_RANK") and next(calls) > 10:
         if action == "die":
             os.kill(os.getpid(), 9)

@@ -107,7 +107,8 @@ def test_readers_and_a_second_writer_leave_a_run_alone_and_usr1_stops_it(case, c
         wait_until(lambda: steps_in(case.chain) >= STEPS)
         process.send_signal(signal.SIGUSR1)
         assert process.wait(60) == 75
-        assert f"saved {steps_in(case.chain)} steps" in process.stderr.read()
+        log = process.stderr.read()
+    assert f"saved {steps_in(case.chain)} steps" in log and "Traceback" not in log
     assert_same_chain(case.whole, case.chain, STEPS)
 
 
@@ -164,6 +165,7 @@ def test_changes_are_refused_by_name_and_fewer_steps_remove_nothing(plain, cli):
     message = cli("sample", *plain.words(), status=2).stderr
     assert "image differs in 1 of" in message and "moves was mixed and is stretch" in message
     assert plain.chain.read_bytes() == before
+    assert "will not combine" in cli("sample", *plain.words("--r-pix", 3, "--dry-run")).stderr
 
 
 def test_a_file_that_is_no_chain_is_never_overwritten(plain, cli):

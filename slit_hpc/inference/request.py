@@ -3,14 +3,15 @@
 import logging
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.errors import InputError
+from slit_hpc.errors import InputError, SlitError
 from slit_hpc.inference.diagnostics import diagnose, is_check_step
-from slit_hpc.io.chain_file import Chain, chain_path, read_chain
+from slit_hpc.io.chain_file import Chain, chain_path, chain_paths, read_chain
 from slit_hpc.io.job_changes import differences, listing
 from slit_hpc.io.limits import check_source_grid, check_walkers
 from slit_hpc.model.job import Job
@@ -57,6 +58,7 @@ class Request:
             self.stored_chain(r_pix)
             if r_pix == 1:
                 log.warning("r_pix 1 is too coarse for reliable errors; use 2 or more")
+        self._warn_of_strangers()
         try:
             self.out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -86,6 +88,15 @@ class Request:
         if self.steps is None and (chain.finished or is_check_step(chain.steps)):
             return diagnose(chain.samples, chain.log_prob, self.job.sampler.target_ess).converged
         return False
+
+    def _warn_of_strangers(self) -> None:
+        """`combine` would say so too, but only after the allocation has been spent."""
+        paths = chain_paths(self.out) if self.out.is_dir() else {}
+        for r_pix in paths.keys() - self.resolutions():
+            with suppress(SlitError):
+                if changes := differences(read_chain(paths[r_pix]).job, self.job, starts=False):
+                    message = "%s is of another job, and will not combine with this run:%s"
+                    log.warning(message, paths[r_pix], listing(changes))
 
     def _check_numbers(self) -> None:
         for name, least in (("steps", 1), ("walkers", 1), ("seed", 0)):

@@ -60,6 +60,7 @@ def extend(trace: Trace, target: Target, moves: str = "mixed") -> Iterator[Trace
     mixed = MixedMove(target.laplace) if moves == "mixed" else None
     move = mixed or emcee.moves.StretchMove()
     sampler = emcee.EnsembleSampler(walkers, n, target.log_prob, moves=move, vectorize=True)
+    sampler.log_prob_fn = target.log_prob  # emcee's wrapper prints a traceback for a clean stop
     if steps:
         state = emcee.State(trace.samples[-1], trace.log_prob[-1], random_state=trace.random_state)
     else:
