@@ -19,6 +19,7 @@ from slit_hpc.inversion.threshold_planes import Analysis, start_plane
 from slit_hpc.inversion.threshold_state import freeze
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
+from slit_hpc.operators.lanes import aligned
 
 DEFAULT_RAYS = 1  # as in the paper
 _HELD = 0.25  # of the first loop's steps are taken at the final threshold
@@ -32,15 +33,16 @@ class ThresholdSolver:
     def __init__(self, state: Mapping[str, Array], settings: SourceSettings) -> None:
         self._settings = settings
         self._state = state
-        self._names = [name for name in (SOURCE, LENS_LIGHT) if f"{name}.limits" in state]
+        limits = {k: state[f"{k}.limits"] for k in (SOURCE, LENS_LIGHT) if f"{k}.limits" in state}
+        self._limits = {k: aligned(values, values.dtype) for k, values in limits.items()}
 
     def solve(self, problem: Problem) -> Solution:
         """The source, and the lens light if it is pixelated, for one lens."""
         settings, state, dtype = self._settings, self._state, problem.imaging.dtype
-        first = {k: np.asarray(state[f"{k}.limits"], dtype) for k in self._names}
+        first = {k: np.asarray(values, dtype) for k, values in self._limits.items()}
         planes = {
             k: start_plane(k, problem, settings, state, float(state[f"{k}.step"]), len(first[k]))
-            for k in self._names
+            for k in first
         }
         data = problem.white_data
         if LENS_LIGHT in planes:

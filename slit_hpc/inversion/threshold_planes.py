@@ -10,6 +10,7 @@ from slit_hpc.inversion.reweighted import LENS_LIGHT
 from slit_hpc.inversion.threshold_kernels import advance, descend, shrink_details
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
+from slit_hpc.operators.lanes import aligned, zeros
 from slit_hpc.operators.starlet import Starlet, smooth
 
 _BAND_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½
@@ -24,9 +25,9 @@ class Analysis:
     def __init__(self, curvature: Array, step: float, n_scales: int, hard: bool, floor: float):
         self.starlet = Starlet(curvature.shape, n_scales, curvature.dtype)
         self._hard, self._floor = hard, floor
-        self._steps = self._metric(curvature) * step
-        self._current, self._ahead = np.zeros_like(self._steps), np.zeros_like(self._steps)
-        self._scratch = np.zeros((3, *curvature.shape), curvature.dtype)
+        self._steps = aligned(self._metric(curvature) * step, curvature.dtype)
+        self._current, self._ahead = zeros((2, *self._steps.shape), curvature.dtype)
+        self._scratch = zeros((3, *curvature.shape), curvature.dtype)
 
     def image(self) -> Array:
         """The estimate so far."""

@@ -12,7 +12,7 @@ import numpy as np
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.fourier import CELL, get, put, roots_of_unity, times, transform
-from slit_hpc.operators.lanes import LANES, aligned_zeros, load, store, transpose
+from slit_hpc.operators.lanes import LANES, aligned, aligned_zeros, load, store, transpose, zeros
 from slit_hpc.operators.threads import in_bands
 
 _TILE = LANES * CELL  # a square of complex numbers
@@ -32,10 +32,9 @@ class FourierFilter:
         transfer = np.zeros((self._bands * LANES, width), complex)
         transfer[: height // 2 + 1] = np.fft.rfft2(padded.T.astype(float)).T / (2 * padded.size)
         cells = np.stack([transfer.real, transfer.imag]).reshape(2, self._bands, LANES, width)
-        self._transfer = aligned_zeros(cells.size, self._down)
-        self._transfer[:] = cells.transpose(1, 3, 0, 2).ravel()
-        scratch = aligned_zeros(self._bands * self._strips * 2 * _TILE, self._down)
-        self._spectrum = scratch.reshape(self._bands, -1)  # a cell for each column in each band
+        self._transfer = aligned(cells.transpose(1, 3, 0, 2), padded.dtype)
+        # In each band of frequencies, a cell for each column.
+        self._spectrum = zeros((self._bands, self._strips * 2 * _TILE), padded.dtype)
 
     def apply(self, image: Array, adjoint: bool = False) -> Array:
         """Convolve an image or a stack of them; with `adjoint`, correlate."""

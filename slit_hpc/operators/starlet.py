@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.lanes import LANES, load, store
+from slit_hpc.operators.lanes import LANES, load, store, zeros
 from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
 from slit_hpc.operators.threads import in_bands
 
@@ -26,11 +26,11 @@ class Starlet:
         self.shape = shape
         self.n_scales = n_scales
         self.dtype = np.dtype(dtype)
-        self._planes = np.empty((n_scales + 1, *shape), dtype)  # scratch
+        self._planes = zeros((n_scales + 1, *shape), dtype)  # scratch
 
     def forward(self, image: Array) -> Array:
         """Φ s, finest scale first."""
-        scales = np.empty((self.n_scales, *self.shape), self.dtype)
+        scales = zeros((self.n_scales, *self.shape), self.dtype)
         scales[0] = image
         for j in range(self.n_scales - 1):
             smooth(scales[j], j, scales[j + 1])
