@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         sample_posterior,
         write_report,
     )
+    from slit_hpc.bridge import from_lenstronomy, to_lenstronomy
     from slit_hpc.errors import InputError, SolveError
     from slit_hpc.inference.posterior import Posterior
     from slit_hpc.io.job_file import load_job
@@ -23,16 +24,18 @@ __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Posterior",
-    "SolveError",
-    "load_job",
-    "register_mass_profile",
     "Results",
+    "SolveError",
     "demo_job",
     "export_results",
+    "from_lenstronomy",
     "job_from_arrays",
+    "load_job",
     "load_results",
     "reconstruct_source",
+    "register_mass_profile",
     "sample_posterior",
+    "to_lenstronomy",
     "write_report",
 ]
 
@@ -42,8 +45,10 @@ _HOMES = {
     "InputError": "errors",
     "Posterior": "inference.posterior",
     "SolveError": "errors",
+    "from_lenstronomy": "bridge",
     "load_job": "io.job_file",
     "register_mass_profile": "profiles.registry",
+    "to_lenstronomy": "bridge",
 }
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from job_files import gaussian
 
-from slit_hpc import InputError, load_job
-from slit_hpc.bridge import from_lenstronomy, to_lenstronomy
+from slit_hpc import InputError, from_lenstronomy, load_job, to_lenstronomy
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.job import Free, Tied
