@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 
 from slit_hpc.errors import SolveError
+from slit_hpc.inference.analytic_fit import AnalyticFit
 from slit_hpc.inference.parameters import Setting
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.inversion.imaging import Imaging
@@ -17,7 +18,6 @@ from slit_hpc.model.job import Component, Free, SourceSettings
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
 from slit_hpc.profiles.light import sersic_ellipse
-from slit_hpc.refinement.analytic_fit import AnalyticFit
 from slit_hpc.refinement.hybrid import next_order, refine
 from slit_hpc.refinement.peaks import find_peaks
 from slit_hpc.refinement.settings import Settings

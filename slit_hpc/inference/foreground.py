@@ -1,24 +1,47 @@
 """A first split of the image into foreground and arcs, before any source is known."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from slit_hpc.inference.forward import Scene
+from slit_hpc.inference.forward import ForwardModel
+from slit_hpc.inference.layout import plan_fixed
 from slit_hpc.inversion.imaging import Imaging
+from slit_hpc.inversion.reweighted import LENS_LIGHT
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
 from slit_hpc.operators.starlet import smooth
 
 
-def analytic_foreground(scene: Scene) -> Array:
-    """The lens light and the point sources of the best fit that has no pixelated plane."""
-    problem = scene.problem
-    nothing = np.zeros(problem.imaging.shape)
-    if problem.columns is None:
-        return nothing
-    amplitudes = problem.amplitudes(nothing) * ~np.char.startswith(scene.labels, "source_light")
-    return np.tensordot(amplitudes, problem.columns, 1)
+class Foreground(NamedTuple):
+    """Images of the light that is not the arcs'."""
+
+    lens_light: Array  # of the analytic profiles
+    point_sources: Array
+    galaxy: Array  # a smooth stand-in for pixelated lens light
 
 
-def smooth_galaxy(imaging: Imaging, image: Array) -> Array:
+def foreground(job: Job, imaging: Imaging, theta: Array) -> Foreground:
+    """The best fit that has no pixelated source."""
+    nothing = np.zeros(imaging.shape)
+    if not (job.lens_light or job.point_source):
+        return Foreground(nothing, nothing, nothing)
+    job = replace(job, source=replace(job.source, rays=None))
+    model = ForwardModel(job, imaging, plan_fixed(job, imaging, theta, 1, 1))
+    scene, lens_light, points = model.scene(theta), nothing, nothing
+    if scene.problem.columns is not None:
+        amplitudes = scene.problem.amplitudes(nothing)
+        lens_light, points = (
+            np.tensordot(amplitudes * np.char.startswith(scene.labels, k), scene.problem.columns, 1)
+            for k in ("lens_light", "point_source")
+        )
+    rest = imaging.image - lens_light - points
+    galaxy = _smooth_galaxy(imaging, rest) if LENS_LIGHT in model.scales else nothing
+    return Foreground(lens_light, points, galaxy)
+
+
+def _smooth_galaxy(imaging: Imaging, image: Array) -> Array:
     """Concentric elliptical Gaussians with positive amplitudes, which cannot make a ring."""
     from scipy.optimize import nnls
 

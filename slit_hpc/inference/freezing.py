@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from slit_hpc.inference.foreground import analytic_foreground, smooth_galaxy
+from slit_hpc.inference.foreground import foreground
 from slit_hpc.inference.forward import ForwardModel
-from slit_hpc.inference.layout import plan, plan_fixed
+from slit_hpc.inference.layout import plan
 from slit_hpc.inversion.adaptation import Adapted, adapt, back_projected
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
@@ -30,14 +30,8 @@ def freeze(
 
     `keep` is a model whose layout stays. A `quick` result is good enough to search with.
     """
-    arcs, guess = imaging.image, {}
-    if job.lens_light or job.point_source:
-        bare = replace(job, source=replace(job.source, rays=None))
-        draft = ForwardModel(bare, imaging, plan_fixed(bare, imaging, theta, r_pix, 1))
-        foreground = analytic_foreground(draft.scene(theta))
-        if LENS_LIGHT in draft.scales:
-            guess[LENS_LIGHT] = smooth_galaxy(imaging, arcs - foreground)
-        arcs = arcs - foreground - guess.get(LENS_LIGHT, 0)
+    light = foreground(job, imaging, theta)
+    arcs, guess = imaging.image - sum(light), {LENS_LIGHT: light.galaxy}
     rays = 2 if quick else 4
     model = keep or ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, rays))
     problem = model.problem(theta)

@@ -8,11 +8,11 @@ lens too weak to make multiple images fits any image, with a demagnified copy as
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from slit_hpc.inference.foreground import analytic_foreground
-from slit_hpc.inference.forward import ForwardModel
+from slit_hpc.inference.blob_fit import fit_blob
+from slit_hpc.inference.foreground import foreground
 from slit_hpc.inference.freezing import freeze
-from slit_hpc.inference.layout import plan_fixed
 from slit_hpc.inference.newton import minimise
 from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.inference.surface import Surface
@@ -40,10 +40,13 @@ def search(job: Job) -> Array:
     if light.any():
         theta = _improve(job, _noisier(job, coarse, theta, _PEAKS[1]), theta, light)
     stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
-    rivals = [_anneal(job, stages, start) for start in _starts(job, stages[0], theta)]
-    if not any(np.array_equal(theta, rival) for rival in rivals):
-        rivals.append(_improve(job, stages[-1], theta))  # the start may be good already
-    theta = min(rivals, key=lambda rival: _score(job, stages[-1], rival))
+    blob, blob_score = _from_blob(job, stages[-1], theta)
+    rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
+    rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, blob)]
+    scores = [_score(job, stages[-1], rival) for rival in rivals]
+    if blob_score - space.log_prior(blob) < min(scores):
+        return blob  # the source is too simple, or too small, for large pixels to improve on it
+    theta = rivals[np.argmin(scores)]
     while (factor := factor // 3) > 1:
         theta = _improve(job, Imaging(binned(job.observation, factor)), theta)
     return theta
@@ -65,21 +68,32 @@ def _bin_factor(job: Job, space: ParameterSpace) -> int:
 
 def _noisier(job: Job, imaging: Imaging, theta: Array, peak: float) -> Imaging:
     """The image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
-    scene = ForwardModel(job, imaging, plan_fixed(job, imaging, theta, 1, 1)).scene(theta)
-    arcs = imaging.whitening.forward(imaging.image - analytic_foreground(scene))
+    arcs = imaging.whitening.forward(imaging.image - sum(foreground(job, imaging, theta)))
     gain = max(float(np.quantile(smooth(arcs, 0), 0.995)) / peak, 1.0)
     return Imaging(replace(imaging.observation, noise=imaging.observation.noise * gain))
 
 
 def _starts(job: Job, imaging: Imaging, theta: Array) -> list[Array]:
     """The two best local minima of a scan in the Einstein radius."""
-    space = ParameterSpace(job)
-    radii = np.char.endswith(space.names, ".theta_E")
-    scaled = [np.clip(theta * np.where(radii, s, 1), space.lower, space.upper) for s in _SCALINGS]
-    trials = np.unique(scaled, axis=0)
+    trials = _scaled(job, theta, _SCALINGS)
     scores = np.array([np.inf, *(_score(job, imaging, trial) for trial in trials), np.inf])
     minima = np.flatnonzero((scores[1:-1] <= scores[:-2]) & (scores[1:-1] <= scores[2:]))
     return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:2]]
+
+
+def _scaled(job: Job, theta: Array, scalings: ArrayLike) -> Array:
+    """A row for each distinct scaling of the Einstein radii that the priors allow."""
+    space = ParameterSpace(job)
+    factors = np.where(np.char.endswith(space.names, ".theta_E"), np.c_[scalings], 1)
+    return np.unique(np.clip(theta * factors, space.lower, space.upper), axis=0)
+
+
+def _from_blob(job: Job, imaging: Imaging, theta: Array) -> tuple[Array, float]:
+    light = foreground(job, imaging, theta)
+    observation = imaging.observation
+    bare = replace(observation, image=observation.image - imaging.embed(light.galaxy))
+    arcs = imaging.image - light.galaxy - light.lens_light
+    return fit_blob(job, Imaging(bare), _scaled(job, theta, _SCALINGS[1::3]), arcs)
 
 
 def _anneal(job: Job, stages: list[Imaging], theta: Array) -> Array:

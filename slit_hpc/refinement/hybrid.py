@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slit_hpc.inference.analytic_fit import AnalyticFit
 from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.inference.pilot import without_fit
 from slit_hpc.inference.posterior import Posterior, reconstruct
@@ -15,7 +16,6 @@ from slit_hpc.model.job import GROUPS, Job, SourceSettings, Tied
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
-from slit_hpc.refinement.analytic_fit import AnalyticFit
 from slit_hpc.refinement.pairs import orders, with_orders, with_pairs
 from slit_hpc.refinement.peaks import find_peaks, nearest
 from slit_hpc.refinement.settings import Settings
