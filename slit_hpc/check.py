@@ -14,7 +14,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.job_file import load_job
     from slit_hpc.starter.checkup import check_job
 
-    return check_job(load_job(args.job), timed=not args.quick)
+    return Output(*check_job(load_job(args.job), timed=not args.quick))
 
 
 if __name__ == "__main__":

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
-from job_files import MASS, Folder
+from job_files import IMAGE, MASS, Folder
 
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.simulation.suite import make_mock
@@ -38,6 +39,24 @@ def test_other_warnings(cli, tmp_path):
     warnings = cli("check", Folder(tmp_path).write(model=model), "--quick").stderr
     for text in ("times the job's noise", "r_pix 1", "mass0.theta_E starts on a bound"):
         assert text in warnings
+
+
+def test_warnings_of_a_wrong_sign_and_a_wrong_pixel_scale(cli, tmp_path):
+    job = mock_job()
+    seen = job.observation
+    wrong = replace(seen, image=-seen.image, grid=replace(seen.grid, matrix=seen.grid.matrix * 1e3))
+    warnings = cli("check", save_job(replace(job, observation=wrong), tmp_path), "--quick").stderr
+    assert "no light above the noise" in warnings and "must both be in arcseconds" in warnings
+
+
+def test_fluxes_beyond_single_precision_are_refused(cli, tmp_path):
+    folder = Folder(tmp_path)
+    folder.fits("image", IMAGE * 1e-20)
+    folder.fits("noise", np.full(IMAGE.shape, 1e-20))
+    job = folder.write(noise='noise_map = "noise.fits"\n')
+    assert "its noise by 1e20" in cli("check", job, status=2).stderr
+    folder.fits("image", np.where(IMAGE > 3, -1e30, IMAGE))
+    assert "flag for bad data" in cli("check", folder.write(), status=2).stderr
 
 
 def test_bad_job_gets_one_line(cli, tmp_path):

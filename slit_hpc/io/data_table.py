@@ -26,6 +26,7 @@ KEYS = (
     *SKY_KEYS,
 )
 MIN_FITTED = 16
+_FLUX_DECADES = 14  # on either side of 1; the solvers keep squares in single precision
 
 
 def read_data(content: Any, folder: Path) -> tuple[Observation, Origin]:
@@ -51,8 +52,24 @@ def read_data(content: Any, folder: Path) -> tuple[Observation, Origin]:
     image = np.where(has_value, image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
     observation = apply_sky_keys(files, Observation(grid, image, noise, mask & valid, psf), valid)
+    _check_flux_unit(observation)
     origin = Origin(data=files.resolved, checksums=files.checksums, notes=tuple(files.notes))
     return observation, origin
+
+
+def _check_flux_unit(observation: Observation) -> None:
+    level = np.median(observation.noise[observation.mask])
+    if abs(decades := round(np.log10(level))) > _FLUX_DECADES:
+        raise InputError(
+            f"the noise is about {level:.1g} a pixel; allowed: 1e-{_FLUX_DECADES} to "
+            f"1e{_FLUX_DECADES}. The flux unit has no effect on the lens, so multiply the image "
+            f"and its noise by 1e{-decades}"
+        )
+    if (peak := np.abs(observation.image / observation.noise)[observation.mask].max()) > 1e12:
+        raise InputError(
+            f"a fitted pixel is {peak:.1g} times its noise. Mask it if it is a flag for bad data, "
+            "or give the image and its noise in one unit"
+        )
 
 
 def _grid(files: DataFiles) -> PixelGrid:

@@ -4,21 +4,22 @@ import logging
 import math
 from typing import Any
 
-from slit_hpc.cli import Output
 from slit_hpc.errors import InputError
 from slit_hpc.io.job_summary import job_facts, job_lines, size
 from slit_hpc.io.limits import memory_needed, source_pixels
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Free, Job, Tied
 from slit_hpc.preparation.sky import disagreements, observed_sky
+from slit_hpc.starter.galaxy import significance
 
 _LARGEST_TIMED = 1e6  # source pixels; a larger solve would keep the user waiting
+_FAINTEST = 5.0  # sigma, of the smoothed image
 log = logging.getLogger(__name__)
 
 
-def check_job(job: Job, timed: bool = True) -> Output:
-    """Describe the job, and log a warning for whatever looks wrong."""
+def check_job(job: Job, timed: bool = True) -> tuple[str, dict[str, Any]]:
+    """Describe the job as text and as data, and log a warning for whatever looks wrong."""
     sky, sky_line, warnings = _sky(job)
-    warnings += _doubts(job)
+    warnings += _doubts(job) + _doubts_of_scale(job)
     for warning in warnings:
         log.warning(warning)
     grids = [_grid(job, r_pix, timed) for r_pix in job.source.r_pix]
@@ -28,7 +29,7 @@ def check_job(job: Job, timed: bool = True) -> Output:
     count = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
     lines += ["", f"The job is valid{count}."]
     facts = {**job_facts(job), "sky": sky, "source_grids": grids, "warnings": warnings}
-    return Output("\n".join(lines), facts)
+    return "\n".join(lines), facts
 
 
 def _sky(job: Job) -> tuple[dict[str, Any] | None, str, list[str]]:
@@ -56,6 +57,24 @@ def _doubts(job: Job) -> list[str]:
     for name, p in job.free().items():
         if p.value in (p.min, p.max):
             found.append(f"{name} starts on a bound of its prior")
+    return found
+
+
+def _doubts_of_scale(job: Job) -> list[str]:
+    """Wrong units, or the wrong file, leave a fit with nothing to go by."""
+    seen, found = job.observation, []
+    if significance(seen.image, seen.noise, seen.mask)[seen.mask].max() < _FAINTEST:
+        found.append(
+            "the fitted pixels hold no light above the noise; check the image, its sign, "
+            "the noise's unit and the mask"
+        )
+    radii = [c.parameters["theta_E"] for c in job.mass if "theta_E" in c.parameters]
+    values = [p.value if isinstance(p, Free) else p for p in radii if not isinstance(p, Tied)]
+    if values and not 1 < (pixels := max(values) / seen.grid.pixel_scale) < max(seen.grid.shape):
+        found.append(
+            f"the Einstein radius spans {pixels:.3g} pixels of an image {max(seen.grid.shape)} "
+            "across; theta_E and the pixel scale must both be in arcseconds"
+        )
     return found
 
 
