@@ -5,12 +5,15 @@ arguments, and `run(args)` returns an `Output`. It imports heavy modules inside 
 """
 
 import argparse
+import io
 import json
 import logging
 import math
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from slit_hpc import __version__
@@ -60,7 +63,12 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     parser = argparse.ArgumentParser(prog=f"slit-hpc {name}", description=module.__doc__)
     module.configure(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack ± or θ
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = parser.parse_args(argv)
+    for key, value in vars(args).items():
+        if isinstance(value, Path):  # shells leave the ~ of --out=~/run as it is
+            setattr(args, key, Path(os.path.expanduser(value)))
     _log_to_stderr()
     try:
         output = module.run(args)
@@ -73,8 +81,17 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     except KeyboardInterrupt:
         _fail("interrupted", 1)
     if output is not None:  # MPI workers have nothing to say
-        print(json.dumps(_plain(output.data)) if args.json else output.text)
+        _print(json.dumps(_plain(output.data)) if args.json else output.text)
     sys.exit(0)
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        if not isinstance(error, BrokenPipeError):  # as when `head` has seen enough
+            _fail(f"error: cannot print the result: {error.strerror}", 1)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from slit_hpc.cli import Output, run_command
 from slit_hpc.errors import InputError
+from slit_hpc.io.output_file import make_folder
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,10 +18,7 @@ def run(args: argparse.Namespace) -> Output:
     for path, content in copies.items():
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path} exists with other content; move it, or choose another folder")
-    try:
-        args.folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {args.folder}: {error.strerror}") from None
+    make_folder(args.folder)
     for path, content in copies.items():
         path.write_bytes(content)
         path.chmod(path.stat().st_mode | 0o111)

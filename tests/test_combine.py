@@ -96,6 +96,14 @@ def test_pressing_on_a_bound_is_named(tmp_path):
     assert f"{NAME} presses on its upper prior bound" in found.text
 
 
+def test_a_parameter_that_fills_its_prior_is_named(tmp_path):
+    chain, prior = toy_chain(tmp_path), tiny_job().free()[NAME]
+    chain.samples[..., 0] = np.random.default_rng(0).uniform(prior.min, prior.max, (200, 8))
+    write_chain(chain)
+    warnings = combine_run(tmp_path).warnings
+    assert [f.kind for f in warnings if NAME in f.text] == ["loose"]
+
+
 def test_edge_flux_disagreement_and_r_pix_1(tmp_path):
     toy_chain(tmp_path, 1)
     toy_chain(tmp_path, 2, edge_brightness=0.2)

@@ -57,6 +57,7 @@ def test_blank_field_needs_a_guess_and_nothing_is_overwritten(cli, tmp_path):
     assert "--pixel-scale" in cli("init", *words, status=2).stderr
     words += ("--pixel-scale", 0.1)
     assert "--theta-e" in cli("init", *words, status=2).stderr
+    assert "0.1 to 5 arcsec" in cli("init", *words, "--theta-e", 12, status=2).stderr
     assert not (tmp_path / "job.toml").exists()
     cli("init", *words, "--theta-e", 1)
     assert "already exists" in cli("init", *words, "--theta-e", 1.5, status=2).stderr

@@ -13,6 +13,7 @@ from slit_hpc.inference.summary import Part
 _EDGE_LIMIT = 0.05  # of the source's peak
 _TENSION_LIMIT = 2.0  # in the two errors added in quadrature
 _NEAR_BOUND, _NEAR_SHARE = 0.5, 0.03  # a Gaussian cut at about 2.3 sd has 3% within 0.5 sd of it
+_LOOSE = 0.8  # of the sd of a uniform prior
 
 _SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_steps if it ends there."
 
@@ -83,6 +84,15 @@ def _prior_bounds(parts: Sequence[Part]) -> Iterator[Finding]:
         if name.startswith("source.offset"):  # these are meant to roam their whole range
             continue
         prior = parts[0].chain.job.free()[name]
+        spread = min(part.parameters[name].sd for part in parts)
+        if prior.prior == "uniform" and spread > _LOOSE * (prior.max - prior.min) / math.sqrt(12):
+            yield Finding(
+                "loose",
+                f"{name} fills its prior, {prior.min:g} to {prior.max:g}, so its error comes "
+                "from those bounds and not from the data.",
+                "Widen them if they are narrow; if not, see whether the mask holds the arcs.",
+            )
+            continue
         for side, bound in (("lower", prior.min), ("upper", prior.max)):
             pressing = [
                 part.r_pix

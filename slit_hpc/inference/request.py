@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ from slit_hpc.inference.diagnostics import diagnose, is_check_step
 from slit_hpc.io.chain_file import Chain, chain_path, chain_paths, read_chain
 from slit_hpc.io.job_changes import differences, listing
 from slit_hpc.io.limits import check_source_grid, check_walkers
+from slit_hpc.io.output_file import make_folder
 from slit_hpc.model.job import Job
 from slit_hpc.parallel import slurm
 
@@ -59,12 +59,7 @@ class Request:
             if r_pix == 1:
                 log.warning("r_pix 1 is too coarse for reliable errors; use 2 or more")
         self._warn_of_strangers()
-        try:
-            self.out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {self.out}: {error.strerror}") from None
-        if not os.access(self.out, os.W_OK | os.X_OK):
-            raise InputError(f"cannot write in the folder {self.out}")
+        make_folder(self.out)
 
     def stored_chain(self, r_pix: float) -> Chain | None:
         """The chain to resume, if any. One that cannot be read or continued is an error."""

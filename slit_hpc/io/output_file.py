@@ -16,16 +16,23 @@ def check_new(*paths: Path) -> None:
             raise InputError(f"{path} already exists; remove it or choose another name")
 
 
+def make_folder(folder: Path) -> None:
+    """Make sure of a folder that can be written in."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"cannot make the folder {folder}: a file is in its way") from None
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write in {folder}: the folder is read-only")
+
+
 @contextmanager
 def writing(path: Path, overwrite: bool = False) -> Iterator[Path]:
     """A temporary path beside `path`, which takes its place once the block has ended well."""
     if not overwrite or path.is_dir():
         check_new(path)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {path.parent}: {error.strerror}") from None
-    if not os.access(path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}: its folder is read-only")
+    make_folder(path.parent)
     with staging(path) as temporary:
         yield temporary

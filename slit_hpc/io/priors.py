@@ -21,7 +21,8 @@ def read_parameter(owner: Table, key: str, limits: Limits = UNLIMITED) -> Parame
     if is_number(entry):
         return _within(owner, key, limits)
     if not isinstance(entry, Mapping):
-        owner.refuse(key, 'must be a number, { value, min, max } or { tie = "mass0.center_x" }')
+        plain = "a number without quotes" if isinstance(entry, str) else "a number"
+        owner.refuse(key, f'must be {plain}, {{ value, min, max }} or {{ tie = "mass0.center_x" }}')
     table = Table(owner.name(key), entry, _KEYS)
     if "tie" in table:
         if len(table.content) > 1 or not isinstance(table["tie"], str):

@@ -39,8 +39,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     near = [words[w] for w in difflib.get_close_matches(_fold(word), words, n=1)]
     if _SYNONYMS.get(_fold(word)) in words.values():
         near = [_SYNONYMS[_fold(word)]]
-    guess = f"did you mean {near[0]}? " if near else ""
-    return f"{guess}(allowed: {', '.join(words.values())})"
+    allowed = f"allowed: {', '.join(words.values())}"
+    return f"did you mean {near[0]}? ({allowed})" if near else allowed
 
 
 def _fold(word: str) -> str:

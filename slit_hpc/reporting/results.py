@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from slit_hpc.errors import InputError
 from slit_hpc.inference.combination import Combination, combine_run
 from slit_hpc.inference.parameters import ParameterSpace, Setting
 from slit_hpc.inference.pilot_state import PilotState
@@ -23,6 +24,7 @@ from slit_hpc.reporting.table import Row
 from slit_hpc.simulation.demo import demo_mock
 from slit_hpc.simulation.picture import Picture
 
+_MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples
 
 
@@ -37,6 +39,8 @@ class Results:
     @classmethod
     def load(cls, folder: str | Path, draws: int = 100) -> "Results":
         """Read a finished run, or the last checkpoints of one in progress."""
+        if not 2 <= draws <= _MOST_DRAWS:
+            raise InputError(f"draws is {draws}; allowed: 2 to {_MOST_DRAWS}")
         run = combine_run(Path(folder))
         load_plugins(run.job.plugins)
         return cls(Path(folder), run, draws)

@@ -46,6 +46,12 @@ def read_scene(
     lens_light: bool | None = None,
 ) -> Scene:
     """Guess whatever is not given."""
+    pixel, side = observation.grid.pixel_scale, max(observation.grid.shape)
+    if theta_E and not pixel <= theta_E <= pixel * side:
+        raise InputError(
+            f"--theta-e is {theta_E:g}; allowed: from one pixel to the image's side, "
+            f"{pixel:.3g} to {pixel * side:.3g} arcsec"
+        )
     expected = centre or observation.grid.centre
     view = _view(observation, expected, max(_FIELD, 2.5 * (theta_E or 0)))
     sky = float(np.percentile(ndimage.gaussian_filter(view.image, 2)[view.mask], 20))
