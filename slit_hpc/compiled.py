@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
@@ -27,14 +28,33 @@ F = TypeVar("F", bound=Callable[..., Any])
 # All of fast-math but the promise that no value is NaN or infinite: failures must stay visible.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 _DIGEST_BYTES = 32
+_KEPT_BYTES = 31 << 20  # glibc adapts to blocks of up to 32 MiB
 
 
 def kernel(function: F) -> F:
     """Compile a function on first use, without the GIL, and cache it on disk."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    return _compiled(function)
+
+
+def inlined(function: F) -> F:
+    """A part of kernels that creates no array, so its calls need count no references."""
+    return _compiled(function, forceinline=True, _nrt=False)
+
+
+def _compiled(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     compiled = numba.njit(**options)(function)
     compiled._cache = _KernelCache(function)
     return cast(F, compiled)
+
+
+def keep_freed_memory() -> None:
+    """Keep the kernels' temporary arrays from going back to the system after each proposal.
+
+    Faulting their pages in again can take longer than the arithmetic. glibc holds on to twice
+    the largest block that it has seen freed, so show it a large one, which is never touched.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 class _KernelCache(NullCache):
@@ -86,7 +106,7 @@ class _KernelCache(NullCache):
             str(signature),
             codegen.magic_tuple(),  # the processor and its features
             numba.__version__,
-            numba.config.BOUNDSCHECK,
+            numba.config.BOUNDSCHECK,  # type: ignore[attr-defined]
             sys.version_info[:2],
         )
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]

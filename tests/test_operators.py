@@ -5,7 +5,9 @@ from scipy import ndimage, signal
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.operators.lensing import Lensing
+from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.psf import Convolution
+from slit_hpc.operators.pyramid import Pyramid
 from slit_hpc.operators.rays import Rays
 from slit_hpc.operators.starlet import Starlet, band_overlaps
 from slit_hpc.operators.threads import use_threads
@@ -58,13 +60,16 @@ def test_convolution_matches_the_direct_sum(psf_shape):
     assert_adjoint(convolution, GRID.shape, rng)
 
 
+def plain_smoothing(image, j):
+    taps = np.zeros(4 * 2**j + 1)
+    taps[:: 2**j] = np.array([1, 4, 6, 4, 1]) / 16
+    return signal.convolve2d(np.pad(image, 2 * 2**j, "symmetric"), np.outer(taps, taps), "valid")
+
+
 def plain_starlet(image, n_scales):
     scales = []
     for j in range(n_scales - 1):
-        taps = np.zeros(4 * 2**j + 1)
-        taps[:: 2**j] = np.array([1, 4, 6, 4, 1]) / 16
-        padded = np.pad(image, 2 * 2**j, "symmetric")
-        smooth = signal.convolve2d(padded, np.outer(taps, taps), "valid")
+        smooth = plain_smoothing(image, j)
         scales.append(image - smooth)
         image = smooth
     return np.array([*scales, image])
@@ -78,9 +83,58 @@ def test_starlet_matches_a_plain_one(shape, n_scales):
     np.testing.assert_allclose(scales, plain_starlet(image, n_scales), atol=1e-13)
     np.testing.assert_allclose(starlet.inverse(scales), image, atol=1e-13)
     assert_adjoint(starlet, shape, rng)
-    weights, fused = rng.random(scales.shape), np.empty(shape)
-    starlet.weighted(image, weights, fused)
-    np.testing.assert_allclose(fused, starlet.adjoint(weights * scales), atol=1e-13)
+
+
+def weighted(image, weights):
+    pyramid, out = Pyramid(image.shape, len(weights), image.dtype), np.empty_like(image)
+    pyramid.weighted(image, pyramid.sample(weights), out)
+    return out
+
+
+def plain_pyramid(image, n_scales):
+    """Each scale's coefficients, on the pixels that it keeps."""
+    scales = []
+    for j in range(n_scales - 1):
+        smooth = plain_smoothing(image, min(j, 1))
+        scales.append(image - smooth)
+        image = smooth[::2, ::2] if j else smooth
+    return [*scales, image]
+
+
+@pytest.mark.parametrize(
+    ("shape", "n_scales"), [((31, 40), 4), ((9, 7), 7), ((20, 32), 2), ((33, 65), 5)]
+)
+def test_pyramid_is_the_hessian_of_its_plain_sum(shape, n_scales):
+    rng = np.random.default_rng(6)
+    (x, y), weights = rng.normal(size=(2, *shape)), rng.random((n_scales, *shape))
+    strides = [2 ** max(j - 1, 0) for j in range(n_scales)]
+    terms = zip(
+        strides, weights, plain_pyramid(x, n_scales), plain_pyramid(y, n_scales), strict=True
+    )
+    expected = sum(n * n * np.sum(q[::n, ::n] * a * b) for n, q, a, b in terms)
+    assert np.vdot(y, weighted(x, weights)) == pytest.approx(expected, rel=1e-11)
+    assert np.vdot(x, weighted(y, weights)) == pytest.approx(expected, rel=1e-11)
+
+
+@pytest.mark.parametrize("scale", range(5))
+def test_pyramid_weighs_each_scale_as_the_whole_starlet_does(scale):
+    image, weights = np.zeros((128, 128)), np.zeros((5, 128, 128))
+    image[48:80, 48:80] = np.random.default_rng(7).normal(size=(32, 32))
+    weights[scale] = np.exp(np.arange(128) / 20)
+    expected = np.sum(weights * plain_starlet(image, 5) ** 2)
+    assert np.vdot(image, weighted(image, weights)) == pytest.approx(expected, rel=0.01)
+
+
+def test_mesh_locates_like_numpy():
+    rng = np.random.default_rng(8)
+    mesh = Mesh.zoomed(*(rng.uniform(1, 3, n) for n in GRID.shape))
+    column, row = rng.uniform(0, 16, 2500), rng.uniform(0, 12, 2500)
+    expected = np.interp(column, range(17), mesh.columns), np.interp(row, range(13), mesh.rows)
+    for dtype, error in (np.float64, 1e-12), (np.float32, 1e-5):
+        found = mesh.locate(GRID, *GRID.to_sky(column, row), dtype)
+        np.testing.assert_allclose(found, expected, atol=error)
+    outside = Mesh.regular(GRID.shape).locate(GRID, *GRID.to_sky(column - 30, row + 30))
+    np.testing.assert_allclose(outside, [column - 30, row + 30])
 
 
 def test_band_overlaps_are_those_of_the_kernels():
@@ -96,11 +150,10 @@ def test_threads_change_no_bit():
     rng = np.random.default_rng(4)
     image = rng.normal(size=(500, 450)).astype(np.float32)
     rays = Rays.regular(PixelGrid.square(image.shape, 1.0), 1)
-    starlet = Starlet(image.shape, 3)
+    starlet = Starlet(image.shape, 4)
 
     def work():
-        out = np.empty_like(image)
-        starlet.weighted(image, starlet.forward(image), out)
+        out = weighted(image, starlet.forward(image))
         return Lensing(rays, 0.9 * rays.x + 220, 0.8 * rays.y + 250, image.shape).forward(out)
 
     with use_threads(3):

@@ -1,5 +1,6 @@
 """Profiles and the lens equation, against lenstronomy."""
 
+import math
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 from slit_hpc.errors import InputError
 from slit_hpc.inference.parameters import Setting
 from slit_hpc.profiles import registry
+from slit_hpc.profiles.elementary import exp, power
 from slit_hpc.profiles.lens import image_positions, jacobian, polish_images, trace
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:lenstronomy.*")
@@ -35,6 +37,8 @@ MASSES = [
     ],
 ]
 PLUGIN = """
+import math
+
 import numpy as np
 import slit_hpc
 
@@ -189,3 +193,14 @@ def test_a_broken_plugin_is_named(tmp_path):
     (tmp_path / "broken.py").write_text("1 / 0")
     with pytest.raises(InputError, match=r"broken\.py.*ZeroDivisionError"):
         registry.load_plugins([str(tmp_path / "broken.py")])
+
+
+def test_exp_and_power_match_the_library():
+    rng = np.random.default_rng(0)
+    for x in [0.0, *rng.uniform(-690, 690, 200)]:
+        assert exp(x) == pytest.approx(math.exp(x), rel=1e-13, abs=0)
+    for base, exponent in zip(
+        10 ** rng.uniform(-20, 20, 200), rng.uniform(-3, 3, 200), strict=True
+    ):
+        assert power(base, exponent) == pytest.approx(base**exponent, rel=1e-13, abs=0)
+    assert np.isnan([exp(math.nan), power(math.nan, 2.0), power(2.0, math.nan)]).all()

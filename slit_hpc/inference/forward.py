@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slit_hpc.compiled import keep_freed_memory
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.components import Components
 from slit_hpc.inference.frame import MovingFrame
@@ -37,6 +38,7 @@ class ForwardModel:
     """A job under one frozen layout."""
 
     def __init__(self, job: Job, imaging: Imaging, layout: Layout) -> None:
+        keep_freed_memory()
         self.job, self.imaging, self.layout = job, imaging, layout
         self.space = ParameterSpace(job)
         self.rays = Rays.regular(imaging.grid, layout.rays)
@@ -61,8 +63,9 @@ class ForwardModel:
         )
         lensing, mesh = None, self.layout.mesh
         if SOURCE in self.scales:
-            settings = mesh.shape, self.job.source.interpolation, self.imaging.dtype
-            lensing = Lensing(self.rays, *mesh.locate(grid, *beta), *settings)
+            interpolation, dtype = self.job.source.interpolation, self.imaging.dtype
+            column, row = mesh.locate(grid, *beta, dtype)
+            lensing = Lensing(self.rays, column, row, mesh.shape, interpolation, dtype)
         stacks = self._components.draw(values, self.rays, beta)
         labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
         columns = np.concatenate(list(stacks.values())) if labels.size else None

@@ -14,7 +14,7 @@ from slit_hpc.inversion.conjugate_gradients import descend, dot
 from slit_hpc.inversion.problem import Problem, Solution
 from slit_hpc.inversion.weights import Weights
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.starlet import Starlet
+from slit_hpc.operators.pyramid import Pyramid
 
 SOURCE, LENS_LIGHT = "source", "lens_light"
 _TRUSTED_GAIN = 1000.0  # nats; a longer descent gathers rounding errors, so its end is re-evaluated
@@ -29,18 +29,22 @@ class ReweightedSolver:
             name: Weights(np.asarray(w.precision, dtype), np.asarray(w.preconditioner, dtype))
             for name, w in sorted(weights.items(), key=lambda item: item[0] != SOURCE)
         }
-        self._starlets: dict[str, Starlet] = {}
+        self._pyramids: dict[str, Pyramid] = {}
         self._slices: dict[str, slice] = {}
+        self._precision: dict[str, list[Array]] = {}
+        self._preconditioner: dict[str, list[Array]] = {}
         self.size = 0
         for name, w in self.weights.items():
             n_scales, rows, columns = w.precision.shape
-            self._starlets[name] = Starlet((rows, columns), n_scales, dtype)
+            pyramid = self._pyramids[name] = Pyramid((rows, columns), n_scales, dtype)
+            self._precision[name] = pyramid.sample(w.precision)
+            self._preconditioner[name] = pyramid.sample(w.preconditioner)
             self._slices[name] = slice(self.size, self.size + rows * columns)
             self.size += rows * columns
 
     def planes(self, x: Array) -> dict[str, Array]:
         """The images within x, as views."""
-        return {k: x[self._slices[k]].reshape(s.shape) for k, s in self._starlets.items()}
+        return {k: x[self._slices[k]].reshape(p.shape) for k, p in self._pyramids.items()}
 
     def pack(self, planes: Mapping[str, Array | None]) -> Array:
         """x from its images."""
@@ -110,15 +114,15 @@ class ReweightedSolver:
 
     def penalty(self, x: Array) -> Array:
         """Φᵀ q Φ x."""
-        return self._weighted(x, "precision")
+        return self._weighted(x, self._precision)
 
     def precondition(self, x: Array) -> Array:
         """Φᵀ p Φ x."""
-        return self._weighted(x, "preconditioner")
+        return self._weighted(x, self._preconditioner)
 
-    def _weighted(self, x: Array, kind: str) -> Array:
+    def _weighted(self, x: Array, weights: Mapping[str, list[Array]]) -> Array:
         out = np.empty_like(x)
         targets = self.planes(out)
         for name, plane in self.planes(x).items():
-            self._starlets[name].weighted(plane, getattr(self.weights[name], kind), targets[name])
+            self._pyramids[name].weighted(plane, weights[name], targets[name])
         return out

@@ -27,7 +27,7 @@ def _shrink_scale(
     image, smoothed, total, step = planes[j % 2], planes[1 - j % 2], planes[2], 1 << j
     line, width = new_line(image, step), image.shape[1]
     for row in range(first, last):
-        smooth_down(image, row, step, line)
+        smooth_down(image, width, row, step, line)
         for i in range(0, width, LANES):
             at, n, coarser = row * width + i, width - i, smooth_across(line, i, step)
             limit = factor * load(limits, j * image.size + at, n)

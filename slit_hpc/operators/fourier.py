@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import kernel
+from slit_hpc.compiled import inlined, kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.lanes import LANES, load, store
 
@@ -49,13 +49,13 @@ def transform(work: Array, start: int, roots: Array) -> int:
     return start
 
 
-@kernel
+@inlined
 def get(work: Array, at: int) -> Complex:
     """The cell at an offset."""
     return load(work, at, LANES), load(work, at + LANES, LANES)
 
 
-@kernel
+@inlined
 def put(work: Array, at: int, z: Complex) -> None:
     """Write a cell."""
     store(work, at, LANES, z[0])
@@ -86,12 +86,12 @@ def _turned(a: Complex, factor: float, b: Complex) -> tuple[Complex, Complex]:
     return (a[0] + real, a[1] - imaginary), (a[0] - real, a[1] + imaginary)
 
 
-@kernel
+@inlined
 def _root(roots: Array, k: int) -> Complex:
     return roots[np.uint64(k), 0], roots[np.uint64(k), 1]
 
 
-@kernel
+@inlined
 def _radix2(work: Array, start: int, target: int, groups: int, stride: int, roots: Array) -> None:
     run, gap = stride * CELL, groups * stride * CELL
     for group in range(groups):
@@ -104,7 +104,7 @@ def _radix2(work: Array, start: int, target: int, groups: int, stride: int, root
             put(work, o + run, times(y1, w))
 
 
-@kernel
+@inlined
 def _radix3(work: Array, start: int, target: int, groups: int, stride: int, roots: Array) -> None:
     run, gap = stride * CELL, groups * stride * CELL
     for group in range(groups):
@@ -120,7 +120,7 @@ def _radix3(work: Array, start: int, target: int, groups: int, stride: int, root
             put(work, o + 2 * run, times(y2, w2))
 
 
-@kernel
+@inlined
 def _radix4(work: Array, start: int, target: int, groups: int, stride: int, roots: Array) -> None:
     run, gap = stride * CELL, groups * stride * CELL
     for group in range(groups):
@@ -137,7 +137,7 @@ def _radix4(work: Array, start: int, target: int, groups: int, stride: int, root
             put(work, o + 3 * run, times(y3, w3))
 
 
-@kernel
+@inlined
 def _radix5(work: Array, start: int, target: int, groups: int, stride: int, roots: Array) -> None:
     run, gap = stride * CELL, groups * stride * CELL
     for group in range(groups):

@@ -26,45 +26,52 @@ _CACHE_LINE = 64  # bytes
 _INT = ir.IntType(32)
 
 
-class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+class Lanes(types.Type):
+    """The numba type of a vector."""
+
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _instruction(definition: Callable[..., Any]) -> Any:
+def instruction(definition: Callable[..., Any]) -> Any:
     """A function for kernels. `definition` takes the argument types and emits its code."""
     function: Any = intrinsic(definition)
     function.py_func = definition  # so that the kernel cache follows this file
     return function
 
 
-def _order(indices: Any) -> Any:
-    return ir.Constant(ir.VectorType(_INT, LANES), list(indices))
+def lane_order(indices: Any) -> Any:
+    """A shuffle's mask."""
+    indices = list(indices)
+    return ir.Constant(ir.VectorType(_INT, len(indices)), indices)
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _spread(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT(0))
-    return builder.shuffle_vector(first, empty, _order([0] * LANES))
+    return builder.shuffle_vector(first, empty, lane_order([0] * count))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def vector_at(
+    context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int = LANES
+) -> Any:
+    """A pointer to the vector at `offset` of an array of type `kind`."""
     element = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
-    return builder.bitcast(element, context.get_value_type(_Lanes(kind.dtype)).as_pointer())
+    return builder.bitcast(element, context.get_value_type(Lanes(kind.dtype, count)).as_pointer())
 
 
 def _masked(builder: Any, verb: str, vector: Any, address: Any, count: Any) -> Any:
     """LLVM's masked load or store of the first `count` lanes. A load keeps the rest of `vector`."""
     counts = _spread(builder, builder.trunc(count, _INT))
-    place = [address, _INT(4), builder.icmp_signed("<", _order(range(LANES)), counts)]
+    place = [address, _INT(4), builder.icmp_signed("<", lane_order(range(LANES)), counts)]
     arguments = [*place, vector] if verb == "load" else [vector, *place]
     result = vector.type if verb == "load" else ir.VoidType()
     kind = ir.FunctionType(result, [a.type for a in arguments])
@@ -72,12 +79,12 @@ def _masked(builder: Any, verb: str, vector: Any, address: Any, count: Any) -> A
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-@_instruction
+@instruction
 def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """The `count` elements from `offset`, if a vector holds so many, and then zeros."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, values[0], values[1])
+        address = vector_at(context, builder, array, values[0], values[1])
         zero = ir.Constant(context.get_value_type(signature.return_type), None)
         result = cgutils.alloca_once(builder, zero.type)
         whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
@@ -88,15 +95,15 @@ def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
                 builder.store(_masked(builder, "load", zero, address, values[2]), result)
         return builder.load(result)
 
-    return (_Lanes(array.dtype)(array, types.intp, types.intp), emit) if array.is_c_contig else None
+    return (Lanes(array.dtype)(array, types.intp, types.intp), emit) if array.is_c_contig else None
 
 
-@_instruction
+@instruction
 def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
     """Write the first `count` lanes, or all of them, at `offset`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, values[0], values[1])
+        address = vector_at(context, builder, array, values[0], values[1])
         whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
         with builder.if_else(whole, likely=True) as (plain, partial):
             with plain:
@@ -104,21 +111,44 @@ def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
             with partial:
                 _masked(builder, "store", values[3], address, values[2])
 
-    signature = types.void(array, types.intp, types.intp, _Lanes(array.dtype))
+    signature = types.void(array, types.intp, types.intp, Lanes(array.dtype))
     return (signature, emit) if array.is_c_contig else None
 
 
-@_instruction
+@instruction
 def reverse(_: Any, vector: Any) -> Any:
     """The lanes in the opposite order."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.shuffle_vector(values[0], values[0], _order(reversed(range(LANES))))
+        return builder.shuffle_vector(values[0], values[0], lane_order(reversed(range(LANES))))
 
     return vector(vector), emit
 
 
-@_instruction
+@instruction
+def evens(_: Any, vector: Any) -> Any:
+    """Lanes 0, 2, 4, ... side by side, twice over."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(values[0], values[0], lane_order([*range(0, LANES, 2)] * 2))
+
+    return vector(vector), emit
+
+
+@instruction
+def spaced(_: Any, vector: Any) -> Any:
+    """The first half of the lanes, with a zero after each."""
+    order = [lane for i in range(LANES // 2) for lane in (i, LANES)]
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(
+            values[0], ir.Constant(values[0].type, None), lane_order(order)
+        )
+
+    return vector(vector), emit
+
+
+@instruction
 def transpose(_: Any, source: Any, start: Any, target: Any, place: Any, pitch: Any) -> Any:
     """Copy a square of 16 vectors that lie `pitch` apart, with rows and columns exchanged."""
     half = LANES // 2
@@ -129,12 +159,12 @@ def transpose(_: Any, source: Any, start: Any, target: Any, place: Any, pitch: A
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def row(kind: Any, array: Any, offset: Any, i: int) -> Any:
             offset = builder.add(offset, builder.mul(values[4], offset.type(i)))
-            return _address(context, builder, kind, array, offset)
+            return vector_at(context, builder, kind, array, offset)
 
         rows = [builder.load(row(source, values[0], values[1], i), align=4) for i in range(LANES)]
         for _ in range(half.bit_length()):  # a perfect shuffle rotates each index by one bit
             pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [builder.shuffle_vector(a, b, _order(z)) for a, b in pairs for z in zips]
+            rows = [builder.shuffle_vector(a, b, lane_order(z)) for a, b in pairs for z in zips]
         for i, vector in enumerate(rows):
             builder.store(vector, row(target, values[2], values[3], i), align=4)
 
@@ -142,7 +172,7 @@ def transpose(_: Any, source: Any, start: Any, target: Any, place: Any, pitch: A
 
 
 def _vector_type(*kinds: Any) -> Any:
-    return next((kind for kind in kinds if isinstance(kind, _Lanes)), None)
+    return next((kind for kind in kinds if isinstance(kind, Lanes)), None)
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -151,12 +181,12 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
     return [
         value
         if kind == lanes
-        else _spread(builder, context.cast(builder, value, kind, lanes.dtype))
+        else _spread(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
         for kind, value in zip(signature.args, values, strict=True)
     ]
 
 
-@_instruction
+@instruction
 def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then` where a > b, and `otherwise` elsewhere and for NaN."""
 
@@ -175,7 +205,7 @@ def _define(operation: Any, name: str) -> None:
         operands = _vectors(context, builder, signature, values)
         return getattr(builder, name)(*operands, flags=["contract"])
 
-    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
+    for kinds in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
         lower_builtin(operation, *kinds)(emit)
 
 

@@ -1,4 +1,4 @@
-"""The lensing operator F: each image pixel is the mean of the source at its rays' landing points."""
+"""The lensing operator F: each image pixel is the mean of the source where its rays land."""
 
 from typing import TYPE_CHECKING
 
@@ -6,13 +6,16 @@ import numpy as np
 from numba import uint64
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import kernel
+from slit_hpc.compiled import inlined, kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.rays import Rays
+from slit_hpc.operators.squares import load_four, load_square, store_square, total
 from slit_hpc.operators.threads import in_bands
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_STREAMS = 8
 
 
 class Lensing:
@@ -34,7 +37,7 @@ class Lensing:
         self.source_shape = source_shape
         self.dtype = np.dtype(dtype)
         self._corner = np.empty(column.size, np.uint32)
-        self._weights = np.empty((4, column.size), dtype)
+        self._weights = np.empty(4 * column.size, dtype)
         nearest = {"bilinear": False, "nearest": True}[interpolation]
         arguments = column, row, rays.weight, *source_shape, nearest, self._corner, self._weights
         in_bands(_locate, column.size, column.size, *arguments)
@@ -64,8 +67,8 @@ class Lensing:
         from scipy.sparse import coo_array
 
         height, width = self.source_shape
-        columns = self._corner + np.array([[0], [1], [width], [width + 1]])
-        entries = self._weights.ravel(), (np.tile(self.rays.pixel, 4), columns.ravel())
+        columns = self._corner[:, None] + np.array([0, 1, width, width + 1])
+        entries = self._weights, (np.repeat(self.rays.pixel, 4), columns.ravel())
         matrix = coo_array(entries, shape=(self.rays.starts.size - 1, height * width)).tocsr()
         matrix.eliminate_zeros()
         return matrix
@@ -84,19 +87,23 @@ def _locate(
     corner: Array,
     weights: Array,
 ) -> None:
+    real = weights.dtype.type
+    zero, one, last_column, last_row = real(0), real(1), real(width - 2), real(height - 2)
     for k in range(uint64(first), uint64(last)):
-        u = np.floor(column[k] + 0.5) if nearest else column[k]
-        v = np.floor(row[k] + 0.5) if nearest else row[k]
+        u, v, part = real(column[k]), real(row[k]), real(share[k])
+        if nearest:
+            u, v = np.floor(u + real(0.5)), np.floor(v + real(0.5))
         # Written so that a NaN lands on pixel 0 and not outside the array.
-        i = np.floor(min(u, width - 2.0)) if u > 0 else 0.0
-        j = np.floor(min(v, height - 2.0)) if v > 0 else 0.0
-        left, right = max(1 - abs(u - i), 0.0), max(1 - abs(u - i - 1), 0.0)
-        low, high = share[k] * max(1 - abs(v - j), 0.0), share[k] * max(1 - abs(v - j - 1), 0.0)
-        corner[k] = np.int32(j * width + i)
-        weights[0, k] = low * left
-        weights[1, k] = low * right
-        weights[2, k] = high * left
-        weights[3, k] = high * right
+        i = np.floor(min(u, last_column)) if u > zero else zero
+        j = np.floor(min(v, last_row)) if v > zero else zero
+        u, v, at = u - i, v - j, uint64(4) * k
+        left, right = max(one - abs(u), zero), max(one - abs(u - one), zero)
+        low, high = part * max(one - abs(v), zero), part * max(one - abs(v - one), zero)
+        corner[k] = np.int32(np.int32(j) * np.int32(width) + np.int32(i))
+        weights[at] = low * left
+        weights[at + uint64(1)] = low * right
+        weights[at + uint64(2)] = high * left
+        weights[at + uint64(3)] = high * right
 
 
 @kernel
@@ -110,26 +117,36 @@ def _gather(
     source: Array,
     image: Array,
 ) -> None:
-    one, up = uint64(1), uint64(width)
+    one = uint64(1)
     for p in range(uint64(first), uint64(last)):
-        total = image.dtype.type(0)
         k, stop = uint64(starts[p]), uint64(starts[p + one])
+        if k == stop:
+            image[p] = 0
+            continue
+        sums = load_four(weights, k) * load_square(source, corner[k], width)
+        k += one
         while k < stop:
-            c = uint64(corner[k])
-            low = weights[0, k] * source[c] + weights[1, k] * source[c + one]
-            total += low + weights[2, k] * source[c + up] + weights[3, k] * source[c + up + one]
+            sums = sums + load_four(weights, k) * load_square(source, corner[k], width)
             k += one
-        image[p] = total
+        image[p] = total(sums)
 
 
 @kernel
 def _scatter(
     pixel: Array, corner: Array, weights: Array, width: int, image: Array, source: Array
 ) -> None:
-    one, up = uint64(1), uint64(width)
-    for k in range(uint64(corner.size)):
-        value, c = image[pixel[k]], uint64(corner[k])
-        source[c] += weights[0, k] * value
-        source[c + one] += weights[1, k] * value
-        source[c + up] += weights[2, k] * value
-        source[c + up + one] += weights[3, k] * value
+    """Neighbouring rays would wait for each other's sums, so distant ones take turns."""
+    run = uint64(corner.size // _STREAMS)
+    for i in range(run):
+        for stream in range(uint64(_STREAMS)):
+            _deposit(stream * run + i, pixel, corner, weights, width, image, source)
+    for k in range(uint64(_STREAMS) * run, uint64(corner.size)):
+        _deposit(k, pixel, corner, weights, width, image, source)
+
+
+@inlined
+def _deposit(
+    k: int, pixel: Array, corner: Array, weights: Array, width: int, image: Array, source: Array
+) -> None:
+    at, added = corner[k], load_four(weights, k) * image[pixel[k]]
+    store_square(source, at, width, load_square(source, at, width) + added)

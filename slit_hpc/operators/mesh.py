@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import uint64
+from numpy.typing import DTypeLike
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+
+_BLOCK = 1024  # points that stay in the first-level cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +35,18 @@ class Mesh:
         """The number of nodes along each axis."""
         return round(self.rows[-1]) + 1, round(self.columns[-1]) + 1
 
-    def locate(self, grid: PixelGrid, x: Array, y: Array) -> tuple[Array, Array]:
+    def locate(
+        self, grid: PixelGrid, x: Array, y: Array, dtype: DTypeLike = np.float64
+    ) -> tuple[Array, Array]:
         """(column, row) on the mesh for points on the sky, when its grid is `grid`."""
-        to_grid = np.column_stack([np.linalg.inv(grid.matrix), grid.to_pixel(0.0, 0.0)])
-        return _locate(x, y, to_grid[0], self.columns), _locate(x, y, to_grid[1], self.rows)
+        (a, b), (c, d) = grid.matrix.tolist()
+        scale, (x0, y0), (rows, columns) = 1 / (a * d - b * c), grid.centre, grid.shape
+        across = d * scale, -b * scale, (columns - 1) / 2 - (d * x0 - b * y0) * scale
+        down = -c * scale, a * scale, (rows - 1) / 2 - (a * y0 - c * x0) * scale
+        return (
+            _locate(x, y, *across, self.columns.astype(dtype)),
+            _locate(x, y, *down, self.rows.astype(dtype)),
+        )
 
     def from_grid(self, image: Array) -> Array:
         """An image on the grid, interpolated onto the mesh."""
@@ -73,12 +84,17 @@ def _interpolate(image: Array, rows: Array) -> Array:
 
 
 @kernel
-def _locate(x: Array, y: Array, affine: Array, indices: Array) -> Array:
-    a, b, c, last = affine[0], affine[1], affine[2], indices.size - 2.0
-    out = np.empty(x.size)
-    for k in range(uint64(x.size)):
-        u = a * x[k] + b * y[k] + c
-        cell = np.floor(min(u, last)) if u > 0 else 0.0
-        i = uint64(np.int32(cell))
-        out[k] = indices[i] + (u - cell) * (indices[i + uint64(1)] - indices[i])
+def _locate(x: Array, y: Array, a: float, b: float, c: float, indices: Array) -> Array:
+    """`indices`, interpolated at a x + b y + c. The look-up has a loop of its own, as it would
+    keep the arithmetic from being vectorised."""
+    out, cells = np.empty(x.size, indices.dtype), np.empty(_BLOCK, np.uint32)
+    slopes, last = indices[1:] - indices[:-1], indices.size - 2.0
+    for start in range(0, x.size, _BLOCK):
+        first, count = uint64(start), uint64(min(_BLOCK, x.size - start))
+        for k in range(count):
+            u = a * x[first + k] + b * y[first + k] + c
+            cell = np.floor(min(u, last)) if u > 0 else 0.0
+            cells[k], out[first + k] = np.int32(cell), u - cell
+        for k in range(count):
+            out[first + k] = indices[cells[k]] + out[first + k] * slopes[cells[k]]
     return out

@@ -1,14 +1,14 @@
 """B_j, the starlet's smoothing, a row at a time, for kernels that use the result as it comes.
 
 line = new_line(image, step)
-smooth_down(image, row, step, line)
+smooth_down(image, width, row, step, line)
 for i in range(0, width, LANES):
     smoothed = smooth_across(line, i, step)
 """
 
 from typing import Any
 
-from slit_hpc.compiled import kernel
+from slit_hpc.compiled import inlined, kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.lanes import LANES, aligned_zeros, load, reverse, store
 
@@ -19,17 +19,20 @@ def new_line(image: Array, step: int) -> Array:
     return aligned_zeros(image.shape[1] + 2 * _margin(step) + LANES, image)
 
 
-@kernel
-def smooth_down(image: Array, row: int, step: int, line: Array) -> None:
-    """Fill `line` with one row of the image smoothed along its columns, reflected at both ends."""
-    (height, width), first = image.shape, _margin(step)
-    a, b = _reflect(row - 2 * step, height) * width, _reflect(row - step, height) * width
-    d, e = _reflect(row + step, height) * width, _reflect(row + 2 * step, height) * width
+@inlined
+def smooth_down(image: Array, width: int, row: int, step: int, line: Array) -> None:
+    """Fill `line` with one row of the image smoothed along its columns, reflected at both ends.
+
+    The array's columns beyond `width` are padding.
+    """
+    (height, pitch), first = image.shape, _margin(step)
+    a, b = _reflect(row - 2 * step, height) * pitch, _reflect(row - step, height) * pitch
+    d, e = _reflect(row + step, height) * pitch, _reflect(row + 2 * step, height) * pitch
     for i in range(0, width, LANES):
-        n = width - i
+        n = pitch - i
         far = load(image, a + i, n) + load(image, e + i, n)
         near = load(image, b + i, n) + load(image, d + i, n)
-        store(line, first + i, LANES, far + 4.0 * near + 6.0 * load(image, row * width + i, n))
+        store(line, first + i, LANES, far + 4.0 * near + 6.0 * load(image, row * pitch + i, n))
     end = first + width
     if width < LANES:
         for i in range(2 * step):
@@ -40,7 +43,7 @@ def smooth_down(image: Array, row: int, step: int, line: Array) -> None:
         store(line, end + i, LANES, reverse(load(line, end - LANES - i, LANES)))
 
 
-@kernel
+@inlined
 def smooth_across(line: Array, column: int, step: int) -> Any:
     """The vector of smoothed pixels that starts at `column`."""
     i = _margin(step) + column
@@ -49,12 +52,12 @@ def smooth_across(line: Array, column: int, step: int) -> Any:
     return (far + 4.0 * near + 6.0 * load(line, i, LANES)) * (1 / 256)
 
 
-@kernel
+@inlined
 def _margin(step: int) -> int:
     return max(2 * step, LANES)
 
 
-@kernel
+@inlined
 def _reflect(index: int, length: int) -> int:
     while index < 0 or index >= length:
         index = -1 - index if index < 0 else 2 * length - 1 - index

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.lanes import LANES, load, store, zeros
+from slit_hpc.operators.lanes import LANES, store, zeros
 from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
 from slit_hpc.operators.threads import in_bands
 
@@ -26,7 +26,6 @@ class Starlet:
         self.shape = shape
         self.n_scales = n_scales
         self.dtype = np.dtype(dtype)
-        self._planes = zeros((n_scales + 1, *shape), dtype)  # scratch
 
     def forward(self, image: Array) -> Array:
         """Φ s, finest scale first."""
@@ -49,21 +48,6 @@ class Starlet:
     def inverse(self, scales: Array) -> Array:
         """The image whose transform this is: the sum of the scales."""
         return scales.sum(axis=0)
-
-    def weighted(self, image: Array, weights: Array, out: Array) -> None:
-        """out = Φᵀ (weights ⊙ Φ s), in two sweeps. Arrays are C-contiguous and of one type."""
-        rows, size, last = self.shape[0], image.size, self.n_scales - 1
-        planes = self._planes
-        current = image
-        for j in range(last):
-            following = planes[last + j % 2]
-            in_bands(_descend, rows, size, current, 1 << j, weights[j], following, planes[j])
-            current = following
-        in_bands(_turn, rows, size, current, weights[last], planes[last - 1])
-        for j in reversed(range(last)):
-            target = planes[last + (j + 1) % 2] if j else out
-            in_bands(_ascend, rows, size, current, 1 << j, planes, j, target)
-            current = target
 
 
 def smooth(image: Array, scale: int, out: Array | None = None) -> Array:
@@ -93,45 +77,7 @@ def band_overlaps(n_scales: int) -> tuple[Array, Array]:
 def _smooth(first: int, last: int, image: Array, step: int, out: Array) -> None:
     line, width = new_line(image, step), image.shape[1]
     for row in range(first, last):
-        smooth_down(image, row, step, line)
+        smooth_down(image, width, row, step, line)
         for i in range(0, width, LANES):
-            store(out, row * width + i, width - i, smooth_across(line, i, step))
-
-
-@kernel
-def _descend(
-    first: int, last: int, image: Array, step: int, weights: Array, smoothed: Array, detail: Array
-) -> None:
-    """smoothed = B image, and detail = weights (image - smoothed)."""
-    line, width = new_line(image, step), image.shape[1]
-    for row in range(first, last):
-        smooth_down(image, row, step, line)
-        for i in range(0, width, LANES):
-            at, n, coarser = row * width + i, width - i, smooth_across(line, i, step)
-            store(detail, at, n, load(weights, at, n) * (load(image, at, n) - coarser))
-            store(smoothed, at, n, coarser)
-
-
-@kernel
-def _turn(first: int, last: int, coarse: Array, weights: Array, detail: Array) -> None:
-    """coarse = weights coarse - detail."""
-    end = last * coarse.shape[1]
-    for at in range(first * coarse.shape[1], end, LANES):
-        n = end - at
-        store(coarse, at, n, load(weights, at, n) * load(coarse, at, n) - load(detail, at, n))
-
-
-@kernel
-def _ascend(
-    first: int, last: int, image: Array, step: int, details: Array, j: int, out: Array
-) -> None:
-    """out = B image + details[j] - details[j - 1], with no last term at the finest scale."""
-    line, width = new_line(image, step), image.shape[1]
-    for row in range(first, last):
-        smooth_down(image, row, step, line)
-        for i in range(0, width, LANES):
-            at, n = row * width + i, width - i
-            total = smooth_across(line, i, step) + load(details, j * image.size + at, n)
-            if j:
-                total = total - load(details, (j - 1) * image.size + at, n)
-            store(out, at, n, total)
+            at = row * width + i  # a masked store is slow, so spill into the row that comes next
+            store(out, at, last * width - at, smooth_across(line, i, step))

@@ -24,7 +24,7 @@ def use_threads(count: int) -> Iterator[None]:
 
 
 def in_bands(kernel: Callable[..., Any], length: int, size: int, *args: Any) -> None:
-    """Call `kernel(first, last, *args)` on bands that cover `range(length)`, for `size` elements."""
+    """Call `kernel(first, last, *args)` on bands of `range(length)`, for `size` elements."""
     team = _team.get()
     if team is None or size < _SMALLEST_SHARED:
         kernel(0, length, *args)

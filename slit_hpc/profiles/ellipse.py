@@ -46,10 +46,3 @@ def radius_squared(x: Array, y: Array, shape: Ellipse, floor: float) -> Array:
         u, v = circularised(x[i], y[i], shape)
         result[i] = max(u * u + v * v, floor)
     return result
-
-
-def raise_to(values: Array, exponent: float) -> Array:
-    """A power of positive values, in place. numpy's exp and log beat its own pow and numexpr's."""
-    np.log(values, out=values)
-    values *= exponent
-    return np.exp(values, out=values)

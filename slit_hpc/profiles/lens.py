@@ -39,11 +39,11 @@ def trace(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> tupl
     if np.shape(y) != shape:
         raise ValueError(f"x has the shape {shape}, but y has {np.shape(y)}")
     xs, ys = np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
-    beta_x, beta_y = xs.copy(), ys.copy()
+    beta_x, beta_y = (xs, ys) if mass else (xs.copy(), ys.copy())
     for deflector in mass:
         alpha_x, alpha_y = lookup("mass", deflector.profile).function(xs, ys, **deflector.values)
-        beta_x -= alpha_x
-        beta_y -= alpha_y
+        beta_x = np.subtract(beta_x, alpha_x, out=None if beta_x is xs else beta_x)
+        beta_y = np.subtract(beta_y, alpha_y, out=None if beta_y is ys else beta_y)
     return beta_x.reshape(shape), beta_y.reshape(shape)
 
 

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles.ellipse import ellipse, radius_squared, raise_to
+from slit_hpc.profiles.elementary import exp, power
+from slit_hpc.profiles.ellipse import ellipse, radius_squared
 from slit_hpc.profiles.registry import ELLIPTICITY, POSITIVE, Profile, add, profile
 
 _LIGHT = ("lens_light", "source_light")
@@ -32,10 +34,15 @@ def sersic_ellipse(
     """exp(b (1 - (R / R_sersic)^(1/n))), where R is the geometric mean of an isophote's axes."""
     b = 1.9992 * n_sersic - 0.3271
     squared = radius_squared(x, y, ellipse(e1, e2, center_x, center_y), _SMALLEST**2)
-    exponent = raise_to(squared, 0.5 / n_sersic)
-    exponent *= -b * max(R_sersic, _SMALLEST) ** (-1 / n_sersic)
-    exponent += b
-    return _exp(exponent)[np.newaxis]
+    return _sersic(squared, max(R_sersic, _SMALLEST) ** -2.0, 0.5 / n_sersic, b)[np.newaxis]
+
+
+@kernel
+def _sersic(squared: Array, scale: float, exponent: float, b: float) -> Array:
+    """In place. Two short loops overlap their elements better than one long one."""
+    for i in range(squared.size):
+        squared[i] = b - b * power(scale * squared[i], exponent)
+    return _exp(squared)
 
 
 @profile("SERSIC", groups=_LIGHT, limits=_SERSIC_LIMITS)
@@ -107,5 +114,10 @@ def _hermite_functions(u: Array, n_max: int) -> Array:
     return rows
 
 
+@kernel
 def _exp(exponent: Array) -> Array:
-    return np.exp(np.maximum(exponent, _FAINTEST, out=exponent), out=exponent)
+    """In place, of a C-contiguous array."""
+    flat = exponent.reshape(-1)
+    for i in range(flat.size):
+        flat[i] = exp(_FAINTEST if flat[i] < _FAINTEST else flat[i])
+    return exponent

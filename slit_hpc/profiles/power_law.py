@@ -11,7 +11,8 @@ import numpy as np
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles.ellipse import Ellipse, circularised, radius_squared, raise_to
+from slit_hpc.profiles.elementary import power
+from slit_hpc.profiles.ellipse import Ellipse, circularised
 
 _TRUNCATION = 1e-14  # the series gains a term at a time, and finite differences must not see it
 _CORE = 1e-20  # arcseconds squared: keeps the very centre finite
@@ -20,16 +21,7 @@ _BLOCK = 256  # rays whose partial sums stay in the first-level cache
 
 def deflection(x: Array, y: Array, theta_E: float, t: float, shape: Ellipse) -> tuple[Array, Array]:
     """alpha_x and alpha_y."""
-    radial = radius_squared(x, y, shape, _CORE)
-    radial = _inverse_root(radial) if t == 1 else raise_to(radial, -t / 2)
-    return _sum_series(x, y, radial, _coefficients(float(t), shape) * theta_E**t, shape)
-
-
-@kernel
-def _inverse_root(values: Array) -> Array:
-    for i in range(values.size):
-        values[i] = 1 / math.sqrt(values[i])
-    return values
+    return _sum_series(x, y, float(t), _coefficients(float(t), shape) * theta_E**t, shape)
 
 
 @kernel
@@ -44,25 +36,29 @@ def _coefficients(t: float, shape: Ellipse) -> Array:
 
 
 @kernel
-def _sum_series(
-    x: Array, y: Array, radial: Array, series: Array, shape: Ellipse
-) -> tuple[Array, Array]:
-    """radial · u · Σ series[n] wⁿ, by Goertzel's recurrence, whose arithmetic is all real."""
+def _sum_series(x: Array, y: Array, t: float, series: Array, shape: Ellipse) -> tuple[Array, Array]:
+    """|u|^-t · u · Σ series[n] wⁿ, by Goertzel's recurrence, whose arithmetic is all real."""
     e1, e2 = shape[0], shape[1]
     w_squared = e1 * e1 + e2 * e2
     alpha_x, alpha_y = np.empty(x.size), np.empty(x.size)
     twice_real, imaginary = np.empty(_BLOCK), np.empty(_BLOCK)  # of w
-    last, before = np.empty(_BLOCK), np.empty(_BLOCK)
+    last, before, scale = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for start in range(0, x.size, _BLOCK):
         block = slice(start, start + _BLOCK)
-        xs, ys, scale = x[block], y[block], radial[block]
+        xs, ys = x[block], y[block]
         out_x, out_y = alpha_x[block], alpha_y[block]
         for i in range(xs.size):
             u, v = circularised(xs[i], ys[i], shape)
             inverse = 1 / max(u * u + v * v, _CORE)
             cos, sin = (u * u - v * v) * inverse, 2 * u * v * inverse
             twice_real[i], imaginary[i] = -2 * (e1 * cos + e2 * sin), e2 * cos - e1 * sin
-            last[i], before[i] = 0.0, 0.0
+            last[i], before[i], scale[i] = 0.0, 0.0, inverse
+        if t == 1:
+            for i in range(xs.size):
+                scale[i] = math.sqrt(scale[i])
+        else:
+            for i in range(xs.size):
+                scale[i] = power(scale[i], t / 2)
         for n in range(series.size - 4, -1, -4):
             c0, c1, c2, c3 = series[n], series[n + 1], series[n + 2], series[n + 3]
             for i in range(xs.size):

@@ -1,0 +1,133 @@
+"""Φᵀ q Φ for weights q that are smooth on each scale's own extent, at the cost of 2⅓ scales.
+
+Scale j has next to no power beyond the Nyquist frequency of every 2^(j-1)-th pixel. So the sum
+Σ q (Φ_j s)² is taken over those pixels alone, each standing for its block. Away from the edges
+their coefficients are exactly the starlet's. Twice that spacing would alias.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from slit_hpc.compiled import inlined, kernel
+from slit_hpc.model.arrays import Array
+from slit_hpc.operators.lanes import LANES, evens, load, spaced, store, zeros
+from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
+from slit_hpc.operators.threads import in_bands
+
+
+class _Level(NamedTuple):
+    """One scale's scratch. Rows are padded to whole vectors, and one more."""
+
+    stride: int
+    width: int
+    image: Array  # c_j on the way down, and the sum over scales j and coarser on the way up
+    detail: Array
+
+
+class Pyramid:
+    """For images of one shape. `n_scales` counts the coarse scale, and is at least 2."""
+
+    def __init__(
+        self, shape: tuple[int, int], n_scales: int, dtype: DTypeLike = np.float32
+    ) -> None:
+        self.shape = shape
+        self._levels = []
+        for j in range(n_scales):
+            stride = 1 << max(j - 1, 0)
+            rows, width = (-(-n // stride) for n in shape)
+            pitch = (-(-width // LANES) + 1) * LANES
+            self._levels.append(_Level(stride, width, *zeros((2, rows, pitch), dtype)))
+
+    def sample(self, weights: Array) -> list[Array]:
+        """One weight for each starlet coefficient, in the form that `weighted` takes."""
+        planes = []
+        for values, (stride, width, image, _) in zip(weights, self._levels, strict=True):
+            planes.append(zeros(image.shape, image.dtype))
+            planes[-1][:, :width] = values[::stride, ::stride] * stride**2
+        return planes
+
+    def weighted(self, image: Array, weights: list[Array], out: Array) -> None:
+        """out = Φᵀ q Φ s. Both images are C-contiguous and of the pyramid's type."""
+        levels, last = self._levels, len(self._levels) - 1
+        for j, (_, width, plane, detail) in enumerate(levels[:last]):
+            planes = plane if j else image, weights[j], detail, levels[j + 1].image
+            in_bands(_descend, len(plane), plane.size, j, width, *planes)
+        _turn(last, levels[last].image, weights[last], levels[last - 1].detail)
+        for j in reversed(range(last)):
+            _, width, plane, detail = levels[j]
+            planes = detail, levels[j + 1].image, plane if j else out, levels[j - 1].detail
+            in_bands(_ascend, len(plane), plane.size, j, width, *planes)
+
+
+@kernel
+def _descend(
+    first: int,
+    last: int,
+    j: int,
+    width: int,
+    image: Array,
+    weights: Array,
+    detail: Array,
+    coarser: Array,
+) -> None:
+    """detail = weights (image - B image), and coarser = ↓ B image."""
+    step, pitch = 2 if j else 1, image.shape[1]
+    line = new_line(image, step)
+    for row in range(first, last):
+        smooth_down(image, width, row, step, line)
+        for i in range(0, width, LANES):
+            at, smoothed = row * detail.shape[1] + i, smooth_across(line, i, step)
+            difference = load(image, row * pitch + i, pitch - i) - smoothed
+            store(detail, at, LANES, load(weights, at, LANES) * difference)
+            if j == 0:
+                store(coarser, at, LANES, smoothed)
+            elif row % 2 == 0:
+                store(coarser, (row >> 1) * coarser.shape[1] + (i >> 1), LANES, evens(smoothed))
+
+
+@kernel
+def _turn(j: int, image: Array, weights: Array, finer: Array) -> None:
+    image *= weights
+    for row in range(len(image)):
+        _subtract_row(j, image, row, finer)
+
+
+@kernel
+def _ascend(
+    first: int, last: int, j: int, width: int, rest: Array, coarser: Array, out: Array, finer: Array
+) -> None:
+    """out = detail + B (↑ coarser - detail), given rest = detail - ↑ coarser.
+
+    The detail of the `finer` scale becomes its rest.
+    """
+    step, pitch = 2 if j else 1, out.shape[1]
+    line = new_line(rest, step)
+    for row in range(first, last):
+        smooth_down(rest, width, row, step, line)
+        for i in range(0, width, LANES):
+            total = load(rest, row * rest.shape[1] + i, LANES) - smooth_across(line, i, step)
+            if j == 0 or row % 2 == 0:
+                total = total + _enlarged(j + 1, coarser, row, i)
+            at = row * pitch + i  # a masked store is slow, so spill into the row that comes next
+            store(out, at, last * pitch - at, total)
+        if j:
+            _subtract_row(j, out, row, finer)
+
+
+@inlined
+def _subtract_row(j: int, image: Array, row: int, finer: Array) -> None:
+    """finer -= ↑ image, for one row of scale j."""
+    row, pitch = row if j == 1 else 2 * row, finer.shape[1]
+    for i in range(0, pitch - LANES, LANES):
+        at = row * pitch + i
+        store(finer, at, LANES, load(finer, at, LANES) - _enlarged(j, image, row, i))
+
+
+@inlined
+def _enlarged(j: int, image: Array, row: int, column: int) -> Any:
+    """A vector of ↑ image: scale j on the pixels of scale j - 1, in a row that it has."""
+    if j == 1:
+        return load(image, row * image.shape[1] + column, LANES)
+    return spaced(load(image, (row >> 1) * image.shape[1] + (column >> 1), LANES))
