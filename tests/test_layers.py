@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -96,3 +98,9 @@ def test_a_part_keeps_to_its_subject(part, strangers):
 def test_one_module_owns_a_library_that_may_be_missing(library, user):
     found = {m for m, names in IMPORTS.items() if any(n.split(".")[0] == library for n in names)}
     assert found == {f"slit_hpc.{user}"}
+
+
+def test_a_worker_loads_neither_the_sampler_nor_the_file_libraries():
+    code = "import sys, slit_hpc.sample, slit_hpc.inference.resident; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "numba" in loaded and not loaded & {"emcee", "h5py", "astropy", "matplotlib"}

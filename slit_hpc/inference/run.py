@@ -1,8 +1,7 @@
 """Sampling a job into a run folder, one chain for each r_pix, and resuming it."""
 
 import logging
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -10,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.errors import InputError, SolveError
+from slit_hpc.errors import InputError
 from slit_hpc.inference.diagnostics import diagnose, is_check_step
-from slit_hpc.inference.pilot_state import PilotState
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inference.progress import Progress
 from slit_hpc.inference.proposal import Gaussian
 from slit_hpc.inference.request import Request
+from slit_hpc.inference.resident import ResidentPosterior
 from slit_hpc.inference.sampler import Target, empty_trace, extend
 from slit_hpc.inference.walkers import default_walkers, warn_if_wasteful
 from slit_hpc.io.atomic import remove_partials
@@ -54,23 +53,6 @@ def sample_on(pool: Pool, request: Request) -> list[Chain]:
     """On the master, run each chain of the request in turn."""
     request.check()
     return [_sample_chain(pool, request, r_pix) for r_pix in request.resolutions()]
-
-
-class _LogPosterior:
-    """What each rank keeps, so that only θ and the result travel."""
-
-    def __init__(self, job: Job, r_pix: float, pilot: Mapping[str, Array]) -> None:
-        self._posterior = Posterior(job, r_pix, PilotState.from_arrays(dict(pilot)))
-        self._label = "θ = (" + ", ".join(f"{name} = %r" for name in job.free()) + ")"
-
-    def __call__(self, theta: Array) -> float:
-        value = float(self._posterior(theta))
-        if not value < math.inf:
-            raise SolveError(f"the log-posterior is {value}")
-        return value
-
-    def describe(self, theta: Array) -> str:
-        return "the proposal " + self._label % tuple(theta.tolist())
 
 
 def _sample_chain(pool: Pool, request: Request, r_pix: float) -> Chain:
@@ -119,7 +101,7 @@ def _new_chain(request: Request, r_pix: float, ranks: int) -> Chain:
 
 
 def _target(pool: Pool, chain: Chain) -> Target:
-    log_posterior = pool.install(_LogPosterior, chain.job, chain.r_pix, chain.pilot)
+    log_posterior = pool.install(ResidentPosterior, chain.job, chain.r_pix, chain.pilot)
     evaluate = partial(pool.map, log_posterior)
     if chain.steps:
         _check_same_likelihood(chain, evaluate)
