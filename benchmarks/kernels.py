@@ -71,7 +71,7 @@ def kernels(cases: Cases) -> Table:
     model = _model(posterior)
     lensing, psf = model.problem(posterior.start).lensing, model.imaging.psf
     image, shape, rays = model.imaging.white_data, lensing.source_shape, model.rays.x.size
-    planes, weights = (np.ones((n, *shape), np.float32) for n in (3, N_SCALES))
+    planes, weights = (np.ones((n, *shape), np.float32) for n in (4, N_SCALES))
     source, starlet, sweeps = planes[0], Starlet(shape, N_SCALES), N_SCALES - 1
     table = rays * _RAY + source.nbytes + image.nbytes
     floors = {

@@ -3,14 +3,14 @@ import pytest
 
 from slit_hpc.operators.fourier import CELL, roots_of_unity, transform
 from slit_hpc.operators.fourier_filter import FourierFilter
-from slit_hpc.operators.lanes import LANES, aligned_zeros
+from slit_hpc.operators.lanes import NARROW, aligned_zeros
 from slit_hpc.operators.threads import use_threads
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 4, 5, 6, 27, 32, 50, 120, 144])
 def test_each_lane_holds_its_own_fft(length):
     rng = np.random.default_rng(length)
-    cells = rng.normal(size=(length, 2, LANES)).astype(np.float32)
+    cells = rng.normal(size=(length, 2, NARROW)).astype(np.float32)
     work = np.concatenate([cells.ravel(), np.full(cells.size, np.nan, np.float32)])
     start = transform(work, 0, roots_of_unity(length, np.float32))
     result = work[start : start + length * CELL].reshape(cells.shape)

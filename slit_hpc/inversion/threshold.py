@@ -45,6 +45,7 @@ class ThresholdSolver:
             for k in first
         }
         data = problem.white_data
+        worst = 2 * _chi2(data, math.inf) + data.size
         if LENS_LIGHT in planes:
             data = data - problem.whiten(state["lens_light.guess"])
         for loop in range(settings.reweightings + 1):
@@ -53,20 +54,17 @@ class ThresholdSolver:
                 limits = {k: reweighted(planes[k], first[k]) for k in planes}
             start = 1.0 if loop else float(state["first_factor"])
             for factor, momentum in schedule(start, settings.iterations):
-                _iterate(problem, data, planes, limits, factor, momentum)
-        return self._solution(problem, planes)
+                residual = _iterate(problem, data, planes, limits, factor, momentum)
+                _chi2(residual, worst)  # positivity can hide a divergence from the last iterate
+        return self._solution(problem, planes, worst)
 
-    def _solution(self, problem: Problem, planes: Mapping[str, Analysis]) -> Solution:
+    def _solution(self, problem: Problem, planes: Mapping[str, Analysis], worst: float) -> Solution:
         source, lens_light = planes[SOURCE].image(), None
         model = problem.predict(source)
         if LENS_LIGHT in planes:
             lens_light = planes[LENS_LIGHT].image() + self._state["lens_light.guess"]
             model = model + lens_light
-        data = problem.white_data.ravel()
-        residual = data - problem.whiten(model).ravel()
-        chi2 = dot(residual, residual)
-        if not chi2 <= 2 * dot(data, data) + data.size:
-            raise SolveError("the threshold solver diverged: it fits worse than no source at all")
+        chi2 = _chi2(problem.white_data - problem.whiten(model), worst)
         iterations = self._settings.iterations * (self._settings.reweightings + 1)
         return Solution(source, lens_light, chi2 / 2, iterations)
 
@@ -76,9 +74,7 @@ def schedule(start: float, iterations: int) -> Iterator[tuple[float, float]]:
     falling, t = int(iterations * (1 - _HELD)), 1.0
     for i in range(iterations):
         following = (1 + math.sqrt(1 + 4 * t * t)) / 2
-        momentum = (
-            (t - 1) / following if i < iterations - 1 else 0.0
-        )  # the next loop starts at rest
+        momentum = (t - 1) / following if i < iterations - 1 else 0.0  # a loop ends at rest
         yield start ** (1 - i / falling) if i < falling else 1.0, momentum
         t = following
 
@@ -98,6 +94,13 @@ def reweighted(plane: Analysis, limits: Array) -> Array:
     return np.divide(limits, ratio, out=ratio)
 
 
+def _chi2(residual: Array, worst: float) -> float:
+    chi2 = dot(residual.ravel(), residual.ravel())
+    if not chi2 <= worst:
+        raise SolveError("the threshold solver diverged: it fits worse than no source at all")
+    return chi2
+
+
 def _iterate(
     problem: Problem,
     data: Array,
@@ -105,7 +108,8 @@ def _iterate(
     limits: Mapping[str, Array],
     factor: float,
     momentum: float,
-) -> None:
+) -> Array:
+    """One step of each plane. Returns the residual that the source's step started from."""
     source = planes[SOURCE]
     residual = data - problem.whiten(problem.predict(source.ahead()))
     if LENS_LIGHT in planes:
@@ -115,3 +119,4 @@ def _iterate(
         residual -= problem.whiten(light.image())
     downhill = problem.back_project(problem.whiten_adjoint(residual))
     source.step(downhill, limits[SOURCE], factor, momentum)
+    return residual

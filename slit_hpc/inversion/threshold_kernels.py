@@ -9,30 +9,37 @@ from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
 from slit_hpc.operators.threads import in_bands
 
 
-def shrink_details(planes: Array, limits: Array, factor: float, hard: bool) -> Array:
-    """Threshold the starlet details of `planes[0]` at `factor * limits`; sum them in `planes[2]`.
+def shrink_details(planes: Array, limits: Array, factor: float, hard: bool) -> tuple[Array, Array]:
+    """Threshold the starlet details of `planes[0]` at `factor * limits`, overwriting four planes.
 
-    Returns the coarse scale, which is one of the first two planes. Both are overwritten.
+    Returns the two that hold the coarse scale and the sum of the thresholded details.
     """
-    _, rows, columns = planes.shape
-    for j in range(len(limits) - 1):
+    (_, rows, columns), last = planes.shape, len(limits) - 1
+    for j in range(last):
         in_bands(_shrink_scale, rows, rows * columns, planes, j, limits, factor, hard)
-    return planes[(len(limits) - 1) % 2]
+    return planes[last % 2], planes[2 + last % 2]
 
 
 @kernel
 def _shrink_scale(
     first: int, last: int, planes: Array, j: int, limits: Array, factor: float, hard: bool
 ) -> None:
-    image, smoothed, total, step = planes[j % 2], planes[1 - j % 2], planes[2], 1 << j
-    line, width = new_line(image, step), image.shape[1]
+    image, smoothed, before, total = (
+        planes[j % 2],
+        planes[1 - j % 2],
+        planes[2 + j % 2],
+        planes[3 - j % 2],
+    )
+    step, width = 1 << j, image.shape[1]
+    line = new_line(image, step)
     for row in range(first, last):
         smooth_down(image, width, row, step, line)
         for i in range(0, width, LANES):
-            at, n, coarser = row * width + i, width - i, smooth_across(line, i, step)
+            at, coarser = row * width + i, smooth_across(line, i, step)
+            n = last * width - at  # a masked store is slow, so spill into the row that comes next
             limit = factor * load(limits, j * image.size + at, n)
             kept = _shrunk(load(image, at, n) - coarser, limit, hard)
-            store(total, at, n, kept + load(total, at, n) if j else kept)
+            store(total, at, n, kept + load(before, at, n) if j else kept)
             store(smoothed, at, n, coarser)
 
 

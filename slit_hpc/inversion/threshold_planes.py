@@ -14,6 +14,7 @@ from slit_hpc.operators.lanes import aligned, zeros
 from slit_hpc.operators.starlet import Starlet, smooth
 
 _BAND_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½
+_SPRING = 0.3  # of a pixel's curvature: within the margin of the step size
 
 
 class Analysis:
@@ -27,7 +28,7 @@ class Analysis:
         self._hard, self._floor = hard, floor
         self._steps = aligned(self._metric(curvature) * step, curvature.dtype)
         self._current, self._ahead = zeros((2, *self._steps.shape), curvature.dtype)
-        self._scratch = zeros((3, *curvature.shape), curvature.dtype)
+        self._scratch = zeros((4, *curvature.shape), curvature.dtype)
 
     def image(self) -> Array:
         """The estimate so far."""
@@ -49,8 +50,8 @@ class Analysis:
         """Descend, and threshold each coefficient at `factor * limits`."""
         planes = self._scratch
         descend(self._ahead, self._steps, downhill, planes[0])
-        coarse = shrink_details(planes, limits, factor, self._hard)
-        self._advance(coarse, limits[-1], factor, planes[2], self._floor, momentum)
+        coarse, details = shrink_details(planes, limits, factor, self._hard)
+        self._advance(coarse, limits[-1], factor, details, self._floor, momentum)
 
     def _advance(
         self, values: Array, limits: Array, factor: float, kept: Array, floor: float, push: float
@@ -64,8 +65,13 @@ class Analysis:
 class Synthesis(Analysis):
     """The unknowns are coefficients α of the image Φᵀ α, and a step is α <- shrink(α + M Φ d).
 
-    That is the exact proximal step. The floor has no such step, so it applies to the result only.
+    That is the exact proximal step. The floor has no such step, so a spring pulls up the pixels
+    that are below it, and the result is clipped.
     """
+
+    def __init__(self, curvature: Array, step: float, n_scales: int, hard: bool, floor: float):
+        super().__init__(curvature, step, n_scales, hard, floor)
+        self._stiffness = _SPRING * curvature
 
     def image(self) -> Array:
         return np.maximum(self.starlet.adjoint(self._current), self._floor)
@@ -80,7 +86,8 @@ class Synthesis(Analysis):
         return self.starlet.adjoint(self.coefficients(downhill))
 
     def step(self, downhill: Array, limits: Array, factor: float, momentum: float) -> None:
-        moved = self._ahead + self.coefficients(downhill)
+        lift = self._stiffness * np.maximum(self._floor - self.ahead(), 0)
+        moved = self._ahead + self.coefficients(downhill + lift)
         self._advance(moved, limits, factor, np.zeros_like(moved), -math.inf, momentum)
 
     def _metric(self, curvature: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Sixteen complex FFTs at once, one in each lane, by Stockham's self-sorting passes.
+"""Eight complex FFTs at once, one in each lane, by Stockham's self-sorting passes.
 
 A sequence is a run of cells. A cell is a vector of real parts, then one of imaginary parts.
 """
@@ -10,9 +10,10 @@ from numpy.typing import DTypeLike
 
 from slit_hpc.compiled import inlined, kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.lanes import LANES, load, store
+from slit_hpc.operators.lanes import NARROW, loader, store
 
-CELL = 2 * LANES
+CELL = 2 * NARROW
+load = loader(NARROW)  # with 16 lanes, a sequence of 130 would overflow the first-level cache
 Complex = tuple[Any, Any]
 
 _SIN3 = float(np.sin(2 * np.pi / 3))
@@ -35,7 +36,8 @@ def transform(work: Array, start: int, roots: Array) -> int:
     length = len(roots)
     left, stride, target = length, 1, length * CELL - start
     while left > 1:
-        radix = 5 if left % 5 == 0 else 4 if left % 4 == 0 else 3 if left % 3 == 0 else 2
+        # The largest radix comes last, where the only group's factors are all 1.
+        radix = 3 if left % 3 == 0 else 4 if left % 4 == 0 else 2 if left % 2 == 0 else 5
         left //= radix
         if radix == 5:
             _radix5(work, start, target, left, stride, roots)
@@ -52,14 +54,14 @@ def transform(work: Array, start: int, roots: Array) -> int:
 @inlined
 def get(work: Array, at: int) -> Complex:
     """The cell at an offset."""
-    return load(work, at, LANES), load(work, at + LANES, LANES)
+    return load(work, at, NARROW), load(work, at + NARROW, NARROW)
 
 
 @inlined
 def put(work: Array, at: int, z: Complex) -> None:
     """Write a cell."""
-    store(work, at, LANES, z[0])
-    store(work, at + LANES, LANES, z[1])
+    store(work, at, NARROW, z[0])
+    store(work, at + NARROW, NARROW, z[1])
 
 
 @kernel
@@ -101,7 +103,7 @@ def _radix2(work: Array, start: int, target: int, groups: int, stride: int, root
             i, o = start + k * CELL + q, target + 2 * k * CELL + q
             y0, y1 = _both(get(work, i), get(work, i + gap))
             put(work, o, y0)
-            put(work, o + run, times(y1, w))
+            put(work, o + run, times(y1, w) if group else y1)
 
 
 @inlined
@@ -116,8 +118,8 @@ def _radix3(work: Array, start: int, target: int, groups: int, stride: int, root
             even, odd = _both(get(work, i + gap), get(work, i + 2 * gap))
             y1, y2 = _turned(_mix(x0, -0.5, even), _SIN3, odd)
             put(work, o, _mix(x0, 1.0, even))
-            put(work, o + run, times(y1, w1))
-            put(work, o + 2 * run, times(y2, w2))
+            put(work, o + run, times(y1, w1) if group else y1)
+            put(work, o + 2 * run, times(y2, w2) if group else y2)
 
 
 @inlined
@@ -132,9 +134,9 @@ def _radix4(work: Array, start: int, target: int, groups: int, stride: int, root
             c, d = _both(get(work, i + gap), get(work, i + 3 * gap))
             (y0, y2), (y1, y3) = _both(a, c), _turned(b, 1.0, d)
             put(work, o, y0)
-            put(work, o + run, times(y1, w1))
-            put(work, o + 2 * run, times(y2, w2))
-            put(work, o + 3 * run, times(y3, w3))
+            put(work, o + run, times(y1, w1) if group else y1)
+            put(work, o + 2 * run, times(y2, w2) if group else y2)
+            put(work, o + 3 * run, times(y3, w3) if group else y3)
 
 
 @inlined
@@ -158,7 +160,7 @@ def _radix5(work: Array, start: int, target: int, groups: int, stride: int, root
                 _mix(_mix(x0, _COS5B, a), _COS5, c), _SIN5B, _mix(b, -_SIN5 / _SIN5B, d)
             )
             put(work, o, _mix(_mix(x0, 1.0, a), 1.0, c))
-            put(work, o + run, times(y1, w1))
-            put(work, o + 2 * run, times(y2, w2))
-            put(work, o + 3 * run, times(y3, w3))
-            put(work, o + 4 * run, times(y4, w4))
+            put(work, o + run, times(y1, w1) if group else y1)
+            put(work, o + 2 * run, times(y2, w2) if group else y2)
+            put(work, o + 3 * run, times(y3, w3) if group else y3)
+            put(work, o + 4 * run, times(y4, w4) if group else y4)

@@ -1,7 +1,7 @@
 """Circular convolution of a zero-padded real image, in three sweeps that each stay in the cache.
 
-1. Strips of 32 columns are transformed down, as the real and imaginary parts of 16 complex ones.
-2. Strips of 16 vertical frequencies are transformed across, multiplied, and transformed back.
+1. Strips of 16 columns are transformed down, as the real and imaginary parts of 8 complex ones.
+2. Strips of 8 vertical frequencies are transformed across, multiplied, and transformed back.
 3. The strips of columns are transformed back.
 
 The order of the arithmetic is fixed, so the result never depends on timings or on threads.
@@ -11,11 +11,11 @@ import numpy as np
 
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.fourier import CELL, get, put, roots_of_unity, times, transform
-from slit_hpc.operators.lanes import LANES, aligned, aligned_zeros, load, store, transpose, zeros
+from slit_hpc.operators.fourier import CELL, get, load, put, roots_of_unity, times, transform
+from slit_hpc.operators.lanes import NARROW, aligned, aligned_zeros, store, transpose, zeros
 from slit_hpc.operators.threads import in_bands
 
-_TILE = LANES * CELL  # a square of complex numbers
+_TILE = NARROW * CELL  # a square of complex numbers
 
 
 class FourierFilter:
@@ -28,10 +28,10 @@ class FourierFilter:
         height, width = padded.shape
         self._shape, self._dtype = shape, padded.dtype
         self._down, self._across = (roots_of_unity(n, padded.dtype) for n in padded.shape)
-        self._bands, self._strips = height // 2 // LANES + 1, -(-shape[1] // CELL)
-        transfer = np.zeros((self._bands * LANES, width), complex)
+        self._bands, self._strips = height // 2 // NARROW + 1, -(-shape[1] // CELL)
+        transfer = np.zeros((self._bands * NARROW, width), complex)
         transfer[: height // 2 + 1] = np.fft.rfft2(padded.T.astype(float)).T / (2 * padded.size)
-        cells = np.stack([transfer.real, transfer.imag]).reshape(2, self._bands, LANES, width)
+        cells = np.stack([transfer.real, transfer.imag]).reshape(2, self._bands, NARROW, width)
         self._transfer = aligned(cells.transpose(1, 3, 0, 2), padded.dtype)
         # In each band of frequencies, a cell for each column.
         self._spectrum = zeros((self._bands, self._strips * 2 * _TILE), padded.dtype)
@@ -62,17 +62,19 @@ def _columns_forward(first: int, last: int, image: Array, roots: Array, spectrum
         count = columns - strip * CELL
         for row in range(rows):
             at = row * columns + strip * CELL
-            put(work, row * CELL, (load(image, at, count), load(image, at + LANES, count - LANES)))
+            put(
+                work, row * CELL, (load(image, at, count), load(image, at + NARROW, count - NARROW))
+            )
         work[rows * CELL : length * CELL] = 0
         start = transform(work, 0, roots)
         for band in range(len(spectrum)):
-            for i in range(min(LANES, length // 2 + 1 - band * LANES)):
-                k = band * LANES + i  # a real column's spectrum is symmetric, which parts the two
+            for i in range(min(NARROW, length // 2 + 1 - band * NARROW)):
+                k = band * NARROW + i  # a real column's spectrum is symmetric, which parts the two
                 (a, b), (c, d) = get(work, start + k * CELL), get(work, start + _mirror(k, length))
                 put(tiles, i * CELL, (a + c, b - d))
                 put(tiles, _TILE + i * CELL, (b + d, c - a))
             at = band * spectrum.shape[1] + strip * 2 * _TILE
-            for part in (0, LANES, _TILE, _TILE + LANES):
+            for part in (0, NARROW, _TILE, _TILE + NARROW):
                 transpose(tiles, part, spectrum, at + part, CELL)
 
 
@@ -105,10 +107,10 @@ def _columns_back(first: int, last: int, spectrum: Array, roots: Array, image: A
     for strip in range(first, last):
         for band in range(len(spectrum)):
             at = band * spectrum.shape[1] + strip * 2 * _TILE
-            for part in (0, LANES, _TILE, _TILE + LANES):
+            for part in (0, NARROW, _TILE, _TILE + NARROW):
                 transpose(spectrum, at + part, tiles, part, CELL)
-            for i in range(min(LANES, length // 2 + 1 - band * LANES)):
-                k = band * LANES + i
+            for i in range(min(NARROW, length // 2 + 1 - band * NARROW)):
+                k = band * NARROW + i
                 (a, b), (c, d) = get(tiles, i * CELL), get(tiles, _TILE + i * CELL)
                 put(work, _mirror(k, length), (c - b, a + d))
                 put(work, k * CELL, (b + c, a - d))
@@ -116,7 +118,7 @@ def _columns_back(first: int, last: int, spectrum: Array, roots: Array, image: A
         for row in range(rows):
             right, left = get(work, start + row * CELL)
             store(image, row * columns + strip * CELL, count, left)
-            store(image, row * columns + strip * CELL + LANES, count - LANES, right)
+            store(image, row * columns + strip * CELL + NARROW, count - NARROW, right)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Vectors of 16 floats as values in compiled kernels.
+"""Vectors of floats as values in compiled kernels.
 
 The compiler vectorises neither FFT butterflies nor the ends of short rows, so such kernels say it
 themselves. LLVM maps a vector onto whatever registers the processor has. Vectors take + - * with
@@ -22,6 +22,7 @@ from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
 
 LANES = 16
+NARROW = 8  # for kernels that hold many vectors at once
 _CACHE_LINE = 64  # bytes
 _INT = ir.IntType(32)
 
@@ -70,32 +71,42 @@ def vector_at(
 
 def _masked(builder: Any, verb: str, vector: Any, address: Any, count: Any) -> Any:
     """LLVM's masked load or store of the first `count` lanes. A load keeps the rest of `vector`."""
-    counts = _spread(builder, builder.trunc(count, _INT))
-    place = [address, _INT(4), builder.icmp_signed("<", lane_order(range(LANES)), counts)]
+    lanes = vector.type.count
+    counts = _spread(builder, builder.trunc(count, _INT), lanes)
+    place = [address, _INT(4), builder.icmp_signed("<", lane_order(range(lanes)), counts)]
     arguments = [*place, vector] if verb == "load" else [vector, *place]
     result = vector.type if verb == "load" else ir.VoidType()
     kind = ir.FunctionType(result, [a.type for a in arguments])
-    name = f"llvm.masked.{verb}.v{LANES}{vector.type.element.intrinsic_name}.p0"
+    name = f"llvm.masked.{verb}.v{lanes}{vector.type.element.intrinsic_name}.p0"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-@instruction
-def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
-    """The `count` elements from `offset`, if a vector holds so many, and then zeros."""
+def loader(lanes: int) -> Any:
+    """`load` for vectors of so many lanes."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = vector_at(context, builder, array, values[0], values[1])
-        zero = ir.Constant(context.get_value_type(signature.return_type), None)
-        result = cgutils.alloca_once(builder, zero.type)
-        whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
-        with builder.if_else(whole, likely=True) as (plain, partial):
-            with plain:
-                builder.store(builder.load(address, align=4), result)
-            with partial:
-                builder.store(_masked(builder, "load", zero, address, values[2]), result)
-        return builder.load(result)
+    @instruction
+    def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
+        """The `count` elements from `offset`, if a vector holds so many, and then zeros."""
 
-    return (Lanes(array.dtype)(array, types.intp, types.intp), emit) if array.is_c_contig else None
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            address = vector_at(context, builder, array, values[0], values[1], lanes)
+            zero = ir.Constant(context.get_value_type(signature.return_type), None)
+            result = cgutils.alloca_once(builder, zero.type)
+            whole = builder.icmp_signed(">=", values[2], values[2].type(lanes))
+            with builder.if_else(whole, likely=True) as (plain, partial):
+                with plain:
+                    builder.store(builder.load(address, align=4), result)
+                with partial:
+                    builder.store(_masked(builder, "load", zero, address, values[2]), result)
+            return builder.load(result)
+
+        signature = Lanes(array.dtype, lanes)(array, types.intp, types.intp)
+        return (signature, emit) if array.is_c_contig else None
+
+    return load
+
+
+load = loader(LANES)
 
 
 @instruction
@@ -103,15 +114,15 @@ def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
     """Write the first `count` lanes, or all of them, at `offset`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = vector_at(context, builder, array, values[0], values[1])
-        whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
+        address = vector_at(context, builder, array, values[0], values[1], vector.count)
+        whole = builder.icmp_signed(">=", values[2], values[2].type(vector.count))
         with builder.if_else(whole, likely=True) as (plain, partial):
             with plain:
                 builder.store(values[3], address, align=4)
             with partial:
                 _masked(builder, "store", values[3], address, values[2])
 
-    signature = types.void(array, types.intp, types.intp, Lanes(array.dtype))
+    signature = types.void(array, types.intp, types.intp, Lanes(array.dtype, vector.count))
     return (signature, emit) if array.is_c_contig else None
 
 
@@ -150,18 +161,19 @@ def spaced(_: Any, vector: Any) -> Any:
 
 @instruction
 def transpose(_: Any, source: Any, start: Any, target: Any, place: Any, pitch: Any) -> Any:
-    """Copy a square of 16 vectors that lie `pitch` apart, with rows and columns exchanged."""
-    half = LANES // 2
+    """Copy a square of 8 narrow vectors that lie `pitch` apart, with rows and columns exchanged."""
+    half = NARROW // 2
     zips = [
-        [i + lane for i in range(first, first + half) for lane in (0, LANES)] for first in (0, half)
+        [i + lane for i in range(first, first + half) for lane in (0, NARROW)]
+        for first in (0, half)
     ]
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def row(kind: Any, array: Any, offset: Any, i: int) -> Any:
             offset = builder.add(offset, builder.mul(values[4], offset.type(i)))
-            return vector_at(context, builder, kind, array, offset)
+            return vector_at(context, builder, kind, array, offset, NARROW)
 
-        rows = [builder.load(row(source, values[0], values[1], i), align=4) for i in range(LANES)]
+        rows = [builder.load(row(source, values[0], values[1], i), align=4) for i in range(NARROW)]
         for _ in range(half.bit_length()):  # a perfect shuffle rotates each index by one bit
             pairs = zip(rows[:half], rows[half:], strict=True)
             rows = [builder.shuffle_vector(a, b, lane_order(z)) for a, b in pairs for z in zips]
