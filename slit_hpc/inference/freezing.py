@@ -6,15 +6,14 @@ import numpy as np
 
 from slit_hpc.inference.foreground import foreground
 from slit_hpc.inference.forward import ForwardModel
-from slit_hpc.inference.layout import plan
+from slit_hpc.inference.layout import landing_points, plan
 from slit_hpc.inversion.adaptation import Adapted, adapt, back_projected
+from slit_hpc.inversion.aliasing import rays_needed
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
 from slit_hpc.inversion.zoom import zoom
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-
-_LOOPS = 3
 
 
 def freeze(
@@ -40,9 +39,26 @@ def freeze(
     if quick:
         return model, adapt(problem, model.scales, guess, 3, 0.1)
     adapted = adapt(problem, model.scales, guess, 3)
-    guess = adapted.planes
-    if SOURCE in guess and keep is None and job.source.interpolation == "bilinear":
-        mesh = zoom(adapted)
-        model = ForwardModel(job, imaging, replace(model.layout, mesh=mesh))
-        problem, guess[SOURCE] = model.problem(theta), mesh.from_grid(guess[SOURCE])
-    return model, adapt(problem, model.scales, guess, _LOOPS, job.source.tolerance)
+    if SOURCE in model.scales and keep is None:
+        model, adapted = _refined(model, adapted)
+        problem = model.problem(theta)
+    else:
+        adapted = adapt(problem, model.scales, adapted.planes, 1)
+    return model, adapt(problem, model.scales, adapted.planes, 2, min(job.source.tolerance, 0.01))
+
+
+def _refined(model: ForwardModel, adapted: Adapted) -> tuple[ForwardModel, Adapted]:
+    """One more loop, with the mesh and then the rays suited to the source found so far."""
+    job, imaging, layout, guess = model.job, model.imaging, model.layout, adapted.planes
+    if job.source.interpolation == "bilinear":
+        layout = replace(layout, mesh=zoom(adapted))
+        model, guess[SOURCE] = (
+            ForwardModel(job, imaging, layout),
+            layout.mesh.from_grid(guess[SOURCE]),
+        )
+    scene = model.scene(layout.theta)
+    adapted = adapt(scene.problem, model.scales, guess, 1)
+    if job.source.rays is None:
+        nodes = landing_points(layout, imaging, scene.values.mass)
+        layout = replace(layout, rays=rays_needed(scene.problem, adapted, nodes))
+    return ForwardModel(job, imaging, layout), adapted

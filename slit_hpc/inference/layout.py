@@ -1,10 +1,11 @@
 """The discretisation that a fit freezes: the source grid, the rays and the frame's reference."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from slit_hpc.inference.parameters import ParameterSpace
+from slit_hpc.inference.parameters import ParameterSpace, Setting
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.source_plane import minimal_grid
 from slit_hpc.model.arrays import Array
@@ -56,3 +57,10 @@ def source_grid(job: Job, imaging: Imaging, theta: Array, r_pix: float) -> Pixel
     """The minimal source plane of the lens `theta`."""
     beta = trace(ParameterSpace(job).values(theta).mass, *imaging.grid.coordinates())
     return minimal_grid(imaging.grid, imaging.mask, beta, r_pix, job.source.size)
+
+
+def landing_points(layout: Layout, imaging: Imaging, mass: Sequence[Setting]) -> list[Array]:
+    """The column and the row of the mesh at which each pixel's centre lands."""
+    column, row = layout.grid.to_pixel(*trace(mass, *imaging.grid.coordinates()))
+    lines = layout.mesh.columns, layout.mesh.rows
+    return [np.interp(v, np.arange(n.size), n) for v, n in zip((column, row), lines, strict=True)]

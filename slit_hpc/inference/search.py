@@ -27,6 +27,7 @@ _RING_PIXELS = 11  # large pixels in an Einstein radius
 _R_PIX = 1.5
 _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
+_SHAPE = ("e1", "e2", "gamma", "gamma1", "gamma2", "gamma_ext", "psi_ext")
 
 
 def search(job: Job) -> Array:
@@ -44,6 +45,10 @@ def search(job: Job) -> Array:
     rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
     rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, blob)]
     scores = [_score(job, stages[-1], rival) for rival in rivals]
+    # On the way to the right radius, ellipticity and shear can stray into a false valley.
+    shape = np.isin([name.split(".")[1] for name in space.names], _SHAPE) & ~light
+    rivals.append(_improve(job, stages[-1], np.where(shape, theta, rivals[np.argmin(scores)])))
+    scores.append(_score(job, stages[-1], rivals[-1]))
     if blob_score - space.log_prior(blob) < min(scores):
         return blob  # the source is too simple, or too small, for large pixels to improve on it
     theta = rivals[np.argmin(scores)]

@@ -21,8 +21,7 @@ class Rule:
     # that the data barely resolve, such as a nucleus, is penalised away and biases the lens.
     inherited: float
     floor: float  # the least rms of a coefficient, in units of a pixel's noise
-    wider: int = 0
-    strength: float = 0.7  # K. The bands' squared responses add up to about ½, so 2 restores 1 / v
+    strength: float = 0.7  # K
 
 
 SOURCE_RULE = Rule(inherited=0.3, floor=0.03)
@@ -52,12 +51,17 @@ def default_scales(shape: tuple[int, int]) -> int:
 def reweight(image: Array, n_scales: int, noise: float, rule: Rule) -> Array:
     """q for a plane whose earlier solution was `image`."""
     variance = Starlet(image.shape, n_scales, image.dtype).forward(image)
-    local_mean(np.square(variance, out=variance), rule.wider)
+    local_mean(np.square(variance, out=variance))
     for j in reversed(range(n_scales - 2)):  # the coarse scale is no detail and has no heir
         variance[j] += rule.inherited * variance[j + 1]
     variance += float(rule.floor * noise) ** 2
     numerator = (rule.strength * band_overlaps(n_scales)[0]).astype(image.dtype)
     return np.divide(numerator[:, None, None], variance, out=variance)
+
+
+def variances(precision: Array) -> Array:
+    """v / K: the variance that the penalty allows each coefficient."""
+    return band_overlaps(len(precision))[0].astype(precision.dtype)[:, None, None] / precision
 
 
 def data_curvature(noises: list[Array], n_scales: int) -> Array:

@@ -52,7 +52,7 @@ class SourceSettings:
     size: float | None = None  # the grid's side in arcseconds; None is the minimal plane
     offset_x: Parameter = 0.0  # of the grid, in arcseconds
     offset_y: Parameter = 0.0
-    tolerance: float = 0.02  # of the reweighted solver, in nats
+    tolerance: float = 0.2  # of the reweighted solver, in nats
     # The threshold solver's own settings:
     norm: str = "l1"  # or "l0"
     formulation: str = "analysis"  # or "synthesis"

@@ -1,0 +1,35 @@
+"""How many rays each image pixel needs.
+
+Source detail that is finer than the spacing of a pixel's rays is aliased. The solver then fits
+noise with ripples that only this one lens's rays see, and the errors come out far too small.
+"""
+
+import numpy as np
+
+from slit_hpc.inversion.adaptation import Adapted
+from slit_hpc.inversion.problem import Problem
+from slit_hpc.inversion.reweighted import SOURCE
+from slit_hpc.inversion.weights import variances
+from slit_hpc.model.arrays import Array
+
+_CHOICES = (16, 12, 8, 6, 4, 3, 2, 1)  # along a pixel's side
+_HARMLESS = 0.05  # aliased variance, as a share of the pixel's noise variance
+
+
+def rays_needed(problem: Problem, adapted: Adapted, nodes: list[Array]) -> Array:
+    """The fewest rays that sample the detail which the weights allow.
+
+    `nodes` is where each pixel's centre lands on the mesh.
+    """
+    imaging = problem.imaging
+    (column_down, column_across), (row_down, row_across) = (np.gradient(v) for v in nodes)
+    span = np.maximum(np.hypot(column_down, row_down), np.hypot(column_across, row_across))
+    details = variances(adapted.solver.weights[SOURCE].precision)[:-1]
+    seen = np.array([problem.lensing.forward(v) for v in details]) / imaging.noise**2
+    spans = span / 2.0 ** np.arange(1, len(seen) + 1)[:, None, None]  # in each scale's wavelengths
+    rays = np.full(imaging.shape, _CHOICES[0], np.uint8)
+    for n in _CHOICES[1:]:
+        # The midpoint rule errs as the square of the spacing, until the rays are independent.
+        aliased = (seen * np.minimum(spans / n, 1) ** 4).sum(axis=0) / n**2
+        rays[aliased < _HARMLESS] = n
+    return rays * imaging.support
