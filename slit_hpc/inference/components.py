@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from slit_hpc.inference.galaxy_base import galaxy_base
 from slit_hpc.inference.parameters import ModelValues, Setting
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.model.arrays import Array
@@ -19,8 +20,11 @@ _CUSP_RAYS = ((8.0, 3), (3.0, 6), (1.5, 12))
 class Components:
     """Draws lens light, analytic sources and point sources, near the model `reference`."""
 
-    def __init__(self, imaging: Imaging, reference: ModelValues) -> None:
+    def __init__(self, imaging: Imaging, reference: ModelValues, base: bool = True) -> None:
+        """`base` puts a smooth galaxy under pixelated lens light."""
         self._imaging = imaging
+        pixelated = [s.label for s in reference.lens_light if s.profile == "STARLETS" and base]
+        self._base = {label: galaxy_base(imaging) for label in pixelated}
         self._lens_light: tuple[Sequence[Setting], dict[str, Array]] = ((), {})
         if reference.lens_light:
             self._lens_rays = _cusp_rays(imaging, reference.lens_light)
@@ -35,6 +39,7 @@ class Components:
             self._lens_light = values.lens_light, drawn
         return {
             **self._lens_light[1],
+            **self._base,
             **self._extended("source_light", values.source_light, rays, beta),
             **{point.label: self._points(point, values) for point in values.point_source},
         }

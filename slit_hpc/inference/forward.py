@@ -44,7 +44,7 @@ class ForwardModel:
         self.rays = Rays.regular(imaging.grid, layout.rays)
         self.scales = _scales(job, imaging, layout.grid)
         reference = self.space.values(layout.theta)
-        self._components = Components(imaging, reference)
+        self._components = Components(imaging, reference, job.source.solver != "threshold")
         self._frame: MovingFrame | None = None
         if SOURCE in self.scales and layout.frame_weight.any():
             weight = layout.frame_weight.ravel()[self.rays.pixel] * self.rays.weight

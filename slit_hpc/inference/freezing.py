@@ -1,13 +1,16 @@
 """Everything that is frozen, found afresh for one lens: the layout and the starlet weights."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from slit_hpc.inference.foreground import foreground
 from slit_hpc.inference.forward import ForwardModel
 from slit_hpc.inference.layout import landing_points, plan
-from slit_hpc.inversion.adaptation import Adapted, adapt, back_projected
+from slit_hpc.inversion import adaptation
+from slit_hpc.inversion.adaptation import Adapted, back_projected
 from slit_hpc.inversion.aliasing import rays_needed
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
@@ -30,24 +33,27 @@ def freeze(
     `keep` is a model whose layout stays. A `quick` result is good enough to search with.
     """
     light = foreground(job, imaging, theta)
-    arcs, guess = imaging.image - sum(light), {LENS_LIGHT: light.galaxy}
+    arcs, guess = imaging.image - sum(light), {LENS_LIGHT: np.zeros(imaging.shape)}
     rays = 2 if quick else 4
     model = keep or ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, rays))
     problem = model.problem(theta)
     if SOURCE in model.scales:
         guess[SOURCE] = back_projected(problem, np.asarray(arcs), r_pix)
+    adapt = partial(adaptation.adapt, scales=model.scales, galaxy=light.lens_light)
     if quick:
-        return model, adapt(problem, model.scales, guess, 3, 0.1)
-    adapted = adapt(problem, model.scales, guess, 3)
+        return model, adapt(problem, guess, 3, 0.1)
+    adapted = adapt(problem, guess, 3)
     if SOURCE in model.scales and keep is None:
-        model, adapted = _refined(model, adapted)
+        model, adapted = _refined(model, adapted, adapt)
         problem = model.problem(theta)
     else:
-        adapted = adapt(problem, model.scales, adapted.planes, 1)
-    return model, adapt(problem, model.scales, adapted.planes, 2, min(job.source.tolerance, 0.01))
+        adapted = adapt(problem, adapted.planes, 1)
+    return model, adapt(problem, adapted.planes, 2, min(job.source.tolerance, 0.01))
 
 
-def _refined(model: ForwardModel, adapted: Adapted) -> tuple[ForwardModel, Adapted]:
+def _refined(
+    model: ForwardModel, adapted: Adapted, adapt: Callable[..., Adapted]
+) -> tuple[ForwardModel, Adapted]:
     """One more loop, with the mesh and then the rays suited to the source found so far."""
     job, imaging, layout, guess = model.job, model.imaging, model.layout, adapted.planes
     if job.source.interpolation == "bilinear":
@@ -57,7 +63,7 @@ def _refined(model: ForwardModel, adapted: Adapted) -> tuple[ForwardModel, Adapt
             layout.mesh.from_grid(guess[SOURCE]),
         )
     scene = model.scene(layout.theta)
-    adapted = adapt(scene.problem, model.scales, guess, 1)
+    adapted = adapt(scene.problem, guess, 1)
     if job.source.rays is None:
         nodes = landing_points(layout, imaging, scene.values.mass)
         layout = replace(layout, rays=rays_needed(scene.problem, adapted, nodes))

@@ -15,7 +15,7 @@ def minimise(
     steps: int = 12,
     movable: Array | None = None,
 ) -> Point:
-    """Step downhill until under `enough` nats are left to gain, moving only `movable` parameters."""
+    """Move the `movable` parameters downhill, until under `enough` nats are left to gain."""
     space, gradient, hessian = surface.space, expansion.gradient, expansion.hessian
     free = np.ones(gradient.size, bool) if movable is None else movable
     for _ in range(steps):

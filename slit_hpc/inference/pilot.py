@@ -13,6 +13,7 @@ from slit_hpc.inference.layout import plan_fixed
 from slit_hpc.inference.likelihood import ReweightedLikelihood
 from slit_hpc.inference.newton import minimise
 from slit_hpc.inference.parameters import ParameterSpace
+from slit_hpc.inference.pictures import assemble
 from slit_hpc.inference.pilot_state import PilotState
 from slit_hpc.inference.search import search
 from slit_hpc.inference.surface import Point, Surface
@@ -90,5 +91,15 @@ def _for_threshold(
     from slit_hpc.inversion.threshold import DEFAULT_RAYS, ThresholdSolver
 
     model = ForwardModel(job, imaging, plan_fixed(job, imaging, theta, r_pix, DEFAULT_RAYS))
-    arrays = ThresholdSolver.prepare(model.problem(theta), job.source, model.scales.get(LENS_LIGHT))
+    scales = model.scales.get(LENS_LIGHT)
+    guess = _lens_light(_differentiable(job), imaging, theta) if scales else None
+    arrays = ThresholdSolver.prepare(model.problem(theta), job.source, scales, guess)
     return PilotState(theta, covariance, model.layout, arrays)
+
+
+def _lens_light(job: Job, imaging: Imaging, theta: Array) -> Array:
+    model, adapted = freeze(job, imaging, theta, 1, quick=True)
+    scene = model.scene(theta)
+    light = assemble(scene, adapted.solver.solve(scene.problem, adapted.x, 1.0)).lens_light
+    assert light is not None
+    return light[imaging.window]

@@ -94,11 +94,8 @@ def _scaled(job: Job, theta: Array, scalings: ArrayLike) -> Array:
 
 
 def _from_blob(job: Job, imaging: Imaging, theta: Array) -> tuple[Array, float]:
-    light = foreground(job, imaging, theta)
-    observation = imaging.observation
-    bare = replace(observation, image=observation.image - imaging.embed(light.galaxy))
-    arcs = imaging.image - light.galaxy - light.lens_light
-    return fit_blob(job, Imaging(bare), _scaled(job, theta, _SCALINGS[1::3]), arcs)
+    arcs = imaging.image - foreground(job, imaging, theta).lens_light
+    return fit_blob(job, imaging, _scaled(job, theta, _SCALINGS[1::3]), arcs)
 
 
 def _anneal(job: Job, stages: list[Imaging], theta: Array) -> Array:

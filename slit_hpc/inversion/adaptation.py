@@ -13,6 +13,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
 
 _PROBES = 3
+_DEPARTURE = 0.2  # of a galaxy's starlet coefficients from those of its smooth model
 _LOOSE = 1e-4  # nats per fitted pixel: enough for a solve that only feeds the next reweighting
 
 
@@ -38,21 +39,29 @@ class Adapted:
 
 def adapt(
     problem: Problem,
-    scales: Mapping[str, int],
     guess: Mapping[str, Array],
     loops: int,
     tolerance: float | None = None,
+    *,
+    scales: Mapping[str, int],
+    galaxy: Array,
 ) -> Adapted:
-    """Reweight and solve `loops` times, from `guess`, for the planes that `scales` names."""
+    """Reweight and solve `loops` times, from `guess`, for the planes that `scales` names.
+
+    `galaxy` is a smooth model of the lens light, from which a pixelated one may depart.
+    """
     imaging = problem.imaging
     loose = _LOOSE * imaging.mask.sum()
     noise = float(np.median(imaging.noise[::3, ::3]))
     curvature = _curvatures(problem, scales)
     planes = {name: np.ascontiguousarray(guess[name], imaging.dtype) for name in scales}
     rule = {SOURCE: rules.SOURCE_RULE, LENS_LIGHT: rules.LENS_LIGHT_RULE}
+    seed = {LENS_LIGHT: (_DEPARTURE * galaxy).astype(imaging.dtype)}
     for loop in range(loops):
         weights = {
-            name: Weights.build(reweight(planes[name], n, noise, rule[name]), curvature[name])
+            name: Weights.build(
+                reweight(planes[name], n, noise, rule[name], seed.get(name)), curvature[name]
+            )
             for name, n in scales.items()
         }
         solver = ReweightedSolver(weights, imaging.dtype)

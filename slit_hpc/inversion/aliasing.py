@@ -25,11 +25,14 @@ def rays_needed(problem: Problem, adapted: Adapted, nodes: list[Array]) -> Array
     (column_down, column_across), (row_down, row_across) = (np.gradient(v) for v in nodes)
     span = np.maximum(np.hypot(column_down, row_down), np.hypot(column_across, row_across))
     details = variances(adapted.solver.weights[SOURCE].precision)[:-1]
-    seen = np.array([problem.lensing.forward(v) for v in details]) / imaging.noise**2
-    spans = span / 2.0 ** np.arange(1, len(seen) + 1)[:, None, None]  # in each scale's wavelengths
-    rays = np.full(imaging.shape, _CHOICES[0], np.uint8)
-    for n in _CHOICES[1:]:
-        # The midpoint rule errs as the square of the spacing, until the rays are independent.
-        aliased = (seen * np.minimum(spans / n, 1) ** 4).sum(axis=0) / n**2
-        rays[aliased < _HARMLESS] = n
+    aliased = np.zeros((len(_CHOICES), *imaging.shape), np.float32)
+    fourth = np.square(np.square(span.astype(np.float32)))
+    for j, variance in enumerate(details):
+        seen = problem.lensing.forward(variance)
+        for total, n in zip(aliased, _CHOICES, strict=True):
+            # The midpoint rule errs as the square of the spacing, until the rays are independent.
+            total += seen * np.minimum(fourth * (2.0 ** (j + 1) * n) ** -4, 1)
+    rays, allowed = np.full(imaging.shape, _CHOICES[0], np.uint8), _HARMLESS * imaging.noise**2
+    for total, n in zip(aliased, _CHOICES, strict=True):
+        rays[total < allowed * n**2] = n
     return rays * imaging.support

@@ -25,7 +25,7 @@ class Rule:
 
 
 SOURCE_RULE = Rule(inherited=0.3, floor=0.03)
-LENS_LIGHT_RULE = Rule(inherited=0.02, floor=0.003)
+LENS_LIGHT_RULE = Rule(inherited=0.02, floor=0.003, strength=4.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +48,16 @@ def default_scales(shape: tuple[int, int]) -> int:
     return max(int(np.log2(min(shape)) - 1), 3)
 
 
-def reweight(image: Array, n_scales: int, noise: float, rule: Rule) -> Array:
-    """q for a plane whose earlier solution was `image`."""
-    variance = Starlet(image.shape, n_scales, image.dtype).forward(image)
-    local_mean(np.square(variance, out=variance))
+def reweight(
+    image: Array, n_scales: int, noise: float, rule: Rule, seed: Array | None = None
+) -> Array:
+    """q for a plane whose earlier solution was `image`. Detail like that of `seed` is free too."""
+    starlet = Starlet(image.shape, n_scales, image.dtype)
+    variance = starlet.forward(image)
+    np.square(variance, out=variance)
+    if seed is not None:
+        variance[:-1] += np.square(starlet.forward(seed)[:-1])
+    local_mean(variance)
     for j in reversed(range(n_scales - 2)):  # the coarse scale is no detail and has no heir
         variance[j] += rule.inherited * variance[j + 1]
     variance += float(rule.floor * noise) ** 2
