@@ -10,10 +10,11 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import trace
 from slit_hpc.simulation.camera import Camera, blurred
 from slit_hpc.simulation.galaxies import read_galaxy
-from slit_hpc.simulation.picture import Picture, pixel_means
+from slit_hpc.simulation.picture import pixel_means
 
 _FIELD, _MASK = 8.0, 6.4  # arcseconds across
 _SIDE = 2000  # pixels of 4 mas, for which the fluxes are given

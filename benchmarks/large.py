@@ -11,8 +11,9 @@ from benchmarks.slitronomy_peer import Slitronomy
 from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.model.job import Job
+from slit_hpc.model.picture import Picture
 from slit_hpc.operators.threads import use_threads
-from slit_hpc.simulation.picture import Picture, sdr
+from slit_hpc.simulation.picture import sdr
 
 _R_PIX = 2
 _SMALLEST = 100

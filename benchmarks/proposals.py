@@ -14,7 +14,8 @@ from benchmarks.measure import Table, timed
 from benchmarks.slitronomy_peer import Slitronomy
 from slit_hpc.inference.posterior import Posterior, reconstruct
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.simulation.picture import Picture, sdr
+from slit_hpc.model.picture import Picture
+from slit_hpc.simulation.picture import sdr
 
 _TIGHT = 1e-6  # nats
 _TRUTH_PIXEL = 0.08 / 3

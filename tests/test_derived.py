@@ -11,11 +11,11 @@ from scipy.stats import multivariate_normal
 from slit_hpc.inference.parameters import Setting
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.picture import Picture
 from slit_hpc.reporting import corner, derived, source_draws
 from slit_hpc.reporting.critical_curves import critical_curves
 from slit_hpc.reporting.labels import symbols
 from slit_hpc.reporting.table import Row
-from slit_hpc.simulation.picture import Picture
 
 CENTRE = {"center_x": 0.0, "center_y": 0.0}
 SIS = [Setting("mass0", "SIS", {"theta_E": 1.0, **CENTRE})]

@@ -15,13 +15,14 @@ from slit_hpc.io.job_file import load_job
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, SourceSettings
+from slit_hpc.model.picture import Picture
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
 from slit_hpc.profiles.light import sersic_ellipse
 from slit_hpc.refinement.hybrid import next_order, refine
 from slit_hpc.refinement.peaks import find_peaks
 from slit_hpc.refinement.settings import Settings
-from slit_hpc.simulation.picture import Picture, sdr
+from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.render import lensed_image
 from slit_hpc.simulation.suite import make_mock
 

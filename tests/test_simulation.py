@@ -12,10 +12,11 @@ from scipy import signal
 from slit_hpc.inference.parameters import ParameterSpace, Setting
 from slit_hpc.io.job_file import load_job
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import trace
 from slit_hpc.simulation.camera import blurred, drizzle_correlation, point_image, unit_noise
 from slit_hpc.simulation.demo import demo_job, demo_mock
-from slit_hpc.simulation.picture import Picture, pixel_means, sdr
+from slit_hpc.simulation.picture import pixel_means, sdr
 from slit_hpc.simulation.render import lensed_image
 from slit_hpc.simulation.suite import make_mock
 

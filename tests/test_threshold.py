@@ -17,7 +17,8 @@ from slit_hpc.inversion.threshold_planes import Analysis, Synthesis
 from slit_hpc.io.job_file import load_job
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component
-from slit_hpc.simulation.picture import Picture, sdr
+from slit_hpc.model.picture import Picture
+from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.suite import make_mock
 
 

@@ -13,9 +13,9 @@ from slit_hpc.inference.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import image_positions
-from slit_hpc.simulation.picture import Picture
 
 Kwargs = dict[str, Any]
 log = logging.getLogger(__name__)

@@ -15,10 +15,10 @@ from slit_hpc.inference.sampler import Target, empty_trace, extend
 from slit_hpc.inference.walkers import default_walkers
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import image_positions
 from slit_hpc.simulation.mock import Mock, Truth
-from slit_hpc.simulation.picture import Picture
 
 _APERTURE = 2.0  # true half-light radii
 _FAILURES = (SlitError, ArithmeticError, ValueError)  # numpy's LinAlgError is a ValueError

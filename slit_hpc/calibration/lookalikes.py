@@ -12,12 +12,12 @@ from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job, Origin
+from slit_hpc.model.picture import Picture
 from slit_hpc.simulation import starts
 from slit_hpc.simulation.camera import unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.galaxies import galaxy
 from slit_hpc.simulation.mock import Mock, Truth
-from slit_hpc.simulation.picture import Picture
 from slit_hpc.simulation.render import lensed_image
 from slit_hpc.simulation.suite import source_kind
 

@@ -13,13 +13,13 @@ from slit_hpc.inference.posterior import Posterior, reconstruct
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GROUPS, Job, SourceSettings, Tied
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
 from slit_hpc.refinement.pairs import orders, with_orders, with_pairs
 from slit_hpc.refinement.peaks import find_peaks, nearest
 from slit_hpc.refinement.settings import Settings
-from slit_hpc.simulation.picture import Picture
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 from slit_hpc.errors import SolveError
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.model.arrays import Array
-from slit_hpc.simulation.picture import Picture
+from slit_hpc.model.picture import Picture
 
 _SIGNIFICANT = 5.0  # signal-to-noise of a peak's lensed images
 _ISOPHOTE = 0.03  # of a peak's brightness: fainter light does not count towards its size

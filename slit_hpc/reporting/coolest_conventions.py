@@ -15,10 +15,10 @@ from slit_hpc.io.export_coolest import MassProfile
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.reporting.derived import SHEARS, ellipse, shear, unwrapped
 from slit_hpc.reporting.orientation import x_is_east
-from slit_hpc.simulation.picture import Picture
 
 log = logging.getLogger(__name__)
 

@@ -15,6 +15,7 @@ from slit_hpc.inference.pilot_state import PilotState
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.reporting.critical_curves import critical_curves
@@ -22,7 +23,6 @@ from slit_hpc.reporting.derived import derive, source_kpc_per_arcsec, unwrapped
 from slit_hpc.reporting.source_draws import SourceDraws, covering_grid, measure, over_draws
 from slit_hpc.reporting.table import Row
 from slit_hpc.simulation.demo import demo_mock
-from slit_hpc.simulation.picture import Picture
 
 _MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples

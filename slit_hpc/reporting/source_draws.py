@@ -12,9 +12,9 @@ from slit_hpc.inference.parameters import Setting
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import trace
-from slit_hpc.simulation.picture import Picture
 
 SCATTER_OMITS = (
     "The scatter shows how the best source changes with the lens parameters and with r_pix. It "

@@ -12,9 +12,9 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.fits_file import FitsName, open_plane
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.ellipse import ellipticity
 from slit_hpc.profiles.light import sersic_ellipse
-from slit_hpc.simulation.picture import Picture
 
 _CANVAS = PixelGrid.square((400, 400), 0.025)  # in half-light radii, roughly
 

@@ -9,7 +9,8 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.simulation.picture import Picture, pixel_means
+from slit_hpc.model.picture import Picture
+from slit_hpc.simulation.picture import pixel_means
 
 
 @dataclass(frozen=True, eq=False)

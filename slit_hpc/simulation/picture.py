@@ -1,68 +1,16 @@
-"""Surface brightness given on a grid, and how well one picture matches another."""
+"""Surface brightness averaged into pixels, and how well one picture matches another."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-
-Brightness = Callable[[Array, Array], Array]
+from slit_hpc.model.picture import Brightness, Picture
 
 _RAYS_AT_ONCE = 2**16
 _SHARPEST = 100  # the number of pixels that get four times finer rays
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """Bilinear between the centres of its pixels, and falling to zero a pixel beyond them."""
-
-    values: Array
-    grid: PixelGrid
-
-    def __call__(self, x: Array, y: Array) -> Array:
-        column, row = self.grid.to_pixel(x, y)
-        return ndimage.map_coordinates(
-            self.values, [row, column], float, order=1, mode="grid-constant"
-        )
-
-    def flux(self, pixel_scale: float) -> float:
-        """The total, if the values are in flux per pixel of that side."""
-        return float(self.values.sum()) * (self.grid.pixel_scale / pixel_scale) ** 2
-
-    def centroid(self) -> tuple[float, float]:
-        """The mean position of the light."""
-        x, y = (np.average(c, weights=self.values) for c in self.grid.coordinates())
-        return float(x), float(y)
-
-    def half_light_radius(self, about: tuple[float, float] | None = None) -> float:
-        """Of a circle, by default about the centroid, and at least half a pixel."""
-        (x, y), (x0, y0) = self.grid.coordinates(), about or self.centroid()
-        radius = np.hypot(x - x0, y - y0).ravel()
-        order = np.argsort(radius)
-        enclosed = np.cumsum(self.values.ravel()[order])
-        half = float(radius[order[np.argmax(enclosed >= enclosed[-1] / 2)]])
-        return max(half, self.grid.pixel_scale / 2)
-
-    def placed(self, centre: tuple[float, float], radius: float, angle: float) -> "Picture":
-        """A copy with that centroid and half-light radius, turned anticlockwise by `angle`."""
-        cos, sin = math.cos(angle), math.sin(angle)
-        turn = radius / self.half_light_radius() * np.array([[cos, -sin], [sin, cos]])
-        x, y = centre + turn @ np.subtract(self.grid.centre, self.centroid())
-        return Picture(self.values, PixelGrid(self.grid.shape, turn @ self.grid.matrix, (x, y)))
-
-    def within(self, centre: tuple[float, float], radius: float) -> "Picture":
-        """A copy that is dark outside a circle."""
-        x, y = self.grid.coordinates()
-        inside = (radius - np.hypot(x - centre[0], y - centre[1])) / self.grid.pixel_scale
-        return Picture(self.values * np.clip(inside + 0.5, 0, 1), self.grid)
-
-    def scaled(self, factor: float) -> "Picture":
-        """A brighter or fainter copy."""
-        return Picture(factor * self.values, self.grid)
 
 
 def sdr(truth: Picture, estimate: Picture) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import Deflector, trace
 from slit_hpc.simulation.camera import blurred
-from slit_hpc.simulation.picture import Picture, pixel_means
+from slit_hpc.simulation.picture import pixel_means
 
 _RAYS = 8  # along each side of a pixel
 

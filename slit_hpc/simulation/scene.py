@@ -13,13 +13,14 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import image_positions, trace
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.simulation import starts
 from slit_hpc.simulation.camera import Camera, blurred, point_image, unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.mock import Mock, Truth
-from slit_hpc.simulation.picture import Picture, pixel_means
+from slit_hpc.simulation.picture import pixel_means
 from slit_hpc.simulation.population import Mass
 from slit_hpc.simulation.render import lensed_image, lenstronomy_image
 
