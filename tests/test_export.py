@@ -72,7 +72,7 @@ def test_coolest_rebuilds_the_lens_and_the_image(results, cli):
     fitted = template.likelihoods[0].get_mask_pixels(folder) == 1
     residuals, _ = model.model_residuals(supersampling=3)
     assert fitted.sum() == results.job.observation.mask.sum()
-    assert np.mean(residuals[fitted] ** 2) == pytest.approx(results.best_fit.chi2_nu, abs=0.2)
+    assert np.mean(residuals[fitted] ** 2) == pytest.approx(results.best_fit.chi2_nu, abs=0.1)
 
 
 @pytest.mark.parametrize(

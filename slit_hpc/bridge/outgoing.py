@@ -13,7 +13,6 @@ from slit_hpc.inference.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import image_positions
 
@@ -107,14 +106,14 @@ def _convert(
 
 
 def _stamp(reconstruction: Reconstruction, pixel_area: float) -> Kwargs:
-    """The source on a square grid along x and y, whose nodes are its own unless it is turned."""
-    grid = reconstruction.source_grid
+    """The source on a fine, square grid along x and y."""
+    grid, step = reconstruction.source_grid, reconstruction.fine_pixel_scale
     x, y = map(float, grid.to_sky(grid.shape[1] // 2, grid.shape[0] // 2))
     reach = max(np.abs(c - c0).max() for c, c0 in zip(grid.coordinates(), (x, y), strict=True))
-    side = 2 * int(reach / grid.pixel_scale + 1) + 1
-    square = PixelGrid.square((side, side), grid.pixel_scale, (x, y))
-    image = Picture(reconstruction.source, grid)(*square.coordinates()) / pixel_area
-    place = {"center_x": x, "center_y": y, "phi_G": 0.0, "scale": grid.pixel_scale}
+    side = 2 * int(reach / step + 1) + 1
+    square = PixelGrid.square((side, side), step, (x, y))
+    image = reconstruction.brightness(*square.coordinates()) / pixel_area
+    place = {"center_x": x, "center_y": y, "phi_G": 0.0, "scale": step}
     return {"image": image, "amp": 1.0, **place}
 
 

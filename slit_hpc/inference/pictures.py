@@ -1,13 +1,22 @@
 """From a solution to the pictures of a reconstruction."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import ndimage
 
 from slit_hpc.inference.forward import Scene
+from slit_hpc.inference.parameters import Setting
 from slit_hpc.inversion.problem import Solution
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.registry import lookup
+
+_POINTS_AT_ONCE = 2**16
 
 
 def assemble(scene: Scene, solution: Solution) -> Reconstruction:
@@ -30,8 +39,9 @@ def assemble(scene: Scene, solution: Solution) -> Reconstruction:
     model = sum(parts.values(), nothing)
     white = imaging.whitening.forward(imaging.image - model)
     whole = {group: imaging.embed(image) for group, image in parts.items()}
+    source = _Source(scene.grid, scene.mesh, solution.source, scene.values.source_light, amplitudes)
     return Reconstruction(
-        source=_source(scene, solution, amplitudes),
+        source=source.on_grid(),
         source_grid=scene.grid,
         model=imaging.embed(model),
         residual=imaging.embed((imaging.image - model) / imaging.noise * imaging.mask),
@@ -40,17 +50,43 @@ def assemble(scene: Scene, solution: Solution) -> Reconstruction:
         lens_light=whole.get("lens_light"),
         point_sources=whole.get("point_source"),
         amplitudes=amplitudes,
+        detail=source,
     )
 
 
-def _source(scene: Scene, solution: Solution, amplitudes: dict[str, Array]) -> Array:
+@dataclass(frozen=True, eq=False)
+class _Source:
     """The pixelated source plus the analytic ones, whose sum shapelets can take below zero."""
-    source = np.zeros(scene.grid.shape)
-    if solution.source.size:
-        source += scene.mesh.to_grid(solution.source)
-    if scene.values.source_light:
-        rays = Rays.regular(scene.grid, 2)
-        for label, profile, values in scene.values.source_light:
-            basis = lookup("source_light", profile).function(rays.x, rays.y, **values)
-            source += rays.average(amplitudes[label] @ basis)
-    return np.maximum(source, 0)
+
+    grid: PixelGrid
+    mesh: Mesh
+    nodes: Array  # empty without a pixelated source
+    lights: Sequence[Setting]
+    amplitudes: dict[str, Array]
+
+    def on_grid(self) -> Array:
+        source = np.zeros(self.grid.shape)
+        if self.nodes.size:
+            source += self.mesh.to_grid(self.nodes)
+        if self.lights:
+            rays = Rays.regular(self.grid, 2)
+            source += rays.average(self._analytic(rays.x, rays.y))
+        return np.maximum(source, 0)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        shape = np.shape(x)
+        x, y = (np.array(c, float).ravel() for c in (x, y))
+        source = self._analytic(x, y)
+        if self.nodes.size:
+            where = self.mesh.locate(self.grid, x, y)[::-1]
+            source += ndimage.map_coordinates(self.nodes, where, order=1, mode="grid-constant")
+        return np.maximum(source, 0).reshape(shape)
+
+    def _analytic(self, x: Array, y: Array) -> Array:
+        source = np.zeros(x.size)
+        for label, profile, values in self.lights:
+            draw = lookup("source_light", profile).function
+            for start in range(0, x.size, _POINTS_AT_ONCE):
+                part = slice(start, start + _POINTS_AT_ONCE)
+                source[part] += self.amplitudes[label] @ draw(x[part], y[part], **values)
+        return source

@@ -7,6 +7,9 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.picture import Brightness, Picture
+
+_FINEST, _LARGEST_SIDE = 4, 2000  # of a resampled source: pixels to a grid pixel, and in all
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,17 @@ class Reconstruction:
     point_sources: Array | None = None
     # Linear amplitudes by component, such as "point_source0". A point image's is its flux.
     amplitudes: Mapping[str, Array] = field(default_factory=dict)
+    detail: Brightness | None = None  # the source as solved, where its grid averages it
+
+    def brightness(self, x: Array, y: Array) -> Array:
+        """The source at any position, with the peaks that are sharper than its grid."""
+        return (self.detail or Picture(self.source, self.source_grid))(x, y)
+
+    @property
+    def fine_pixel_scale(self) -> float:
+        """The pixels on which `brightness` lenses back into the model, if they are not too many."""
+        factor = min(_FINEST, max(1, _LARGEST_SIDE // max(self.source.shape)))
+        return self.source_grid.pixel_scale / factor
 
     @property
     def edge_brightness(self) -> float:

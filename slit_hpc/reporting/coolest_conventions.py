@@ -87,16 +87,16 @@ def pictures(job: Job, fit: Reconstruction) -> dict[str, tuple[Array, PixelGrid]
     found["mask"] = ((found["mask"][0] > 0.5) & (inside > 0.99)).astype(np.uint8), grid
     psf, grid = _upright(data.psf, PixelGrid(data.psf.shape, data.grid.matrix), sign)
     found["psf"] = psf / psf.sum(), grid
-    return found | {"source": _centred(Picture(fit.source, fit.source_grid), sign)}
+    return found | {"source": _centred(fit, sign)}
 
 
-def _centred(source: Picture, sign: int) -> tuple[Array, PixelGrid]:
+def _centred(fit: Reconstruction, sign: int) -> tuple[Array, PixelGrid]:
     """The library misplaces a source whose x and y ranges differ, and blurs it by a pixel."""
-    step = source.grid.pixel_scale / 2
-    side = 2 * math.ceil(np.abs(source.grid.coordinates()).max() / step)
+    step = fit.fine_pixel_scale
+    side = 2 * math.ceil(np.abs(fit.source_grid.coordinates()).max() / step)
     square = PixelGrid.square((side, side), step)
     x, y = square.coordinates()
-    return source(sign * x, y), square
+    return fit.brightness(sign * x, y), square
 
 
 def _upright(pixels: Array, grid: PixelGrid, sign: int) -> tuple[Array, PixelGrid]:
