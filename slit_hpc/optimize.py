@@ -1,10 +1,13 @@
 """Find the best fit from a rough start, and its Laplace errors."""
 
 import argparse
+import logging
 from pathlib import Path
 
 from slit_hpc.arguments import add_single_solve_arguments
 from slit_hpc.cli import Output, run_command
+
+log = logging.getLogger("slit_hpc.optimize")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -15,6 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.inference.findings import filled_prior, poor_fit
     from slit_hpc.inference.posterior import Posterior
     from slit_hpc.io.job_file import load_job
     from slit_hpc.io.job_writer import write_job
@@ -30,13 +34,18 @@ def run(args: argparse.Namespace) -> Output:
         chi2_nu = posterior.reconstruct().chi2_nu
     best = dict(zip(posterior.names, posterior.start, strict=True))
     errors = dict(zip(posterior.names, posterior.covariance.diagonal() ** 0.5, strict=True))
+    warnings = [str(finding) for finding in poor_fit(chi2_nu, job.observation.mask.sum())]
+    for name, prior in job.free().items():
+        warnings += map(str, filled_prior(name, prior, errors[name]))
+    for warning in warnings:
+        log.warning(warning)
     lines = [f"{name:<28}{best[name]:>12.6f} +- {errors[name]:.6f}" for name in best]
     lines.append(f"chi2_nu = {chi2_nu:.4f} at r_pix {r_pix:g}")
     if args.out:
         write_job(job.with_values(best), args.out)
         lines.append(f"wrote {args.out}")
     parameters = {name: {"value": best[name], "sd": errors[name]} for name in best}
-    data = {"parameters": parameters, "chi2_nu": chi2_nu, "r_pix": r_pix}
+    data = {"parameters": parameters, "chi2_nu": chi2_nu, "r_pix": r_pix, "warnings": warnings}
     return Output("\n".join(lines), data | {"covariance": posterior.covariance})
 
 

@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
-from run_helpers import toy_chain
+from run_helpers import tiny_job, toy_chain
 
 from slit_hpc.cli import COMMANDS
+from slit_hpc.io.job_writer import save_job
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -19,6 +21,16 @@ def test_every_command_has_help_and_refuses_an_unknown_flag(cli, name):
 def test_a_table_prints_in_an_ascii_locale(command, tmp_path):
     toy_chain(tmp_path)
     assert "mass0.theta_E" in command("combine", tmp_path, env={"PYTHONIOENCODING": "ascii"}).stdout
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(1, ""), (0, "fills its prior"), (-1, "fits poorly")]
+)
+def test_optimize_says_when_its_errors_mean_nothing(cli, tmp_path, factor, words):
+    job = tiny_job()
+    seen = replace(job.observation, image=factor * job.observation.image)
+    done = cli("optimize", save_job(replace(job, observation=seen), tmp_path), "--json")
+    assert words in done.stderr and bool(done.json["warnings"]) == bool(words)
 
 
 def test_a_closed_pipe_is_no_error_and_a_full_disk_is(tmp_path):

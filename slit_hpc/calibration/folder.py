@@ -15,7 +15,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import replacing
 from slit_hpc.io.job_changes import differences, listing
 from slit_hpc.io.job_record import restore_job, store_job
-from slit_hpc.io.output_file import check_new
+from slit_hpc.io.output_file import check_new, make_folder
 from slit_hpc.simulation.galaxies import read_galaxy
 
 FORMAT_VERSION = 1
@@ -28,10 +28,7 @@ class Folder:
         self.path = path
         self.setup, self._job = path / "setup.json", path / "job.h5"
         self.summary, self.plot = path / "calibration.json", path / "calibration.png"
-        try:
-            (path / "fits").mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+        make_folder(path / "fits")
 
     def claim(self, plan: Plan) -> None:
         """Start the plan here, or check that it is the one that was started."""

@@ -9,7 +9,9 @@ import numpy as np
 
 from slit_hpc.inference.diagnostics import LEAST_TAUS, R_HAT_LIMIT
 from slit_hpc.inference.summary import Part
+from slit_hpc.model.job import Free
 
+_POOR_FIT = 1.2  # chi-squared per fitted pixel, less its own noise
 _EDGE_LIMIT = 0.05  # of the source's peak
 _TENSION_LIMIT = 2.0  # in the two errors added in quadrature
 _NEAR_BOUND, _NEAR_SHARE = 0.5, 0.03  # a Gaussian cut at about 2.3 sd has 3% within 0.5 sd of it
@@ -51,6 +53,28 @@ def findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Findin
         yield Finding("coarse", text, "Move rpix1.h5 out of the folder, and use r_pix 2 or more.")
 
 
+def poor_fit(chi2_nu: float, pixels: int) -> Iterator[Finding]:
+    """A warning, if chi-squared is beyond what the noise of that many pixels explains."""
+    if chi2_nu > _POOR_FIT + 3 * math.sqrt(2 / pixels):
+        yield Finding(
+            "fit",
+            f"The model fits poorly (chi2_nu = {chi2_nu:.2f}), so the errors are too small.",
+            "Look in the residuals for unmodelled light, and check the noise and the PSF.",
+        )
+
+
+def filled_prior(name: str, prior: Free, sd: float) -> Iterator[Finding]:
+    """A warning, if a parameter's error is little less than that of its uniform prior."""
+    loose = prior.prior == "uniform" and sd > _LOOSE * (prior.max - prior.min) / math.sqrt(12)
+    if loose and not name.startswith("source.offset"):
+        yield Finding(
+            "loose",
+            f"{name} fills its prior, {prior.min:g} to {prior.max:g}, so its error comes from "
+            "those bounds and not from the data.",
+            "Widen them if they are narrow; if not, see whether the mask holds the arcs.",
+        )
+
+
 def _convergence(part: Part) -> Iterator[Finding]:
     found, label = part.diagnostics, f"The chain at r_pix {part.r_pix:g}"
     if np.isnan(found.tau).any():
@@ -85,13 +109,8 @@ def _prior_bounds(parts: Sequence[Part]) -> Iterator[Finding]:
             continue
         prior = parts[0].chain.job.free()[name]
         spread = min(part.parameters[name].sd for part in parts)
-        if prior.prior == "uniform" and spread > _LOOSE * (prior.max - prior.min) / math.sqrt(12):
-            yield Finding(
-                "loose",
-                f"{name} fills its prior, {prior.min:g} to {prior.max:g}, so its error comes "
-                "from those bounds and not from the data.",
-                "Widen them if they are narrow; if not, see whether the mask holds the arcs.",
-            )
+        if loose := list(filled_prior(name, prior, spread)):
+            yield from loose
             continue
         for side, bound in (("lower", prior.min), ("upper", prior.max)):
             pressing = [

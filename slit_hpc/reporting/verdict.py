@@ -3,9 +3,8 @@
 import shlex
 from typing import NamedTuple
 
+from slit_hpc.inference.findings import poor_fit
 from slit_hpc.reporting.results import Results
-
-_POOR_FIT = 1.2  # chi-squared per fitted pixel, less its own noise
 
 
 class Verdict(NamedTuple):
@@ -44,12 +43,7 @@ def judge(results: Results) -> Verdict:
 
 def _about_the_fit(results: Results) -> list[str]:
     chi2_nu, pixels = results.best_fit.chi2_nu, results.job.observation.mask.sum()
-    found = []
-    if chi2_nu > _POOR_FIT + 3 * (2 / pixels) ** 0.5:
-        found.append(
-            f"The model fits poorly (chi2_nu = {chi2_nu:.2f}), so the errors are too small. "
-            "Look in the residuals for unmodelled light, and check the noise and the PSF."
-        )
+    found = [str(finding) for finding in poor_fit(chi2_nu, pixels)]
     if not results.source_properties:
         found.append("Some draws have no source light. Check that the mask covers the arcs.")
     return found
