@@ -5,6 +5,7 @@ DEMO ?= runs/demo
 RANKS ?= 3
 SAMPLE_FLAGS ?=
 PYTEST_FLAGS ?=
+TEST_WORKERS ?= 3
 
 BIN = $(abspath $(VENV))/bin
 CANDIDATES = $(or $(PYTHON),python3 python python3.14 python3.13 python3.12 python3.11)
@@ -31,7 +32,7 @@ demo: $(VENV)/.mpich
 	"$(BIN)/slit-hpc" report "$(DEMO)"
 
 test: $(VENV)/.tests
-	"$(BIN)/python" -m pytest $(PYTEST_FLAGS)
+	"$(BIN)/python" -m pytest --numprocesses $(TEST_WORKERS) --dist loadfile $(PYTEST_FLAGS)
 
 lint: $(VENV)/.tests $(VENV)/.lint
 	"$(BIN)/ruff" check .
