@@ -3,6 +3,7 @@
     python autolens_peer.py LENS.npz
 
 It reads an image with SIE + shear lenses and prints JSON. It imports nothing of slit_hpc.
+It is written for autolens 2026.7.29.1, the last release for Python 3.11.
 """
 
 import json
@@ -39,7 +40,7 @@ def fit(dataset, theta):
     mass = al.mp.Isothermal(centre=(y, x), ell_comps=(e2, e1), einstein_radius=radius)
     shear = al.mp.ExternalShear(gamma_1=gamma1, gamma_2=gamma2)
     source = al.Pixelization(
-        mesh=al.mesh.RectangularBilinearAdaptDensity(shape=MESH),
+        mesh=al.mesh.RectangularAdaptDensity(shape=MESH),
         regularization=al.reg.Constant(coefficient=REGULARISATION),
     )
     galaxies = [al.Galaxy(0.3, mass=mass, shear=shear), al.Galaxy(1.2, pixelization=source)]

@@ -15,7 +15,8 @@ from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.threshold_kernels import shrink_details
 from slit_hpc.model.job import Job
-from slit_hpc.operators.starlet import Starlet
+from slit_hpc.operators.lanes import aligned
+from slit_hpc.operators.pyramid import Pyramid
 
 _WORD = 4  # bytes, of a float32 or an index
 _RAY = 5 * _WORD  # in F: a corner and four weights
@@ -71,8 +72,10 @@ def kernels(cases: Cases) -> Table:
     model = _model(posterior)
     lensing, psf = model.problem(posterior.start).lensing, model.imaging.psf
     image, shape, rays = model.imaging.white_data, lensing.source_shape, model.rays.x.size
-    planes, weights = (np.ones((n, *shape), np.float32) for n in (4, N_SCALES))
-    source, starlet, sweeps = planes[0], Starlet(shape, N_SCALES), N_SCALES - 1
+    planes, weights = (aligned(np.ones((n, *shape)), np.float32) for n in (4, N_SCALES))
+    source, pyramid, sweeps = planes[0], Pyramid(shape, N_SCALES), N_SCALES - 1
+    sampled = pyramid.sample(weights)
+    levels = sum(level.nbytes for level in sampled)
     table = rays * _RAY + source.nbytes + image.nbytes
     floors = {
         "H·x": (lambda: psf.forward(image), _fft_floor(psf.fft_shape)),
@@ -82,10 +85,10 @@ def kernels(cases: Cases) -> Table:
         ),
         "F·x": (lambda: lensing.forward(source), _copy_floor(table)),
         "Fᵀ·y": (lambda: lensing.adjoint(image), _copy_floor(table + rays * _WORD)),
-        # Each sweep reads an image and writes its smoothing, with a plane of weights or details.
+        # A scale moves its image, weights and detail on the way down, and four planes back up.
         "Φᵀ q Φ s": (
-            lambda: starlet.weighted(source, weights, planes[1]),
-            _copy_floor(8 * sweeps * source.nbytes, 2 * weights.nbytes),
+            lambda: pyramid.weighted(source, sampled, planes[1]),
+            _copy_floor(7 * levels, 3 * levels),
         ),
         "Starlet and threshold": (
             lambda: shrink_details(planes, weights, 1.0, False),

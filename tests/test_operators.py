@@ -154,7 +154,8 @@ def test_threads_change_no_bit():
 
     def work():
         out = weighted(image, starlet.forward(image))
-        return Lensing(rays, 0.9 * rays.x + 220, 0.8 * rays.y + 250, image.shape).forward(out)
+        lensing = Lensing(rays, 0.9 * rays.x + 220, 0.8 * rays.y + 250, image.shape)
+        return lensing.adjoint(lensing.forward(out))
 
     with use_threads(3):
         shared = work()

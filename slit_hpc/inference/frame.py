@@ -21,7 +21,7 @@ class MovingFrame:
         self._shape = grid.shape
         self._used = np.flatnonzero(weight > 0).astype(np.uint32)
         self._weight = weight[self._used] / weight.sum()
-        column, row = (v[self._used] for v in grid.to_pixel(*reference))
+        column, row = grid.to_pixel(reference[0][self._used], reference[1][self._used])
         self._target = np.array([column - (grid.shape[1] - 1) / 2, row - (grid.shape[0] - 1) / 2])
 
     def grid(self, beta_x: Array, beta_y: Array) -> PixelGrid:

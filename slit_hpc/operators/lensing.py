@@ -1,6 +1,6 @@
 """The lensing operator F: each image pixel is the mean of the source where its rays land."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import uint64
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _STREAMS = 8
+_Table = tuple[Array, Array, Array]  # each ray's pixel, corner and weights
+_Band = tuple[int, int] | None  # the flat pixels of the source that a thread may write
 
 
 class Lensing:
@@ -59,8 +61,8 @@ class Lensing:
     def add_adjoint(self, image: Array, source: Array) -> None:
         """Add Fᵀ y to the C-contiguous array `source`."""
         flat = np.ascontiguousarray(image, self.dtype).reshape(-1)
-        table = self.rays.pixel, self._corner, self._weights, self.source_shape[1]
-        _scatter(*table, flat, source.reshape(-1))
+        (height, width), table = self.source_shape, (self.rays.pixel, self._corner, self._weights)
+        in_bands(_scatter, height, self._corner.size, table, width, flat, source.reshape(-1))
 
     def to_sparse(self) -> "csr_array":
         """F as a matrix from flat source pixels to flat image pixels."""
@@ -132,21 +134,32 @@ def _gather(
 
 
 @kernel
-def _scatter(
-    pixel: Array, corner: Array, weights: Array, width: int, image: Array, source: Array
-) -> None:
-    """Neighbouring rays would wait for each other's sums, so distant ones take turns."""
-    run = uint64(corner.size // _STREAMS)
-    for i in range(run):
-        for stream in range(uint64(_STREAMS)):
-            _deposit(stream * run + i, pixel, corner, weights, width, image, source)
-    for k in range(uint64(_STREAMS) * run, uint64(corner.size)):
-        _deposit(k, pixel, corner, weights, width, image, source)
+def _scatter(first: int, last: int, table: _Table, width: int, image: Array, source: Array) -> None:
+    """Into the source's rows from `first` to `last`, in an order that does not depend on them."""
+    if first == 0 and last * width == source.size:
+        _in_turns(None, table, width, image, source)
+    else:
+        _in_turns((first * width, last * width), table, width, image, source)
 
 
 @inlined
-def _deposit(
-    k: int, pixel: Array, corner: Array, weights: Array, width: int, image: Array, source: Array
-) -> None:
-    at, added = corner[k], load_four(weights, k) * image[pixel[k]]
-    store_square(source, at, width, load_square(source, at, width) + added)
+def _in_turns(band: _Band, table: _Table, width: int, image: Array, source: Array) -> None:
+    """Neighbouring rays would wait for each other's sums, so distant ones take turns."""
+    count = uint64(table[0].size)
+    run = count // uint64(_STREAMS)
+    for i in range(run):
+        for stream in range(uint64(_STREAMS)):
+            _deposit(stream * run + i, band, table, width, image, source)
+    for k in range(uint64(_STREAMS) * run, count):
+        _deposit(k, band, table, width, image, source)
+
+
+@inlined
+def _deposit(k: Any, band: _Band, table: _Table, width: int, image: Array, source: Array) -> None:
+    pixel, corner, weights = table
+    at, rows = corner[k], (True, True)
+    if band is not None:
+        rows = band[0] <= at < band[1], band[0] <= at + width < band[1]
+    if rows[0] or rows[1]:
+        added = load_four(weights, k) * image[pixel[k]]
+        store_square(source, at, width, load_square(source, at, width) + added, rows)

@@ -28,11 +28,11 @@ class Rays:
         counts = sides**2
         starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
         pixel = np.repeat(np.arange(sides.size, dtype=np.uint32), counts)
-        side = sides[pixel]
-        down, across = np.divmod(np.arange(pixel.size, dtype=np.uint32) - starts[pixel], side)
-        row, column = np.divmod(pixel, grid.shape[1])
-        x, y = grid.to_sky(column + (across + 0.5) / side - 0.5, row + (down + 0.5) / side - 0.5)
-        return cls(grid.shape, x, y, starts, pixel, 1.0 / side**2)
+        origin = np.array(grid.to_sky(-0.5, -0.5), float)
+        x, y, weight = _spread(
+            sides.reshape(grid.shape), pixel.size, origin, np.array(grid.matrix, float)
+        )
+        return cls(grid.shape, x, y, starts, pixel, weight)
 
     def average(self, values: Array) -> Array:
         """The image whose pixels are the means of their rays' values, or a stack of them."""
@@ -40,6 +40,23 @@ class Rays:
         images = np.zeros((len(rows), self.starts.size - 1))
         _accumulate(self.pixel, self.weight, rows, images)
         return images.reshape(*np.shape(values)[:-1], *self.shape)
+
+
+@kernel
+def _spread(sides: Array, count: int, origin: Array, matrix: Array) -> tuple[Array, Array, Array]:
+    """The rays' x, y and weight, where `origin` is the outer corner of the first pixel."""
+    x, y, weight, k = np.empty(count), np.empty(count), np.empty(count), 0
+    for row in range(sides.shape[0]):
+        for column in range(sides.shape[1]):
+            side = sides[row, column]
+            step = 1 / max(side, 1)
+            for down in range(side):
+                for across in range(side):
+                    u, v = column + (across + 0.5) * step, row + (down + 0.5) * step
+                    x[k] = origin[0] + matrix[0, 0] * u + matrix[0, 1] * v
+                    y[k] = origin[1] + matrix[1, 0] * u + matrix[1, 1] * v
+                    weight[k], k = step * step, k + 1
+    return x, y, weight
 
 
 @kernel

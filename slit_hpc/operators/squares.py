@@ -31,17 +31,16 @@ def load_square(_: Any, array: Any, corner: Any, pitch: Any) -> Any:
 
 
 @instruction
-def store_square(_: Any, array: Any, corner: Any, pitch: Any, vector: Any) -> Any:
-    """Write those four elements."""
+def store_square(_: Any, array: Any, corner: Any, pitch: Any, vector: Any, rows: Any) -> Any:
+    """Write those four elements, in the `rows` that a pair of booleans picks."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for row, lanes in zip(
-            _rows(context, builder, array, values), [(0, 1), (2, 3)], strict=True
-        ):
-            pair = builder.shuffle_vector(values[3], values[3], lane_order(lanes))
-            builder.store(pair, row, align=4)
+        for i, row in enumerate(_rows(context, builder, array, values)):
+            with builder.if_then(builder.extract_value(values[4], i), likely=True):
+                pair = builder.shuffle_vector(values[3], values[3], lane_order([2 * i, 2 * i + 1]))
+                builder.store(pair, row, align=4)
 
-    signature = types.void(array, types.uintp, types.intp, Lanes(array.dtype, 4))
+    signature = types.void(array, types.uintp, types.intp, Lanes(array.dtype, 4), rows)
     return (signature, emit) if array.is_c_contig else None
 
 
