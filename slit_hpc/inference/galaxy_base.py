@@ -4,6 +4,8 @@ Where the source is imaged only once, two free-form planes can trade any amount 
 Concentric Gaussians carry the galaxy's bulk, so its plane holds only what departs from them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from slit_hpc.inversion.imaging import Imaging
@@ -11,21 +13,49 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
 
 _GAUSSIANS = 12
+_MOST_PIXELS = 20_000  # in the fit of the shape
+_OUTLIER = 2.0  # in units of the noise: light this far above the galaxy is probably an arc's
 
 
+@lru_cache(maxsize=1)
 def galaxy_base(imaging: Imaging) -> Array:
-    """Images of Gaussians with the centre and shape of the brightest peak near the middle."""
+    """Images of Gaussians, with the centre and shape of the galaxy nearest the middle."""
+    widths = np.geomspace(0.5, 0.75 * min(imaging.shape), _GAUSSIANS)
+    pixels = np.indices(imaging.shape).reshape(2, -1)
+    basis = _gaussians(pixels, _fitted_shape(imaging, widths), widths)
+    return imaging.psf.forward(basis.reshape(-1, *imaging.shape))
+
+
+def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
+    """`shape` is the centre's row and column, and two components of ellipticity."""
+    (down, across), (a, b) = pixels - shape[:2, None], shape[2:]
+    squared = (1 - a) * across**2 + (1 + a) * down**2 - 2 * b * across * down
+    return np.exp(-np.minimum(squared / (2 * widths[:, None] ** 2), 60))
+
+
+def _fitted_shape(imaging: Imaging, widths: Array) -> Array:
+    from scipy.optimize import least_squares, nnls
+
+    pixels = np.argwhere(imaging.mask)[:: imaging.mask.sum() // _MOST_PIXELS + 1].T
+    image, noise = (v[tuple(pixels)] for v in (imaging.image, imaging.noise))
+    trust = np.ones(image.size)
+
+    def misfit(shape: Array) -> Array:
+        design = (_gaussians(pixels, shape, widths) / noise).T
+        amplitudes = nnls(design * trust[:, None], image / noise * trust, maxiter=1000)[0]
+        return image / noise - design @ amplitudes
+
+    shape = np.array([*_peak(imaging), 0.0, 0.0])
+    reach = np.array([*[min(imaging.shape) / 6] * 2, 0.65, 0.65])
+    bounds = shape - reach, shape + reach
+    for _ in range(4):
+        shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
+        trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _OUTLIER) ** 2)
+    return shape.round(4)  # so that no machine's rounding errors reach the likelihood
+
+
+def _peak(imaging: Imaging) -> tuple[np.intp, ...]:
     row, column = np.indices(imaging.shape)
     blurred = smooth(smooth(imaging.image * imaging.mask, 0), 1)
-    radius = min(imaging.shape) / 2
-    middle = np.hypot(row - row.mean(), column - column.mean()) < radius / 3
-    top = np.unravel_index(np.argmax(np.where(middle, blurred, -np.inf)), imaging.shape)
-    offsets = np.array([row - top[0], column - top[1]], float)
-    near = np.hypot(*offsets) < radius / 3
-    light = near * np.maximum(blurred - 0.25 * blurred[top], 0) + 1e-30
-    offsets -= np.average(offsets.reshape(2, -1), 1, light.ravel())[:, None, None]
-    shape = np.einsum("iyx,jyx,yx->ij", offsets, offsets, light / light.sum()) + 0.1 * np.eye(2)
-    metric = np.linalg.inv(shape) * np.sqrt(np.linalg.det(shape))
-    squared = np.einsum("iyx,ij,jyx->yx", offsets, metric, offsets)
-    widths = np.geomspace(0.5, 1.5 * radius, _GAUSSIANS)[:, None, None]
-    return imaging.psf.forward(np.exp(-np.minimum(squared / (2 * widths**2), 60)))
+    middle = np.hypot(row - row.mean(), column - column.mean()) < min(imaging.shape) / 6
+    return np.unravel_index(np.argmax(np.where(middle, blurred, -np.inf)), imaging.shape)

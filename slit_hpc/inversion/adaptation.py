@@ -13,7 +13,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
 
 _PROBES = 3
-_DEPARTURE = 0.2  # of a galaxy's starlet coefficients from those of its smooth model
+_DEPARTURE = 0.5  # of a galaxy's starlet coefficients from those of its smooth model
 _LOOSE = 1e-4  # nats per fitted pixel: enough for a solve that only feeds the next reweighting
 
 

@@ -1,6 +1,6 @@
 """Reweighting: the penalty on each starlet coefficient, and the preconditioner that goes with it.
 
-The penalty is ½ Σ q (Φ s)², with q = K ‖φ_j‖² / v and v the local variance of an earlier
+The penalty is ½ Σ q (Φ s)², with q = K_j ‖φ_j‖² / v and v the local variance of an earlier
 solution's coefficients. Solving and reweighting in turn frees the few coefficients that the data
 ask for and drives the rest towards zero: iteratively reweighted least squares for a sparse prior.
 """
@@ -20,12 +20,17 @@ class Rule:
     # Each scale has at least this much of the next coarser one's variance. Without it, detail
     # that the data barely resolve, such as a nucleus, is penalised away and biases the lens.
     inherited: float
-    floor: float  # the least rms of a coefficient, in units of a pixel's noise
-    strength: float = 0.7  # K
+    floor: (
+        float  # the least rms at the finest scale, in units of a pixel's noise; it halves upwards
+    )
+    strength: float  # K, at the finest scale
+    # K's growth from one scale to the next. A broad pattern that is barely significant holds a
+    # great deal of flux, which may be noise or the lens galaxy's.
+    stiffening: float
 
 
-SOURCE_RULE = Rule(inherited=0.3, floor=0.03)
-LENS_LIGHT_RULE = Rule(inherited=0.02, floor=0.003, strength=4.0)
+SOURCE_RULE = Rule(inherited=0.3, floor=0.03, strength=0.7, stiffening=1.5)
+LENS_LIGHT_RULE = Rule(inherited=0.02, floor=0.003, strength=4.0, stiffening=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +65,16 @@ def reweight(
     local_mean(variance)
     for j in reversed(range(n_scales - 2)):  # the coarse scale is no detail and has no heir
         variance[j] += rule.inherited * variance[j + 1]
-    variance += float(rule.floor * noise) ** 2
-    numerator = (rule.strength * band_overlaps(n_scales)[0]).astype(image.dtype)
+    floors = np.square(rule.floor * noise * 0.5 ** np.arange(n_scales), dtype=image.dtype)
+    variance += floors[:, None, None]
+    numerator = (
+        rule.strength * rule.stiffening ** np.arange(n_scales) * band_overlaps(n_scales)[0]
+    ).astype(image.dtype)
     return np.divide(numerator[:, None, None], variance, out=variance)
 
 
 def variances(precision: Array) -> Array:
-    """v / K: the variance that the penalty allows each coefficient."""
+    """v / K_j: the variance that the penalty allows each coefficient."""
     return band_overlaps(len(precision))[0].astype(precision.dtype)[:, None, None] / precision
 
 
