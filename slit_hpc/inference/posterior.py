@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from slit_hpc.errors import InputError, SolveError
 from slit_hpc.inference import pilot as pilot_fit
 from slit_hpc.inference.forward import ForwardModel
+from slit_hpc.inference.freezing import picture_tolerance
 from slit_hpc.inference.likelihood import thaw
 from slit_hpc.inference.pictures import assemble
 from slit_hpc.inference.pilot_state import PilotState
@@ -88,7 +89,7 @@ class Posterior:
     def _checked(self, theta: ArrayLike) -> Array:
         vector = np.asarray(theta, float)
         if vector.shape != (len(self.names),) or np.isnan(vector).any():
-            raise InputError(f"θ must be one number for each of {self.names}, not {theta}")
+            raise InputError(f"θ must be one number for each of {self.names}, not {vector}")
         return vector
 
 
@@ -97,7 +98,8 @@ def reconstruct(job: Job, r_pix: float) -> Reconstruction:
     imaging = _prepare(job, r_pix)
     state = pilot_fit.without_fit(job, imaging, r_pix)
     scene = ForwardModel(job, imaging, state.layout).scene(state.theta)
-    likelihood = thaw(state.solver, job.source, imaging.dtype)
+    settings = replace(job.source, tolerance=picture_tolerance(job))
+    likelihood = thaw(state.solver, settings, imaging.dtype)
     return assemble(scene, likelihood.picture(scene.problem, state.theta))
 
 
