@@ -40,7 +40,7 @@ def fit(dataset, theta):
     mass = al.mp.Isothermal(centre=(y, x), ell_comps=(e2, e1), einstein_radius=radius)
     shear = al.mp.ExternalShear(gamma_1=gamma1, gamma_2=gamma2)
     source = al.Pixelization(
-        mesh=al.mesh.RectangularAdaptDensity(shape=MESH),
+        mesh=al.mesh.RectangularUniform(shape=MESH),
         regularization=al.reg.Constant(coefficient=REGULARISATION),
     )
     galaxies = [al.Galaxy(0.3, mass=mass, shear=shear), al.Galaxy(1.2, pixelization=source)]

@@ -1,6 +1,7 @@
 """From θ to the linear problem: trace the rays, place the grid, draw the analytic components."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,11 +46,13 @@ class ForwardModel:
         self.scales = _scales(job, imaging, layout.grid)
         reference = self.space.values(layout.theta)
         self._components = Components(imaging, reference, job.source.solver != "threshold")
-        self._frame: MovingFrame | None = None
-        if SOURCE in self.scales and layout.frame_weight.any():
-            weight = layout.frame_weight.ravel()[self.rays.pixel] * self.rays.weight
-            beta = trace(reference.mass, self.rays.x, self.rays.y)
-            self._frame = MovingFrame(layout.grid, beta, weight)
+        self._frame_moves = SOURCE in self.scales and layout.frame_weight.any()
+
+    @cached_property
+    def _frame(self) -> MovingFrame:
+        layout, rays = self.layout, self.rays
+        beta = trace(self.space.values(layout.theta).mass, rays.x, rays.y)
+        return MovingFrame(layout.grid, beta, layout.frame_weight.ravel()[rays.pixel] * rays.weight)
 
     def scene(self, theta: Array) -> Scene:
         """Everything that depends on θ."""
@@ -57,7 +60,8 @@ class ForwardModel:
         beta = trace(values.mass, self.rays.x, self.rays.y)
         if not np.isfinite(beta[0].sum() + beta[1].sum()):
             raise SolveError("the mass model gives a deflection that is not finite")
-        grid = self._frame.grid(*beta) if self._frame else self.layout.grid
+        at_rest = not self._frame_moves or np.array_equal(theta, self.layout.theta)
+        grid = self.layout.grid if at_rest else self._frame.grid(*beta)
         grid = replace(
             grid, centre=(grid.centre[0] + values.offset[0], grid.centre[1] + values.offset[1])
         )

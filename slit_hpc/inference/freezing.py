@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from slit_hpc.inference.coarse_start import MANY_PIXELS, coarse_source
 from slit_hpc.inference.foreground import foreground
 from slit_hpc.inference.forward import ForwardModel
 from slit_hpc.inference.layout import landing_points, plan
@@ -34,21 +35,32 @@ def freeze(
     """
     light = foreground(job, imaging, theta)
     arcs, guess = imaging.image - sum(light), {LENS_LIGHT: np.zeros(imaging.shape)}
-    rays = 2 if quick else 4
+    large = imaging.mask.sum() > MANY_PIXELS
+    rays = 1 if large else 2 if quick else 4
     model = keep or ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, rays))
     problem = model.problem(theta)
+    coarse = None
     if SOURCE in model.scales:
-        guess[SOURCE] = back_projected(problem, np.asarray(arcs), r_pix)
+        coarse = coarse_source(model, np.asarray(arcs), r_pix) if large and not keep else None
+        guess[SOURCE] = (
+            back_projected(problem, np.asarray(arcs), r_pix) if coarse is None else coarse
+        )
     adapt = partial(adaptation.adapt, scales=model.scales, galaxy=light.lens_light)
     if quick:
         return model, adapt(problem, guess, 3, 0.1)
-    adapted = adapt(problem, guess, 3)
+    adapted = adapt(problem, guess, 3 if coarse is None else 1)
     if SOURCE in model.scales and keep is None:
         model, adapted = _refined(model, adapted, adapt)
         problem = model.problem(theta)
     else:
         adapted = adapt(problem, adapted.planes, 1)
-    return model, adapt(problem, adapted.planes, 2, min(job.source.tolerance, 0.01))
+    return model, adapt(problem, adapted.planes, 1 if large else 2, picture_tolerance(job))
+
+
+def picture_tolerance(job: Job) -> float:
+    """In nats, for a solve whose cost is not compared with another's."""
+    pixels, tolerance = int(job.observation.mask.sum()), job.source.tolerance
+    return tolerance * pixels / 20_000 if pixels > MANY_PIXELS else min(tolerance, 0.01)
 
 
 def _refined(
