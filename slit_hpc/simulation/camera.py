@@ -89,9 +89,13 @@ def blurred(image: Array, psf: Array) -> Array:
 
 
 def point_image(shape: tuple[int, int], column: float, row: float, psf: Array) -> Array:
-    """A point of unit flux: the PSF, moved there by band-limited interpolation."""
+    """A point of unit flux: the PSF, moved there by Lanczos interpolation."""
     down, across = (
-        np.sinc(np.subtract.outer(np.arange(n) - position, np.arange(k) - k // 2))
+        _lanczos(np.subtract.outer(np.arange(n) - position, np.arange(k) - k // 2))
         for n, position, k in zip(shape, (row, column), psf.shape, strict=True)
     )
     return down @ psf @ across.T
+
+
+def _lanczos(distance: Array, lobes: int = 6) -> Array:
+    return np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
