@@ -34,7 +34,7 @@ class Table:
 
 def _shown(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+        return f"{value:,.0f}" if 99.95 <= abs(value) < 1e9 else f"{value:#.3g}"
     return "" if value is None else str(value)
 
 

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -64,7 +65,7 @@ class _KernelCache(NullCache):
         _file_digest(self._source)  # as imported, whatever happens to the file later
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # not context.refresh(), which takes 0.3 s to load the compiler
         name = self._entry_name(signature, context.codegen())
         for folder in self._folders():
             with suppress(OSError):

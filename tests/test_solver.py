@@ -5,11 +5,12 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference import coarse_start, freezing
 from slit_hpc.inference.frame import MovingFrame
+from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.inference.pilot import without_fit
 from slit_hpc.inference.posterior import Posterior, reconstruct
 from slit_hpc.inversion import conjugate_gradients
@@ -19,6 +20,7 @@ from slit_hpc.inversion.problem import Problem
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE, ReweightedSolver
 from slit_hpc.inversion.weights import Weights
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Component, Free
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
 from slit_hpc.operators.lensing import Lensing
@@ -125,3 +127,11 @@ def test_a_start_from_a_binned_image_ends_as_well(monkeypatch):
     assert quick.chi2_nu == pytest.approx(usual.chi2_nu, abs=0.02)
     quality = [sdr(lens.true_source(2), Picture(r.source, r.source_grid)) for r in (usual, quick)]
     assert quality[1] > quality[0] - 0.5
+
+
+@pytest.mark.parametrize("mean", [0.3, -1.0, 2.0])
+def test_a_truncated_gaussian_prior_is_normalised(mean):
+    parameters = {"theta_E": Free(0.5, 0.1, 1.0, "normal", mean, 0.2)}
+    job = replace(mock().job, mass=(Component("SIS", parameters),))
+    expected = stats.truncnorm.logpdf(0.5, (0.1 - mean) / 0.2, (1.0 - mean) / 0.2, mean, 0.2)
+    assert ParameterSpace(job).log_prior(np.array([0.5])) == pytest.approx(expected)

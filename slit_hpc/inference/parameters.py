@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GROUPS, Free, Job, Tied
@@ -96,7 +95,8 @@ def _normalisation(p: Free) -> float:
     if p.prior == "log_uniform":
         return math.log(p.max / p.min)
     if p.sd:
-        low, high = ((bound - (p.mean or 0.0)) / p.sd for bound in (p.min, p.max))
-        inside = ndtr(-low) - ndtr(-high) if low > 0 else ndtr(high) - ndtr(low)
-        return p.sd * math.sqrt(2 * math.pi) * max(float(inside), 1e-300)
+        low, high = ((bound - (p.mean or 0.0)) / (p.sd * math.sqrt(2)) for bound in (p.min, p.max))
+        near, far = (low, high) if low > 0 else (-high, -low)
+        inside = (math.erfc(near) - math.erfc(far)) / 2
+        return p.sd * math.sqrt(2 * math.pi) * max(inside, 1e-300)
     return p.max - p.min

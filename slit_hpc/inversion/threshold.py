@@ -15,11 +15,13 @@ from slit_hpc.errors import SolveError
 from slit_hpc.inversion.conjugate_gradients import dot
 from slit_hpc.inversion.problem import Problem, Solution
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
+from slit_hpc.inversion.threshold_kernels import significance
 from slit_hpc.inversion.threshold_planes import Analysis, start_plane
 from slit_hpc.inversion.threshold_state import freeze
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
-from slit_hpc.operators.lanes import aligned
+from slit_hpc.operators.lanes import aligned, zeros
+from slit_hpc.operators.starlet import smooth
 
 DEFAULT_RAYS = 1  # as in the paper
 _HELD = 0.25  # of the first loop's steps are taken at the final threshold
@@ -84,14 +86,15 @@ def reweighted(plane: Analysis, limits: Array) -> Array:
 
     The paper's exponent is 10 (Φ x - λ), which would make the result depend on the image's units.
     """
-    ratio = plane.starlet.forward(plane.image())
-    np.abs(ratio, out=ratio)
-    with np.errstate(over="ignore"):  # to a weight of 0
-        np.divide(ratio, limits, out=ratio, where=limits > 0)
-        np.exp(ratio, out=ratio)
-    ratio *= 1 / math.e
-    ratio += 1
-    return np.divide(limits, ratio, out=ratio)
+    lowered, image = zeros(limits.shape, limits.dtype), plane.image()
+    for j, (out, limit) in enumerate(zip(lowered, limits, strict=True)):
+        coarser = smooth(image, j) if j < len(limits) - 1 else np.zeros_like(image)
+        significance(image, coarser, limit, out)
+        np.exp(out, out=out)
+        out += 1
+        np.divide(limit, out, out=out)
+        image = coarser
+    return lowered
 
 
 def _chi2(residual: Array, worst: float) -> float:

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+from numba import uint64
+
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.lanes import LANES, if_greater, load, store
 from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
 from slit_hpc.operators.threads import in_bands
+
+_SIGNIFICANT = 30.0  # thresholds: the weight of a coefficient beyond this is as good as 0
 
 
 def shrink_details(planes: Array, limits: Array, factor: float, hard: bool) -> tuple[Array, Array]:
@@ -80,3 +84,13 @@ def advance(
         new = if_greater(floor, new, floor, new)
         store(ahead, i, n, new + momentum * (new - load(current, i, n)))
         store(current, i, n, new)
+
+
+@kernel
+def significance(image: Array, coarser: Array, limits: Array, out: Array) -> None:
+    """out = |image - coarser| / limits - 1, kept finite where a limit is 0."""
+    one, most = out.dtype.type(1), out.dtype.type(_SIGNIFICANT)
+    for row in range(uint64(out.shape[0])):
+        for i in range(uint64(out.shape[1])):
+            ratio = abs(image[row, i] - coarser[row, i]) / limits[row, i]
+            out[row, i] = (ratio if ratio < most else most) - one

@@ -6,16 +6,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import scipy.fft
-
 _SMALLEST_SHARED = 200_000  # elements; below this, waking a thread costs more than it saves
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
 
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
-    """Share large kernels and FFTs among `count` threads."""
-    with ThreadPoolExecutor(count) as executor, scipy.fft.set_workers(count):
+    """Share large kernels among `count` threads."""
+    with ThreadPoolExecutor(count) as executor:
         token = _team.set((executor, count) if count > 1 else None)
         try:
             yield

@@ -2,7 +2,6 @@
 
 import math
 
-import numexpr
 import numpy as np
 
 from slit_hpc.compiled import kernel
@@ -131,6 +130,8 @@ def truncated_nfw(
     center_y: float = 0.0,
 ) -> Deflection:
     """The NFW density times r_trunc² / (r² + r_trunc²) (Baltz, Marshall & Oguri 2009)."""
+    import numexpr
+
     u, v, r = _in_scale_radii(x - center_x, y - center_y, Rs, core=1e-3)
     tau = max(r_trunc, _SMALLEST_LENGTH) / max(Rs, _SMALLEST_LENGTH)
     enclosed = numexpr.evaluate(
