@@ -15,6 +15,7 @@ from slit_hpc.inversion.adaptation import Adapted, back_projected
 from slit_hpc.inversion.aliasing import rays_needed
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
+from slit_hpc.inversion.weights import SEARCH_RULE
 from slit_hpc.inversion.zoom import zoom
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -47,7 +48,7 @@ def freeze(
         )
     adapt = partial(adaptation.adapt, scales=model.scales, galaxy=light.lens_light)
     if quick:
-        return model, adapt(problem, guess, 3, 0.1)
+        return model, adapt(problem, guess, 3, 0.1, source_rule=SEARCH_RULE)
     adapted = adapt(problem, guess, 3 if coarse is None else 1)
     if SOURCE in model.scales and keep is None:
         model, adapted = _refined(model, adapted, adapt)

@@ -1,5 +1,7 @@
 """Descent of a surface within the priors' bounds: Gauss-Newton, then BFGS updates."""
 
+import math
+
 import numpy as np
 
 from slit_hpc.inference.surface import Expansion, Point, Surface
@@ -14,14 +16,19 @@ def minimise(
     enough: float,
     steps: int = 12,
     movable: Array | None = None,
+    reach: float = math.inf,
 ) -> Point:
-    """Move the `movable` parameters downhill, until under `enough` nats are left to gain."""
+    """Move the `movable` parameters downhill, until under `enough` nats are left to gain.
+
+    No step is longer than `reach` times a parameter's prior width.
+    """
     space, gradient, hessian = surface.space, expansion.gradient, expansion.hessian
     free = np.ones(gradient.size, bool) if movable is None else movable
     for _ in range(steps):
-        step = _bounded_step(
-            gradient, hessian, space.lower - point.theta, space.upper - point.theta, free
-        )
+        room = space.lower - point.theta, space.upper - point.theta
+        step, damping = _bounded_step(gradient, hessian, *room, free), np.diag(space.prior_sd**-2)
+        while np.any(np.abs(step) > reach * space.prior_sd):
+            step, damping = _bounded_step(gradient, hessian + damping, *room, free), 2 * damping
         if -gradient @ step / 2 < enough:
             break
         better = _line_search(surface, point, step, expansion.response)

@@ -27,6 +27,7 @@ _RING_PIXELS = 11  # large pixels in an Einstein radius
 _R_PIX = 1.5
 _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
+_REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
 _SHAPE = ("e1", "e2", "gamma", "gamma1", "gamma2", "gamma_ext", "psi_ext")
 
 
@@ -110,7 +111,10 @@ def _improve(job: Job, imaging: Imaging, theta: Array, movable: Array | None = N
         model, adapted = freeze(job, imaging, theta, _R_PIX, quick=True)
         surface = Surface(model, adapted.solver, 0.1)
         start = surface.at(theta, adapted.x)
-        end = minimise(surface, start, surface.expand(start), enough=0.5, steps=4, movable=movable)
+        expansion = surface.expand(start)
+        end = minimise(
+            surface, start, expansion, enough=0.5, steps=4, movable=movable, reach=_REACH
+        )
         theta = end.theta
         if start.cost - end.cost < 5:
             break

@@ -5,10 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slit_hpc.inversion import weights as rules
 from slit_hpc.inversion.problem import Problem
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE, ReweightedSolver
-from slit_hpc.inversion.weights import Weights, complexity, data_curvature, reweight
+from slit_hpc.inversion.weights import (
+    LENS_LIGHT_RULE,
+    SOURCE_RULE,
+    Rule,
+    Weights,
+    complexity,
+    data_curvature,
+    reweight,
+)
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
 
@@ -45,6 +52,7 @@ def adapt(
     *,
     scales: Mapping[str, int],
     galaxy: Array,
+    source_rule: Rule = SOURCE_RULE,
 ) -> Adapted:
     """Reweight and solve `loops` times, from `guess`, for the planes that `scales` names.
 
@@ -55,7 +63,7 @@ def adapt(
     noise = float(np.median(imaging.noise[::3, ::3]))
     curvature = _curvatures(problem, scales)
     planes = {name: np.ascontiguousarray(guess[name], imaging.dtype) for name in scales}
-    rule = {SOURCE: rules.SOURCE_RULE, LENS_LIGHT: rules.LENS_LIGHT_RULE}
+    rule = {SOURCE: source_rule, LENS_LIGHT: LENS_LIGHT_RULE}
     seed = {LENS_LIGHT: (_DEPARTURE * galaxy).astype(imaging.dtype)}
     for loop in range(loops):
         weights = {

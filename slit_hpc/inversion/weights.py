@@ -5,7 +5,7 @@ solution's coefficients. Solving and reweighting in turn frees the few coefficie
 ask for and drives the rest towards zero: iteratively reweighted least squares for a sparse prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Rule:
 
 
 SOURCE_RULE = Rule(inherited=0.3, floor=0.03, strength=0.7, stiffening=1.5)
+# A stiffer source cannot mimic the arcs of a wrong lens so well, which tells modes apart.
+SEARCH_RULE = replace(SOURCE_RULE, strength=2.0)
 LENS_LIGHT_RULE = Rule(inherited=0.02, floor=0.003, strength=4.0, stiffening=1.0)
 
 
