@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 from slit_hpc.inference.forward import Scene
 from slit_hpc.inference.parameters import Setting
@@ -79,7 +79,9 @@ class _Source:
         source = self._analytic(x, y)
         if self.nodes.size:
             where = self.mesh.locate(self.grid, x, y)[::-1]
-            source += ndimage.map_coordinates(self.nodes, where, order=1, mode="grid-constant")
+            source += scipy.ndimage.map_coordinates(
+                self.nodes, where, order=1, mode="grid-constant"
+            )
         return np.maximum(source, 0).reshape(shape)
 
     def _analytic(self, x: Array, y: Array) -> Array:

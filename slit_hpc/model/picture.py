@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
@@ -22,7 +22,7 @@ class Picture:
 
     def __call__(self, x: Array, y: Array) -> Array:
         column, row = self.grid.to_pixel(x, y)
-        return ndimage.map_coordinates(
+        return scipy.ndimage.map_coordinates(
             self.values, [row, column], float, order=1, mode="grid-constant"
         )
 
