@@ -16,10 +16,13 @@ from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.threshold_kernels import shrink_details
 from slit_hpc.model.job import Job
 from slit_hpc.operators.lanes import aligned
+from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.pyramid import Pyramid
+from slit_hpc.profiles.lens import trace
 
 _WORD = 4  # bytes, of a float32 or an index
 _RAY = 5 * _WORD  # in F: a corner and four weights
+_POINT = 16  # two float64
 
 
 def operations(cases: Cases) -> Table:
@@ -77,11 +80,21 @@ def kernels(cases: Cases) -> Table:
     sampled = pyramid.sample(weights)
     levels = sum(level.nbytes for level in sampled)
     table = rays * _RAY + source.nbytes + image.nbytes
+    mass, mesh, grid = (
+        model.space.values(posterior.start).mass,
+        model.layout.mesh,
+        model.layout.grid,
+    )
+    beta = trace(mass, model.rays.x, model.rays.y)
     floors = {
         "H·x": (lambda: psf.forward(image), _fft_floor(psf.fft_shape)),
-        "Trace the rays and build F": (
-            lambda: model.problem(posterior.start),
-            _copy_floor(rays * (_RAY + 2 * 8)),
+        "Trace the rays": (
+            lambda: trace(mass, model.rays.x, model.rays.y),
+            _copy_floor(rays * 2 * _POINT),
+        ),
+        "Build F from them": (
+            lambda: Lensing(model.rays, *mesh.locate(grid, *beta, np.float32), shape),
+            _copy_floor(rays * (_POINT + 8 + _RAY)),
         ),
         "F·x": (lambda: lensing.forward(source), _copy_floor(table)),
         "Fᵀ·y": (lambda: lensing.adjoint(image), _copy_floor(table + rays * _WORD)),

@@ -74,7 +74,7 @@ def joint(cases: Cases) -> Table:
         for work, seconds in ("a proposal", race.ours), ("`reconstruct`", cold.cpu):
             times = race._replace(ours=seconds).columns()
             rows.append({"Solver": f"`{solver}`", "Work": work, **times, **quality})
-    return Table(rows)
+    return Table(rows, "`reconstruct` also builds the operators and finds the weights.")
 
 
 def autolens(cases: Cases) -> Table:

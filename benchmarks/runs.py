@@ -23,7 +23,7 @@ def sampling(cases: Cases) -> Table:
         seconds, _ = in_fresh_process(_sample, cases.job("paper_single"), folder, 3, None)
         (part,) = combine_run(Path(folder)).parts
     ess = float(part.diagnostics.ess.min())
-    row = {"Proposals": part.chain.steps * part.chain.walkers, "Effective samples": ess}
+    row = {"Proposals": f"{part.chain.steps * part.chain.walkers:,}", "Effective samples": ess}
     row |= {"CPU (s)": seconds, "Per core-second": ess / seconds, "The paper's recipe": recipe}
     return Table([{**row, "Ratio": ess / seconds / recipe}])
 
@@ -59,7 +59,9 @@ def startup(cases: Cases) -> Table:
         for name, arguments in commands.items():
             seconds = statistics.median(timed(_command, *arguments).wall for _ in range(3))
             rows.append({"Command": f"`slit-hpc {name}`", "Start to end (s)": seconds})
-    return Table(rows)
+    return Table(
+        rows, "`reconstruct` includes its solve, and `check` four solves and their errors."
+    )
 
 
 def convergence(cases: Cases) -> Table:

@@ -131,7 +131,7 @@ def test_a_start_from_a_binned_image_ends_as_well(monkeypatch):
 
 @pytest.mark.parametrize("mean", [0.3, -1.0, 2.0])
 def test_a_truncated_gaussian_prior_is_normalised(mean):
-    parameters = {"theta_E": Free(0.5, 0.1, 1.0, "normal", mean, 0.2)}
+    parameters = {"theta_E": Free(0.5, 0.1, 1.0, "gaussian", mean, 0.2)}
     job = replace(mock().job, mass=(Component("SIS", parameters),))
     expected = stats.truncnorm.logpdf(0.5, (0.1 - mean) / 0.2, (1.0 - mean) / 0.2, mean, 0.2)
     assert ParameterSpace(job).log_prior(np.array([0.5])) == pytest.approx(expected)

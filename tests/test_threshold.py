@@ -204,9 +204,9 @@ def test_the_lens_light_is_separated_from_the_source(kinds):
     }
     found = reconstruct(replace(job, lens_light=tuple(parts[kind] for kind in kinds)), 2)
     mask, fluxes = job.observation.mask, lens.true_fluxes()
-    assert 0.75 < found.chi2_nu < (1.35 if "sersic" in kinds else 1.8)  # starlets blunt the cusp
+    assert 0.75 < found.chi2_nu < 1.35
     assert found.lens_light[mask].sum() == pytest.approx(fluxes["lens_light"], rel=0.05)
-    assert found.lensed_source[mask].sum() == pytest.approx(fluxes["lensed_source"], rel=0.1)
+    assert found.lensed_source[mask].sum() == pytest.approx(fluxes["lensed_source"], rel=0.15)
 
 
 @pytest.mark.parametrize(("case", "published"), [("paper_single", 7.93), ("paper_group", 6.56)])

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from numba import uint64
-
 from slit_hpc.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.lanes import LANES, if_greater, load, store
@@ -90,7 +88,7 @@ def advance(
 def significance(image: Array, coarser: Array, limits: Array, out: Array) -> None:
     """out = |image - coarser| / limits - 1, kept finite where a limit is 0."""
     one, most = out.dtype.type(1), out.dtype.type(_SIGNIFICANT)
-    for row in range(uint64(out.shape[0])):
-        for i in range(uint64(out.shape[1])):
+    for row in range(out.shape[0]):
+        for i in range(out.shape[1]):
             ratio = abs(image[row, i] - coarser[row, i]) / limits[row, i]
             out[row, i] = (ratio if ratio < most else most) - one

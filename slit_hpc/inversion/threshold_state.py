@@ -112,7 +112,7 @@ def _squared_norm(plane: Analysis, forward: Map, adjoint: Map, shape: tuple[int,
         return forward(plane.response(adjoint(white))).ravel() + _NORM_TOLERANCE * vector
 
     size = shape[0] * shape[1]
-    start = np.random.default_rng(0).normal(1, 1, size)
-    operator = LinearOperator((size, size), normal, dtype=float)
+    start = np.random.default_rng(0).normal(1, 1, size).astype(plane.starlet.dtype)
+    operator = LinearOperator((size, size), normal, dtype=plane.starlet.dtype)
     options = {"v0": start, "ncv": min(12, size), "tol": _NORM_TOLERANCE}
     return float(eigsh(operator, 1, which="LA", return_eigenvectors=False, **options)[0])

@@ -21,16 +21,18 @@ _ATANH_SERIES = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
 @inlined
 def power(base: float, exponent: float) -> float:
     """For a positive base."""
-    return exp(exponent * _log(base))
+    return exp(base if math.isnan(base) else exponent * _log(base))
 
 
 @inlined
 def exp(x: float) -> float:
     """e^x, which levels off beyond |x| = 700."""
-    x = -_EXPONENT_RANGE if x < -_EXPONENT_RANGE else _EXPONENT_RANGE if x > _EXPONENT_RANGE else x
-    octaves = np.floor(x * (1 / _LN2) + 0.5)
+    held = min(x, _EXPONENT_RANGE) if x > -_EXPONENT_RANGE else -_EXPONENT_RANGE  # never NaN
+    octaves = np.floor(held * (1 / _LN2) + 0.5)
     bits = np.int64(np.int64(np.int32(octaves) + np.int32(_BIAS)) << _MANTISSA_BITS)
-    return _horner(_EXP_SERIES, x - octaves * _LN2) * bits.view(np.float64)
+    return (
+        x if math.isnan(x) else _horner(_EXP_SERIES, held - octaves * _LN2) * bits.view(np.float64)
+    )
 
 
 @inlined
@@ -39,7 +41,7 @@ def _log(x: float) -> float:
     octaves = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     mantissa = np.int64(bits - (octaves << _MANTISSA_BITS)).view(np.float64)  # from √½ to √2
     s = (mantissa - 1) / (mantissa + 1)
-    return np.int32(octaves) * _LN2 + s * _horner(_ATANH_SERIES, s * s) + 0 * x
+    return np.int32(octaves) * _LN2 + s * _horner(_ATANH_SERIES, s * s)
 
 
 @inlined

@@ -137,8 +137,8 @@ def truncated_nfw(
     enclosed = numexpr.evaluate(
         "(tau**2 - 1 + 2 * r**2) * f + pi * (tau - root)"
         " + (tau**2 - 1) * (log_tau + root / tau * log(r / (tau + root)))",
-        {"r": r, "f": _nfw_f(r), "root": np.sqrt(tau**2 + r * r), "tau": tau},
-        {"pi": math.pi, "log_tau": math.log(tau)},
+        {"r": r, "f": _nfw_f(r), "root": np.sqrt(tau**2 + r * r), "tau": tau}
+        | {"pi": math.pi, "log_tau": math.log(tau)},
     )
     scale = alpha_Rs / _NFW_AT_RS * (tau / (tau**2 + 1)) ** 2 * enclosed / (r * r)
     return scale * u, scale * v
