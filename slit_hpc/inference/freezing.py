@@ -1,24 +1,25 @@
 """Everything that is frozen, found afresh for one lens: the layout and the starlet weights."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from slit_hpc.inference.coarse_start import MANY_PIXELS, coarse_source
 from slit_hpc.inference.foreground import foreground
 from slit_hpc.inference.forward import ForwardModel
-from slit_hpc.inference.layout import landing_points, plan
-from slit_hpc.inversion import adaptation
-from slit_hpc.inversion.adaptation import Adapted, back_projected
+from slit_hpc.inference.layout import Layout, landing_points, plan
+from slit_hpc.inversion.adaptation import Adapted, adapt, back_projected
 from slit_hpc.inversion.aliasing import rays_needed
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE
-from slit_hpc.inversion.weights import SEARCH_RULE
+from slit_hpc.inversion.weights import SEARCH_RULE, SOURCE_RULE, Rule
 from slit_hpc.inversion.zoom import zoom
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+
+_MOST_LOOPS = 10
+_WORTHWHILE = 3.0  # nats of evidence
 
 
 def freeze(
@@ -35,27 +36,21 @@ def freeze(
     `keep` is a model whose layout stays. A `quick` result is good enough to search with.
     """
     light = foreground(job, imaging, theta)
-    arcs, guess = imaging.image - sum(light), {LENS_LIGHT: np.zeros(imaging.shape)}
-    large = imaging.mask.sum() > MANY_PIXELS
+    arcs = imaging.image - light.lens_light - light.point_sources
+    large = imaging.mask.sum() > MANY_PIXELS  # each loop is dear, and the source well sampled
     rays = 1 if large else 2 if quick else 4
     model = keep or ForwardModel(job, imaging, plan(job, imaging, theta, r_pix, arcs, rays))
-    problem = model.problem(theta)
-    coarse = None
+    draft = _Draft(model, theta, light.lens_light, 0 if large else _MOST_LOOPS)
+    guess, coarse = {LENS_LIGHT: np.zeros(imaging.shape)}, None
     if SOURCE in model.scales:
-        coarse = coarse_source(model, np.asarray(arcs), r_pix) if large and not keep else None
-        guess[SOURCE] = (
-            back_projected(problem, np.asarray(arcs), r_pix) if coarse is None else coarse
-        )
-    adapt = partial(adaptation.adapt, scales=model.scales, galaxy=light.lens_light)
+        coarse = coarse_source(model, arcs, r_pix) if large and not keep else None
+        guess[SOURCE] = back_projected(draft.problem, arcs, r_pix) if coarse is None else coarse
     if quick:
-        return model, adapt(problem, guess, 3, 0.1, source_rule=SEARCH_RULE)
-    adapted = adapt(problem, guess, 3 if coarse is None else 1)
+        return model, draft.reweight(guess, 3, 0.1, SEARCH_RULE)
+    adapted = draft.settle(draft.reweight(guess, 3 if coarse is None else 1))
     if SOURCE in model.scales and keep is None:
-        model, adapted = _refined(model, adapted, adapt)
-        problem = model.problem(theta)
-    else:
-        adapted = adapt(problem, adapted.planes, 1)
-    return model, adapt(problem, adapted.planes, 1 if large else 2, picture_tolerance(job))
+        adapted = draft.refine(adapted)
+    return draft.model, draft.reweight(adapted.planes, 1 if large else 2, picture_tolerance(job))
 
 
 def picture_tolerance(job: Job) -> float:
@@ -64,20 +59,49 @@ def picture_tolerance(job: Job) -> float:
     return tolerance * pixels / 20_000 if pixels > MANY_PIXELS else min(tolerance, 0.01)
 
 
-def _refined(
-    model: ForwardModel, adapted: Adapted, adapt: Callable[..., Adapted]
-) -> tuple[ForwardModel, Adapted]:
-    """One more loop, with the mesh and then the rays suited to the source found so far."""
-    job, imaging, layout, guess = model.job, model.imaging, model.layout, adapted.planes
-    if job.source.interpolation == "bilinear":
-        layout = replace(layout, mesh=zoom(adapted))
-        model, guess[SOURCE] = (
-            ForwardModel(job, imaging, layout),
-            layout.mesh.from_grid(guess[SOURCE]),
+class _Draft:
+    """The model of one lens, while its layout and its weights are still being improved."""
+
+    def __init__(self, model: ForwardModel, theta: Array, galaxy: Array, most_loops: int) -> None:
+        self.model, self.problem = model, model.problem(theta)
+        self._theta, self._galaxy, self._most_loops = theta, galaxy, most_loops
+
+    def reweight(
+        self,
+        planes: Mapping[str, Array],
+        loops: int = 1,
+        tolerance: float | None = None,
+        rule: Rule = SOURCE_RULE,
+    ) -> Adapted:
+        """So many loops of reweighting and solving."""
+        scales, galaxy = self.model.scales, self._galaxy
+        return adapt(
+            self.problem, planes, loops, tolerance, scales=scales, galaxy=galaxy, source_rule=rule
         )
-    scene = model.scene(layout.theta)
-    adapted = adapt(scene.problem, guess, 1)
-    if job.source.rays is None:
-        nodes = landing_points(layout, imaging, scene.values.mass)
-        layout = replace(layout, rays=rays_needed(scene.problem, adapted, nodes))
-    return ForwardModel(job, imaging, layout), adapted
+
+    def settle(self, adapted: Adapted) -> Adapted:
+        """More loops, for as long as they pay: a bright knot sharpens only a little in each."""
+        for _ in range(self._most_loops):
+            before, adapted = adapted, self.reweight(adapted.planes)
+            if before.score - adapted.score < _WORTHWHILE:
+                break
+        return adapted
+
+    def refine(self, adapted: Adapted) -> Adapted:
+        """Suit the mesh, and then the rays, to the source found so far."""
+        job, imaging = self.model.job, self.model.imaging
+        if job.source.interpolation == "bilinear":
+            mesh, planes = zoom(adapted), adapted.planes
+            self._lay_out(replace(self.model.layout, mesh=mesh))
+            adapted = self.settle(self.reweight({**planes, SOURCE: mesh.from_grid(planes[SOURCE])}))
+        if job.source.rays is None:
+            mass = self.model.space.values(self._theta).mass
+            nodes = landing_points(self.model.layout, imaging, mass)
+            self._lay_out(
+                replace(self.model.layout, rays=rays_needed(self.problem, adapted, nodes))
+            )
+        return adapted
+
+    def _lay_out(self, layout: Layout) -> None:
+        self.model = ForwardModel(self.model.job, self.model.imaging, layout)
+        self.problem = self.model.problem(self._theta)

@@ -80,11 +80,11 @@ def _noisier(job: Job, imaging: Imaging, theta: Array, peak: float) -> Imaging:
 
 
 def _starts(job: Job, imaging: Imaging, theta: Array) -> list[Array]:
-    """The two best local minima of a scan in the Einstein radius."""
+    """The three best local minima of a scan in the Einstein radius."""
     trials = _scaled(job, theta, _SCALINGS)
     scores = np.array([np.inf, *(_score(job, imaging, trial) for trial in trials), np.inf])
     minima = np.flatnonzero((scores[1:-1] <= scores[:-2]) & (scores[1:-1] <= scores[2:]))
-    return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:2]]
+    return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:3]]
 
 
 def _scaled(job: Job, theta: Array, scalings: ArrayLike) -> Array:
@@ -123,4 +123,4 @@ def _improve(job: Job, imaging: Imaging, theta: Array, movable: Array | None = N
 
 def _score(job: Job, imaging: Imaging, theta: Array) -> float:
     model, adapted = freeze(job, imaging, theta, _R_PIX, quick=True)
-    return adapted.score() - model.space.log_prior(theta)
+    return adapted.score - model.space.log_prior(theta)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Adapted:
         """The solution's images."""
         return self.solver.planes(self.x)
 
+    @cached_property
     def score(self) -> float:
         """Roughly minus the log-evidence, which unlike `cost` compares different weights."""
         weights = self.solver.weights.items()
