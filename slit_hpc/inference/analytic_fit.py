@@ -7,7 +7,6 @@ each costs one image, however many shapelets there are.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from slit_hpc.inference.components import Components
 from slit_hpc.inference.parameters import ModelValues, ParameterSpace, Setting
@@ -47,6 +46,8 @@ class AnalyticFit:
 
     def improved(self, groups: tuple[str, ...], enough: float) -> Job:
         """The job, with those groups' parameters moved until a step gains under `enough` nats."""
+        from scipy.optimize import least_squares
+
         space = self._space
         moving = np.flatnonzero([name.startswith(groups) for name in space.names])
 
