@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import h5py
@@ -39,9 +40,10 @@ def finish_queue(slurm):
     """Wait for all jobs, skipping the two minutes for which SLURM holds a requeued one."""
 
     def empty():
-        jobs = slurm("squeue", "--noheader", "--array", "--format=%i %r").stdout.splitlines()
-        for job, reason in (line.split(maxsplit=1) for line in jobs):
-            if reason == "BeginTime":
+        jobs = slurm("squeue", "--noheader", "--array", "--format=%i %t %r").stdout.splitlines()
+        for job, state in (line.split(maxsplit=1) for line in jobs):
+            if state == "PD BeginTime":
+                time.sleep(2)  # slurmd refuses a job in the second in which it ended the last run
                 slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
         return not jobs
 
