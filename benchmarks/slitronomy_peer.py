@@ -36,7 +36,7 @@ class Slitronomy:
     def solve(self, theta: Array) -> float:
         """Build F, solve for the light, and return χ² over the number of fitted pixels."""
         seen = self._observation
-        np.random.seed(0)  # noqa: NPY002  (it draws its first guess from the global generator)
+        np.random.seed(0)  # noqa: NPY002  (it draws from the global generator)
         with warnings.catch_warnings(action="ignore"):
             model = self._fit.image_linear_solve(
                 self._mass(theta),
