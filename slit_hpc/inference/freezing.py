@@ -65,6 +65,7 @@ class _Draft:
     def __init__(self, model: ForwardModel, theta: Array, galaxy: Array, most_loops: int) -> None:
         self.model, self.problem = model, model.problem(theta)
         self._theta, self._galaxy, self._most_loops = theta, galaxy, most_loops
+        self._curvature: Mapping[str, Array] | None = None
 
     def reweight(
         self,
@@ -74,10 +75,18 @@ class _Draft:
         rule: Rule = SOURCE_RULE,
     ) -> Adapted:
         """So many loops of reweighting and solving."""
-        scales, galaxy = self.model.scales, self._galaxy
-        return adapt(
-            self.problem, planes, loops, tolerance, scales=scales, galaxy=galaxy, source_rule=rule
+        adapted = adapt(
+            self.problem,
+            planes,
+            loops,
+            tolerance,
+            scales=self.model.scales,
+            galaxy=self._galaxy,
+            source_rule=rule,
+            curvature=self._curvature,
         )
+        self._curvature = adapted.curvature
+        return adapted
 
     def settle(self, adapted: Adapted) -> Adapted:
         """More loops, for as long as they pay: a bright knot sharpens only a little in each."""
@@ -103,5 +112,7 @@ class _Draft:
         return adapted
 
     def _lay_out(self, layout: Layout) -> None:
+        if layout.mesh is not self.model.layout.mesh:
+            self._curvature = None
         self.model = ForwardModel(self.model.job, self.model.imaging, layout)
         self.problem = self.model.problem(self._theta)

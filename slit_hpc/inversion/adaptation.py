@@ -55,15 +55,17 @@ def adapt(
     scales: Mapping[str, int],
     galaxy: Array,
     source_rule: Rule = SOURCE_RULE,
+    curvature: Mapping[str, Array] | None = None,
 ) -> Adapted:
     """Reweight and solve `loops` times, from `guess`, for the planes that `scales` names.
 
     `galaxy` is a smooth model of the lens light, from which a pixelated one may depart.
+    An earlier result's `curvature` saves time, if its planes had the same meshes.
     """
     imaging = problem.imaging
     loose = _LOOSE * imaging.mask.sum()
     noise = float(np.median(imaging.noise[::3, ::3]))
-    curvature = _curvatures(problem, scales)
+    curvature = curvature or _curvatures(problem, scales)
     planes = {name: np.ascontiguousarray(guess[name], imaging.dtype) for name in scales}
     rule = {SOURCE: source_rule, LENS_LIGHT: LENS_LIGHT_RULE}
     seed = {LENS_LIGHT: (_DEPARTURE * galaxy).astype(imaging.dtype)}
