@@ -89,13 +89,14 @@ def blurred(image: Array, psf: Array) -> Array:
 
 
 def point_image(shape: tuple[int, int], column: float, row: float, psf: Array) -> Array:
-    """A point of unit flux: the PSF, moved there by Lanczos interpolation."""
+    """A point of unit flux: the PSF, moved there by sinc interpolation."""
     down, across = (
-        _lanczos(np.subtract.outer(np.arange(n) - position, np.arange(k) - k // 2))
+        _tapered_sinc(np.subtract.outer(np.arange(n) - position, np.arange(k) - k // 2))
         for n, position, k in zip(shape, (row, column), psf.shape, strict=True)
     )
     return down @ psf @ across.T
 
 
-def _lanczos(distance: Array, lobes: int = 6) -> Array:
-    return np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
+def _tapered_sinc(distance: Array) -> Array:
+    """A bare sinc would ring along the whole of a bright point's row and column."""
+    return np.sinc(distance) * np.exp(-((distance / 3) ** 2) / 2)
