@@ -99,4 +99,4 @@ def point_image(shape: tuple[int, int], column: float, row: float, psf: Array) -
 
 def _tapered_sinc(distance: Array) -> Array:
     """A bare sinc would ring along the whole of a bright point's row and column."""
-    return np.sinc(distance) * np.exp(-((distance / 3) ** 2) / 2)
+    return np.sinc(distance) * np.exp(-((distance / 3.5) ** 2) / 2)
