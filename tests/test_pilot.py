@@ -82,3 +82,14 @@ def test_the_papers_sources_are_recovered(shared, case, least):
     truth = Picture(values, PixelGrid.square(values.shape, 0.08 / 3))
     assert sdr(truth, Picture(found.source, found.source_grid)) > least
     assert 0.9 < found.chi2_nu < 1.03
+
+
+def test_the_source_cannot_fit_the_galaxys_core():
+    mock = make_mock(0, 7, lens_light=True, source="smooth", lens="EPL", **SMALL)
+    truth, imaging = mock.truth.parameters, Imaging(mock.job.observation)
+    theta = np.array([truth[name] for name in mock.job.free()])
+    rays = freeze(mock.job, imaging, theta, 2)[0].layout.rays
+    x, y = imaging.grid.coordinates()
+    radius = np.hypot(x - truth["mass0.center_x"], y - truth["mass0.center_y"])
+    assert not rays[radius < 0.06].any()
+    assert rays[(radius > 0.25) & imaging.mask].all()

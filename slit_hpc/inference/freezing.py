@@ -106,9 +106,8 @@ class _Draft:
         if job.source.rays is None:
             mass = self.model.space.values(self._theta).mass
             nodes = landing_points(self.model.layout, imaging, mass)
-            self._lay_out(
-                replace(self.model.layout, rays=rays_needed(self.problem, adapted, nodes))
-            )
+            rays = rays_needed(self.problem, adapted, nodes) * (self.model.layout.rays > 0)
+            self._lay_out(replace(self.model.layout, rays=rays))
         return adapted
 
     def _lay_out(self, layout: Layout) -> None:

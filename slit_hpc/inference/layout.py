@@ -7,7 +7,7 @@ import numpy as np
 
 from slit_hpc.inference.parameters import ParameterSpace, Setting
 from slit_hpc.inversion.imaging import Imaging
-from slit_hpc.inversion.source_plane import minimal_grid
+from slit_hpc.inversion.source_plane import demagnified, minimal_grid
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -38,6 +38,9 @@ def plan(
     rays = np.where(signal > _BRIGHT, most_rays, np.where(signal > _FAINT, min(most_rays, 2), 1))
     if job.source.rays is not None:
         rays = np.full_like(rays, job.source.rays)
+    if job.lens_light and job.source.solver != "analytic":
+        # The source's outskirts would fit the galaxy's core through these, and pin the lens to it.
+        rays[demagnified(imaging.grid, _landings(job, imaging, theta))] = 0
     weight = np.square(signal) * imaging.mask
     weight[weight < 0.01 * weight.max()] = 0
     if np.count_nonzero(weight) < 12:  # no arcs to follow
@@ -55,8 +58,12 @@ def plan_fixed(job: Job, imaging: Imaging, theta: Array, r_pix: float, rays: int
 
 def source_grid(job: Job, imaging: Imaging, theta: Array, r_pix: float) -> PixelGrid:
     """The minimal source plane of the lens `theta`."""
-    beta = trace(ParameterSpace(job).values(theta).mass, *imaging.grid.coordinates())
+    beta = _landings(job, imaging, theta)
     return minimal_grid(imaging.grid, imaging.mask, beta, r_pix, job.source.size)
+
+
+def _landings(job: Job, imaging: Imaging, theta: Array) -> tuple[Array, Array]:
+    return trace(ParameterSpace(job).values(theta).mass, *imaging.grid.coordinates())
 
 
 def landing_points(layout: Layout, imaging: Imaging, mass: Sequence[Setting]) -> list[Array]:

@@ -35,4 +35,4 @@ def rays_needed(problem: Problem, adapted: Adapted, nodes: list[Array]) -> Array
     rays, allowed = np.full(imaging.shape, _CHOICES[0], np.uint8), _HARMLESS * imaging.noise**2
     for total, n in zip(aliased, _CHOICES, strict=True):
         rays[total < allowed * n**2] = n
-    return rays * imaging.support
+    return rays

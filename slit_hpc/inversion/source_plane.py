@@ -5,9 +5,15 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 
-_FAINTEST = 0.1  # magnification below which a pixel does not widen the grid
+_FAINTEST = 0.1  # magnification below which a pixel counts as demagnified
 _MARGIN = 1.5  # image pixels on each side
 _FEWEST = 16  # pixels along a side
+
+
+def demagnified(image_grid: PixelGrid, beta: tuple[Array, Array]) -> Array:
+    """The pixels beside a steep lens's centre, each of which sees much of the source plane."""
+    (xr, xc), (yr, yc) = (np.gradient(b) for b in beta)
+    return ~(np.abs(xc * yr - xr * yc) < image_grid.pixel_scale**2 / _FAINTEST)
 
 
 def minimal_grid(
@@ -23,8 +29,7 @@ def minimal_grid(
     demagnified pixels are left out, and the grid is never much larger than the image.
     """
     pixel = image_grid.pixel_scale
-    (xr, xc), (yr, yc) = (np.gradient(b) for b in beta)
-    seen = mask & (np.abs(xc * yr - xr * yc) < pixel**2 / _FAINTEST)
+    seen = mask & ~demagnified(image_grid, beta)
     reach = 0.75 * pixel * max(image_grid.shape)
     for b in beta:
         seen &= np.abs(b - np.median(b[::4, ::4])) < reach
