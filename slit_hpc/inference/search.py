@@ -6,6 +6,7 @@ lens too weak to make multiple images fits any image, with a demagnified copy as
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +29,9 @@ _R_PIX = 1.5
 _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
 _REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
-_SHAPE = ("e1", "e2", "gamma", "gamma1", "gamma2", "gamma_ext", "psi_ext")
+_SHAPE = (".e1", ".e2", ".gamma1", ".gamma2")
+_DISTINCT = 0.05  # in any of those
+_DECISIVE = 50.0  # nats, on large pixels
 
 
 def search(job: Job) -> Array:
@@ -46,16 +49,41 @@ def search(job: Job) -> Array:
     rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
     rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, blob)]
     scores = [_score(job, stages[-1], rival) for rival in rivals]
-    # On the way to the right radius, ellipticity and shear can stray into a false valley.
-    shape = np.isin([name.split(".")[1] for name in space.names], _SHAPE) & ~light
-    rivals.append(_improve(job, stages[-1], np.where(shape, theta, rivals[np.argmin(scores)])))
-    scores.append(_score(job, stages[-1], rivals[-1]))
+    for start in _reshaped(space, theta, rivals[np.argmin(scores)]):
+        rivals.append(_improve(job, stages[-1], start))
+        scores.append(_score(job, stages[-1], rivals[-1]))
     if blob_score - space.log_prior(blob) < min(scores):
         return blob  # the source is too simple, or too small, for large pixels to improve on it
-    theta = rivals[np.argmin(scores)]
-    while (factor := factor // 3) > 1:
-        theta = _improve(job, Imaging(binned(job.observation, factor)), theta)
-    return theta
+    rivals = _finalists(space, rivals, scores)
+    while (factor := factor // 3) > 1 or len(rivals) > 1:
+        finer = Imaging(binned(job.observation, max(factor, 1)))
+        rivals = [_improve(job, finer, rival) for rival in rivals]
+        rivals = [min(rivals, key=partial(_score, job, finer))]
+    return rivals[0]
+
+
+def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
+    """The best lens with the start's ellipticity and shear, and with its own turned by 90°.
+
+    A smooth source can make up for much of a wrong shape, so false valleys lie beside the true one.
+    """
+    shape = _is_shape(space)
+    shapes = (start, np.clip(-best, space.lower, space.upper)) if shape.any() else ()
+    return [np.where(shape, other, best) for other in shapes]
+
+
+def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) -> list[Array]:
+    """The best lens, and those of another shape that large pixels cannot rule out."""
+    shape, kept = _is_shape(space), [rivals[np.argmin(scores)]]
+    for i in np.argsort(scores):
+        distances = (np.abs(rivals[i] - other)[shape].max(initial=0) for other in kept)
+        if scores[i] < min(scores) + _DECISIVE and min(distances) > _DISTINCT:
+            kept.append(rivals[i])
+    return kept
+
+
+def _is_shape(space: ParameterSpace) -> Array:
+    return np.array([name.startswith("mass") and name.endswith(_SHAPE) for name in space.names])
 
 
 def _bin_factor(job: Job, space: ParameterSpace) -> int:
