@@ -9,6 +9,7 @@ from astropy.io import fits
 from slit_hpc import Posterior, load_job
 from slit_hpc.inference.freezing import freeze
 from slit_hpc.inference.posterior import reconstruct
+from slit_hpc.inference.search import search
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component
@@ -35,6 +36,13 @@ def test_a_rough_start_reaches_the_truth(index, source, configuration):
     sd = np.sqrt(np.diag(posterior.covariance))
     assert sd[0] < 0.01 and np.abs((posterior.start - truth) / sd).max() < 4
     assert posterior.reconstruct().source.min() >= 0
+
+
+@pytest.mark.parametrize(("index", "source"), [(17, "smooth"), (41, "merging")])
+def test_a_ring_is_not_left_in_a_false_valley(index, source):
+    mock = make_mock(index, 0, source=source, lens="EPL", configuration="ring", start="rough")
+    for name, found in zip(mock.job.free(), search(mock.job), strict=True):
+        assert name == "mass0.gamma" or abs(found - mock.truth.parameters[name]) < 0.05, name
 
 
 def test_lens_light_and_quasar_fluxes_are_recovered():

@@ -63,18 +63,19 @@ def search(job: Job) -> Array:
 
 
 def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
-    """The best lens with the start's ellipticity and shear, and with its own turned by 90°.
+    """The best lens with the start's shape, with its centre too, and turned by 90°.
 
-    A smooth source can make up for much of a wrong shape, so false valleys lie beside the true one.
+    The source can make up for much of a wrong shape, so false valleys lie beside the true one.
     """
-    shape = _is_shape(space)
-    shapes = (start, np.clip(-best, space.lower, space.upper)) if shape.any() else ()
-    return [np.where(shape, other, best) for other in shapes]
+    shape, centre = _of_mass(space, _SHAPE), _of_mass(space, (".center_x", ".center_y"))
+    turned = np.clip(-best, space.lower, space.upper)
+    changes = (shape, start), (shape | centre, start), (shape, turned)
+    return [np.where(which, other, best) for which, other in changes if which.any()]
 
 
 def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) -> list[Array]:
     """The best lens, and those of another shape that large pixels cannot rule out."""
-    shape, kept = _is_shape(space), [rivals[np.argmin(scores)]]
+    shape, kept = _of_mass(space, _SHAPE), [rivals[np.argmin(scores)]]
     for i in np.argsort(scores):
         distances = (np.abs(rivals[i] - other)[shape].max(initial=0) for other in kept)
         if scores[i] < min(scores) + _DECISIVE and min(distances) > _DISTINCT:
@@ -82,8 +83,8 @@ def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) 
     return kept
 
 
-def _is_shape(space: ParameterSpace) -> Array:
-    return np.array([name.startswith("mass") and name.endswith(_SHAPE) for name in space.names])
+def _of_mass(space: ParameterSpace, endings: tuple[str, ...]) -> Array:
+    return np.array([name.startswith("mass") and name.endswith(endings) for name in space.names])
 
 
 def _bin_factor(job: Job, space: ParameterSpace) -> int:
