@@ -1,10 +1,10 @@
-"""The image of a point: the PSF, shifted by cubic-spline interpolation."""
+"""The image of a point: the PSF, shifted by quintic-spline interpolation."""
 
 import numpy as np
 
 from slit_hpc.model.arrays import Array
 
-_MARGIN = 3  # pixels of zeros around the PSF
+_MARGIN = 5  # pixels of zeros around the PSF
 
 
 class PointSpread:
@@ -14,7 +14,7 @@ class PointSpread:
         from scipy.ndimage import spline_filter
 
         self._shape = shape
-        self._coefficients = spline_filter(np.pad(psf, _MARGIN), 3, mode="grid-constant")
+        self._coefficients = spline_filter(np.pad(psf, _MARGIN), 5, mode="grid-constant")
 
     def images(self, columns: Array, rows: Array) -> Array:
         """One image for each position, which need not lie within it."""
@@ -24,9 +24,10 @@ class PointSpread:
         return stack
 
     def _basis(self, axis: int, position: float) -> Array:
-        """The cubic B-spline of each coefficient, at each pixel along one axis."""
+        """The quintic B-spline of each coefficient, at each pixel along one axis."""
         length = self._coefficients.shape[axis]
         knots = position + np.arange(length) - length // 2
         distance = np.abs(np.arange(self._shape[axis])[:, None] - knots)
-        outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
-        return (outer * outer * outer - 4 * inner * inner * inner) / 6
+        ramps = np.maximum(np.array([3.0, 2.0, 1.0])[:, None, None] - distance, 0)
+        outer, middle, inner = ramps * np.square(np.square(ramps))
+        return (outer - 6 * middle + 15 * inner) / 120
