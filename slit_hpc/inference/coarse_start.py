@@ -13,7 +13,7 @@ from slit_hpc.inversion.reweighted import SOURCE
 from slit_hpc.inversion.weights import default_scales
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.operators.binning import binned
+from slit_hpc.operators.binning import bears_binning, binned
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.rays import Rays
@@ -28,18 +28,17 @@ def coarse_source(model: ForwardModel, arcs: Array, r_pix: float) -> Array | Non
     """The source behind `arcs` on the model's grid, or None if the mask does not bear binning."""
     imaging, grid = model.imaging, model.layout.grid
     factor = math.ceil(math.sqrt(2 * imaging.mask.sum() / MANY_PIXELS))
-    observation = binned(replace(imaging.observation, image=imaging.embed(arcs)), factor)
     shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
-    if observation.mask.sum() * factor**2 < imaging.mask.sum() / 2 or min(shape) < 16:
+    if not bears_binning(imaging.observation.mask, factor) or min(shape) < 16:
         return None
+    observation = binned(replace(imaging.observation, image=imaging.embed(arcs)), factor)
     imaging, coarse = Imaging(observation), PixelGrid(shape, factor * grid.matrix, grid.centre)
     rays = Rays.regular(imaging.grid, imaging.support)
     beta = trace(model.space.values(model.layout.theta).mass, rays.x, rays.y)
     column, row = Mesh.regular(shape).locate(coarse, *beta, imaging.dtype)
     problem = Problem(imaging, Lensing(rays, column, row, shape))
     guess = {SOURCE: back_projected(problem, imaging.image, r_pix)}
-    scales, no_galaxy = {SOURCE: default_scales(shape)}, np.zeros(imaging.shape)
-    source = adapt(problem, guess, _LOOPS, scales=scales, galaxy=no_galaxy).planes[SOURCE]
+    source = adapt(problem, guess, _LOOPS, scales={SOURCE: default_scales(shape)}).planes[SOURCE]
     for axis, length in enumerate(grid.shape):
         first = (factor * shape[axis] - length) // 2
         source = source.take((first + np.arange(length)) // factor, axis)

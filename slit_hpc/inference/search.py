@@ -20,7 +20,7 @@ from slit_hpc.inference.surface import Surface
 from slit_hpc.inversion.imaging import Imaging
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-from slit_hpc.operators.binning import binned
+from slit_hpc.operators.binning import bears_binning, binned
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
 
@@ -58,7 +58,8 @@ def search(job: Job) -> Array:
     while (factor := factor // 3) > 1 or len(rivals) > 1:
         finer = Imaging(binned(job.observation, max(factor, 1)))
         rivals = [_improve(job, finer, rival) for rival in rivals]
-        rivals = [min(rivals, key=partial(_score, job, finer))]
+        if len(rivals) > 1:
+            rivals = [min(rivals, key=partial(_score, job, finer))]
     return rivals[0]
 
 
@@ -93,11 +94,8 @@ def _bin_factor(job: Job, space: ParameterSpace) -> int:
     beta_x, beta_y = trace(space.values(space.start).mass, x, y)
     ring = np.nanmedian(np.hypot(x - beta_x, y - beta_y)) / observation.grid.pixel_scale
     factor = max(round(min(np.nan_to_num(ring), min(observation.grid.shape) / 2) / _RING_PIXELS), 1)
-    while (
-        factor > 1
-        and binned(observation, factor).mask.sum() * factor**2 < observation.mask.sum() / 2
-    ):
-        factor -= 1  # the mask is too thin or too ragged
+    while factor > 1 and not bears_binning(observation.mask, factor):
+        factor -= 1
     return factor
 
 

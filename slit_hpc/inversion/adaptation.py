@@ -53,7 +53,7 @@ def adapt(
     tolerance: float | None = None,
     *,
     scales: Mapping[str, int],
-    galaxy: Array,
+    galaxy: Array | None = None,
     source_rule: Rule = SOURCE_RULE,
     curvature: Mapping[str, Array] | None = None,
 ) -> Adapted:
@@ -68,7 +68,9 @@ def adapt(
     curvature = curvature or _curvatures(problem, scales)
     planes = {name: np.ascontiguousarray(guess[name], imaging.dtype) for name in scales}
     rule = {SOURCE: source_rule, LENS_LIGHT: LENS_LIGHT_RULE}
-    seed = {LENS_LIGHT: (_DEPARTURE * galaxy).astype(imaging.dtype)}
+    seed = {}
+    if galaxy is not None and LENS_LIGHT in scales:
+        seed[LENS_LIGHT] = (_DEPARTURE * galaxy).astype(imaging.dtype)
     for loop in range(loops):
         weights = {
             name: Weights.build(

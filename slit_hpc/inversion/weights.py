@@ -20,9 +20,7 @@ class Rule:
     # Each scale has at least this much of the next coarser one's variance. Without it, detail
     # that the data barely resolve, such as a nucleus, is penalised away and biases the lens.
     inherited: float
-    floor: (
-        float  # the least rms at the finest scale, in units of a pixel's noise; it halves upwards
-    )
+    floor: float  # the least rms at the finest scale, in a pixel's noise; it halves upwards
     strength: float  # K, at the finest scale
     # K's growth from one scale to the next. A broad pattern that is barely significant holds a
     # great deal of flux, which may be noise or the lens galaxy's.
