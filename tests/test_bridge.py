@@ -4,12 +4,12 @@ import copy
 
 import numpy as np
 import pytest
-from job_files import gaussian
 
 from slit_hpc import InputError, from_lenstronomy, load_job, to_lenstronomy
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.job import Free, Tied
+from tests.job_files import gaussian
 
 pytest.importorskip("lenstronomy")
 pytestmark = pytest.mark.filterwarnings("ignore:::lenstronomy.*")

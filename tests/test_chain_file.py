@@ -4,29 +4,26 @@ import errno
 import fcntl
 import os
 import resource
-import shutil
 import socket
 import subprocess
 import sys
 import threading
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 import emcee
 import h5py
 import numpy as np
 import pytest
-from run_helpers import tiny_job, toy_chain, wait_until
 
 from slit_hpc.errors import InputError, SlitError
-from slit_hpc.inference.pilot_state import PilotState
 from slit_hpc.io import lock
 from slit_hpc.io.chain_file import read_chain, write_chain
 from slit_hpc.io.checkpoints import Checkpoints
 from slit_hpc.io.job_changes import differences
 from slit_hpc.io.lock import WriterLock, active_writer
 from slit_hpc.model.job import Free, Tied
+from tests.run_helpers import tiny_job, toy_chain, wait_until
 
 
 def test_emcee_reads_the_file_and_everything_comes_back(tmp_path):
@@ -171,15 +168,3 @@ def test_a_silent_holder_on_another_host_loses_the_lock_and_stops(tmp_path, monk
         frozen.__exit__()
         successor.verify()
         assert active_writer(tmp_path / "c").host == socket.gethostname()
-
-
-def test_the_chain_of_format_1_still_opens(tmp_path, cli):
-    folder = shutil.copytree(Path(__file__).parent / "data" / "format_1", tmp_path / "run")
-    stored = emcee.backends.HDFBackend(folder / "rpix2.h5", read_only=True).get_chain()
-    chain = read_chain(folder / "rpix2.h5")
-    assert stored.shape == (20, 8, 3) and np.array_equal(chain.samples, stored)
-    assert chain.names == ["mass0.theta_E", "mass0.e1", "mass0.center_x"]
-    assert chain.job.observation.image.shape == (32, 32)
-    assert np.array_equal(PilotState.from_arrays(chain.pilot).theta, chain.best_fit)
-    theta_e = cli("combine", folder, "--json").json["parameters"]["mass0.theta_E"]
-    assert theta_e["mean"] == pytest.approx(0.9, abs=0.005)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from job_files import IMAGE, MASS, Folder
 
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.simulation.suite import make_mock
+from tests.job_files import IMAGE, MASS, Folder
 
 
 def mock_job(**choices):

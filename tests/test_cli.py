@@ -6,10 +6,10 @@ import sys
 from dataclasses import replace
 
 import pytest
-from run_helpers import tiny_job, toy_chain
 
 from slit_hpc.cli import COMMANDS
 from slit_hpc.io.job_writer import save_job
+from tests.run_helpers import tiny_job, toy_chain
 
 
 @pytest.mark.parametrize("name", COMMANDS)

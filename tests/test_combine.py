@@ -5,11 +5,11 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from run_helpers import tiny_job, toy_chain
 
 from slit_hpc.inference.combination import combine_run
 from slit_hpc.io.chain_file import write_chain
 from slit_hpc.io.lock import WriterLock
+from tests.run_helpers import tiny_job, toy_chain
 
 NAME = "mass0.theta_E"
 START = tiny_job().free()[NAME].value

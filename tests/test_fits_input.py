@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from job_files import DATA, IMAGE, SHAPE, Folder, gaussian
 from numpy.testing import assert_allclose, assert_array_equal
 
 from slit_hpc import InputError
+from tests.job_files import DATA, IMAGE, SHAPE, Folder, gaussian
 
 NO_SCALE = DATA.replace("pixel_scale = 0.1\n", "")
 SKY = {

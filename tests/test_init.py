@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from job_files import gaussian
 from matplotlib.image import imread
 
 from slit_hpc import load_job
 from slit_hpc.simulation.suite import make_mock
+from tests.job_files import gaussian
 
 
 def files(folder, image, psf):

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from job_files import DATA, MASS, Folder, assert_same, gaussian
 
 from slit_hpc import InputError, load_job
 from slit_hpc.io.job_arrays import job_from_arrays
 from slit_hpc.io.limits import check_source_grid
 from slit_hpc.model.job import Free, Tied
+from tests.job_files import DATA, MASS, Folder, assert_same, gaussian
 
 SERSIC = '[[{}]]\nprofile = "SERSIC"\nR_sersic = 0.3\nn_sersic = 1\n'
 

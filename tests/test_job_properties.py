@@ -7,13 +7,13 @@ import tomllib
 
 import numpy as np
 import pytest
-from job_files import IMAGE, MASS, Folder, assert_same
 from test_job_writer import EVERYTHING, MORE
 
 from slit_hpc import InputError, load_job
 from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.io import data_table, toml_file
 from slit_hpc.io.job_writer import write_job
+from tests.job_files import IMAGE, MASS, Folder, assert_same
 
 TRIALS = int(os.environ.get("SLIT_HPC_TRIALS", 250))
 VALUES = (

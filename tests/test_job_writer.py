@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from job_files import IMAGE, MASS, SHAPE, Folder, assert_same, gaussian
 
 from slit_hpc import InputError, load_job
 from slit_hpc.io.job_arrays import job_from_arrays
@@ -15,6 +14,7 @@ from slit_hpc.io.job_writer import save_job, write_job
 from slit_hpc.io.reconstruction_file import write_reconstruction
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.reconstruction import Reconstruction
+from tests.job_files import IMAGE, MASS, SHAPE, Folder, assert_same, gaussian
 
 EVERYTHING = """
 center_x = { mean = 0.1, sd = 0.03 }

@@ -13,9 +13,9 @@ import time
 import emcee
 import pytest
 from astropy.io import fits
-from run_helpers import assert_same_chain, save_tiny_job, started, steps_in, wait_until
 
 from slit_hpc.io.chain_file import read_chain
+from tests.run_helpers import assert_same_chain, save_tiny_job, started, steps_in, wait_until
 
 STEPS = 60
 MPI = ("mpiexec", "-n", 3)

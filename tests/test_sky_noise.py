@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from job_files import Folder
 from numpy.testing import assert_allclose
 from scipy import signal
 
 from slit_hpc import InputError, load_job
 from slit_hpc.preparation.correlation import at_lag, positive_definite
 from slit_hpc.preparation.sky import disagreements, measure_sky, observed_sky
+from tests.job_files import Folder
 
 SMOOTHING = np.array([[0.3, 0.25, 0], [0.1, 1, 0.1], [0, 0.25, 0.3]])  # no mirror symmetry
 SMOOTHING /= np.linalg.norm(SMOOTHING)

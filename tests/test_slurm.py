@@ -9,7 +9,8 @@ from pathlib import Path
 
 import h5py
 import pytest
-from run_helpers import assert_same_chain, save_tiny_job, steps_in, wait_until
+
+from tests.run_helpers import assert_same_chain, save_tiny_job, steps_in, wait_until
 
 SCRIPTS = Path(__file__).resolve().parent.parent / "slurm"
 DRIVER = (sys.executable, Path(__file__).with_name("pool_driver.py"))

@@ -1,10 +1,14 @@
-"""A job inside an HDF5 group: JSON for its structure, datasets for its arrays, and no pickle."""
+"""A job inside an HDF5 group: JSON for its structure, datasets for its arrays, and no pickle.
+
+In the JSON, a record is `{"Tag": {"key": value, ...}}`, with the tags and keys of `SCHEMA`. The
+other objects are `{"table": {...}}`, `{"array": "dataset"}` and `{"path": "..."}`.
+"""
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -13,26 +17,120 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, Job, Origin, SamplerSettings, SourceSettings, Tied
 from slit_hpc.model.observation import Observation
 
-_SETTINGS = (Origin, SamplerSettings, SourceSettings)
-_TYPES = {t.__name__: t for t in (Job, Observation, PixelGrid, Component, Free, Tied, *_SETTINGS)}
+
+class Record(NamedTuple):
+    """The class that holds a record, and the attribute that holds each of its stored keys."""
+
+    kind: type
+    attributes: Mapping[str, str]
+
+
+# The tags and the keys, on the left, are words of the file format, and never change. When a class
+# or an attribute is renamed, only the right-hand side follows.
+SCHEMA = {
+    "Job": Record(
+        Job,
+        {
+            "observation": "observation",
+            "mass": "mass",
+            "lens_light": "lens_light",
+            "source_light": "source_light",
+            "point_source": "point_source",
+            "source": "source",
+            "sampler": "sampler",
+            "redshifts": "redshifts",
+            "plugins": "plugins",
+            "truth": "truth",
+            "origin": "origin",
+        },
+    ),
+    "Observation": Record(
+        Observation,
+        {
+            "grid": "grid",
+            "image": "image",
+            "noise": "noise",
+            "mask": "mask",
+            "psf": "psf",
+            "correlation": "correlation",
+        },
+    ),
+    "PixelGrid": Record(PixelGrid, {"shape": "shape", "matrix": "matrix", "centre": "centre"}),
+    "Component": Record(
+        Component, {"profile": "profile", "parameters": "parameters", "options": "options"}
+    ),
+    "Free": Record(
+        Free,
+        {
+            "value": "value",
+            "min": "min",
+            "max": "max",
+            "prior": "prior",
+            "mean": "mean",
+            "sd": "sd",
+        },
+    ),
+    "Tied": Record(Tied, {"target": "target"}),
+    "SourceSettings": Record(
+        SourceSettings,
+        {
+            "r_pix": "r_pix",
+            "solver": "solver",
+            "interpolation": "interpolation",
+            "rays": "rays",
+            "n_scales": "n_scales",
+            "size": "size",
+            "offset_x": "offset_x",
+            "offset_y": "offset_y",
+            "tolerance": "tolerance",
+            "norm": "norm",
+            "formulation": "formulation",
+            "threshold": "threshold",
+            "finest_threshold": "finest_threshold",
+            "iterations": "iterations",
+            "reweightings": "reweightings",
+        },
+    ),
+    "SamplerSettings": Record(
+        SamplerSettings,
+        {
+            "walkers": "walkers",
+            "seed": "seed",
+            "moves": "moves",
+            "target_ess": "target_ess",
+            "max_steps": "max_steps",
+        },
+    ),
+    "Origin": Record(
+        Origin,
+        {
+            "path": "path",
+            "text": "text",
+            "data": "data",
+            "checksums": "checksums",
+            "notes": "notes",
+        },
+    ),
+}
+_TAGS = {record.kind: tag for tag, record in SCHEMA.items()}
 
 
 def store_job(job: Job, group: h5py.Group) -> None:
-    """Write every field, but not a second copy of the arrays that a job was built from."""
+    """Write the whole job, but not a second copy of the arrays that it was built from."""
     data = {key: v for key, v in job.origin.data.items() if not isinstance(v, np.ndarray)}
     job = replace(job, origin=replace(job.origin, data=data))
     group["description"] = json.dumps(_encode(job, "job", group))
 
 
 def restore_job(group: h5py.Group) -> Job:
-    """The inverse of `store_job`. Fields that a later release added take their defaults."""
+    """The inverse of `store_job`. Keys that a later release added take their defaults."""
     return _decode(json.loads(group["description"][()]), group)
 
 
 def _encode(value: Any, name: str, group: h5py.Group) -> Any:
-    if is_dataclass(value):
-        items = {f.name: _encode(getattr(value, f.name), f.name, group) for f in fields(value)}
-        return {type(value).__name__: items}
+    if tag := _TAGS.get(type(value)):
+        keys = SCHEMA[tag].attributes.items()
+        return {tag: {key: _encode(getattr(value, held), key, group) for key, held in keys}}
     if isinstance(value, Mapping):
         return {"table": {key: _encode(v, f"{name}.{key}", group) for key, v in value.items()}}
     if isinstance(value, list | tuple):
@@ -56,4 +154,7 @@ def _decode(value: Any, group: h5py.Group) -> Any:
     if tag == "path":
         return Path(content)
     items = {key: _decode(item, group) for key, item in content.items()}
-    return items if tag == "table" else _TYPES[tag](**items)
+    if tag == "table":
+        return items
+    kind, attributes = SCHEMA[tag]
+    return kind(**{attributes[key]: item for key, item in items.items()})
