@@ -27,7 +27,7 @@ def load_dataset(arrays):
 
     cut = slice((len(arrays["psf"]) - PSF_SIDE) // 2, (len(arrays["psf"]) + PSF_SIDE) // 2)
     psf = al.Convolver(plane(arrays["psf"][cut, cut]), normalize=True)
-    dataset = al.Imaging(plane(arrays["image"]), plane(arrays["noise"]), psf)
+    dataset = al.Exposure(plane(arrays["image"]), plane(arrays["noise"]), psf)
     mask = al.Mask2D.circular(dataset.shape_native, MASK_RADIUS, scale)
     dataset = dataset.apply_mask(mask).apply_over_sampling(over_sample_size_pixelization=2)
     return dataset.apply_sparse_operator_cpu()

@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks.measure import timed
 from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.proposal import Gaussian
-from slit_hpc.inference.sampler import Target, empty_trace, extend
-from slit_hpc.io.job_file import load_job
+from slit_hpc.inference.sampling.proposal import Gaussian
+from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Component, Job
 

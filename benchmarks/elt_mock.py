@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from scipy.special import j1
 
-from slit_hpc.inference.parameters import ParameterSpace
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import trace
 from slit_hpc.simulation.camera import Camera, blurred

@@ -9,13 +9,13 @@ import scipy.fft
 from benchmarks.cases import Cases, with_starlet_lens
 from benchmarks.measure import Table, timed, typical_seconds
 from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
-from slit_hpc.inference.forward import ForwardModel
-from slit_hpc.inference.pilot import without_fit
+from slit_hpc.inference.fitting.pilot import without_fit
+from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inversion.imaging import Imaging
-from slit_hpc.inversion.threshold_kernels import shrink_details
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.threshold.proximal import shrink_details
+from slit_hpc.kernels.lanes import aligned
 from slit_hpc.model.job import Job
-from slit_hpc.operators.lanes import aligned
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.pyramid import Pyramid
 from slit_hpc.profiles.lens import trace
@@ -36,7 +36,7 @@ def operations(cases: Cases) -> Table:
         np.ones(lensing.source_shape, np.float32),
         np.ones(theirs.sourcePlane.grid_size),
     )
-    image = model.imaging.white_data
+    image = model.exposure.white_data
     seconds = {
         "Build F": (
             typical_seconds(model.problem, theta),
@@ -73,8 +73,8 @@ def kernels(cases: Cases) -> Table:
     """The hot kernels at the sizes of paper_single at r_pix 3."""
     posterior = cases.sampled("paper_single", 3).posterior
     model = _model(posterior)
-    lensing, psf = model.problem(posterior.start).lensing, model.imaging.psf
-    image, shape, rays = model.imaging.white_data, lensing.source_shape, model.rays.x.size
+    lensing, psf = model.problem(posterior.start).lensing, model.exposure.psf
+    image, shape, rays = model.exposure.white_data, lensing.source_shape, model.rays.x.size
     planes, weights = (aligned(np.ones((n, *shape)), np.float32) for n in (4, N_SCALES))
     source, pyramid, sweeps = planes[0], Pyramid(shape, N_SCALES), N_SCALES - 1
     sampled = pyramid.sample(weights)
@@ -118,11 +118,11 @@ def kernels(cases: Cases) -> Table:
 
 
 def _unfitted(job: Job) -> Posterior:
-    return Posterior(job, 2, without_fit(job, Imaging(job.observation), 2))
+    return Posterior(job, 2, without_fit(job, Exposure(job.observation), 2))
 
 
 def _model(posterior: Posterior) -> ForwardModel:
-    return ForwardModel(posterior.job, Imaging(posterior.job.observation), posterior.pilot.layout)
+    return ForwardModel(posterior.job, Exposure(posterior.job.observation), posterior.pilot.layout)
 
 
 def _copy_floor(traffic: int, resident: int | None = None) -> tuple[str, float]:

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.io.chain_file import read_chain
+from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.lock import active_writer
 
 MPIEXEC = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2"]

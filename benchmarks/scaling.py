@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 
 import slit_hpc
-from slit_hpc.inference.proposal import Gaussian
-from slit_hpc.inference.walkers import default_walkers
+from slit_hpc.inference.sampling.proposal import Gaussian
+from slit_hpc.inference.sampling.walkers import default_walkers
 from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.mpi import MpiLinks
 from slit_hpc.parallel.pool import Share
@@ -42,7 +42,7 @@ class Sleeper:
 
 def time_steps(evaluate, shape, walkers, steps, warm_up=1):
     """Wall and CPU seconds for a step of the real sampler, on this process."""
-    from slit_hpc.inference.sampler import Target, empty_trace, extend
+    from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
 
     chain = extend(empty_trace(walkers, len(shape[1]), 0), Target(evaluate, *shape))
     list(islice(chain, warm_up))
@@ -128,7 +128,7 @@ def proposal_costs(posterior):
 
 def project(ranks, walkers, costs, distances, per_task, per_message):
     """The efficiency of steps that are 80% independence moves and 20% pairs of half steps."""
-    from slit_hpc.inference.sampler import interleaved
+    from slit_hpc.inference.sampling.sampler import interleaved
 
     rng, fan_out = np.random.default_rng(0), MpiLinks.fan_out
     messages, below = 0, ranks - 1

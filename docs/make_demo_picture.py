@@ -6,9 +6,9 @@ import sys
 from PIL import Image
 
 from slit_hpc.api import load_results
-from slit_hpc.reporting.pictures import draw_image_plane, draw_source_plane
-from slit_hpc.reporting.sky_panel import panel_figure
-from slit_hpc.reporting.style import styled
+from slit_hpc.results.report.sky_figures import draw_image_plane, draw_source_plane
+from slit_hpc.results.report.sky_panel import panel_figure
+from slit_hpc.results.report.style import styled
 
 results = load_results(sys.argv[1])
 with styled():

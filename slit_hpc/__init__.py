@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from slit_hpc.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from slit_hpc.api import (
         Results,
@@ -14,13 +16,13 @@ if TYPE_CHECKING:
         sample_posterior,
         write_report,
     )
-    from slit_hpc.bridge import from_lenstronomy, to_lenstronomy
     from slit_hpc.errors import InputError, SolveError
     from slit_hpc.inference.posterior import Posterior
-    from slit_hpc.io.job_file import load_job
+    from slit_hpc.io.jobfile.reader import load_job
+    from slit_hpc.io.lenstronomy.incoming import from_lenstronomy
     from slit_hpc.profiles.registry import register_mass_profile
+    from slit_hpc.results.exports.lenstronomy import to_lenstronomy
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Posterior",
@@ -45,10 +47,10 @@ _HOMES = {
     "InputError": "errors",
     "Posterior": "inference.posterior",
     "SolveError": "errors",
-    "from_lenstronomy": "bridge",
-    "load_job": "io.job_file",
+    "from_lenstronomy": "io.lenstronomy.incoming",
+    "load_job": "io.jobfile.reader",
     "register_mass_profile": "profiles.registry",
-    "to_lenstronomy": "bridge",
+    "to_lenstronomy": "results.exports.lenstronomy",
 }
 
 

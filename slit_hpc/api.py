@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from slit_hpc.inference import posterior
-from slit_hpc.inference.run import sample_job
-from slit_hpc.io.job_arrays import job_from_arrays
+from slit_hpc.inference.sampling.run import sample_job
+from slit_hpc.io.jobfile.from_arrays import job_from_arrays
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.reporting.exports import export_results
-from slit_hpc.reporting.results import Results
+from slit_hpc.results.exports.formats import export_results
+from slit_hpc.results.run_results import Results
 from slit_hpc.simulation.demo import demo_job
 
 __all__ = [

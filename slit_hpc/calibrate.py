@@ -42,11 +42,11 @@ def run(args: argparse.Namespace) -> Output | None:
     with open_pool(args.processes) as pool:
         if pool.is_worker():
             return None
-        from slit_hpc.calibration.folder import Folder
-        from slit_hpc.calibration.plan import Plan
-        from slit_hpc.calibration.run import calibrate_on
-        from slit_hpc.calibration.summary import as_text
-        from slit_hpc.io.job_file import load_job
+        from slit_hpc.io.jobfile.reader import load_job
+        from slit_hpc.workflows.calibration.folder import Folder
+        from slit_hpc.workflows.calibration.plan import Plan
+        from slit_hpc.workflows.calibration.run import calibrate_on
+        from slit_hpc.workflows.calibration.summary import as_text
 
         plan = Plan(
             recipe=recipe_from(args),

@@ -11,8 +11,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.io.job_file import load_job
-    from slit_hpc.starter.checkup import check_job
+    from slit_hpc.io.jobfile.reader import load_job
+    from slit_hpc.workflows.starter.checkup import check_job
 
     return Output(*check_job(load_job(args.job), timed=not args.quick))
 

@@ -16,8 +16,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-from slit_hpc import __version__
 from slit_hpc.errors import SlitError, Stopped
+from slit_hpc.version import __version__
 
 COMMANDS = {
     "init": "write a starter job from an image and a PSF",

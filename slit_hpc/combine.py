@@ -14,8 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.inference.combination import combine_run, write_posterior
-    from slit_hpc.inference.run_tables import chains_table, combination_data, parameters_table
+    from slit_hpc.results.combination import combine_run, write_posterior
+    from slit_hpc.results.run_tables import chains_table, combination_data, parameters_table
 
     result = combine_run(args.folder)
     path = args.folder / "posterior.h5"

@@ -15,8 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.reporting.exports import export_results
-    from slit_hpc.reporting.results import Results
+    from slit_hpc.results.exports.formats import export_results
+    from slit_hpc.results.run_results import Results
 
     results = Results.load(args.folder)
     paths = export_results(results, args.format, args.out)

@@ -53,10 +53,10 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.errors import InputError
     from slit_hpc.io.job_writer import write_job
     from slit_hpc.io.output_file import check_new
-    from slit_hpc.reporting.orientation import x_is_east
-    from slit_hpc.starter.first_job import first_job, measure_noise
-    from slit_hpc.starter.preview import draw_preview
-    from slit_hpc.starter.scene import read_scene
+    from slit_hpc.results.orientation import x_is_east
+    from slit_hpc.workflows.starter.first_job import first_job, measure_noise
+    from slit_hpc.workflows.starter.first_look import read_scene
+    from slit_hpc.workflows.starter.preview import draw_preview
 
     path = args.out if args.out.suffix and not args.out.is_dir() else args.out / "job.toml"
     if path.suffix.lower() != ".toml":

@@ -18,12 +18,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.inference.findings import filled_prior, poor_fit
     from slit_hpc.inference.posterior import Posterior
-    from slit_hpc.io.job_file import load_job
     from slit_hpc.io.job_writer import write_job
+    from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.io.output_file import check_new
-    from slit_hpc.operators.threads import use_threads
+    from slit_hpc.kernels.threads import use_threads
+    from slit_hpc.results.findings import filled_prior, poor_fit
 
     job = load_job(args.job)
     r_pix = args.r_pix or job.source.middle_r_pix

@@ -14,9 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.inference.posterior import reconstruct
-    from slit_hpc.io.job_file import load_job
-    from slit_hpc.io.reconstruction_file import check_output, write_reconstruction
-    from slit_hpc.operators.threads import use_threads
+    from slit_hpc.io.fits.reconstruction_file import check_output, write_reconstruction
+    from slit_hpc.io.jobfile.reader import load_job
+    from slit_hpc.kernels.threads import use_threads
 
     job = load_job(args.job)
     r_pix = args.r_pix or job.source.middle_r_pix

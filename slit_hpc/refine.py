@@ -6,7 +6,7 @@ from pathlib import Path
 
 from slit_hpc.arguments import add_single_solve_arguments, number, whole_number
 from slit_hpc.cli import Output, run_command
-from slit_hpc.refinement.settings import Settings
+from slit_hpc.workflows.refinement.settings import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,11 +23,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.io.job_file import load_job
     from slit_hpc.io.job_writer import write_job
+    from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.io.output_file import check_new
-    from slit_hpc.operators.threads import use_threads
-    from slit_hpc.refinement.hybrid import refine
+    from slit_hpc.kernels.threads import use_threads
+    from slit_hpc.workflows.refinement.hybrid import refine
 
     job = load_job(args.job)
     check_new(args.out)

@@ -17,10 +17,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.reporting.build import write_report
-    from slit_hpc.reporting.results import Results
-    from slit_hpc.reporting.table import as_text
-    from slit_hpc.reporting.verdict import judge
+    from slit_hpc.results.report.build import write_report
+    from slit_hpc.results.run_results import Results
+    from slit_hpc.results.table import as_text
+    from slit_hpc.results.verdict import judge
 
     results = Results.load(args.folder, args.draws)
     page, verdict = write_report(results, args.out), judge(results)

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> Output | None:
     with open_pool(args.processes) as pool:
         if pool.is_worker():
             return None
-        from slit_hpc.inference.request import Request
+        from slit_hpc.inference.sampling.request import Request
 
         with pool.stop.interruptible():
             job = _load(args.job)
@@ -52,8 +52,8 @@ def run(args: argparse.Namespace) -> Output | None:
             request.check()
             r_pix = list(request.resolutions())
             return Output(f"ready to sample r_pix {r_pix} into {args.out}", {"r_pix": r_pix})
-        from slit_hpc.inference.run import sample_on
-        from slit_hpc.inference.run_tables import chain_facts, chains_table
+        from slit_hpc.inference.sampling.run import sample_on
+        from slit_hpc.results.run_tables import chain_facts, chains_table
 
         chains = [chain_facts(chain) for chain in sample_on(pool, request)]
     converged = all(facts["converged"] for facts in chains)
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> Output | None:
 
 def _load(path: Path | None) -> "Job":
     if path is not None:
-        from slit_hpc.io.job_file import load_job
+        from slit_hpc.io.jobfile.reader import load_job
 
         return load_job(path)
     from slit_hpc.simulation.demo import demo_job

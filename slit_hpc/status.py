@@ -11,7 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.inference.run_tables import chains_table, run_status
+    from slit_hpc.results.run_tables import chains_table, run_status
 
     chains = run_status(args.folder)
     converged = all(facts["converged"] for facts in chains)

@@ -11,9 +11,10 @@ from functools import cache
 import emcee
 import numpy as np
 
-from slit_hpc.inference.sampler import empty_trace
-from slit_hpc.io.chain_file import Chain, chain_path, read_chain, write_chain
+from slit_hpc.inference.sampling.sampler import empty_trace
+from slit_hpc.io.chain_store.chain_file import chain_path, read_chain, write_chain
 from slit_hpc.io.job_writer import save_job
+from slit_hpc.model.chain import Chain
 from slit_hpc.simulation.suite import make_mock
 
 FREE = ("mass0.theta_E", "mass0.e1", "mass0.center_x")

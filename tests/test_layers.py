@@ -15,14 +15,17 @@ PACKAGE = Path(slit_hpc.__file__).parent
 
 # From the bottom up. A part may import from earlier rows only.
 LAYERS = [
-    {"errors", "compiled", "arguments"},
+    {"errors", "version", "arguments"},
     {"model"},
-    {"profiles", "operators", "preparation"},
-    {"inversion", "io", "parallel"},
+    {"kernels"},
+    {"profiles", "operators"},
+    {"inversion"},
+    {"io"},
+    {"parallel", "simulation"},
     {"inference"},
-    {"simulation", "starter"},
-    {"reporting", "refinement", "bridge"},
-    {"calibration", "api"},
+    {"results"},
+    {"workflows"},
+    {"api"},
     {"cli"},
     {*COMMANDS, "__main__", "__init__"},
 ]
@@ -101,6 +104,6 @@ def test_one_module_owns_a_library_that_may_be_missing(library, user):
 
 
 def test_a_worker_loads_neither_the_sampler_nor_the_file_libraries():
-    code = "import sys, slit_hpc.sample, slit_hpc.inference.resident; print(*sys.modules)"
+    code = "import sys, slit_hpc.sample, slit_hpc.inference.sampling.resident; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "numba" in loaded and not loaded & {"emcee", "h5py", "astropy", "matplotlib"}

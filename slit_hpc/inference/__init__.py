@@ -1,1 +1,1 @@
-"""Parameters, the pilot fit, the likelihood, sampling and the combination of chains."""
+"""From a job to its posterior: the likelihood, the best fit and the chains."""

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from threadpoolctl import threadpool_limits
 
 from slit_hpc.errors import InputError, SolveError
-from slit_hpc.inference import pilot as pilot_fit
-from slit_hpc.inference.forward import ForwardModel
-from slit_hpc.inference.freezing import picture_tolerance
-from slit_hpc.inference.likelihood import thaw
-from slit_hpc.inference.pictures import assemble
-from slit_hpc.inference.pilot_state import PilotState
-from slit_hpc.inversion.imaging import Imaging
-from slit_hpc.io.limits import check_source_grid
+from slit_hpc.inference.fitting import pilot as pilot_fit
+from slit_hpc.inference.fitting.adaptation import picture_tolerance
+from slit_hpc.inference.likelihood.assembly import assemble
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.frozen import thaw
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
+from slit_hpc.model.limits import check_source_grid
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.registry import load_plugins
 
@@ -34,18 +34,18 @@ class Posterior:
     """
 
     def __init__(self, job: Job, r_pix: float = 3, pilot: PilotState | None = None) -> None:
-        imaging = _prepare(job, r_pix)
+        exposure = _prepare(job, r_pix)
         if pilot is None:
             with threadpool_limits(1):  # sums must not depend on the number of threads
-                pilot = pilot_fit.fit(job, imaging, r_pix)
+                pilot = pilot_fit.fit(job, exposure, r_pix)
         self.job, self.r_pix, self.pilot = job, r_pix, pilot
-        self._build(imaging)
+        self._build(exposure)
         self.space = self._model.space
         self.names: list[str] = list(self.space.names)
 
-    def _build(self, imaging: Imaging) -> None:
-        self._model = ForwardModel(self.job, imaging, self.pilot.layout)
-        self._likelihood = thaw(self.pilot.solver, self.job.source, imaging.dtype)
+    def _build(self, exposure: Exposure) -> None:
+        self._model = ForwardModel(self.job, exposure, self.pilot.layout)
+        self._likelihood = thaw(self.pilot.solver, self.job.source, exposure.dtype)
 
     def __reduce__(self) -> tuple[type, tuple[Job, float, PilotState]]:
         return type(self), (self.job, self.r_pix, self.pilot)
@@ -77,7 +77,7 @@ class Posterior:
         """The log-posterior at another precision, to check the usual one against."""
         other = copy.copy(self)
         other.job = replace(self.job, source=replace(self.job.source, tolerance=tolerance))
-        other._build(Imaging(self.job.observation, dtype))
+        other._build(Exposure(self.job.observation, dtype))
         return other(theta)
 
     def reconstruct(self, theta: ArrayLike | None = None) -> Reconstruction:
@@ -95,11 +95,11 @@ class Posterior:
 
 def reconstruct(job: Job, r_pix: float) -> Reconstruction:
     """One solve at the job's own values."""
-    imaging = _prepare(job, r_pix)
-    state = pilot_fit.without_fit(job, imaging, r_pix)
-    scene = ForwardModel(job, imaging, state.layout).scene(state.theta)
+    exposure = _prepare(job, r_pix)
+    state = pilot_fit.without_fit(job, exposure, r_pix)
+    scene = ForwardModel(job, exposure, state.layout).scene(state.theta)
     settings = replace(job.source, tolerance=picture_tolerance(job))
-    likelihood = thaw(state.solver, settings, imaging.dtype)
+    likelihood = thaw(state.solver, settings, exposure.dtype)
     return assemble(scene, likelihood.picture(scene.problem, state.theta))
 
 
@@ -112,8 +112,8 @@ class Preview(NamedTuple):
 
 def preview(job: Job, r_pix: float) -> Preview:
     """Time proposals around the job's values, with no fit."""
-    imaging = _prepare(job, r_pix)
-    state = pilot_fit.without_fit(job, imaging, r_pix, errors=True)
+    exposure = _prepare(job, r_pix)
+    state = pilot_fit.without_fit(job, exposure, r_pix, errors=True)
     posterior = Posterior(job, r_pix, state)
     rng, space = np.random.default_rng(0), posterior.space
     draws = (
@@ -128,9 +128,9 @@ def preview(job: Job, r_pix: float) -> Preview:
     return Preview(state.layout.grid, float(np.median(seconds[1:])))
 
 
-def _prepare(job: Job, r_pix: float) -> Imaging:
+def _prepare(job: Job, r_pix: float) -> Exposure:
     if not (isinstance(r_pix, int | float | np.number) and 1 <= float(r_pix) < math.inf):
         raise InputError(f"r_pix = {r_pix!r} is not allowed; it must be a number >= 1")
     check_source_grid(job, r_pix)
     load_plugins(job.plugins)
-    return Imaging(job.observation)
+    return Exposure(job.observation)

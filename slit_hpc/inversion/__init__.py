@@ -1,1 +1,1 @@
-"""Noise levels, weights and source solvers for one fixed lens."""
+"""The linear problem of one fixed lens, and its solvers."""

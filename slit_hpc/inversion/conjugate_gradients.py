@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numba import uint64
 
-from slit_hpc.compiled import kernel
 from slit_hpc.errors import SolveError
+from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
 Operator = Callable[[Array], Array]

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc.inversion.conjugate_gradients import descend
-from slit_hpc.inversion.problem import Problem, Solution
-from slit_hpc.inversion.reweighted import LENS_LIGHT, SOURCE, ReweightedSolver
-from slit_hpc.inversion.weights import Weights, local_mean
+from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE, ReweightedSolver
+from slit_hpc.inversion.starlet_prior import Weights, local_mean
+from slit_hpc.inversion.system import Problem, Solution
 from slit_hpc.model.arrays import Array
 
 _ROUNDS = 6
@@ -19,7 +19,7 @@ def non_negative(solver: ReweightedSolver, problem: Problem, solution: Solution)
     if SOURCE not in solver.weights:
         return solution
     x = solver.pack({SOURCE: solution.source, LENS_LIGHT: solution.lens_light})
-    allowed = _HARMLESS * problem.imaging.mask.sum()
+    allowed = _HARMLESS * problem.exposure.mask.sum()
     for _ in range(_ROUNDS):
         before, after = (
             np.square(solver.residual(problem, v)).sum() for v in (x, _clip(solver, x))

@@ -1,1 +1,1 @@
-"""Job files, FITS files, chain files and exports."""
+"""Every file that is read or stored."""

@@ -10,13 +10,13 @@ import numpy as np
 from astropy.io import fits
 
 from slit_hpc.errors import InputError
-from slit_hpc.io import toml_file
-from slit_hpc.io.fits_file import EXTENSIONS
-from slit_hpc.io.job_file import FORMAT_VERSION
+from slit_hpc.io.fits.images import EXTENSIONS
+from slit_hpc.io.fits.wcs import grid_header
+from slit_hpc.io.jobfile import toml_file
+from slit_hpc.io.jobfile.priors import parameter_entry
+from slit_hpc.io.jobfile.reader import FORMAT_VERSION
+from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.io.priors import parameter_entry
-from slit_hpc.io.settings import idle_keys
-from slit_hpc.io.wcs import grid_header
 from slit_hpc.model.job import GROUPS, Job, Origin
 
 Comments = Mapping[str, str]

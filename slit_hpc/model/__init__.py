@@ -1,1 +1,1 @@
-"""Immutable descriptions of a job and of its results, shared by every other layer."""
+"""Immutable values, shared by every later layer: jobs, observations, parameters and chains."""

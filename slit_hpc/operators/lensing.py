@@ -6,11 +6,11 @@ import numpy as np
 from numba import uint64
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import inlined, kernel
+from slit_hpc.kernels.compiled import inlined, kernel
+from slit_hpc.kernels.squares import load_four, load_square, store_square, total
+from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.rays import Rays
-from slit_hpc.operators.squares import load_four, load_square, store_square, total
-from slit_hpc.operators.threads import in_bands
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -42,14 +42,14 @@ class Lensing:
         self._weights = np.empty(4 * column.size, dtype)
         nearest = {"bilinear": False, "nearest": True}[interpolation]
         arguments = column, row, rays.weight, *source_shape, nearest, self._corner, self._weights
-        in_bands(_locate, column.size, column.size, *arguments)
+        in_strips(_locate, column.size, column.size, *arguments)
 
     def forward(self, source: Array) -> Array:
         """F s."""
         image = np.empty(self.rays.shape, self.dtype)
         flat = np.ascontiguousarray(source, self.dtype).reshape(-1)
         table = self.rays.starts, self._corner, self._weights, self.source_shape[1]
-        in_bands(_gather, image.size, self._corner.size, *table, flat, image.reshape(-1))
+        in_strips(_gather, image.size, self._corner.size, *table, flat, image.reshape(-1))
         return image
 
     def adjoint(self, image: Array) -> Array:
@@ -62,7 +62,7 @@ class Lensing:
         """Add Fᵀ y to the C-contiguous array `source`."""
         flat = np.ascontiguousarray(image, self.dtype).reshape(-1)
         (height, width), table = self.source_shape, (self.rays.pixel, self._corner, self._weights)
-        in_bands(_scatter, height, self._corner.size, table, width, flat, source.reshape(-1))
+        in_strips(_scatter, height, self._corner.size, table, width, flat, source.reshape(-1))
 
     def to_sparse(self) -> "csr_array":
         """F as a matrix from flat source pixels to flat image pixels."""

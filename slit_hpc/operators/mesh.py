@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint64
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 

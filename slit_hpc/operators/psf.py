@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+from slit_hpc.kernels.fourier import fast_length
+from slit_hpc.kernels.fourier_filter import FourierFilter
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.fourier import fast_length
-from slit_hpc.operators.fourier_filter import FourierFilter
 
 
 class Convolution:

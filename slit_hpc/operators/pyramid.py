@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import inlined, kernel
+from slit_hpc.kernels.compiled import inlined, kernel
+from slit_hpc.kernels.lanes import LANES, evens, load, spaced, store, zeros
+from slit_hpc.kernels.spline import new_line, smooth_across, smooth_down
+from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.lanes import LANES, evens, load, spaced, store, zeros
-from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
-from slit_hpc.operators.threads import in_bands
 
 
 class _Level(NamedTuple):
@@ -53,12 +53,12 @@ class Pyramid:
         levels, last = self._levels, len(self._levels) - 1
         for j, (_, width, plane, detail) in enumerate(levels[:last]):
             planes = plane if j else image, weights[j], detail, levels[j + 1].image
-            in_bands(_descend, len(plane), plane.size, j, width, *planes)
+            in_strips(_descend, len(plane), plane.size, j, width, *planes)
         _turn(last, levels[last].image, weights[last], levels[last - 1].detail)
         for j in reversed(range(last)):
             _, width, plane, detail = levels[j]
             planes = detail, levels[j + 1].image, plane if j else out, levels[j - 1].detail
-            in_bands(_ascend, len(plane), plane.size, j, width, *planes)
+            in_strips(_ascend, len(plane), plane.size, j, width, *planes)
 
 
 @kernel

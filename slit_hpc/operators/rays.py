@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import uint64
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 

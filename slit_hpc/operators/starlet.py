@@ -10,11 +10,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
+from slit_hpc.kernels.lanes import LANES, store, zeros
+from slit_hpc.kernels.spline import new_line, smooth_across, smooth_down
+from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.lanes import LANES, store, zeros
-from slit_hpc.operators.spline import new_line, smooth_across, smooth_down
-from slit_hpc.operators.threads import in_bands
 
 
 class Starlet:
@@ -53,12 +53,12 @@ class Starlet:
 def smooth(image: Array, scale: int, out: Array | None = None) -> Array:
     """B_j applied to a C-contiguous image, for j = `scale`. `out` must be another array."""
     out = np.empty_like(image) if out is None else out
-    in_bands(_smooth, image.shape[0], image.size, image, 1 << scale, out)
+    in_strips(_smooth, image.shape[0], image.size, image, 1 << scale, out)
     return out
 
 
 @cache
-def band_overlaps(n_scales: int) -> tuple[Array, Array]:
+def scale_overlaps(n_scales: int) -> tuple[Array, Array]:
     """‖φ_j‖² and ‖Φ_k φ_j‖² (as [j, k]), where φ_j is the kernel of scale j, far from edges."""
     k = np.pi * np.linspace(0, 1, 257) ** 4  # dense near 0, where the coarse scales live
     step = np.diff(k) / np.pi

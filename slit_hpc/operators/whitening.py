@@ -4,8 +4,8 @@ import numpy as np
 from numba import uint64
 from numpy.typing import DTypeLike
 
-from slit_hpc.compiled import kernel
 from slit_hpc.errors import InputError
+from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
 _REACH = 3.7  # pixels: 22 earlier neighbours

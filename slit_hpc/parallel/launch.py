@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, NoReturn
 from slit_hpc.arguments import whole_number
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.parallel import slurm
+from slit_hpc.parallel.crash_report import CrashReporter
 from slit_hpc.parallel.mpi import MpiLinks
 from slit_hpc.parallel.processes import ProcessLinks, WorkerLink
 from slit_hpc.parallel.stop import StopRequest, stop_after
 from slit_hpc.parallel.tasks import Runner
-from slit_hpc.parallel.witness import Witness
 
 if TYPE_CHECKING:
     from slit_hpc.parallel.pool import Links, Pool
@@ -55,13 +55,13 @@ def open_pool(processes: int = 1) -> Iterator["Pool"]:
     with ExitStack() as stack:
         stop = stack.enter_context(StopRequest().listening())
         launched = _launched_ranks()
-        witness = Witness(_command_to_end_job() if launched > 1 else ())
-        stack.callback(witness.dismiss)
+        reporter = CrashReporter(_command_to_end_job() if launched > 1 else ())
+        stack.callback(reporter.dismiss)
         stack.enter_context(_one_thread())
         from slit_hpc.parallel.pool import Pool
 
         links = _connect(launched, processes)
-        pool = Pool(links, Runner(links.rank, stop, witness))
+        pool = Pool(links, Runner(links.rank, stop, reporter))
         if pool.is_worker():
             _serve(pool)
             yield pool
@@ -132,9 +132,9 @@ def _serve_locally(link: WorkerLink) -> None:
     from slit_hpc.parallel.pool import Pool
 
     with StopRequest().listening() as stop:
-        witness = Witness()
-        _serve(Pool(link, Runner(link.rank, stop, witness)))
-        witness.dismiss()
+        reporter = CrashReporter()
+        _serve(Pool(link, Runner(link.rank, stop, reporter)))
+        reporter.dismiss()
 
 
 @contextmanager

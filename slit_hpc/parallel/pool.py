@@ -125,7 +125,7 @@ class Pool(BasePool):
 
     def abort(self, error: BaseException) -> None:
         """End all ranks at once."""
-        self._runner.witness.dismiss()
+        self._runner.reporter.dismiss()
         self._links.abort(error)
 
     def _accept(self, outcome: list[Any] | Failure) -> list[Any]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from slit_hpc.errors import SlitError
+from slit_hpc.parallel.crash_report import CrashReporter
 from slit_hpc.parallel.stop import StopRequest
-from slit_hpc.parallel.witness import Witness
 
 Function = Callable[[Any], Any]
 
@@ -56,7 +56,7 @@ class Runner:
 
     rank: int
     stop: StopRequest
-    witness: Witness
+    reporter: CrashReporter
 
     def run(self, function: Function, tasks: Sequence[Any]) -> list[Any] | Failure:
         """The result of every task, or the first failure."""
@@ -65,12 +65,12 @@ class Runner:
             with self.stop.interruptible():
                 for task in tasks:
                     label = _describe(function, task)
-                    self.witness.note(f"error: rank {self.rank} died during {label}")
+                    self.reporter.note(f"error: rank {self.rank} died during {label}")
                     results.append(function(task))
         except (Exception, SystemExit) as error:
             return self._failure(error, label)
         finally:
-            self.witness.note("")
+            self.reporter.note("")
         return results
 
     def _failure(self, error: BaseException, label: str) -> Failure:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
 _FLATTEST = 0.99  # the corners of a prior box in (e1, e2) can lie beyond |e| = 1

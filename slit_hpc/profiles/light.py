@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
+from slit_hpc.kernels.elementary import exp, power
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles.elementary import exp, power
 from slit_hpc.profiles.ellipse import ellipse, radius_squared
 from slit_hpc.profiles.registry import ELLIPTICITY, POSITIVE, Profile, add, profile
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.profiles import power_law
 from slit_hpc.profiles.ellipse import ellipse

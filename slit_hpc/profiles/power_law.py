@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from slit_hpc.compiled import kernel
+from slit_hpc.kernels.compiled import kernel
+from slit_hpc.kernels.elementary import power
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles.elementary import power
 from slit_hpc.profiles.ellipse import Ellipse, circularised
 
 _TRUNCATION = 1e-14  # the series gains a term at a time, and finite differences must not see it

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from slit_hpc.inference.parameters import Setting
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job, SourceSettings
+from slit_hpc.model.parameters import Setting
 from slit_hpc.simulation.camera import CAMERAS
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.galaxies import galaxy

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.io.wcs import grid_header
 from slit_hpc.simulation.mock import Mock
 
 FORMAT_VERSION = 1

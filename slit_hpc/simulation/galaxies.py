@@ -9,7 +9,7 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits_file import FitsName, open_plane
+from slit_hpc.io.fits.images import FitsName, open_image
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.picture import Picture
@@ -31,7 +31,7 @@ def galaxy(kind: str, rng: Generator) -> Picture:
 def read_galaxy(path: str) -> Picture:
     """The stamp's rim is faded, so that the source has no square edge."""
     try:
-        with open_plane(FitsName.parse(path, Path()), "image") as plane:
+        with open_image(FitsName.parse(path, Path()), "image") as plane:
             values = np.nan_to_num(plane.read(), posinf=0.0).clip(min=0)
     except InputError as error:
         raise InputError(f"galaxy {path}: {error}") from None

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.parameters import Setting
+from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles.ellipse import ellipticity
 from slit_hpc.profiles.lens import image_positions
 

@@ -8,11 +8,11 @@ from numpy.random import Generator
 from scipy.optimize import brentq
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.parameters import ParameterSpace, Setting
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import image_positions, trace
 from slit_hpc.profiles.registry import lookup

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from slit_hpc.inference.parameters import Setting
 from slit_hpc.model.job import Component, Free, Parameter
+from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles.registry import lookup
 
 _HALF_WIDTHS = {  # of the uniform priors; other parameters stay fixed

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.limits import check_image_size
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.limits import check_image_size
 from slit_hpc.simulation.camera import CAMERAS, drizzle_correlation
 from slit_hpc.simulation.choices import CHOICES, SUITE_SOURCES, Recipe
 from slit_hpc.simulation.galaxies import galaxy

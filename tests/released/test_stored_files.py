@@ -15,9 +15,9 @@ import pytest
 from astropy.io import fits
 
 import slit_hpc
-from slit_hpc.inference.resident import ResidentPosterior
-from slit_hpc.io.chain_file import read_chain
-from slit_hpc.io.job_record import SCHEMA, restore_job, store_job
+from slit_hpc.inference.sampling.resident import ResidentPosterior
+from slit_hpc.io.chain_store.chain_file import read_chain
+from slit_hpc.io.chain_store.job_record import SCHEMA, restore_job, store_job
 
 STORED = Path(__file__).parent.parent / "data" / "format_1"
 CASES = [

@@ -1,0 +1,1 @@
+"""The pilot fit: the search, the best fit and its Laplace errors."""

@@ -1,0 +1,47 @@
+"""A first source for a large image, from the same image on larger pixels."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.least_squares import SOURCE
+from slit_hpc.inversion.reweighting import adapt, back_projected
+from slit_hpc.inversion.starlet_prior import default_scales
+from slit_hpc.inversion.system import Problem
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.binning import binned, can_bin
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.operators.lensing import Lensing
+from slit_hpc.operators.mesh import Mesh
+from slit_hpc.operators.rays import Rays
+from slit_hpc.operators.starlet import smooth
+from slit_hpc.profiles.lens import trace
+
+MANY_PIXELS = 250_000  # fitted ones, beyond which the first loops are run on a binned image
+_LOOPS = 3
+
+
+def coarse_source(model: ForwardModel, arcs: Array, r_pix: float) -> Array | None:
+    """The source behind `arcs` on the model's grid, or None if the mask does not bear binning."""
+    exposure, grid = model.exposure, model.layout.grid
+    factor = math.ceil(math.sqrt(2 * exposure.mask.sum() / MANY_PIXELS))
+    shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
+    if not can_bin(exposure.observation.mask, factor) or min(shape) < 16:
+        return None
+    observation = binned(replace(exposure.observation, image=exposure.embed(arcs)), factor)
+    exposure, coarse = Exposure(observation), PixelGrid(shape, factor * grid.matrix, grid.centre)
+    rays = Rays.regular(exposure.grid, exposure.support)
+    beta = trace(model.space.values(model.layout.theta).mass, rays.x, rays.y)
+    column, row = Mesh.regular(shape).locate(coarse, *beta, exposure.dtype)
+    problem = Problem(exposure, Lensing(rays, column, row, shape))
+    guess = {SOURCE: back_projected(problem, exposure.image, r_pix)}
+    source = adapt(problem, guess, _LOOPS, scales={SOURCE: default_scales(shape)}).planes[SOURCE]
+    for axis, length in enumerate(grid.shape):
+        first = (factor * shape[axis] - length) // 2
+        source = source.take((first + np.arange(length)) // factor, axis)
+    for level in range(factor.bit_length() - 1):
+        source = smooth(source, level)
+    return source

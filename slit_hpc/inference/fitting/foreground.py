@@ -1,0 +1,41 @@
+"""A first split of the image into foreground and arcs, before any source is known."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.source_grid.layout import plan_fixed
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+
+
+class Foreground(NamedTuple):
+    """Images of the light that is not the arcs'."""
+
+    lens_light: Array
+    point_sources: Array
+
+
+def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
+    """The best fit that has no pixelated plane. Positive amplitudes cannot make a ring."""
+    if not (job.lens_light or job.point_source):
+        return Foreground(*np.zeros((2, *exposure.shape)))
+    job = replace(job, source=replace(job.source, rays=None))
+    scene = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).scene(theta)
+    if (columns := scene.problem.columns) is None:
+        return Foreground(*np.zeros((2, *exposure.shape)))
+    amplitudes = _non_negative(exposure, columns)
+    kinds = (np.char.startswith(scene.labels, group) for group in ("lens_light", "point_source"))
+    return Foreground(*(np.tensordot(amplitudes * kind, columns, 1) for kind in kinds))
+
+
+def _non_negative(exposure: Exposure, columns: Array) -> Array:
+    from scipy.optimize import nnls
+
+    design = np.array([exposure.whitening.forward(column).ravel() for column in columns], float)
+    norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
+    factor, triangle = np.linalg.qr(design.T / norms)
+    return nnls(triangle, exposure.white_data.ravel() @ factor, maxiter=100 * len(norms))[0] / norms

@@ -1,0 +1,82 @@
+"""A first lens, from a source that is one Sérsic blob.
+
+Such a source cannot copy the image, so only a lens that makes the images seen will fit. This is
+what finds compact sources, whose images are too small to guide a pixelated fit from afar.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Component, Free, Job, Parameter, Tied
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.operators.rays import Rays
+from slit_hpc.operators.starlet import smooth
+from slit_hpc.profiles.lens import trace
+
+_KEPT = ("mass", "lens_light")
+_TRUST = 0.5  # width of the pull towards the start, in units of the prior's
+_COMPLEXITY = 20.0  # nats for the blob's seven numbers, each known to about 5%
+
+
+def fit_blob(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tuple[Array, float]:
+    """The best θ found from any row of `starts`, and roughly minus its log-evidence.
+
+    `arcs` is a picture of the lensed light, point sources included.
+    """
+    exposure = Exposure(exposure.observation, np.float64)
+    rays = Rays.regular(exposure.grid, 2 * exposure.support)
+    fits = []
+    for start in starts:
+        trial = _with_blob(job, exposure, start, arcs)
+        trial = AnalyticFit(trial, exposure, rays).improved((*_KEPT, "source_light"), 0.5)
+        fits.append((np.square(AnalyticFit(trial, exposure, rays).residual()).sum(), trial))
+    chi2, best = min(fits, key=lambda fit: fit[0])
+    found = {name: p.value for name, p in best.free().items()}
+    space = ParameterSpace(job)
+    position = {
+        "ra_source": found.pop("source_light0.center_x"),
+        "dec_source": found.pop("source_light0.center_y"),
+    }
+    theta = [
+        found[name] if name.startswith(_KEPT) else position.get(name.split(".")[1], value)
+        for name, value in zip(space.names, starts[0], strict=True)
+    ]
+    return np.clip(theta, space.lower, space.upper), float(chi2) / 2 + _COMPLEXITY
+
+
+def _with_blob(job: Job, exposure: Exposure, theta: Array, arcs: Array) -> Job:
+    """The job's lens and lens light at `theta`, with a blob that covers what the arcs trace to."""
+    space = ParameterSpace(job)
+    values, widths = space.named_values(theta), dict(zip(space.names, space.prior_sd, strict=True))
+    changes: dict[str, Parameter] = {}
+    for name, p in job.parameters():
+        if not name.startswith(_KEPT) or (isinstance(p, Tied) and not p.target.startswith(_KEPT)):
+            changes[name] = values[name]
+        elif isinstance(p, Free):
+            changes[name] = Free(
+                values[name], p.min, p.max, "gaussian", values[name], _TRUST * widths[name]
+            )
+    blob = _blob(exposure, trace(space.values(theta).mass, *exposure.grid.coordinates()), arcs)
+    return replace(job.with_parameters(changes), source_light=(blob,), point_source=())
+
+
+def _blob(exposure: Exposure, beta: tuple[Array, Array], arcs: Array) -> Component:
+    signal = smooth((arcs / exposure.noise * exposure.mask).astype(np.float32), 0)
+    weight = np.maximum(signal - 0.3 * signal.max(), 0) + 1e-20 * exposure.mask
+    x, y = (float(np.average(b, weights=weight)) for b in beta)
+    pixel, field = exposure.grid.pixel_scale, exposure.grid.pixel_scale * max(exposure.shape)
+    scatter = np.average(np.hypot(beta[0] - x, beta[1] - y), weights=weight)
+    return Component(
+        "SERSIC_ELLIPSE",
+        {
+            "R_sersic": Free(float(np.clip(1.5 * scatter, pixel, field / 3)), pixel / 8, field / 2),
+            "n_sersic": Free(1.0, 0.5, 3.0),
+            **{e: Free(0.0, -0.5, 0.5) for e in ("e1", "e2")},
+            "center_x": Free(x, x - field / 4, x + field / 4),
+            "center_y": Free(y, y - field / 4, y + field / 4),
+        },
+    )

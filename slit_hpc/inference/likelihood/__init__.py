@@ -1,0 +1,1 @@
+"""From θ and a frozen pilot state to a number."""

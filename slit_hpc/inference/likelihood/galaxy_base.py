@@ -1,0 +1,61 @@
+"""The smooth base under a pixelated lens galaxy.
+
+Where the source is imaged only once, two free-form planes can trade any amount of broad light.
+Concentric Gaussians carry the galaxy's bulk, so its plane holds only what departs from them.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.operators.starlet import smooth
+
+_GAUSSIANS = 12
+_MOST_PIXELS = 20_000  # in the fit of the shape
+_OUTLIER = 2.0  # in units of the noise: light this far above the galaxy is probably an arc's
+
+
+@lru_cache(maxsize=1)
+def galaxy_base(exposure: Exposure) -> Array:
+    """Images of Gaussians, with the centre and shape of the galaxy nearest the middle."""
+    widths = np.geomspace(0.5, 0.75 * min(exposure.shape), _GAUSSIANS)
+    pixels = np.indices(exposure.shape).reshape(2, -1)
+    basis = _gaussians(pixels, _fitted_shape(exposure, widths), widths)
+    return exposure.psf.forward(basis.reshape(-1, *exposure.shape))
+
+
+def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
+    """`shape` is the centre's row and column, and two components of ellipticity."""
+    (down, across), (a, b) = pixels - shape[:2, None], shape[2:]
+    squared = (1 - a) * across**2 + (1 + a) * down**2 - 2 * b * across * down
+    return np.exp(-np.minimum(squared / (2 * widths[:, None] ** 2), 60))
+
+
+def _fitted_shape(exposure: Exposure, widths: Array) -> Array:
+    from scipy.optimize import least_squares, nnls
+
+    pixels = np.argwhere(exposure.mask)[:: exposure.mask.sum() // _MOST_PIXELS + 1].T
+    image, noise = (v[tuple(pixels)] for v in (exposure.image, exposure.noise))
+    trust = np.ones(image.size)
+
+    def misfit(shape: Array) -> Array:
+        design = (_gaussians(pixels, shape, widths) / noise).T
+        amplitudes = nnls(design * trust[:, None], image / noise * trust, maxiter=1000)[0]
+        return image / noise - design @ amplitudes
+
+    shape = np.array([*_peak(exposure), 0.0, 0.0])
+    reach = np.array([*[min(exposure.shape) / 6] * 2, 0.65, 0.65])
+    bounds = shape - reach, shape + reach
+    for _ in range(4):
+        shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
+        trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _OUTLIER) ** 2)
+    return shape.round(4)  # so that no machine's rounding errors reach the likelihood
+
+
+def _peak(exposure: Exposure) -> tuple[np.intp, ...]:
+    row, column = np.indices(exposure.shape)
+    blurred = smooth(smooth(exposure.image * exposure.mask, 0), 1)
+    middle = np.hypot(row - row.mean(), column - column.mean()) < min(exposure.shape) / 6
+    return np.unravel_index(np.argmax(np.where(middle, blurred, -np.inf)), exposure.shape)

@@ -1,0 +1,1 @@
+"""Moves, runs and convergence."""

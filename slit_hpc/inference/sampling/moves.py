@@ -1,0 +1,123 @@
+"""emcee moves that use what the pilot fit, and then the chain itself, knows of the posterior."""
+
+import math
+from typing import Any
+
+import numpy as np
+from emcee import State
+from emcee.moves import Move
+
+from slit_hpc.inference.sampling.proposal import Gaussian, Mixture
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Trace
+
+INDEPENDENT, DIFFERENTIAL, STRETCH = range(3)  # as the chain file records them
+
+_FIRST_TUNING, _TUNING_GROWTH = 8, 1.4
+_MOST_FITTED = 20_000  # samples
+_STEP_SCALES = np.array([1.0] * 8 + [0.3, 0.1])  # short steps cross rough or curved surfaces
+
+
+class IndependenceMove(Move):
+    """Every walker at once proposes a fresh draw from `density`."""
+
+    def __init__(self, density: Mixture) -> None:
+        self.density = density
+
+    def propose(self, model: Any, state: State) -> tuple[State, Array]:
+        walkers = len(state.coords)
+        proposed = self.density.draw(walkers, model.random)
+        log_q = self.density.log_density(np.concatenate([state.coords, proposed]))
+        log_ratio = log_q[:walkers] - log_q[walkers:]
+        return state, _metropolis(model, state, np.arange(walkers), proposed, log_ratio)
+
+
+class DifferentialMove(Move):
+    """Differential evolution (ter Braak 2006): step along the difference of two other walkers.
+
+    emcee's own DEMove lists every pair of walkers, and loops over walkers in Python; both
+    would hold up the master of a large pool.
+    """
+
+    def propose(self, model: Any, state: State) -> tuple[State, Array]:
+        random, (walkers, n) = model.random, state.coords.shape
+        halves = np.array_split(random.permutation(walkers), 2)
+        accepted = np.zeros(walkers, bool)
+        for moving, resting in (halves, halves[::-1]):
+            count, others = len(moving), len(resting)
+            first = random.randint(others, size=count)
+            second = (first + random.randint(1, others, size=count)) % others
+            scale = _STEP_SCALES[random.randint(len(_STEP_SCALES), size=count)]
+            gamma = scale * 2.38 / math.sqrt(2 * n) * (1 + 0.1 * random.randn(count))
+            difference = state.coords[resting[first]] - state.coords[resting[second]]
+            proposed = state.coords[moving] + gamma[:, None] * difference
+            accepted[moving] = _metropolis(model, state, moving, proposed, 0.0)
+        return state, accepted
+
+
+def _metropolis(
+    model: Any, state: State, moving: Array, proposed: Array, log_ratio: Array | float
+) -> Array:
+    """Accept or reject, where `log_ratio` is log q(old | new) - log q(new | old)."""
+    log_prob = model.log_prob_fn(proposed)
+    gain = log_prob - state.log_prob[moving] + log_ratio
+    accepted = gain > -model.random.standard_exponential(len(moving))
+    state.coords[moving[accepted]] = proposed[accepted]
+    state.log_prob[moving[accepted]] = log_prob[accepted]
+    return accepted
+
+
+class MixedMove(Move):
+    """At each step an independence move or a differential one, tuned on the chain so far.
+
+    Tuning happens at fixed, ever rarer steps, and reads nothing but the stored chain. Between
+    those steps the move is an exact Metropolis-Hastings one, and a resumed run repeats it.
+    """
+
+    def __init__(self, laplace: Gaussian) -> None:
+        self.last = INDEPENDENT
+        self._laplace = laplace
+        self._independent = IndependenceMove(Mixture.about(laplace))
+        self._differential = DifferentialMove()
+        self._share = 0.5  # of independence moves
+        self._next_tuning = _FIRST_TUNING
+
+    def learn(self, trace: Trace) -> None:
+        """Catch up with the last tuning step that `trace` has reached."""
+        end = 0
+        while self._next_tuning <= len(trace.samples):
+            end, self._next_tuning = (
+                self._next_tuning,
+                math.ceil(self._next_tuning * _TUNING_GROWTH),
+            )
+        if end:
+            self._independent.density = _fit_density(self._laplace, trace, end)
+            self._share = _independent_share(trace, end)
+
+    def propose(self, model: Any, state: State) -> tuple[State, Array]:
+        independent = model.random.rand() < self._share
+        self.last = INDEPENDENT if independent else DIFFERENTIAL
+        return (self._independent if independent else self._differential).propose(model, state)
+
+
+def _fit_density(laplace: Gaussian, trace: Trace, end: int) -> Mixture:
+    """Fit the later half of the first `end` steps, less any samples far below the rest."""
+    _, walkers, n = trace.samples.shape
+    rows = slice(end // 2, end, max(1, end // 2 * walkers // _MOST_FITTED))
+    samples, log_prob = trace.samples[rows], trace.log_prob[rows]
+    typical = log_prob > np.median(log_prob) - 10 - 3 * math.sqrt(n)
+    even, odd = (samples[:, i::2][typical[:, i::2]] for i in range(2))
+    return Mixture.fitted(laplace, even, odd)
+
+
+def _independent_share(trace: Trace, end: int) -> float:
+    """Favour the move whose recent steps went further, in units of the posterior's width."""
+    start = max(1, end // 2, end - 200)
+    samples = trace.samples[start - 1 : end]
+    variance = np.maximum(samples.var(axis=(0, 1)), np.finfo(float).tiny)
+    jumps = (np.diff(samples, axis=0) ** 2 / variance).mean(axis=(1, 2))
+    independent = trace.move[start:end] == INDEPENDENT
+    if not independent.any() or independent.all():
+        return 0.8 if independent.any() and jumps.mean() > 0.2 else 0.5
+    far, near = jumps[independent].mean(), jumps[~independent].mean()
+    return float(np.clip(far / max(far + near, 1e-300), 0.15, 0.8))

@@ -1,0 +1,30 @@
+"""The log-posterior that each rank keeps, so that only θ and the result travel.
+
+Workers import no more than this module needs, which spares them emcee, h5py and astropy.
+"""
+
+import math
+from collections.abc import Mapping
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+
+
+class ResidentPosterior:
+    """Built from a stored pilot state. It names the θ of a failure."""
+
+    def __init__(self, job: Job, r_pix: float, pilot: Mapping[str, Array]) -> None:
+        self._posterior = Posterior(job, r_pix, PilotState.from_arrays(dict(pilot)))
+        self._label = "θ = (" + ", ".join(f"{name} = %r" for name in job.free()) + ")"
+
+    def __call__(self, theta: Array) -> float:
+        value = float(self._posterior(theta))
+        if not value < math.inf:
+            raise SolveError(f"the log-posterior is {value}")
+        return value
+
+    def describe(self, theta: Array) -> str:
+        return "the proposal " + self._label % tuple(theta.tolist())

@@ -1,0 +1,153 @@
+"""Sampling a job into a run folder, one chain for each r_pix, and resuming it."""
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
+from slit_hpc.inference.sampling.progress import Progress
+from slit_hpc.inference.sampling.proposal import Gaussian
+from slit_hpc.inference.sampling.request import Request
+from slit_hpc.inference.sampling.resident import ResidentPosterior
+from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.inference.sampling.walkers import default_walkers, warn_if_wasteful
+from slit_hpc.io.atomic import remove_partials
+from slit_hpc.io.chain_store.chain_file import chain_path, package_versions
+from slit_hpc.io.chain_store.checkpoints import Checkpoints
+from slit_hpc.io.lock import WriterLock
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Chain
+from slit_hpc.model.job import Job
+from slit_hpc.parallel.launch import open_pool
+from slit_hpc.parallel.pool import Pool
+
+log = logging.getLogger(__name__)
+
+_LARGEST_DRIFT = 0.05  # nats by which another processor may change a log-posterior
+
+
+def sample_job(
+    job: Job,
+    out: Path | str,
+    *,
+    r_pix: float | None = None,
+    steps: int | None = None,
+    walkers: int | None = None,
+    seed: int | None = None,
+    processes: int = 1,
+) -> list[Chain] | None:
+    """Sample or resume, on the pool that suits this process. MPI workers get None."""
+    with open_pool(processes) as pool:
+        if pool.is_worker():
+            return None
+        return sample_on(pool, Request(job, Path(out), r_pix, steps, walkers, seed))
+
+
+def sample_on(pool: Pool, request: Request) -> list[Chain]:
+    """On the master, run each chain of the request in turn."""
+    request.check()
+    return [_sample_chain(pool, request, r_pix) for r_pix in request.resolutions()]
+
+
+def _sample_chain(pool: Pool, request: Request, r_pix: float) -> Chain:
+    path = chain_path(request.out, r_pix)
+    with WriterLock(path) as lock, closing(Checkpoints(lock, request.interval)) as checkpoints:
+        remove_partials(path)
+        chain = request.stored_chain(r_pix)
+        if chain is None:
+            with pool.stop.interruptible():
+                chain = _new_chain(request, r_pix, pool.size)
+            checkpoints.save(chain)
+        elif request.is_met_by(chain):
+            log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
+            if chain.finished:
+                return chain
+            checkpoints.save(chain := replace(chain, finished=True))
+            return chain
+        else:
+            log.info("r_pix %g: resuming %s at step %d", r_pix, path, chain.steps)
+        warn_if_wasteful(chain.walkers, pool.size)
+        chain = replace(chain, job=request.job, finished=False)
+        return _advance(chain, _target(pool, chain), request, checkpoints)
+
+
+def _new_chain(request: Request, r_pix: float, ranks: int) -> Chain:
+    job = request.job
+    log.info("r_pix %g: finding the best fit", r_pix)
+    posterior = Posterior(job, r_pix)
+    n = len(posterior.names)
+    walkers = request.walkers or job.sampler.walkers or default_walkers(n, ranks)
+    seed = job.sampler.seed if request.seed is None else request.seed
+    log.info("r_pix %g: sampling %d parameters, %d walkers, %d rank(s)", r_pix, n, walkers, ranks)
+    return Chain(
+        path=chain_path(request.out, r_pix),
+        job=job,
+        r_pix=r_pix,
+        seed=seed,
+        moves=job.sampler.moves,
+        pilot=posterior.pilot.to_arrays(),
+        best_fit=posterior.start,
+        covariance=posterior.covariance,
+        edge_brightness=posterior.reconstruct().edge_brightness,
+        versions=package_versions(),
+        trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
+    )
+
+
+def _target(pool: Pool, chain: Chain) -> Target:
+    log_posterior = pool.install(ResidentPosterior, chain.job, chain.r_pix, chain.pilot)
+    evaluate = partial(pool.map, log_posterior)
+    if chain.steps:
+        _check_same_likelihood(chain, evaluate)
+    bounds = np.array([(p.min, p.max) for p in chain.job.free().values()])
+    return Target(evaluate, Gaussian.of(chain.best_fit, chain.covariance), *bounds.T)
+
+
+def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:
+    """The job may be the same while a plugin, or this package, is not."""
+    drift = np.abs(evaluate(chain.samples[-1, :4]) - chain.log_prob[-1, :4]).max()
+    if drift == 0:
+        return
+    now = package_versions()
+    causes = [
+        f"{k} was {v} and is {now.get(k)}" for k, v in chain.versions.items() if v != now.get(k)
+    ]
+    causes += [f"the plugin {name} may have changed" for name in chain.job.plugins]
+    message = (
+        f"the log-posterior at the last step of {chain.path} has changed by {drift:.2g} "
+        f"({'; '.join(causes) or 'this may be another kind of processor'})"
+    )
+    if drift > _LARGEST_DRIFT:
+        raise InputError(f"{message}. Undo the change, or choose another --out.")
+    log.warning("%s, so the chain will not match an uninterrupted one bit for bit", message)
+
+
+def _advance(chain: Chain, target: Target, request: Request, checkpoints: Checkpoints) -> Chain:
+    """Step until the request is met. However that ends, every whole step is saved."""
+    first, remark = chain.steps, ""
+    progress = Progress(f"r_pix {chain.r_pix:g}", first, request.steps, chain.walkers)
+    try:
+        for trace in extend(chain.trace, target, chain.moves):
+            chain = replace(chain, trace=trace)
+            done = chain.steps >= request.most_steps
+            if request.steps is None and is_check_step(chain.steps):
+                found = diagnose(chain.samples, chain.log_prob, chain.job.sampler.target_ess)
+                done, remark = done or found.converged, str(found)
+            progress.show(chain.steps, remark)
+            if done:
+                chain = replace(chain, finished=True)
+                break
+            checkpoints.offer(chain)
+    finally:
+        progress.close()
+        if chain.steps > first:
+            checkpoints.save(chain)
+            log.info("r_pix %g: saved %d steps in %s", chain.r_pix, chain.steps, chain.path)
+    return chain

@@ -1,0 +1,108 @@
+"""An emcee ensemble that can stop after any step and go on exactly, on any pool."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import emcee
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.sampling.moves import STRETCH, MixedMove
+from slit_hpc.inference.sampling.proposal import Gaussian
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Trace
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The distribution to sample."""
+
+    evaluate: Callable[[Array], list[float]]  # the log-probability of each row
+    laplace: Gaussian
+    lower: Array
+    upper: Array
+
+    def log_prob(self, points: Array) -> Array:
+        """Points outside the bounds cost nothing, and would unbalance the ranks' batches."""
+        inside = np.flatnonzero(((points >= self.lower) & (points <= self.upper)).all(axis=1))
+        order = inside[interleaved(self.laplace.distance_squared(points[inside]))]
+        values = np.full(len(points), -np.inf)
+        values[order] = self.evaluate(points[order])
+        return values
+
+
+def interleaved(distances: Array) -> Array:
+    """An order in which any batch of neighbours has its share of near points and of far ones.
+
+    A solve takes longer the further θ is from the best fit. Multiples of the golden ratio
+    spread evenly, whatever the size of the batches.
+    """
+    order = np.empty(len(distances), int)
+    order[np.argsort(np.arange(len(distances)) * 0.6180339887498949 % 1)] = np.argsort(distances)
+    return order
+
+
+def empty_trace(walkers: int, parameters: int, *seeds: int) -> Trace:
+    """A chain that has not started. All its randomness comes from `seeds`."""
+    random = np.random.RandomState(np.random.MT19937(np.random.SeedSequence(seeds)))
+    return Trace(
+        samples=np.empty((0, walkers, parameters)),
+        log_prob=np.empty((0, walkers)),
+        move=np.empty(0, np.uint8),
+        accepted=np.zeros(walkers),
+        random_state=random.get_state(),  # type: ignore[arg-type]
+    )
+
+
+def extend(trace: Trace, target: Target, moves: str = "mixed") -> Iterator[Trace]:
+    """Yield the chain after each further step, without end. A yielded trace never changes."""
+    steps, walkers, n = trace.samples.shape
+    mixed = MixedMove(target.laplace) if moves == "mixed" else None
+    move = mixed or emcee.moves.StretchMove()
+    sampler = emcee.EnsembleSampler(walkers, n, target.log_prob, moves=move, vectorize=True)
+    sampler.log_prob_fn = target.log_prob  # emcee's wrapper prints a traceback for a clean stop
+    if steps:
+        state = emcee.State(trace.samples[-1], trace.log_prob[-1], random_state=trace.random_state)
+    else:
+        state = _starting_state(target, walkers, trace.random_state)
+    states = sampler.sample(state, iterations=None, store=False, skip_initial_state_check=True)
+    columns = [trace.samples, trace.log_prob, trace.move]
+    while True:
+        if mixed:
+            mixed.learn(trace)
+        before, state = state.coords.copy(), next(states)
+        if steps == len(columns[0]):
+            columns = [_with_room(column) for column in columns]
+        row = state.coords, state.log_prob, mixed.last if mixed else STRETCH
+        for column, value in zip(columns, row, strict=True):
+            column[steps] = value
+        steps += 1
+        accepted = trace.accepted + (state.coords != before).any(axis=1)
+        samples, log_prob, moved = (column[:steps] for column in columns)
+        trace = Trace(samples, log_prob, moved, accepted, state.random_state)
+        yield trace
+
+
+def _with_room(column: Array) -> Array:
+    larger = np.empty((2 * len(column) + 16, *column.shape[1:]), column.dtype)
+    larger[: len(column)] = column
+    return larger
+
+
+def _starting_state(target: Target, walkers: int, random_state: tuple) -> emcee.State:
+    """Draws from the Laplace fit, repeated and then drawn closer until all are possible."""
+    random = np.random.RandomState()
+    random.set_state(random_state)
+    mean, factor = target.laplace
+    points, log_prob = np.empty((walkers, len(mean))), np.full(walkers, -np.inf)
+    for attempt in range(60):
+        waiting = np.isinf(log_prob)
+        spread = 0.8 ** max(0, attempt - 20)
+        draws = mean + spread * random.randn(waiting.sum(), len(mean)) @ factor.T
+        if attempt >= 10:  # a best fit in a corner of many bounds is rarely hit by chance
+            draws = np.where(draws < target.lower, 2 * target.lower - draws, draws)
+            draws = np.where(draws > target.upper, 2 * target.upper - draws, draws)
+        points[waiting], log_prob[waiting] = draws, target.log_prob(draws)
+        if np.isfinite(log_prob).all():
+            return emcee.State(points, log_prob, random_state=random.get_state())
+    raise SolveError(f"no walker can start near the best fit {mean.tolist()}: the posterior is 0")

@@ -1,0 +1,1 @@
+"""How the source is discretised: its extent, frame and mesh, and the rays that reach it."""

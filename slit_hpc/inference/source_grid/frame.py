@@ -1,0 +1,48 @@
+"""The source frame that moves with the lens.
+
+Frozen weights describe a source of one size and shape at one place, so on a fixed grid they would
+pull the lens towards the pilot's. Each lens's rays are therefore mapped onto the reference lens's
+by the best affine map. What is left to the prior is only what no such map can absorb.
+"""
+
+import numpy as np
+from numba import uint64
+
+from slit_hpc.errors import SolveError
+from slit_hpc.kernels.compiled import kernel
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+
+
+class MovingFrame:
+    """A source grid that follows the rays, which `weight` ranks by how much light they carry."""
+
+    def __init__(self, grid: PixelGrid, reference: tuple[Array, Array], weight: Array) -> None:
+        self._shape = grid.shape
+        self._used = np.flatnonzero(weight > 0).astype(np.uint32)
+        self._weight = weight[self._used] / weight.sum()
+        column, row = grid.to_pixel(reference[0][self._used], reference[1][self._used])
+        self._target = np.array([column - (grid.shape[1] - 1) / 2, row - (grid.shape[0] - 1) / 2])
+
+    def grid(self, beta_x: Array, beta_y: Array) -> PixelGrid:
+        """The grid, in the true source plane, on which these rays land nearest the reference's."""
+        sums = _moments(self._used, self._weight, beta_x, beta_y, self._target)
+        try:
+            affine = np.linalg.solve(sums[:3], sums[3:].T).T  # from (x, y, 1) to pixels
+            matrix = np.linalg.inv(affine[:, :2])
+        except np.linalg.LinAlgError:
+            raise SolveError("the lens sends the arcs onto a line or a point") from None
+        x, y = -matrix @ affine[:, 2]
+        return PixelGrid(self._shape, matrix, (float(x), float(y)))
+
+
+@kernel
+def _moments(used: Array, weight: Array, beta_x: Array, beta_y: Array, target: Array) -> Array:
+    """Weighted sums of (x, y, 1, u, v) times (x, y, 1)."""
+    xx = xy = yy = sx = sy = ux = uy = su = vx = vy = sv = 0.0
+    for k in range(uint64(used.size)):
+        w, x, y = weight[k], beta_x[used[k]], beta_y[used[k]]
+        u, v = w * target[0, k], w * target[1, k]
+        xx, xy, yy, sx, sy = xx + w * x * x, xy + w * x * y, yy + w * y * y, sx + w * x, sy + w * y
+        ux, uy, su, vx, vy, sv = ux + u * x, uy + u * y, su + u, vx + v * x, vy + v * y, sv + v
+    return np.array([[xx, xy, sx], [xy, yy, sy], [sx, sy, 1.0], [ux, uy, su], [vx, vy, sv]])

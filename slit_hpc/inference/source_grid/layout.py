@@ -1,0 +1,78 @@
+"""The discretisation that a fit freezes: the source grid, the rays and the frame's reference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.inference.source_grid.extent import demagnified, minimal_grid
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.operators.mesh import Mesh
+from slit_hpc.operators.starlet import smooth
+from slit_hpc.profiles.lens import trace
+
+_FAINT = 1.5  # signal-to-noise of the arcs up to which one ray a pixel is enough
+_BRIGHT = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Arrays lie on the cut-down image of `Exposure`."""
+
+    theta: Array  # the reference lens
+    grid: PixelGrid  # of the source, for that lens
+    mesh: Mesh  # on which the source is solved
+    rays: Array  # along each side of each pixel
+    frame_weight: Array  # of each pixel; all zero for a grid that stays fixed
+
+
+def plan(
+    job: Job, exposure: Exposure, theta: Array, r_pix: float, arcs: Array, most_rays: int = 4
+) -> Layout:
+    """The layout for the lens `theta`, given a picture of the lensed source alone."""
+    signal = np.maximum(smooth((arcs / exposure.noise).astype(np.float32), 0), 0)
+    rays = np.where(signal > _BRIGHT, most_rays, np.where(signal > _FAINT, min(most_rays, 2), 1))
+    if job.source.rays is not None:
+        rays = np.full_like(rays, job.source.rays)
+    if job.lens_light and job.source.solver != "analytic":
+        # The source's outskirts would fit the galaxy's core through these, and pin the lens to it.
+        rays[demagnified(exposure.grid, _landings(job, exposure, theta))] = 0
+    weight = np.square(signal) * exposure.mask
+    weight[weight < 0.01 * weight.max()] = 0
+    if np.count_nonzero(weight) < 12:  # no arcs to follow
+        weight = exposure.mask.astype(weight.dtype)
+    grid, sides = (
+        source_grid(job, exposure, theta, r_pix),
+        (rays * exposure.support).astype(np.uint8),
+    )
+    return Layout(theta, grid, Mesh.regular(grid.shape), sides, weight)
+
+
+def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: int) -> Layout:
+    """The paper's layout: the same rays in each pixel, and a grid that does not move."""
+    sides = (exposure.support * (job.source.rays or rays)).astype(np.uint8)
+    grid = source_grid(job, exposure, theta, r_pix)
+    return Layout(
+        theta, grid, Mesh.regular(grid.shape), sides, np.zeros(exposure.shape, np.float32)
+    )
+
+
+def source_grid(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> PixelGrid:
+    """The minimal source plane of the lens `theta`."""
+    beta = _landings(job, exposure, theta)
+    return minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
+
+
+def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]:
+    return trace(ParameterSpace(job).values(theta).mass, *exposure.grid.coordinates())
+
+
+def landing_points(layout: Layout, exposure: Exposure, mass: Sequence[Setting]) -> list[Array]:
+    """The column and the row of the mesh at which each pixel's centre lands."""
+    column, row = layout.grid.to_pixel(*trace(mass, *exposure.grid.coordinates()))
+    lines = layout.mesh.columns, layout.mesh.rows
+    return [np.interp(v, np.arange(n.size), n) for v, n in zip((column, row), lines, strict=True)]

@@ -1,0 +1,50 @@
+"""The part of the linear problem that no lens changes: the data, the PSF and the noise."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import Observation
+from slit_hpc.operators.psf import Convolution
+from slit_hpc.operators.whitening import Whitening
+
+_LEAK = 0.02  # a masked pixel is modelled if this much of its light reaches fitted ones
+
+
+class Exposure:
+    """An observation, cut down to the pixels that matter, with its operators H and W."""
+
+    def __init__(self, observation: Observation, dtype: DTypeLike = np.float32) -> None:
+        self.observation = observation
+        self.dtype = np.dtype(dtype)
+        self.window, self.support = _modelled_pixels(observation)
+        rows, columns = self.window
+        x, y = observation.grid.to_sky(
+            (columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2
+        )
+        self.shape: tuple[int, int] = self.support.shape
+        self.grid = replace(observation.grid, shape=self.shape, centre=(float(x), float(y)))
+        self.image = observation.image[self.window]
+        self.noise = observation.noise[self.window]
+        self.mask = observation.mask[self.window]
+        self.psf = Convolution(observation.psf, self.shape, dtype)
+        self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
+        self.white_data = self.whitening.forward(self.image)
+
+    def embed(self, image: Array) -> Array:
+        """A cut-down image, put back on the observation's grid."""
+        whole = np.zeros(self.observation.grid.shape)
+        whole[self.window] = image
+        return whole
+
+
+def _modelled_pixels(observation: Observation) -> tuple[tuple[slice, slice], Array]:
+    """The smallest window around the modelled pixels, and which of its pixels they are."""
+    mask = support = observation.mask
+    if not mask.all():
+        support = mask | (Convolution(observation.psf, mask.shape).adjoint(mask) > _LEAK)
+    rows, columns = (np.flatnonzero(support.any(axis)) for axis in (1, 0))
+    window = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+    return window, support[window]

@@ -1,0 +1,1 @@
+"""The paper's solver: iterative thresholding of starlet coefficients."""

@@ -1,0 +1,122 @@
+"""One pixelated plane on its way down a proximal gradient descent, in either formulation."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from slit_hpc.inversion.least_squares import LENS_LIGHT
+from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.threshold.proximal import advance, descend, shrink_details
+from slit_hpc.kernels.lanes import aligned, zeros
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import SourceSettings
+from slit_hpc.operators.starlet import Starlet, smooth
+
+_BAND_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½
+_SPRING = 0.3  # of a pixel's curvature: within the margin of the step size
+
+
+class Analysis:
+    """The unknown is the image x, and a step is x <- max(Φ⁻¹ shrink(Φ (x + M d)), floor).
+
+    d is minus the gradient of ½ χ². M is diagonal: `step` over each pixel's `curvature`.
+    """
+
+    def __init__(self, curvature: Array, step: float, n_scales: int, hard: bool, floor: float):
+        self.starlet = Starlet(curvature.shape, n_scales, curvature.dtype)
+        self._hard, self._floor = hard, floor
+        self._steps = aligned(self._metric(curvature) * step, curvature.dtype)
+        self._current, self._ahead = zeros((2, *self._steps.shape), curvature.dtype)
+        self._scratch = zeros((4, *curvature.shape), curvature.dtype)
+
+    def image(self) -> Array:
+        """The estimate so far."""
+        return self._current
+
+    def ahead(self) -> Array:
+        """The image at which the next gradient is wanted."""
+        return self._ahead
+
+    def coefficients(self, downhill: Array) -> Array:
+        """What a step along `downhill` adds to the coefficients that are thresholded."""
+        return self.starlet.forward(self._steps * downhill)
+
+    def response(self, downhill: Array) -> Array:
+        """What it adds to the image."""
+        return self._steps * downhill
+
+    def step(self, downhill: Array, limits: Array, factor: float, momentum: float) -> None:
+        """Descend, and threshold each coefficient at `factor * limits`."""
+        planes = self._scratch
+        descend(self._ahead, self._steps, downhill, planes[0])
+        coarse, details = shrink_details(planes, limits, factor, self._hard)
+        self._advance(coarse, limits[-1], factor, details, self._floor, momentum)
+
+    def _advance(
+        self, values: Array, limits: Array, factor: float, kept: Array, floor: float, push: float
+    ) -> None:
+        advance(values, limits, factor, self._hard, kept, floor, push, self._current, self._ahead)
+
+    def _metric(self, curvature: Array) -> Array:
+        return 1 / curvature
+
+
+class Synthesis(Analysis):
+    """The unknowns are coefficients α of the image Φᵀ α, and a step is α <- shrink(α + M Φ d).
+
+    That is the exact proximal step. The floor has no such step, so a spring pulls up the pixels
+    that are below it, and the result is clipped.
+    """
+
+    def __init__(self, curvature: Array, step: float, n_scales: int, hard: bool, floor: float):
+        super().__init__(curvature, step, n_scales, hard, floor)
+        self._stiffness = _SPRING * curvature
+
+    def image(self) -> Array:
+        return np.maximum(self.starlet.adjoint(self._current), self._floor)
+
+    def ahead(self) -> Array:
+        return self.starlet.adjoint(self._ahead)
+
+    def coefficients(self, downhill: Array) -> Array:
+        return self._steps * self.starlet.forward(downhill)
+
+    def response(self, downhill: Array) -> Array:
+        return self.starlet.adjoint(self.coefficients(downhill))
+
+    def step(self, downhill: Array, limits: Array, factor: float, momentum: float) -> None:
+        lift = self._stiffness * np.maximum(self._floor - self.ahead(), 0)
+        moved = self._ahead + self.coefficients(downhill + lift)
+        self._advance(moved, limits, factor, np.zeros_like(moved), -math.inf, momentum)
+
+    def _metric(self, curvature: Array) -> Array:
+        """Each scale's curvature is the mean over its own extent."""
+        steps = []
+        for j in range(self.starlet.n_scales):
+            curvature = smooth(curvature, min(j, self.starlet.n_scales - 2))
+            steps.append((_BAND_GAIN if j else 1.0) / curvature)
+        return np.array(steps)
+
+
+def start_plane(
+    name: str,
+    problem: Problem,
+    settings: SourceSettings,
+    state: Mapping[str, Array],
+    step: float,
+    n_scales: int,
+) -> Analysis:
+    """An empty plane, whose steps are scaled by the curvature of χ² at each of its pixels.
+
+    The source's curvature is Fᵀ of a fixed image, so it follows the caustics as the lens moves,
+    and the operator norm behind `step` hardly depends on the lens.
+    """
+    hard = settings.norm == "l0"
+    if name == LENS_LIGHT:
+        curvature = np.asarray(problem.exposure.noise**-2.0, problem.exposure.dtype)
+        return Analysis(curvature, step, n_scales, hard, float(state["lens_light.floor"]))
+    curvature = problem.lensing.adjoint(state["source.weight"])
+    curvature += float(state["source.least_curvature"])
+    formulation = Synthesis if settings.formulation == "synthesis" else Analysis
+    return formulation(curvature, step, n_scales, hard, 0.0)

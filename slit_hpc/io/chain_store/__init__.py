@@ -1,0 +1,1 @@
+"""Chain files, the job inside them, and checkpoints."""

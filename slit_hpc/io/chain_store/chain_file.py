@@ -1,0 +1,125 @@
+"""The chain file: emcee's HDF5 layout, with all that a resume or a report needs beside it."""
+
+import json
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.io import hdf5
+from slit_hpc.io.chain_store.job_record import restore_job, store_job
+from slit_hpc.io.lock import guarded_name
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Chain, Trace
+from slit_hpc.version import __version__
+
+FORMAT_VERSION = 1
+_NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
+
+
+def chain_path(folder: Path, r_pix: float) -> Path:
+    """Such as rpix3.h5 or rpix2.5.h5."""
+    return folder / f"rpix{r_pix:.12g}.h5"
+
+
+def chain_paths(folder: Path) -> dict[float, Path]:
+    """The chain files of a run by ascending r_pix, and those that a writer is about to make."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder; give the one that `sample --out` wrote")
+    matches = (_NAME.fullmatch(guarded_name(path.name)) for path in folder.iterdir())
+    return dict(sorted((_tidy(float(m[1])), folder / m[0]) for m in matches if m))
+
+
+def read_chains(folder: Path) -> list[Chain]:
+    """The last checkpoints of a run, by ascending r_pix."""
+    return [read_chain(path) for path in chain_paths(folder).values() if path.exists()]
+
+
+def package_versions() -> dict[str, str]:
+    """Of the packages that a chain's values depend on."""
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "emcee")}
+    return {"slit_hpc": __version__, **libraries}
+
+
+def write_chain(chain: Chain) -> None:
+    """Replace the file in one step, so that a kill at any instant leaves a whole one."""
+    with hdf5.create(chain.path, FORMAT_VERSION) as root:
+        root.attrs.update(
+            parameter_names=chain.names,
+            r_pix=float(chain.r_pix),
+            seed=str(chain.seed),
+            moves=chain.moves,
+            finished=chain.finished,
+            edge_brightness=chain.edge_brightness,
+            checksums=json.dumps(dict(chain.job.origin.checksums)),
+            versions=json.dumps(dict(chain.versions)),
+        )
+        root["best_fit"], root["covariance"] = chain.best_fit, chain.covariance
+        store_job(chain.job, root.create_group("job"))
+        pilot = root.create_group("pilot", track_order=True)
+        for name, array in chain.pilot.items():
+            pilot[name.replace("/", "\\")] = _storable(np.asarray(array))
+        _write_trace(root.create_group("mcmc"), chain)
+
+
+def read_chain(path: Path | str) -> Chain:
+    """The last checkpoint. Reading takes no lock, and is safe during a run."""
+    return hdf5.read(Path(path), "chain file", FORMAT_VERSION, lambda root: _parse(root, path))
+
+
+def _write_trace(group: h5py.Group, chain: Chain) -> None:
+    trace = chain.trace
+    group.attrs.update(
+        version=chain.versions.get("emcee", ""),
+        nwalkers=chain.walkers,
+        ndim=trace.samples.shape[2],
+        has_blobs=False,
+        iteration=chain.steps,
+        **{f"random_state_{i}": part for i, part in enumerate(trace.random_state)},
+    )
+    group["chain"], group["log_prob"] = trace.samples, trace.log_prob
+    group["accepted"], group["move"] = trace.accepted, trace.move
+
+
+def _parse(root: h5py.File, path: Path | str) -> Chain:
+    attributes, group = root.attrs, root["mcmc"]
+    steps = int(group.attrs["iteration"])
+    trace = Trace(
+        samples=group["chain"][:steps],
+        log_prob=group["log_prob"][:steps],
+        move=group["move"][:steps],
+        accepted=group["accepted"][()],
+        random_state=tuple(group.attrs[f"random_state_{i}"] for i in range(5)),
+    )
+    if not (np.isfinite(trace.samples).all() and np.isfinite(trace.log_prob).all()):
+        raise ValueError("it holds values that are not finite")
+    return Chain(
+        path=Path(path),
+        job=restore_job(root["job"]),
+        r_pix=_tidy(float(attributes["r_pix"])),
+        seed=int(attributes["seed"]),
+        moves=attributes["moves"],
+        pilot={k.replace("\\", "/"): _restored(v) for k, v in root["pilot"].items()},
+        best_fit=root["best_fit"][()],
+        covariance=root["covariance"][()],
+        edge_brightness=float(attributes["edge_brightness"]),
+        versions=json.loads(attributes["versions"]),
+        trace=trace,
+        finished=bool(attributes["finished"]),
+    )
+
+
+def _tidy(r_pix: float) -> float:
+    return int(r_pix) if r_pix.is_integer() else r_pix
+
+
+def _storable(array: Array) -> Array:
+    return np.char.encode(array, "utf-8") if array.dtype.kind == "U" else array
+
+
+def _restored(dataset: h5py.Dataset) -> Array:
+    array = dataset[...]
+    return np.char.decode(array, "utf-8") if array.dtype.kind == "S" else array

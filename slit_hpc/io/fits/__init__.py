@@ -1,0 +1,1 @@
+"""FITS images, their world coordinates, and the file of a reconstruction."""

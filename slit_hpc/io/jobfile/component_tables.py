@@ -1,0 +1,83 @@
+"""The `[[mass]]`, `[[lens_light]]`, `[[source_light]]` and `[[point_source]]` tables."""
+
+import math
+from typing import Any
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.priors import UNLIMITED, check_tie, read_parameter
+from slit_hpc.io.jobfile.table import Table
+from slit_hpc.io.words import match, suggestion
+from slit_hpc.model.job import GROUPS, Component, Free, Job, Parameter, Tied
+from slit_hpc.profiles import registry
+
+
+def read_components(root: Table, group: str) -> tuple[Component, ...]:
+    """A group's components, each with its parameters in the registry's order."""
+    return tuple(_component(group, f"{group}{i}", e) for i, e in enumerate(root.tables(group)))
+
+
+def _component(group: str, label: str, entry: Any) -> Component:
+    head = Table(label, {k: v for k, v in entry.items() if match(k, ["profile"])}, ["profile"])
+    name = head.choice("profile", registry.names(group))
+    profile = registry.lookup(group, name)
+    if group != "mass" and any(match(k, ["amp", "point_amp", "source_amp"]) for k in entry):
+        raise InputError(f"{label}: leave out the amplitude, which is solved for at every step")
+    table = Table(label, entry, ("profile", *profile.parameters, *profile.options))
+    if missing := [k for k in profile.parameters if k not in table and k not in profile.defaults]:
+        raise InputError(f"{label} ({name}) is missing {', '.join(missing)}")
+    parameters = {
+        k: read_parameter(table, k, profile.limits.get(k, UNLIMITED))
+        if k in table
+        else float(profile.defaults[k])
+        for k in profile.parameters
+    }
+    options = {
+        k: table.whole(k, lo, hi, default) for k, (default, lo, hi) in profile.options.items()
+    }
+    return Component(name, parameters, options)
+
+
+def resolve_ties(job: Job) -> Job:
+    """Point every tie at the fixed or free parameter that its chain of ties ends in."""
+    parameters = dict(job.parameters())
+    ends = {k: _end(k, parameters) for k, p in parameters.items() if isinstance(p, Tied)}
+    for group in GROUPS:
+        for index, component in enumerate(getattr(job, group)):
+            for key, limits in registry.lookup(group, component.profile).limits.items():
+                if end := ends.get(name := f"{group}{index}.{key}"):
+                    check_tie(name, end, parameters[end], limits)
+    return job.with_parameters({name: Tied(end) for name, end in ends.items()})
+
+
+def _end(name: str, parameters: dict[str, Parameter]) -> str:
+    chain = [name]
+    while isinstance(tie := parameters[chain[-1]], Tied):
+        target = match(tie.target, parameters)
+        if target is None:
+            raise InputError(
+                f"{chain[-1]} is tied to {tie.target!r}, which is not a parameter; "
+                + suggestion(tie.target, parameters)
+            )
+        if target in chain:
+            raise InputError(f"the ties form a loop: {' -> '.join([*chain, target])}")
+        chain.append(target)
+    return chain[-1]
+
+
+def check_shapes(job: Job) -> None:
+    """Refuse starting values that are each within limits but impossible together."""
+    parameters = dict(job.parameters())
+
+    def start(name: str) -> float:
+        p = parameters[name]
+        return start(p.target) if isinstance(p, Tied) else p.value if isinstance(p, Free) else p
+
+    for name in parameters:
+        label, _, key = name.partition(".")
+        if key == "e1" and f"{label}.e2" in parameters:
+            size = math.hypot(start(name), start(f"{label}.e2"))
+            if size >= 1:
+                raise InputError(f"{label}: sqrt(e1^2 + e2^2) = {size:g}, but must be below 1")
+        widest = f"{label}.sigma_max"
+        if key == "sigma_min" and widest in parameters and start(name) > start(widest):
+            raise InputError(f"{name} = {start(name):g}: must not exceed {widest}")

@@ -1,0 +1,186 @@
+"""The amplitude and the correlation of the noise, measured where the image is smooth.
+
+The image is cut into small overlapping patches, and a cubic surface is taken out of each, which
+removes a galaxy's light along with the sky's level. With P that projection and C the covariance of
+a patch, the patches' scatter is P C P on average. That is linear in the coefficients of C, so least
+squares gives them free of the bias that subtracting a smoothed image would leave.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, special
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.preparation.correlation import at_lag, positive_definite
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import Observation
+
+MIN_PIXELS = 400
+_MAX_RADIUS = 5  # of the kernel, which grows until its rim is negligible
+_MAX_PATCHES = 6000
+_FIRST_PATCHES = 100
+_MAX_ROUNDS = 12
+_TOLERANCE = 0.07  # of the rms and of the neighbours' correlation; less changes no error bar much
+
+
+@dataclass(frozen=True, eq=False)
+class SkyNoise:
+    """What the sky shows, in units of the noise that was assumed."""
+
+    rms: float
+    correlation: Array
+    used: Array  # True for the pixels that were measured
+
+    @property
+    def pixels(self) -> int:
+        return int(self.used.sum())
+
+    @property
+    def neighbours(self) -> tuple[float, float]:
+        """The correlation with the next column and with the next row."""
+        return at_lag(self.correlation, 1, 0), at_lag(self.correlation, 0, 1)
+
+    @property
+    def margin(self) -> float:
+        """How far the rms or a coefficient must be from a model's before the model is wrong."""
+        error = 1.3 * np.sqrt(np.sum(self.correlation**2) / self.pixels)
+        return max(_TOLERANCE, 3.5 * float(error))
+
+
+def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = True) -> SkyNoise:
+    """Measure the usable pixels. `faint_half` is for an image that is not known to be blank."""
+    is_filler = ndimage.maximum_filter(image, 3) == ndimage.minimum_filter(image, 3)
+    usable = usable & ~ndimage.maximum_filter(is_filler, 3)
+    if usable.any():  # a huge noise is a way of masking, and says nothing of the sky
+        usable &= noise < 20 * np.percentile(noise[usable], 5)
+    try:
+        sky = _measure(image, noise, usable, faint_half, radius=2)
+    except InputError:  # smaller patches may fit between the arcs
+        return _measure(image, noise, usable, faint_half, radius=1)
+    for radius in range(2, _MAX_RADIUS):
+        rim = abs(at_lag(sky.correlation, radius, 0)), abs(at_lag(sky.correlation, 0, radius))
+        if max(rim) < sky.margin:
+            break
+        try:
+            sky = _measure(image, noise, usable, faint_half, radius + 1)
+        except InputError:
+            break
+    return sky
+
+
+def observed_sky(observation: Observation) -> SkyNoise:
+    """The sky of a loaded image, where a pixel without data is a masked zero."""
+    has_data = observation.mask | (observation.image != 0)
+    return measure_sky(observation.image, observation.noise, has_data)
+
+
+def disagreements(sky: SkyNoise, correlation: Array | None) -> list[str]:
+    """How the sky differs from the job's noise model, each with its remedy."""
+    found = []
+    if abs(sky.rms - 1) > sky.margin:
+        found.append(
+            f"the sky's rms is {sky.rms:.3g} times the job's noise. Check the noise's units, or "
+            'set data.noise_scale = "sky"'
+        )
+    assumed = at_lag(correlation, 1, 0), at_lag(correlation, 0, 1)
+    if np.abs(np.subtract(sky.neighbours, assumed)).max() > sky.margin:
+        found.append(
+            f"the sky's noise is correlated by {sky.neighbours[0]:.2f} between columns and "
+            f"{sky.neighbours[1]:.2f} between rows, but the job assumes {assumed[0]:.2f} and "
+            f'{assumed[1]:.2f}, so its error bars will be off. Set data.correlation = "sky"'
+        )
+    return found
+
+
+def _measure(image: Array, noise: Array, usable: Array, faint_half: bool, radius: int) -> SkyNoise:
+    patch = _Patch(radius)
+    rows, columns = _corners(usable, patch.side)
+    values, sigma = (
+        sliding_window_view(a, (patch.side, patch.side))[rows, columns].reshape(rows.size, -1)
+        for a in (image, noise)
+    )
+    # The light is smooth but the noise map need not be, so the light goes before the division.
+    residuals = (values @ patch.projector / sigma) @ patch.projector
+    bending = np.sum((values @ patch.bends) ** 2, axis=1) / np.mean(sigma**2, axis=1)
+    power, level = np.sum(residuals**2, axis=1), values.mean(axis=1)
+    allowed = level <= np.median(level) if faint_half else np.ones(rows.size, bool)
+    # Arcs would pass for noise if judged by one another, so the search grows from the quiet end.
+    quiet = np.sort((bending + power)[allowed])[min(_FIRST_PATCHES, allowed.sum() - 1)]
+    keep = allowed & (bending + power <= quiet)
+    for _ in range(_MAX_ROUNDS):
+        kernel = patch.fit(residuals[keep])
+        variance = kernel[radius, radius]
+        if not variance > 1e-20 * np.mean((values[keep] / sigma[keep]) ** 2):
+            raise InputError("the sky shows no noise")
+        correlation = positive_definite(kernel / variance)
+        covariance = variance * patch.covariance(correlation)
+        # The bends are projected out, so a strict cut on them does not bias the rest.
+        blank = allowed & (bending < _most_power(patch.bends, covariance, 0.05))
+        blank &= power < _most_power(patch.projector, covariance, 5e-4)
+        is_settled = np.count_nonzero(blank != keep) <= keep.sum() // 200
+        keep = blank
+        if is_settled or not keep.any():
+            break
+    used = np.zeros(image.shape, bool)
+    used[rows[keep], columns[keep]] = True
+    used = ndimage.maximum_filter(used, patch.side, origin=(patch.side - 1) // 2, mode="constant")
+    _require(int(used.sum()))
+    return SkyNoise(float(np.sqrt(variance)), correlation, used)
+
+
+class _Patch:
+    """The algebra of one square patch, for kernels of one radius."""
+
+    def __init__(self, radius: int) -> None:
+        self.side, self._width = 3 * radius + 4, 2 * radius + 1
+        y, x = np.indices((self.side, self.side)).reshape(2, -1)
+        u, v = (x - x.mean()) / self.side, (y - y.mean()) / self.side
+        terms = [u**i * v ** (degree - i) for degree in range(4) for i in range(degree + 1)]
+        surfaces = np.linalg.qr(np.transpose(terms))[0]
+        self.bends = surfaces[:, 3:]  # all but the level and the slopes
+        self.projector = np.eye(x.size) - surfaces @ surfaces.T
+        # A lag and its opposite share a coefficient, numbered outwards from the kernel's middle.
+        dy, dx = y[:, None] - y, x[:, None] - x
+        self._lag = np.where(np.maximum(abs(dy), abs(dx)) <= radius, abs(dy * self._width + dx), -1)
+        lags = (self._lag == k for k in range(self._width**2 // 2 + 1))
+        design = np.array([(self.projector @ lag @ self.projector).ravel() for lag in lags])
+        self._estimator = np.linalg.solve(design @ design.T, design)
+
+    def fit(self, residuals: Array) -> Array:
+        """The covariance kernel that best explains the scatter of projected patches."""
+        half = self._estimator @ (residuals.T @ residuals / len(residuals)).ravel()
+        return np.concatenate([half[:0:-1], half]).reshape(self._width, self._width)
+
+    def covariance(self, kernel: Array) -> Array:
+        """The matrix of a kernel, between every two pixels of the patch."""
+        return np.append(kernel.ravel()[kernel.size // 2 :], 0)[self._lag]
+
+
+def _most_power(modes: Array, covariance: Array, chance: float) -> float:
+    """The power in some modes that noise exceeds with this chance, by a matched chi-squared law."""
+    inner = modes.T @ covariance @ modes
+    mean, half_variance = np.trace(inner), np.sum(inner**2)
+    return float(special.chdtri(mean**2 / half_variance, chance) * half_variance / mean)
+
+
+def _corners(usable: Array, side: int) -> tuple[Array, Array]:
+    """The first row and column of patches that are usable throughout, evenly thinned out."""
+    whole: Any = np.zeros((0, 0), bool)
+    if min(usable.shape) >= side:
+        whole = sliding_window_view(usable, side, axis=0).all(axis=-1)
+        whole = sliding_window_view(whole, side, axis=1).all(axis=-1)
+    step = max(1, int(np.ceil(np.sqrt(whole.sum() / _MAX_PATCHES))))
+    rows, columns = np.nonzero(whole[::step, ::step])
+    if not rows.size:
+        _require(0)
+    return rows * step, columns * step
+
+
+def _require(pixels: int) -> None:
+    if pixels < MIN_PIXELS:
+        raise InputError(
+            f"found {pixels} pixels of blank sky in patches of 7 x 7, but {MIN_PIXELS} are needed"
+        )

@@ -1,0 +1,104 @@
+"""Reads and validates a job."""
+
+import logging
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.fits.images import find_file
+from slit_hpc.io.jobfile import toml_file
+from slit_hpc.io.jobfile.component_tables import check_shapes, read_components, resolve_ties
+from slit_hpc.io.jobfile.data_table import read_data
+from slit_hpc.io.jobfile.settings import read_redshifts, read_sampler, read_source
+from slit_hpc.io.jobfile.table import Table
+from slit_hpc.model import limits
+from slit_hpc.model.job import GROUPS, Job
+from slit_hpc.profiles.registry import load_plugins
+
+FORMAT_VERSION = 1
+_KEYS = ("format_version", "plugins", "data", *GROUPS, "source", "sampler", "redshifts", "truth")
+log = logging.getLogger(__name__)
+
+
+def load_job(path: str | os.PathLike[str]) -> Job:
+    """Read a TOML job and its FITS files. Anything wrong with them raises `InputError`."""
+    file = Path(path).expanduser().absolute()
+    try:
+        text = toml_file.read_text(file)
+        job = build_job(toml_file.parse(text), file.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return replace(job, origin=replace(job.origin, path=file, text=text))
+
+
+def build_job(document: Any, folder: Path) -> Job:
+    """A job from the tables of a job file, in which arrays may stand in for file names."""
+    root = Table("", document, _KEYS)
+    if root.whole("format_version", 1, math.inf, default=1) > FORMAT_VERSION:
+        root.refuse("format_version", f"this release reads up to {FORMAT_VERSION}; upgrade it")
+    if "data" not in root:
+        raise InputError("there is no [data] table, which names the image, the PSF and the noise")
+    plugins = _plugins(root, folder)
+    load_plugins(plugins)
+    groups: dict[str, Any] = {group: read_components(root, group) for group in GROUPS}
+    if not groups["mass"]:
+        raise InputError('there is no [[mass]] table; add one, such as profile = "SIE"')
+    source = read_source(root.content.get("source", {}), bool(groups["source_light"]))
+    sampler = read_sampler(root.content.get("sampler", {}))
+    redshifts = read_redshifts(root["redshifts"]) if "redshifts" in root else None
+    observation, origin = read_data(root["data"], folder)
+    job = Job(
+        observation,
+        source=source,
+        sampler=sampler,
+        redshifts=redshifts,
+        plugins=plugins,
+        origin=origin,
+        **groups,
+    )
+    job = replace(resolve_ties(job), truth=_truth(root, job))
+    _check(job)
+    for note in origin.notes:
+        log.warning(note)
+    return job
+
+
+def _plugins(root: Table, folder: Path) -> tuple[str, ...]:
+    entry = root.content.get("plugins", [])
+    names = [entry] if isinstance(entry, str) else entry
+    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
+        root.refuse("plugins", "must be a list of module names or .py files")
+    try:
+        return tuple(str(find_file(n, folder)) if n.endswith(".py") else n for n in names)
+    except InputError as error:
+        root.refuse("plugins", str(error))
+
+
+def _truth(root: Table, job: Job) -> dict[str, float]:
+    """TOML reads `mass0.e1 = 0.1` as a table within a table, and `"mass0.e1" = 0.1` as one key."""
+    content = root.content.get("truth", {})
+    if isinstance(content, Mapping):
+        nested = {k: v for k, v in content.items() if isinstance(v, Mapping)}
+        content = {k: v for k, v in content.items() if k not in nested}
+        content.update({f"{k}.{name}": v for k in nested for name, v in nested[k].items()})
+    table = Table("truth", content, dict(job.parameters()))
+    return {name: table.number(name) for name in table.content}
+
+
+def _check(job: Job) -> None:
+    check_shapes(job)
+    for r_pix in job.source.r_pix:
+        limits.check_source_grid(job, r_pix)
+    if job.sampler.walkers is not None:
+        limits.check_walkers(job, job.sampler.walkers)
+    pixel = job.observation.grid.pixel_scale
+    if job.source.size is not None and job.source.size < 4 * pixel:
+        raise InputError(
+            f"source.size = {job.source.size:g}: must be at least {4 * pixel:g} arcsec (4 pixels)"
+        )
+    if sum(component.profile == "STARLETS" for component in job.lens_light) > 1:
+        raise InputError("only one [[lens_light]] can be STARLETS")

@@ -1,0 +1,95 @@
+"""The `[source]`, `[sampler]` and `[redshifts]` tables."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.priors import read_parameter
+from slit_hpc.io.jobfile.table import Table
+from slit_hpc.model.job import SamplerSettings, SourceSettings
+
+_SOLVERS = ("reweighted", "threshold", "analytic")
+_CHOICES = {
+    "interpolation": ("bilinear", "nearest"),
+    "norm": ("l1", "l0"),
+    "formulation": ("analysis", "synthesis"),
+    "moves": ("mixed", "stretch"),
+}
+_WHOLE = {
+    "rays": (1, 16),
+    "n_scales": (2, 12),
+    "iterations": (1, 100_000),
+    "reweightings": (0, 100),
+    "walkers": (2, math.inf),
+    "seed": (0, 2**32 - 1),
+    "target_ess": (1, 10**7),
+    "max_steps": (1, 10**8),
+}
+_NUMBERS = {"threshold": (0, 100), "finest_threshold": (0, 100), "tolerance": (1e-9, 10)}
+_OWN_KEYS = {
+    ("threshold",): (
+        *("norm", "formulation", "threshold", "finest_threshold", "iterations", "reweightings"),
+    ),
+    ("reweighted",): ("tolerance",),
+    ("reweighted", "threshold"): ("interpolation", "n_scales", "offset_x", "offset_y"),
+}
+
+
+def idle_keys(solver: str) -> dict[str, tuple[str, ...]]:
+    """The keys of `[source]` that this solver ignores, each with the solvers that use it."""
+    return {k: users for users, keys in _OWN_KEYS.items() if solver not in users for k in keys}
+
+
+def read_source(content: Any, has_source_light: bool) -> SourceSettings:
+    """The source's settings. Keys that the chosen solver would ignore are refused."""
+    table = Table("source", content, (f.name for f in fields(SourceSettings)))
+    solver = table.choice("solver", _SOLVERS, "analytic" if has_source_light else "reweighted")
+    if solver == "analytic" and not has_source_light:
+        table.refuse("solver", "needs at least one [[source_light]]")
+    for key, users in idle_keys(solver).items():
+        table.only(
+            [key], False, f"to the {' or '.join(users)} solver, but source.solver is {solver}"
+        )
+    values = {k: _setting(table, k) for k in table.content if k != "solver"}
+    if solver == "analytic":  # r_pix only sets the picture, so further chains would be copies
+        values.setdefault("r_pix", (3,))
+    return SourceSettings(solver=solver, **values)
+
+
+def read_sampler(content: Any) -> SamplerSettings:
+    """The sampler's settings."""
+    table = Table("sampler", content, (f.name for f in fields(SamplerSettings)))
+    return SamplerSettings(**{key: _setting(table, key) for key in table.content})
+
+
+def _setting(table: Table, key: str) -> Any:
+    if key in _CHOICES:
+        return table.choice(key, _CHOICES[key])
+    if key in _WHOLE:
+        return table.whole(key, *_WHOLE[key])
+    if key in _NUMBERS:
+        return table.number(key, *_NUMBERS[key])
+    if key == "r_pix":
+        return _r_pix(table)
+    return read_parameter(table, key) if key.startswith("offset") else table.positive(key)
+
+
+def _r_pix(table: Table) -> tuple[float, ...]:
+    values = table.numbers("r_pix")
+    if min(values) < 1:
+        table.refuse("r_pix", "each must be at least 1 (image pixel size / source pixel size)")
+    if len({f"{r:g}" for r in values}) < len(values):
+        table.refuse("r_pix", "lists a value twice")
+    return tuple(int(r) if r.is_integer() and r < 1e9 else r for r in values)
+
+
+def read_redshifts(content: Any) -> tuple[float, float]:
+    """(lens, source), from a table with those keys or from a pair."""
+    if isinstance(content, list | tuple) and len(content) == 2:
+        content = dict(zip(("lens", "source"), content, strict=True))
+    table = Table("redshifts", content, ("lens", "source"))
+    lens, source = table.positive("lens"), table.number("source", 0, 1100)
+    if source <= lens:
+        raise InputError(f"redshifts.source = {source:g}: must be above redshifts.lens = {lens:g}")
+    return lens, source

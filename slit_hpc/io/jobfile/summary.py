@@ -1,0 +1,74 @@
+"""What was understood from a job, as data and as text."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.io.jobfile.preparation.correlation import at_lag
+from slit_hpc.model.job import GROUPS, Free, Job, Parameter, Tied
+
+Facts = dict[str, Any]
+
+
+def job_facts(job: Job) -> Facts:
+    """The data's and the model's main figures."""
+    seen = job.observation
+    return {
+        "image_shape": seen.grid.shape,
+        "pixel_scale": seen.grid.pixel_scale,
+        "pixel_matrix": seen.grid.matrix,
+        "fitted_pixels": int(seen.mask.sum()),
+        "psf_shape": seen.psf.shape,
+        "median_noise": float(np.median(seen.noise[seen.mask])),
+        "correlation": seen.correlation,
+        "solver": job.source.solver,
+        "r_pix": job.source.r_pix,
+        "free_parameters": list(job.free()),
+        "priors": {name: asdict(prior) for name, prior in job.free().items()},
+    }
+
+
+def job_lines(job: Job) -> list[str]:
+    """The same for people."""
+    seen = job.observation
+    (a, b), (c, d) = seen.grid.matrix
+    turn = np.round(np.degrees(np.arctan2(b, d)), 1) + 0.0
+    axes = f"up is {turn:g} degrees from +y towards +x" + (", mirrored" if a * d < b * c else "")
+    noise = "independent pixels"
+    if seen.correlation is not None:
+        across, up = at_lag(seen.correlation, 1, 0), at_lag(seen.correlation, 0, 1)
+        noise = f"neighbours correlated by {across:.2f} and {up:.2f}"
+    lines = [
+        f"image            {size(seen.grid.shape)} pixels of {seen.grid.pixel_scale:.4g} arcsec",
+        f"orientation      {axes}",
+        f"fitted pixels    {seen.mask.sum()} of {seen.mask.size}",
+        f"PSF              {size(seen.psf.shape)} pixels, {seen.psf.max():.1%} in the brightest",
+        f"noise            median {np.median(seen.noise[seen.mask]):.4g}; {noise}",
+        f"solver           {job.source.solver}",
+        f"free parameters  {len(job.free())}",
+    ]
+    for group in GROUPS:
+        for index, component in enumerate(getattr(job, group)):
+            options = "".join(f", {k} = {v}" for k, v in component.options.items())
+            lines.append(f"  {group}{index}: {component.profile}{options}")
+            lines += [f"    {k:<12}{_describe(p)}" for k, p in component.parameters.items()]
+    offsets = {"offset_x": job.source.offset_x, "offset_y": job.source.offset_y}
+    if any(offsets.values()):
+        lines += ["  source:", *(f"    {k:<12}{_describe(p)}" for k, p in offsets.items())]
+    return lines
+
+
+def size(shape: tuple[int, ...]) -> str:
+    """Columns x rows."""
+    return f"{shape[1]} x {shape[0]}"
+
+
+def _describe(parameter: Parameter) -> str:
+    if isinstance(parameter, Tied):
+        return f"tied to {parameter.target}"
+    if not isinstance(parameter, Free):
+        return f"{parameter:< 11.5g} fixed"
+    p = parameter
+    prior = f"gaussian {p.mean:g} +- {p.sd:g}" if p.sd else p.prior
+    return f"{p.value:< 11.5g} {prior} from {p.min:g} to {p.max:g}"

@@ -1,0 +1,1 @@
+"""Jobs from lenstronomy's keyword arguments. lenstronomy itself is never imported."""

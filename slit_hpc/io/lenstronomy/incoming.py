@@ -1,0 +1,171 @@
+"""A job from lenstronomy's keyword arguments."""
+
+import logging
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.from_arrays import job_from_arrays
+from slit_hpc.io.jobfile.table import Table
+from slit_hpc.io.lenstronomy.model_lists import JOINTS, Entry, Kwargs, component_tables, parameter
+from slit_hpc.io.lenstronomy.names import NAMES
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+
+_DATA = (
+    *("image_data", "noise_map", "background_rms", "exposure_time", "transform_pix2angle"),
+    *("ra_at_xy_0", "dec_at_xy_0", "ra_shift", "dec_shift", "log_likelihood_constant"),
+)
+_PSF = (
+    *("psf_type", "fwhm", "truncation", "pixel_size", "kernel_point_source"),
+    *("kernel_point_source_init", "point_source_supersampling_factor"),
+)
+_SOLVER = (
+    *("supersampling_factor_source", "source_interpolation", "minimal_source_plane"),
+    *("min_threshold", "threshold_increment_high_freq", "num_iter_source", "num_iter_weights"),
+    *("sparsity_prior_norm", "formulation"),
+)
+log = logging.getLogger(__name__)
+
+
+def from_lenstronomy(
+    kwargs_data: Kwargs,
+    kwargs_psf: Kwargs,
+    kwargs_model: Kwargs,
+    kwargs_params: Kwargs,
+    *,
+    likelihood_mask: Array | None = None,
+    kwargs_likelihood: Kwargs | None = None,
+    kwargs_constraints: Kwargs | None = None,
+    kwargs_pixelbased: Kwargs | None = None,
+    solver: str | None = None,
+) -> Job:
+    """A job with the same data, coordinates, models and priors.
+
+    `kwargs_params` is either `FittingSequence`'s, or a result such as `{"kwargs_lens": [...]}`,
+    whose values are then fixed. `solver = "threshold"` takes over SLITronomy's thresholds and
+    iterations. A setting that would change the lens is refused, and any other is logged.
+    """
+    likelihood, constraints = kwargs_likelihood or {}, kwargs_constraints or {}
+    _check_understood(kwargs_data, kwargs_model, constraints)
+    _log_unused("kwargs_psf", kwargs_psf, _PSF)
+    priors = (names.prior for names in NAMES.values())
+    _log_unused("kwargs_likelihood", likelihood, ("image_likelihood_mask_list", *priors))
+    if likelihood_mask is None:
+        likelihood_mask = (likelihood.get("image_likelihood_mask_list") or [None])[0]
+    groups: dict[str, Any] = component_tables(kwargs_model, kwargs_params, likelihood, constraints)
+    starlets = [entry for entry in groups["source_light"] if entry["profile"] == "STARLETS"]
+    groups["source_light"] = [entry for entry in groups["source_light"] if entry not in starlets]
+    solver = solver or ("analytic" if groups["source_light"] and not starlets else "reweighted")
+    source: Entry = {"solver": solver}
+    if solver != "analytic":
+        source |= _source(kwargs_pixelbased or {}, solver) | _offsets(kwargs_params)
+        source["n_scales"] = starlets[0]["n_scales"] if starlets else None
+    data = _data(kwargs_data)
+    scale = PixelGrid((1, 1), data["pixel_matrix"]).pixel_scale
+    redshifts = kwargs_model.get("z_lens"), kwargs_model.get("z_source")
+    return job_from_arrays(
+        **data,
+        **_psf(kwargs_psf, scale),
+        **groups,
+        mask=likelihood_mask,
+        source=source,
+        redshifts=(redshifts[0], redshifts[1]) if redshifts[0] and redshifts[1] else None,
+    )
+
+
+def _is_set(value: Any) -> bool:
+    return bool(np.any(value)) if isinstance(value, np.ndarray) else bool(value)
+
+
+def _check_understood(data: Kwargs, model: Kwargs, constraints: Kwargs) -> None:
+    defaults: Entry = {"flux_scaling": 1, "likelihood_method": "diagonal", "solver_type": "NONE"}
+    profiles = (names.profiles for names in NAMES.values())
+    for label, kwargs, known in (
+        ("kwargs_data", data, _DATA),
+        ("kwargs_model", model, (*profiles, "z_lens", "z_source", "fixed_magnification_list")),
+        (
+            "kwargs_constraints",
+            constraints,
+            (*JOINTS, "num_point_source_list", "source_grid_offset"),
+        ),
+    ):
+        for key, value in kwargs.items():
+            if (
+                key not in known
+                and _is_set(value)
+                and not np.array_equal(value, defaults.get(key, 0))
+            ):
+                raise InputError(
+                    f"{label}[{key!r}] has no counterpart here; known: {', '.join(known)}"
+                )
+
+
+def _log_unused(label: str, kwargs: Kwargs, used: Iterable[str]) -> None:
+    if unused := sorted({key for key, value in kwargs.items() if _is_set(value)} - set(used)):
+        log.warning(f"{label}: not carried over: {', '.join(unused)}")
+
+
+def _data(kwargs: Kwargs) -> Entry:
+    for key in ("image_data", "transform_pix2angle"):
+        if np.ndim(kwargs.get(key, 0)) != 2:
+            raise InputError(f"kwargs_data[{key!r}] must be a two-dimensional array")
+    image, matrix = kwargs["image_data"], np.asarray(kwargs["transform_pix2angle"], float)
+    first = [kwargs.get(f"{c}_at_xy_0", 0) + kwargs.get(f"{c}_shift", 0) for c in ("ra", "dec")]
+    centre = first + matrix @ (np.array(np.shape(image)[::-1]) - 1) / 2
+    has_map = kwargs.get("noise_map") is not None
+    noise = ("noise_map",) if has_map else ("background_rms", "exposure_time")
+    return {
+        "image": image,
+        "pixel_matrix": matrix,
+        "image_center": np.round(centre, 12).tolist(),
+        **{key: kwargs.get(key) for key in noise},
+    }
+
+
+def _psf(kwargs: Kwargs, pixel_scale: float) -> Entry:
+    table = Table("kwargs_psf", kwargs, kwargs)
+    kind = table.choice("psf_type", ("PIXEL", "GAUSSIAN", "NONE"))
+    if kind == "PIXEL":
+        factor = kwargs.get("point_source_supersampling_factor", 1)
+        return {"psf": table["kernel_point_source"], "psf_supersampling": factor}
+    if kind == "NONE":
+        return {"psf": np.ones((1, 1))}
+    sigma = table.number("fwhm", 1e-6, 200 * pixel_scale) / pixel_scale / math.sqrt(8 * math.log(2))
+    reach = math.ceil(table.number("truncation", 1, 20, default=5.0) * sigma)
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return {"psf": np.outer(profile, profile)}
+
+
+def _source(kwargs: Kwargs, solver: str) -> Entry:
+    source = {
+        "r_pix": kwargs.get("supersampling_factor_source"),
+        "interpolation": kwargs.get("source_interpolation"),
+    }
+    _log_unused("kwargs_pixelbased", kwargs, _SOLVER if solver == "threshold" else _SOLVER[:3])
+    if solver != "threshold" or not kwargs:
+        return source
+    threshold, norm = kwargs.get("min_threshold", 3), kwargs.get("sparsity_prior_norm", 1)
+    return source | {  # the defaults are SLITronomy's
+        "threshold": threshold,
+        "finest_threshold": threshold + kwargs.get("threshold_increment_high_freq", 1),
+        "iterations": kwargs.get("num_iter_source", 10),
+        "reweightings": kwargs.get("num_iter_weights", 3) - 1 if norm else 0,
+        "norm": f"l{norm}",
+        "formulation": kwargs.get("formulation"),
+    }
+
+
+def _offsets(params: Kwargs) -> Entry:
+    lists: Sequence[Kwargs] = params.get("special") or [params.get("kwargs_special") or {}] * 5
+    start, _, fixed, lower, upper = lists
+    names = {f"offset_{axis}": f"delta_{axis}_source_grid" for axis in "xy"}
+    return {
+        ours: parameter(theirs, start, fixed, lower, upper)
+        for ours, theirs in names.items()
+        if theirs in start or theirs in fixed
+    }

@@ -1,0 +1,62 @@
+"""The run of one job at one r_pix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Where the walkers have been, and all that decides where they go next."""
+
+    samples: Array  # steps, walkers, parameters
+    log_prob: Array  # steps, walkers
+    move: Array  # which move each step made
+    accepted: Array  # proposals, for each walker
+    random_state: tuple[Any, ...]  # of numpy's RandomState
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The run of one job at one r_pix."""
+
+    path: Path
+    job: Job
+    r_pix: float
+    seed: int
+    moves: str
+    pilot: Mapping[str, Array]
+    best_fit: Array
+    covariance: Array  # of the Laplace fit
+    edge_brightness: float  # of the source at the best fit
+    versions: Mapping[str, str]
+    trace: Trace
+    finished: bool = False  # whether the last run got as far as it was asked to
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.job.free())
+
+    @property
+    def samples(self) -> Array:
+        return self.trace.samples
+
+    @property
+    def log_prob(self) -> Array:
+        return self.trace.log_prob
+
+    @property
+    def steps(self) -> int:
+        return self.samples.shape[0]
+
+    @property
+    def walkers(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def acceptance(self) -> float:
+        return float(self.trace.accepted.mean() / max(self.steps, 1))

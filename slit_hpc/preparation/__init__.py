@@ -1,1 +1,0 @@
-"""Array work that makes raw data fit to use: PSF kernels, masks and the noise of the sky."""

@@ -1,0 +1,1 @@
+"""What follows from the chains: their combination, derived quantities and warnings."""

@@ -1,0 +1,132 @@
+"""Quantities that follow from the lens parameters: shapes, shear and masses.
+
+Angles are in degrees from +y towards +x, which is east of north for a job with a WCS.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.profiles.lens import trace
+
+SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
+MASS_UNIT = 1e11  # solar masses
+_WHOLE_LENS_DRAWS = 400
+
+
+def ellipse(e1: float, e2: float) -> tuple[float, float]:
+    """The axis ratio, and the position angle of the major axis."""
+    size = math.hypot(e1, e2)
+    return (1 - size) / (1 + size), _position_angle(math.atan2(e2, e1) / 2)
+
+
+def shear(setting: Setting) -> tuple[float, float]:
+    """The strength of a shear, and the position angle along which it stretches images."""
+    v = setting.values
+    if setting.profile == "SHEAR":
+        angle = math.atan2(v["gamma2"], v["gamma1"]) / 2
+        return math.hypot(v["gamma1"], v["gamma2"]), _position_angle(angle)
+    return abs(v["gamma_ext"]), _position_angle(v["psi_ext"] + (v["gamma_ext"] < 0) * math.pi / 2)
+
+
+def _position_angle(from_x_axis: float) -> float:
+    return (180 - math.degrees(from_x_axis)) % 180 - 90
+
+
+def unwrapped(angles: Array, near: float | None = None) -> Array:
+    """Position angles within 90 degrees of `near`, by default their circular mean."""
+    if near is None:
+        near = float(np.angle(np.exp(2j * np.radians(angles)).mean(), deg=True)) / 2
+    return near + (angles - near + 90) % 180 - 90
+
+
+@functools.cache
+def _distances(redshifts: tuple[float, float]) -> tuple[float, float]:
+    """The mass within an Einstein radius of one arcsecond, and the source's kpc per arcsecond."""
+    from astropy import constants, units
+    from astropy.cosmology import Planck18
+
+    d_lens, d_source = (Planck18.angular_diameter_distance(z) for z in redshifts)
+    z_lens, z_source = redshifts
+    d_between = d_source - d_lens * (1 + z_lens) / (1 + z_source)  # the cosmology is flat
+    arcsec = units.arcsec.to(units.rad)
+    mass = constants.c**2 / (4 * constants.G) * d_lens * d_source / d_between * arcsec**2
+    return mass.to_value(units.Msun) / MASS_UNIT, d_source.to_value(units.kpc) * arcsec
+
+
+def source_kpc_per_arcsec(redshifts: tuple[float, float]) -> float:
+    """The physical scale of the source plane, in the Planck 2018 cosmology."""
+    return _distances(redshifts)[1]
+
+
+def einstein_mass(theta_e: float, redshifts: tuple[float, float]) -> float:
+    """M = (c² / 4G) (D_l D_s / D_ls) θ_E² in `MASS_UNIT`, in the Planck 2018 cosmology."""
+    return _distances(redshifts)[0] * theta_e**2
+
+
+def einstein_radius(mass: Sequence[Setting]) -> float:
+    """The outermost circle about the main deflector whose mean convergence is 1; NaN if none.
+
+    By Gauss's theorem, that mean is the circle's mean radial deflection over its radius.
+    """
+    main = max(mass, key=lambda s: s.values.get("theta_E", s.values.get("alpha_Rs", -1.0)))
+    x0, y0 = main.values.get("center_x", 0.0), main.values.get("center_y", 0.0)
+    angle = (np.arange(180) + 0.5) * np.pi / 90
+    cos, sin = np.cos(angle), np.sin(angle)
+
+    def deficit(radius: Array | float) -> Array:
+        x, y = trace(mass, x0 + np.outer(radius, cos).ravel(), y0 + np.outer(radius, sin).ravel())
+        return (x.reshape(-1, len(angle)) * cos + y.reshape(-1, len(angle)) * sin).mean(axis=1)
+
+    radii = np.geomspace(0.01, 300, 40)
+    critical = np.flatnonzero(deficit(radii) < 0)
+    if not len(critical) or critical[-1] == len(radii) - 1:
+        return math.nan
+    return brentq(lambda r: deficit(r)[0], *radii[critical[-1] : critical[-1] + 2], xtol=1e-8)
+
+
+def _of_components(values: ModelValues, job: Job) -> dict[str, float]:
+    found = {}
+    for s in (*values.mass, *values.lens_light, *values.source_light):
+        if "e1" in s.values and "e2" in s.values:
+            pair = ellipse(s.values["e1"], s.values["e2"])
+            found[f"{s.label}.axis_ratio"], found[f"{s.label}.position_angle"] = pair
+        if s.profile in SHEARS:
+            found[f"{s.label}.shear"], found[f"{s.label}.shear_angle"] = shear(s)
+        if job.redshifts and "theta_E" in s.values:
+            found[f"{s.label}.einstein_mass"] = einstein_mass(s.values["theta_E"], job.redshifts)
+    return found
+
+
+def _of_whole_lens(values: ModelValues, job: Job) -> dict[str, float]:
+    """Needed where no single component's θ_E describes the lens."""
+    massive = [s for s in values.mass if s.profile not in (*SHEARS, "MULTIPOLE")]
+    if not massive or (len(massive) == 1 and "theta_E" in massive[0].values):
+        return {}
+    found = {"lens.theta_E": einstein_radius(values.mass)}
+    if job.redshifts:
+        found["lens.einstein_mass"] = einstein_mass(found["lens.theta_E"], job.redshifts)
+    return found
+
+
+def derive(job: Job, samples: Array) -> dict[str, Array]:
+    """Derived quantities for each row of `samples`.
+
+    Those of the whole lens need a root search, so they cover an even subset of the rows.
+    """
+    space = ParameterSpace(job)
+    models = [space.values(theta) for theta in samples]
+    found = _columns([_of_components(model, job) for model in models])
+    subset = models[:: math.ceil(len(models) / _WHOLE_LENS_DRAWS)]
+    found |= _columns([_of_whole_lens(model, job) for model in subset])
+    return {k: unwrapped(v) if k.endswith("_angle") else v for k, v in found.items()}
+
+
+def _columns(rows: list[dict[str, float]]) -> dict[str, Array]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

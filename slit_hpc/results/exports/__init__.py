@@ -1,0 +1,1 @@
+"""A posterior or a model in the forms of other programs."""

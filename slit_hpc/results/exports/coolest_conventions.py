@@ -1,0 +1,110 @@
+"""Our model in COOLEST's terms.
+
+There x grows to the right, which is west, angles are degrees anticlockwise from +y, and pictures
+lie along those axes. Its library evaluates power laws, shears and sheets, on square grids.
+"""
+
+import logging
+import math
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.picture import Picture
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.results.derived import SHEARS, ellipse, shear, unwrapped
+from slit_hpc.results.exports.coolest_file import MassProfile
+from slit_hpc.results.orientation import x_is_east
+
+log = logging.getLogger(__name__)
+
+_SLOPES = {"SIS": 2.0, "SIE": 2.0, "EPL": math.nan, "PEMD": math.nan, "POINT_MASS": 3.0}
+
+
+def mass_profiles(job: Job, samples: Array) -> list[MassProfile]:
+    """Each mass component over the rows of `samples`, of which the first is the point estimate."""
+    space, sign = ParameterSpace(job), _x_sign(job)
+    profiles = []
+    for settings in zip(*(space.values(theta).mass for theta in samples), strict=True):
+        kinds, rows = zip(*(_converted(setting, sign) for setting in settings), strict=True)
+        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        for name in columns.keys() & {"phi", "phi_ext"}:
+            columns[name] = unwrapped(columns[name], near=columns[name][0])
+        profiles.append(MassProfile(settings[0].label, kinds[0], columns))
+    return profiles
+
+
+def _x_sign(job: Job) -> int:
+    return -1 if x_is_east(job) else 1
+
+
+def _converted(setting: Setting, sign: int) -> tuple[str, dict[str, float]]:
+    v = setting.values
+    if v.get("ra_0") or v.get("dec_0"):
+        raise InputError(
+            f"COOLEST centres shears and sheets on the origin, but {setting.label} has "
+            f"ra_0 = {v['ra_0']:g} and dec_0 = {v['dec_0']:g}"
+        )
+    if setting.profile in SHEARS:
+        strength, angle = shear(setting)
+        return "ExternalShear", {"gamma_ext": strength, "phi_ext": -sign * angle}
+    if setting.profile == "CONVERGENCE":
+        return "ConvergenceSheet", {"kappa_s": v["kappa"]}
+    if setting.profile not in _SLOPES:
+        known = ", ".join([*_SLOPES, *SHEARS, "CONVERGENCE"])
+        raise InputError(
+            f"{setting.label} is {setting.profile}, which COOLEST cannot evaluate; it takes {known}"
+        )
+    q, angle = ellipse(v.get("e1", 0.0), v.get("e2", 0.0))
+    shape = {"gamma": v.get("gamma", _SLOPES[setting.profile]), "q": q, "phi": -sign * angle}
+    centre = {"center_x": sign * v["center_x"], "center_y": v["center_y"]}
+    return "PEMD", {"theta_E": v["theta_E"], **shape, **centre}
+
+
+def pictures(job: Job, fit: Reconstruction) -> dict[str, tuple[Array, PixelGrid]]:
+    """The data and the fitted light, mirrored, turned and padded as COOLEST needs."""
+    data, sign = job.observation, _x_sign(job)
+    steps = data.grid.matrix / data.grid.pixel_scale
+    if np.abs(steps - np.round(steps)).max() * max(data.grid.shape) > 0.05:
+        log.warning(
+            "the image is not aligned with north, so COOLEST's copy of the data is interpolated: "
+            "compare models with it, but fit the original"
+        )
+    planes = {
+        "image": data.image,
+        "noise": data.noise,
+        "mask": data.mask,
+        "lens_light": fit.lens_light,
+        "point_sources": fit.point_sources,
+    }
+    found = {k: _upright(v, data.grid, sign) for k, v in planes.items() if v is not None}
+    (noise, grid), (inside, _) = found["noise"], _upright(np.ones(data.grid.shape), data.grid, sign)
+    found["noise"] = np.where(inside > 0.5, noise / inside.clip(0.5), np.median(data.noise)), grid
+    found["mask"] = ((found["mask"][0] > 0.5) & (inside > 0.99)).astype(np.uint8), grid
+    psf, grid = _upright(data.psf, PixelGrid(data.psf.shape, data.grid.matrix), sign)
+    found["psf"] = psf / psf.sum(), grid
+    return found | {"source": _centred(fit, sign)}
+
+
+def _centred(fit: Reconstruction, sign: int) -> tuple[Array, PixelGrid]:
+    """The library misplaces a source whose x and y ranges differ, and blurs it by a pixel."""
+    step = fit.fine_pixel_scale
+    side = 2 * math.ceil(np.abs(fit.source_grid.coordinates()).max() / step)
+    square = PixelGrid.square((side, side), step)
+    x, y = square.coordinates()
+    return fit.brightness(sign * x, y), square
+
+
+def _upright(pixels: Array, grid: PixelGrid, sign: int) -> tuple[Array, PixelGrid]:
+    """On a square grid along COOLEST's axes, with the old pixels if those were aligned."""
+    step = grid.pixel_scale
+    spans = [round(np.ptp(c) / step) + 1 for c in grid.coordinates()]
+    side = max(spans)
+    x0, y0 = (c + (side - n) % 2 * step / 2 for c, n in zip(grid.centre, spans, strict=True))
+    square = PixelGrid.square((side, side), step, (sign * x0 + 0.0, y0))
+    x, y = square.coordinates()
+    return Picture(pixels.astype(float), grid)(sign * x, y), square

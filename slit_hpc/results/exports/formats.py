@@ -1,0 +1,76 @@
+"""A posterior in the formats of other programs."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.model.arrays import Array
+from slit_hpc.results.derived import derive
+from slit_hpc.results.exports import coolest_conventions
+from slit_hpc.results.exports.coolest_file import coolest_files
+from slit_hpc.results.exports.sample_files import arviz_file, getdist_files
+from slit_hpc.results.folder import write_folder
+from slit_hpc.results.labels import symbols
+from slit_hpc.results.run_results import Results
+from slit_hpc.version import __version__
+
+log = logging.getLogger(__name__)
+
+
+def export_results(results: Results, kind: str, folder: str | Path | None = None) -> list[Path]:
+    """Write "arviz", "getdist" or "coolest" files, by default into that folder of the run."""
+    if kind not in _WRITERS:
+        raise InputError(f"unknown format {kind!r}; choose from {', '.join(_WRITERS)}")
+    if not results.converged:
+        log.warning("the chains have not converged: do not quote these samples yet")
+    return write_folder(Path(folder or results.folder / kind), _WRITERS[kind](results))
+
+
+def _by_r_pix(results: Results, values: Array) -> Array:
+    """One row for each r_pix, which other programs take for a chain."""
+    return np.array([values[results.run.r_pix == part.r_pix] for part in results.run.parts])
+
+
+def _columns(results: Results) -> dict[str, Array]:
+    """The sampled parameters, and the derived ones that vary and exist for every sample."""
+    columns = dict(zip(results.names, results.samples.T, strict=True))
+    for name, values in derive(results.job, results.samples).items():
+        if len(values) == len(results.samples) and np.ptp(values) > 0:
+            columns[name] = values
+    return {name: _by_r_pix(results, values) for name, values in columns.items()}
+
+
+def _arviz(results: Results) -> dict[str, bytes]:
+    statistics = {"lp": results.run.log_prob, "r_pix": results.run.r_pix}
+    groups = {
+        "posterior": _columns(results),
+        "sample_stats": {name: _by_r_pix(results, v) for name, v in statistics.items()},
+    }
+    return {"posterior.nc": arviz_file(groups)}
+
+
+def _getdist(results: Results) -> dict[str, bytes]:
+    columns = _columns(results)
+    bounds = {name: (p.min, p.max) for name, p in results.job.free().items()}
+    log_prob = _by_r_pix(results, results.run.log_prob)
+    return getdist_files("posterior", columns, log_prob, symbols(columns), bounds)
+
+
+def _coolest(results: Results) -> dict[str, bytes]:
+    job = results.job
+    return coolest_files(
+        coolest_conventions.mass_profiles(job, np.vstack([results.best_sample, results.samples])),
+        coolest_conventions.pictures(job, results.best_fit),
+        job.redshifts,
+        {"code_name": "slit_hpc", "code_version": __version__, "converged": results.converged},
+    )
+
+
+_WRITERS: dict[str, Callable[[Results], dict[str, bytes]]] = {
+    "arviz": _arviz,
+    "getdist": _getdist,
+    "coolest": _coolest,
+}

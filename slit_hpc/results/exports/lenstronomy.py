@@ -1,0 +1,121 @@
+"""A job and its results as lenstronomy's keyword arguments."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.lenstronomy.names import NAMES
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.lens import image_positions
+
+Kwargs = dict[str, Any]
+log = logging.getLogger(__name__)
+
+
+def to_lenstronomy(
+    job: Job,
+    theta: ArrayLike | Mapping[str, float] | None = None,
+    reconstruction: Reconstruction | None = None,
+) -> Kwargs:
+    """`kwargs_data`, `kwargs_psf`, `kwargs_model`, `kwargs_result` and `likelihood_mask`.
+
+    `theta` is a row of a chain, or values by name; by default the job's own values. The
+    reconstruction at those values supplies the amplitudes, which are otherwise 1, and the
+    pixelated source, as an INTERPOL profile.
+    """
+    seen, values = job.observation, _values(job, theta)
+    amplitudes = reconstruction.amplitudes if reconstruction else {}
+    groups = {
+        group: [
+            _convert(setting, amplitudes.get(setting.label), job, values)
+            for setting in getattr(values, group)
+            if setting.profile != "STARLETS"
+        ]
+        for group in NAMES
+    }
+    if len(groups["lens_light"]) < len(job.lens_light):
+        log.warning("the pixelated lens light is left out: it is known only with the PSF applied")
+    if reconstruction and job.source.solver != "analytic":  # its picture holds every source
+        groups["source_light"] = [("INTERPOL", _stamp(reconstruction, seen.grid.pixel_scale**2))]
+    model: Kwargs = {NAMES[g].profiles: [name for name, _ in parts] for g, parts in groups.items()}
+    model["fixed_magnification_list"] = [n == "SOURCE_POSITION" for n, _ in groups["point_source"]]
+    if job.redshifts:
+        model["z_lens"], model["z_source"] = job.redshifts
+    x, y = seen.grid.to_sky(0, 0)
+    return {
+        "kwargs_data": {
+            "image_data": seen.image.copy(),
+            "noise_map": seen.noise.copy(),
+            "transform_pix2angle": seen.grid.matrix.copy(),
+            "ra_at_xy_0": float(x),
+            "dec_at_xy_0": float(y),
+        },
+        "kwargs_psf": {"psf_type": "PIXEL", "kernel_point_source": _squared(seen.psf)},
+        "kwargs_model": model,
+        "kwargs_result": {NAMES[g].result: [kw for _, kw in parts] for g, parts in groups.items()},
+        "likelihood_mask": seen.mask.astype(int),
+    }
+
+
+def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None) -> ModelValues:
+    space = ParameterSpace(job)
+    if isinstance(theta, Mapping):
+        if unknown := [name for name in theta if name not in space.names]:
+            raise InputError(f"{unknown} are not among the free parameters, {space.names}")
+        theta = [theta.get(name, x) for name, x in zip(space.names, space.start, strict=True)]
+    vector = space.start if theta is None else np.asarray(theta, float)
+    if vector.shape != space.start.shape:
+        raise InputError(f"theta has shape {vector.shape}, but the parameters are {space.names}")
+    return space.values(vector)
+
+
+def _convert(
+    setting: Setting, amplitudes: Array | None, job: Job, values: ModelValues
+) -> tuple[str, Kwargs]:
+    label, name, grid = setting.label, setting.profile, job.observation.grid
+    kwargs: Kwargs = dict(setting.values)
+    if label.startswith("mass"):
+        return "EPL" if name == "PEMD" else name, kwargs  # its PEMD needs a Fortran library
+    if name == "LENSED_POSITION":
+        kwargs["point_amp"] = 1.0 if amplitudes is None else float(amplitudes[0])
+        return name, {key: np.array([value]) for key, value in kwargs.items()}
+    if name == "SOURCE_POSITION":  # its images' fluxes are free here, and tied together there
+        extent = grid.pixel_scale * max(grid.shape) / 2
+        x, y = kwargs["ra_source"], kwargs["dec_source"]
+        images = image_positions(values.mass, x, y, extent, centre=grid.centre)
+        gain = np.abs(images.magnification).sum()
+        flux = float(amplitudes.sum() / gain) if amplitudes is not None and gain else 1.0
+        return name, {**kwargs, "source_amp": flux}
+    count = kwargs.pop("n_gaussians", 1)
+    if name == "MULTI_GAUSSIAN_ELLIPSE":
+        kwargs["sigma"] = np.geomspace(kwargs.pop("sigma_min"), kwargs.pop("sigma_max"), count)
+    if name == "SHAPELETS":
+        count = (kwargs["n_max"] + 1) * (kwargs["n_max"] + 2) // 2
+    # lenstronomy's surface brightness is per square arcsecond, and ours per pixel.
+    amp = np.ones(count) if amplitudes is None else amplitudes.astype(float) / grid.pixel_scale**2
+    is_basis = name in ("MULTI_GAUSSIAN_ELLIPSE", "SHAPELETS")
+    return name, {**kwargs, "amp": amp if is_basis else float(amp[0])}
+
+
+def _stamp(reconstruction: Reconstruction, pixel_area: float) -> Kwargs:
+    """The source on a fine, square grid along x and y."""
+    grid, step = reconstruction.source_grid, reconstruction.fine_pixel_scale
+    x, y = map(float, grid.to_sky(grid.shape[1] // 2, grid.shape[0] // 2))
+    reach = max(np.abs(c - c0).max() for c, c0 in zip(grid.coordinates(), (x, y), strict=True))
+    side = 2 * int(reach / step + 1) + 1
+    square = PixelGrid.square((side, side), step, (x, y))
+    image = reconstruction.brightness(*square.coordinates()) / pixel_area
+    place = {"center_x": x, "center_y": y, "phi_G": 0.0, "scale": step}
+    return {"image": image, "amp": 1.0, **place}
+
+
+def _squared(psf: Array) -> Array:
+    return np.pad(psf, [((max(psf.shape) - n) // 2,) * 2 for n in psf.shape])

@@ -1,0 +1,59 @@
+"""Samples in the formats of ArviZ and GetDist. Writing them needs neither library."""
+
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import h5py
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.version import __version__
+
+
+def arviz_file(groups: Mapping[str, Mapping[str, Array]]) -> bytes:
+    """A netCDF-4 file of (chain, draw) variables in groups, such as "posterior"."""
+    with h5py.File(content := io.BytesIO(), "w", track_order=True) as file:
+        for title, variables in groups.items():
+            group = file.create_group(title, track_order=True)
+            group.attrs.update(inference_library="slit_hpc", inference_library_version=__version__)
+            shape = next(iter(variables.values())).shape
+            for axis, length in zip(("chain", "draw"), shape, strict=True):
+                group.create_dataset(axis, data=np.arange(length)).make_scale(axis)
+            for name, values in variables.items():
+                dimensions = group.create_dataset(name, data=values).dims
+                dimensions[0].attach_scale(group["chain"])
+                dimensions[1].attach_scale(group["draw"])
+    return content.getvalue()
+
+
+def getdist_files(
+    root: str,
+    columns: Mapping[str, Array],
+    log_posterior: Array,
+    labels: Mapping[str, str],
+    bounds: Mapping[str, tuple[float, float]],
+) -> dict[str, bytes]:
+    """A text file for each row of the (chain, draw) arrays. Columns without bounds are derived."""
+    table = np.stack([np.ones_like(log_posterior), -log_posterior, *columns.values()], axis=-1)
+    files = {f"{root}_{i}.txt": number_table(chain, " ") for i, chain in enumerate(table, start=1)}
+    files[f"{root}.paramnames"] = _lines(
+        f"{name}{'' if name in bounds else '*'}\t{labels[name]}" for name in columns
+    )
+    files[f"{root}.ranges"] = _lines(
+        " ".join([name, *(repr(float(end)) if math.isfinite(end) else "N" for end in ends)])
+        for name, ends in bounds.items()
+    )
+    return files
+
+
+def number_table(rows: Array, delimiter: str, heading: Sequence[str] = ()) -> bytes:
+    """Rows of numbers as text."""
+    np.savetxt(
+        text := io.BytesIO(), rows, "%.12g", delimiter, "\n", delimiter.join(heading), "", ""
+    )
+    return text.getvalue()
+
+
+def _lines(lines: Iterable[str]) -> bytes:
+    return "".join(f"{line}\n" for line in lines).encode()

@@ -1,0 +1,79 @@
+"""All the files of a report."""
+
+import io
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+from astropy.io import fits
+from matplotlib.figure import Figure
+
+from slit_hpc.io.fits.wcs import grid_header
+from slit_hpc.results.folder import FORMAT_VERSION, check_folder, write_folder
+from slit_hpc.results.report.corner import draw_corner
+from slit_hpc.results.report.page import page
+from slit_hpc.results.report.sky_figures import model_figure, source_figure
+from slit_hpc.results.report.style import PAGE_WIDTH, styled
+from slit_hpc.results.report.traces import trace_figure
+from slit_hpc.results.run_results import Results
+from slit_hpc.results.source_draws import SCATTER_OMITS, SourceDraws
+from slit_hpc.results.table import as_csv, as_latex
+from slit_hpc.results.verdict import judge
+
+_MOST_IN_A_FIGURE = 10  # parameters
+
+
+def write_report(results: Results, folder: str | Path | None = None) -> Path:
+    """Write the page, figures and tables, by default into the run's `report`; return the page."""
+    folder = Path(folder or results.folder / "report")
+    check_folder(folder)
+    made = {
+        "parameters.csv": as_csv(results.rows).encode(),
+        "parameters.tex": as_latex(results.rows, results.converged).encode(),
+        "source.fits": _source_file(results.source),
+    }
+    with styled():
+        for name, figure in _figures(results):
+            for kind in ("png", "pdf"):
+                figure.savefig(content := io.BytesIO(), format=kind)
+                made[f"{name}.{kind}"] = content.getvalue()
+                figure.set_layout_engine("none")  # the first layout serves both
+    made["index.html"] = page(results, judge(results), made).encode(errors="replace")
+    return write_folder(folder, made)[-1]
+
+
+def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
+    yield "model", model_figure(results)
+    yield "source", source_figure(results)
+    for number, names in enumerate(_in_groups(results.names), start=1):
+        suffix = f"_{number}" if number > 1 else ""
+        side = min(PAGE_WIDTH, 2.2 + len(names))
+        corner = Figure((side, side))
+        draw_corner(corner, results.run, names)
+        yield f"corner{suffix}", corner
+        yield f"traces{suffix}", trace_figure(results.run, names)
+
+
+def _in_groups(names: list[str]) -> list[list[str]]:
+    """Few enough parameters to read in one figure, with those of the mass kept apart."""
+    if len(names) <= _MOST_IN_A_FIGURE:
+        return [names]
+    mass = [name for name in names if name.startswith("mass")]
+    groups = []
+    for family in filter(None, (mass, names[len(mass) :])):
+        count = -(-len(family) // _MOST_IN_A_FIGURE)
+        size = -(-len(family) // count)
+        groups += [family[start : start + size] for start in range(0, len(family), size)]
+    return groups
+
+
+def _source_file(source: SourceDraws) -> bytes:
+    primary = fits.PrimaryHDU()
+    primary.header["FORMAT"] = FORMAT_VERSION, "version of this layout"
+    primary.header["NDRAWS"] = len(source.magnification), "posterior draws"
+    for line in textwrap.wrap(f"Pixels are in flux per image-pixel area. {SCATTER_OMITS}", 70):
+        primary.header.add_comment(line)
+    pictures = {"MEAN": source.mean, "SCATTER": source.scatter}
+    images = [fits.ImageHDU(v, grid_header(source.grid), name) for name, v in pictures.items()]
+    fits.HDUList([primary, *images]).writeto(content := io.BytesIO())
+    return content.getvalue()

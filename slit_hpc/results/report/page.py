@@ -1,0 +1,167 @@
+"""The report as one HTML page that needs no other file."""
+
+import re
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from html import escape
+from importlib.resources import files
+from itertools import groupby
+
+import numpy as np
+
+from slit_hpc.results.orientation import x_is_east
+from slit_hpc.results.run_results import Results
+from slit_hpc.results.source_draws import SCATTER_OMITS
+from slit_hpc.results.table import Row
+from slit_hpc.results.verdict import Verdict
+from slit_hpc.version import __version__
+
+Files = Mapping[str, bytes]
+
+_MEDIA = {"png": "image/png", "csv": "text/csv", "tex": "text/plain"}
+
+
+def page(results: Results, verdict: Verdict, made: Files) -> str:
+    """`made` holds the figures and tables by file name. They are embedded."""
+    corners, traces = (
+        [name for name in made if re.fullmatch(rf"{kind}\w*\.png", name)]
+        for kind in ("corner", "traces")
+    )
+    title = escape(f"slit_hpc report: {results.folder.resolve().name}")
+    body = [
+        f"<h1>{title}</h1>",
+        _verdict(verdict),
+        "<h2>Parameters</h2>",
+        _parameter_table(results),
+        f'<p class="note">{_conventions(results)} Download as '
+        f"{_download('parameters.csv', made)} or {_download('parameters.tex', made)}.</p>",
+        "<h2>Posterior</h2>",
+        *(_figure(n, made, "Each r_pix as lines, and their combination filled.") for n in corners),
+        "<h2>Chains</h2>",
+        _chain_table(results),
+        *(_figure(n, made, "The walkers. The shaded burn-in is left out.") for n in traces),
+        "<h2>Data, model and residuals</h2>",
+        _figure(
+            "model.png",
+            made,
+            f"The most probable sample at r_pix {results.run.parts[-1].r_pix:g}, with its critical "
+            "curves. Residuals are (data − model) / noise. Grey pixels are not fitted.",
+        ),
+        "<h2>Source</h2>",
+        _figure(
+            "source.png",
+            made,
+            f"Flux per image-pixel area, over {len(results.source.magnification)} posterior draws, "
+            "with the caustics of the most probable sample. The pixels are in source.fits.",
+        ),
+        f"<p>{escape(SCATTER_OMITS)} The same holds for the errors of the magnification and of the "
+        "half-light radius, though they do include the choice of the faintest isophote, from "
+        "1/8 to 1/2 of a pixel's noise.</p>",
+        _provenance(results),
+    ]
+    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>\n{style}</style>\n</head>\n<body>\n"
+        + "\n".join(body)
+        + "\n</body>\n</html>\n"
+    )
+
+
+def _prose(text: str) -> str:
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text))
+
+
+def _verdict(verdict: Verdict) -> str:
+    items = "".join(f"<li>{_prose(warning)}</li>" for warning in verdict.warnings)
+    return (
+        f'<section class="verdict {verdict.state}"><p><strong>{verdict.headline}</strong></p>'
+        f"{items and f'<ul>{items}</ul>'}<p>{_prose(verdict.next_step)}</p></section>"
+    )
+
+
+def _table(head: Sequence[str], *bodies: Sequence[Sequence[str]]) -> str:
+    def line(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    body = "".join(f"<tbody>{''.join(line(r, 'td') for r in rows)}</tbody>" for rows in bodies)
+    return f'<div class="scroll"><table><thead>{line(head, "th")}</thead>{body}</table></div>'
+
+
+def _parameter_table(results: Results) -> str:
+    head = ["Quantity", "Unit", "Mean", "SD", "Median", "68% interval"]
+    head += ["Truth", "Miss / SD"] if results.run.truth else []
+
+    def cells(row: Row) -> list[str]:
+        median, above, below = row.interval()
+        numbers = [row.rounded(row.mean), row.rounded(row.sd), median, f"{above} {below}"]
+        numbers += row.against_truth()
+        return [row.name, row.unit, *(n.replace("-", "−") for n in numbers)][: len(head)]
+
+    kinds = groupby(results.rows, lambda row: row.kind)
+    return _table(head, *([cells(row) for row in rows] for _, rows in kinds))
+
+
+def _conventions(results: Results) -> str:
+    angles = "east of north" if x_is_east(results.job) else "from +y towards +x"
+    masses = "With <code>[redshifts]</code> in the job, the table gives the Einstein mass too."
+    if results.job.redshifts:
+        lens, source = results.job.redshifts
+        masses = f"Masses and kpc are for z = {lens:g} and {source:g} in the Planck 2018 cosmology."
+    return f"Sampled, then derived, then of the source. Angles are {angles}. {masses}"
+
+
+def _chain_table(results: Results) -> str:
+    head = ["r_pix", "Steps", "Walkers", "Accepted", "Burn-in", "Longest τ"]
+    head += ["Fewest effective samples", "Worst R-hat", "Converged"]
+    rows = [
+        [
+            *(f"{n:g}" for n in (part.r_pix, part.chain.steps, part.chain.walkers)),
+            f"{np.mean(part.chain.acceptance):.0%}",
+            f"{part.diagnostics.burn_in}",
+            _measured(np.max(part.diagnostics.tau), ".1f"),
+            _measured(np.min(part.diagnostics.ess), ".0f"),
+            _measured(np.max(part.diagnostics.r_hat), ".3f"),
+            "yes" if part.diagnostics.converged else "no",
+        ]
+        for part in results.run.parts
+    ]
+    return _table(head, rows)
+
+
+def _measured(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else "unknown"
+
+
+def _address(name: str, made: Files) -> str:
+    return f"data:{_MEDIA[name.rpartition('.')[2]]};base64,{b64encode(made[name]).decode()}"
+
+
+def _download(name: str, made: Files) -> str:
+    return f'<a download="{name}" href="{_address(name, made)}">{name}</a>'
+
+
+def _figure(name: str, made: Files, caption: str) -> str:
+    stem = name.removesuffix(".png")
+    return (
+        f'<figure><img alt="{stem} figure" src="{_address(name, made)}">'
+        f"<figcaption>{escape(caption)} ({stem}.pdf, {name})</figcaption></figure>"
+    )
+
+
+def _provenance(results: Results) -> str:
+    origin, versions = results.job.origin, results.run.parts[0].chain.versions
+    notes = "".join(f"<li>{escape(note)}</li>" for note in origin.notes)
+    packages = ", ".join(f"{name} {version}" for name, version in versions.items())
+    return (
+        "<h2>Input</h2>"
+        + (notes and f"<ul>{notes}</ul>")
+        + (
+            origin.text
+            and f"<details><summary>Job</summary><pre>{escape(origin.text)}</pre></details>"
+        )
+        + f'<p class="note">Sampled with {escape(packages)}. Report by slit_hpc {__version__}. '
+        "The method builds on Galan, Peel, Joseph, Courbin &amp; Starck 2021, "
+        "A&amp;A 647, A176.</p>"
+    )

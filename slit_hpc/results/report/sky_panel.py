@@ -1,0 +1,109 @@
+"""One picture in arcseconds. However its pixels lie, north is up and east is left."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Affine2D
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.results.report.style import PAGE_WIDTH
+
+BRIGHTNESS = "inferno"
+
+
+@dataclass(frozen=True)
+class View:
+    """The square of sky that a panel shows."""
+
+    centre: tuple[float, float]
+    half_side: float
+    x_is_east: bool
+
+    @classmethod
+    def around(cls, points: Array, margin: float, x_is_east: bool) -> "View":
+        """The smallest square that holds (n, 2) points with `margin` arcseconds to spare."""
+        x, y = points.T
+        centre = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
+        return cls(centre, float(max(np.ptp(x), np.ptp(y))) / 2 + margin, x_is_east)
+
+
+def panel_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure of square panels, with room for a colour bar and a title over each."""
+    left, right, below, above, gap = 0.58, 0.06, 0.42, 0.52, 0.1  # inches
+    side = (PAGE_WIDTH - left - right - gap * (columns - 1)) / columns
+    height = below + rows * (side + above) + gap * (rows - 1)
+    figure = Figure((PAGE_WIDTH, height))
+    figure.subplots_adjust(
+        left / PAGE_WIDTH, below / height, 1 - right / PAGE_WIDTH, 1 - above / height
+    )
+    spaces = {"wspace": gap / side, "hspace": (above + gap) / side}
+    return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spaces).flat)
+
+
+def stretch(peak: float, knee: float) -> Normalize:
+    """A colour scale from 0 to `peak` that is linear up to `knee`, and logarithmic above."""
+    peak = peak if peak > 0 else 1.0
+    return AsinhNorm(max(knee, 1e-4 * peak), vmin=0, vmax=peak)
+
+
+def draw_picture(
+    axes: Axes,
+    pixels: Array,
+    grid: PixelGrid,
+    view: View,
+    norm: Normalize,
+    colours: str = BRIGHTNESS,
+) -> AxesImage:
+    """Draw every pixel where it lies on the sky."""
+    to_sky = np.eye(3)
+    to_sky[:2, :2], to_sky[:2, 2] = grid.matrix, grid.to_sky(0.0, 0.0)
+    image = axes.imshow(pixels, cmap=colours, norm=norm, origin="lower", interpolation="nearest")
+    image.set_transform(Affine2D(to_sky) + axes.transData)
+    (x, y), half = view.centre, view.half_side
+    leftwards = -half if view.x_is_east else half
+    axes.set(xlim=(x - leftwards, x + leftwards), ylim=(y - half, y + half))
+    axes.set_xlabel("$x$ [arcsec east]" if view.x_is_east else "$x$ [arcsec]")
+    axes.set_ylabel("$y$ [arcsec north]" if view.x_is_east else "$y$ [arcsec]")
+    axes.tick_params(direction="out", length=2)
+    axes.locator_params(nbins=5)
+    return image
+
+
+def add_colour_bar(axes: Axes, image: AxesImage, title: str) -> None:
+    """A bar along the top of a panel, under the panel's title."""
+    bar = axes.figure.colorbar(image, axes.inset_axes((0, 1.02, 1, 0.035)), location="top")
+    if isinstance(image.norm, AsinhNorm):
+        ticks = [float(f"{v:.1g}") for v in image.norm.inverse(np.array([0, 0.3, 0.6, 0.85]))]
+        ticks = [tick for tick in ticks if image.norm(tick) < 0.96]
+        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+    else:
+        bar.set_ticks(MaxNLocator(5, integer=True, prune="both"))
+    bar.minorticks_off()
+    bar.ax.tick_params(direction="out", length=2, pad=1, labelsize=7)
+    bar.set_label(title)
+
+
+def draw_curves(axes: Axes, curves: Sequence[Array], colour: str) -> None:
+    """Critical curves or caustics."""
+    for curve in curves:
+        axes.plot(*curve.T, color=colour, linewidth=0.6, scalex=False, scaley=False)
+
+
+def add_scale_bar(axes: Axes, view: View, kpc_per_arcsec: float | None = None) -> None:
+    """A bar of a round length, up to a third of the panel's side."""
+    longest = view.half_side * 2 / 3
+    decade = 10 ** math.floor(math.log10(longest))
+    length = max(n * decade for n in (1, 2, 5) if n * decade <= longest)
+    text = f"{length:g}″" + (f" = {length * kpc_per_arcsec:.3g} kpc" if kpc_per_arcsec else "")
+    fraction = length / (2 * view.half_side)
+    options = {"color": "white", "frameon": False, "label_top": True, "size_vertical": 0.006}
+    axes.add_artist(AnchoredSizeBar(axes.transAxes, fraction, text, "lower left", 0.5, **options))

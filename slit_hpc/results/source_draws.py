@@ -1,0 +1,98 @@
+"""The source over draws from the posterior: its mean, scatter, magnification and size."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+from scipy import ndimage
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.observation import Observation
+from slit_hpc.model.parameters import Setting
+from slit_hpc.model.picture import Picture
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.lens import trace
+
+SCATTER_OMITS = (
+    "The scatter shows how the best source changes with the lens parameters and with r_pix. It "
+    "leaves out the pixel noise at a fixed lens, the smoothing by the starlet prior, errors in the "
+    "PSF, and lenses outside the job's model, such as those with a mass sheet. It is a lower limit."
+)
+_MOST_RAYS = 300_000
+# In units of an image pixel's noise: a patch of light counts if it peaks above the core level, and
+# it reaches out to an isophote. Draws take the isophotes in turn, so the errors hold that choice.
+_CORE = 2.0
+_ISOPHOTES = (0.125, 0.18, 0.25, 0.35, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class SourceDraws:
+    """Pictures in flux per image-pixel area, and one magnification and radius for each draw."""
+
+    grid: PixelGrid
+    mean: Array
+    scatter: Array
+    magnification: Array
+    half_light_radius: Array  # arcseconds
+
+
+def over_draws(
+    draws: Iterable[tuple[Sequence[Setting], Reconstruction]],
+    grid: PixelGrid,
+    observation: Observation,
+) -> SourceDraws:
+    """Gather (mass model, reconstruction) pairs on one grid."""
+    x, y = grid.coordinates()
+    total, squares, measures = np.zeros(grid.shape), np.zeros(grid.shape), []
+    for (mass, draw), isophote in zip(draws, cycle(_ISOPHOTES)):
+        source = Picture(draw.source, draw.source_grid)
+        pixels = source(x, y)
+        total += pixels
+        squares += pixels**2
+        measures.append(measure(detected(source, observation, isophote), mass, observation.grid))
+    count = len(measures)
+    scatter = np.sqrt((squares - total**2 / count).clip(0) / (count - 1))
+    return SourceDraws(grid, total / count, scatter, *np.transpose(measures))
+
+
+def covering_grid(grids: Sequence[PixelGrid], pixel_scale: float) -> PixelGrid:
+    """An upright grid that holds all of `grids`."""
+    x, y = np.concatenate([np.reshape(grid.coordinates(), (2, -1)) for grid in grids], axis=1)
+    rows, columns = (math.ceil(np.ptp(side) / pixel_scale) + 1 for side in (y, x))
+    centre = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
+    return PixelGrid.square((rows, columns), pixel_scale, centre)
+
+
+def detected(source: Picture, observation: Observation, isophote: float) -> Picture:
+    """The source without its undetected light.
+
+    A non-negative source has a faint floor of noise, which over a whole grid can outweigh a compact
+    galaxy. Lensing keeps surface brightness, so the image's noise sets the isophotes.
+    """
+    r_pix = observation.grid.pixel_scale / source.grid.pixel_scale
+    smooth = ndimage.gaussian_filter(source.values, r_pix)
+    noise = min(np.median(observation.noise[observation.mask]), smooth.max() / (2 * _CORE))
+    patches, _ = ndimage.label(smooth > isophote * noise)
+    kept = np.isin(patches, np.unique(patches[smooth > _CORE * noise]))
+    return Picture(source.values * kept, source.grid)
+
+
+def magnification(source: Picture, mass: Sequence[Setting], field: PixelGrid) -> float:
+    """The flux of all images within the field, fitted or masked, over the source's own."""
+    pixels = math.prod(field.shape)
+    rays = min(3, math.sqrt(_MOST_RAYS / pixels))  # along the side of a pixel
+    rows, columns = (
+        np.linspace(-0.5, side - 0.5, 2 * math.ceil(side * rays) + 1)[1::2] for side in field.shape
+    )
+    beta = trace(mass, *field.to_sky(*np.meshgrid(columns, rows)))
+    return float(source(*beta).mean()) * pixels / source.flux(field.pixel_scale)
+
+
+def measure(source: Picture, mass: Sequence[Setting], field: PixelGrid) -> tuple[float, float]:
+    """The magnification and the half-light radius; NaN for a source with no light."""
+    if not source.values.any():
+        return math.nan, math.nan
+    return magnification(source, mass, field), source.half_light_radius()

@@ -1,0 +1,54 @@
+"""What one chain says about each parameter."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from slit_hpc.inference.sampling.diagnostics import Diagnostics, diagnose
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Chain
+
+
+class Summary(NamedTuple):
+    """Of one parameter. `lower` and `upper` are the 16th and 84th percentiles."""
+
+    mean: float
+    sd: float
+    median: float
+    lower: float
+    upper: float
+
+
+def summarise(samples: Array, names: Sequence[str]) -> dict[str, Summary]:
+    """One summary for each column."""
+    percentiles = np.percentile(samples, [50, 16, 84], axis=0)
+    table = np.vstack([samples.mean(axis=0), samples.std(axis=0, ddof=1), percentiles])
+    return {name: Summary(*row) for name, row in zip(names, table.T.tolist(), strict=True)}
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One chain, with its samples after burn-in as a flat table, walker by walker."""
+
+    chain: Chain
+    diagnostics: Diagnostics
+    samples: Array
+    log_prob: Array
+    parameters: Mapping[str, Summary]
+
+    @classmethod
+    def of(cls, chain: Chain, names: Sequence[str]) -> "Part":
+        """`names` sets the order of the columns."""
+        if list(names) != chain.names:
+            columns = [chain.names.index(name) for name in names]
+            chain = replace(chain, trace=replace(chain.trace, samples=chain.samples[..., columns]))
+        found = diagnose(chain.samples, chain.log_prob, chain.job.sampler.target_ess)
+        samples = found.kept(chain.samples).swapaxes(0, 1).reshape(-1, len(names))
+        log_prob = found.kept(chain.log_prob).T.ravel()
+        return cls(chain, found, samples, log_prob, summarise(samples, names))
+
+    @property
+    def r_pix(self) -> float:
+        return self.chain.r_pix

@@ -1,0 +1,1 @@
+"""One folder for each long job that is built on the fit."""

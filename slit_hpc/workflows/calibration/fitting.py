@@ -1,0 +1,116 @@
+"""One fit to one mock. The fit gets the mock's job alone; the truth only enters the record."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.errors import SlitError, SolveError
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
+from slit_hpc.inference.sampling.proposal import Gaussian
+from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.inference.sampling.walkers import default_walkers
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.parameters import ModelValues, Setting
+from slit_hpc.model.picture import Picture
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.lens import image_positions
+from slit_hpc.simulation.mock import Mock, Truth
+from slit_hpc.workflows.calibration.record import Estimates, Record
+
+_APERTURE = 2.0  # true half-light radii
+_FAILURES = (SlitError, ArithmeticError, ValueError)  # numpy's LinAlgError is a ValueError
+
+
+def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> Record:
+    """The record of the given methods, each of which may fail."""
+    began = time.process_time()
+    record = Record(index, r_pix, dict(mock.traits), dict(mock.truth.parameters))
+    try:
+        posterior = Posterior(mock.job, r_pix)
+        if "laplace" in methods:
+            sd = np.sqrt(np.diag(posterior.covariance))
+            laplace = _estimates(posterior.names, posterior.start, sd)
+            record = replace(record, estimates={"laplace": laplace})
+        pictures = posterior.reconstruct()
+        fluxes = _fluxes(mock, fitted_truth(posterior, pictures))
+        record = replace(record, fluxes=fluxes, chi2_nu=pictures.chi2_nu)
+        if "chain" in methods:
+            samples, converged = _sample(posterior, index)
+            chain = _estimates(posterior.names, samples.mean(axis=0), samples.std(axis=0, ddof=1))
+            record = replace(
+                record, estimates={**record.estimates, "chain": chain}, converged=converged
+            )
+    except _FAILURES as error:
+        # An error after the last estimate still counts against it.
+        failed = [method for method in methods if method not in record.estimates] or methods
+        record = replace(
+            record,
+            estimates={k: v for k, v in record.estimates.items() if k not in failed},
+            failures=dict.fromkeys(failed, f"{type(error).__name__}: {error}"),
+        )
+    return replace(record, seconds=time.process_time() - began)
+
+
+def fitted_truth(posterior: Posterior, pictures: Reconstruction) -> Truth:
+    """A best fit, in the form of a mock's truth."""
+    values, grid = posterior.space.values(posterior.start), posterior.job.observation.grid
+    images = [
+        _point_images(p, values, grid, pictures.amplitudes.get(p.label, np.empty(0)))
+        for p in values.point_source
+    ]
+    return Truth(
+        dict(zip(posterior.names, posterior.start.tolist(), strict=True)),
+        Picture(pictures.source, pictures.source_grid),
+        pictures.lensed_source,
+        pictures.lens_light,
+        pictures.point_sources,
+        np.concatenate(images) if images else None,
+    )
+
+
+def _point_images(point: Setting, values: ModelValues, grid: PixelGrid, fluxes: Array) -> Array:
+    """A row of x, y and flux for each image. Fluxes come in the order of `image_positions`."""
+    if point.profile == "LENSED_POSITION":
+        return np.array([[point.values["ra_image"], point.values["dec_image"], *fluxes]])
+    source = point.values["ra_source"], point.values["dec_source"]
+    extent = grid.pixel_scale * max(grid.shape)
+    x, y, _ = image_positions(values.mass, *source, extent, centre=grid.centre, cells=200)
+    return np.array(list(zip(x, y, fluxes, strict=False))).reshape(-1, 3)
+
+
+def _estimates(names: list[str], values: Array, sd: Array) -> Estimates:
+    if not (np.isfinite(values).all() and np.all((sd > 0) & (sd < np.inf))):
+        raise SolveError("an estimate or its error is not a finite number")
+    return {name: (float(v), float(s)) for name, v, s in zip(names, values, sd, strict=True)}
+
+
+def _fluxes(mock: Mock, fitted: Truth) -> dict[str, tuple[float, float]]:
+    """Each fitted point image counts for the true one that is nearest."""
+    if mock.truth.point_images is not None and fitted.point_images is not None:
+        found, images = fitted.point_images, mock.truth.point_images.copy()
+        distances = np.linalg.norm(found[:, np.newaxis, :2] - images[:, :2], axis=2)
+        images[:, 2] = np.bincount(distances.argmin(axis=1), found[:, 2], len(images))
+        fitted = replace(fitted, point_images=images)
+    recovered = replace(mock, truth=fitted).true_fluxes()
+    fluxes = {name: (recovered[name], true) for name, true in mock.true_fluxes().items()}
+    source, scale = mock.truth.source, mock.job.observation.grid.pixel_scale
+    aperture = source.centroid(), _APERTURE * source.half_light_radius()
+    inner = fitted.source.within(*aperture).flux(scale), source.within(*aperture).flux(scale)
+    return {"source_in_aperture": inner, **fluxes}
+
+
+def _sample(posterior: Posterior, index: int) -> tuple[Array, bool]:
+    """The chain that `sample` would run, in memory: its kept samples, and whether it converged."""
+    settings, space, n = posterior.job.sampler, posterior.space, len(posterior.names)
+    laplace = Gaussian.of(posterior.start, posterior.covariance)
+    target = Target(lambda rows: list(map(posterior, rows)), laplace, space.lower, space.upper)
+    start = empty_trace(settings.walkers or default_walkers(n, 1), n, settings.seed, index)
+    for steps, trace in enumerate(extend(start, target, settings.moves), start=1):
+        if steps >= settings.max_steps or is_check_step(steps):
+            found = diagnose(trace.samples, trace.log_prob, settings.target_ess)
+            if steps >= settings.max_steps or found.converged:
+                break
+    return found.kept(trace.samples).reshape(-1, n), found.converged

@@ -1,0 +1,129 @@
+"""Starlet source, peaks, a Sérsic and shapelets on each, and orders raised by the local χ²."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
+from slit_hpc.inference.fitting.pilot import without_fit
+from slit_hpc.inference.posterior import Posterior, reconstruct
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import GROUPS, Job, SourceSettings, Tied
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.picture import Picture
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.operators.rays import Rays
+from slit_hpc.profiles.lens import trace
+from slit_hpc.workflows.refinement.pairs import orders, with_orders, with_pairs
+from slit_hpc.workflows.refinement.peaks import find_peaks, nearest
+from slit_hpc.workflows.refinement.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_ARCS = 2.0  # signal-to-noise of the pixels that count in a component's χ²
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """`job` starts at the best fit, and `reconstruction` is its picture."""
+
+    job: Job
+    reconstruction: Reconstruction
+    local_chi2: list[float]  # reduced, over the images of each component
+    starlet_chi2_nu: float
+
+    def components(self) -> list[dict[str, float]]:
+        """The position, size, order and local χ² of each pair."""
+        space = ParameterSpace(self.job)
+        sersics = [s.values for s in space.values(space.start).source_light[::2]]
+        return [
+            {"x": s["center_x"], "y": s["center_y"], **{k: s[k] for k in ("R_sersic", "n_sersic")}}
+            | {"n_max": order, "chi2_nu": chi2}
+            for s, order, chi2 in zip(sersics, orders(self.job), self.local_chi2, strict=True)
+        ]
+
+
+def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
+    """Replace the job's source by analytic components."""
+    job, starlets = _fit_starlets(job, r_pix)
+    exposure, groups = _exposure(job, starlets)
+    space = ParameterSpace(job)
+    beta = trace(space.values(space.start).mass, *exposure.grid.coordinates())
+    source = Picture(starlets.source, starlets.source_grid)
+    peaks = find_peaks(source, exposure, beta, settings.contrast, settings.max_components)
+    log.info("peaks at %s", ", ".join(f"({peak.x:.3f}, {peak.y:.3f})" for peak in peaks))
+    owner, arcs = nearest(peaks, *beta), starlets.lensed_source[exposure.window] / exposure.noise
+    regions = [_region(arcs, exposure.mask & (owner == i)) for i in range(len(peaks))]
+
+    job = replace(with_pairs(job, peaks), source=SourceSettings((r_pix,), "analytic"))
+    job = with_orders(job, [min(n, settings.max_order) for n in orders(job)])
+    layout = without_fit(job, Exposure(job.observation), r_pix).layout
+    rays = Rays.regular(exposure.grid, layout.rays)
+    while True:
+        job = AnalyticFit(job, exposure, rays).improved(("source_light",), enough=1.0)
+        chi2 = _local_chi2(AnalyticFit(job, exposure, rays), regions)
+        log.info("orders %s: local chi2_nu %s", orders(job), ", ".join(f"{c:.3f}" for c in chi2))
+        raised = [next_order(n, c, settings) for n, c in zip(orders(job), chi2, strict=True)]
+        if raised == orders(job):
+            break
+        job = with_orders(job, raised)
+    job = AnalyticFit(job, exposure, rays).improved(groups, enough=0.05)
+    chi2 = _local_chi2(AnalyticFit(job, exposure, rays), regions)
+    if any(
+        n == settings.max_order and c > settings.target
+        for n, c in zip(orders(job), chi2, strict=True)
+    ):
+        log.warning(
+            "order %d leaves a local chi2_nu of %.2f. Check the PSF and the noise, lower "
+            "--contrast to add components, or keep the starlet source.",
+            *(settings.max_order, max(chi2)),
+        )
+    return Refined(job, reconstruct(job, r_pix), chi2, starlets.chi2_nu)
+
+
+def next_order(order: int, chi2_nu: float, settings: Settings) -> int:
+    """One more order for each 0.1 of χ² above the target, and at least one."""
+    if chi2_nu <= settings.target:
+        return order
+    return min(order + max(1, math.floor(10 * (chi2_nu - settings.target))), settings.max_order)
+
+
+def _fit_starlets(job: Job, r_pix: float) -> tuple[Job, Reconstruction]:
+    """The job without its own source, at the best fit of a starlet source."""
+    space = ParameterSpace(job)
+    values = space.named_values(space.start)
+    orphans = {
+        name: values[name]
+        for name, p in job.parameters()
+        if isinstance(p, Tied) and p.target.startswith("source")
+    }
+    source = SourceSettings(size=job.source.size)
+    job = replace(job.with_parameters(orphans), source_light=(), source=source)
+    job = replace(job, truth={k: v for k, v in job.truth.items() if not k.startswith("source")})
+    if not job.free():
+        return job, reconstruct(job, r_pix)
+    posterior = Posterior(job, r_pix)
+    best = dict(zip(posterior.names, posterior.start, strict=True))
+    return job.with_values(best), posterior.reconstruct()
+
+
+def _exposure(job: Job, starlets: Reconstruction) -> tuple[Exposure, tuple[str, ...]]:
+    """The data, and the groups of the last fit. A pixelated lens light stays as it was fitted."""
+    seen = job.observation
+    if starlets.lens_light is None or all(c.profile != "STARLETS" for c in job.lens_light):
+        return Exposure(seen, np.float64), GROUPS
+    seen = replace(seen, image=seen.image - starlets.lens_light)
+    return Exposure(seen, np.float64), tuple(group for group in GROUPS if group != "lens_light")
+
+
+def _region(arcs: Array, own: Array) -> Array:
+    """The bright pixels among `own`, or for a faint component those above half its peak."""
+    return own & (arcs >= min(_ARCS, arcs[own].max(initial=0) / 2))
+
+
+def _local_chi2(fit: AnalyticFit, regions: list[Array]) -> list[float]:
+    squared = fit.residual() ** 2
+    return [float(squared[region].sum() / max(region.sum(), 1)) for region in regions]

@@ -1,0 +1,96 @@
+"""A job's summary, with the checks that go beyond its being valid."""
+
+import logging
+import math
+from typing import Any
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
+from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
+from slit_hpc.model.job import Free, Job, Tied
+from slit_hpc.model.limits import memory_needed, source_pixels
+from slit_hpc.workflows.starter.galaxy import significance
+
+_LARGEST_TIMED = 1e6  # source pixels; a larger solve would keep the user waiting
+_FAINTEST = 5.0  # sigma, of the smoothed image
+log = logging.getLogger(__name__)
+
+
+def check_job(job: Job, timed: bool = True) -> tuple[str, dict[str, Any]]:
+    """Describe the job as text and as data, and log a warning for whatever looks wrong."""
+    sky, sky_line, warnings = _sky(job)
+    warnings += _doubts(job) + _doubts_of_scale(job)
+    for warning in warnings:
+        log.warning(warning)
+    grids = [_grid(job, r_pix, timed) for r_pix in job.source.r_pix]
+    lines = [*job_lines(job), f"sky              {sky_line}", ""]
+    lines += [f"r_pix  {'source grid':<20}{'one proposal':<14}memory", *map(_grid_line, grids)]
+    warnings = [*job.origin.notes, *warnings]
+    count = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
+    lines += ["", f"The job is valid{count}."]
+    facts = {**job_facts(job), "sky": sky, "source_grids": grids, "warnings": warnings}
+    return "\n".join(lines), facts
+
+
+def _sky(job: Job) -> tuple[dict[str, Any] | None, str, list[str]]:
+    try:
+        sky = observed_sky(job.observation)
+    except InputError as error:
+        return None, f"not compared with the noise: {error}", []
+    across, up = sky.neighbours
+    line = (
+        f"rms {sky.rms:.3g} of the job's noise; neighbours correlated by {across:.2f} and "
+        f"{up:.2f} ({sky.pixels} pixels)"
+    )
+    facts = {"rms": sky.rms, "neighbour_correlation": sky.neighbours, "pixels": sky.pixels}
+    return facts, line, disagreements(sky, job.observation.correlation)
+
+
+def _doubts(job: Job) -> list[str]:
+    found = []
+    if not job.free():
+        found.append("no parameter is free, so there is nothing to sample")
+    if 1 in job.source.r_pix and job.source.solver != "analytic":
+        found.append(
+            "r_pix 1 is too coarse for a magnified source and biases the lens; use 2 or more"
+        )
+    for name, p in job.free().items():
+        if p.value in (p.min, p.max):
+            found.append(f"{name} starts on a bound of its prior")
+    return found
+
+
+def _doubts_of_scale(job: Job) -> list[str]:
+    """Wrong units, or the wrong file, leave a fit with nothing to go by."""
+    seen, found = job.observation, []
+    if significance(seen.image, seen.noise, seen.mask)[seen.mask].max() < _FAINTEST:
+        found.append(
+            "the fitted pixels hold no light above the noise; check the image, its sign, "
+            "the noise's unit and the mask"
+        )
+    radii = [c.parameters["theta_E"] for c in job.mass if "theta_E" in c.parameters]
+    values = [p.value if isinstance(p, Free) else p for p in radii if not isinstance(p, Tied)]
+    if values and not 1 < (pixels := max(values) / seen.grid.pixel_scale) < max(seen.grid.shape):
+        found.append(
+            f"the Einstein radius spans {pixels:.3g} pixels of an image {max(seen.grid.shape)} "
+            "across; theta_E and the pixel scale must both be in arcseconds"
+        )
+    return found
+
+
+def _grid(job: Job, r_pix: float, timed: bool) -> dict[str, Any]:
+    pixels = source_pixels(job, r_pix)
+    facts = {"r_pix": r_pix, "memory_bytes": round(memory_needed(job, r_pix))}
+    if not timed or pixels > _LARGEST_TIMED:
+        return {**facts, "shape": (math.ceil(math.sqrt(pixels)),) * 2, "seconds": None}
+    from slit_hpc.inference.posterior import preview
+
+    trial = preview(job, r_pix)
+    return {**facts, "shape": trial.source_grid.shape, "seconds": trial.seconds}
+
+
+def _grid_line(grid: dict[str, Any]) -> str:
+    shape, cost = f"about {size(grid['shape'])}", "not timed"
+    if grid["seconds"] is not None:
+        shape, cost = size(grid["shape"]), f"{1e3 * grid['seconds']:.1f} ms"
+    return f"{grid['r_pix']:<7g}{shape:<20}{cost:<14}{grid['memory_bytes'] / 1e6:,.0f} MB of arrays"

@@ -1,0 +1,134 @@
+"""The moves sample known distributions, and the diagnostics measure known series."""
+
+from itertools import islice
+
+import emcee
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+from slit_hpc.inference.sampling.diagnostics import autocorrelation_time, diagnose, split_r_hat
+from slit_hpc.inference.sampling.moves import DifferentialMove, IndependenceMove
+from slit_hpc.inference.sampling.proposal import Gaussian, Mixture
+from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.inference.sampling.walkers import default_walkers, warn_if_wasteful
+
+COVARIANCE = np.array([[1.0, 0.02, 0.0], [0.02, 0.0005, 0.1], [0.0, 0.1, 400.0]])
+SD = np.sqrt(np.diag(COVARIANCE))
+
+
+def gaussian(x):
+    return -0.5 * np.einsum("ij,jk,ik->i", x, np.linalg.inv(COVARIANCE), x)
+
+
+def banana(x):
+    return -0.5 * (x[:, 0] ** 2 + (x[:, 1] - 0.5 * x[:, 0] ** 2) ** 2 / 0.25)
+
+
+def target(log_prob, mean, covariance, lower=-np.inf, upper=np.inf):
+    mean = np.array(mean, float)
+    bounds = np.broadcast_arrays(lower, upper, mean)[:2]
+    return Target(log_prob, Gaussian.of(mean, np.array(covariance, float)), *bounds)
+
+
+def run(goal, steps, moves="mixed", walkers=48, trace=None):
+    trace = trace or empty_trace(walkers, len(goal.lower), 1)
+    return next(islice(extend(trace, goal, moves), steps - 1, None))
+
+
+def kept(trace):
+    return trace.samples[len(trace.samples) // 2 :].reshape(-1, trace.samples.shape[2])
+
+
+@pytest.mark.parametrize(
+    ("moves", "offset", "width", "steps"),
+    [("mixed", 0, 1, 300), ("mixed", 5, 0.3, 600), ("mixed", 0, 20, 600), ("stretch", 0, 1, 3000)],
+)
+def test_a_gaussian_is_recovered_even_from_a_wrong_laplace_fit(moves, offset, width, steps):
+    samples = kept(run(target(gaussian, offset * SD, width**2 * COVARIANCE), steps, moves))
+    assert np.abs(samples.mean(axis=0) / SD).max() < 0.08
+    assert np.abs((np.cov(samples.T) - COVARIANCE) / np.outer(SD, SD)).max() < 0.1
+
+
+@pytest.mark.parametrize("name", ["independent", "differential", "mixed"])
+def test_each_move_samples_a_curved_distribution(name):
+    if name == "mixed":
+        samples = kept(run(target(banana, [0, 0], np.diag([1, 0.25])), 2000))
+    else:
+        off_centre = Mixture.about(Gaussian(np.array([0.5, 1.0]), 1.5 * np.eye(2)))
+        move = IndependenceMove(off_centre) if name == "independent" else DifferentialMove()
+        sampler = emcee.EnsembleSampler(48, 2, banana, moves=move, vectorize=True)
+        random = np.random.RandomState(0)
+        sampler.run_mcmc(emcee.State(random.randn(48, 2), random_state=random.get_state()), 2000)
+        samples = sampler.get_chain(discard=200, flat=True)
+    x, y = samples.T
+    for normal in (x, (y - 0.5 * x**2) / 0.5):
+        assert stats.kstest(normal, "norm").statistic < 0.02
+        assert normal.std() == pytest.approx(1, abs=0.04)
+
+
+def test_the_mixture_has_scipys_density_and_draws_from_it():
+    parts = (Gaussian.of(np.zeros(3), COVARIANCE), Gaussian.of(SD, 4 * COVARIANCE))
+    mixture = Mixture(parts, np.array([0.1, 0.2, 0.3, 0.4]))
+    points = mixture.draw(20_000, np.random.RandomState(0))
+    shapes = [(m, k, nu) for m, k in ((0, 1), (1, 4)) for nu in (40, 4)]
+    pairs = list(zip(mixture.weights, shapes, strict=True))
+    density = sum(
+        w * stats.multivariate_t(m * SD, k * COVARIANCE, nu).pdf(points) for w, (m, k, nu) in pairs
+    )
+    assert mixture.log_density(points) == pytest.approx(np.log(density), abs=1e-8)
+    ranks = sum(w * stats.t(nu, m, np.sqrt(k)).cdf(points[:, 0]) for w, (m, k, nu) in pairs)
+    assert stats.kstest(ranks, "uniform").statistic < 0.012
+
+
+def test_walkers_start_and_stay_inside_a_corner_of_the_priors():
+    def log_prob(x):
+        assert (x >= 0).all()
+        return -0.5 * (x**2).sum(axis=1)
+
+    samples = kept(run(target(log_prob, np.zeros(8), np.eye(8), lower=0), 1500))
+    assert samples.mean(axis=0) == pytest.approx(np.sqrt(2 / np.pi), abs=0.06)
+
+
+@pytest.mark.parametrize("moves", ["mixed", "stretch"])
+def test_a_chain_made_in_pieces_equals_one_made_at_once(moves):
+    goal, pieces = target(banana, [1, 0], np.eye(2)), None
+    for steps in (1, 7, 3, 1, 13, 35):
+        pieces = run(goal, steps, moves, trace=pieces)
+    whole = run(goal, 60, moves)
+    assert np.array_equal(pieces.samples, whole.samples)
+    assert np.array_equal(pieces.accepted, whole.accepted)
+
+
+def test_the_default_moves_beat_the_stretch_move_tenfold():
+    goal = target(gaussian, np.zeros(3), COVARIANCE)
+    mixed, stretch = (run(goal, 1000, moves) for moves in ("mixed", "stretch"))
+    taus = [diagnose(t.samples, t.log_prob, 400).tau.max() for t in (mixed, stretch)]
+    assert 10 * taus[0] < taus[1]
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.5, 0.9])
+def test_tau_of_an_autoregressive_series(rho):
+    series = signal.lfilter(
+        [1], [1, -rho], np.random.default_rng(0).normal(size=(4000, 32)), axis=0
+    )
+    assert autocorrelation_time(series[100:]) == pytest.approx((1 + rho) / (1 - rho), rel=0.1)
+
+
+def test_r_hat_sees_a_change_of_mean_or_of_spread():
+    noise = np.random.default_rng(0).normal(size=(200, 16))
+    late = (np.arange(200) >= 100)[:, None]
+    assert split_r_hat(noise) < 1.003
+    assert split_r_hat(noise + 0.5 * late) == pytest.approx(np.sqrt(1.125), abs=0.02)
+    assert split_r_hat(noise * (1 + late)) > 1.05
+
+
+def test_default_walkers_fill_the_ranks_and_ignore_a_few(caplog):
+    assert len({default_walkers(8, ranks) for ranks in range(1, 9)}) == 1
+    for parameters in (1, 8, 40):
+        for ranks in (*range(1, 70), 256, 1024):
+            assert default_walkers(parameters, ranks) >= 2 * parameters
+            warn_if_wasteful(default_walkers(parameters, ranks), ranks)
+    assert not caplog.text
+    warn_if_wasteful(32, 64)
+    assert "idle 75% of the time" in caplog.text

@@ -1,0 +1,206 @@
+"""Profiles and the lens equation, against lenstronomy."""
+
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from slit_hpc.errors import InputError
+from slit_hpc.kernels.elementary import exp, power
+from slit_hpc.model.parameters import Setting
+from slit_hpc.profiles import registry
+from slit_hpc.profiles.lens import image_positions, jacobian, polish_images, trace
+
+pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:lenstronomy.*")
+
+CENTRE = {"center_x": 0.125, "center_y": -0.25}
+ORIGIN = {"ra_0": 0.3, "dec_0": -0.1}
+SHAPES = [{"e1": e1, "e2": e2} for e1, e2 in [(0, 0), (1e-9, 0), (0.1, -0.2), (-0.5, 0.5)]]
+MASSES = [
+    ("SIS", {"theta_E": 1.2, **CENTRE}),
+    ("POINT_MASS", {"theta_E": 0.4, **CENTRE}),
+    ("SHEAR", {"gamma1": 0.04, "gamma2": -0.07, **ORIGIN}),
+    ("SHEAR_GAMMA_PSI", {"gamma_ext": 0.08, "psi_ext": 2.1, **ORIGIN}),
+    ("CONVERGENCE", {"kappa": -0.1, **ORIGIN}),
+    ("NFW", {"Rs": 1.0, "alpha_Rs": 0.8, **CENTRE}),
+    ("NFW", {"Rs": 25.0, "alpha_Rs": 3.0, **CENTRE}),
+    ("TNFW", {"Rs": 1.0, "alpha_Rs": 0.8, "r_trunc": 0.6, **CENTRE}),
+    ("TNFW", {"Rs": 25.0, "alpha_Rs": 3.0, "r_trunc": 80.0, **CENTRE}),
+    *[("MULTIPOLE", {"m": m, "a_m": 0.03, "phi_m": 0.4, **CENTRE}) for m in (3, 4)],
+    *[("SIE", {"theta_E": 1.3, **shape, **CENTRE}) for shape in SHAPES],
+    *[
+        ("EPL", {"theta_E": 1.3, "gamma": gamma, **shape, **CENTRE})
+        for shape in SHAPES
+        for gamma in (1.2, 2.0, 2.7)
+    ],
+]
+PLUGIN = """
+import math
+
+import numpy as np
+import slit_hpc
+
+def cored(x, y, theta_E, core=0.5):
+    scale = theta_E / np.sqrt(x * x + y * y + core * core)
+    return scale * x, scale * y
+
+slit_hpc.register_mass_profile("cored", cored, limits={"core": (0, 5)})
+print("loaded")
+"""
+
+
+@pytest.fixture(scope="module")
+def points():
+    """Random points, then the centre, a point beside it, and points at and beside r = 1."""
+    x, y = np.random.default_rng(0).uniform(-3, 3, (2, 700))
+    offsets = np.array([0, 1e-3, 1, 1 - 1e-7, 1 + 1e-7])
+    return np.append(x, CENTRE["center_x"] + offsets), np.append(y, [CENTRE["center_y"]] * 5)
+
+
+def lens_model(mass):
+    module = pytest.importorskip("lenstronomy.LensModel.lens_model")
+    return module.LensModel([m.profile for m in mass]), [m.values for m in mass]
+
+
+def galaxy(gamma=2.1, e1=0.12):
+    values = {"theta_E": 1.2, "gamma": gamma, "e1": e1, "e2": -0.05}
+    return [Setting("", "EPL", values), Setting("", "SHEAR", {"gamma1": 0.03, "gamma2": 0.02})]
+
+
+@pytest.mark.parametrize(("name", "values"), MASSES)
+def test_deflections_match_lenstronomy(name, values, points):
+    mass = [Setting("", name, values)]
+    model, kwargs = lens_model(mass)
+    expected = model.ray_shooting(*points, kwargs)
+    np.testing.assert_allclose(trace(mass, *points), expected, rtol=0, atol=1e-6)
+
+
+def test_pemd_is_another_name_for_epl():
+    assert registry.lookup("mass", "pemd").function is registry.lookup("mass", "EPL").function
+
+
+@pytest.mark.parametrize(("name", "values"), MASSES[:12] + MASSES[-1:])
+def test_deflections_are_finite_at_the_limits(name, values, points):
+    for key, limits in registry.lookup("mass", name).limits.items():
+        for limit in filter(np.isfinite, limits):
+            assert np.isfinite(trace([Setting("", name, values | {key: limit})], *points)).all()
+
+
+@pytest.mark.parametrize("parameter", ["e1", "gamma"])
+def test_power_law_is_smooth_through_its_special_cases(parameter):
+    """The series changes length with e, and gamma = 2 takes a shorter path."""
+    x, y = np.array([1.0, -0.4]), np.array([0.3, 1.1])
+    base = {"theta_E": 1.2, "gamma": 2.0, "e1": 0.0, "e2": 0.0}
+    rays = [
+        trace([Setting("", "EPL", base | {parameter: base[parameter] + step})], x, y)
+        for step in np.arange(-1000, 1001) * 2.0**-12
+    ]
+    assert np.abs(np.diff(rays, n=5, axis=0)).max() < 1e-12
+
+
+def test_jacobian_matches_lenstronomy():
+    x, y = np.meshgrid([-1.3, 0.4, 2.0], [-0.7, 0.9])
+    model, kwargs = lens_model(galaxy())
+    hessian = np.reshape(model.hessian(x, y, kwargs), (2, 2, 2, 3))
+    expected = np.eye(2)[..., None, None] - hessian
+    np.testing.assert_allclose(jacobian(galaxy(), x, y), expected, atol=1e-8)
+
+
+def test_image_positions_match_lenstronomy():
+    solvers = pytest.importorskip("lenstronomy.LensModel.Solver.lens_equation_solver")
+    rng = np.random.default_rng(1)
+    counts = set()
+    for _ in range(8):
+        mass, beta = galaxy(rng.uniform(1.9, 2.2)), rng.uniform(-0.2, 0.2, 2)
+        model, kwargs = lens_model(mass)
+        x, y = solvers.LensEquationSolver(model).image_position_lenstronomy(
+            *beta, kwargs, min_distance=0.04, search_window=5, magnification_limit=0.01
+        )
+        mu = model.magnification(x, y, kwargs)
+        expected = np.array([x, y, mu])[:, np.argsort(-np.abs(mu))]
+        found = image_positions(mass, *beta, extent=2.5)
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+        counts.add(len(x))
+    assert counts == {2, 4}
+
+
+def test_a_start_keeps_its_order_until_images_vanish():
+    quad = image_positions(galaxy(), 0.03, 0.02, 2.5)
+    start = quad.x[::-1], quad.y[::-1]
+    moved = image_positions(galaxy(e1=0.121), 0.03, 0.02, 2.5, start=start)
+    np.testing.assert_allclose(moved[:2], start, atol=0.02)
+    beta_x, beta_y = trace(galaxy(e1=0.121), moved.x, moved.y)
+    np.testing.assert_allclose([beta_x - 0.03, beta_y - 0.02], np.zeros((2, 4)), atol=1e-13)
+    assert len(image_positions(galaxy(), 0.4, 0.3, 2.5, start=start).x) == 2
+    assert np.isnan(polish_images(galaxy(), 50.0, 0.0, *start)).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "theirs"),
+    [
+        ("SERSIC", {"R_sersic": 0.7, "n_sersic": 4.0, **CENTRE}, None),
+        ("SERSIC_ELLIPSE", {"R_sersic": 0.7, "n_sersic": 0.8, **SHAPES[2], **CENTRE}, None),
+        ("SHAPELETS", {"n_max": 7, "beta": 0.6, **CENTRE}, None),
+        ("UNIFORM", {}, None),
+        (
+            "MULTI_GAUSSIAN_ELLIPSE",
+            {"n_gaussians": 3, "sigma_min": 0.1, "sigma_max": 0.9, **SHAPES[2], **CENTRE},
+            {"sigma": [0.1, 0.3, 0.9], **SHAPES[2], **CENTRE},
+        ),
+    ],
+)
+def test_light_matches_lenstronomy(name, values, theirs, points):
+    model = pytest.importorskip("lenstronomy.LightModel.light_model").LightModel([name])
+    rows = registry.lookup("lens_light", name).function(*points, **values)
+    amp = np.random.default_rng(2).uniform(1, 2, len(rows))
+    kwargs = {"amp": amp if len(amp) > 1 else amp[0], **(theirs or values)}
+    expected = model.surface_brightness(*points, [kwargs])
+    np.testing.assert_allclose(amp @ rows, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_a_misspelt_profile_gets_a_suggestion():
+    with pytest.raises(InputError, match="did you mean SHEAR"):
+        registry.lookup("mass", "SHAER")
+
+
+@pytest.mark.parametrize(
+    ("name", "function", "limits", "message"),
+    [
+        ("sie", lambda x, y: (x, y), None, "built-in"),
+        ("mine", lambda x, y, **k: (x, y), None, "by name"),
+        ("mine", lambda x, y, a: (x, y), {"b": (0, 1)}, "'b' is none of"),
+    ],
+)
+def test_bad_registrations_are_refused(name, function, limits, message):
+    with pytest.raises(InputError, match=message):
+        registry.register_mass_profile(name, function, limits=limits)
+
+
+def test_a_plugin_runs_once_in_a_fresh_process(tmp_path):
+    (tmp_path / "mine.py").write_text(PLUGIN)
+    script = (
+        "from slit_hpc.profiles.registry import load_plugins, lookup;"
+        "load_plugins(['mine.py', './mine.py']); p = lookup('mass', 'CORED');"
+        "print(p.parameters, p.defaults, p.function(3.0, 0.0, theta_E=5.0, core=4.0)[0])"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert output == "loaded\n('theta_E', 'core') {'core': 0.5} 3.0\n"
+
+
+def test_a_broken_plugin_is_named(tmp_path):
+    (tmp_path / "broken.py").write_text("1 / 0")
+    with pytest.raises(InputError, match=r"broken\.py.*ZeroDivisionError"):
+        registry.load_plugins([str(tmp_path / "broken.py")])
+
+
+def test_exp_and_power_match_the_library():
+    rng = np.random.default_rng(0)
+    for x in [0.0, *rng.uniform(-690, 690, 200)]:
+        assert exp(x) == pytest.approx(math.exp(x), rel=1e-13, abs=0)
+    for base, exponent in zip(
+        10 ** rng.uniform(-20, 20, 200), rng.uniform(-3, 3, 200), strict=True
+    ):
+        assert power(base, exponent) == pytest.approx(base**exponent, rel=1e-13, abs=0)
+    assert np.isnan([exp(math.nan), power(math.nan, 2.0), power(2.0, math.nan)]).all()

@@ -1,0 +1,118 @@
+"""Derived quantities, against lenstronomy and against closed forms."""
+
+import inspect
+
+import numpy as np
+import pytest
+from astropy.cosmology import Planck18
+from lenstronomy.Cosmo.lens_cosmo import LensCosmo
+from lenstronomy.LensModel.lens_model import LensModel
+from lenstronomy.Util import param_util
+from scipy.stats import multivariate_normal
+
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.observation import Observation
+from slit_hpc.model.parameters import Setting
+from slit_hpc.model.picture import Picture
+from slit_hpc.results import derived, source_draws
+from slit_hpc.results.critical_curves import critical_curves
+from slit_hpc.results.labels import symbols
+from slit_hpc.results.report import corner
+from slit_hpc.results.table import Row
+
+CENTRE = {"center_x": 0.0, "center_y": 0.0}
+SIS = [Setting("mass0", "SIS", {"theta_E": 1.0, **CENTRE})]
+
+
+def test_shapes_agree_with_lenstronomy():
+    for a, b in np.random.default_rng(0).uniform(-0.4, 0.4, (20, 2)):
+        phi, q = param_util.ellipticity2phi_q(a, b)
+        psi, strength = param_util.shear_cartesian2polar(a, b)
+        for found, size, angle in (
+            (derived.ellipse(a, b), q, phi),
+            (derived.shear(Setting("", "SHEAR", {"gamma1": a, "gamma2": b})), strength, psi),
+            (
+                derived.shear(
+                    Setting("", "SHEAR_GAMMA_PSI", {"gamma_ext": -strength, "psi_ext": psi})
+                ),
+                strength,
+                psi + np.pi / 2,
+            ),
+        ):
+            east, north = np.sin(np.radians(found[1])), np.cos(np.radians(found[1]))
+            assert found[0] == pytest.approx(size)
+            assert abs(east * np.cos(angle) + north * np.sin(angle)) == pytest.approx(1)
+
+
+def test_angles_across_the_seam_keep_their_spread():
+    angles = derived.unwrapped(np.array([88.0, 89.0, -89.0, -88.0]))
+    assert np.ptp(angles) == pytest.approx(4)
+    assert abs(angles.mean()) == pytest.approx(90)
+
+
+@pytest.mark.skipif(
+    len(inspect.signature(Planck18.angular_diameter_distance).parameters) < 2,
+    reason="lenstronomy's cosmology needs a newer astropy",
+)
+def test_mass_and_scale_agree_with_lenstronomy():
+    theirs = LensCosmo(0.25, 0.8, cosmo=Planck18)
+    mass = derived.einstein_mass(1.779, (0.25, 0.8)) * derived.MASS_UNIT
+    assert mass == pytest.approx(theirs.mass_in_theta_E(1.779), rel=1e-3)
+    kpc = 1000 * theirs.arcsec2phys_source(1.0)
+    assert derived.source_kpc_per_arcsec((0.25, 0.8)) == pytest.approx(kpc, rel=1e-5)
+
+
+def test_einstein_radius_of_a_composite_lens_encloses_a_mean_convergence_of_one():
+    galaxy = {"theta_E": 0.8, "e1": 0.2, "e2": 0.0, "center_x": 0.3, "center_y": -0.2}
+    halo = {"Rs": 8.0, "alpha_Rs": 0.7, "center_x": 2.5, "center_y": 0.0}
+    radius = derived.einstein_radius([Setting("", "SIE", galaxy), Setting("", "NFW", halo)])
+    r, angle = np.meshgrid((np.arange(200) + 0.5) / 200 * radius, np.arange(90) * np.pi / 45)
+    x, y = 0.3 + r * np.cos(angle), -0.2 + r * np.sin(angle)
+    kappa = LensModel(["SIE", "NFW"]).kappa(x.ravel(), y.ravel(), [galaxy, halo])
+    assert np.average(kappa, weights=r.ravel()) == pytest.approx(1, abs=1e-3)
+    assert np.isnan(derived.einstein_radius([Setting("", "NFW", {**halo, "alpha_Rs": 0.01})]))
+
+
+def test_critical_curves_on_a_turned_grid_agree_with_lenstronomy():
+    galaxy = {"theta_E": 1.0, "e1": 0.15, "e2": -0.1, "center_x": 0.2, "center_y": 0.0}
+    grid = PixelGrid((50, 70), np.array([[-0.06, 0.04], [0.04, 0.06]]))
+    (curve,), (caustic,) = critical_curves([Setting("", "SIE", galaxy)], grid)
+    theirs = LensModel(["SIE"])
+    assert np.abs(1 / theirs.magnification(*curve.T, [galaxy])).max() < 1e-3
+    assert np.allclose(caustic.T, theirs.ray_shooting(*curve.T, [galaxy]), atol=1e-5)
+    assert np.allclose(curve[0], curve[-1])
+
+
+def test_a_gaussian_source_on_a_floor_of_noise_has_its_known_size_and_magnification():
+    sigma, offset = 0.05, 0.5
+    grid, field = PixelGrid.square((200, 200), 0.015), PixelGrid.square((80, 80), 0.06)
+    x, y = grid.coordinates()
+    galaxy = 100 * np.exp(-((x - offset) ** 2 + y**2) / (2 * sigma**2))
+    floor = np.random.default_rng(0).normal(0, 0.2, grid.shape).clip(0)
+    ones = np.ones(field.shape)
+    data = Observation(field, ones, ones, ones > 0, np.ones((1, 1)))
+    light = source_draws.detected(Picture(galaxy + floor, grid), data, 0.25)
+    mu, radius = source_draws.measure(light, SIS, field)
+    assert mu == pytest.approx(2 / offset, rel=0.02)
+    assert radius == pytest.approx(sigma * np.sqrt(2 * np.log(2)), rel=0.05)
+    assert np.isnan(source_draws.measure(Picture(0 * galaxy, grid), SIS, field)).all()
+
+
+def test_contours_hold_their_share_of_a_narrow_degeneracy():
+    gaussian = multivariate_normal([0, 0], [[1, 0.98], [0.98, 1]], seed=0)
+    density = corner.density(gaussian.rvs(5000), np.array([[-4, 4], [-4, 4]]))
+    bins = ((gaussian.rvs(20_000) + 4) / 8 * len(density)).astype(int).clip(0, len(density) - 1)
+    inside = [np.mean(density[*bins.T] >= level) for level in corner.contour_levels(density)]
+    assert inside == pytest.approx([0.954, 0.683], abs=0.04)
+
+
+def test_numbers_are_rounded_to_two_digits_of_their_error():
+    row = Row("mass0.theta_E", "sampled", "", 1.234567, 0.00123, 1.23449, 1.2333, 1.2358, 1.232)
+    assert row.interval() == ("1.2345", "+0.0013", "-0.0012")
+    assert row.against_truth() == ("1.2320", "+2.1")
+
+
+def test_symbols_are_distinct_and_a_users_name_holds_no_command():
+    found = symbols(["mass0.e1", "lens_light0.e1", "mass1.a_$\\input"])
+    assert found["mass0.e1"] != found["lens_light0.e1"]
+    assert found["mass1.a_$\\input"] == r"\mathrm{a\_\_\_input}"

@@ -1,0 +1,147 @@
+import csv
+import os
+import shutil
+import subprocess
+from base64 import b64decode
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize
+
+from slit_hpc import api
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.results.report import sky_panel
+from slit_hpc.results.verdict import judge
+
+FIGURES = ("corner", "traces", "model", "source")
+
+
+@pytest.fixture(scope="module")
+def report(sampled, command):
+    folder = sampled[1]
+    no_display = {"DISPLAY": "", "MPLBACKEND": "TkAgg"}
+    return folder / "report", command(
+        "report", folder, "--draws", 20, "--json", env=no_display
+    ).json
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.addresses, self.text = [], [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_self_contained_and_opens_with_the_verdict(report):
+    folder, printed = report
+    page = Page((folder / "index.html").read_text(encoding="utf-8"))
+    assert printed["converged"] is False
+    assert page.text.index("Not converged") < page.text.index("slit-hpc sample")
+    assert page.text.index("slit-hpc sample") < page.text.index("mass0.axis_ratio")
+    assert all(address.startswith("data:") for address in page.addresses)
+    embedded = [b64decode(address.partition(",")[2]) for address in page.addresses]
+    for name in FIGURES:
+        assert (folder / f"{name}.png").read_bytes() in embedded
+        assert (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_users_text_stays_text(report):
+    page = Page((report[0] / "index.html").read_text(encoding="utf-8"))
+    assert not {"script", "b"} & set(page.tags)
+    assert "<script>alert('job')</script>" in page.text
+    assert "a <b>run & more" in page.text
+
+
+def test_a_browser_shows_every_figure(report, tmp_path):
+    browser = shutil.which("chromium") or pytest.skip("no chromium")
+    probe = (
+        "<script>onload=()=>document.title=[...document.images].map(i=>i.naturalWidth>600)</script>"
+    )
+    page = tmp_path / "alone.html"
+    page.write_bytes((report[0] / "index.html").read_bytes() + probe.encode())
+    flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", "--disable-quic"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    shown = subprocess.run(
+        [browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=180
+    )
+    assert "<title>true,true,true,true</title>" in shown.stdout
+
+
+def test_the_tables_hold_the_posterior_and_the_truth(sampled, report):
+    mock, folder = sampled
+    with open(report[0] / "parameters.csv") as file:
+        rows = {row["name"]: row for row in csv.DictReader(file)}
+    theta_e = api.load_results(folder).samples[:, 0]
+    assert float(rows["mass0.theta_E"]["mean"]) == pytest.approx(theta_e.mean())
+    assert float(rows["mass0.theta_E"]["truth"]) == mock.truth.parameters["mass0.theta_E"]
+    for name in ("mass0.axis_ratio", "mass0.position_angle", "mass0.einstein_mass", "mass1.shear"):
+        mean, sd, truth = (float(rows[name][key]) for key in ("mean", "sd", "truth"))
+        assert abs(mean - truth) < 5 * sd < 0.5 * max(abs(truth), 1)
+    latex = (report[0] / "parameters.tex").read_text()
+    assert latex.count(r"\\") == len(rows) + 1
+    assert "not converged" in latex
+
+
+def test_the_source_matches_the_true_one(sampled, report):
+    mock, found = sampled[0], report[1]["parameters"]
+    fluxes = mock.true_fluxes()
+    mu, radius = found["source.magnification"], found["source.half_light_radius"]
+    assert mu["mean"] == pytest.approx(fluxes["lensed_source"] / fluxes["source"], rel=0.1)
+    assert radius["mean"] == pytest.approx(mock.truth.source.half_light_radius(), rel=0.15)
+    assert mu["sd"] > 0 and radius["sd"] > 0
+    with fits.open(report[0] / "source.fits") as file:
+        mean, scatter = file["MEAN"].data, file["SCATTER"].data
+        x, y = WCS(file["MEAN"].header).wcs_pix2world(*np.indices(mean.shape)[::-1], 0)
+        truth = mock.true_source()(x, y)
+        assert np.linalg.norm(mean - truth) < 0.4 * np.linalg.norm(truth)
+        assert 0 < scatter.sum() < 0.5 * mean.sum()
+
+
+@pytest.mark.parametrize(
+    "matrix", [[[-1, 0], [0, 1]], [[1, 0], [0, -1]], [[0.6, 0.8], [-0.8, 0.6]]]
+)
+def test_light_in_the_north_east_is_drawn_at_the_top_left(matrix):
+    grid = PixelGrid((40, 60), 0.1 * np.array(matrix))
+    x, y = grid.coordinates()
+    figure, (axes, _) = sky_panel.panel_figure(1, 2)
+    view = sky_panel.View((0.0, 0.0), 1.0, x_is_east=True)
+    spot = 1.0 * (np.hypot(x - 0.6, y - 0.3) < 0.25)
+    sky_panel.draw_picture(axes, spot, grid, view, Normalize(0, 1), "gray")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    left, bottom, right, top = axes.bbox.extents.astype(int)
+    panel = np.asarray(canvas.buffer_rgba())[::-1][bottom + 3 : top - 3, left + 3 : right - 3, 0]
+    up, across = np.mean(np.nonzero(panel > 128), axis=1) / panel.shape
+    assert (across, up) == pytest.approx((0.2, 0.65), abs=0.02)
+
+
+def test_the_verdict_follows_the_chains_and_the_fit(sampled, monkeypatch):
+    results = api.load_results(sampled[1], draws=4)
+    monkeypatch.setattr(type(results.run), "converged", True)
+    clean = replace(results, run=replace(results.run, warnings=()))
+    assert judge(clean).headline == "Converged."
+    assert "incomplete" in judge(replace(clean, run=replace(clean.run, missing=(4,)))).headline
+    vars(clean)["best_fit"] = replace(clean.best_fit, chi2_nu=2.0)
+    assert judge(clean).state == "caution"
+    assert "fits poorly" in judge(clean).warnings[0]
+
+
+def test_bad_folders_are_refused_and_left_alone(sampled, cli, tmp_path):
+    (tmp_path / "index.html").write_text("mine")
+    assert "no samples" in cli("report", tmp_path, status=2).stderr
+    assert "other files" in cli("report", sampled[1], "--out", tmp_path, status=2).stderr
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
