@@ -41,7 +41,7 @@ lint: $(VENV)/.tests $(VENV)/.lint
 
 test-lowest:
 	mkdir -p build
-	sed -n 's/^  *\([a-z0-9]*\)>=/\1==/p' setup.cfg > build/lowest.txt
+	sed -n 's/^  *\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > build/lowest.txt
 	$(MAKE) test VENV=$(VENV)-lowest PIP_FLAGS="--constraint build/lowest.txt"
 
 demo-picture: demo

@@ -31,7 +31,7 @@ def operations(cases: Cases) -> Table:
     ours, peer = _unfitted(job), Slitronomy(job, 2)
     theta, model = ours.start, _model(ours)
     peer.solve(theta)
-    lensing, theirs = model.problem(theta).lensing, peer.build_lensing(theta)
+    lensing, theirs = model.system(theta).lensing, peer.build_lensing(theta)
     source, their_source = (
         np.ones(lensing.source_shape, np.float32),
         np.ones(theirs.sourcePlane.grid_size),
@@ -39,7 +39,7 @@ def operations(cases: Cases) -> Table:
     image = model.exposure.white_data
     seconds = {
         "Build F": (
-            typical_seconds(model.problem, theta),
+            typical_seconds(model.system, theta),
             typical_seconds(peer.build_lensing, theta),
         ),
         "F·x": (
@@ -73,10 +73,10 @@ def kernels(cases: Cases) -> Table:
     """The hot kernels at the sizes of paper_single at r_pix 3."""
     posterior = cases.sampled("paper_single", 3).posterior
     model = _model(posterior)
-    lensing, psf = model.problem(posterior.start).lensing, model.exposure.psf
+    lensing, psf = model.system(posterior.start).lensing, model.exposure.psf
     image, shape, rays = model.exposure.white_data, lensing.source_shape, model.rays.x.size
-    planes, weights = (aligned(np.ones((n, *shape)), np.float32) for n in (4, N_SCALES))
-    source, pyramid, sweeps = planes[0], Pyramid(shape, N_SCALES), N_SCALES - 1
+    scratch, weights = (aligned(np.ones((n, *shape)), np.float32) for n in (4, N_SCALES))
+    source, pyramid, sweeps = scratch[0], Pyramid(shape, N_SCALES), N_SCALES - 1
     sampled = pyramid.sample(weights)
     levels = sum(level.nbytes for level in sampled)
     table = rays * _RAY + source.nbytes + image.nbytes
@@ -98,14 +98,14 @@ def kernels(cases: Cases) -> Table:
         ),
         "F·x": (lambda: lensing.forward(source), _copy_floor(table)),
         "Fᵀ·y": (lambda: lensing.adjoint(image), _copy_floor(table + rays * _WORD)),
-        # A scale moves its image, weights and detail on the way down, and four planes back up.
+        # A scale moves its image, weights and detail on the way down, and four scratch back up.
         "Φᵀ q Φ s": (
-            lambda: pyramid.weighted(source, sampled, planes[1]),
+            lambda: pyramid.weighted(source, sampled, scratch[1]),
             _copy_floor(7 * levels, 3 * levels),
         ),
         "Starlet and threshold": (
-            lambda: shrink_details(planes, weights, 1.0, False),
-            _copy_floor(5 * sweeps * source.nbytes, weights.nbytes + planes.nbytes),
+            lambda: shrink_details(scratch, weights, 1.0, False),
+            _copy_floor(5 * sweeps * source.nbytes, weights.nbytes + scratch.nbytes),
         ),
     }
     rows = []

@@ -17,7 +17,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.picture import Picture
 from slit_hpc.simulation.picture import sdr
 
-_TIGHT = 1e-6  # nats
+_TIGHT = 1e-6  # in ln L
 _TRUTH_PIXEL = 0.08 / 3
 
 
@@ -59,7 +59,7 @@ def accuracy(cases: Cases) -> Table:
             errors = [posterior(x) - posterior.evaluate(x, tolerance=_TIGHT) for x in points]
             row[f"r_pix {r_pix}"] = float(np.std(errors, ddof=1))
         rows.append(row)
-    return Table(rows, "The rms difference about its mean, in nats.")
+    return Table(rows, "The rms difference about its mean, in ln L.")
 
 
 def joint(cases: Cases) -> Table:

@@ -1,6 +1,7 @@
 """What the commands do, as functions for notebooks and scripts. `slit_hpc` exports these names."""
 
 from pathlib import Path
+from typing import Any
 
 from slit_hpc.inference import posterior
 from slit_hpc.inference.sampling.run import sample_job
@@ -24,7 +25,18 @@ __all__ = [
 
 
 def reconstruct_source(job: Job, r_pix: float = 3) -> Reconstruction:
-    """Solve for the source at the job's own values, with no fit of the lens."""
+    """Solve for the source at the job's own values, with no fit of the lens.
+
+    Args:
+        job: The data and the model.
+        r_pix: Source pixels across an image pixel, at least 1.
+
+    Returns:
+        The source, the model image with its parts, and the residuals.
+
+    Raises:
+        SolveError: The solve did not converge.
+    """
     return posterior.reconstruct(job, r_pix)
 
 
@@ -37,26 +49,62 @@ def sample_posterior(
     walkers: int | None = None,
     seed: int | None = None,
     processes: int = 1,
+    pool: Any = None,
 ) -> Results:
-    """Sample or resume into the folder `out`, as `slit-hpc sample` does, and combine the chains.
+    """Sample or resume, as `slit-hpc sample` does, and combine the chains.
 
-    Under `mpiexec` only rank 0 returns: the others work for it, and then exit.
+    Under `mpiexec` with no `pool`, only rank 0 returns: the others work for it, and then exit.
+
+    Args:
+        job: The data, the model and the priors.
+        out: The run's folder. Chains that it holds are resumed.
+        r_pix: One source resolution; by default each that the job lists, in turn.
+        steps: The length to reach, in total; by default until the chain has converged.
+        walkers: By default the job's, or enough for the parameters and the ranks.
+        seed: By default the job's, or 0.
+        processes: The number of local processes to compute on.
+        pool: In place of `processes`, a schwimmbad pool or anything else with
+            `map(function, tasks)`. It stays open. The chain is the same as without it.
+
+    Returns:
+        The combined posterior of all the chains in `out`.
+
+    Raises:
+        InputError: An argument is not allowed, or `out` holds a chain of another job.
+        SolveError: The fit or a solve failed. Every whole step is saved.
     """
-    chains = sample_job(
-        job, out, r_pix=r_pix, steps=steps, walkers=walkers, seed=seed, processes=processes
-    )
-    if chains is None:
+    choices: dict[str, Any] = {"r_pix": r_pix, "steps": steps, "walkers": walkers, "seed": seed}
+    if sample_job(job, out, **choices, processes=processes, pool=pool) is None:
         raise SystemExit(0)
     return load_results(out)
 
 
 def load_results(folder: str | Path, draws: int = 100) -> Results:
-    """A finished run, or one in progress. The source's mean and scatter take `draws` solves."""
+    """Read a finished run, or the last checkpoints of one in progress.
+
+    Args:
+        folder: The run's folder.
+        draws: How many solves give the source's mean and scatter, when those are asked for.
+
+    Returns:
+        The chains, combined with equal weight for each r_pix.
+
+    Raises:
+        InputError: The folder holds no samples, or chains of different jobs.
+    """
     return Results.load(folder, draws)
 
 
 def write_report(results: Results, folder: str | Path | None = None) -> Path:
-    """Write what `slit-hpc report` does, and return the path of the page."""
-    from slit_hpc.reporting import build  # matplotlib is slow to import
+    """Write the HTML page, the figures and the tables, as `slit-hpc report` does.
+
+    Args:
+        results: From `sample_posterior` or `load_results`.
+        folder: A new or empty one, or an earlier report; by default `report` within the run's.
+
+    Returns:
+        The path of the page.
+    """
+    from slit_hpc.results.report import build  # matplotlib is slow to import
 
     return build.write_report(results, folder)

@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="also sample the first N mocks, and compare the chains with the Laplace errors",
     )
     add("--max-steps", type=whole_number(1), metavar="N", help="for a chain that does not converge")
-    add("--solver", choices=("reweighted", "threshold"), help="threshold samples every mock")
+    add("--solver", metavar="NAME", help="reweighted, or threshold, which samples every mock")
     add_pool_arguments(parser)
     add_recipe_arguments(parser, "Whatever is not set varies from mock to mock.")
 

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.output_file import check_new
     from slit_hpc.results.orientation import x_is_east
     from slit_hpc.workflows.starter.first_job import first_job, measure_noise
-    from slit_hpc.workflows.starter.first_look import read_scene
+    from slit_hpc.workflows.starter.first_look import first_look
     from slit_hpc.workflows.starter.preview import draw_preview
 
     path = args.out if args.out.suffix and not args.out.is_dir() else args.out / "job.toml"
@@ -68,21 +68,21 @@ def run(args: argparse.Namespace) -> Output:
     if args.cutout:
         data["cutout"] = {"center": args.cutout[:2], "size": args.cutout[2]}
     data, measured, observation = measure_noise(data)
-    scene = read_scene(
+    look = first_look(
         observation, args.center and tuple(args.center), args.theta_e, args.lens_light
     )
-    job, comments = first_job(data, scene)
+    job, comments = first_job(data, look)
     write_job(job, path, comments={**comments, **measured}, overwrite=args.force)
-    draw_preview(scene, picture, x_is_east(job))
+    draw_preview(look, picture, x_is_east(job))
     facts = {
         "job": path,
         "preview": picture,
         "pixel_scale": observation.grid.pixel_scale,
         **{key: data.get(key) for key in ("background_rms", "exposure_time", "correlation")},
-        "lens_light": scene.galaxy is not None,
-        "center": scene.centre,
-        "theta_E": scene.theta_E,
-        "mask_radius": scene.mask_radius,
+        "lens_light": look.galaxy is not None,
+        "center": look.centre,
+        "theta_E": look.theta_E,
+        "mask_radius": look.mask_radius,
     }
     lines = [f"{key:<16}{_shown(value)}" for key, value in facts.items() if value is not None]
     advice = f"Look at the preview, then run: slit-hpc check {shlex.quote(str(path))}"

@@ -10,6 +10,7 @@ import pytest
 
 import slit_hpc
 from slit_hpc.cli import COMMANDS
+from slit_hpc.inversion.solvers import SOLVERS
 
 PACKAGE = Path(slit_hpc.__file__).parent
 
@@ -29,6 +30,14 @@ LAYERS = [
     {"cli"},
     {*COMMANDS, "__main__", "__init__"},
 ]
+# The same within a package that has folders of its own. Here a row is one name.
+INNER_LAYERS = {
+    "inference": ["source_grid", "likelihood", "fitting", "posterior", "sampling"],
+    "io": [
+        *("words", "atomic", "output_file", "hdf5", "lock"),
+        *("fits", "jobfile", "job_writer", "lenstronomy", "chain_store"),
+    ],
+}
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
 
@@ -54,8 +63,7 @@ def imports_of(path):
 IMPORTS = {name_of(path): set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
 INTERNAL = {
     module: {found for name in names for found in {name, f"{name}.__init__"} & IMPORTS.keys()}
-    # The packages around a module are loaded before it in any case.
-    - {"slit_hpc.__init__", f"slit_hpc.{part_of(module)}.__init__"}
+    - {module}
     for module, names in IMPORTS.items()
 }
 
@@ -79,6 +87,41 @@ def test_imports_lead_to_lower_layers():
     assert upward == []
 
 
+@pytest.mark.parametrize("package", INNER_LAYERS)
+def test_imports_within_a_package_lead_to_lower_layers(package):
+    order = ["__init__", *INNER_LAYERS[package]]
+    level = {m: order.index(m.split(".")[2]) for m in IMPORTS if part_of(m) == package}
+    assert [(m, n) for m in level for n in INTERNAL[m] if level.get(n, 0) > level[m]] == []
+
+
+@pytest.mark.parametrize("package", ["workflows", "results"])
+def test_the_folders_of_a_package_do_not_know_each_other(package):
+    folders = {m: m.split(".")[2] for m in IMPORTS if part_of(m) == package and m.count(".") > 2}
+    assert len(set(folders.values())) > 1
+    assert [(m, n) for m, f in folders.items() for n in INTERNAL[m] if folders.get(n, f) != f] == []
+
+
+def test_no_code_tests_a_solvers_name():
+    def names_a_solver(node):
+        return isinstance(node, ast.Constant) and node.value in SOLVERS
+
+    found = [
+        f"{path}:{node.lineno}"
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Compare)
+        and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        and any(map(names_a_solver, (node.left, *node.comparators)))
+    ]
+    assert found == []
+
+
+def test_fitting_reads_a_jobs_image_in_one_place():
+    paths = [*PACKAGE.glob("inversion/**/*.py"), *PACKAGE.glob("inference/**/*.py")]
+    readers = [path.name for path in paths if "job.observation" in path.read_text(encoding="utf-8")]
+    assert readers == ["exposure.py"]
+
+
 def test_no_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(INTERNAL).static_order())) == len(IMPORTS)
 
@@ -89,6 +132,7 @@ def test_no_modules_import_each_other():
         ("inversion", {"profiles"}),
         ("io", {"operators"}),
         ("parallel", {"model", "profiles", "operators"}),
+        ("simulation", {"operators", "inversion"}),
     ],
 )
 def test_a_part_keeps_to_its_subject(part, strangers):

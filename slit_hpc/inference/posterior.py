@@ -1,23 +1,21 @@
-"""The log-posterior of a job at one source resolution."""
+"""The log-posterior of a job at one source resolution, from its pilot fit on."""
 
-import copy
-import math
 import time
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from threadpoolctl import threadpool_limits
 
-from slit_hpc.errors import InputError, SolveError
+from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import pilot as pilot_fit
 from slit_hpc.inference.fitting.adaptation import picture_tolerance
-from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
-from slit_hpc.inference.likelihood.frozen import thaw
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -25,27 +23,40 @@ from slit_hpc.model.limits import check_source_grid
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.registry import load_plugins
 
+if TYPE_CHECKING:
+    from slit_hpc.inference.likelihood.linear_problem import LinearProblem
+
 
 class Posterior:
-    """Call it with θ, in the order of `names`, for the log-posterior up to a constant.
+    """The log-posterior of a job's free parameters θ, as a function.
 
-    Building one runs the pilot fit, unless an earlier one's `pilot` is given. From then on the
-    value depends on θ alone. It can be pickled; each thread needs a copy of its own.
+    Building one runs the pilot fit. From then on the value depends on θ alone. It can be pickled;
+    each thread needs a copy of its own.
+
+    Args:
+        job: The data, the model and the priors.
+        r_pix: Source pixels across an image pixel, at least 1.
+        pilot: The `pilot` of an earlier `Posterior`. If that had the same components and free
+            parameters, nothing is fitted. If not, the fit starts from the parameters that they
+            share, with no search.
+
+    Attributes:
+        names: The free parameters, in the order of θ.
+
+    Raises:
+        InputError: No parameter is free, or r_pix is not allowed.
+        SolveError: The fit failed.
     """
 
     def __init__(self, job: Job, r_pix: float = 3, pilot: PilotState | None = None) -> None:
         exposure = _prepare(job, r_pix)
-        if pilot is None:
+        if pilot is None or not pilot.suits(job):
             with threadpool_limits(1):  # sums must not depend on the number of threads
-                pilot = pilot_fit.fit(job, exposure, r_pix)
+                pilot = pilot_fit.fit(job, exposure, r_pix, pilot)
         self.job, self.r_pix, self.pilot = job, r_pix, pilot
-        self._build(exposure)
-        self.space = self._model.space
+        self._frozen = FrozenPosterior(job, exposure, pilot)
+        self.space = self._frozen.model.space
         self.names: list[str] = list(self.space.names)
-
-    def _build(self, exposure: Exposure) -> None:
-        self._model = ForwardModel(self.job, exposure, self.pilot.layout)
-        self._likelihood = thaw(self.pilot.solver, self.job.source, exposure.dtype)
 
     def __reduce__(self) -> tuple[type, tuple[Job, float, PilotState]]:
         return type(self), (self.job, self.r_pix, self.pilot)
@@ -61,30 +72,62 @@ class Posterior:
         return self.pilot.covariance.copy()
 
     def __call__(self, theta: ArrayLike) -> float:
-        """-inf outside the priors. A solve that does not converge raises `SolveError`."""
-        theta = self._checked(theta)
-        log_prior = self.space.log_prior(theta)
-        if log_prior == -math.inf:
-            return log_prior
-        cost = self._likelihood.solve(self._model.problem(theta), theta).cost
-        if not math.isfinite(cost):
-            raise SolveError("the likelihood is not finite")
-        return log_prior - cost
+        """The log-posterior.
+
+        Args:
+            theta: One number for each of `names`.
+
+        Returns:
+            The log-prior plus the log-likelihood, up to a constant; -inf outside the priors.
+
+        Raises:
+            SolveError: The source's solve did not converge.
+        """
+        return self._frozen(self._checked(theta))
 
     def evaluate(
         self, theta: ArrayLike, *, tolerance: float, dtype: DTypeLike = np.float64
     ) -> float:
-        """The log-posterior at another precision, to check the usual one against."""
-        other = copy.copy(self)
-        other.job = replace(self.job, source=replace(self.job.source, tolerance=tolerance))
-        other._build(Exposure(self.job.observation, dtype))
-        return other(theta)
+        """The log-posterior at another precision, to check the usual one against.
+
+        Args:
+            theta: One number for each of `names`.
+            tolerance: The error in ln L at which the solve stops.
+            dtype: The precision of the arithmetic, which is usually single.
+
+        Returns:
+            What a call gives, at that precision.
+        """
+        job = replace(self.job, source=replace(self.job.source, tolerance=tolerance))
+        return FrozenPosterior(job, Exposure.of(job, dtype), self.pilot)(self._checked(theta))
 
     def reconstruct(self, theta: ArrayLike | None = None) -> Reconstruction:
-        """The source and the model image at `theta`, by default at the best fit."""
-        theta = self.start if theta is None else self._checked(theta)
-        scene = self._model.scene(theta)
-        return assemble(scene, self._likelihood.picture(scene.problem, theta))
+        """Solve for the source and the other light.
+
+        Args:
+            theta: One number for each of `names`; by default the best fit.
+
+        Returns:
+            The source, the model image with its parts, and the residuals.
+        """
+        return self._frozen.reconstruct(self.start if theta is None else self._checked(theta))
+
+    def linear_problem(self, theta: ArrayLike | None = None) -> "LinearProblem":
+        """The problem that a call solves, for a solver of your own.
+
+        Args:
+            theta: One number for each of `names`; by default the best fit.
+
+        Returns:
+            The lensing operator as a `scipy.sparse` matrix, the whole forward model and the prior
+            as `LinearOperator`s, and the whitened data.
+        """
+        from slit_hpc.inference.likelihood.linear_problem import linear_problem
+
+        forward = ForwardModel(self.job, Exposure.of(self.job, np.float64), self.pilot.layout)
+        model = forward.at(self.start if theta is None else self._checked(theta))
+        solver = solver_of(self.job.source)
+        return linear_problem(model, solver.penalties(self.pilot.solver, model.system))
 
     def _checked(self, theta: ArrayLike) -> Array:
         vector = np.asarray(theta, float)
@@ -97,10 +140,8 @@ def reconstruct(job: Job, r_pix: float) -> Reconstruction:
     """One solve at the job's own values."""
     exposure = _prepare(job, r_pix)
     state = pilot_fit.without_fit(job, exposure, r_pix)
-    scene = ForwardModel(job, exposure, state.layout).scene(state.theta)
-    settings = replace(job.source, tolerance=picture_tolerance(job))
-    likelihood = thaw(state.solver, settings, exposure.dtype)
-    return assemble(scene, likelihood.picture(scene.problem, state.theta))
+    settings = replace(job.source, tolerance=picture_tolerance(job, exposure))
+    return FrozenPosterior(replace(job, source=settings), exposure, state).reconstruct(state.theta)
 
 
 class Preview(NamedTuple):
@@ -114,8 +155,8 @@ def preview(job: Job, r_pix: float) -> Preview:
     """Time proposals around the job's values, with no fit."""
     exposure = _prepare(job, r_pix)
     state = pilot_fit.without_fit(job, exposure, r_pix, errors=True)
-    posterior = Posterior(job, r_pix, state)
-    rng, space = np.random.default_rng(0), posterior.space
+    posterior = FrozenPosterior(job, exposure, state)
+    rng, space = np.random.default_rng(0), posterior.model.space
     draws = (
         state.theta
         + rng.normal(size=(4, state.theta.size)) @ np.linalg.cholesky(state.covariance).T
@@ -129,8 +170,6 @@ def preview(job: Job, r_pix: float) -> Preview:
 
 
 def _prepare(job: Job, r_pix: float) -> Exposure:
-    if not (isinstance(r_pix, int | float | np.number) and 1 <= float(r_pix) < math.inf):
-        raise InputError(f"r_pix = {r_pix!r} is not allowed; it must be a number >= 1")
     check_source_grid(job, r_pix)
     load_plugins(job.plugins)
-    return Exposure(job.observation)
+    return Exposure.of(job)

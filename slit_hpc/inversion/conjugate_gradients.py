@@ -1,4 +1,7 @@
-"""Preconditioned conjugate gradients for the minimum of ½ xᵀ A x - bᵀ x."""
+"""Preconditioned conjugate gradients for the minimum of ½ xᵀ A x - bᵀ x.
+
+The method is that of Hestenes & Stiefel (1952). It stops on an estimate of the cost left.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +13,7 @@ from slit_hpc.errors import SolveError
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
-Operator = Callable[[Array], Array]
+Matrix = Callable[[Array], Array]
 
 MAX_ITERATIONS = 3000
 # The cost still to gain is ½ rᵀ A⁻¹ r. With M ≈ A⁻¹ it is estimated as ½ rᵀ M r, times this, and
@@ -19,8 +22,8 @@ _CAUTION = 4.0
 _LIKELY = 0.6  # of that estimate is typically left, and counting it halves the error in the cost
 
 
-def descend(
-    matrix: Operator, preconditioner: Operator, x: Array, residual: Array, tolerance: float
+def conjugate_gradients(
+    matrix: Matrix, preconditioner: Matrix, x: Array, residual: Array, tolerance: float
 ) -> tuple[float, int]:
     """Improve `x`, whose `residual` is b - A x, until under `tolerance` of the cost is left.
 
@@ -28,24 +31,24 @@ def descend(
     value of what is left, and the number of iterations.
     """
     direction = preconditioner(residual)
-    size = dot(residual, direction)
+    rho = dot(residual, direction)
     gain, longest = 0.0, 1.0
     for iteration in range(MAX_ITERATIONS):
-        if not math.isfinite(size):
+        if not math.isfinite(rho):
             raise SolveError("the source solver met a value that is not finite")
-        left = _CAUTION * longest * size / 2
+        left = _CAUTION * longest * rho / 2
         if left <= tolerance:
             return gain + _LIKELY * left, iteration
         product = matrix(direction)
         curvature = dot(direction, product)
         if not curvature > 0:
             raise SolveError("the source solver lost precision: the problem is singular")
-        step = size / curvature
+        step = rho / curvature
         _advance(x.dtype.type(step), direction, product, x, residual)
-        gain, longest = gain + step * size / 2, max(longest, step)
+        gain, longest = gain + step * rho / 2, max(longest, step)
         steepest = preconditioner(residual)
-        size, previous = dot(residual, steepest), size
-        _turn(x.dtype.type(size / previous), steepest, direction)
+        rho, previous = dot(residual, steepest), rho
+        _turn(x.dtype.type(rho / previous), steepest, direction)
     raise SolveError(f"the source solver did not converge in {MAX_ITERATIONS} iterations")
 
 
@@ -66,6 +69,6 @@ def _advance(step: float, direction: Array, product: Array, x: Array, residual: 
 
 
 @kernel
-def _turn(memory: float, steepest: Array, direction: Array) -> None:
+def _turn(beta: float, steepest: Array, direction: Array) -> None:
     for i in range(uint64(direction.size)):
-        direction[i] = steepest[i] + memory * direction[i]
+        direction[i] = steepest[i] + beta * direction[i]

@@ -1,4 +1,4 @@
-"""The part of the linear problem that no lens changes: the data, the PSF and the noise."""
+"""One image with its PSF, noise and mask: the part of the linear problem that no lens changes."""
 
 from dataclasses import replace
 
@@ -6,18 +6,24 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.operators.base import Operator
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.operators.whitening import Whitening
+
+FIRST_EXPOSURE = "data0"
 
 _LEAK = 0.02  # a masked pixel is modelled if this much of its light reaches fitted ones
 
 
-class Exposure:
+class Exposure(Operator):
     """An observation, cut down to the pixels that matter, with its operators H and W."""
 
-    def __init__(self, observation: Observation, dtype: DTypeLike = np.float32) -> None:
-        self.observation = observation
+    def __init__(
+        self, observation: Observation, dtype: DTypeLike = np.float32, name: str = FIRST_EXPOSURE
+    ) -> None:
+        self.observation, self.name = observation, name
         self.dtype = np.dtype(dtype)
         self.window, self.support = _modelled_pixels(observation)
         rows, columns = self.window
@@ -32,6 +38,19 @@ class Exposure:
         self.psf = Convolution(observation.psf, self.shape, dtype)
         self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
         self.white_data = self.whitening.forward(self.image)
+
+    @classmethod
+    def of(cls, job: Job, dtype: DTypeLike = np.float32) -> "Exposure":
+        """The job's image. Fitting reads a job's data through here alone."""
+        return cls(job.observation, dtype)
+
+    def forward(self, sky: Array) -> Array:
+        """W H: from the sky, averaged over each pixel, to whitened pixels."""
+        return self.whitening.forward(self.psf.forward(sky))
+
+    def adjoint(self, white: Array) -> Array:
+        """Hᵀ Wᵀ."""
+        return self.psf.adjoint(self.whitening.adjoint(white))
 
     def embed(self, image: Array) -> Array:
         """A cut-down image, put back on the observation's grid."""

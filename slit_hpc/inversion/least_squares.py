@@ -1,128 +1,103 @@
-"""The default solver: the minimum of ½ χ² + ½ Σ q (Φ s)² for frozen weights q.
+"""The minimum of ½ ‖d - A x‖² + ½ xᵀ Q x for frozen penalties Q (Galan et al. 2021, Eqs. 4 and 5).
 
-The unknowns are one flat vector x: the source's pixels, then the lens light's, where either is
-pixelated. With neither, the cost is ½ χ² of the analytic components alone.
+x is one flat vector that runs through the blocks in turn. With no block, the cost is ½ χ² of the
+analytic components alone.
 """
 
+import math
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from slit_hpc.inversion.conjugate_gradients import descend, dot
-from slit_hpc.inversion.starlet_prior import Weights
-from slit_hpc.inversion.system import Problem, Solution
+from slit_hpc.inversion.conjugate_gradients import conjugate_gradients, dot
+from slit_hpc.inversion.priors import Penalty
+from slit_hpc.inversion.system import LinearSystem, Solution, Unknowns
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.pyramid import Pyramid
 
-SOURCE, LENS_LIGHT = "source", "lens_light"
-_TRUSTED_GAIN = 1000.0  # nats; a longer descent gathers rounding errors, so its end is re-evaluated
+_TRUSTED_GAIN = 1000.0  # in ln L; a longer descent gathers rounding errors, so its end is checked
 
 
-class ReweightedSolver:
-    """Solves for the planes that `weights` names."""
+class LeastSquares:
+    """Solves for the blocks that `penalties` names. Costs and tolerances are in ln L."""
 
-    def __init__(self, weights: Mapping[str, Weights], dtype: DTypeLike = np.float32) -> None:
-        self.dtype = np.dtype(dtype)
-        self.weights = {
-            name: Weights(np.asarray(w.precision, dtype), np.asarray(w.preconditioner, dtype))
-            for name, w in sorted(weights.items(), key=lambda item: item[0] != SOURCE)
-        }
-        self._pyramids: dict[str, Pyramid] = {}
-        self._slices: dict[str, slice] = {}
-        self._precision: dict[str, list[Array]] = {}
-        self._preconditioner: dict[str, list[Array]] = {}
+    def __init__(self, penalties: Mapping[str, Penalty], dtype: DTypeLike = np.float32) -> None:
+        self.penalties, self.dtype = penalties, np.dtype(dtype)
+        self.slices: dict[str, slice] = {}
         self.size = 0
-        for name, w in self.weights.items():
-            n_scales, rows, columns = w.precision.shape
-            pyramid = self._pyramids[name] = Pyramid((rows, columns), n_scales, dtype)
-            self._precision[name] = pyramid.sample(w.precision)
-            self._preconditioner[name] = pyramid.sample(w.preconditioner)
-            self._slices[name] = slice(self.size, self.size + rows * columns)
-            self.size += rows * columns
+        for name, penalty in penalties.items():
+            self.slices[name] = slice(self.size, self.size + math.prod(penalty.shape))
+            self.size = self.slices[name].stop
 
-    def planes(self, x: Array) -> dict[str, Array]:
-        """The images within x, as views."""
-        return {k: x[self._slices[k]].reshape(p.shape) for k, p in self._pyramids.items()}
+    def split(self, x: Array) -> dict[str, Array]:
+        """Each block's part of x, as a view."""
+        return {k: x[self.slices[k]].reshape(p.shape) for k, p in self.penalties.items()}
 
-    def pack(self, planes: Mapping[str, Array | None]) -> Array:
-        """x from its images."""
+    def pack(self, unknowns: Unknowns) -> Array:
+        """x from its blocks."""
         x = np.empty(self.size, self.dtype)
-        for name, view in self.planes(x).items():
-            view[...] = planes[name]
+        for name, view in self.split(x).items():
+            view[...] = unknowns[name]
         return x
 
     def solve(
-        self, problem: Problem, start: Array | None = None, tolerance: float = 0.01
+        self, system: LinearSystem, start: Array | None = None, tolerance: float = 0.01
     ) -> Solution:
-        """The minimum, to within `tolerance` nats."""
+        """The minimum, to within `tolerance`."""
         x = np.zeros(self.size, self.dtype) if start is None else np.array(start, self.dtype)
-        cost, iterations = self.minimise(problem, x, tolerance)
-        planes = self.planes(x)
-        return Solution(
-            planes.get(SOURCE, np.empty((0, 0))), planes.get(LENS_LIGHT), cost, iterations
-        )
+        cost, iterations = self.minimise(system, x, tolerance)
+        return Solution(self.split(x), cost, iterations)
 
-    def minimise(self, problem: Problem, x: Array, tolerance: float) -> tuple[float, int]:
+    def minimise(self, system: LinearSystem, x: Array, tolerance: float) -> tuple[float, int]:
         """Move x to the minimum in place. Returns the cost and the number of iterations."""
         iterations = 0
         while True:
-            cost, downhill = self.evaluate(problem, x)
-            gain, steps = self.descend(problem, x, downhill, tolerance)
+            cost, downhill = self.evaluate(system, x)
+            gain, steps = self.add_step(system, x, downhill, tolerance)
             iterations += steps
             if gain < _TRUSTED_GAIN:
                 return cost - gain, iterations
 
-    def descend(
-        self, problem: Problem, x: Array, downhill: Array, tolerance: float
+    def add_step(
+        self, system: LinearSystem, x: Array, downhill: Array, tolerance: float
     ) -> tuple[float, int]:
-        """Conjugate gradients from x, where the cost's gradient is -`downhill`."""
-        return descend(partial(self.hessian, problem), self.precondition, x, downhill, tolerance)
+        """Add (AᵀA + Q)⁻¹ `downhill` to x. Returns the fall in cost and the iterations."""
+        hessian = partial(self.hessian, system)
+        return conjugate_gradients(hessian, self.precondition, x, downhill, tolerance)
 
-    def evaluate(self, problem: Problem, x: Array) -> tuple[float, Array]:
+    def evaluate(self, system: LinearSystem, x: Array) -> tuple[float, Array]:
         """The cost at x, and minus its gradient."""
-        residual, penalty = self.residual(problem, x), self.penalty(x)
-        cost = (dot(residual.ravel(), residual.ravel()) + dot(x, penalty)) / 2
-        return cost, self.back_project(problem, residual, np.negative(penalty, out=penalty))
+        residual, penalty = self.residual(system, x), self.penalty(x)
+        cost = (dot(residual, residual) + dot(x, penalty)) / 2
+        return cost, self.back_project(system, residual, np.negative(penalty, out=penalty))
 
-    def hessian(self, problem: Problem, x: Array) -> Array:
-        """The cost's Hessian, applied to x."""
-        return self.back_project(problem, problem.whiten(self.image(problem, x)), self.penalty(x))
+    def hessian(self, system: LinearSystem, x: Array) -> Array:
+        """(AᵀA + Q) x."""
+        return self.back_project(system, system.forward(self.split(x)), self.penalty(x))
 
-    def image(self, problem: Problem, x: Array) -> Array:
-        """H F s + g."""
-        planes = self.planes(x)
-        if SOURCE not in planes:
-            return planes.get(LENS_LIGHT, np.zeros(problem.exposure.shape, self.dtype))
-        image = problem.predict(planes[SOURCE])
-        return image + planes[LENS_LIGHT] if LENS_LIGHT in planes else image
+    def residual(self, system: LinearSystem, x: Array) -> Array:
+        """d - A x."""
+        return system.data - system.forward(self.split(x))
 
-    def residual(self, problem: Problem, x: Array) -> Array:
-        """P W (y - H F s - g)."""
-        return problem.white_data - problem.whiten(self.image(problem, x))
-
-    def back_project(self, problem: Problem, white: Array, total: Array | None = None) -> Array:
-        """The adjoint of x -> P W (H F s + g), added to `total` in place."""
+    def back_project(self, system: LinearSystem, white: Array, total: Array | None = None) -> Array:
+        """Aᵀ r, added to `total` in place."""
         total = np.zeros(self.size, self.dtype) if total is None else total
-        image, planes = problem.whiten_adjoint(white), self.planes(total)
-        if SOURCE in planes:
-            problem.lensing.add_adjoint(problem.exposure.psf.adjoint(image), planes[SOURCE])
-        if LENS_LIGHT in planes:
-            planes[LENS_LIGHT] += image
+        system.add_adjoint(white, self.split(total))
         return total
 
     def penalty(self, x: Array) -> Array:
-        """Φᵀ q Φ x."""
-        return self._weighted(x, self._precision)
+        """Q x."""
+        out = np.empty_like(x)
+        targets = self.split(out)
+        for name, part in self.split(x).items():
+            self.penalties[name].apply(part, targets[name])
+        return out
 
     def precondition(self, x: Array) -> Array:
-        """Φᵀ p Φ x."""
-        return self._weighted(x, self._preconditioner)
-
-    def _weighted(self, x: Array, weights: Mapping[str, list[Array]]) -> Array:
+        """Roughly (AᵀA + Q)⁻¹ x."""
         out = np.empty_like(x)
-        targets = self.planes(out)
-        for name, plane in self.planes(x).items():
-            self._pyramids[name].weighted(plane, weights[name], targets[name])
+        targets = self.split(out)
+        for name, part in self.split(x).items():
+            self.penalties[name].precondition(part, targets[name])
         return out

@@ -1,52 +1,57 @@
-"""A non-negative source, for pictures. The likelihood leaves the source's sign free."""
+"""A non-negative source, for pictures. The likelihood leaves the source's sign free.
 
-from dataclasses import replace
+The constraint is that of Galan et al. (2021), Eq. 7, here met by a quadratic penalty and a clip.
+"""
 
 import numpy as np
 
-from slit_hpc.inversion.conjugate_gradients import descend
-from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE, ReweightedSolver
-from slit_hpc.inversion.starlet_prior import Weights, local_mean
-from slit_hpc.inversion.system import Problem, Solution
+from slit_hpc.inversion.conjugate_gradients import conjugate_gradients
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.starlet_prior import StarletPenalty
+from slit_hpc.inversion.system import LinearSystem, Solution
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.starlet import local_mean
 
 _ROUNDS = 6
 _HARMLESS = 0.002  # χ² per fitted pixel that clipping may add
+_STIFFNESS = 10  # of the penalty on a negative pixel, in units of the cost's own curvature
 
 
-def non_negative(solver: ReweightedSolver, problem: Problem, solution: Solution) -> Solution:
+def non_negative(solver: LeastSquares, system: LinearSystem, solution: Solution) -> Solution:
     """No source pixel below zero. Where clipping would spoil the fit, the others adjust."""
-    if SOURCE not in solver.weights:
+    if system.source is None:
         return solution
-    x = solver.pack({SOURCE: solution.source, LENS_LIGHT: solution.lens_light})
-    allowed = _HARMLESS * problem.exposure.mask.sum()
+    name, x = system.source.name, solver.pack(solution.unknowns)
+    allowed = _HARMLESS * system.fitted_pixels
     for _ in range(_ROUNDS):
         before, after = (
-            np.square(solver.residual(problem, v)).sum() for v in (x, _clip(solver, x))
+            np.square(solver.residual(system, v)).sum() for v in (x, _clip(solver, name, x))
         )
         if after - before < allowed:
             break
-        _push_up(solver, problem, x, allowed / 10)
-    planes = solver.planes(_clip(solver, x))
-    return replace(solution, source=planes[SOURCE], lens_light=planes.get(LENS_LIGHT))
+        _penalise_negatives(solver, system, name, x, allowed / 10)
+    return solution._replace(unknowns=solver.split(_clip(solver, name, x)))
 
 
-def _clip(solver: ReweightedSolver, x: Array) -> Array:
-    planes = solver.planes(x)
-    return solver.pack({**planes, SOURCE: np.maximum(planes[SOURCE], 0)})
+def _clip(solver: LeastSquares, name: str, x: Array) -> Array:
+    unknowns = solver.split(x)
+    return solver.pack({**unknowns, name: np.maximum(unknowns[name], 0)})
 
 
-def _push_up(solver: ReweightedSolver, problem: Problem, x: Array, tolerance: float) -> None:
-    """Solve again in place, with a spring that pulls each negative pixel towards zero."""
-    weights = solver.weights[SOURCE]
-    stiffness = (solver.planes(x)[SOURCE] < 0) * (10 / weights.preconditioner[-1])
-    springs = solver.pack({**solver.planes(np.zeros_like(x)), SOURCE: stiffness})
-    added = local_mean(np.repeat(stiffness[None], len(weights.precision), 0))
-    stiffer = Weights(weights.precision, 1 / (1 / weights.preconditioner + added))
-    descend(
-        lambda v: solver.hessian(problem, v) + springs * v,
-        ReweightedSolver({**solver.weights, SOURCE: stiffer}, solver.dtype).precondition,
+def _penalise_negatives(
+    solver: LeastSquares, system: LinearSystem, name: str, x: Array, tolerance: float
+) -> None:
+    """Solve again in place, with a further ½ k s² for each pixel that is negative now."""
+    penalty = solver.penalties[name]
+    assert isinstance(penalty, StarletPenalty)
+    stiffness = (solver.split(x)[name] < 0) * (_STIFFNESS / penalty.preconditioner[-1])
+    diagonal = solver.pack({**solver.split(np.zeros_like(x)), name: stiffness})
+    added = local_mean(np.repeat(stiffness[None], len(penalty.precision), 0))
+    stiffer = StarletPenalty(penalty.precision, 1 / (1 / penalty.preconditioner + added))
+    conjugate_gradients(
+        lambda v: solver.hessian(system, v) + diagonal * v,
+        LeastSquares({**solver.penalties, name: stiffer}, solver.dtype).precondition,
         x,
-        solver.evaluate(problem, x)[1] - springs * x,
+        solver.evaluate(system, x)[1] - diagonal * x,
         tolerance,
     )

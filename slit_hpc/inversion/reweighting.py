@@ -1,4 +1,4 @@
-"""Finding the weights for one lens: a first guess, then solving and reweighting in turn."""
+"""Learning the penalties for one lens: a first guess, then solving and reweighting in turn."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,101 +6,86 @@ from functools import cached_property
 
 import numpy as np
 
-from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE, ReweightedSolver
-from slit_hpc.inversion.starlet_prior import (
-    LENS_LIGHT_RULE,
-    SOURCE_RULE,
-    Rule,
-    Weights,
-    complexity,
-    data_curvature,
-    reweight,
-)
-from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.priors import Guidance
+from slit_hpc.inversion.system import LinearSystem, Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
 
 _PROBES = 3
-_DEPARTURE = 0.5  # of a galaxy's starlet coefficients from those of its smooth model
-_LOOSE = 1e-4  # nats per fitted pixel: enough for a solve that only feeds the next reweighting
+_LOOSE = 1e-4  # in ln L per fitted pixel: enough for a solve that only feeds the next reweighting
 
 
 @dataclass(frozen=True, eq=False)
-class Adapted:
-    """A solver whose weights suit one lens, and its solution there."""
+class WeightedFit:
+    """Penalties that suit one lens, and the solution under them."""
 
-    solver: ReweightedSolver
+    solver: LeastSquares
     x: Array
     cost: float
-    curvature: Mapping[str, Array]
+    curvature: Mapping[str, Array]  # of the data term, by block
 
     @property
-    def planes(self) -> dict[str, Array]:
-        """The solution's images."""
-        return self.solver.planes(self.x)
+    def unknowns(self) -> dict[str, Array]:
+        """The solution, by block."""
+        return self.solver.split(self.x)
 
     @cached_property
     def score(self) -> float:
         """Roughly minus the log-evidence, which unlike `cost` compares different weights."""
-        weights = self.solver.weights.items()
-        return self.cost + sum(complexity(w.precision, self.curvature[k]) for k, w in weights)
+        penalties = self.solver.penalties.items()
+        return self.cost + sum(p.complexity(self.curvature[name]) for name, p in penalties)
 
 
-def adapt(
-    problem: Problem,
-    guess: Mapping[str, Array],
+def reweighted_fit(
+    system: LinearSystem,
+    guess: Unknowns,
     loops: int,
     tolerance: float | None = None,
     *,
-    scales: Mapping[str, int],
     galaxy: Array | None = None,
-    source_rule: Rule = SOURCE_RULE,
+    searching: bool = False,
     curvature: Mapping[str, Array] | None = None,
-) -> Adapted:
-    """Reweight and solve `loops` times, from `guess`, for the planes that `scales` names.
+) -> WeightedFit:
+    """Reweight and solve `loops` times. Blocks that `guess` leaves out start from zero.
 
-    `galaxy` is a smooth model of the lens light, from which a pixelated one may depart.
-    An earlier result's `curvature` saves time, if its planes had the same meshes.
+    `tolerance` is that of the last solve; `galaxy` and `searching` are as in `Guidance`. An earlier
+    result's `curvature` saves time, if its blocks had the same meshes.
     """
-    exposure = problem.exposure
-    loose = _LOOSE * exposure.mask.sum()
-    noise = float(np.median(exposure.noise[::3, ::3]))
-    curvature = curvature or _curvatures(problem, scales)
-    planes = {name: np.ascontiguousarray(guess[name], exposure.dtype) for name in scales}
-    rule = {SOURCE: source_rule, LENS_LIGHT: LENS_LIGHT_RULE}
-    seed = {}
-    if galaxy is not None and LENS_LIGHT in scales:
-        seed[LENS_LIGHT] = (_DEPARTURE * galaxy).astype(exposure.dtype)
+    blocks, loose = system.blocks, _LOOSE * system.fitted_pixels
+    guidance = Guidance(float(np.median(system.exposure.noise[::3, ::3])), galaxy, searching)
+    curvature = curvature or _curvatures(system)
+    unknowns = {
+        name: np.ascontiguousarray(guess.get(name, np.zeros(block.shape)), system.dtype)
+        for name, block in blocks.items()
+    }
     for loop in range(loops):
-        weights = {
-            name: Weights.build(
-                reweight(planes[name], n, noise, rule[name], seed.get(name)), curvature[name]
-            )
-            for name, n in scales.items()
+        penalties = {
+            name: block.prior.learn(unknowns[name], curvature[name], guidance)
+            for name, block in blocks.items()
         }
-        solver = ReweightedSolver(weights, exposure.dtype)
-        x = solver.pack(planes)
+        solver = LeastSquares(penalties, system.dtype)
+        x = solver.pack(unknowns)
         cost, _ = solver.minimise(
-            problem, x, tolerance if tolerance and loop == loops - 1 else loose
+            system, x, tolerance if tolerance and loop == loops - 1 else loose
         )
-        planes = solver.planes(x)
-    return Adapted(solver, x, cost, curvature)
+        unknowns = solver.split(x)
+    return WeightedFit(solver, x, cost, curvature)
 
 
-def back_projected(problem: Problem, image: Array, r_pix: float) -> Array:
+def back_projected(system: LinearSystem, image: Array, r_pix: float) -> Array:
     """A first source: at each place, the weighted mean of the `image` pixels that see it."""
-    weight = problem.exposure.whitening.inverse_noise**2
-    flux, coverage = problem.lensing.adjoint(image * weight), problem.lensing.adjoint(weight)
+    weight = system.exposure.whitening.inverse_noise**2
+    flux, coverage = system.lensing.adjoint(image * weight), system.lensing.adjoint(weight)
     for level in range(int(np.log2(r_pix) + 0.5) + 1):
         flux, coverage = smooth(flux, level), smooth(coverage, level)
     return flux / (coverage + 0.01 * coverage.mean() + np.finfo(flux.dtype).tiny)
 
 
-def _curvatures(problem: Problem, scales: Mapping[str, int]) -> dict[str, Array]:
+def _curvatures(system: LinearSystem) -> dict[str, Array]:
     """From noise with a fixed seed. It only steers the preconditioner, never the minimum."""
-    exposure, rng = problem.exposure, np.random.default_rng(0)
-    signs = rng.integers(0, 2, (_PROBES, *exposure.shape), np.int8) * 2 - 1
-    noises = {LENS_LIGHT: [problem.whiten_adjoint(s) for s in signs]}
-    if SOURCE in scales:
-        noises[SOURCE] = [problem.back_project(n) for n in noises[LENS_LIGHT]]
-    return {name: data_curvature(noises[name], n) for name, n in scales.items()}
+    signs = np.random.default_rng(0).integers(0, 2, (_PROBES, system.data.size), np.int8) * 2 - 1
+    return {
+        name: block.prior.curvature([system.adjoint(noise, name) for noise in signs])
+        for name, block in system.blocks.items()
+    }

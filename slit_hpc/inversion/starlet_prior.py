@@ -1,16 +1,21 @@
-"""Reweighting: the penalty on each starlet coefficient, and the preconditioner that goes with it.
+"""Sparsity in starlets, as a quadratic penalty whose weights are learnt.
 
 The penalty is ½ Σ q (Φ s)², with q = K_j ‖φ_j‖² / v and v the local variance of an earlier
 solution's coefficients. Solving and reweighting in turn frees the few coefficients that the data
-ask for and drives the rest towards zero: iteratively reweighted least squares for a sparse prior.
+ask for and drives the rest towards zero. This is iteratively reweighted least squares (Daubechies,
+DeVore, Fornasier & Güntürk 2010), in place of the weighted ℓ1 norm of Galan et al. (2021), Eq. 7.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from slit_hpc.inversion.priors import Guidance, Penalty, Prior
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.starlet import Starlet, scale_overlaps, smooth
+from slit_hpc.operators.pyramid import Pyramid
+from slit_hpc.operators.starlet import Starlet, local_mean, scale_overlaps
 
 
 @dataclass(frozen=True)
@@ -22,48 +27,101 @@ class Rule:
     inherited: float
     floor: float  # the least rms at the finest scale, in a pixel's noise; it halves upwards
     strength: float  # K, at the finest scale
+    # K during the search. A stiffer source cannot mimic the arcs of a wrong lens so well, which
+    # tells modes apart.
+    search_strength: float
     # K's growth from one scale to the next. A broad pattern that is barely significant holds a
     # great deal of flux, which may be noise or the lens galaxy's.
     stiffening: float
+    departure: float = 0.0  # coefficients up to this share of the smooth galaxy's are free too
 
 
-SOURCE_RULE = Rule(inherited=0.3, floor=0.03, strength=0.7, stiffening=1.5)
-# A stiffer source cannot mimic the arcs of a wrong lens so well, which tells modes apart.
-SEARCH_RULE = replace(SOURCE_RULE, strength=2.0)
-LENS_LIGHT_RULE = Rule(inherited=0.02, floor=0.003, strength=4.0, stiffening=1.0)
+SOURCE_RULE = Rule(inherited=0.3, floor=0.03, strength=0.7, search_strength=2.0, stiffening=1.5)
+LENS_LIGHT_RULE = Rule(
+    inherited=0.02, floor=0.003, strength=4.0, search_strength=4.0, stiffening=1.0, departure=0.5
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """One number for each starlet coefficient of a plane, twice."""
+@dataclass(frozen=True)
+class StarletPrior(Prior):
+    """For an image. `n_scales` counts the coarse scale."""
 
-    precision: Array  # q
-    preconditioner: Array  # p, such that Φᵀ p Φ is close to the inverse of the whole Hessian
+    n_scales: int
+    rule: Rule
 
-    @classmethod
-    def build(cls, precision: Array, curvature: Array) -> "Weights":
-        """Pair q with its preconditioner, given the data term's `curvature`."""
+    def curvature(self, noises: list[Array]) -> Array:
+        starlet = Starlet(noises[0].shape, self.n_scales, noises[0].dtype)
+        power = np.square(starlet.forward(noises[0]))
+        for noise in noises[1:]:
+            power += np.square(starlet.forward(noise))
+        norms = len(noises) * scale_overlaps(self.n_scales)[0]
+        power /= norms.astype(power.dtype)[:, None, None]
+        return local_mean(power, wider=1)
+
+    def learn(self, solution: Array, curvature: Array, guidance: Guidance) -> Penalty:
+        rule, seed = self.rule, None
+        if guidance.searching:
+            rule = replace(rule, strength=rule.search_strength)
+        if rule.departure and guidance.galaxy is not None:
+            seed = (rule.departure * guidance.galaxy).astype(solution.dtype)
+        precision = reweight(solution, self.n_scales, guidance.noise, rule, seed)
         total = _penalty_curvature(precision)
         total += curvature
-        return cls(precision, np.reciprocal(total, out=total))
+        return StarletPenalty(precision, np.reciprocal(total, out=total))
+
+    def restore(self, arrays: Mapping[str, Array], dtype: DTypeLike) -> Penalty:
+        weights = (np.asarray(arrays[name], dtype) for name in ("precision", "preconditioner"))
+        return StarletPenalty(*weights)
+
+
+class StarletPenalty(Penalty):
+    """Q = Φᵀ q Φ, and the preconditioner Φᵀ p Φ. q and p have a number for each coefficient."""
+
+    def __init__(self, precision: Array, preconditioner: Array) -> None:
+        self.precision, self.preconditioner = precision, preconditioner
+        n_scales, rows, columns = precision.shape
+        self.shape = rows, columns
+        self._pyramid = Pyramid((rows, columns), n_scales, precision.dtype)
+        self._q, self._p = self._pyramid.sample(precision), self._pyramid.sample(preconditioner)
+
+    def apply(self, x: Array, out: Array) -> None:
+        self._pyramid.weighted(x, self._q, out)
+
+    def precondition(self, x: Array, out: Array) -> None:
+        self._pyramid.weighted(x, self._p, out)
+
+    def complexity(self, curvature: Array) -> float:
+        ratio = curvature / _penalty_curvature(self.precision)
+        gains = np.log1p(ratio).sum(axis=(1, 2), dtype=float)
+        modes = 0.25 ** np.arange(len(gains))  # independent coefficients per pixel
+        modes[:-1] *= 0.75
+        return float(modes @ gains) / 2
+
+    def arrays(self) -> dict[str, Array]:
+        return {"precision": self.precision, "preconditioner": self.preconditioner}
+
+    def variances(self) -> Array:
+        """v / K_j: the variance that the penalty allows each coefficient."""
+        norms = scale_overlaps(len(self.precision))[0].astype(self.precision.dtype)
+        return norms[:, None, None] / self.precision
 
 
 def default_scales(shape: tuple[int, int]) -> int:
-    """The number of scales whose coarsest is a few resolution elements across the plane."""
+    """The number of scales whose coarsest is a few resolution elements across the image."""
     return max(int(np.log2(min(shape)) - 1), 3)
 
 
 def reweight(
     image: Array, n_scales: int, noise: float, rule: Rule, seed: Array | None = None
 ) -> Array:
-    """q for a plane whose earlier solution was `image`. Detail like that of `seed` is free too."""
+    """q for a block whose earlier solution was `image`. Detail like that of `seed` is free too."""
     starlet = Starlet(image.shape, n_scales, image.dtype)
     variance = starlet.forward(image)
     np.square(variance, out=variance)
     if seed is not None:
         variance[:-1] += np.square(starlet.forward(seed)[:-1])
     local_mean(variance)
-    for j in reversed(range(n_scales - 2)):  # the coarse scale is no detail and has no heir
+    for j in reversed(range(n_scales - 2)):  # the coarse scale is a mean level, and no detail
         variance[j] += rule.inherited * variance[j + 1]
     floors = np.square(rule.floor * noise * 0.5 ** np.arange(n_scales), dtype=image.dtype)
     variance += floors[:, None, None]
@@ -73,42 +131,8 @@ def reweight(
     return np.divide(numerator[:, None, None], variance, out=variance)
 
 
-def variances(precision: Array) -> Array:
-    """v / K_j: the variance that the penalty allows each coefficient."""
-    return scale_overlaps(len(precision))[0].astype(precision.dtype)[:, None, None] / precision
-
-
-def data_curvature(noises: list[Array], n_scales: int) -> Array:
-    """The data term's curvature for each coefficient, from back-projections of pure noise."""
-    starlet = Starlet(noises[0].shape, n_scales, noises[0].dtype)
-    power = np.square(starlet.forward(noises[0]))
-    for noise in noises[1:]:
-        power += np.square(starlet.forward(noise))
-    power /= (len(noises) * scale_overlaps(n_scales)[0]).astype(power.dtype)[:, None, None]
-    return local_mean(power, wider=1)
-
-
-def complexity(precision: Array, curvature: Array) -> float:
-    """An estimate of ½ log det(Hessian / penalty): what the evidence charges for flexibility."""
-    gains = np.log1p(curvature / _penalty_curvature(precision)).sum(axis=(1, 2), dtype=float)
-    modes = 0.25 ** np.arange(len(gains))  # independent coefficients per pixel
-    modes[:-1] *= 0.75
-    return float(modes @ gains) / 2
-
-
-def local_mean(scales: Array, wider: int = 0) -> Array:
-    """Smooth each scale in place, over its own extent or `wider` octaves more."""
-    spare = np.empty_like(scales[0])
-    for j, scale in enumerate(scales):
-        here, there = scale, spare
-        for level in range(min(j + wider, len(scales) - 1) + 1):
-            here, there = smooth(here, level, there), here
-        scale[...] = here
-    return scales
-
-
 def _penalty_curvature(precision: Array) -> Array:
-    """The bands overlap, so a pattern at one scale is penalised at its neighbours too."""
+    """The scales overlap, so a pattern at one is penalised at its neighbours too."""
     norms, overlaps = scale_overlaps(len(precision))
     mixing = (overlaps / norms[:, None]).astype(precision.dtype)
     return local_mean(np.tensordot(mixing, precision, 1))

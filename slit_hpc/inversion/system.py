@@ -1,84 +1,134 @@
-"""The linear problem for one lens, y = H F s + g + B a + noise, and its solution.
+"""The linear problem for one lens: exposures by blocks.
 
-s is the pixelated source, g the pixelated lens light, and the columns of B are the images of the
-analytic components. Their amplitudes a are eliminated: `whiten` removes whatever B can fit.
+Each exposure is y = H F s + g + B a + noise (Galan et al. 2021, Eqs. 6 and 9). The source s and any
+pixelated lens light g are blocks. The columns of B are the images of analytic components, whose few
+amplitudes a are eliminated: P removes whatever W B can fit. With x for the blocks' unknowns,
+
+    χ² = ‖d - A x‖²,    d = P W y,    A x = P W (H F s + g).
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from slit_hpc.inversion.blocks import Block, LensedSource
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.lensing import Lensing
 
-_RIDGE = 1e-9  # on columns of unit norm: keeps nearly equal components from cancelling
+Unknowns = Mapping[str, Array]  # by block
+
+RIDGE = 1e-9  # on columns of unit norm: keeps nearly equal components from cancelling
 
 
-class Problem:
-    """With P the projection away from W B, χ² = ‖P W (y - H F s - g)‖²."""
+class Rows:
+    """One exposure's rows of the system. Whitened images are flat."""
 
-    def __init__(
-        self, exposure: Exposure, lensing: Lensing | None, columns: Array | None = None
-    ) -> None:
-        self.exposure = exposure
-        self._lensing = lensing
-        self.columns = columns  # (k, rows, columns), already convolved with the PSF
-        self.white_data = exposure.white_data  # P W y
+    def __init__(self, exposure: Exposure, columns: Array | None = None) -> None:
+        """`columns` is B, as a stack of images that are already convolved with the PSF."""
+        self.exposure, self.columns = exposure, columns
+        self.data = exposure.white_data.ravel()
         self._basis: Array | None = None
         if columns is not None:
             white = np.array([exposure.whitening.forward(c).ravel() for c in columns], float)
             self._mixing = _orthonormaliser(white)
             basis = self._mixing @ white
-            data = exposure.white_data.ravel()
-            data = data - (basis @ data) @ basis  # in float64: the lens can be very bright
-            self.white_data = data.reshape(exposure.shape).astype(exposure.dtype)
+            # In float64, as the lens galaxy can be very bright.
+            self.data = (self.data - (basis @ self.data) @ basis).astype(exposure.dtype)
             self._basis = basis.astype(exposure.dtype)
-
-    @property
-    def lensing(self) -> Lensing:
-        """F, which only a wholly analytic model lacks."""
-        assert self._lensing is not None
-        return self._lensing
-
-    def predict(self, source: Array) -> Array:
-        """H F s."""
-        return self.exposure.psf.forward(self.lensing.forward(source))
-
-    def back_project(self, image: Array) -> Array:
-        """Fᵀ Hᵀ y."""
-        return self.lensing.adjoint(self.exposure.psf.adjoint(image))
 
     def whiten(self, image: Array) -> Array:
         """P W y."""
-        return self.project(self.exposure.whitening.forward(image))
+        return self.project(self.exposure.whitening.forward(image).ravel())
 
     def whiten_adjoint(self, white: Array) -> Array:
         """Wᵀ r, which is the adjoint of `whiten` for an r that is already projected."""
-        return self.exposure.whitening.adjoint(white)
+        return self.exposure.whitening.adjoint(white.reshape(self.exposure.shape))
 
     def project(self, white: Array) -> Array:
         """P r."""
-        if self._basis is None:
-            return white
-        return white - ((self._basis @ white.ravel()) @ self._basis).reshape(white.shape)
+        return white if self._basis is None else white - (self._basis @ white) @ self._basis
 
     def amplitudes(self, pixelated: Array) -> Array:
-        """The best a, given the image H F s + g."""
+        """The best a, given the blocks' image."""
         if self._basis is None:
             return np.empty(0)
         left = self.exposure.whitening.forward(self.exposure.image - pixelated)
         return (self._basis @ left.ravel().astype(float)) @ self._mixing
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class LinearSystem:
+    """A and d. A whitened vector runs through the pixels of each exposure in turn."""
+
+    def __init__(self, rows: Sequence[Rows], blocks: Sequence[Block]) -> None:
+        self.rows, self.blocks = tuple(rows), {block.name: block for block in blocks}
+        self.dtype = rows[0].exposure.dtype
+        self.data = _joined([r.data for r in rows])
+        ends = np.cumsum([0, *(r.data.size for r in rows)]).tolist()
+        self._parts = [(r, slice(*span)) for r, span in zip(rows, pairwise(ends), strict=True)]
+
+    @property
+    def exposure(self) -> Exposure:
+        """The first one."""
+        return self.rows[0].exposure
+
+    @property
+    def source(self) -> LensedSource | None:
+        """The first pixelated source."""
+        return next((b for b in self.blocks.values() if isinstance(b, LensedSource)), None)
+
+    @property
+    def lensing(self) -> Lensing:
+        """F, from that source to the first exposure."""
+        assert self.source is not None
+        return self.source.lensing[self.exposure.name]
+
+    @property
+    def fitted_pixels(self) -> int:
+        """Of all exposures."""
+        return sum(int(r.exposure.mask.sum()) for r in self.rows)
+
+    def image(self, exposure: Exposure, unknowns: Unknowns) -> Array:
+        """The light that the given blocks add to one exposure."""
+        blocks = (self.blocks[name] for name in unknowns)
+        parts = [b.forward(exposure, unknowns[b.name]) for b in blocks if b.shows_in(exposure)]
+        return sum(parts[1:], parts[0]) if parts else np.zeros(exposure.shape, self.dtype)
+
+    def forward(self, unknowns: Unknowns) -> Array:
+        """A x, where the blocks that are not given are zero."""
+        return _joined([r.whiten(self.image(r.exposure, unknowns)) for r in self.rows])
+
+    def add_adjoint(self, white: Array, totals: Unknowns) -> None:
+        """Add Aᵀ r to the blocks that are given, for an r that is already projected."""
+        for rows, part in self._parts:
+            image = rows.whiten_adjoint(white[part])
+            for name, total in totals.items():
+                if self.blocks[name].shows_in(rows.exposure):
+                    self.blocks[name].add_adjoint(rows.exposure, image, total)
+
+    def adjoint(self, white: Array, name: str) -> Array:
+        """One block's part of Aᵀ r, for an r that is already projected."""
+        total = np.zeros(self.blocks[name].shape, self.dtype)
+        self.add_adjoint(white, {name: total})
+        return total
+
+    def project(self, white: Array) -> Array:
+        """P r."""
+        return _joined([rows.project(white[part]) for rows, part in self._parts])
+
+
+class Solution(NamedTuple):
     """What a solver found. `cost` is minus the log-likelihood, up to a constant."""
 
-    source: Array
-    lens_light: Array | None  # g, on the cut-down image
+    unknowns: Unknowns
     cost: float
     iterations: int
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _orthonormaliser(vectors: Array) -> Array:
@@ -86,5 +136,5 @@ def _orthonormaliser(vectors: Array) -> Array:
     gram = vectors @ vectors.T
     norms = np.sqrt(np.diag(gram))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    factor = np.linalg.cholesky(gram * np.outer(scale, scale) + _RIDGE * np.eye(len(gram)))
+    factor = np.linalg.cholesky(gram * np.outer(scale, scale) + RIDGE * np.eye(len(gram)))
     return np.linalg.solve(factor, np.diag(scale))

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.fits.images import EXTENSIONS
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
@@ -41,7 +42,17 @@ def write_job(
 def save_job(
     job: Job, folder: str | Path, *, comments: Comments | None = None, overwrite: bool = False
 ) -> Path:
-    """Write the cleaned data as FITS files, and beside them `job.toml`, whose path is returned."""
+    """Write a job with its cleaned data, so that the commands can run it.
+
+    Args:
+        job: Any job, such as one from arrays or from lenstronomy.
+        folder: Gets `job.toml` and the FITS files, and is made if need be.
+        comments: Text to put above a table ("mass0") or a key ("data.psf"), or at the top ("").
+        overwrite: Whether files that exist may be replaced.
+
+    Returns:
+        The path of `job.toml`.
+    """
     folder, seen = Path(folder).absolute(), job.observation
     arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
     if not seen.mask.all():
@@ -99,7 +110,7 @@ def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]
     source = {"r_pix": job.source.r_pix, **_changed(job.source)}
     if job.source_light:
         source["solver"] = job.source.solver
-    idle = idle_keys(job.source.solver)
+    idle = idle_keys(solver_of(job.source))
     yield "[source]", "source", {k: v for k, v in source.items() if k not in idle}
     if sampler := _changed(job.sampler):
         yield "[sampler]", "sampler", sampler

@@ -1,5 +1,7 @@
 """Eight complex FFTs at once, one in each lane, by Stockham's self-sorting passes.
 
+See Van Loan (1992), Computational Frameworks for the Fast Fourier Transform.
+
 A sequence is a run of cells. A cell is a vector of real parts, then one of imaginary parts.
 """
 

@@ -28,13 +28,13 @@ class FourierFilter:
         height, width = padded.shape
         self._shape, self._dtype = shape, padded.dtype
         self._down, self._across = (roots_of_unity(n, padded.dtype) for n in padded.shape)
-        self._bands, self._strips = height // 2 // NARROW + 1, -(-shape[1] // CELL)
-        transfer = np.zeros((self._bands * NARROW, width), complex)
+        self._slabs, self._strips = height // 2 // NARROW + 1, -(-shape[1] // CELL)
+        transfer = np.zeros((self._slabs * NARROW, width), complex)
         transfer[: height // 2 + 1] = np.fft.rfft2(padded.T.astype(float)).T / (2 * padded.size)
-        cells = np.stack([transfer.real, transfer.imag]).reshape(2, self._bands, NARROW, width)
+        cells = np.stack([transfer.real, transfer.imag]).reshape(2, self._slabs, NARROW, width)
         self._transfer = aligned(cells.transpose(1, 3, 0, 2), padded.dtype)
-        # In each band of frequencies, a cell for each column.
-        self._spectrum = zeros((self._bands, self._strips * 2 * _TILE), padded.dtype)
+        # In each slab of frequencies, a cell for each column.
+        self._spectrum = zeros((self._slabs, self._strips * 2 * _TILE), padded.dtype)
 
     def apply(self, image: Array, adjoint: bool = False) -> Array:
         """Convolve an image or a stack of them; with `adjoint`, correlate."""
@@ -49,7 +49,7 @@ class FourierFilter:
         spectrum, size = self._spectrum, image.size
         across = self._across, self._transfer, -1.0 if adjoint else 1.0, self._shape[1]
         in_strips(_columns_forward, self._strips, size, image, self._down, spectrum)
-        in_strips(_rows, self._bands, size, *across, spectrum)
+        in_strips(_rows, self._slabs, size, *across, spectrum)
         in_strips(_columns_back, self._strips, size, spectrum, self._down, out)
         return out
 
@@ -67,13 +67,13 @@ def _columns_forward(first: int, last: int, image: Array, roots: Array, spectrum
             )
         work[rows * CELL : length * CELL] = 0
         start = transform(work, 0, roots)
-        for band in range(len(spectrum)):
-            for i in range(min(NARROW, length // 2 + 1 - band * NARROW)):
-                k = band * NARROW + i  # a real column's spectrum is symmetric, which parts the two
+        for slab in range(len(spectrum)):
+            for i in range(min(NARROW, length // 2 + 1 - slab * NARROW)):
+                k = slab * NARROW + i  # a real column's spectrum is symmetric, which parts the two
                 (a, b), (c, d) = get(work, start + k * CELL), get(work, start + _mirror(k, length))
                 put(tiles, i * CELL, (a + c, b - d))
                 put(tiles, _TILE + i * CELL, (b + d, c - a))
-            at = band * spectrum.shape[1] + strip * 2 * _TILE
+            at = slab * spectrum.shape[1] + strip * 2 * _TILE
             for part in (0, NARROW, _TILE, _TILE + NARROW):
                 transpose(tiles, part, spectrum, at + part, CELL)
 
@@ -84,14 +84,14 @@ def _rows(
 ) -> None:
     size = len(roots) * CELL
     work = aligned_zeros(2 * size, roots)
-    for band in range(first, last):
-        base = band * spectrum.shape[1]
+    for slab in range(first, last):
+        base = slab * spectrum.shape[1]
         for at in range(0, columns * CELL, CELL):
             put(work, at, get(spectrum, base + at))
         work[columns * CELL : size] = 0
         start = transform(work, 0, roots)
         for at in range(0, size, CELL):
-            real, imaginary = get(transfer, band * size + at)
+            real, imaginary = get(transfer, slab * size + at)
             real, imaginary = times(get(work, start + at), (real, sign * imaginary))
             put(work, start + at, (imaginary, real))
         start = transform(work, start, roots)
@@ -105,12 +105,12 @@ def _columns_back(first: int, last: int, spectrum: Array, roots: Array, image: A
     (rows, columns), length = image.shape, len(roots)
     work, tiles = aligned_zeros(2 * length * CELL, roots), aligned_zeros(2 * _TILE, roots)
     for strip in range(first, last):
-        for band in range(len(spectrum)):
-            at = band * spectrum.shape[1] + strip * 2 * _TILE
+        for slab in range(len(spectrum)):
+            at = slab * spectrum.shape[1] + strip * 2 * _TILE
             for part in (0, NARROW, _TILE, _TILE + NARROW):
                 transpose(spectrum, at + part, tiles, part, CELL)
-            for i in range(min(NARROW, length // 2 + 1 - band * NARROW)):
-                k = band * NARROW + i
+            for i in range(min(NARROW, length // 2 + 1 - slab * NARROW)):
+                k = slab * NARROW + i
                 (a, b), (c, d) = get(tiles, i * CELL), get(tiles, _TILE + i * CELL)
                 put(work, _mirror(k, length), (c - b, a + d))
                 put(work, k * CELL, (b + c, a - d))

@@ -22,7 +22,7 @@ def use_threads(count: int) -> Iterator[None]:
 
 
 def in_strips(kernel: Callable[..., Any], length: int, size: int, *args: Any) -> None:
-    """Call `kernel(first, last, *args)` on bands of `range(length)`, for `size` elements."""
+    """Call `kernel(first, last, *args)` on strips of `range(length)`, for `size` elements."""
     team = _team.get()
     if team is None or size < _SMALLEST_SHARED:
         kernel(0, length, *args)
@@ -31,5 +31,5 @@ def in_strips(kernel: Callable[..., Any], length: int, size: int, *args: Any) ->
     edges = [length * i // count for i in range(count + 1)]
     others = [executor.submit(kernel, edges[i], edges[i + 1], *args) for i in range(1, count)]
     kernel(0, edges[1], *args)
-    for band in others:
-        band.result()
+    for strip in others:
+        strip.result()

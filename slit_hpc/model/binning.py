@@ -25,7 +25,7 @@ def binned(observation: Observation, factor: int) -> Observation:
 
 
 def can_bin(mask: Array, factor: int) -> bool:
-    """Whether half of the fitted pixels survive it, as those of a thin or ragged mask do not."""
+    """Whether half of the fitted pixels survive, as those of a thin or ragged mask do not."""
     return bool((_block_means(mask, factor) == 1).sum() * factor**2 >= mask.sum() / 2)
 
 

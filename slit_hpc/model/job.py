@@ -1,10 +1,11 @@
 """What a job asks for: the data, the model's components and the settings."""
 
 import math
+import string
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from slit_hpc.model.observation import Observation
 
@@ -52,7 +53,7 @@ class SourceSettings:
     size: float | None = None  # the grid's side in arcseconds; None is the minimal plane
     offset_x: Parameter = 0.0  # of the grid, in arcseconds
     offset_y: Parameter = 0.0
-    tolerance: float = 0.2  # of the reweighted solver, in nats
+    tolerance: float = 0.2  # of the reweighted solver, in ln L
     # The threshold solver's own settings:
     norm: str = "l1"  # or "l0"
     formulation: str = "analysis"  # or "synthesis"
@@ -90,6 +91,21 @@ class Origin:
 
 
 GROUPS = ("mass", "lens_light", "source_light", "point_source")
+GRID_GROUP = "source"  # of the source grid's offsets, which belong to no component
+
+
+class Address(NamedTuple):
+    """The parts of a name such as "mass0.theta_E"."""
+
+    group: str  # "mass"
+    label: str  # "mass0"
+    key: str  # "theta_E"
+
+    @classmethod
+    def of(cls, name: str) -> "Address":
+        """The one place that takes a name apart. A label alone has an empty key."""
+        label, _, key = name.partition(".")
+        return cls(label.rstrip(string.digits), label, key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +124,17 @@ class Job:
     truth: Mapping[str, float] = field(default_factory=dict)  # of a mock; no fit reads it
     origin: Origin = field(default_factory=Origin)
 
-    def parameters(self) -> Iterator[tuple[str, Parameter]]:
-        """Every parameter with its full name, in the order of the chain's columns."""
+    def components(self) -> Iterator[tuple[str, str, Component]]:
+        """Every component, after its group and its label, such as "mass" and "mass0"."""
         for group in GROUPS:
             for index, component in enumerate(getattr(self, group)):
-                for name, parameter in component.parameters.items():
-                    yield f"{group}{index}.{name}", parameter
+                yield group, f"{group}{index}", component
+
+    def parameters(self) -> Iterator[tuple[str, Parameter]]:
+        """Every parameter with its full name, in the order of the chain's columns."""
+        for _, label, component in self.components():
+            for key, parameter in component.parameters.items():
+                yield f"{label}.{key}", parameter
         yield "source.offset_x", self.source.offset_x
         yield "source.offset_y", self.source.offset_y
 
@@ -122,7 +143,14 @@ class Job:
         return {name: p for name, p in self.parameters() if isinstance(p, Free)}
 
     def with_parameters(self, changes: Mapping[str, Parameter]) -> "Job":
-        """A copy in which the named parameters are replaced."""
+        """A copy in which parameters are replaced.
+
+        Args:
+            changes: By full name, a number that fixes a parameter, a `Free` or a `Tied`.
+
+        Returns:
+            The new job, which is not checked again.
+        """
 
         def changed(label: str, component: Component) -> Component:
             items = component.parameters.items()
@@ -142,7 +170,14 @@ class Job:
         return replace(self, source=source, **groups)
 
     def with_values(self, values: Mapping[str, float]) -> "Job":
-        """A copy in which the named free parameters start elsewhere, under the same priors."""
+        """A copy in which free parameters start elsewhere, under the same priors.
+
+        Args:
+            values: The new starting values, by full name.
+
+        Returns:
+            The new job.
+        """
         free = self.free()
         return self.with_parameters(
             {name: replace(free[name], value=float(value)) for name, value in values.items()}

@@ -42,8 +42,10 @@ def memory_needed(job: Job, r_pix: float) -> float:
 
 def check_source_grid(job: Job, r_pix: float) -> None:
     """Refuse a resolution below the image's, or one that makes the source grid too large."""
-    if not r_pix >= 1:
-        raise InputError(f"r_pix = {r_pix:g}: must be at least 1 (image pixel / source pixel)")
+    if not (isinstance(r_pix, int | float | np.number) and 1 <= float(r_pix) < math.inf):
+        raise InputError(
+            f"r_pix = {r_pix!r}: must be a number, at least 1 (image pixel / source pixel)"
+        )
     pixels = source_pixels(job, r_pix)
     if pixels > MAX_SOURCE_SIDE**2:
         side = f"{math.sqrt(pixels):.6g}".partition(".")[0] if pixels < 1e12 else "over a million"

@@ -1,13 +1,14 @@
 """The vector θ of free parameters: names, bounds, priors, and the way back to profiles."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GROUPS, Free, Job, Tied
+from slit_hpc.model.job import GROUPS, Address, Free, Job, Tied
 
 
 class Setting(NamedTuple):
@@ -46,6 +47,11 @@ class ParameterSpace:
         self._mean = np.array([p.mean or 0.0 for p in priors], float)
         self._logarithmic = np.array([p.prior == "log_uniform" for p in priors], bool)
         self._log_norm = sum(math.log(_normalisation(p)) for p in priors)
+
+    def select(self, groups: Collection[str], keys: Collection[str] | None = None) -> Array:
+        """True for the parameters of those groups, and if any are given, of those keys."""
+        found = map(Address.of, self.names)
+        return np.array([a.group in groups and (not keys or a.key in keys) for a in found], bool)
 
     def log_prior(self, theta: Array) -> float:
         """The normalised log-density, which is -inf outside the bounds."""

@@ -1,4 +1,9 @@
-"""The lensing operator F: each image pixel is the mean of the source where its rays land."""
+"""The lensing operator F: each image pixel is the mean of the source where its rays land.
+
+    (F s)_p = Σ_{rays k of pixel p} w_k s(β_k),    with s interpolated bilinearly
+
+It is the F of Galan et al. (2021), Eq. 2 and Sect. 4.2, which has one ray for each pixel.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +15,7 @@ from slit_hpc.kernels.compiled import inlined, kernel
 from slit_hpc.kernels.squares import load_four, load_square, store_square, total
 from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.base import Operator
 from slit_hpc.operators.rays import Rays
 
 if TYPE_CHECKING:
@@ -17,10 +23,10 @@ if TYPE_CHECKING:
 
 _STREAMS = 8
 _Table = tuple[Array, Array, Array]  # each ray's pixel, corner and weights
-_Band = tuple[int, int] | None  # the flat pixels of the source that a thread may write
+_Strip = tuple[int, int] | None  # the flat pixels of the source that a thread may write
 
 
-class Lensing:
+class Lensing(Operator):
     """F for rays that land at (`column`, `row`) of a source grid, outside which the source is 0.
 
     A ray stores the flat index of its lower-left source pixel and four interpolation weights.
@@ -143,23 +149,23 @@ def _scatter(first: int, last: int, table: _Table, width: int, image: Array, sou
 
 
 @inlined
-def _in_turns(band: _Band, table: _Table, width: int, image: Array, source: Array) -> None:
+def _in_turns(strip: _Strip, table: _Table, width: int, image: Array, source: Array) -> None:
     """Neighbouring rays would wait for each other's sums, so distant ones take turns."""
     count = uint64(table[0].size)
     run = count // uint64(_STREAMS)
     for i in range(run):
         for stream in range(uint64(_STREAMS)):
-            _deposit(stream * run + i, band, table, width, image, source)
+            _deposit(stream * run + i, strip, table, width, image, source)
     for k in range(uint64(_STREAMS) * run, count):
-        _deposit(k, band, table, width, image, source)
+        _deposit(k, strip, table, width, image, source)
 
 
 @inlined
-def _deposit(k: Any, band: _Band, table: _Table, width: int, image: Array, source: Array) -> None:
+def _deposit(k: Any, strip: _Strip, table: _Table, width: int, image: Array, source: Array) -> None:
     pixel, corner, weights = table
     at, rows = corner[k], (True, True)
-    if band is not None:
-        rows = band[0] <= at < band[1], band[0] <= at + width < band[1]
+    if strip is not None:
+        rows = strip[0] <= at < strip[1], strip[0] <= at + width < strip[1]
     if rows[0] or rows[1]:
         added = load_four(weights, k) * image[pixel[k]]
         store_square(source, at, width, load_square(source, at, width) + added, rows)

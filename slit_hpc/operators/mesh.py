@@ -48,6 +48,11 @@ class Mesh:
             _locate(x, y, *down, self.rows.astype(dtype)),
         )
 
+    def nodes(self, grid: PixelGrid) -> tuple[Array, Array]:
+        """x and y of every node, when the mesh's grid is `grid`."""
+        down, across = (_positions(v, np.arange(v[-1] + 0.5)) for v in (self.rows, self.columns))
+        return grid.to_sky(*np.meshgrid(across, down))
+
     def from_grid(self, image: Array) -> Array:
         """An image on the grid, interpolated onto the mesh."""
         for indices in (self.rows, self.columns):

@@ -1,4 +1,7 @@
-"""The convolution H with the point-spread function, by FFT, with nothing outside the image."""
+"""The convolution H with the point-spread function, by FFT, with nothing outside the image.
+
+(H x)_p = Σ_q h_{p - q} x_q    (Galan et al. 2021, Eq. 2)
+"""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -6,9 +9,10 @@ from numpy.typing import DTypeLike
 from slit_hpc.kernels.fourier import fast_length
 from slit_hpc.kernels.fourier_filter import FourierFilter
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.base import Operator
 
 
-class Convolution:
+class Convolution(Operator):
     """H for images of one shape, or stacks of them. The kernel is odd-sized and centred."""
 
     def __init__(self, psf: Array, shape: tuple[int, int], dtype: DTypeLike = np.float32) -> None:

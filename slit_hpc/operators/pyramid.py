@@ -42,27 +42,27 @@ class Pyramid:
 
     def sample(self, weights: Array) -> list[Array]:
         """One weight for each starlet coefficient, in the form that `weighted` takes."""
-        planes = []
+        arrays = []
         for values, (stride, width, image, _) in zip(weights, self._levels, strict=True):
-            planes.append(zeros(image.shape, image.dtype))
-            planes[-1][:, :width] = values[::stride, ::stride] * stride**2
-        return planes
+            arrays.append(zeros(image.shape, image.dtype))
+            arrays[-1][:, :width] = values[::stride, ::stride] * stride**2
+        return arrays
 
     def weighted(self, image: Array, weights: list[Array], out: Array) -> None:
         """out = Φᵀ q Φ s. Both images are C-contiguous and of the pyramid's type."""
         levels, last = self._levels, len(self._levels) - 1
-        for j, (_, width, plane, detail) in enumerate(levels[:last]):
-            planes = plane if j else image, weights[j], detail, levels[j + 1].image
-            in_strips(_descend, len(plane), plane.size, j, width, *planes)
+        for j, (_, width, level, detail) in enumerate(levels[:last]):
+            arrays = level if j else image, weights[j], detail, levels[j + 1].image
+            in_strips(_analyse, len(level), level.size, j, width, *arrays)
         _turn(last, levels[last].image, weights[last], levels[last - 1].detail)
         for j in reversed(range(last)):
-            _, width, plane, detail = levels[j]
-            planes = detail, levels[j + 1].image, plane if j else out, levels[j - 1].detail
-            in_strips(_ascend, len(plane), plane.size, j, width, *planes)
+            _, width, level, detail = levels[j]
+            arrays = detail, levels[j + 1].image, level if j else out, levels[j - 1].detail
+            in_strips(_synthesise, len(level), level.size, j, width, *arrays)
 
 
 @kernel
-def _descend(
+def _analyse(
     first: int,
     last: int,
     j: int,
@@ -95,7 +95,7 @@ def _turn(j: int, image: Array, weights: Array, finer: Array) -> None:
 
 
 @kernel
-def _ascend(
+def _synthesise(
     first: int, last: int, j: int, width: int, rest: Array, coarser: Array, out: Array, finer: Array
 ) -> None:
     """out = detail + B (↑ coarser - detail), given rest = detail - ↑ coarser.

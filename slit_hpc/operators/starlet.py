@@ -3,6 +3,8 @@
 c_0 = s, c_{j+1} = B_j c_j, and Φ s = (c_0 - c_1, ..., c_{J-2} - c_{J-1}, c_{J-1}), where B_j is the
 kernel (1, 4, 6, 4, 1)/16 along each axis with 2^j pixels between its taps. Edges reflect about
 the pixel border, which makes each B_j a symmetric matrix.
+
+See Starck, Fadili & Murtagh (2007). Galan et al. (2021), Eq. 7, write Φᵀ for this transform.
 """
 
 from functools import cache
@@ -15,9 +17,10 @@ from slit_hpc.kernels.lanes import LANES, store, zeros
 from slit_hpc.kernels.spline import new_line, smooth_across, smooth_down
 from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.base import Operator
 
 
-class Starlet:
+class Starlet(Operator):
     """Φ for images of one shape. `n_scales` counts the coarse scale."""
 
     def __init__(
@@ -57,6 +60,17 @@ def smooth(image: Array, scale: int, out: Array | None = None) -> Array:
     return out
 
 
+def local_mean(scales: Array, wider: int = 0) -> Array:
+    """Smooth each scale in place, over its own extent or `wider` octaves more."""
+    spare = np.empty_like(scales[0])
+    for j, scale in enumerate(scales):
+        here, there = scale, spare
+        for level in range(min(j + wider, len(scales) - 1) + 1):
+            here, there = smooth(here, level, there), here
+        scale[...] = here
+    return scales
+
+
 @cache
 def scale_overlaps(n_scales: int) -> tuple[Array, Array]:
     """‖φ_j‖² and ‖Φ_k φ_j‖² (as [j, k]), where φ_j is the kernel of scale j, far from edges."""
@@ -66,9 +80,9 @@ def scale_overlaps(n_scales: int) -> tuple[Array, Array]:
     low = np.cumprod(
         [np.ones_like(k)] + [np.cos(k * 2**j / 2) ** 4 for j in range(n_scales - 1)], 0
     )
-    bands = low[:, :, None] * low[:, None, :]
-    bands[:-1] -= bands[1:].copy()
-    power = (bands**2).reshape(n_scales, -1)
+    scales = low[:, :, None] * low[:, None, :]
+    scales[:-1] -= scales[1:].copy()
+    power = (scales**2).reshape(n_scales, -1)
     weighted = power * np.outer(step, step).ravel()
     return weighted.sum(axis=1), np.einsum("jn,kn->jk", weighted, power)
 

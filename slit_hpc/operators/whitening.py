@@ -1,4 +1,7 @@
-"""The operator W that turns noise into independent unit Gaussians, and drops masked pixels."""
+"""The operator W that turns noise into independent unit Gaussians, and drops masked pixels.
+
+With independent pixels, ‖W (y - model)‖² is the χ² of Galan et al. (2021), Eqs. 4 and 11.
+"""
 
 import numpy as np
 from numba import uint64
@@ -7,17 +10,18 @@ from numpy.typing import DTypeLike
 from slit_hpc.errors import InputError
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
+from slit_hpc.operators.base import Operator
 
 _REACH = 3.7  # pixels: 22 earlier neighbours
 _WHITE_FLOOR = 0.02  # of the variance; no spatial frequency is trusted beyond this
 
 
-class Whitening:
+class Whitening(Operator):
     """W, with WᵀW the inverse covariance of the fitted pixels.
 
     With correlated noise, each pixel is replaced by the error of its best linear prediction from
-    the fitted pixels that lie near it and precede it (Vecchia's approximation). That stays right
-    beside masked pixels and edges, where a Fourier filter does not.
+    the fitted pixels that lie near it and precede it (Vecchia 1988, J. R. Stat. Soc. B 50, 297).
+    That stays right beside masked pixels and edges, where a Fourier filter does not.
     """
 
     def __init__(

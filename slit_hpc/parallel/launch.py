@@ -57,7 +57,7 @@ def open_pool(processes: int = 1) -> Iterator["Pool"]:
         launched = _launched_ranks()
         reporter = CrashReporter(_command_to_end_job() if launched > 1 else ())
         stack.callback(reporter.dismiss)
-        stack.enter_context(_one_thread())
+        stack.enter_context(one_thread())
         from slit_hpc.parallel.pool import Pool
 
         links = _connect(launched, processes)
@@ -138,7 +138,7 @@ def _serve_locally(link: WorkerLink) -> None:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """One thread in every library: ranks fill the cores, and sums keep one order."""
     from threadpoolctl import threadpool_limits
 

@@ -63,6 +63,7 @@ class Pool(BasePool):
 
     def __init__(self, links: Links, runner: Runner) -> None:
         self.rank, self.size = links.rank, links.size
+        self.ranks_for_walkers = links.size
         self.stop = runner.stop
         self._links, self._runner = links, runner
         self._abandoned = False

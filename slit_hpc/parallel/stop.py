@@ -5,9 +5,10 @@ or checkpoint is ever cut in half.
 """
 
 import signal
+import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import FrameType
 
 from slit_hpc.errors import Stopped
@@ -18,6 +19,7 @@ _REASONS = {
     signal.SIGINT: "received Ctrl-C",
     signal.SIGALRM: "the SLURM time limit is near",
 }
+_PATIENCE = 0.5  # seconds
 
 
 class _Interrupt(BaseException):
@@ -37,7 +39,8 @@ class StopRequest:
         numbers = _REASONS if _on_main_thread() else {}
         previous = {number: signal.signal(number, self._handle) for number in numbers}
         try:
-            yield self
+            with _repeating(self) if numbers else nullcontext():
+                yield self
         finally:
             if numbers:
                 signal.setitimer(signal.ITIMER_REAL, 0)
@@ -72,6 +75,36 @@ class StopRequest:
         if self._interruptible:
             self._interruptible = False
             raise _Interrupt
+
+
+@contextmanager
+def _repeating(request: StopRequest) -> Iterator[None]:
+    """Send a signal again, to the main thread, for as long as its handler has not run.
+
+    Python runs handlers between bytecodes. A signal that lands after the last of those and before
+    a blocking system call begins, or in another thread, would wait for that call to end.
+    """
+    ours, pythons = socket.socketpair()
+    pythons.setblocking(False)
+    main, ended = threading.get_ident(), threading.Event()
+
+    def watch() -> None:
+        while (received := ours.recv(1)) and not ended.is_set():
+            if received[0] in _REASONS and not ended.wait(_PATIENCE) and not request.reason:
+                signal.pthread_kill(main, received[0])
+
+    previous = signal.set_wakeup_fd(pythons.fileno(), warn_on_full_buffer=False)
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(previous)
+        ended.set()
+        ours.shutdown(socket.SHUT_RD)
+        watcher.join()
+        ours.close()
+        pythons.close()
 
 
 def stop_after(seconds: float) -> None:

@@ -21,7 +21,7 @@ class Resident:
         return _resident["function"](task)
 
     def describe(self, task: Any) -> str:
-        return _describe(_resident["function"], task)
+        return describe(_resident["function"], task)
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,14 @@ class Failure(NamedTuple):
     message: str
     abandoned: bool = False  # whether some rank is still busy with the same call
 
+    @classmethod
+    def of(cls, error: BaseException, where: str) -> "Failure":
+        """An error of our own keeps its kind, and any other brings its traceback."""
+        if isinstance(error, SlitError):
+            return cls(type(error), f"{where}: {error}")
+        trace = "".join(traceback.format_exception(error)).rstrip()
+        return cls(SlitError, f"{where}: {type(error).__name__}: {error}\n{trace}")
+
     def error(self) -> SlitError:
         return self.kind(self.message)
 
@@ -64,7 +72,7 @@ class Runner:
         try:
             with self.stop.interruptible():
                 for task in tasks:
-                    label = _describe(function, task)
+                    label = describe(function, task)
                     self.reporter.note(f"error: rank {self.rank} died during {label}")
                     results.append(function(task))
         except (Exception, SystemExit) as error:
@@ -74,14 +82,12 @@ class Runner:
         return results
 
     def _failure(self, error: BaseException, label: str) -> Failure:
-        where = f"rank {self.rank} failed during {label}"
-        if not isinstance(error, SlitError):
-            trace = "".join(traceback.format_exception(error)).rstrip()
-            return Failure(SlitError, f"{where}: {type(error).__name__}: {error}\n{trace}")
-        return Failure(type(error), str(error) if self.stop.reason else f"{where}: {error}")
+        if isinstance(error, SlitError) and self.stop.reason:
+            return Failure(type(error), str(error))
+        return Failure.of(error, f"rank {self.rank} failed during {label}")
 
 
-def _describe(function: Function, task: Any) -> str:
+def describe(function: Function, task: Any) -> str:
     """A function may name its tasks through a method `describe`."""
-    describe = getattr(function, "describe", None)
-    return describe(task) if describe else f"the task {repr(task)[:400]}"
+    own = getattr(function, "describe", None)
+    return own(task) if own else f"the task {repr(task)[:400]}"

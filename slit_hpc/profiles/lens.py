@@ -1,4 +1,7 @@
-"""The lens equation, beta = theta - alpha(theta), for any sum of mass profiles."""
+"""The lens equation, beta = theta - alpha(theta), for any sum of mass profiles.
+
+It is Eq. 1 of Galan et al. (2021).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol

@@ -15,9 +15,7 @@ _SERSIC_LIMITS = {"R_sersic": POSITIVE, "n_sersic": (0.2, 12.0)}
 _SMALLEST = 1e-4  # arcseconds: the core of a Sérsic cusp, as in lenstronomy, and the least size
 _FAINTEST = -200.0  # exponents stop here, as subnormal numbers are slow
 
-add("lens_light", Profile("STARLETS", None, options={"n_scales": (6, 2, 10)}))
-add("point_source", Profile("LENSED_POSITION", None, ("ra_image", "dec_image")))
-add("point_source", Profile("SOURCE_POSITION", None, ("ra_source", "dec_source")))
+add("lens_light", Profile("STARLETS", None, options={"n_scales": (6, 2, 10)}, repeatable=False))
 
 
 @profile("SERSIC_ELLIPSE", groups=_LIGHT, limits={**_SERSIC_LIMITS, **ELLIPTICITY})
@@ -87,7 +85,7 @@ def multi_gaussian_ellipse(
 def shapelets(
     x: Array, y: Array, n_max: int, beta: float, center_x: float = 0.0, center_y: float = 0.0
 ) -> Array:
-    """Cartesian shapelets, in the order (n_x, n_y) = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1)..."""
+    """Cartesian shapelets (Refregier 2003), as (n_x, n_y) = (0, 0), (1, 0), (0, 1), (2, 0)..."""
     n_max, beta = int(n_max), max(beta, _SMALLEST)
     along_x = _hermite_functions((x - center_x) / beta, n_max)
     along_y = _hermite_functions((y - center_y) / beta, n_max)
@@ -98,10 +96,13 @@ def shapelets(
     return rows
 
 
-@profile("UNIFORM", groups=_LIGHT)
+@profile("UNIFORM", groups=("source_light",))
 def uniform(x: Array, y: Array) -> Array:
     """A constant, such as the sky."""
     return np.ones((1, x.size))
+
+
+add("lens_light", Profile("UNIFORM", uniform, blurred=False))  # the sky has no edge to blur
 
 
 def _hermite_functions(u: Array, n_max: int) -> Array:

@@ -130,18 +130,22 @@ def truncated_nfw(
     center_y: float = 0.0,
 ) -> Deflection:
     """The NFW density times r_trunc² / (r² + r_trunc²) (Baltz, Marshall & Oguri 2009)."""
-    import numexpr
-
     u, v, r = _in_scale_radii(x - center_x, y - center_y, Rs, core=1e-3)
     tau = max(r_trunc, _SMALLEST_LENGTH) / max(Rs, _SMALLEST_LENGTH)
-    enclosed = numexpr.evaluate(
-        "(tau**2 - 1 + 2 * r**2) * f + pi * (tau - root)"
-        " + (tau**2 - 1) * (log_tau + root / tau * log(r / (tau + root)))",
-        {"r": r, "f": _nfw_f(r), "root": np.sqrt(tau**2 + r * r), "tau": tau}
-        | {"pi": math.pi, "log_tau": math.log(tau)},
-    )
+    enclosed = _truncated_mass(r, _nfw_f(r), tau)
     scale = alpha_Rs / _NFW_AT_RS * (tau / (tau**2 + 1)) ** 2 * enclosed / (r * r)
     return scale * u, scale * v
+
+
+def _truncated_mass(r: Array, f: Array, tau: float) -> Array:
+    import numexpr
+
+    return numexpr.evaluate(
+        "(tau**2 - 1 + 2 * r**2) * f + pi * (tau - root)"
+        " + (tau**2 - 1) * (log_tau + root / tau * log(r / (tau + root)))",
+        {"r": r, "f": f, "root": np.sqrt(tau**2 + r * r), "tau": tau}
+        | {"pi": math.pi, "log_tau": math.log(tau)},
+    )
 
 
 def _in_scale_radii(dx: Array, dy: Array, Rs: float, core: float) -> tuple[Array, Array, Array]:

@@ -37,7 +37,7 @@ def _coefficients(t: float, shape: Ellipse) -> Array:
 
 @kernel
 def _sum_series(x: Array, y: Array, t: float, series: Array, shape: Ellipse) -> tuple[Array, Array]:
-    """|u|^-t · u · Σ series[n] wⁿ, by Goertzel's recurrence, whose arithmetic is all real."""
+    """|u|^-t · u · Σ series[n] wⁿ, by the real recurrence of Goertzel (1958)."""
     e1, e2 = shape[0], shape[1]
     w_squared = e1 * e1 + e2 * e2
     alpha_x, alpha_y = np.empty(x.size), np.empty(x.size)

@@ -1,7 +1,8 @@
 """Every profile that a job can name, with lenstronomy's names and conventions.
 
 A mass profile is `function(x, y, **values) -> (alpha_x, alpha_y)` on 1-D float64 arrays. A light
-profile is `function(x, y, **values) -> (k, n)` array, with one row for each linear amplitude.
+profile is `function(x, y, **values) -> (k, n)` array, with one row for each linear amplitude. A
+point source is `function(mass, grid, **values) -> (x, y)` of its images.
 """
 
 import difflib
@@ -30,11 +31,13 @@ class Profile:
     """A profile's function and what a job may say about it."""
 
     name: str
-    function: Any  # None where the solver supplies the basis: starlets and point sources
+    function: Any  # None for lens light that is a block of the linear system
     parameters: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)  # the others are required
     limits: Limits = field(default_factory=dict)  # inclusive; the others are unbounded
     options: Options = field(default_factory=dict)  # whole numbers: (default, lowest, highest)
+    blurred: bool = True  # whether the PSF acts on it
+    repeatable: bool = True  # whether a job may have several
 
 
 _PROFILES: dict[str, dict[str, Profile]] = {group: {} for group in GROUPS}
@@ -90,13 +93,20 @@ def register_mass_profile(
 ) -> None:
     """Make a deflection field of your own available to jobs as `profile = "NAME"`.
 
-    `function(x, y, a, b=0.0, ...)` takes 1-D arrays of positions, which it must not change, and
-    returns `(alpha_x, alpha_y)`, all in arcseconds. Its other arguments are the profile's
-    parameters. `limits` gives their allowed ranges. Arguments named in `options` are whole
-    numbers that cannot be sampled, each with its (default, lowest, highest).
-
     Make this call in a module or file that the job lists under `plugins`, so that every rank
     makes it too. A second call with the same name replaces the first.
+
+    Args:
+        name: What jobs call it, in any letter case.
+        function: `function(x, y, a, b=0.0, ...)` takes 1-D arrays of positions, which it must not
+            change, and returns `(alpha_x, alpha_y)`, all in arcseconds. Its other arguments are
+            the profile's parameters.
+        limits: The lowest and highest value of each parameter that is not unbounded.
+        options: The arguments that are whole numbers and cannot be sampled, each with its
+            (default, lowest, highest).
+
+    Raises:
+        InputError: The name is a built-in profile's, or the function's arguments do not fit.
     """
     key = name.upper()
     if key in _PROFILES["mass"] and key not in _USER_PROFILES:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slit_hpc.inference.sampling.diagnostics import LEAST_TAUS, R_HAT_LIMIT
-from slit_hpc.model.job import Free
+from slit_hpc.model.job import GRID_GROUP, Address, Free
 from slit_hpc.results.summary import Part
 
 _POOR_FIT = 1.2  # chi-squared per fitted pixel, less its own noise
@@ -66,7 +66,7 @@ def poor_fit(chi2_nu: float, pixels: int) -> Iterator[Finding]:
 def filled_prior(name: str, prior: Free, sd: float) -> Iterator[Finding]:
     """A warning, if a parameter's error is little less than that of its uniform prior."""
     loose = prior.prior == "uniform" and sd > _LOOSE * (prior.max - prior.min) / math.sqrt(12)
-    if loose and not name.startswith("source.offset"):
+    if loose and not _is_offset(name):
         yield Finding(
             "loose",
             f"{name} fills its prior, {prior.min:g} to {prior.max:g}, so its error comes from "
@@ -105,7 +105,7 @@ def _convergence(part: Part) -> Iterator[Finding]:
 
 def _prior_bounds(parts: Sequence[Part]) -> Iterator[Finding]:
     for column, name in enumerate(parts[0].parameters):
-        if name.startswith("source.offset"):  # these are meant to roam their whole range
+        if _is_offset(name):
             continue
         prior = parts[0].chain.job.free()[name]
         spread = min(part.parameters[name].sd for part in parts)
@@ -134,7 +134,7 @@ def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
     worst = {}
     for name in parts[0].parameters:
         pairs = [(_tension(a, b, name), a.r_pix, b.r_pix) for a, b in combinations(parts, 2)]
-        if pairs and max(pairs)[0] > _TENSION_LIMIT and not name.startswith("source.offset"):
+        if pairs and max(pairs)[0] > _TENSION_LIMIT and not _is_offset(name):
             worst[name] = max(pairs)
     if worst:
         items = (f"{k} by {z:.1f} sigma (r_pix {a:g} and {b:g})" for k, (z, a, b) in worst.items())
@@ -143,6 +143,11 @@ def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
             f"The r_pix runs disagree beyond their errors: {', '.join(items)}.",
             "Quote the combined errors, which include this spread, and check the residuals.",
         )
+
+
+def _is_offset(name: str) -> bool:
+    """The source grid's offsets are meant to roam their whole range."""
+    return Address.of(name).group == GRID_GROUP
 
 
 def _tension(a: Part, b: Part, name: str) -> float:

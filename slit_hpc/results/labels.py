@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+from slit_hpc.model.job import Address
+
 _ARCSEC = "arcsec"
 _KNOWN = {
     "theta_E": (r"\theta_\mathrm{E}", _ARCSEC),
@@ -62,7 +64,7 @@ def symbols(names: Iterable[str]) -> dict[str, str]:
     bare = {name: _KNOWN.get(_key(name), (_upright(_key(name)), ""))[0] for name in names}
     uses = Counter(bare.values())
     return {
-        name: symbol if uses[symbol] == 1 else rf"{symbol}\,({_upright(name.partition('.')[0])})"
+        name: symbol if uses[symbol] == 1 else rf"{symbol}\,({_upright(Address.of(name).label)})"
         for name, symbol in bare.items()
     }
 
@@ -76,7 +78,7 @@ def axis_labels(names: Iterable[str]) -> list[str]:
 
 
 def _key(name: str) -> str:
-    return name.partition(".")[2]
+    return Address.of(name).key
 
 
 def _upright(word: str) -> str:

@@ -38,7 +38,7 @@ class Results:
 
     @classmethod
     def load(cls, folder: str | Path, draws: int = 100) -> "Results":
-        """Read a finished run, or the last checkpoints of one in progress."""
+        """The same as `load_results`."""
         if not 2 <= draws <= _MOST_DRAWS:
             raise InputError(f"draws is {draws}; allowed: 2 to {_MOST_DRAWS}")
         run = combine_run(Path(folder))

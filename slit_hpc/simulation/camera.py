@@ -26,7 +26,7 @@ class Camera:
     exposure_time: float
 
     def noise(self, image: Array) -> Array:
-        """1 sigma of the background and the photons."""
+        """1 sigma of the background and the photons (Galan et al. 2021, Eq. 10)."""
         terms = {"image": image, "rms": self.background_rms, "time": self.exposure_time}
         return numexpr.evaluate("sqrt(rms**2 + where(image > 0, image, 0) / time)", terms)
 

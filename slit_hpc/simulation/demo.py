@@ -39,5 +39,9 @@ def demo_mock() -> Mock:
 
 
 def demo_job() -> Job:
-    """The demo's job, with the true parameters for `report` to draw."""
+    """The built-in demo lens.
+
+    Returns:
+        Its job, with the true parameters for `report` to draw.
+    """
     return demo_mock().job_with_truth()

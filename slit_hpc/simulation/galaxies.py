@@ -31,8 +31,8 @@ def galaxy(kind: str, rng: Generator) -> Picture:
 def read_galaxy(path: str) -> Picture:
     """The stamp's rim is faded, so that the source has no square edge."""
     try:
-        with open_image(FitsName.parse(path, Path()), "image") as plane:
-            values = np.nan_to_num(plane.read(), posinf=0.0).clip(min=0)
+        with open_image(FitsName.parse(path, Path()), "image") as opened:
+            values = np.nan_to_num(opened.read(), posinf=0.0).clip(min=0)
     except InputError as error:
         raise InputError(f"galaxy {path}: {error}") from None
     down, across = (_fade(np.abs(np.linspace(-1, 1, n + 2)[1:-1])) for n in values.shape)

@@ -14,7 +14,15 @@ _SHARPEST = 100  # the number of pixels that get four times finer rays
 
 
 def sdr(truth: Picture, estimate: Picture) -> float:
-    """The source distortion ratio 10 log10(‖s‖ / ‖s - ŝ‖) in dB, on the truth's grid."""
+    """The source distortion ratio (Galan et al. 2021, Eq. 12).
+
+    Args:
+        truth: The true source s, on whose grid the two are compared.
+        estimate: The reconstruction ŝ, which is resampled bilinearly.
+
+    Returns:
+        10 log10(‖s‖ / ‖s - ŝ‖), in dB.
+    """
     error = np.linalg.norm(truth.values - estimate(*truth.grid.coordinates()))
     return 10 * math.log10(np.linalg.norm(truth.values) / error) if error else math.inf
 

@@ -26,9 +26,17 @@ _SNR = (100.0, 700.0)
 def make_mock(
     index: int, seed: int = 0, galaxies: Iterable[str | Path] = (), *, draw: int = 0, **choices: Any
 ) -> Mock:
-    """Mock number `index` of the suite `seed`; `choices` are fields of `Recipe`.
+    """One mock of an endless, seeded suite.
 
-    Another `draw` gives the same scene with other noise and another start.
+    Args:
+        index: Its place in the suite.
+        seed: Which suite.
+        galaxies: FITS pictures that take turns with the procedural sources.
+        draw: Another number gives the same scene with other noise and another start.
+        **choices: Flags of `simulate`, such as `lens="EPL"`. The others vary with `index`.
+
+    Returns:
+        The `job`, which holds no true value, and apart from it the `truth`.
     """
     return follow(Recipe(tuple(map(str, galaxies)), **choices), index, seed, draw)
 

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 from slit_hpc import Posterior, load_job
-from slit_hpc.inference.fitting.adaptation import freeze
+from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.fitting.search import search
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.inversion.exposure import Exposure
@@ -41,7 +41,7 @@ def test_a_rough_start_reaches_the_truth(index, source, configuration):
 @pytest.mark.parametrize(("index", "source"), [(17, "smooth"), (41, "merging")])
 def test_a_ring_is_not_left_in_a_false_valley(index, source):
     mock = make_mock(index, 0, source=source, lens="EPL", configuration="ring", start="rough")
-    for name, found in zip(mock.job.free(), search(mock.job), strict=True):
+    for name, found in zip(mock.job.free(), search(mock.job, Exposure.of(mock.job)), strict=True):
         assert name == "mass0.gamma" or abs(found - mock.truth.parameters[name]) < 0.05, name
 
 
@@ -75,7 +75,7 @@ def test_a_sharp_source_gets_a_finer_mesh_and_more_rays():
     for source, snr in (("smooth", 100), ("compact", 600)):
         mock = make_mock(0, 7, source=source, configuration="double", **{**SMALL, "snr": snr})
         theta = np.array([mock.truth.parameters[name] for name in mock.job.free()])
-        layouts[source] = freeze(mock.job, Exposure(mock.job.observation), theta, 3)[0].layout
+        layouts[source] = adapt(mock.job, Exposure(mock.job.observation), theta, 3)[0].layout
     smooth, compact = layouts.values()
     assert np.diff(compact.mesh.rows).max() > 2 * np.diff(smooth.mesh.rows).max()
     assert compact.rays.max() >= 2 * smooth.rays.max()
@@ -96,7 +96,7 @@ def test_the_source_cannot_fit_the_galaxys_core():
     mock = make_mock(0, 7, lens_light=True, source="smooth", lens="EPL", **SMALL)
     truth, exposure = mock.truth.parameters, Exposure(mock.job.observation)
     theta = np.array([truth[name] for name in mock.job.free()])
-    rays = freeze(mock.job, exposure, theta, 2)[0].layout.rays
+    rays = adapt(mock.job, exposure, theta, 2)[0].layout.rays
     x, y = exposure.grid.coordinates()
     radius = np.hypot(x - truth["mass0.center_x"], y - truth["mass0.center_y"])
     assert not rays[radius < 0.06].any()

@@ -8,21 +8,21 @@ import pytest
 from scipy import signal, stats
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.fitting import adaptation as freezing
-from slit_hpc.inference.fitting import coarse_start
+from slit_hpc.inference.fitting import adaptation, coarse_start
 from slit_hpc.inference.fitting.pilot import without_fit
 from slit_hpc.inference.posterior import Posterior, reconstruct
 from slit_hpc.inference.source_grid.frame import MovingFrame
 from slit_hpc.inversion import conjugate_gradients
-from slit_hpc.inversion.conjugate_gradients import descend, dot
+from slit_hpc.inversion.blocks import LensedSource, PixelatedLight
+from slit_hpc.inversion.conjugate_gradients import dot
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE, ReweightedSolver
-from slit_hpc.inversion.starlet_prior import Weights
-from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.starlet_prior import StarletPenalty
+from slit_hpc.inversion.system import LinearSystem, Rows
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.rays import Rays
@@ -34,7 +34,9 @@ def test_conjugate_gradients_find_the_minimum_and_its_depth():
     rng = np.random.default_rng(0)
     root, b = rng.normal(size=(37, 60)), rng.normal(size=37)
     matrix, x, residual = root @ root.T, np.zeros(37), b.copy()
-    gain, _ = descend(partial(np.dot, matrix), lambda r: r / np.diag(matrix), x, residual, 1e-16)
+    gain, _ = conjugate_gradients.conjugate_gradients(
+        partial(np.dot, matrix), lambda r: r / np.diag(matrix), x, residual, 1e-16
+    )
     np.testing.assert_allclose(x, np.linalg.solve(matrix, b), atol=1e-7)
     np.testing.assert_allclose(residual, b - matrix @ x, atol=1e-12)
     assert gain == pytest.approx(b @ x / 2)
@@ -52,33 +54,74 @@ def test_dot_sums_in_double_precision():
 def test_a_failed_descent_says_why(diagonal, message, monkeypatch):
     monkeypatch.setattr(conjugate_gradients, "MAX_ITERATIONS", 2)
     with pytest.raises(SolveError, match=message):
-        descend(partial(np.multiply, diagonal), np.copy, np.zeros(3), np.ones(3), 1e-9)
+        conjugate_gradients.conjugate_gradients(
+            partial(np.multiply, diagonal), np.copy, np.zeros(3), np.ones(3), 1e-9
+        )
+
+
+def dense_design(exposure, lensing, extras):
+    """The whitened image of each unknown, by scipy's convolution and F as a matrix."""
+    seen = exposure.observation
+    lensed = lensing.to_sparse().toarray().T.reshape(-1, *seen.grid.shape)
+    images = [*(signal.convolve2d(unit, seen.psf, "same") for unit in lensed), *extras]
+    return (np.array(images) / seen.noise)[:, seen.mask], (seen.image / seen.noise)[seen.mask]
+
+
+def random_exposure(rng, shape, name):
+    grid = PixelGrid.square(shape, 1.0)
+    image, noise = rng.normal(size=shape), rng.uniform(0.5, 1, shape)
+    seen = Observation(grid, image, noise, rng.random(shape) > 0.1, rng.random((3, 5)) / 7)
+    rays = Rays.regular(grid, 2)
+    lensing = Lensing(rays, 4 + 0.6 * rays.x, 4 + 0.01 * rays.y**3, (9, 10), dtype=float)
+    return Exposure(seen, float, name), lensing
+
+
+def random_solver(rng, blocks):
+    shapes = {block.name: (3, *block.shape) for block in blocks}
+    penalties = {k: StarletPenalty(rng.uniform(1, 3, s), np.ones(s)) for k, s in shapes.items()}
+    return LeastSquares(penalties, float)
+
+
+def assert_is_the_dense_minimum(solver, system, design, data):
+    found = solver.solve(system, tolerance=1e-12)
+    penalty = [solver.penalty(unit) for unit in np.eye(solver.size)]
+    penalty = np.pad(penalty, (0, len(design) - solver.size))
+    best = np.linalg.solve(design @ design.T + penalty, design @ data)
+    np.testing.assert_allclose(found.unknowns["source"].ravel(), best[:90], atol=1e-5)
+    assert found.cost == pytest.approx(data @ (data - best @ design) / 2, abs=1e-6)
+
+
+STARLETS = Setting("lens_light0", "STARLETS", {"n_scales": 3})
 
 
 @pytest.mark.parametrize("extras", [False, True], ids=["source", "lens light and columns"])
 def test_the_solver_matches_a_dense_least_squares_fit(extras):
-    rng, grid, shape = np.random.default_rng(1), PixelGrid.square((12, 13), 1.0), (9, 10)
-    image, noise = rng.normal(size=grid.shape), rng.uniform(0.5, 1, grid.shape)
-    mask, psf = rng.random(grid.shape) > 0.1, rng.random((3, 5)) / 7
-    exposure, rays = (
-        Exposure(Observation(grid, image, noise, mask, psf), float),
-        Rays.regular(grid, 2),
+    rng = np.random.default_rng(1)
+    exposure, lensing = random_exposure(rng, (12, 13), "only")
+    blocks, columns, more = [LensedSource({"only": lensing}, 3)], None, []
+    if extras:
+        blocks.append(PixelatedLight(STARLETS, exposure))
+        columns = rng.random((2, 12, 13))
+        more = [*np.eye(12 * 13).reshape(-1, 12, 13), *columns]
+    system = LinearSystem([Rows(exposure, columns)], blocks)
+    assert_is_the_dense_minimum(
+        random_solver(rng, blocks), system, *dense_design(exposure, lensing, more)
     )
-    lensing = Lensing(rays, 4 + 0.6 * rays.x, 4 + 0.01 * rays.y**3, shape, dtype=float)
-    columns = rng.random((2 * extras, *grid.shape))
-    shapes = {SOURCE: shape, LENS_LIGHT: grid.shape} if extras else {SOURCE: shape}
-    weights = {k: Weights(rng.uniform(1, 3, (3, *s)), np.ones((3, *s))) for k, s in shapes.items()}
-    solver = ReweightedSolver(weights, float)
-    found = solver.solve(Problem(exposure, lensing, columns if extras else None), tolerance=1e-12)
 
-    lensed = lensing.to_sparse().toarray().T.reshape(-1, *grid.shape)
-    images = [signal.convolve2d(unit, psf, "same") for unit in lensed]
-    images += [*np.eye(image.size).reshape(-1, *grid.shape), *columns] if extras else []
-    design, data = (np.array(images) / noise)[:, mask], (image / noise)[mask]
-    penalty = np.pad([solver.penalty(unit) for unit in np.eye(solver.size)], (0, len(columns)))
-    best = np.linalg.solve(design @ design.T + penalty, design @ data)
-    np.testing.assert_allclose(found.source.ravel(), best[: found.source.size], atol=1e-5)
-    assert found.cost == pytest.approx(data @ (data - best @ design) / 2, abs=1e-6)
+
+def test_two_exposures_share_a_source_and_keep_their_own_light():
+    rng = np.random.default_rng(2)
+    (a, into_a), (b, into_b) = (
+        random_exposure(rng, (12, 13), "a"),
+        random_exposure(rng, (9, 8), "b"),
+    )
+    blocks = [LensedSource({"a": into_a, "b": into_b}, 3), PixelatedLight(STARLETS, b)]
+    column = rng.random((1, 12, 13))
+    first = dense_design(a, into_a, [*np.zeros((72, 12, 13)), *column])
+    second = dense_design(b, into_b, [*np.eye(72).reshape(-1, 9, 8), np.zeros((9, 8))])
+    design, data = (np.concatenate(parts, axis=-1) for parts in zip(first, second, strict=True))
+    system = LinearSystem([Rows(a, column), Rows(b)], blocks)
+    assert_is_the_dense_minimum(random_solver(rng, blocks), system, design, data)
 
 
 def test_the_frame_is_the_weighted_affine_fit():
@@ -115,14 +158,13 @@ def test_a_start_from_a_binned_image_ends_as_well(monkeypatch):
     job = lens.job.with_values(lens.truth.parameters)
     job = replace(job, source=replace(job.source, tolerance=0.2))
     usual, starts = reconstruct(job, 2), []
-    for module in coarse_start, freezing:
-        monkeypatch.setattr(module, "MANY_PIXELS", job.observation.mask.sum() // 2 + 1)
+    monkeypatch.setattr(adaptation, "MANY_PIXELS", job.observation.mask.sum() // 2 + 1)
 
     def recorded(*arguments):
         starts.append(coarse_start.coarse_source(*arguments))
         return starts[-1]
 
-    monkeypatch.setattr(freezing, "coarse_source", recorded)
+    monkeypatch.setattr(adaptation, "coarse_source", recorded)
     quick = reconstruct(job, 2)
     assert np.corrcoef(starts[0].ravel(), usual.source.ravel())[0, 1] > 0.9
     assert quick.chi2_nu == pytest.approx(usual.chi2_nu, abs=0.02)

@@ -4,7 +4,6 @@ from functools import cache
 import numpy as np
 import pytest
 from astropy.io import fits
-from scipy import ndimage
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.forward import ForwardModel
@@ -12,7 +11,8 @@ from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.inference.source_grid.layout import plan_fixed
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.threshold.formulations import Analysis, Synthesis
-from slit_hpc.inversion.threshold.iteration import ThresholdSolver, reweighted, schedule
+from slit_hpc.inversion.threshold.iteration import Thresholding, reweighted, schedule
+from slit_hpc.inversion.threshold.preparation import prepare
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component
@@ -20,16 +20,7 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.suite import make_mock
-
-
-def plain_starlet(image, n_scales):
-    scales = []
-    for j in range(n_scales - 1):
-        taps = np.zeros(4 * 2**j + 1)
-        taps[:: 2**j] = np.array([1, 4, 6, 4, 1]) / 16
-        smoothed = ndimage.convolve1d(ndimage.convolve1d(image, taps, 0), taps, 1)
-        scales, image = [*scales, image - smoothed], smoothed
-    return np.array([*scales, image])
+from tests.plain import plain_starlet
 
 
 def plain_shrink(values, limits, hard):
@@ -53,11 +44,10 @@ def forward_model(job, r_pix=2):
     return ForwardModel(job, exposure, plan_fixed(job, exposure, theta, r_pix, 1)), theta
 
 
-def dense_operator(problem):
+def dense_operator(system):
     """The whitened H F, a row for each image pixel."""
-    pixels = np.eye(problem.exposure.image.size, dtype=np.float32)
-    rows = (problem.whiten_adjoint(pixel.reshape(problem.exposure.shape)) for pixel in pixels)
-    return np.array([problem.back_project(row) for row in rows], float)
+    pixels = np.eye(system.exposure.image.size, dtype=np.float32)
+    return np.array([system.adjoint(pixel, "source") for pixel in pixels], float)
 
 
 @pytest.mark.parametrize("hard", [False, True])
@@ -66,34 +56,34 @@ def test_analysis_steps_match_the_equations(shape, hard):
     rng = np.random.default_rng(0)
     curvature = rng.uniform(1, 2, shape).astype(np.float32)
     limits = rng.uniform(0, 0.1, (4, *shape)).astype(np.float32)
-    plane, current, ahead = Analysis(curvature, 0.9, 4, hard, 0.0), 0, 0
+    iterate, current, ahead = Analysis(curvature, 0.9, 4, hard, 0.0), 0, 0
     for downhill in rng.normal(size=(3, *shape)).astype(np.float32):
-        plane.step(downhill, limits, 1.5, 0.4)
+        iterate.step(downhill, limits, 1.5, 0.4)
         moved = plain_starlet(ahead + 0.9 * downhill.astype(float) / curvature, 4)
         new = plain_shrink(moved, 1.5 * limits, hard).sum(axis=0).clip(min=0)
         current, ahead = new, new + 0.4 * (new - current)
-    np.testing.assert_allclose(plane.image(), current, atol=1e-5)
-    np.testing.assert_allclose(plane.ahead(), ahead, atol=1e-5)
+    np.testing.assert_allclose(iterate.image(), current, atol=1e-5)
+    np.testing.assert_allclose(iterate.ahead(), ahead, atol=1e-5)
 
 
 @pytest.mark.parametrize("hard", [False, True])
 def test_a_step_does_not_hide_nan(hard):
     ones = np.ones((20, 20), np.float32)
-    plane = Analysis(ones, 1.0, 3, hard, 0.0)
-    plane.step(ones * np.nan, np.ones((3, 20, 20), np.float32), 1.0, 0.0)
-    assert np.isnan(plane.image()).all()
+    iterate = Analysis(ones, 1.0, 3, hard, 0.0)
+    iterate.step(ones * np.nan, np.ones((3, 20, 20), np.float32), 1.0, 0.0)
+    assert np.isnan(iterate.image()).all()
 
 
 def test_synthesis_reaches_the_minimum_of_its_objective():
     """Denoising: at the minimum, no correlation with the residual exceeds its threshold."""
     data = np.random.default_rng(0).normal(size=(18, 21)).astype(np.float32)
     ones = np.ones_like(data)
-    plane = Synthesis(ones, 0.5, 3, False, -np.inf)
+    iterate = Synthesis(ones, 0.5, 3, False, -np.inf)
     steps = 0.5 * np.array([1, 2, 2])[:, None, None]
     limits = (0.2 * steps * ones).astype(np.float32)
     for factor, momentum in schedule(1.0, 1000):
-        plane.step(data - plane.ahead(), limits, factor, momentum)
-    correlation = np.abs(plain_starlet((data - plane.image()).astype(float), 3))
+        iterate.step(data - iterate.ahead(), limits, factor, momentum)
+    correlation = np.abs(plain_starlet((data - iterate.image()).astype(float), 3))
     assert correlation.max() == pytest.approx(0.2, abs=2e-3)
 
 
@@ -105,21 +95,21 @@ def test_the_threshold_falls_exponentially_and_is_then_held():
 
 def test_reweighting_is_a_sigmoid_of_significance():
     rng = np.random.default_rng(0)
-    plane = Analysis(np.ones((20, 20), np.float32), 1.0, 3, False, 0.0)
+    iterate = Analysis(np.ones((20, 20), np.float32), 1.0, 3, False, 0.0)
     limits = rng.uniform(0.01, 0.3, (3, 20, 20)).astype(np.float32)
-    plane.step(rng.random((20, 20), np.float32), limits, 0.0, 0.0)
-    expected = limits / (1 + np.exp(np.abs(plain_starlet(plane.image(), 3)) / limits - 1))
-    np.testing.assert_allclose(reweighted(plane, limits), expected, atol=1e-6)
+    iterate.step(rng.random((20, 20), np.float32), limits, 0.0, 0.0)
+    expected = limits / (1 + np.exp(np.abs(plain_starlet(iterate.image(), 3)) / limits - 1))
+    np.testing.assert_allclose(reweighted(iterate, limits), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("noise", ["independent", "correlated"])
 def test_the_step_and_the_noise_levels_match_a_dense_matrix(noise):
     job = true_job(mock(noise=noise, pixels=32), n_scales=4)
     model, theta = forward_model(job, 1.5)
-    problem = model.problem(theta)
-    state = ThresholdSolver.prepare(problem, job.source)
-    operator = dense_operator(problem)
-    curvature = problem.lensing.adjoint(state["source.weight"]) + state["source.least_curvature"]
+    system = model.system(theta)
+    state = prepare(system, job.source, None)
+    operator = dense_operator(system)
+    curvature = system.lensing.adjoint(state["source.weight"]) + state["source.least_curvature"]
     scaled = (operator / np.sqrt(curvature)).reshape(len(operator), -1)
     assert 0.9 < state["source.step"] * np.linalg.eigvalsh(scaled @ scaled.T)[-1] <= 1
 
@@ -171,25 +161,27 @@ def test_the_result_does_not_depend_on_the_image_units():
 def test_the_cost_is_half_of_chi_squared_and_depends_on_the_lens_alone():
     job = true_job(mock())
     model, theta = forward_model(job)
-    problem = model.problem(theta)
-    solver = ThresholdSolver(ThresholdSolver.prepare(problem, job.source), job.source)
-    first, exposure = solver.solve(problem), model.exposure
-    residual = (exposure.image - problem.predict(first.source)) / exposure.noise
+    system = model.system(theta)
+    solver = Thresholding(prepare(system, job.source, None), job.source, system)
+    first, exposure = solver.solve(system, theta), model.exposure
+    residual = (exposure.image - system.image(exposure, first.unknowns)) / exposure.noise
     assert first.cost == pytest.approx(np.sum(residual[exposure.mask] ** 2) / 2, rel=1e-5)
     for scale in 0.9, 1.1, 1.5:  # of the Einstein radius: far from where the step was set
         far = theta * np.where(np.arange(theta.size), 1, scale)
-        assert solver.solve(model.problem(far)).cost > first.cost + 100
-    assert solver.solve(problem).cost == first.cost
+        assert solver.solve(model.system(far), far).cost > first.cost + 100
+    assert solver.solve(system, theta).cost == first.cost
 
 
 @pytest.mark.parametrize("iterations", [20, 21])
 def test_a_diverging_solve_says_so(iterations):
     job = true_job(mock(), iterations=iterations)
     model, theta = forward_model(job)
-    state = ThresholdSolver.prepare(model.problem(theta), job.source)
-    solver = ThresholdSolver({**state, "source.step": 5 * state["source.step"]}, job.source)
+    state = prepare(model.system(theta), job.source, None)
+    solver = Thresholding(
+        {**state, "source.step": 5 * state["source.step"]}, job.source, model.system(theta)
+    )
     with pytest.raises(SolveError, match="diverged"):
-        solver.solve(model.problem(theta))
+        solver.solve(model.system(theta), theta)
 
 
 @pytest.mark.parametrize(

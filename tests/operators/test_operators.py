@@ -12,6 +12,7 @@ from slit_hpc.operators.pyramid import Pyramid
 from slit_hpc.operators.rays import Rays
 from slit_hpc.operators.starlet import Starlet, scale_overlaps
 from slit_hpc.operators.whitening import Whitening
+from tests.plain import plain_starlet
 
 GRID = PixelGrid((13, 17), np.array([[-0.08, 0.03], [0.03, 0.08]]), (0.1, -0.2))
 
@@ -64,15 +65,6 @@ def plain_smoothing(image, j):
     taps = np.zeros(4 * 2**j + 1)
     taps[:: 2**j] = np.array([1, 4, 6, 4, 1]) / 16
     return signal.convolve2d(np.pad(image, 2 * 2**j, "symmetric"), np.outer(taps, taps), "valid")
-
-
-def plain_starlet(image, n_scales):
-    scales = []
-    for j in range(n_scales - 1):
-        smooth = plain_smoothing(image, j)
-        scales.append(image - smooth)
-        image = smooth
-    return np.array([*scales, image])
 
 
 @pytest.mark.parametrize(("shape", "n_scales"), [((31, 40), 4), ((9, 7), 5), ((20, 20), 2)])

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -41,9 +42,11 @@ def misbehave(task):
         os.kill(os.getpid(), signal.SIGKILL)
     if task == "signal":
         os.kill(os.getpid(), signal.SIGUSR1)
+    if task == "stray":  # its handler is due, but nothing wakes the main thread to run it
+        threading.Timer(0.2, signal.raise_signal, [signal.SIGTERM]).start()
     if task == "deaf":
         signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
-    if task in ("deaf", "sleep", "signal"):
+    if task in ("deaf", "sleep", "signal", "stray"):
         time.sleep(300)
 
 

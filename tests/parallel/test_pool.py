@@ -114,6 +114,11 @@ def test_a_signal_interrupts_long_tasks(kind, number):
         assert process.wait(60) == 75
 
 
+def test_a_signal_that_fails_to_wake_the_main_thread_is_not_lost():
+    done = drive("serial", "fault", "stray")
+    assert done.returncode == 75 and "received TERM" in done.stderr
+
+
 def test_a_killed_job_leaves_no_shared_memory():
     found = json.loads(drive("mpi", "segments", ranks=2).stdout)["segments"]
     assert found and all(line.endswith("(deleted)") for line in found)

@@ -47,7 +47,7 @@ def test_commands_keep_their_flags(command):
     old, today = RELEASED["flags"][command], interface.flags(command)
     for flag, (count, default, required, choices) in old.items():
         assert today[flag][:2] == [count, default] and today[flag][2] <= required, flag
-        assert set(choices) <= set(today[flag][3]), flag
+        assert not today[flag][3] or set(choices) <= set(today[flag][3]), flag
     assert not [flag for flag in today if flag not in old and today[flag][2]]
 
 

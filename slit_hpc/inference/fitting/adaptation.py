@@ -1,117 +1,146 @@
-"""Everything that is frozen, found afresh for one lens: the layout and the starlet weights."""
+"""Adapting the model to one lens: its layout, and the weights of its priors."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from slit_hpc.inference.fitting.coarse_start import MANY_PIXELS, coarse_source
+from slit_hpc.inference.fitting.coarse_start import coarse_source
 from slit_hpc.inference.fitting.foreground import foreground
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.source_grid.aliasing import rays_needed
 from slit_hpc.inference.source_grid.layout import Layout, landing_points, plan
 from slit_hpc.inference.source_grid.zoom import zoom
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE
-from slit_hpc.inversion.reweighting import Adapted, adapt, back_projected
-from slit_hpc.inversion.starlet_prior import SEARCH_RULE, SOURCE_RULE, Rule
+from slit_hpc.inversion.reweighting import WeightedFit, back_projected, reweighted_fit
+from slit_hpc.inversion.starlet_prior import StarletPenalty
+from slit_hpc.inversion.system import Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
-_MOST_LOOPS = 10
-_WORTHWHILE = 3.0  # nats of evidence
+MANY_PIXELS = 250_000  # fitted ones, beyond which an image is large
+TIGHT = 0.01  # in ln L: the tolerance of solves whose costs are differenced
+
+_FIRST_LOOPS = 3  # from a back-projected source; one is enough from a binned image's
+_SEARCH_TOLERANCE = 0.1  # in ln L
+_WORTHWHILE = 3.0  # the gain in log-evidence for which a further loop is run
+_PIXELS_PER_TOLERANCE = 20_000  # a large image's picture may be off by the tolerance for so many
 
 
-def freeze(
+@dataclass(frozen=True)
+class Effort:
+    """How much work goes into the weights."""
+
+    rays: int  # along a bright pixel's side, at first
+    search_rays: int  # the same during the search
+    settling_loops: int  # at most, before and after the mesh is refined
+    last_loops: int
+    binned_start: bool
+
+
+_USUAL = Effort(rays=4, search_rays=2, settling_loops=10, last_loops=2, binned_start=False)
+# In a large image each loop is dear, and the source is well sampled.
+_LARGE = Effort(rays=1, search_rays=1, settling_loops=0, last_loops=1, binned_start=True)
+
+
+def adapt(
     job: Job,
     exposure: Exposure,
     theta: Array,
     r_pix: float,
     *,
     keep: ForwardModel | None = None,
-    quick: bool = False,
-) -> tuple[ForwardModel, Adapted]:
-    """The model and solver that suit `theta`.
+    searching: bool = False,
+) -> tuple[ForwardModel, WeightedFit]:
+    """The model and the penalties that suit `theta`.
 
-    `keep` is a model whose layout stays. A `quick` result is good enough to search with.
+    `keep` is a model whose layout stays. `searching` gives a quick result with a stiffer source.
     """
     light = foreground(job, exposure, theta)
     arcs = exposure.image - light.lens_light - light.point_sources
-    large = exposure.mask.sum() > MANY_PIXELS  # each loop is dear, and the source well sampled
-    rays = 1 if large else 2 if quick else 4
+    effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
+    rays = effort.search_rays if searching else effort.rays
     model = keep or ForwardModel(job, exposure, plan(job, exposure, theta, r_pix, arcs, rays))
-    draft = _Draft(model, theta, light.lens_light, 0 if large else _MOST_LOOPS)
-    guess, coarse = {LENS_LIGHT: np.zeros(exposure.shape)}, None
-    if SOURCE in model.scales:
-        coarse = coarse_source(model, arcs, r_pix) if large and not keep else None
-        guess[SOURCE] = back_projected(draft.problem, arcs, r_pix) if coarse is None else coarse
-    if quick:
-        return model, draft.reweight(guess, 3, 0.1, SEARCH_RULE)
-    adapted = draft.settle(draft.reweight(guess, 3 if coarse is None else 1))
-    if SOURCE in model.scales and keep is None:
-        adapted = draft.refine(adapted)
-    return draft.model, draft.reweight(adapted.planes, 1 if large else 2, picture_tolerance(job))
+    work = _Adaptation(model, theta, light.lens_light, effort)
+    guess, coarse, source = {}, None, work.system.source
+    if source:
+        if effort.binned_start and not keep:
+            coarse = coarse_source(model, arcs, r_pix, MANY_PIXELS // 2)
+        guess[source.name] = back_projected(work.system, arcs, r_pix) if coarse is None else coarse
+    if searching:
+        return model, work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
+    fit = work.settle(work.reweight(guess, _FIRST_LOOPS if coarse is None else 1))
+    if source and keep is None:
+        fit = work.refine(fit, source.name)
+    tolerance = picture_tolerance(job, exposure)
+    return work.model, work.reweight(fit.unknowns, effort.last_loops, tolerance)
 
 
-def picture_tolerance(job: Job) -> float:
-    """In nats, for a solve whose cost is not compared with another's."""
-    pixels, tolerance = int(job.observation.mask.sum()), job.source.tolerance
-    return tolerance * pixels / 20_000 if pixels > MANY_PIXELS else min(tolerance, 0.01)
+def picture_tolerance(job: Job, exposure: Exposure) -> float:
+    """In ln L, for a solve whose cost is not compared with another's."""
+    pixels, tolerance = int(exposure.mask.sum()), job.source.tolerance
+    if pixels > MANY_PIXELS:
+        return tolerance * pixels / _PIXELS_PER_TOLERANCE
+    return min(tolerance, TIGHT)
 
 
-class _Draft:
+class _Adaptation:
     """The model of one lens, while its layout and its weights are still being improved."""
 
-    def __init__(self, model: ForwardModel, theta: Array, galaxy: Array, most_loops: int) -> None:
-        self.model, self.problem = model, model.problem(theta)
-        self._theta, self._galaxy, self._most_loops = theta, galaxy, most_loops
+    def __init__(self, model: ForwardModel, theta: Array, galaxy: Array, effort: Effort) -> None:
+        self.model, self.system = model, model.system(theta)
+        self._theta, self._galaxy, self._effort = theta, galaxy, effort
         self._curvature: Mapping[str, Array] | None = None
 
     def reweight(
         self,
-        planes: Mapping[str, Array],
+        guess: Unknowns,
         loops: int = 1,
         tolerance: float | None = None,
-        rule: Rule = SOURCE_RULE,
-    ) -> Adapted:
+        searching: bool = False,
+    ) -> WeightedFit:
         """So many loops of reweighting and solving."""
-        adapted = adapt(
-            self.problem,
-            planes,
+        fit = reweighted_fit(
+            self.system,
+            guess,
             loops,
             tolerance,
-            scales=self.model.scales,
             galaxy=self._galaxy,
-            source_rule=rule,
+            searching=searching,
             curvature=self._curvature,
         )
-        self._curvature = adapted.curvature
-        return adapted
+        self._curvature = fit.curvature
+        return fit
 
-    def settle(self, adapted: Adapted) -> Adapted:
+    def settle(self, fit: WeightedFit) -> WeightedFit:
         """More loops, for as long as they pay: a bright knot sharpens only a little in each."""
-        for _ in range(self._most_loops):
-            before, adapted = adapted, self.reweight(adapted.planes)
-            if before.score - adapted.score < _WORTHWHILE:
+        for _ in range(self._effort.settling_loops):
+            before, fit = fit, self.reweight(fit.unknowns)
+            if before.score - fit.score < _WORTHWHILE:
                 break
-        return adapted
+        return fit
 
-    def refine(self, adapted: Adapted) -> Adapted:
+    def refine(self, fit: WeightedFit, source: str) -> WeightedFit:
         """Suit the mesh, and then the rays, to the source found so far."""
-        job, exposure = self.model.job, self.model.exposure
-        if job.source.interpolation == "bilinear":
-            mesh, planes = zoom(adapted), adapted.planes
+        settings, exposure = self.model.job.source, self.model.exposure
+        if settings.interpolation == "bilinear":
+            mesh = zoom(fit.curvature[source], _starlet_penalty(fit, source).precision)
             self._lay_out(replace(self.model.layout, mesh=mesh))
-            adapted = self.settle(self.reweight({**planes, SOURCE: mesh.from_grid(planes[SOURCE])}))
-        if job.source.rays is None:
-            mass = self.model.space.values(self._theta).mass
-            nodes = landing_points(self.model.layout, exposure, mass)
-            rays = rays_needed(self.problem, adapted, nodes) * (self.model.layout.rays > 0)
-            self._lay_out(replace(self.model.layout, rays=rays))
-        return adapted
+            guess = {**fit.unknowns, source: mesh.from_grid(fit.unknowns[source])}
+            fit = self.settle(self.reweight(guess))
+        if settings.rays is None:
+            layout, mass = self.model.layout, self.model.space.values(self._theta).mass
+            variances = _starlet_penalty(fit, source).variances()
+            rays = rays_needed(self.system, variances, landing_points(layout, exposure, mass))
+            self._lay_out(replace(layout, rays=rays * (layout.rays > 0)))
+        return fit
 
     def _lay_out(self, layout: Layout) -> None:
         if layout.mesh is not self.model.layout.mesh:
             self._curvature = None
         self.model = ForwardModel(self.model.job, self.model.exposure, layout)
-        self.problem = self.model.problem(self._theta)
+        self.system = self.model.system(self._theta)
+
+
+def _starlet_penalty(fit: WeightedFit, name: str) -> StarletPenalty:
+    penalty = fit.solver.penalties[name]
+    assert isinstance(penalty, StarletPenalty)
+    return penalty

@@ -1,4 +1,4 @@
-"""Least squares for a wholly analytic model, by variable projection.
+"""Least squares for a wholly analytic model, by variable projection (Golub & Pereyra 1973).
 
 The amplitudes are solved at each θ. Derivatives are taken at fixed amplitudes (Kaufman 1975), so
 each costs one image, however many shapelets there are.
@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slit_hpc.inference.likelihood.analytic_light import Components
+from slit_hpc.inference.likelihood.analytic_light import AnalyticLight
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.system import Rows
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
@@ -27,7 +27,7 @@ class _Solved:
     theta: Array
     values: ModelValues
     beta: tuple[Array, Array]
-    problem: Problem
+    rows: Rows
     amplitudes: dict[str, Array]
 
 
@@ -36,20 +36,20 @@ class AnalyticFit:
 
     def __init__(self, job: Job, exposure: Exposure, rays: Rays) -> None:
         self._job, self._exposure, self._rays = job, exposure, rays
-        self._space = ParameterSpace(job)
-        self._components = Components(exposure, self._space.values(self._space.start))
+        self._space, self._fitted = ParameterSpace(job), exposure.mask.ravel()
+        self._drawer = AnalyticLight(exposure, self._space.values(self._space.start))
         self._last = self._solve(self._space.start)
 
     def residual(self) -> Array:
         """The whitened residual image at the job's own values."""
-        return self._at(self._space.start).problem.white_data
+        return self._at(self._space.start).rows.data.reshape(self._exposure.shape)
 
     def improved(self, groups: tuple[str, ...], enough: float) -> Job:
-        """The job, with those groups' parameters moved until a step gains under `enough` nats."""
+        """The job, with those groups moved until a step gains under `enough` in ln L."""
         from scipy.optimize import least_squares
 
         space = self._space
-        moving = np.flatnonzero([name.startswith(groups) for name in space.names])
+        moving = np.flatnonzero(space.select(groups))
 
         def whole(part: Array) -> Array:
             theta = space.start.copy()
@@ -71,7 +71,7 @@ class AnalyticFit:
         """The fitted pixels' residuals, and then those of the Gaussian priors."""
         root = np.sqrt(self._space.prior_precision)
         priors = -self._space.log_prior_gradient(theta)[root > 0] / root[root > 0]
-        return np.concatenate([self._at(theta).problem.white_data[self._exposure.mask], priors])
+        return np.concatenate([self._at(theta).rows.data[self._fitted], priors])
 
     def _derivatives(self, theta: Array, moving: Array) -> Array:
         solved, space = self._at(theta), self._space
@@ -80,7 +80,7 @@ class AnalyticFit:
         columns = []
         for shift in _STEP * np.eye(theta.size)[moving]:
             change = self._image(space.values(theta + shift), solved, light) - base
-            columns.append(solved.problem.whiten(change / -_STEP)[self._exposure.mask])
+            columns.append(solved.rows.whiten(change / -_STEP)[self._fitted])
         root = np.sqrt(space.prior_precision)
         return np.concatenate([np.transpose(columns), np.diag(root)[root > 0][:, moving]])
 
@@ -97,7 +97,7 @@ class AnalyticFit:
             axis=0,
         )
         image = self._exposure.psf.forward(self._rays.average(total))
-        foreground = self._components.draw(replace(values, source_light=()), self._rays, beta)
+        foreground = self._drawer.draw(replace(values, source_light=()), self._rays, beta)
         for label, stack in foreground.items():
             for amplitude, column in zip(solved.amplitudes[label], stack, strict=False):
                 image = image + amplitude * column
@@ -115,8 +115,8 @@ class AnalyticFit:
     def _solve(self, theta: Array) -> _Solved:
         values = self._space.values(theta)
         beta = trace(values.mass, self._rays.x, self._rays.y)
-        stacks = self._components.draw(values, self._rays, beta)
-        problem = Problem(self._exposure, None, np.concatenate(list(stacks.values())))
+        stacks = self._drawer.draw(values, self._rays, beta)
+        rows = Rows(self._exposure, np.concatenate(list(stacks.values())))
         ends = np.cumsum([len(stack) for stack in stacks.values()])
-        amplitudes = np.split(problem.amplitudes(np.zeros(self._exposure.shape)), ends[:-1])
-        return _Solved(theta, values, beta, problem, dict(zip(stacks, amplitudes, strict=True)))
+        amplitudes = np.split(rows.amplitudes(np.zeros(self._exposure.shape)), ends[:-1])
+        return _Solved(theta, values, beta, rows, dict(zip(stacks, amplitudes, strict=True)))

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inversion.blocks import LensedSource
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.inversion.least_squares import SOURCE
-from slit_hpc.inversion.reweighting import adapt, back_projected
+from slit_hpc.inversion.reweighting import back_projected, reweighted_fit
 from slit_hpc.inversion.starlet_prior import default_scales
-from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.system import LinearSystem, Rows
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned, can_bin
 from slit_hpc.model.grid import PixelGrid
@@ -20,25 +20,30 @@ from slit_hpc.operators.rays import Rays
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
 
-MANY_PIXELS = 250_000  # fitted ones, beyond which the first loops are run on a binned image
+_FEWEST = 16  # source pixels along a side
 _LOOPS = 3
 
 
-def coarse_source(model: ForwardModel, arcs: Array, r_pix: float) -> Array | None:
-    """The source behind `arcs` on the model's grid, or None if the mask does not bear binning."""
+def coarse_source(model: ForwardModel, arcs: Array, r_pix: float, pixels: int) -> Array | None:
+    """The source behind `arcs` on the model's grid, from about so many binned pixels.
+
+    None if the mask is too ragged to bin.
+    """
     exposure, grid = model.exposure, model.layout.grid
-    factor = math.ceil(math.sqrt(2 * exposure.mask.sum() / MANY_PIXELS))
+    factor = math.ceil(math.sqrt(exposure.mask.sum() / pixels))
     shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
-    if not can_bin(exposure.observation.mask, factor) or min(shape) < 16:
+    if not can_bin(exposure.observation.mask, factor) or min(shape) < _FEWEST:
         return None
     observation = binned(replace(exposure.observation, image=exposure.embed(arcs)), factor)
     exposure, coarse = Exposure(observation), PixelGrid(shape, factor * grid.matrix, grid.centre)
     rays = Rays.regular(exposure.grid, exposure.support)
     beta = trace(model.space.values(model.layout.theta).mass, rays.x, rays.y)
     column, row = Mesh.regular(shape).locate(coarse, *beta, exposure.dtype)
-    problem = Problem(exposure, Lensing(rays, column, row, shape))
-    guess = {SOURCE: back_projected(problem, exposure.image, r_pix)}
-    source = adapt(problem, guess, _LOOPS, scales={SOURCE: default_scales(shape)}).planes[SOURCE]
+    lensing = {exposure.name: Lensing(rays, column, row, shape)}
+    block = LensedSource(lensing, default_scales(shape))
+    system = LinearSystem([Rows(exposure)], [block])
+    guess = {block.name: back_projected(system, exposure.image, r_pix)}
+    source = reweighted_fit(system, guess, _LOOPS).unknowns[block.name]
     for axis, length in enumerate(grid.shape):
         first = (factor * shape[axis] - length) // 2
         source = source.take((first + np.arange(length)) // factor, axis)

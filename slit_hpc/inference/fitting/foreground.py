@@ -9,7 +9,7 @@ from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.source_grid.layout import plan_fixed
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Address, Job
 
 
 class Foreground(NamedTuple):
@@ -20,15 +20,16 @@ class Foreground(NamedTuple):
 
 
 def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
-    """The best fit that has no pixelated plane. Positive amplitudes cannot make a ring."""
+    """The best fit that has no pixelated block. Positive amplitudes cannot make a ring."""
     if not (job.lens_light or job.point_source):
         return Foreground(*np.zeros((2, *exposure.shape)))
     job = replace(job, source=replace(job.source, rays=None))
-    scene = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).scene(theta)
-    if (columns := scene.problem.columns) is None:
+    model = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).at(theta)
+    if (columns := model.system.rows[0].columns) is None:
         return Foreground(*np.zeros((2, *exposure.shape)))
     amplitudes = _non_negative(exposure, columns)
-    kinds = (np.char.startswith(scene.labels, group) for group in ("lens_light", "point_source"))
+    groups = np.array([Address.of(label).group for label in model.labels])
+    kinds = groups == "lens_light", groups == "point_source"
     return Foreground(*(np.tensordot(amplitudes * kind, columns, 1) for kind in kinds))
 
 

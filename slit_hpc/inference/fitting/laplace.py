@@ -7,6 +7,9 @@ import numpy as np
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
 from slit_hpc.model.arrays import Array
 
+# The measured curvature over Gauss-Newton's, beyond which the cost is no quadratic within ±1σ.
+_FLATTEST, _SHARPEST = 0.25, 4.0
+
 
 def covariance(objective: Objective, best: Point, expansion: Expansion) -> Array:
     """From second differences at ±1σ, or from Gauss-Newton where a bound is nearer than that.
@@ -34,7 +37,7 @@ def covariance(objective: Objective, best: Point, expansion: Expansion) -> Array
     # A uniform prior has no curvature, but it does limit the spread.
     hessian += (axes * (space.prior_sd**-2 - space.prior_precision)) @ axes.T
     values = np.linalg.eigvalsh(hessian)
-    if values[0] < 0.25 or values[-1] > 4:  # not a quadratic on this scale
+    if values[0] < _FLATTEST or values[-1] > _SHARPEST:
         return plain
     result = axes.T @ np.linalg.solve(hessian, axes)
     return (result + result.T) / 2

@@ -1,4 +1,7 @@
-"""Descent of a objective within the priors' bounds: Gauss-Newton, then BFGS updates."""
+"""Descent of the objective within the priors' bounds: Gauss-Newton, then BFGS updates.
+
+See Nocedal & Wright (2006), Numerical Optimization, Sects. 6.1 and 18.3.
+"""
 
 import math
 
@@ -6,6 +9,9 @@ import numpy as np
 
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
 from slit_hpc.model.arrays import Array
+
+_FRACTIONS = (1.0, 0.35, 0.1, 0.02)  # of a step, tried in turn
+_LEAST_CURVATURE = 0.2  # of that predicted along a step
 
 
 def minimise(
@@ -18,7 +24,7 @@ def minimise(
     movable: Array | None = None,
     reach: float = math.inf,
 ) -> Point:
-    """Move the `movable` parameters downhill, until under `enough` nats are left to gain.
+    """Move the `movable` parameters downhill, until under `enough` in ln L is left to gain.
 
     No step is longer than `reach` times a parameter's prior width.
     """
@@ -41,7 +47,7 @@ def minimise(
 
 
 def _line_search(objective: Objective, point: Point, step: Array, response: Array) -> Point | None:
-    for fraction in (1.0, 0.35, 0.1, 0.02):
+    for fraction in _FRACTIONS:
         theta = np.clip(point.theta + fraction * step, objective.space.lower, objective.space.upper)
         trial = objective.at(
             theta, point.x + (theta - point.theta).astype(response.dtype) @ response
@@ -71,11 +77,11 @@ def _bounded_step(gradient: Array, hessian: Array, low: Array, high: Array, free
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """The update, damped after Powell so that it stays positive definite."""
+    """The update, damped after Powell (1978) so that it stays positive definite."""
     expected = hessian @ step
     predicted, found = step @ expected, step @ change
-    if found < 0.2 * predicted:
-        share = 0.8 * predicted / (predicted - found)
+    if found < _LEAST_CURVATURE * predicted:
+        share = (1 - _LEAST_CURVATURE) * predicted / (predicted - found)
         change = share * change + (1 - share) * expected
     return (
         hessian

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slit_hpc.inference.likelihood.forward import ForwardModel
-from slit_hpc.inversion.least_squares import ReweightedSolver
-from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
 
 _STEP = 0.02  # of a source pixel, for central differences
@@ -33,24 +33,24 @@ class Expansion:
 class Objective:
     """The cost as a function of θ, with the pixels solved for."""
 
-    def __init__(self, model: ForwardModel, solver: ReweightedSolver, tolerance: float) -> None:
+    def __init__(self, model: ForwardModel, solver: LeastSquares, tolerance: float) -> None:
         self.model, self.solver, self.space = model, solver, model.space
         self.tolerance = tolerance
 
     def at(self, theta: Array, start: Array) -> Point:
         """Solve at `theta`, from the pixels `start`."""
         x = np.array(start, self.solver.dtype)
-        cost, _ = self.solver.minimise(self.model.problem(theta), x, self.tolerance)
+        cost, _ = self.solver.minimise(self.model.system(theta), x, self.tolerance)
         return Point(theta, x, cost - self.space.log_prior(theta))
 
     def gradient(self, point: Point) -> Array:
         """At a minimum over the pixels, their change with θ does not enter (envelope theorem)."""
-        return self._differences(point, self.model.problem(point.theta), False)[0]
+        return self._differences(point, self.model.system(point.theta), False)[0]
 
     def expand(self, point: Point, covariance: Array | None = None) -> Expansion:
         """One linear solve for each parameter, along the axes of `covariance` if one is known."""
-        solver, problem = self.solver, self.model.problem(point.theta)
-        gradient, slopes, turns = self._differences(point, problem, True)
+        solver, system = self.solver, self.model.system(point.theta)
+        gradient, slopes, turns = self._differences(point, system, True)
         prior = np.diag(self.space.prior_sd**-2)
         if covariance is None:  # the pixels will absorb most of each slope
             covariance = np.linalg.inv(0.01 * (slopes @ slopes.T).astype(float) + prior)
@@ -58,26 +58,26 @@ class Objective:
         slopes, turns = (axes.astype(solver.dtype) @ v for v in (slopes, turns))
         fitted = np.zeros((len(axes), solver.size), solver.dtype)
         for x, slope in zip(fitted, slopes, strict=True):
-            downhill = solver.back_project(problem, slope.reshape(problem.exposure.shape))
-            solver.descend(problem, x, downhill, self.tolerance / 4)
-            slope += (solver.residual(problem, x) - problem.white_data).ravel()
+            downhill = solver.back_project(system, slope)
+            solver.add_step(system, x, downhill, self.tolerance / 4)
+            slope += solver.residual(system, x) - system.data
         penalties = np.array([solver.penalty(x) for x in fitted])
         hessian = (slopes @ slopes.T + fitted @ penalties.T).astype(float)
         for x, turn in zip(fitted, turns, strict=True):  # the residuals' share of the response
             extra = np.zeros_like(x)
-            solver.descend(problem, extra, turn, self.tolerance / 4)
+            solver.add_step(system, extra, turn, self.tolerance / 4)
             x += extra
         back = np.linalg.inv(axes)
         hessian = back @ ((hessian + hessian.T) / 2) @ back.T + prior
         return Expansion(gradient, hessian, back.astype(solver.dtype) @ fitted)
 
     def _differences(
-        self, point: Point, problem: Problem, full: bool
+        self, point: Point, system: LinearSystem, full: bool
     ) -> tuple[Array, Array, Array]:
         """The gradient, d(residual)/dθ at fixed pixels, and, if `full`, the change in the
         back-projection of a fixed residual."""
         solver, space, theta = self.solver, self.space, point.theta
-        residual = solver.residual(problem, point.x)
+        residual = solver.residual(system, point.x)
         step = _STEP * self.model.layout.grid.pixel_scale * np.maximum(np.abs(theta), 1)
         slopes = np.zeros((theta.size, residual.size), solver.dtype)
         turns = np.zeros((theta.size, solver.size if full else 0), solver.dtype)
@@ -88,9 +88,9 @@ class Objective:
             )
             scale = float(1 / (high[i] - low[i]))
             for end, factor in ((high, scale), (low, -scale)):
-                moved = self.model.problem(end)
-                slopes[i] += factor * (solver.residual(moved, point.x) - residual).ravel()
+                moved = self.model.system(end)
+                slopes[i] += factor * (solver.residual(moved, point.x) - residual)
                 if full:
                     turns[i] += factor * solver.back_project(moved, moved.project(residual))
-        gradient = slopes @ residual.ravel().astype(float) - space.log_prior_gradient(theta)
+        gradient = slopes @ residual.astype(float) - space.log_prior_gradient(theta)
         return gradient, slopes, turns

@@ -7,17 +7,17 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import laplace
-from slit_hpc.inference.fitting.adaptation import freeze
+from slit_hpc.inference.fitting.adaptation import TIGHT, adapt
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective, Point
 from slit_hpc.inference.fitting.search import search
 from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
-from slit_hpc.inference.likelihood.frozen import ReweightedLikelihood
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.source_grid.layout import plan_fixed
+from slit_hpc.inference.source_grid.layout import Layout, plan_fixed
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.inversion.least_squares import LENS_LIGHT
+from slit_hpc.inversion.solver import Linearised, Pilot
+from slit_hpc.inversion.solvers import pilot_settings, solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
@@ -25,81 +25,108 @@ from slit_hpc.model.parameters import ParameterSpace
 log = logging.getLogger(__name__)
 
 _MAX_ROUNDS = 10
-_NEAR = 30.0  # nats of gain within which the grid still suits the lens
-_SETTLED = 0.3  # nats that a refit may still gain once the weights are renewed
+_GRID_ROUNDS = 2  # after which the grid stays, whatever the gain
+# Gains in ln L:
+_NEAR = 30.0  # within which the grid still suits the lens
+_SETTLED = 0.3  # that a refit may still make once the weights are renewed
+_ENOUGH = 0.02  # that one descent may leave
+_ROUGH = 1.0  # that the solve for a guess at the lens light may leave
 
 
-def fit(job: Job, exposure: Exposure, r_pix: float) -> PilotState:
-    """Search from the job's values, then renew the weights and refit until the lens stays put."""
+def fit(
+    job: Job, exposure: Exposure, r_pix: float, earlier: PilotState | None = None
+) -> PilotState:
+    """Find the mode, then renew the weights and refit until the lens stays put.
+
+    The mode is searched for from the job's values, unless an `earlier` fit has found it.
+    """
     if not job.free():
         raise InputError(
             f"{job.origin.path or 'the job'}: no parameter is free; free one with "
             "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
         )
     smooth = _differentiable(job)
-    theta, covariance, keep = search(smooth), None, None
+    known = earlier is not None and earlier.names
+    theta = _carried_over(job, earlier) if earlier and known else search(smooth, exposure)
+    covariance, keep = None, None
     for done in range(_MAX_ROUNDS):
-        model, adapted = freeze(smooth, exposure, theta, r_pix, keep=keep)
-        objective = Objective(model, adapted.solver, min(job.source.tolerance, 0.01))
-        start = objective.at(theta, adapted.x)
+        model, weighted = adapt(smooth, exposure, theta, r_pix, keep=keep)
+        objective = Objective(model, weighted.solver, min(job.source.tolerance, TIGHT))
+        start = objective.at(theta, weighted.x)
         expansion = objective.expand(start, covariance)
-        best = minimise(objective, start, expansion, enough=0.02)
+        best = minimise(objective, start, expansion, enough=_ENOUGH)
         theta, covariance = best.theta, np.linalg.inv(expansion.hessian)
         log.debug("pilot: cost %.2f -> %.2f", start.cost, best.cost)
         if start.cost - best.cost < _SETTLED:
             break
-        if done >= 2 or start.cost - best.cost < _NEAR:
+        if done >= _GRID_ROUNDS or start.cost - best.cost < _NEAR:
             keep = model  # a new grid's pixels fall elsewhere, which would jolt the fit each time
     else:
         if start.cost - best.cost > theta.size:
             log.warning("the best fit had not settled after %d reweightings", _MAX_ROUNDS)
     expansion = objective.expand(best, covariance)
     covariance = laplace.covariance(objective, best, expansion)
-    if job.source.solver == "threshold":
-        return _for_threshold(job, exposure, r_pix, theta, covariance)
-    arrays = ReweightedLikelihood.arrays(adapted.solver, theta, best.x, expansion.response)
-    return PilotState(theta, covariance, model.layout, arrays)
+    if solver_of(job.source).fixed_rays:
+        return _on_fixed_grid(job, exposure, r_pix, theta, covariance)
+    linearised = Linearised(weighted.solver, best.x, expansion.response)
+    return _state(job, exposure, model.layout, theta, covariance, linearised)
 
 
 def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = False) -> PilotState:
     """The state for the job's own values. Without `errors`, the priors' widths stand for them."""
     space = ParameterSpace(job)
     theta, covariance = space.start, np.diag(space.prior_sd**2)
-    if job.source.solver == "threshold":
-        return _for_threshold(job, exposure, r_pix, theta, covariance)
-    model, adapted = freeze(job, exposure, theta, r_pix)
-    response = np.zeros((theta.size, adapted.x.size), adapted.x.dtype)
+    if solver_of(job.source).fixed_rays:
+        return _on_fixed_grid(job, exposure, r_pix, theta, covariance)
+    model, weighted = adapt(job, exposure, theta, r_pix)
+    response = np.zeros((theta.size, weighted.x.size), weighted.x.dtype)
     if errors and theta.size:
-        objective = Objective(model, adapted.solver, job.source.tolerance)
-        expansion = objective.expand(Point(theta, adapted.x, adapted.cost))
+        objective = Objective(model, weighted.solver, job.source.tolerance)
+        expansion = objective.expand(Point(theta, weighted.x, weighted.cost))
         response, covariance = expansion.response, np.linalg.inv(expansion.hessian)
-    arrays = ReweightedLikelihood.arrays(adapted.solver, theta, adapted.x, response)
-    return PilotState(theta, covariance, model.layout, arrays)
+    linearised = Linearised(weighted.solver, weighted.x, response)
+    return _state(job, exposure, model.layout, theta, covariance, linearised)
 
 
 def _differentiable(job: Job) -> Job:
-    """Thresholding and nearest-pixel lookup have no gradient, so their pilots use the defaults."""
-    solver = "analytic" if job.source.solver == "analytic" else "reweighted"
-    rays = None if job.source.solver == "threshold" else job.source.rays
-    source = replace(job.source, solver=solver, interpolation="bilinear", rays=rays)
-    return replace(job, source=source)
+    return replace(job, source=pilot_settings(job.source))
 
 
-def _for_threshold(
+def _carried_over(job: Job, earlier: PilotState) -> Array:
+    space, known = ParameterSpace(job), dict(zip(earlier.names, earlier.theta, strict=True))
+    theta = [known.get(name, x) for name, x in zip(space.names, space.start, strict=True)]
+    return np.clip(theta, space.lower, space.upper)
+
+
+def _on_fixed_grid(
     job: Job, exposure: Exposure, r_pix: float, theta: Array, covariance: Array
 ) -> PilotState:
-    from slit_hpc.inversion.threshold.iteration import DEFAULT_RAYS, ThresholdSolver
+    layout = plan_fixed(job, exposure, theta, r_pix, solver_of(job.source).fixed_rays or 1)
+    return _state(
+        job, exposure, ForwardModel(job, exposure, layout).layout, theta, covariance, None
+    )
 
-    model = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, r_pix, DEFAULT_RAYS))
-    scales = model.scales.get(LENS_LIGHT)
-    guess = _lens_light(_differentiable(job), exposure, theta) if scales else None
-    arrays = ThresholdSolver.prepare(model.problem(theta), job.source, scales, guess)
-    return PilotState(theta, covariance, model.layout, arrays)
+
+def _state(
+    job: Job,
+    exposure: Exposure,
+    layout: Layout,
+    theta: Array,
+    covariance: Array,
+    linearised: Linearised | None,
+) -> PilotState:
+    pilot = Pilot(
+        theta,
+        lambda: ForwardModel(job, exposure, layout).system(theta),
+        lambda: _lens_light(_differentiable(job), exposure, theta),
+        linearised,
+    )
+    arrays = solver_of(job.source).freeze(pilot, job.source)
+    return PilotState.of(job, theta, covariance, layout, arrays)
 
 
 def _lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
-    model, adapted = freeze(job, exposure, theta, 1, quick=True)
-    scene = model.scene(theta)
-    light = assemble(scene, adapted.solver.solve(scene.problem, adapted.x, 1.0)).lens_light
-    assert light is not None
-    return light[exposure.window]
+    forward, weighted = adapt(job, exposure, theta, 1, searching=True)
+    model = forward.at(theta)
+    light = assemble(model, weighted.solver.solve(model.system, weighted.x, _ROUGH)).lens_light
+    return np.zeros(exposure.shape) if light is None else light[exposure.window]

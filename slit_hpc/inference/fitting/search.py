@@ -11,15 +11,16 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slit_hpc.inference.fitting.adaptation import freeze
+from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.fitting.foreground import foreground
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective
-from slit_hpc.inference.fitting.sersic_start import fit_blob
+from slit_hpc.inference.fitting.sersic_start import fit_sersic
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned, can_bin
 from slit_hpc.model.job import Job
+from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
@@ -29,34 +30,42 @@ _R_PIX = 1.5
 _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
 _REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
-_SHAPE = (".e1", ".e2", ".gamma1", ".gamma2")
-_DISTINCT = 0.05  # in any of those
-_DECISIVE = 50.0  # nats, on large pixels
+_SHAPE, _CENTRE = ("e1", "e2", "gamma1", "gamma2"), ("center_x", "center_y")
+_DISTINCT = 0.05  # in any parameter of the shape
+_MINIMA = 3  # of the scan in the Einstein radius that are followed up
+_SHRINK = 3  # of the pixels' side, from one comparison of the finalists to the next
+_PEAK_QUANTILE = 0.995  # of the smoothed arcs, which counts as their peak
+_ROUNDS, _STEPS = 4, 4  # of reweighting, and of descent in each, at most
+# In ln L:
+_DECISIVE = 50.0  # a lead on large pixels that finer ones will not overturn
+_TOLERANCE = 0.1  # of a solve
+_ENOUGH = 0.5  # that a descent may leave
+_SETTLED = 5.0  # a round that gains less has stayed within the error bars
 
 
-def search(job: Job) -> Array:
+def search(job: Job, exposure: Exposure) -> Array:
     """A θ in the basin of the best fit."""
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
-    factor = _bin_factor(job, space)
-    coarse = Exposure(binned(job.observation, factor))
+    factor = _bin_factor(exposure.observation, space)
+    coarse = Exposure(binned(exposure.observation, factor))
     theta = space.start
-    light = np.char.startswith(space.names, "lens_light")
+    light = space.select(["lens_light"])
     if light.any():
         theta = _improve(job, _noisier(job, coarse, theta, _PEAKS[1]), theta, light)
     stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
-    blob, blob_score = _from_blob(job, stages[-1], theta)
+    sersic, sersic_score = _from_sersic(job, stages[-1], theta)
     rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
-    rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, blob)]
+    rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, sersic)]
     scores = [_score(job, stages[-1], rival) for rival in rivals]
     for start in _reshaped(space, theta, rivals[np.argmin(scores)]):
         rivals.append(_improve(job, stages[-1], start))
         scores.append(_score(job, stages[-1], rivals[-1]))
-    if blob_score - space.log_prior(blob) < min(scores):
-        return blob  # the source is too simple, or too small, for large pixels to improve on it
+    if sersic_score - space.log_prior(sersic) < min(scores):
+        return sersic  # the source is too simple, or too small, for large pixels to improve on it
     rivals = _finalists(space, rivals, scores)
-    while (factor := factor // 3) > 1 or len(rivals) > 1:
-        finer = Exposure(binned(job.observation, max(factor, 1)))
+    while (factor := factor // _SHRINK) > 1 or len(rivals) > 1:
+        finer = Exposure(binned(exposure.observation, max(factor, 1)))
         rivals = [_improve(job, finer, rival) for rival in rivals]
         if len(rivals) > 1:
             rivals = [min(rivals, key=partial(_score, job, finer))]
@@ -68,15 +77,17 @@ def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
 
     The source can make up for much of a wrong shape, so false valleys lie beside the true one.
     """
-    shape, centre = _of_mass(space, _SHAPE), _of_mass(space, (".center_x", ".center_y"))
+    shape, centre = space.select(["mass"], _SHAPE), space.select(["mass"], _CENTRE)
     turned = np.clip(-best, space.lower, space.upper)
-    changes = (shape, start), (shape | centre, start), (shape, turned)
+    changes = [(shape, start), (shape, turned)]
+    if centre.any():
+        changes.insert(1, (shape | centre, start))
     return [np.where(which, other, best) for which, other in changes if which.any()]
 
 
 def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) -> list[Array]:
     """The best lens, and those of another shape that large pixels cannot rule out."""
-    shape, kept = _of_mass(space, _SHAPE), [rivals[np.argmin(scores)]]
+    shape, kept = space.select(["mass"], _SHAPE), [rivals[np.argmin(scores)]]
     for i in np.argsort(scores):
         distances = (np.abs(rivals[i] - other)[shape].max(initial=0) for other in kept)
         if scores[i] < min(scores) + _DECISIVE and min(distances) > _DISTINCT:
@@ -84,12 +95,7 @@ def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) 
     return kept
 
 
-def _of_mass(space: ParameterSpace, endings: tuple[str, ...]) -> Array:
-    return np.array([name.startswith("mass") and name.endswith(endings) for name in space.names])
-
-
-def _bin_factor(job: Job, space: ParameterSpace) -> int:
-    observation = job.observation
+def _bin_factor(observation: Observation, space: ParameterSpace) -> int:
     x, y = (v[::3, ::3] for v in observation.grid.coordinates())
     beta_x, beta_y = trace(space.values(space.start).mass, x, y)
     ring = np.nanmedian(np.hypot(x - beta_x, y - beta_y)) / observation.grid.pixel_scale
@@ -102,28 +108,28 @@ def _bin_factor(job: Job, space: ParameterSpace) -> int:
 def _noisier(job: Job, exposure: Exposure, theta: Array, peak: float) -> Exposure:
     """The image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
     arcs = exposure.whitening.forward(exposure.image - sum(foreground(job, exposure, theta)))
-    gain = max(float(np.quantile(smooth(arcs, 0), 0.995)) / peak, 1.0)
+    gain = max(float(np.quantile(smooth(arcs, 0), _PEAK_QUANTILE)) / peak, 1.0)
     return Exposure(replace(exposure.observation, noise=exposure.observation.noise * gain))
 
 
 def _starts(job: Job, exposure: Exposure, theta: Array) -> list[Array]:
-    """The three best local minima of a scan in the Einstein radius."""
+    """The best local minima of a scan in the Einstein radius."""
     trials = _scaled(job, theta, _SCALINGS)
     scores = np.array([np.inf, *(_score(job, exposure, trial) for trial in trials), np.inf])
     minima = np.flatnonzero((scores[1:-1] <= scores[:-2]) & (scores[1:-1] <= scores[2:]))
-    return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:3]]
+    return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:_MINIMA]]
 
 
 def _scaled(job: Job, theta: Array, scalings: ArrayLike) -> Array:
     """A row for each distinct scaling of the Einstein radii that the priors allow."""
     space = ParameterSpace(job)
-    factors = np.where(np.char.endswith(space.names, ".theta_E"), np.c_[scalings], 1)
+    factors = np.where(space.select(["mass"], ["theta_E"]), np.c_[scalings], 1)
     return np.unique(np.clip(theta * factors, space.lower, space.upper), axis=0)
 
 
-def _from_blob(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, float]:
+def _from_sersic(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, float]:
     arcs = exposure.image - foreground(job, exposure, theta).lens_light
-    return fit_blob(job, exposure, _scaled(job, theta, _SCALINGS[1::3]), arcs)
+    return fit_sersic(job, exposure, _scaled(job, theta, _SCALINGS[1::3]), arcs)
 
 
 def _anneal(job: Job, stages: list[Exposure], theta: Array) -> Array:
@@ -134,20 +140,20 @@ def _anneal(job: Job, stages: list[Exposure], theta: Array) -> Array:
 
 def _improve(job: Job, exposure: Exposure, theta: Array, movable: Array | None = None) -> Array:
     """Reweight and descend in turn, until the lens stays within its error bars."""
-    for _ in range(4):
-        model, adapted = freeze(job, exposure, theta, _R_PIX, quick=True)
-        objective = Objective(model, adapted.solver, 0.1)
-        start = objective.at(theta, adapted.x)
+    for _ in range(_ROUNDS):
+        model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+        objective = Objective(model, weighted.solver, _TOLERANCE)
+        start = objective.at(theta, weighted.x)
         expansion = objective.expand(start)
         end = minimise(
-            objective, start, expansion, enough=0.5, steps=4, movable=movable, reach=_REACH
+            objective, start, expansion, enough=_ENOUGH, steps=_STEPS, movable=movable, reach=_REACH
         )
         theta = end.theta
-        if start.cost - end.cost < 5:
+        if start.cost - end.cost < _SETTLED:
             break
     return theta
 
 
 def _score(job: Job, exposure: Exposure, theta: Array) -> float:
-    model, adapted = freeze(job, exposure, theta, _R_PIX, quick=True)
-    return adapted.score - model.space.log_prior(theta)
+    model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+    return weighted.score - model.space.log_prior(theta)

@@ -1,4 +1,4 @@
-"""A first lens, from a source that is one Sérsic blob.
+"""A first lens, from a source that is one Sérsic profile.
 
 Such a source cannot copy the image, so only a lens that makes the images seen will fit. This is
 what finds compact sources, whose images are too small to guide a pixelated fit from afar.
@@ -11,7 +11,7 @@ import numpy as np
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Component, Free, Job, Parameter, Tied
+from slit_hpc.model.job import Address, Component, Free, Job, Parameter, Tied
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.operators.rays import Rays
 from slit_hpc.operators.starlet import smooth
@@ -19,10 +19,10 @@ from slit_hpc.profiles.lens import trace
 
 _KEPT = ("mass", "lens_light")
 _TRUST = 0.5  # width of the pull towards the start, in units of the prior's
-_COMPLEXITY = 20.0  # nats for the blob's seven numbers, each known to about 5%
+_COMPLEXITY = 20.0  # in ln L, for the Sérsic's seven numbers, each known to about 5%
 
 
-def fit_blob(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tuple[Array, float]:
+def fit_sersic(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tuple[Array, float]:
     """The best θ found from any row of `starts`, and roughly minus its log-evidence.
 
     `arcs` is a picture of the lensed light, point sources included.
@@ -31,7 +31,7 @@ def fit_blob(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tuple[
     rays = Rays.regular(exposure.grid, 2 * exposure.support)
     fits = []
     for start in starts:
-        trial = _with_blob(job, exposure, start, arcs)
+        trial = _with_sersic(job, exposure, start, arcs)
         trial = AnalyticFit(trial, exposure, rays).improved((*_KEPT, "source_light"), 0.5)
         fits.append((np.square(AnalyticFit(trial, exposure, rays).residual()).sum(), trial))
     chi2, best = min(fits, key=lambda fit: fit[0])
@@ -42,29 +42,33 @@ def fit_blob(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tuple[
         "dec_source": found.pop("source_light0.center_y"),
     }
     theta = [
-        found[name] if name.startswith(_KEPT) else position.get(name.split(".")[1], value)
+        found[name] if _is_kept(name) else position.get(Address.of(name).key, value)
         for name, value in zip(space.names, starts[0], strict=True)
     ]
     return np.clip(theta, space.lower, space.upper), float(chi2) / 2 + _COMPLEXITY
 
 
-def _with_blob(job: Job, exposure: Exposure, theta: Array, arcs: Array) -> Job:
-    """The job's lens and lens light at `theta`, with a blob that covers what the arcs trace to."""
+def _is_kept(name: str) -> bool:
+    return Address.of(name).group in _KEPT
+
+
+def _with_sersic(job: Job, exposure: Exposure, theta: Array, arcs: Array) -> Job:
+    """The job's lens and lens light at `theta`, with a Sérsic on what the arcs trace to."""
     space = ParameterSpace(job)
     values, widths = space.named_values(theta), dict(zip(space.names, space.prior_sd, strict=True))
     changes: dict[str, Parameter] = {}
     for name, p in job.parameters():
-        if not name.startswith(_KEPT) or (isinstance(p, Tied) and not p.target.startswith(_KEPT)):
+        if not _is_kept(name) or (isinstance(p, Tied) and not _is_kept(p.target)):
             changes[name] = values[name]
         elif isinstance(p, Free):
             changes[name] = Free(
                 values[name], p.min, p.max, "gaussian", values[name], _TRUST * widths[name]
             )
-    blob = _blob(exposure, trace(space.values(theta).mass, *exposure.grid.coordinates()), arcs)
-    return replace(job.with_parameters(changes), source_light=(blob,), point_source=())
+    sersic = _sersic(exposure, trace(space.values(theta).mass, *exposure.grid.coordinates()), arcs)
+    return replace(job.with_parameters(changes), source_light=(sersic,), point_source=())
 
 
-def _blob(exposure: Exposure, beta: tuple[Array, Array], arcs: Array) -> Component:
+def _sersic(exposure: Exposure, beta: tuple[Array, Array], arcs: Array) -> Component:
     signal = smooth((arcs / exposure.noise * exposure.mask).astype(np.float32), 0)
     weight = np.maximum(signal - 0.3 * signal.max(), 0) + 1e-20 * exposure.mask
     x, y = (float(np.average(b, weights=weight)) for b in beta)

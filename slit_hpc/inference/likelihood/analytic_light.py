@@ -1,30 +1,29 @@
 """The analytic components' images: the columns whose amplitudes are solved with the source."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from slit_hpc.inference.likelihood.galaxy_base import galaxy_base
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ModelValues, Setting
 from slit_hpc.operators.rays import Rays
-from slit_hpc.profiles.lens import image_positions
 from slit_hpc.profiles.point_spread import PointSpread
+from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
 
 # Rays along a pixel's side, within so many pixels of a lens galaxy's centre.
 _CUSP_RAYS = ((8.0, 3), (3.0, 6), (1.5, 12))
 
 
-class Components:
+class AnalyticLight:
     """Draws lens light, analytic sources and point sources, near the model `reference`."""
 
-    def __init__(self, exposure: Exposure, reference: ModelValues, base: bool = True) -> None:
-        """`base` puts a smooth galaxy under pixelated lens light."""
-        self._exposure = exposure
-        pixelated = [s.label for s in reference.lens_light if s.profile == "STARLETS" and base]
-        self._base = {label: galaxy_base(exposure) for label in pixelated}
+    def __init__(
+        self, exposure: Exposure, reference: ModelValues, fixed: Mapping[str, Array] | None = None
+    ) -> None:
+        """`fixed` holds further stacks of images, by label, that no θ changes."""
+        self._exposure, self._fixed = exposure, fixed or {}
         self._lens_light: tuple[Sequence[Setting], dict[str, Array]] = ((), {})
         if reference.lens_light:
             self._lens_rays = _cusp_rays(exposure, reference.lens_light)
@@ -39,7 +38,7 @@ class Components:
             self._lens_light = values.lens_light, drawn
         return {
             **self._lens_light[1],
-            **self._base,
+            **self._fixed,
             **self._extended("source_light", values.source_light, rays, beta),
             **{point.label: self._points(point, values) for point in values.point_source},
         }
@@ -48,23 +47,16 @@ class Components:
         self, group: str, settings: Sequence[Setting], rays: Rays, at: tuple[Array, Array]
     ) -> dict[str, Array]:
         stacks = {}
-        for label, profile, values in settings:
-            function = lookup(group, profile).function
-            if function is not None:
-                images = rays.average(function(*at, **values))
-                flat = profile == "UNIFORM" and group == "lens_light"  # sky has no edge to blur
-                stacks[label] = images if flat else self._exposure.psf.forward(images)
+        for label, name, values in settings:
+            profile = lookup(group, name)
+            if profile.function is not None:
+                images = rays.average(profile.function(*at, **values))
+                stacks[label] = self._exposure.psf.forward(images) if profile.blurred else images
         return stacks
 
     def _points(self, point: Setting, values: ModelValues) -> Array:
         grid = self._exposure.grid
-        if point.profile == "LENSED_POSITION":
-            x, y = np.array([[point.values["ra_image"]], [point.values["dec_image"]]])
-        else:
-            source = point.values["ra_source"], point.values["dec_source"]
-            extent = 0.6 * grid.pixel_scale * max(grid.shape)
-            x, y, _ = image_positions(values.mass, *source, extent, centre=grid.centre)
-        return self._spread.images(*grid.to_pixel(x, y))
+        return self._spread.images(*grid.to_pixel(*point_images(point, values.mass, grid)))
 
 
 def _cusp_rays(exposure: Exposure, lens_light: Sequence[Setting]) -> Rays:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads ndimage on first use
 
-from slit_hpc.inference.likelihood.forward import Scene
+from slit_hpc.inference.likelihood.forward import LinearModel
 from slit_hpc.inversion.system import Solution
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Address
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.operators.mesh import Mesh
@@ -19,30 +20,30 @@ from slit_hpc.profiles.registry import lookup
 _POINTS_AT_ONCE = 2**16
 
 
-def assemble(scene: Scene, solution: Solution) -> Reconstruction:
+def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
     """Solve for the amplitudes, and add up each kind of light."""
-    problem, exposure = scene.problem, scene.problem.exposure
+    system, (rows,) = at.system, at.system.rows
+    exposure = rows.exposure
     parts: dict[str, Array] = {}
-    if solution.source.size:
-        parts["source_light"] = problem.predict(solution.source)
-    if solution.lens_light is not None:
-        parts["lens_light"] = solution.lens_light
+    for name, block in system.blocks.items():
+        image = block.forward(exposure, solution.unknowns[name])
+        parts[block.group] = parts.get(block.group, 0) + image
     nothing = np.zeros(exposure.shape)
-    fitted = problem.amplitudes(sum(parts.values(), nothing))
-    amplitudes = {str(label): fitted[scene.labels == label] for label in scene.labels}
+    fitted = rows.amplitudes(sum(parts.values(), nothing))
+    amplitudes = {str(label): fitted[at.labels == label] for label in at.labels}
     for label, values in amplitudes.items():
-        assert problem.columns is not None
-        group = label.rstrip("0123456789")
-        image = np.tensordot(values, problem.columns[scene.labels == label], 1)
+        assert rows.columns is not None
+        group = Address.of(label).group
+        image = np.tensordot(values, rows.columns[at.labels == label], 1)
         parts[group] = parts.get(group, 0) + image
-
     model = sum(parts.values(), nothing)
     white = exposure.whitening.forward(exposure.image - model)
     whole = {group: exposure.embed(image) for group, image in parts.items()}
-    source = _Source(scene.grid, scene.mesh, solution.source, scene.values.source_light, amplitudes)
+    nodes = solution.unknowns[system.source.name] if system.source else np.empty((0, 0))
+    source = _Source(at.grid, at.mesh, nodes, at.values.source_light, amplitudes)
     return Reconstruction(
         source=source.on_grid(),
-        source_grid=scene.grid,
+        source_grid=at.grid,
         model=exposure.embed(model),
         residual=exposure.embed((exposure.image - model) / exposure.noise * exposure.mask),
         chi2_nu=float(np.square(white).sum(dtype=float) / exposure.mask.sum()),

@@ -1,4 +1,4 @@
-"""From θ to the linear problem: trace the rays, place the grid, draw the analytic components."""
+"""From θ to the linear system: trace the rays, place the grid, draw the analytic components."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.likelihood.analytic_light import Components
+from slit_hpc.inference.likelihood.analytic_light import AnalyticLight
+from slit_hpc.inference.likelihood.galaxy_base import base_images, base_shape
 from slit_hpc.inference.source_grid.frame import MovingFrame
 from slit_hpc.inference.source_grid.layout import Layout
+from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS, Block, LensedSource
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import default_scales
-from slit_hpc.inversion.system import Problem
+from slit_hpc.inversion.system import LinearSystem, Rows
 from slit_hpc.kernels.compiled import keep_freed_memory
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
@@ -25,28 +27,39 @@ from slit_hpc.profiles.lens import trace
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
-    """One θ's linear problem, with what it takes to read the solution."""
+class LinearModel:
+    """The model at one θ, which is linear in all else, with what it takes to read a solution."""
 
-    problem: Problem
+    system: LinearSystem
     values: ModelValues
     grid: PixelGrid  # of the source, in the true source plane
     mesh: Mesh
-    labels: Array  # the component of each of the problem's columns
+    labels: Array  # the component of each analytic column
 
 
 class ForwardModel:
-    """A job under one frozen layout."""
+    """A job under one frozen layout (Galan et al. 2021, Eq. 2)."""
 
     def __init__(self, job: Job, exposure: Exposure, layout: Layout) -> None:
         keep_freed_memory()
-        self.job, self.exposure, self.layout = job, exposure, layout
-        self.space = ParameterSpace(job)
+        self.job, self.exposure, self.space = job, exposure, ParameterSpace(job)
         self.rays = Rays.regular(exposure.grid, layout.rays)
-        self.scales = _scales(job, exposure, layout.grid)
-        reference = self.space.values(layout.theta)
-        self._components = Components(exposure, reference, job.source.solver != "threshold")
-        self._frame_moves = SOURCE in self.scales and layout.frame_weight.any()
+        solver, reference = solver_of(job.source), self.space.values(layout.theta)
+        self._block_types = {
+            s.label: LENS_LIGHT_BLOCKS[s.profile]
+            for s in reference.lens_light
+            if s.profile in LENS_LIGHT_BLOCKS
+        }
+        bases = {}
+        for label, block in self._block_types.items():
+            if block.on_galaxy_base and solver.galaxy_base:
+                shape = layout.galaxy_shape or base_shape(exposure)
+                layout = replace(layout, galaxy_shape=shape)
+                bases[label] = base_images(exposure, shape)
+        self.layout = layout
+        self._light = AnalyticLight(exposure, reference, bases)
+        self._has_source = solver.pixelated_source
+        self._frame_moves = self._has_source and layout.frame_weight.any()
 
     @cached_property
     def _frame(self) -> MovingFrame:
@@ -54,9 +67,9 @@ class ForwardModel:
         beta = trace(self.space.values(layout.theta).mass, rays.x, rays.y)
         return MovingFrame(layout.grid, beta, layout.frame_weight.ravel()[rays.pixel] * rays.weight)
 
-    def scene(self, theta: Array) -> Scene:
+    def at(self, theta: Array) -> LinearModel:
         """Everything that depends on θ."""
-        values = self.space.values(theta)
+        values, exposure = self.space.values(theta), self.exposure
         beta = trace(values.mass, self.rays.x, self.rays.y)
         if not np.isfinite(beta[0].sum() + beta[1].sum()):
             raise SolveError("the mass model gives a deflection that is not finite")
@@ -65,27 +78,23 @@ class ForwardModel:
         grid = replace(
             grid, centre=(grid.centre[0] + values.offset[0], grid.centre[1] + values.offset[1])
         )
-        lensing, mesh = None, self.layout.mesh
-        if SOURCE in self.scales:
-            interpolation, dtype = self.job.source.interpolation, self.exposure.dtype
-            column, row = mesh.locate(grid, *beta, dtype)
-            lensing = Lensing(self.rays, column, row, mesh.shape, interpolation, dtype)
-        stacks = self._components.draw(values, self.rays, beta)
+        blocks: list[Block] = [self._source(grid, beta)] if self._has_source else []
+        for setting in values.lens_light:
+            if setting.label in self._block_types:
+                blocks.append(self._block_types[setting.label](setting, exposure))
+        stacks = self._light.draw(values, self.rays, beta)
         labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
         columns = np.concatenate(list(stacks.values())) if labels.size else None
-        return Scene(Problem(self.exposure, lensing, columns), values, grid, mesh, labels)
+        system = LinearSystem([Rows(exposure, columns)], blocks)
+        return LinearModel(system, values, grid, self.layout.mesh, labels)
 
-    def problem(self, theta: Array) -> Problem:
-        """The linear problem alone."""
-        return self.scene(theta).problem
+    def system(self, theta: Array) -> LinearSystem:
+        """The linear system alone."""
+        return self.at(theta).system
 
-
-def _scales(job: Job, exposure: Exposure, grid: PixelGrid) -> dict[str, int]:
-    """The number of starlet scales of each pixelated plane."""
-    scales = {}
-    if job.source.solver != "analytic":
-        scales[SOURCE] = job.source.n_scales or default_scales(grid.shape)
-    for component in job.lens_light:
-        if component.profile == "STARLETS":
-            scales[LENS_LIGHT] = component.options["n_scales"]
-    return scales
+    def _source(self, grid: PixelGrid, beta: tuple[Array, Array]) -> LensedSource:
+        settings, mesh, dtype = self.job.source, self.layout.mesh, self.exposure.dtype
+        column, row = mesh.locate(grid, *beta, dtype)
+        lensing = Lensing(self.rays, column, row, mesh.shape, settings.interpolation, dtype)
+        n_scales = settings.n_scales or default_scales(grid.shape)
+        return LensedSource({self.exposure.name: lensing}, n_scales)

@@ -1,80 +1,36 @@
-"""The two likelihoods, behind one interface. Each is a pure function of θ and frozen arrays."""
+"""The log-posterior as a pure function of θ and of a frozen pilot state."""
 
-from collections.abc import Mapping
-from typing import Protocol
+import math
 
-import numpy as np
-
-from slit_hpc.inversion.least_squares import ReweightedSolver
-from slit_hpc.inversion.positivity import non_negative
-from slit_hpc.inversion.starlet_prior import Weights
-from slit_hpc.inversion.system import Problem, Solution
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.likelihood.assembly import assemble
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job import Job
+from slit_hpc.model.reconstruction import Reconstruction
 
 
-class Likelihood(Protocol):
-    """Solves the linear problem of the lens θ."""
+class FrozenPosterior:
+    """It fits nothing, and checks no argument: `Posterior` does both."""
 
-    def solve(self, problem: Problem, theta: Array) -> Solution:
-        """The solution whose cost is minus the log-likelihood."""
+    def __init__(self, job: Job, exposure: Exposure, pilot: PilotState) -> None:
+        self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])
+        system = self.model.system(pilot.theta)
+        self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)
 
-    def picture(self, problem: Problem, theta: Array) -> Solution:
-        """The solution to show, whose source is non-negative."""
+    def __call__(self, theta: Array) -> float:
+        log_prior = self.model.space.log_prior(theta)
+        if log_prior == -math.inf:
+            return log_prior
+        cost = self._likelihood.solve(self.model.system(theta), theta).cost
+        if not math.isfinite(cost):
+            raise SolveError("the likelihood is not finite")
+        return log_prior - cost
 
-
-def thaw(arrays: Mapping[str, Array], settings: SourceSettings, dtype: np.dtype) -> Likelihood:
-    """The likelihood of the job's solver."""
-    if settings.solver == "threshold":
-        return ThresholdLikelihood(arrays, settings)
-    return ReweightedLikelihood(arrays, settings, dtype)
-
-
-class ReweightedLikelihood:
-    """The minimised objective. A solve starts from the pilot's pixels, extrapolated to θ."""
-
-    def __init__(
-        self, arrays: Mapping[str, Array], settings: SourceSettings, dtype: np.dtype
-    ) -> None:
-        planes = [k.removesuffix(".precision") for k in arrays if k.endswith(".precision")]
-        self._solver = ReweightedSolver(
-            {k: Weights(arrays[f"{k}.precision"], arrays[f"{k}.preconditioner"]) for k in planes},
-            dtype,
-        )
-        self._theta, self._x, self._response = (arrays[k] for k in ("theta", "x", "response"))
-        self._tolerance = settings.tolerance
-
-    @staticmethod
-    def arrays(
-        solver: ReweightedSolver, theta: Array, x: Array, response: Array
-    ) -> dict[str, Array]:
-        """The frozen form of a solver, its solution at `theta`, and dx/dθ there."""
-        arrays = {"theta": theta, "x": x, "response": response}
-        for name, weights in solver.weights.items():
-            arrays[f"{name}.precision"] = weights.precision
-            arrays[f"{name}.preconditioner"] = weights.preconditioner
-        return arrays
-
-    def solve(self, problem: Problem, theta: Array) -> Solution:
-        """The minimum, to the job's tolerance."""
-        start = self._x + (theta - self._theta).astype(self._x.dtype) @ self._response
-        return self._solver.solve(problem, start, self._tolerance)
-
-    def picture(self, problem: Problem, theta: Array) -> Solution:
-        """The minimum under positivity."""
-        return non_negative(self._solver, problem, self.solve(problem, theta))
-
-
-class ThresholdLikelihood:
-    """The paper's: χ² after a fixed number of thresholding steps."""
-
-    def __init__(self, arrays: Mapping[str, Array], settings: SourceSettings) -> None:
-        from slit_hpc.inversion.threshold.iteration import ThresholdSolver
-
-        self._solver = ThresholdSolver(arrays, settings)
-
-    def solve(self, problem: Problem, theta: Array) -> Solution:
-        """The last iterate."""
-        return self._solver.solve(problem)
-
-    picture = solve
+    def reconstruct(self, theta: Array) -> Reconstruction:
+        """The source and the model image at θ."""
+        model = self.model.at(theta)
+        return assemble(model, self._likelihood.picture(model.system, theta))

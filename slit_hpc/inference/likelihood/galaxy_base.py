@@ -1,7 +1,7 @@
 """The smooth base under a pixelated lens galaxy.
 
-Where the source is imaged only once, two free-form planes can trade any amount of broad light.
-Concentric Gaussians carry the galaxy's bulk, so its plane holds only what departs from them.
+Where the source is imaged only once, two free-form images can trade any amount of broad light.
+Concentric Gaussians carry the galaxy's bulk, so its block holds only what departs from them.
 """
 
 from functools import lru_cache
@@ -18,12 +18,15 @@ _OUTLIER = 2.0  # in units of the noise: light this far above the galaxy is prob
 
 
 @lru_cache(maxsize=1)
-def galaxy_base(exposure: Exposure) -> Array:
-    """Images of Gaussians, with the centre and shape of the galaxy nearest the middle."""
-    widths = np.geomspace(0.5, 0.75 * min(exposure.shape), _GAUSSIANS)
+def base_images(exposure: Exposure, shape: tuple[float, ...]) -> Array:
+    """Images of concentric Gaussians of one shape."""
     pixels = np.indices(exposure.shape).reshape(2, -1)
-    basis = _gaussians(pixels, _fitted_shape(exposure, widths), widths)
+    basis = _gaussians(pixels, np.array(shape), _widths(exposure))
     return exposure.psf.forward(basis.reshape(-1, *exposure.shape))
+
+
+def _widths(exposure: Exposure) -> Array:
+    return np.geomspace(0.5, 0.75 * min(exposure.shape), _GAUSSIANS)
 
 
 def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
@@ -33,9 +36,15 @@ def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
     return np.exp(-np.minimum(squared / (2 * widths[:, None] ** 2), 60))
 
 
-def _fitted_shape(exposure: Exposure, widths: Array) -> Array:
+@lru_cache(maxsize=1)
+def base_shape(exposure: Exposure) -> tuple[float, ...]:
+    """The centre and the shape of the galaxy nearest the middle, with the arcs as outliers.
+
+    A pilot state of version 1 does not store them, so its chains need this very result.
+    """
     from scipy.optimize import least_squares, nnls
 
+    widths = _widths(exposure)
     pixels = np.argwhere(exposure.mask)[:: exposure.mask.sum() // _MOST_PIXELS + 1].T
     image, noise = (v[tuple(pixels)] for v in (exposure.image, exposure.noise))
     trust = np.ones(image.size)
@@ -51,7 +60,7 @@ def _fitted_shape(exposure: Exposure, widths: Array) -> Array:
     for _ in range(4):
         shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
         trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _OUTLIER) ** 2)
-    return shape.round(4)  # so that no machine's rounding errors reach the likelihood
+    return tuple(shape.round(4).tolist())  # hides each machine's rounding errors
 
 
 def _peak(exposure: Exposure) -> tuple[np.intp, ...]:

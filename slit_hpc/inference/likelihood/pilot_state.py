@@ -1,4 +1,4 @@
-"""What the pilot fit freezes, and its flat form for storage."""
+"""What the pilot fit freezes, and its flat form for storage. docs/formats.md lists the arrays."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,52 +7,123 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.source_grid.layout import Layout
-from slit_hpc.model.arrays import Array
+from slit_hpc.inversion.exposure import FIRST_EXPOSURE
+from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
 from slit_hpc.operators.mesh import Mesh
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
 class PilotState:
     """With θ, this fixes the log-posterior to the last bit."""
 
+    # Of the job that was fitted. Version 1 stored neither, so there they are empty.
+    names: tuple[str, ...]  # the free parameters
+    components: tuple[str, ...]  # such as "mass0 SIE"
     theta: Array  # the best fit
     covariance: Array  # of the Laplace approximation
-    layout: Layout
-    solver: Mapping[str, Array]  # the solver's own weights, noise levels and starting pixels
+    layouts: Mapping[str, Layout]  # by exposure
+    solver: Mapping[str, Array]  # the solver's own arrays; a block's are named "block.array"
+
+    @classmethod
+    def of(
+        cls, job: Job, theta: Array, covariance: Array, layout: Layout, solver: Mapping[str, Array]
+    ) -> "PilotState":
+        """The state of a job with one exposure."""
+        return cls(*_identity(job), theta, covariance, {FIRST_EXPOSURE: layout}, solver)
+
+    @property
+    def layout(self) -> Layout:
+        """That of the first exposure."""
+        return next(iter(self.layouts.values()))
+
+    def suits(self, job: Job) -> bool:
+        """Whether the job has the components and the free parameters that were fitted."""
+        if not self.components:
+            return self.theta.size == len(job.free())
+        return (self.names, self.components) == _identity(job)
 
     def to_arrays(self) -> dict[str, Array]:
         """Plain arrays by name."""
-        layout, grid = self.layout, self.layout.grid
-        return {
+        arrays = {
             "version": np.array(VERSION),
+            "names": np.array(self.names, str),
+            "components": np.array(self.components, str),
+            "exposures": np.array(list(self.layouts), str),
             "theta": self.theta,
             "covariance": self.covariance,
-            "reference": layout.theta,
-            "grid_shape": np.array(grid.shape),
-            "grid_matrix": grid.matrix,
-            "grid_centre": np.array(grid.centre),
-            "mesh_rows": layout.mesh.rows,
-            "mesh_columns": layout.mesh.columns,
-            "rays": layout.rays,
-            "frame_weight": layout.frame_weight,
-            **{f"solver.{name}": np.asarray(array) for name, array in self.solver.items()},
         }
+        for exposure, layout in self.layouts.items():
+            arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
+        return arrays | {f"solver.{k}": np.asarray(v) for k, v in self.solver.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "PilotState":
-        """The inverse of `to_arrays`."""
-        if (version := arrays.get("version")) != VERSION:
+        """The inverse of `to_arrays`, of this release or of an earlier one."""
+        if (version := arrays.get("version")) not in range(1, VERSION + 1):
             raise InputError(
-                f"the stored pilot fit has version {version}, and this release reads {VERSION}"
+                f"the stored pilot fit has version {version}, and this release reads 1 to {VERSION}"
             )
-        (rows, columns), (x, y) = arrays["grid_shape"].tolist(), arrays["grid_centre"].tolist()
-        grid = PixelGrid((rows, columns), arrays["grid_matrix"], (x, y))
-        mesh = Mesh(arrays["mesh_rows"], arrays["mesh_columns"])
-        layout = Layout(arrays["reference"], grid, mesh, arrays["rays"], arrays["frame_weight"])
-        solver = {
-            k.removeprefix("solver."): v for k, v in arrays.items() if k.startswith("solver.")
-        }
-        return cls(arrays["theta"], arrays["covariance"], layout, solver)
+        if version == 1:
+            arrays = _from_version_1(arrays)
+        return cls(
+            tuple(arrays["names"].tolist()),
+            tuple(arrays["components"].tolist()),
+            arrays["theta"],
+            arrays["covariance"],
+            {name: _layout(within(arrays, name)) for name in arrays["exposures"].tolist()},
+            within(arrays, "solver"),
+        )
+
+
+def _identity(job: Job) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return tuple(job.free()), tuple(f"{label} {c.profile}" for _, label, c in job.components())
+
+
+def _layout_arrays(layout: Layout) -> dict[str, Array]:
+    return {
+        "reference": layout.theta,
+        "grid_shape": np.array(layout.grid.shape),
+        "grid_matrix": layout.grid.matrix,
+        "grid_centre": np.array(layout.grid.centre),
+        "mesh_rows": layout.mesh.rows,
+        "mesh_columns": layout.mesh.columns,
+        "rays": layout.rays,
+        "frame_weight": layout.frame_weight,
+        **({"galaxy_shape": np.array(layout.galaxy_shape)} if layout.galaxy_shape else {}),
+    }
+
+
+def _layout(arrays: Mapping[str, Array]) -> Layout:
+    (rows, columns), (x, y) = arrays["grid_shape"].tolist(), arrays["grid_centre"].tolist()
+    return Layout(
+        arrays["reference"],
+        PixelGrid((rows, columns), arrays["grid_matrix"], (x, y)),
+        Mesh(arrays["mesh_rows"], arrays["mesh_columns"]),
+        arrays["rays"],
+        arrays["frame_weight"],
+        tuple(arrays["galaxy_shape"].tolist()) if "galaxy_shape" in arrays else None,
+    )
+
+
+def _from_version_1(old: Mapping[str, Array]) -> dict[str, Array]:
+    """It had one unnamed exposure, and one vector for the source and then the lens light."""
+    shared = ("theta", "covariance")
+    new = {
+        k if k in shared or k.startswith("solver.") else f"{FIRST_EXPOSURE}.{k}": v
+        for k, v in old.items()
+    }
+    new |= {"names": np.array([], str), "components": np.array([], str)}
+    new["exposures"] = np.array([FIRST_EXPOSURE])
+    new.pop("solver.lens_light.floor", None)  # always -inf
+    if "solver.x" in new:
+        x, response, first = new.pop("solver.x"), new.pop("solver.response"), 0
+        for block in ("solver.source", "solver.lens_light"):
+            if f"{block}.precision" in new:
+                part = slice(first, first + new[f"{block}.precision"][0].size)
+                new[f"{block}.start"], new[f"{block}.response"] = x[part], response[:, part]
+                first = part.stop
+    return new

@@ -10,6 +10,13 @@ from slit_hpc.model.arrays import Array
 R_HAT_LIMIT = 1.01
 LEAST_TAUS = 20  # in the kept part of a chain; a shorter one cannot measure its own τ
 _FEWEST_STEPS = 8
+_BURN_IN, _LONG_BURN_IN = 5, 2  # one part in so many
+_FIRST_CHECK, _CHECK_GAP = 20, 10  # steps
+_CHECK_OCTAVES = 4  # later gaps are 1/16 to 1/8 of the chain's length
+_LIVELY = 20  # accepted moves of the median walker, beside which one with none is stuck
+# A walker has sunk if its upper quartile of ln p is this far below the median of all: a margin,
+# plus so many times the gap between the 30th percentile and that median.
+_SUNK_MARGIN, _SUNK_GAPS = 8, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +58,9 @@ def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Diagnostics:
     """The burn-in is the first fifth of the steps, or the first half if drift lasts longer."""
     steps = len(samples)
     stranded = _stranded(samples[steps // 2 :], log_prob[steps // 2 :])
-    burn_in = steps // 5
+    burn_in = steps // _BURN_IN
     if _drifts(_kept(samples, burn_in, stranded), _kept(log_prob, burn_in, stranded)):
-        burn_in = steps // 2
+        burn_in = steps // _LONG_BURN_IN
     kept = _kept(samples, burn_in, stranded)
     series = [kept[:, :, i] for i in range(kept.shape[2])]
     tau = np.array([autocorrelation_time(values) for values in series])
@@ -64,11 +71,12 @@ def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Diagnostics:
 
 def is_check_step(step: int) -> bool:
     """Convergence is judged at fixed steps, so that a resumed run ends where a whole one does."""
-    return step >= 20 and step % max(10, 2 ** (step.bit_length() - 4)) == 0
+    gap = max(_CHECK_GAP, 2 ** (step.bit_length() - _CHECK_OCTAVES))
+    return step >= _FIRST_CHECK and step % gap == 0
 
 
 def autocorrelation_time(values: Array) -> float:
-    """τ of a (steps, walkers) series, by Geyer's initial monotone sequence.
+    """τ of a (steps, walkers) series, by the initial monotone sequence of Geyer (1992).
 
     Deviations are from the mean of all walkers, so walkers that stay apart lengthen τ. With each
     walker's own mean, as in emcee, a short chain would look better than it is.
@@ -112,7 +120,7 @@ def _stranded(samples: Array, log_prob: Array) -> tuple[int, ...]:
     if len(samples) < _FEWEST_STEPS:
         return ()
     moves = (np.diff(samples, axis=0) != 0).any(axis=2).sum(axis=0)
-    frozen = (moves == 0) & (np.median(moves) >= 20)
+    frozen = (moves == 0) & (np.median(moves) >= _LIVELY)
     low, middle = np.quantile(log_prob, [0.3, 0.5])
-    sunk = np.quantile(log_prob, 0.75, axis=0) < middle - 8 - 10 * (middle - low)
+    sunk = np.quantile(log_prob, 0.75, axis=0) < middle - _SUNK_MARGIN - _SUNK_GAPS * (middle - low)
     return tuple(np.flatnonzero(frozen | sunk).tolist())

@@ -16,6 +16,11 @@ INDEPENDENT, DIFFERENTIAL, STRETCH = range(3)  # as the chain file records them
 _FIRST_TUNING, _TUNING_GROWTH = 8, 1.4
 _MOST_FITTED = 20_000  # samples
 _STEP_SCALES = np.array([1.0] * 8 + [0.3, 0.1])  # short steps cross rough or curved surfaces
+_OPTIMAL_STEP, _JITTER = 2.38, 0.1  # for a Gaussian (Roberts & Rosenthal 2001), and its scatter
+_OUTLIER_MARGIN, _OUTLIER_WIDTHS = 10, 3  # in ln p below the median; a width is √parameters
+_RECENT = 200  # steps by which the moves are compared
+_LEAST_SHARE, _EVEN_SHARE, _MOST_SHARE = 0.15, 0.5, 0.8  # of independence moves
+_GOOD_JUMP = 0.2  # squared, in the posterior's variance: enough to favour a move with no rival
 
 
 class IndependenceMove(Move):
@@ -48,7 +53,7 @@ class DifferentialMove(Move):
             first = random.randint(others, size=count)
             second = (first + random.randint(1, others, size=count)) % others
             scale = _STEP_SCALES[random.randint(len(_STEP_SCALES), size=count)]
-            gamma = scale * 2.38 / math.sqrt(2 * n) * (1 + 0.1 * random.randn(count))
+            gamma = scale * _OPTIMAL_STEP / math.sqrt(2 * n) * (1 + _JITTER * random.randn(count))
             difference = state.coords[resting[first]] - state.coords[resting[second]]
             proposed = state.coords[moving] + gamma[:, None] * difference
             accepted[moving] = _metropolis(model, state, moving, proposed, 0.0)
@@ -79,7 +84,7 @@ class MixedMove(Move):
         self._laplace = laplace
         self._independent = IndependenceMove(Mixture.about(laplace))
         self._differential = DifferentialMove()
-        self._share = 0.5  # of independence moves
+        self._share = _EVEN_SHARE
         self._next_tuning = _FIRST_TUNING
 
     def learn(self, trace: Trace) -> None:
@@ -105,19 +110,19 @@ def _fit_density(laplace: Gaussian, trace: Trace, end: int) -> Mixture:
     _, walkers, n = trace.samples.shape
     rows = slice(end // 2, end, max(1, end // 2 * walkers // _MOST_FITTED))
     samples, log_prob = trace.samples[rows], trace.log_prob[rows]
-    typical = log_prob > np.median(log_prob) - 10 - 3 * math.sqrt(n)
+    typical = log_prob > np.median(log_prob) - _OUTLIER_MARGIN - _OUTLIER_WIDTHS * math.sqrt(n)
     even, odd = (samples[:, i::2][typical[:, i::2]] for i in range(2))
     return Mixture.fitted(laplace, even, odd)
 
 
 def _independent_share(trace: Trace, end: int) -> float:
     """Favour the move whose recent steps went further, in units of the posterior's width."""
-    start = max(1, end // 2, end - 200)
+    start = max(1, end // 2, end - _RECENT)
     samples = trace.samples[start - 1 : end]
     variance = np.maximum(samples.var(axis=(0, 1)), np.finfo(float).tiny)
     jumps = (np.diff(samples, axis=0) ** 2 / variance).mean(axis=(1, 2))
     independent = trace.move[start:end] == INDEPENDENT
     if not independent.any() or independent.all():
-        return 0.8 if independent.any() and jumps.mean() > 0.2 else 0.5
+        return _MOST_SHARE if independent.any() and jumps.mean() > _GOOD_JUMP else _EVEN_SHARE
     far, near = jumps[independent].mean(), jumps[~independent].mean()
-    return float(np.clip(far / max(far + near, 1e-300), 0.15, 0.8))
+    return float(np.clip(far / max(far + near, 1e-300), _LEAST_SHARE, _MOST_SHARE))

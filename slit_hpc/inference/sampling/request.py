@@ -1,7 +1,6 @@
 """What a user asks `sample` for, checked against the job and against the chains that exist."""
 
 import logging
-import math
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,8 +98,6 @@ class Request:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 raise InputError(f"{name} is {value!r}; allowed: a whole number >= {least}")
-        if self.r_pix is not None and not 1 <= self.r_pix < math.inf:
-            raise InputError(f"r_pix is {self.r_pix!r}; allowed: a number >= 1")
         if not self.job.free():
             raise InputError(
                 f"{self.job.origin.path or 'the job'} has no free parameter to sample; "

@@ -6,17 +6,18 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
 from slit_hpc.inference.sampling.progress import Progress
 from slit_hpc.inference.sampling.proposal import Gaussian
 from slit_hpc.inference.sampling.request import Request
 from slit_hpc.inference.sampling.resident import ResidentPosterior
-from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.inference.sampling.sampler import Target, empty_trace
+from slit_hpc.inference.sampling.stopping import until_done
 from slit_hpc.inference.sampling.walkers import default_walkers, warn_if_wasteful
 from slit_hpc.io.atomic import remove_partials
 from slit_hpc.io.chain_store.chain_file import chain_path, package_versions
@@ -25,12 +26,13 @@ from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
-from slit_hpc.parallel.launch import open_pool
+from slit_hpc.parallel.borrowed import BorrowedPool, borrow
+from slit_hpc.parallel.launch import one_thread, open_pool
 from slit_hpc.parallel.pool import Pool
 
 log = logging.getLogger(__name__)
 
-_LARGEST_DRIFT = 0.05  # nats by which another processor may change a log-posterior
+_LARGEST_DRIFT = 0.05  # by which another processor may change a log-posterior
 
 
 def sample_job(
@@ -42,28 +44,33 @@ def sample_job(
     walkers: int | None = None,
     seed: int | None = None,
     processes: int = 1,
+    pool: Any = None,
 ) -> list[Chain] | None:
-    """Sample or resume, on the pool that suits this process. MPI workers get None."""
-    with open_pool(processes) as pool:
-        if pool.is_worker():
-            return None
-        return sample_on(pool, Request(job, Path(out), r_pix, steps, walkers, seed))
+    """Sample or resume, on the user's pool or one that suits this process. MPI workers get None."""
+    request = Request(job, Path(out), r_pix, steps, walkers, seed)
+    if pool is None:
+        with open_pool(processes) as own:
+            return None if own.is_worker() else sample_on(own, request)
+    if processes != 1:
+        raise InputError(f"processes is {processes!r}, but a pool is given; choose one of the two")
+    with one_thread(), borrow(pool) as borrowed:
+        return sample_on(borrowed, request)
 
 
-def sample_on(pool: Pool, request: Request) -> list[Chain]:
+def sample_on(pool: Pool | BorrowedPool, request: Request) -> list[Chain]:
     """On the master, run each chain of the request in turn."""
     request.check()
     return [_sample_chain(pool, request, r_pix) for r_pix in request.resolutions()]
 
 
-def _sample_chain(pool: Pool, request: Request, r_pix: float) -> Chain:
+def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> Chain:
     path = chain_path(request.out, r_pix)
     with WriterLock(path) as lock, closing(Checkpoints(lock, request.interval)) as checkpoints:
         remove_partials(path)
         chain = request.stored_chain(r_pix)
         if chain is None:
             with pool.stop.interruptible():
-                chain = _new_chain(request, r_pix, pool.size)
+                chain = _new_chain(request, r_pix, pool)
             checkpoints.save(chain)
         elif request.is_met_by(chain):
             log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
@@ -78,12 +85,12 @@ def _sample_chain(pool: Pool, request: Request, r_pix: float) -> Chain:
         return _advance(chain, _target(pool, chain), request, checkpoints)
 
 
-def _new_chain(request: Request, r_pix: float, ranks: int) -> Chain:
-    job = request.job
+def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Chain:
+    job, ranks = request.job, pool.size
     log.info("r_pix %g: finding the best fit", r_pix)
     posterior = Posterior(job, r_pix)
     n = len(posterior.names)
-    walkers = request.walkers or job.sampler.walkers or default_walkers(n, ranks)
+    walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
     seed = job.sampler.seed if request.seed is None else request.seed
     log.info("r_pix %g: sampling %d parameters, %d walkers, %d rank(s)", r_pix, n, walkers, ranks)
     return Chain(
@@ -101,7 +108,7 @@ def _new_chain(request: Request, r_pix: float, ranks: int) -> Chain:
     )
 
 
-def _target(pool: Pool, chain: Chain) -> Target:
+def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
     log_posterior = pool.install(ResidentPosterior, chain.job, chain.r_pix, chain.pilot)
     evaluate = partial(pool.map, log_posterior)
     if chain.steps:
@@ -134,17 +141,12 @@ def _advance(chain: Chain, target: Target, request: Request, checkpoints: Checkp
     first, remark = chain.steps, ""
     progress = Progress(f"r_pix {chain.r_pix:g}", first, request.steps, chain.walkers)
     try:
-        for trace in extend(chain.trace, target, chain.moves):
-            chain = replace(chain, trace=trace)
-            done = chain.steps >= request.most_steps
-            if request.steps is None and is_check_step(chain.steps):
-                found = diagnose(chain.samples, chain.log_prob, chain.job.sampler.target_ess)
-                done, remark = done or found.converged, str(found)
+        for step in until_done(chain.trace, target, chain.job.sampler, request.steps):
+            chain = replace(chain, trace=step.trace, finished=step.last)
+            remark = str(step.diagnostics or remark)
             progress.show(chain.steps, remark)
-            if done:
-                chain = replace(chain, finished=True)
-                break
-            checkpoints.offer(chain)
+            if not step.last:
+                checkpoints.offer(chain)
     finally:
         progress.close()
         if chain.steps > first:

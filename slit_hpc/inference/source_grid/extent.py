@@ -1,4 +1,8 @@
-"""The smallest source grid that holds what the fitted pixels see."""
+"""The smallest source grid that holds what the fitted pixels see.
+
+Its pixels are r_pix times smaller than the image's (Galan et al. 2021, Eq. 3, which prints the
+ratio upside down).
+"""
 
 import numpy as np
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from slit_hpc.inference.source_grid.extent import demagnified, minimal_grid
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -16,7 +17,9 @@ from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
 
 _FAINT = 1.5  # signal-to-noise of the arcs up to which one ray a pixel is enough
-_BRIGHT = 5.0
+_BRIGHT = 5.0  # and up to which 2 x 2 are
+_LEAST_WEIGHT = 0.01  # of the brightest pixel's: fainter ones do not steer the frame
+_FEWEST_ARC_PIXELS = 12  # with fewer, the frame follows all the fitted pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Layout:
     mesh: Mesh  # on which the source is solved
     rays: Array  # along each side of each pixel
     frame_weight: Array  # of each pixel; all zero for a grid that stays fixed
+    galaxy_shape: tuple[float, ...] | None = None  # of the base under pixelated lens light
 
 
 def plan(
@@ -38,33 +42,27 @@ def plan(
     rays = np.where(signal > _BRIGHT, most_rays, np.where(signal > _FAINT, min(most_rays, 2), 1))
     if job.source.rays is not None:
         rays = np.full_like(rays, job.source.rays)
-    if job.lens_light and job.source.solver != "analytic":
+    beta = _landings(job, exposure, theta)
+    if job.lens_light and solver_of(job.source).pixelated_source:
         # The source's outskirts would fit the galaxy's core through these, and pin the lens to it.
-        rays[demagnified(exposure.grid, _landings(job, exposure, theta))] = 0
+        rays[demagnified(exposure.grid, beta)] = 0
     weight = np.square(signal) * exposure.mask
-    weight[weight < 0.01 * weight.max()] = 0
-    if np.count_nonzero(weight) < 12:  # no arcs to follow
+    weight[weight < _LEAST_WEIGHT * weight.max()] = 0
+    if np.count_nonzero(weight) < _FEWEST_ARC_PIXELS:
         weight = exposure.mask.astype(weight.dtype)
-    grid, sides = (
-        source_grid(job, exposure, theta, r_pix),
-        (rays * exposure.support).astype(np.uint8),
-    )
+    grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
+    sides = (rays * exposure.support).astype(np.uint8)
     return Layout(theta, grid, Mesh.regular(grid.shape), sides, weight)
 
 
 def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: int) -> Layout:
     """The paper's layout: the same rays in each pixel, and a grid that does not move."""
     sides = (exposure.support * (job.source.rays or rays)).astype(np.uint8)
-    grid = source_grid(job, exposure, theta, r_pix)
+    beta = _landings(job, exposure, theta)
+    grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
     return Layout(
         theta, grid, Mesh.regular(grid.shape), sides, np.zeros(exposure.shape, np.float32)
     )
-
-
-def source_grid(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> PixelGrid:
-    """The minimal source plane of the lens `theta`."""
-    beta = _landings(job, exposure, theta)
-    return minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
 
 
 def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]:

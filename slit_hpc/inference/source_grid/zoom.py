@@ -7,8 +7,6 @@ columns crowd together wherever the data still see the finest starlet scale.
 
 import numpy as np
 
-from slit_hpc.inversion.least_squares import SOURCE
-from slit_hpc.inversion.reweighting import Adapted
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.mesh import Mesh
 
@@ -18,9 +16,9 @@ _GROWTH = 0.6  # of the number of lines along an axis, at most
 _FADE = 0.25  # the zoom's change from one grid pixel to the next, at most
 
 
-def zoom(adapted: Adapted) -> Mesh:
-    """The mesh for a source that was solved on the regular grid."""
-    worth = adapted.curvature[SOURCE][0] / adapted.solver.weights[SOURCE].precision[0]
+def zoom(curvature: Array, precision: Array) -> Mesh:
+    """The mesh, from the data's and the prior's weight for each coefficient on the regular grid."""
+    worth = curvature[0] / precision[0]
     return Mesh.zoomed(_along(worth.max(axis=1)), _along(worth.max(axis=0)))
 
 

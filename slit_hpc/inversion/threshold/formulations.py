@@ -1,20 +1,22 @@
-"""One pixelated plane on its way down a proximal gradient descent, in either formulation."""
+"""A block's iterate in a proximal gradient descent, in either formulation.
+
+Galan et al. (2021) compare the two in their Sect. 4.1.
+"""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
-from slit_hpc.inversion.least_squares import LENS_LIGHT
-from slit_hpc.inversion.system import Problem
-from slit_hpc.inversion.threshold.proximal import advance, descend, shrink_details
+from slit_hpc.inversion.system import LinearSystem
+from slit_hpc.inversion.threshold.proximal import advance, gradient_step, shrink_details
 from slit_hpc.kernels.lanes import aligned, zeros
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
 from slit_hpc.operators.starlet import Starlet, smooth
 
-_BAND_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½
-_SPRING = 0.3  # of a pixel's curvature: within the margin of the step size
+_SCALE_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½
+_FLOOR_STIFFNESS = 0.3  # of a pixel's curvature: within the margin of the step size
 
 
 class Analysis:
@@ -48,9 +50,9 @@ class Analysis:
 
     def step(self, downhill: Array, limits: Array, factor: float, momentum: float) -> None:
         """Descend, and threshold each coefficient at `factor * limits`."""
-        planes = self._scratch
-        descend(self._ahead, self._steps, downhill, planes[0])
-        coarse, details = shrink_details(planes, limits, factor, self._hard)
+        scratch = self._scratch
+        gradient_step(self._ahead, self._steps, downhill, scratch[0])
+        coarse, details = shrink_details(scratch, limits, factor, self._hard)
         self._advance(coarse, limits[-1], factor, details, self._floor, momentum)
 
     def _advance(
@@ -65,13 +67,13 @@ class Analysis:
 class Synthesis(Analysis):
     """The unknowns are coefficients α of the image Φᵀ α, and a step is α <- shrink(α + M Φ d).
 
-    That is the exact proximal step. The floor has no such step, so a spring pulls up the pixels
-    that are below it, and the result is clipped.
+    That is the exact proximal step. The floor has no such step, so a quadratic penalty lifts the
+    pixels that are below it, and the result is clipped.
     """
 
     def __init__(self, curvature: Array, step: float, n_scales: int, hard: bool, floor: float):
         super().__init__(curvature, step, n_scales, hard, floor)
-        self._stiffness = _SPRING * curvature
+        self._stiffness = _FLOOR_STIFFNESS * curvature
 
     def image(self) -> Array:
         return np.maximum(self.starlet.adjoint(self._current), self._floor)
@@ -95,28 +97,28 @@ class Synthesis(Analysis):
         steps = []
         for j in range(self.starlet.n_scales):
             curvature = smooth(curvature, min(j, self.starlet.n_scales - 2))
-            steps.append((_BAND_GAIN if j else 1.0) / curvature)
+            steps.append((_SCALE_GAIN if j else 1.0) / curvature)
         return np.array(steps)
 
 
-def start_plane(
+def empty_iterate(
     name: str,
-    problem: Problem,
+    system: LinearSystem,
     settings: SourceSettings,
     state: Mapping[str, Array],
     step: float,
     n_scales: int,
 ) -> Analysis:
-    """An empty plane, whose steps are scaled by the curvature of χ² at each of its pixels.
+    """An empty block, whose steps are scaled by the curvature of χ² at each of its pixels.
 
     The source's curvature is Fᵀ of a fixed image, so it follows the caustics as the lens moves,
     and the operator norm behind `step` hardly depends on the lens.
     """
     hard = settings.norm == "l0"
-    if name == LENS_LIGHT:
-        curvature = np.asarray(problem.exposure.noise**-2.0, problem.exposure.dtype)
-        return Analysis(curvature, step, n_scales, hard, float(state["lens_light.floor"]))
-    curvature = problem.lensing.adjoint(state["source.weight"])
-    curvature += float(state["source.least_curvature"])
+    if system.blocks[name] is not system.source:
+        curvature = np.asarray(system.exposure.noise**-2.0, system.dtype)
+        return Analysis(curvature, step, n_scales, hard, -math.inf)
+    curvature = system.lensing.adjoint(state[f"{name}.weight"])
+    curvature += float(state[f"{name}.least_curvature"])
     formulation = Synthesis if settings.formulation == "synthesis" else Analysis
     return formulation(curvature, step, n_scales, hard, 0.0)

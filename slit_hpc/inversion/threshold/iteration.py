@@ -1,9 +1,9 @@
-"""The paper's solver: iterative thresholding of starlet coefficients, with χ² as the likelihood.
+"""Iterative thresholding of starlet coefficients, for Galan et al. (2021), Eq. 8.
 
-Each loop takes a fixed number of FISTA steps. In the first, the thresholds fall exponentially to
-their final multiple of the noise. Before each later one, they are lowered where the solution is
-significant. A pixelated lens light takes a step before each of the source's, under the same
-falling threshold: morphological component analysis.
+Each loop takes a fixed number of FISTA steps (Beck & Teboulle 2009). In the first, the thresholds
+fall exponentially to their final multiple of the noise. Before each later one, they are lowered
+where the solution is significant. A pixelated lens light takes a step before each of the source's,
+under the same falling threshold: morphological component analysis (Starck, Elad & Donoho 2005).
 """
 
 import math
@@ -13,62 +13,69 @@ import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inversion.conjugate_gradients import dot
-from slit_hpc.inversion.least_squares import LENS_LIGHT, SOURCE
-from slit_hpc.inversion.system import Problem, Solution
-from slit_hpc.inversion.threshold.formulations import Analysis, start_plane
-from slit_hpc.inversion.threshold.preparation import freeze
+from slit_hpc.inversion.solver import Likelihood
+from slit_hpc.inversion.system import LinearSystem, Solution
+from slit_hpc.inversion.threshold.formulations import Analysis, empty_iterate
 from slit_hpc.inversion.threshold.proximal import significance
 from slit_hpc.kernels.lanes import aligned, zeros
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
 from slit_hpc.operators.starlet import smooth
 
-DEFAULT_RAYS = 1  # as in the paper
 _HELD = 0.25  # of the first loop's steps are taken at the final threshold
 
 
-class ThresholdSolver:
-    """`state` comes from `prepare`."""
+class Thresholding(Likelihood):
+    """The cost is ½ χ² of the last iterate. `state` comes from `preparation.prepare`."""
 
-    prepare = staticmethod(freeze)
+    def __init__(
+        self, state: Mapping[str, Array], settings: SourceSettings, system: LinearSystem
+    ) -> None:
+        self._settings, self._state = settings, state
+        self._limits = {k: aligned(state[f"{k}.limits"], system.dtype) for k in system.blocks}
+        self._source, *lights = system.blocks
+        self._guesses = {name: state[f"{name}.guess"] for name in lights}
 
-    def __init__(self, state: Mapping[str, Array], settings: SourceSettings) -> None:
-        self._settings = settings
-        self._state = state
-        limits = {k: state[f"{k}.limits"] for k in (SOURCE, LENS_LIGHT) if f"{k}.limits" in state}
-        self._limits = {k: aligned(values, values.dtype) for k, values in limits.items()}
-
-    def solve(self, problem: Problem) -> Solution:
-        """The source, and the lens light if it is pixelated, for one lens."""
-        settings, state, dtype = self._settings, self._state, problem.exposure.dtype
-        first = {k: np.asarray(values, dtype) for k, values in self._limits.items()}
-        planes = {
-            k: start_plane(k, problem, settings, state, float(state[f"{k}.step"]), len(first[k]))
+    def solve(self, system: LinearSystem, theta: Array) -> Solution:
+        settings, state, first = self._settings, self._state, self._limits
+        iterates = {
+            k: empty_iterate(k, system, settings, state, float(state[f"{k}.step"]), len(first[k]))
             for k in first
         }
-        data = problem.white_data
-        worst = 2 * _chi2(data, math.inf) + data.size
-        if LENS_LIGHT in planes:
-            data = data - problem.whiten(state["lens_light.guess"])
+        worst = 2 * _chi2(system.data, math.inf) + system.data.size
+        data = system.data - system.forward(self._guesses) if self._guesses else system.data
         for loop in range(settings.reweightings + 1):
             limits = first
             if loop and settings.norm == "l1":  # a hard threshold has no bias to lift
-                limits = {k: reweighted(planes[k], first[k]) for k in planes}
+                limits = {k: reweighted(iterates[k], first[k]) for k in iterates}
             start = 1.0 if loop else float(state["first_factor"])
             for factor, momentum in schedule(start, settings.iterations):
-                residual = _iterate(problem, data, planes, limits, factor, momentum)
+                residual = self._step(system, data, iterates, limits, factor, momentum)
                 _chi2(residual, worst)  # positivity can hide a divergence from the last iterate
-        return self._solution(problem, planes, worst)
+        unknowns = {name: iterate.image() for name, iterate in iterates.items()}
+        unknowns |= {name: unknowns[name] + guess for name, guess in self._guesses.items()}
+        chi2 = _chi2(system.data - system.forward(unknowns), worst)
+        return Solution(unknowns, chi2 / 2, settings.iterations * (settings.reweightings + 1))
 
-    def _solution(self, problem: Problem, planes: Mapping[str, Analysis], worst: float) -> Solution:
-        source, lens_light = planes[SOURCE].image(), None
-        model = problem.predict(source)
-        if LENS_LIGHT in planes:
-            lens_light = planes[LENS_LIGHT].image() + self._state["lens_light.guess"]
-            model = model + lens_light
-        chi2 = _chi2(problem.white_data - problem.whiten(model), worst)
-        iterations = self._settings.iterations * (self._settings.reweightings + 1)
-        return Solution(source, lens_light, chi2 / 2, iterations)
+    def _step(
+        self,
+        system: LinearSystem,
+        data: Array,
+        iterates: Mapping[str, Analysis],
+        limits: Mapping[str, Array],
+        factor: float,
+        momentum: float,
+    ) -> Array:
+        """One step of each block. Returns the residual that the source's step started from."""
+        source = iterates[self._source]
+        residual = data - system.forward({self._source: source.ahead()})
+        for name in self._guesses:
+            light = iterates[name]
+            downhill = system.adjoint(residual - system.forward({name: light.image()}), name)
+            light.step(downhill, limits[name], factor, 0.0)
+            residual -= system.forward({name: light.image()})
+        source.step(system.adjoint(residual, self._source), limits[self._source], factor, momentum)
+        return residual
 
 
 def schedule(start: float, iterations: int) -> Iterator[tuple[float, float]]:
@@ -81,12 +88,12 @@ def schedule(start: float, iterations: int) -> Iterator[tuple[float, float]]:
         t = following
 
 
-def reweighted(plane: Analysis, limits: Array) -> Array:
+def reweighted(iterate: Analysis, limits: Array) -> Array:
     """λ W, with the sigmoid W = 1 / (1 + exp(|Φ x| / λ - 1)).
 
-    The paper's exponent is 10 (Φ x - λ), which would make the result depend on the image's units.
+    The exponent in the paper's Appendix C is 10 (Φ x - λ), which depends on the image's units.
     """
-    lowered, image = zeros(limits.shape, limits.dtype), plane.image()
+    lowered, image = zeros(limits.shape, limits.dtype), iterate.image()
     for j, (out, limit) in enumerate(zip(lowered, limits, strict=True)):
         coarser = smooth(image, j) if j < len(limits) - 1 else np.zeros_like(image)
         significance(image, coarser, limit, out)
@@ -98,28 +105,7 @@ def reweighted(plane: Analysis, limits: Array) -> Array:
 
 
 def _chi2(residual: Array, worst: float) -> float:
-    chi2 = dot(residual.ravel(), residual.ravel())
+    chi2 = dot(residual, residual)
     if not chi2 <= worst:
         raise SolveError("the threshold solver diverged: it fits worse than no source at all")
     return chi2
-
-
-def _iterate(
-    problem: Problem,
-    data: Array,
-    planes: Mapping[str, Analysis],
-    limits: Mapping[str, Array],
-    factor: float,
-    momentum: float,
-) -> Array:
-    """One step of each plane. Returns the residual that the source's step started from."""
-    source = planes[SOURCE]
-    residual = data - problem.whiten(problem.predict(source.ahead()))
-    if LENS_LIGHT in planes:
-        light = planes[LENS_LIGHT]
-        downhill = problem.whiten_adjoint(residual - problem.whiten(light.image()))
-        light.step(downhill, limits[LENS_LIGHT], factor, 0.0)
-        residual -= problem.whiten(light.image())
-    downhill = problem.back_project(problem.whiten_adjoint(residual))
-    source.step(downhill, limits[SOURCE], factor, momentum)
-    return residual

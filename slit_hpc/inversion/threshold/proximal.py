@@ -11,26 +11,26 @@ from slit_hpc.model.arrays import Array
 _SIGNIFICANT = 30.0  # thresholds: the weight of a coefficient beyond this is as good as 0
 
 
-def shrink_details(planes: Array, limits: Array, factor: float, hard: bool) -> tuple[Array, Array]:
-    """Threshold the starlet details of `planes[0]` at `factor * limits`, overwriting four planes.
+def shrink_details(scratch: Array, limits: Array, factor: float, hard: bool) -> tuple[Array, Array]:
+    """Threshold the starlet details of `scratch[0]` at `factor * limits`, overwriting all four.
 
     Returns the two that hold the coarse scale and the sum of the thresholded details.
     """
-    (_, rows, columns), last = planes.shape, len(limits) - 1
+    (_, rows, columns), last = scratch.shape, len(limits) - 1
     for j in range(last):
-        in_strips(_shrink_scale, rows, rows * columns, planes, j, limits, factor, hard)
-    return planes[last % 2], planes[2 + last % 2]
+        in_strips(_shrink_scale, rows, rows * columns, scratch, j, limits, factor, hard)
+    return scratch[last % 2], scratch[2 + last % 2]
 
 
 @kernel
 def _shrink_scale(
-    first: int, last: int, planes: Array, j: int, limits: Array, factor: float, hard: bool
+    first: int, last: int, scratch: Array, j: int, limits: Array, factor: float, hard: bool
 ) -> None:
     image, smoothed, before, total = (
-        planes[j % 2],
-        planes[1 - j % 2],
-        planes[2 + j % 2],
-        planes[3 - j % 2],
+        scratch[j % 2],
+        scratch[1 - j % 2],
+        scratch[2 + j % 2],
+        scratch[3 - j % 2],
     )
     step, width = 1 << j, image.shape[1]
     line = new_line(image, step)
@@ -56,7 +56,7 @@ def _shrunk(value: Any, limit: Any, hard: bool) -> Any:
 
 
 @kernel
-def descend(point: Array, steps: Array, downhill: Array, out: Array) -> None:
+def gradient_step(point: Array, steps: Array, downhill: Array, out: Array) -> None:
     """out = point + steps ⊙ downhill."""
     for i in range(0, out.size, LANES):
         n = out.size - i

@@ -71,7 +71,7 @@ def find_file(text: str, folder: Path) -> Path:
 
 
 @dataclass(frozen=True)
-class Plane:
+class OpenImage:
     """An open image whose pixels are read on demand, so that a mosaic need not fit in memory."""
 
     shape: tuple[int, int]
@@ -80,7 +80,7 @@ class Plane:
     axes: tuple[int, ...]
 
     @classmethod
-    def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "Plane":
+    def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "OpenImage":
         """Check that the axes are those of one picture."""
         shape = axes if len(axes) == 2 else tuple(n for n in axes if n != 1)
         if len(axes) > 2 and not shape:
@@ -101,7 +101,7 @@ class Plane:
 
 
 @contextmanager
-def open_image(name: FitsName, key: str) -> Iterator[Plane]:
+def open_image(name: FitsName, key: str) -> Iterator[OpenImage]:
     """The extension that is named, or else the one that is meant for this key of [data]."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of non-standard cards, which real files are full of
@@ -110,7 +110,7 @@ def open_image(name: FitsName, key: str) -> Iterator[Plane]:
                 hdu = _named(hdus, name.extension) if name.extension else _guessed(hdus, key)
                 header = hdus[0].header.copy()
                 header.extend(hdu.header, update=True)
-                yield Plane.of(hdu.section, tuple(hdu.shape), header)
+                yield OpenImage.of(hdu.section, tuple(hdu.shape), header)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # astropy raises a dozen kinds for a damaged file

@@ -7,7 +7,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.priors import UNLIMITED, check_tie, read_parameter
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.words import match, suggestion
-from slit_hpc.model.job import GROUPS, Component, Free, Job, Parameter, Tied
+from slit_hpc.model.job import GROUPS, Address, Component, Free, Job, Parameter, Tied
 from slit_hpc.profiles import registry
 
 
@@ -73,7 +73,7 @@ def check_shapes(job: Job) -> None:
         return start(p.target) if isinstance(p, Tied) else p.value if isinstance(p, Free) else p
 
     for name in parameters:
-        label, _, key = name.partition(".")
+        _, label, key = Address.of(name)
         if key == "e1" and f"{label}.e2" in parameters:
             size = math.hypot(start(name), start(f"{label}.e2"))
             if size >= 1:

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits.images import FitsName, Plane, Window, open_image
+from slit_hpc.io.fits.images import FitsName, OpenImage, Window, open_image
 from slit_hpc.io.fits.wcs import pixel_at
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model.arrays import Array
@@ -30,8 +30,8 @@ class DataFiles:
         self.notes: list[str] = []
         self.headers: dict[str, fits.Header] = {}
         self._folder = folder
-        with self._open("image") as plane:
-            self._full_shape, header = plane.shape, plane.header
+        with self._open("image") as opened:
+            self._full_shape, header = opened.shape, opened.header
         self.window = _window(table, self._full_shape, header)
         rows, columns = (part.stop - part.start for part in self.window)
         self.shape = rows, columns
@@ -40,15 +40,17 @@ class DataFiles:
 
     def whole(self, key: str) -> Array:
         """An array of any size, such as the PSF."""
-        with self._open(key) as plane:
-            return self._record(key, plane.read())
+        with self._open(key) as opened:
+            return self._record(key, opened.read())
 
     def aligned(self, key: str) -> Array:
         """An array on the image's pixels, from a file as large as the image or as its cut-out."""
-        with self._open(key) as plane:
-            if plane.shape not in (self._full_shape, self.shape):
-                raise InputError(f"has {_size(plane.shape)}, the image {_size(self._full_shape)}")
-            return self._record(key, plane.read(None if plane.shape == self.shape else self.window))
+        with self._open(key) as opened:
+            if opened.shape not in (self._full_shape, self.shape):
+                raise InputError(f"has {_size(opened.shape)}, the image {_size(self._full_shape)}")
+            return self._record(
+                key, opened.read(None if opened.shape == self.shape else self.window)
+            )
 
     @contextmanager
     def blame(self, key: str) -> Iterator[None]:
@@ -60,19 +62,19 @@ class DataFiles:
             self.table.refuse(key, str(error))
 
     @contextmanager
-    def _open(self, key: str) -> Iterator[Plane]:
+    def _open(self, key: str) -> Iterator[OpenImage]:
         value = self.table[key]
         with self.blame(key):
             if isinstance(value, str | os.PathLike):
                 name = FitsName.parse(str(value), self._folder)
                 self.resolved[key] = str(name)
-                with open_image(name, key) as plane:
-                    self.headers[key] = plane.header
-                    yield plane
+                with open_image(name, key) as opened:
+                    self.headers[key] = opened.header
+                    yield opened
             else:
                 array = as_array(value)
                 self.headers[key] = fits.Header()
-                yield Plane.of(array, array.shape, self.headers[key])
+                yield OpenImage.of(array, array.shape, self.headers[key])
 
     def _record(self, key: str, pixels: Array) -> Array:
         """Only the pixels count, so compressing a file or editing its header changes nothing."""

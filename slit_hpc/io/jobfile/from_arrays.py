@@ -32,7 +32,26 @@ def job_from_arrays(
 ) -> Job:
     """A job from arrays, with dictionaries for the tables of a job file.
 
-    Any other key of `[data]`, such as `weight_map` or `correlation`, is a keyword too.
+    Args:
+        image: Rows of pixels, in any unit of flux. NaN marks a pixel without data.
+        psf: On the image's pixels, unless `psf_supersampling` is given.
+        mass: A dictionary for each `[[mass]]` table.
+        pixel_scale: Arcseconds. Give this or `pixel_matrix`.
+        noise_map: 1σ of each pixel. Give this, `background_rms`, `variance_map` or `weight_map`.
+        background_rms: 1σ of the sky.
+        exposure_time: Adds the photon noise to `background_rms` or `weight_map`.
+        mask: Non-zero where fitted; by default everywhere.
+        lens_light: A dictionary for each such table.
+        source_light: The same.
+        point_source: The same.
+        source: The `[source]` table.
+        sampler: The `[sampler]` table.
+        redshifts: Of the lens and of the source.
+        plugins: Modules or .py files that register profiles.
+        **data: Any other key of `[data]`, such as `weight_map` or `correlation`.
+
+    Returns:
+        The job, after the checks that a job file gets.
     """
     data.update(image=image, psf=psf, pixel_scale=pixel_scale, mask=mask, noise_map=noise_map)
     data.update(background_rms=background_rms, exposure_time=exposure_time)

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from slit_hpc.io.jobfile.settings import read_redshifts, read_sampler, read_sour
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model import limits
 from slit_hpc.model.job import GROUPS, Job
-from slit_hpc.profiles.registry import load_plugins
+from slit_hpc.profiles.registry import load_plugins, lookup
 
 FORMAT_VERSION = 1
 _KEYS = ("format_version", "plugins", "data", *GROUPS, "source", "sampler", "redshifts", "truth")
@@ -25,7 +26,17 @@ log = logging.getLogger(__name__)
 
 
 def load_job(path: str | os.PathLike[str]) -> Job:
-    """Read a TOML job and its FITS files. Anything wrong with them raises `InputError`."""
+    """Read a job file and the FITS files that it names.
+
+    Args:
+        path: The TOML file. Names inside it are relative to its folder.
+
+    Returns:
+        The checked job, with its data cleaned and in memory.
+
+    Raises:
+        InputError: Anything is wrong with them. The message names the key and the value.
+    """
     file = Path(path).expanduser().absolute()
     try:
         text = toml_file.read_text(file)
@@ -100,5 +111,7 @@ def _check(job: Job) -> None:
         raise InputError(
             f"source.size = {job.source.size:g}: must be at least {4 * pixel:g} arcsec (4 pixels)"
         )
-    if sum(component.profile == "STARLETS" for component in job.lens_light) > 1:
-        raise InputError("only one [[lens_light]] can be STARLETS")
+    counts = Counter((group, component.profile) for group, _, component in job.components())
+    for (group, name), count in counts.items():
+        if count > 1 and not lookup(group, name).repeatable:
+            raise InputError(f"only one [[{group}]] can be {name}")

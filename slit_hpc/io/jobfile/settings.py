@@ -5,11 +5,12 @@ from dataclasses import fields
 from typing import Any
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solver import Solver
+from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.priors import read_parameter
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model.job import SamplerSettings, SourceSettings
 
-_SOLVERS = ("reweighted", "threshold", "analytic")
 _CHOICES = {
     "interpolation": ("bilinear", "nearest"),
     "norm": ("l1", "l0"),
@@ -27,34 +28,29 @@ _WHOLE = {
     "max_steps": (1, 10**8),
 }
 _NUMBERS = {"threshold": (0, 100), "finest_threshold": (0, 100), "tolerance": (1e-9, 10)}
-_OWN_KEYS = {
-    ("threshold",): (
-        *("norm", "formulation", "threshold", "finest_threshold", "iterations", "reweightings"),
-    ),
-    ("reweighted",): ("tolerance",),
-    ("reweighted", "threshold"): ("interpolation", "n_scales", "offset_x", "offset_y"),
-}
 
 
-def idle_keys(solver: str) -> dict[str, tuple[str, ...]]:
+def idle_keys(solver: Solver) -> dict[str, tuple[str, ...]]:
     """The keys of `[source]` that this solver ignores, each with the solvers that use it."""
-    return {k: users for users, keys in _OWN_KEYS.items() if solver not in users for k in keys}
+    keys = (key for other in SOLVERS.values() for key in other.keys if key not in solver.keys)
+    return {key: tuple(name for name in SOLVERS if key in SOLVERS[name].keys) for key in keys}
 
 
 def read_source(content: Any, has_source_light: bool) -> SourceSettings:
     """The source's settings. Keys that the chosen solver would ignore are refused."""
     table = Table("source", content, (f.name for f in fields(SourceSettings)))
-    solver = table.choice("solver", _SOLVERS, "analytic" if has_source_light else "reweighted")
-    if solver == "analytic" and not has_source_light:
+    default = least_squares_solver(pixelated_source=not has_source_light)
+    solver = SOLVERS[table.choice("solver", SOLVERS, default.name)]
+    if not solver.pixelated_source and not has_source_light:
         table.refuse("solver", "needs at least one [[source_light]]")
     for key, users in idle_keys(solver).items():
         table.only(
-            [key], False, f"to the {' or '.join(users)} solver, but source.solver is {solver}"
+            [key], False, f"to the {' or '.join(users)} solver, but source.solver is {solver.name}"
         )
     values = {k: _setting(table, k) for k in table.content if k != "solver"}
-    if solver == "analytic":  # r_pix only sets the picture, so further chains would be copies
+    if not solver.pixelated_source:  # r_pix only sets the picture, so more chains would be copies
         values.setdefault("r_pix", (3,))
-    return SourceSettings(solver=solver, **values)
+    return SourceSettings(solver=solver.name, **values)
 
 
 def read_sampler(content: Any) -> SamplerSettings:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.from_arrays import job_from_arrays
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.lenstronomy.model_lists import JOINTS, Entry, Kwargs, component_tables, parameter
 from slit_hpc.io.lenstronomy.names import NAMES
+from slit_hpc.io.words import match
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -46,9 +48,24 @@ def from_lenstronomy(
 ) -> Job:
     """A job with the same data, coordinates, models and priors.
 
-    `kwargs_params` is either `FittingSequence`'s, or a result such as `{"kwargs_lens": [...]}`,
-    whose values are then fixed. `solver = "threshold"` takes over SLITronomy's thresholds and
-    iterations. A setting that would change the lens is refused, and any other is logged.
+    Args:
+        kwargs_data: The image, its noise and its coordinates.
+        kwargs_psf: A PIXEL, GAUSSIAN or NONE PSF.
+        kwargs_model: The lists of profiles, and any redshifts.
+        kwargs_params: Either `FittingSequence`'s, or a result such as `{"kwargs_lens": [...]}`,
+            whose values are then fixed.
+        likelihood_mask: 1 where fitted; by default that of `kwargs_likelihood`, or every pixel.
+        kwargs_likelihood: Its mask and its Gaussian priors are read.
+        kwargs_constraints: Its joint parameters become ties.
+        kwargs_pixelbased: SLITronomy's settings.
+        solver: By default least squares. "threshold" also takes over SLITronomy's thresholds and
+            iterations.
+
+    Returns:
+        The checked job. Settings that were not carried over are logged.
+
+    Raises:
+        InputError: A setting has no counterpart here, and would change the lens.
     """
     likelihood, constraints = kwargs_likelihood or {}, kwargs_constraints or {}
     _check_understood(kwargs_data, kwargs_model, constraints)
@@ -60,10 +77,13 @@ def from_lenstronomy(
     groups: dict[str, Any] = component_tables(kwargs_model, kwargs_params, likelihood, constraints)
     starlets = [entry for entry in groups["source_light"] if entry["profile"] == "STARLETS"]
     groups["source_light"] = [entry for entry in groups["source_light"] if entry not in starlets]
-    solver = solver or ("analytic" if groups["source_light"] and not starlets else "reweighted")
+    solver = solver or least_squares_solver(bool(starlets) or not groups["source_light"]).name
+    chosen = SOLVERS.get(match(str(solver), SOLVERS) or "")  # the job's reader names a wrong one
     source: Entry = {"solver": solver}
-    if solver != "analytic":
-        source |= _source(kwargs_pixelbased or {}, solver) | _offsets(kwargs_params)
+    if chosen and chosen.pixelated_source:
+        source |= _source(kwargs_pixelbased or {}, "threshold" in chosen.keys) | _offsets(
+            kwargs_params
+        )
         source["n_scales"] = starlets[0]["n_scales"] if starlets else None
     data = _data(kwargs_data)
     scale = PixelGrid((1, 1), data["pixel_matrix"]).pixel_scale
@@ -141,13 +161,13 @@ def _psf(kwargs: Kwargs, pixel_scale: float) -> Entry:
     return {"psf": np.outer(profile, profile)}
 
 
-def _source(kwargs: Kwargs, solver: str) -> Entry:
+def _source(kwargs: Kwargs, thresholds: bool) -> Entry:
     source = {
         "r_pix": kwargs.get("supersampling_factor_source"),
         "interpolation": kwargs.get("source_interpolation"),
     }
-    _log_unused("kwargs_pixelbased", kwargs, _SOLVER if solver == "threshold" else _SOLVER[:3])
-    if solver != "threshold" or not kwargs:
+    _log_unused("kwargs_pixelbased", kwargs, _SOLVER if thresholds else _SOLVER[:3])
+    if not thresholds or not kwargs:
         return source
     threshold, norm = kwargs.get("min_threshold", 3), kwargs.get("sparsity_prior_norm", 1)
     return source | {  # the defaults are SLITronomy's

@@ -74,14 +74,14 @@ def pictures(job: Job, fit: Reconstruction) -> dict[str, tuple[Array, PixelGrid]
             "the image is not aligned with north, so COOLEST's copy of the data is interpolated: "
             "compare models with it, but fit the original"
         )
-    planes = {
+    images = {
         "image": data.image,
         "noise": data.noise,
         "mask": data.mask,
         "lens_light": fit.lens_light,
         "point_sources": fit.point_sources,
     }
-    found = {k: _upright(v, data.grid, sign) for k, v in planes.items() if v is not None}
+    found = {k: _upright(v, data.grid, sign) for k, v in images.items() if v is not None}
     (noise, grid), (inside, _) = found["noise"], _upright(np.ones(data.grid.shape), data.grid, sign)
     found["noise"] = np.where(inside > 0.5, noise / inside.clip(0.5), np.median(data.noise)), grid
     found["mask"] = ((found["mask"][0] > 0.5) & (inside > 0.99)).astype(np.uint8), grid

@@ -21,7 +21,16 @@ log = logging.getLogger(__name__)
 
 
 def export_results(results: Results, kind: str, folder: str | Path | None = None) -> list[Path]:
-    """Write "arviz", "getdist" or "coolest" files, by default into that folder of the run."""
+    """Write the posterior for another program.
+
+    Args:
+        results: From `sample_posterior` or `load_results`.
+        kind: "arviz", "getdist" or "coolest".
+        folder: A new or empty one, or an earlier export; by default `kind` within the run's.
+
+    Returns:
+        The paths of the files.
+    """
     if kind not in _WRITERS:
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(_WRITERS)}")
     if not results.converged:

@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.lenstronomy.names import NAMES
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.profiles.lens import image_positions
+from slit_hpc.profiles.lens import magnification
+from slit_hpc.profiles.points import point_images
+from slit_hpc.profiles.registry import lookup
 
 Kwargs = dict[str, Any]
 log = logging.getLogger(__name__)
@@ -25,11 +28,16 @@ def to_lenstronomy(
     theta: ArrayLike | Mapping[str, float] | None = None,
     reconstruction: Reconstruction | None = None,
 ) -> Kwargs:
-    """`kwargs_data`, `kwargs_psf`, `kwargs_model`, `kwargs_result` and `likelihood_mask`.
+    """A job as lenstronomy's keyword arguments.
 
-    `theta` is a row of a chain, or values by name; by default the job's own values. The
-    reconstruction at those values supplies the amplitudes, which are otherwise 1, and the
-    pixelated source, as an INTERPOL profile.
+    Args:
+        job: The data and the model.
+        theta: A row of a chain, or values by name; by default the job's own values.
+        reconstruction: The one at those values. It supplies the amplitudes, which are otherwise
+            1, and the pixelated source, as an INTERPOL profile.
+
+    Returns:
+        `kwargs_data`, `kwargs_psf`, `kwargs_model`, `kwargs_result` and `likelihood_mask`.
     """
     seen, values = job.observation, _values(job, theta)
     amplitudes = reconstruction.amplitudes if reconstruction else {}
@@ -37,13 +45,13 @@ def to_lenstronomy(
         group: [
             _convert(setting, amplitudes.get(setting.label), job, values)
             for setting in getattr(values, group)
-            if setting.profile != "STARLETS"
+            if lookup(group, setting.profile).function
         ]
         for group in NAMES
     }
     if len(groups["lens_light"]) < len(job.lens_light):
         log.warning("the pixelated lens light is left out: it is known only with the PSF applied")
-    if reconstruction and job.source.solver != "analytic":  # its picture holds every source
+    if reconstruction and solver_of(job.source).pixelated_source:  # its picture holds every source
         groups["source_light"] = [("INTERPOL", _stamp(reconstruction, seen.grid.pixel_scale**2))]
     model: Kwargs = {NAMES[g].profiles: [name for name, _ in parts] for g, parts in groups.items()}
     model["fixed_magnification_list"] = [n == "SOURCE_POSITION" for n, _ in groups["point_source"]]
@@ -82,16 +90,13 @@ def _convert(
 ) -> tuple[str, Kwargs]:
     label, name, grid = setting.label, setting.profile, job.observation.grid
     kwargs: Kwargs = dict(setting.values)
-    if label.startswith("mass"):
+    if Address.of(label).group == "mass":
         return "EPL" if name == "PEMD" else name, kwargs  # its PEMD needs a Fortran library
     if name == "LENSED_POSITION":
         kwargs["point_amp"] = 1.0 if amplitudes is None else float(amplitudes[0])
         return name, {key: np.array([value]) for key, value in kwargs.items()}
     if name == "SOURCE_POSITION":  # its images' fluxes are free here, and tied together there
-        extent = grid.pixel_scale * max(grid.shape) / 2
-        x, y = kwargs["ra_source"], kwargs["dec_source"]
-        images = image_positions(values.mass, x, y, extent, centre=grid.centre)
-        gain = np.abs(images.magnification).sum()
+        gain = np.abs(magnification(values.mass, *point_images(setting, values.mass, grid))).sum()
         flux = float(amplitudes.sum() / gain) if amplitudes is not None and gain else 1.0
         return name, {**kwargs, "source_amp": flux}
     count = kwargs.pop("n_gaussians", 1)

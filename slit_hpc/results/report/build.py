@@ -9,6 +9,7 @@ from astropy.io import fits
 from matplotlib.figure import Figure
 
 from slit_hpc.io.fits.wcs import grid_header
+from slit_hpc.model.job import Address
 from slit_hpc.results.folder import FORMAT_VERSION, check_folder, write_folder
 from slit_hpc.results.report.corner import draw_corner
 from slit_hpc.results.report.page import page
@@ -24,7 +25,7 @@ _MOST_IN_A_FIGURE = 10  # parameters
 
 
 def write_report(results: Results, folder: str | Path | None = None) -> Path:
-    """Write the page, figures and tables, by default into the run's `report`; return the page."""
+    """Write the page, the figures and the tables, and return the page's path."""
     folder = Path(folder or results.folder / "report")
     check_folder(folder)
     made = {
@@ -58,7 +59,7 @@ def _in_groups(names: list[str]) -> list[list[str]]:
     """Few enough parameters to read in one figure, with those of the mass kept apart."""
     if len(names) <= _MOST_IN_A_FIGURE:
         return [names]
-    mass = [name for name in names if name.startswith("mass")]
+    mass = [name for name in names if Address.of(name).group == "mass"]
     groups = []
     for family in filter(None, (mass, names[len(mass) :])):
         count = -(-len(family) // _MOST_IN_A_FIGURE)

@@ -1,22 +1,22 @@
 """One fit to one mock. The fit gets the mock's job alone; the truth only enters the record."""
 
 import time
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
 from slit_hpc.errors import SlitError, SolveError
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
+from slit_hpc.inference.sampling.diagnostics import diagnose
 from slit_hpc.inference.sampling.proposal import Gaussian
-from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.inference.sampling.sampler import Target, empty_trace
+from slit_hpc.inference.sampling.stopping import until_done
 from slit_hpc.inference.sampling.walkers import default_walkers
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.parameters import ModelValues, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.profiles.lens import image_positions
+from slit_hpc.profiles.points import point_images
 from slit_hpc.simulation.mock import Mock, Truth
 from slit_hpc.workflows.calibration.record import Estimates, Record
 
@@ -57,8 +57,8 @@ def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> 
 def fitted_truth(posterior: Posterior, pictures: Reconstruction) -> Truth:
     """A best fit, in the form of a mock's truth."""
     values, grid = posterior.space.values(posterior.start), posterior.job.observation.grid
-    images = [
-        _point_images(p, values, grid, pictures.amplitudes.get(p.label, np.empty(0)))
+    images = [  # a row of x, y and flux for each
+        np.column_stack([*point_images(p, values.mass, grid), pictures.amplitudes.get(p.label, [])])
         for p in values.point_source
     ]
     return Truth(
@@ -69,16 +69,6 @@ def fitted_truth(posterior: Posterior, pictures: Reconstruction) -> Truth:
         pictures.point_sources,
         np.concatenate(images) if images else None,
     )
-
-
-def _point_images(point: Setting, values: ModelValues, grid: PixelGrid, fluxes: Array) -> Array:
-    """A row of x, y and flux for each image. Fluxes come in the order of `image_positions`."""
-    if point.profile == "LENSED_POSITION":
-        return np.array([[point.values["ra_image"], point.values["dec_image"], *fluxes]])
-    source = point.values["ra_source"], point.values["dec_source"]
-    extent = grid.pixel_scale * max(grid.shape)
-    x, y, _ = image_positions(values.mass, *source, extent, centre=grid.centre, cells=200)
-    return np.array(list(zip(x, y, fluxes, strict=False))).reshape(-1, 3)
 
 
 def _estimates(names: list[str], values: Array, sd: Array) -> Estimates:
@@ -108,9 +98,6 @@ def _sample(posterior: Posterior, index: int) -> tuple[Array, bool]:
     laplace = Gaussian.of(posterior.start, posterior.covariance)
     target = Target(lambda rows: list(map(posterior, rows)), laplace, space.lower, space.upper)
     start = empty_trace(settings.walkers or default_walkers(n, 1), n, settings.seed, index)
-    for steps, trace in enumerate(extend(start, target, settings.moves), start=1):
-        if steps >= settings.max_steps or is_check_step(steps):
-            found = diagnose(trace.samples, trace.log_prob, settings.target_ess)
-            if steps >= settings.max_steps or found.converged:
-                break
+    ((trace, _, _),) = deque(until_done(start, target, settings), maxlen=1)
+    found = diagnose(trace.samples, trace.log_prob, settings.target_ess)
     return found.kept(trace.samples).reshape(-1, n), found.converged

@@ -9,7 +9,7 @@ import numpy as np
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job, Origin
+from slit_hpc.model.job import GRID_GROUP, Address, Job, Origin
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.simulation import starts
@@ -56,7 +56,7 @@ class MatchedMocks:
         image = truth.image + seen.noise * unit_noise(seen.grid.shape, seen.correlation, rng)
         job = replace(self.job, observation=replace(seen, image=image), truth={}, origin=Origin())
         # Where the source grid lies is no property of the lens, so its offsets have no truth.
-        known = {k: v for k, v in truth.parameters.items() if not k.startswith("source.")}
+        known = {k: v for k, v in truth.parameters.items() if Address.of(k).group != GRID_GROUP}
         truth = replace(truth, parameters=known)
         return Mock(job.with_values(self._start(rng)), truth, {"source": Path(kind).name})
 

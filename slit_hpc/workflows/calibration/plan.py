@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solvers import SOLVERS, solver_of
 from slit_hpc.model.job import Job, SourceSettings
 from slit_hpc.model.limits import check_source_grid
 from slit_hpc.profiles.registry import load_plugins
@@ -58,6 +59,9 @@ class Plan:
 
     def check(self) -> None:
         """Refuse what can be refused before any fit."""
+        allowed = [name for name, solver in SOLVERS.items() if solver.pixelated_source]
+        if self.solver not in (None, *allowed):
+            raise InputError(f"--solver is {self.solver!r}; choose from {', '.join(allowed)}")
         for path in self.recipe.galaxies:
             read_galaxy(path)
         if self.chains > self.mocks:
@@ -75,7 +79,7 @@ class Plan:
             check_source_grid(example, max(self.source.r_pix))
 
     def _methods(self, mock: int) -> tuple[str, ...]:
-        if self.source.solver == "threshold":  # its likelihood is too rough to have a curvature
+        if not solver_of(self.source).has_curvature:
             return ("chain",)
         return ("laplace", "chain") if mock < self.chains else ("laplace",)
 

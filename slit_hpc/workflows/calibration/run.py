@@ -1,10 +1,13 @@
 """Running a calibration over a pool, or resuming it."""
 
 import logging
+from functools import partial
 from typing import Any
 
 from slit_hpc.io.lock import WriterLock
+from slit_hpc.parallel.farm import farm
 from slit_hpc.parallel.pool import Pool
+from slit_hpc.parallel.tasks import Resident
 from slit_hpc.workflows.calibration.folder import Folder
 from slit_hpc.workflows.calibration.matched_mocks import MatchedMocks
 from slit_hpc.workflows.calibration.plan import Plan, Task, Trials
@@ -22,26 +25,18 @@ def calibrate_on(pool: Pool, plan: Plan, folder: Folder) -> dict[str, Any]:
 
     with WriterLock(folder.setup):
         folder.claim(plan)
-        tasks = plan.tasks()
-        done = {task: record for task in tasks if (record := folder.load(task))}
-        log.info(
-            "%d of %d fits to do, on %d rank(s)", len(tasks) - len(done), len(tasks), pool.size
-        )
-        if waiting := [task for task in tasks if task not in done]:
-            trials = pool.install(Trials, plan, _matched(pool, plan))
-            for position, record in pool.as_completed(trials, waiting):
-                task = waiting[position]
-                folder.save(task, record)
-                done[task] = record
-                log.info("%d/%d %s", len(done), len(tasks), _outcome(task, record))
-        records = [done[task] for task in tasks]
+        records = farm(pool, plan.tasks(), folder, partial(_trials, pool, plan), _outcome)
         summary = summarise(records)
         folder.save_summary(summary)
         save_plot(records, folder.plot)
     return summary
 
 
-def _matched(pool: Pool, plan: Plan) -> MatchedMocks | None:
+def _trials(pool: Pool, plan: Plan) -> Resident:
+    return pool.install(Trials, plan, _matched_mocks(pool, plan))
+
+
+def _matched_mocks(pool: Pool, plan: Plan) -> MatchedMocks | None:
     if plan.job is None:
         return None
     log.info("fitting the job's own data, for the mocks to imitate")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slit_hpc.model.job import Address
 from slit_hpc.workflows.calibration.record import Record
 
 COMBINED = "combined"
@@ -146,7 +147,7 @@ def flux_errors(records: Sequence[Record]) -> dict[str, dict[str, float]]:
     for record in records:
         for name, (recovered, true) in record.fluxes.items():
             if true:
-                errors[name.rstrip("0123456789")].append(recovered / true - 1)
+                errors[Address.of(name).group].append(recovered / true - 1)
     return {
         name: {
             "n": len(values),
@@ -159,14 +160,14 @@ def flux_errors(records: Sequence[Record]) -> dict[str, dict[str, float]]:
 
 
 def _of_mass(found: Iterable[Miss]) -> list[Miss]:
-    return [miss for miss in found if miss.name.startswith("mass")]
+    return [miss for miss in found if Address.of(miss.name).group == "mass"]
 
 
 def _by_name(found: Sequence[Miss]) -> dict[str, list[Miss]]:
     """Components keep their order, though a parameter may first appear in a later mock."""
     groups = _grouped(found, lambda miss: miss.name)
-    labels = list(dict.fromkeys(name.partition(".")[0] for name in groups))
-    return dict(sorted(groups.items(), key=lambda item: labels.index(item[0].partition(".")[0])))
+    labels = list(dict.fromkeys(Address.of(name).label for name in groups))
+    return dict(sorted(groups.items(), key=lambda item: labels.index(Address.of(item[0]).label)))
 
 
 def _grouped(items: Iterable, key: Callable) -> dict:

@@ -9,9 +9,11 @@ import numpy as np
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inference.fitting.pilot import without_fit
 from slit_hpc.inference.posterior import Posterior, reconstruct
+from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.reweighted import Analytic
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GROUPS, Job, SourceSettings, Tied
+from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings, Tied
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
@@ -58,9 +60,9 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
     owner, arcs = nearest(peaks, *beta), starlets.lensed_source[exposure.window] / exposure.noise
     regions = [_region(arcs, exposure.mask & (owner == i)) for i in range(len(peaks))]
 
-    job = replace(with_pairs(job, peaks), source=SourceSettings((r_pix,), "analytic"))
+    job = replace(with_pairs(job, peaks), source=SourceSettings((r_pix,), Analytic.name))
     job = with_orders(job, [min(n, settings.max_order) for n in orders(job)])
-    layout = without_fit(job, Exposure(job.observation), r_pix).layout
+    layout = without_fit(job, Exposure.of(job), r_pix).layout
     rays = Rays.regular(exposure.grid, layout.rays)
     while True:
         job = AnalyticFit(job, exposure, rays).improved(("source_light",), enough=1.0)
@@ -85,7 +87,7 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
 
 
 def next_order(order: int, chi2_nu: float, settings: Settings) -> int:
-    """One more order for each 0.1 of χ² above the target, and at least one."""
+    """One more order for each 0.1 of χ² above the target (Galan et al. 2021, Appendix B)."""
     if chi2_nu <= settings.target:
         return order
     return min(order + max(1, math.floor(10 * (chi2_nu - settings.target))), settings.max_order)
@@ -98,11 +100,11 @@ def _fit_starlets(job: Job, r_pix: float) -> tuple[Job, Reconstruction]:
     orphans = {
         name: values[name]
         for name, p in job.parameters()
-        if isinstance(p, Tied) and p.target.startswith("source")
+        if isinstance(p, Tied) and _of_source(p.target)
     }
     source = SourceSettings(size=job.source.size)
     job = replace(job.with_parameters(orphans), source_light=(), source=source)
-    job = replace(job, truth={k: v for k, v in job.truth.items() if not k.startswith("source")})
+    job = replace(job, truth={k: v for k, v in job.truth.items() if not _of_source(k)})
     if not job.free():
         return job, reconstruct(job, r_pix)
     posterior = Posterior(job, r_pix)
@@ -110,10 +112,16 @@ def _fit_starlets(job: Job, r_pix: float) -> tuple[Job, Reconstruction]:
     return job.with_values(best), posterior.reconstruct()
 
 
+def _of_source(name: str) -> bool:
+    return Address.of(name).group in ("source_light", GRID_GROUP)
+
+
 def _exposure(job: Job, starlets: Reconstruction) -> tuple[Exposure, tuple[str, ...]]:
     """The data, and the groups of the last fit. A pixelated lens light stays as it was fitted."""
     seen = job.observation
-    if starlets.lens_light is None or all(c.profile != "STARLETS" for c in job.lens_light):
+    if starlets.lens_light is None or all(
+        c.profile not in LENS_LIGHT_BLOCKS for c in job.lens_light
+    ):
         return Exposure(seen, np.float64), GROUPS
     seen = replace(seen, image=seen.image - starlets.lens_light)
     return Exposure(seen, np.float64), tuple(group for group in GROUPS if group != "lens_light")

@@ -41,8 +41,8 @@ def find_peaks(
     for row, column in zip(rows[order], columns[order], strict=True):
         x, y = source.grid.to_sky(column, row)
         # The filter answers a Gaussian of its own width with half of that Gaussian's height.
-        blob = np.exp(-((beta[0] - x) ** 2 + (beta[1] - y) ** 2) / (2 * width**2))
-        seen = exposure.whitening.forward(exposure.psf.forward(2 * response[row, column] * blob))
+        gaussian = np.exp(-((beta[0] - x) ** 2 + (beta[1] - y) ** 2) / (2 * width**2))
+        seen = exposure.forward(2 * response[row, column] * gaussian)
         if np.linalg.norm(seen) > _SIGNIFICANT:
             found.append((float(x), float(y), response[row, column]))
     if not found:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
 from slit_hpc.model.job import Free, Job, Tied
@@ -50,7 +51,7 @@ def _doubts(job: Job) -> list[str]:
     found = []
     if not job.free():
         found.append("no parameter is free, so there is nothing to sample")
-    if 1 in job.source.r_pix and job.source.solver != "analytic":
+    if 1 in job.source.r_pix and solver_of(job.source).pixelated_source:
         found.append(
             "r_pix 1 is too coarse for a magnified source and biases the lens; use 2 or more"
         )

@@ -16,7 +16,7 @@ from slit_hpc.io.jobfile.preparation.sky import observed_sky
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
-from slit_hpc.workflows.starter.first_look import Scene
+from slit_hpc.workflows.starter.first_look import FirstLook
 
 Entries = dict[str, Any]
 
@@ -76,23 +76,23 @@ def _observe(data: Entries) -> Observation:
         ) from None
 
 
-def first_job(data: Entries, scene: Scene) -> tuple[Job, dict[str, str]]:
-    """An isothermal lens with shear, and the light that the scene calls for; and comments."""
-    theta_E, (x, y) = scene.theta_E, scene.centre
-    digits = 2 - math.floor(math.log10(scene.view.grid.pixel_scale))
+def first_job(data: Entries, look: FirstLook) -> tuple[Job, dict[str, str]]:
+    """An isothermal lens with shear, and the light that the look calls for; and comments."""
+    theta_E, (x, y) = look.theta_E, look.centre
+    digits = 2 - math.floor(math.log10(look.view.grid.pixel_scale))
 
     def free(value: float, reach: float) -> Entries:
         ends = {"value": value, "min": value - reach, "max": value + reach}
         return {k: round(v, max(digits - 1, 3)) + 0.0 for k, v in ends.items()}
 
-    slack = (0.15 if scene.galaxy else 0.4) * theta_E
+    slack = (0.15 if look.galaxy else 0.4) * theta_E
     lens = {"theta_E": free(theta_E, 0.3 * theta_E), "e1": free(0, 0.5), "e2": free(0, 0.5)}
     lens |= {"center_x": free(x, slack), "center_y": free(y, slack)}
     circle = {"shape": "circle", "center": [round(x, digits), round(y, digits)]}
-    regions = [{**circle, "radius": _rounded(scene.mask_radius)}]
-    if scene.core_radius:
-        regions.append({**circle, "radius": _rounded(scene.core_radius), "exclude": True})
-    light, comments = _lens_light(scene, digits)
+    regions = [{**circle, "radius": _rounded(look.mask_radius)}]
+    if look.core_radius:
+        regions.append({**circle, "radius": _rounded(look.core_radius), "exclude": True})
+    light, comments = _lens_light(look, digits)
     document = {
         "data": {**data, "region": regions},
         "mass": [
@@ -104,10 +104,10 @@ def first_job(data: Entries, scene: Scene) -> tuple[Job, dict[str, str]]:
     return build_job(document, Path.cwd()), {**COMMENTS, **comments}
 
 
-def _lens_light(scene: Scene, digits: int) -> tuple[list[Entries], dict[str, str]]:
-    view, galaxy = scene.view, scene.galaxy
+def _lens_light(look: FirstLook, digits: int) -> tuple[list[Entries], dict[str, str]]:
+    view, galaxy = look.view, look.galaxy
     if galaxy is None:
-        if abs(scene.sky) < 0.5 * np.median(view.noise):
+        if abs(look.sky) < 0.5 * np.median(view.noise):
             return [], {}
         return [{"profile": "UNIFORM"}], {"lens_light0": "The sky, which is not zero."}
     fitted = (*galaxy.ellipticity, *galaxy.centre)
@@ -117,7 +117,7 @@ def _lens_light(scene: Scene, digits: int) -> tuple[list[Entries], dict[str, str
     gaussians = {
         "profile": "MULTI_GAUSSIAN_ELLIPSE",
         "sigma_min": _rounded(view.grid.pixel_scale / 3),
-        "sigma_max": _rounded(scene.mask_radius),
+        "sigma_max": _rounded(look.mask_radius),
         **shape,
     }
     return [gaussians, {"profile": "UNIFORM"}], {

@@ -22,7 +22,7 @@ Point = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class FirstLook:
     """The first guesses, and the part of the image that they come from."""
 
     view: Observation
@@ -39,12 +39,12 @@ class Scene:
         return min(1.4 * core_radius(self.view), 0.25 * self.theta_E) if self.galaxy else 0.0
 
 
-def read_scene(
+def first_look(
     observation: Observation,
     centre: Point | None = None,
     theta_E: float | None = None,
     lens_light: bool | None = None,
-) -> Scene:
+) -> FirstLook:
     """Guess whatever is not given."""
     pixel, side = observation.grid.pixel_scale, max(observation.grid.shape)
     if theta_E and not pixel <= theta_E <= pixel * side:
@@ -65,7 +65,7 @@ def read_scene(
             f"found no arcs on opposite sides of ({centre[0]:.2f}, {centre[1]:.2f}) arcsec. "
             "Give the lens's position with --center X Y, or its Einstein radius with --theta-e"
         )
-    return Scene(
+    return FirstLook(
         view, centre, galaxy, sky, arcs, theta_E, _extent(view.grid, found, centre, theta_E)
     )
 

@@ -1,0 +1,31 @@
+"""When a chain ends. `sample` and `calibrate` both stop by this rule."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from slit_hpc.inference.sampling.diagnostics import Diagnostics, diagnose, is_check_step
+from slit_hpc.inference.sampling.sampler import Target, extend
+from slit_hpc.model.chain import Trace
+from slit_hpc.model.job import SamplerSettings
+
+
+class Step(NamedTuple):
+    """A chain after one more step."""
+
+    trace: Trace
+    diagnostics: Diagnostics | None  # at the steps where convergence is judged
+    last: bool
+
+
+def until_done(
+    trace: Trace, target: Target, settings: SamplerSettings, steps: int | None = None
+) -> Iterator[Step]:
+    """Extend a chain to `steps` in all, or else until it converges or reaches `max_steps`."""
+    for longer in extend(trace, target, settings.moves):
+        count, found = len(longer.samples), None
+        if steps is None and is_check_step(count):
+            found = diagnose(longer.samples, longer.log_prob, settings.target_ess)
+        last = count >= (steps or settings.max_steps) or bool(found and found.converged)
+        yield Step(longer, found, last)
+        if last:
+            return

@@ -1,0 +1,74 @@
+"""The default solver, whose likelihood is the minimum of χ² and the pilot's frozen penalties."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.positivity import non_negative
+from slit_hpc.inversion.solver import Likelihood, Pilot, Solver
+from slit_hpc.inversion.system import LinearSystem, Solution
+from slit_hpc.model.arrays import Array, within
+from slit_hpc.model.job import SourceSettings
+
+GRID_KEYS = ("interpolation", "n_scales", "offset_x", "offset_y")  # of any pixelated source
+
+
+class Reweighted(Solver):
+    """It freezes each block's penalty, its solution at the pilot, and that solution's response."""
+
+    name = "reweighted"
+    keys: tuple[str, ...] = ("tolerance", *GRID_KEYS)
+
+    def freeze(self, pilot: Pilot, settings: SourceSettings) -> dict[str, Array]:
+        assert pilot.fit is not None
+        solver, x, response = pilot.fit
+        arrays = {"theta": pilot.theta}
+        for name, penalty in solver.penalties.items():
+            part = solver.slices[name]
+            own = {**penalty.arrays(), "start": x[part], "response": response[:, part]}
+            arrays |= {f"{name}.{key}": array for key, array in own.items()}
+        return arrays
+
+    def likelihood(
+        self, arrays: Mapping[str, Array], settings: SourceSettings, system: LinearSystem
+    ) -> Likelihood:
+        return _Minimum(self.penalties(arrays, system), arrays, settings.tolerance)
+
+    def penalties(self, arrays: Mapping[str, Array], system: LinearSystem) -> LeastSquares:
+        blocks, dtype = system.blocks.items(), system.dtype
+        return LeastSquares(
+            {k: b.prior.restore(within(arrays, k), dtype) for k, b in blocks}, dtype
+        )
+
+
+class Analytic(Reweighted):
+    """The same with no source pixels, so the source is the job's `[[source_light]]` alone."""
+
+    name = "analytic"
+    keys = ()
+    pixelated_source = False
+
+
+class _Minimum(Likelihood):
+    """A solve starts from the pilot's solution, extrapolated to θ."""
+
+    def __init__(self, solver: LeastSquares, arrays: Mapping[str, Array], tolerance: float) -> None:
+        self._solver, self._theta, self._tolerance = solver, arrays["theta"], tolerance
+        self._x, self._response = (
+            _side_by_side([arrays[f"{name}.{key}"] for name in solver.penalties], empty)
+            for key, empty in (("start", (0,)), ("response", (self._theta.size, 0)))
+        )
+
+    def solve(self, system: LinearSystem, theta: Array) -> Solution:
+        start = self._x + (theta - self._theta).astype(self._x.dtype) @ self._response
+        return self._solver.solve(system, start, self._tolerance)
+
+    def picture(self, system: LinearSystem, theta: Array) -> Solution:
+        return non_negative(self._solver, system, self.solve(system, theta))
+
+
+def _side_by_side(parts: list[Array], empty: tuple[int, ...]) -> Array:
+    if len(parts) == 1:  # which spares a copy
+        return np.ascontiguousarray(parts[0])
+    return np.concatenate([np.empty(empty, np.float32), *parts], axis=-1)

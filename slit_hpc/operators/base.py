@@ -1,0 +1,15 @@
+"""What all linear operators share."""
+
+from typing import Protocol
+
+from slit_hpc.model.arrays import Array
+
+
+class Operator(Protocol):
+    """A linear map A and its exact transpose: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩, which the tests check."""
+
+    def forward(self, x: Array, /) -> Array:
+        """A x."""
+
+    def adjoint(self, y: Array, /) -> Array:
+        """Aᵀ y."""

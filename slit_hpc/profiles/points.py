@@ -1,0 +1,36 @@
+"""Point sources (Galan et al. 2021, Eq. 9). Each profile gives the x and y of its images."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.parameters import Setting
+from slit_hpc.profiles.lens import Deflector, image_positions
+from slit_hpc.profiles.registry import lookup, profile
+
+_REACH = 0.6  # of the grid's side, from its middle: an image just outside still sheds light on it
+
+
+def point_images(point: Setting, mass: Sequence[Deflector], grid: PixelGrid) -> tuple[Array, Array]:
+    """The positions of a point source's images, in the order of their amplitudes."""
+    return lookup("point_source", point.profile).function(mass, grid, **point.values)
+
+
+@profile("LENSED_POSITION", groups=("point_source",))
+def lensed_position(
+    mass: Sequence[Deflector], grid: PixelGrid, ra_image: float, dec_image: float
+) -> tuple[Array, Array]:
+    """One image, wherever the job puts it."""
+    return np.array([ra_image]), np.array([dec_image])
+
+
+@profile("SOURCE_POSITION", groups=("point_source",))
+def source_position(
+    mass: Sequence[Deflector], grid: PixelGrid, ra_source: float, dec_source: float
+) -> tuple[Array, Array]:
+    """Every image that the lens makes of a point, brightest first."""
+    extent = _REACH * grid.pixel_scale * max(grid.shape)
+    x, y, _ = image_positions(mass, ra_source, dec_source, extent, centre=grid.centre)
+    return x, y
