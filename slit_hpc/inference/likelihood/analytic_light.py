@@ -1,9 +1,11 @@
 """The analytic components' images: the columns whose amplitudes are solved with the source."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from slit_hpc.inference.likelihood.galaxy_base import base_images, base_shape
+from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ModelValues, Setting
@@ -20,10 +22,18 @@ class AnalyticLight:
     """Draws lens light, analytic sources and point sources, near the model `reference`."""
 
     def __init__(
-        self, exposure: Exposure, reference: ModelValues, fixed: Mapping[str, Array] | None = None
+        self,
+        exposure: Exposure,
+        reference: ModelValues,
+        base: bool = True,
+        galaxy_shape: tuple[float, ...] | None = None,
     ) -> None:
-        """`fixed` holds further stacks of images, by label, that no θ changes."""
-        self._exposure, self._fixed = exposure, fixed or {}
+        """`base` puts a smooth galaxy under pixelated lens light, of a shape that it may fit."""
+        self._exposure, self.galaxy_shape, self._bases = exposure, galaxy_shape, {}
+        for label, profile, _ in reference.lens_light:
+            if base and profile in LENS_LIGHT_BLOCKS and LENS_LIGHT_BLOCKS[profile].on_galaxy_base:
+                self.galaxy_shape = galaxy_shape or base_shape(exposure)
+                self._bases[label] = base_images(exposure, self.galaxy_shape)
         self._lens_light: tuple[Sequence[Setting], dict[str, Array]] = ((), {})
         if reference.lens_light:
             self._lens_rays = _cusp_rays(exposure, reference.lens_light)
@@ -38,7 +48,7 @@ class AnalyticLight:
             self._lens_light = values.lens_light, drawn
         return {
             **self._lens_light[1],
-            **self._fixed,
+            **self._bases,
             **self._extended("source_light", values.source_light, rays, beta),
             **{point.label: self._points(point, values) for point in values.point_source},
         }

@@ -7,7 +7,6 @@ import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.analytic_light import AnalyticLight
-from slit_hpc.inference.likelihood.galaxy_base import base_images, base_shape
 from slit_hpc.inference.source_grid.frame import MovingFrame
 from slit_hpc.inference.source_grid.layout import Layout
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS, Block, LensedSource
@@ -50,14 +49,8 @@ class ForwardModel:
             for s in reference.lens_light
             if s.profile in LENS_LIGHT_BLOCKS
         }
-        bases = {}
-        for label, block in self._block_types.items():
-            if block.on_galaxy_base and solver.galaxy_base:
-                shape = layout.galaxy_shape or base_shape(exposure)
-                layout = replace(layout, galaxy_shape=shape)
-                bases[label] = base_images(exposure, shape)
-        self.layout = layout
-        self._light = AnalyticLight(exposure, reference, bases)
+        self._light = AnalyticLight(exposure, reference, solver.galaxy_base, layout.galaxy_shape)
+        self.layout = replace(layout, galaxy_shape=self._light.galaxy_shape)
         self._has_source = solver.pixelated_source
         self._frame_moves = self._has_source and layout.frame_weight.any()
 
