@@ -71,6 +71,8 @@ def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]
 
 def landing_points(layout: Layout, exposure: Exposure, mass: Sequence[Setting]) -> list[Array]:
     """The column and the row of the mesh at which each pixel's centre lands."""
-    column, row = layout.grid.to_pixel(*trace(mass, *exposure.grid.coordinates()))
-    lines = layout.mesh.columns, layout.mesh.rows
-    return [np.interp(v, np.arange(n.size), n) for v, n in zip((column, row), lines, strict=True)]
+    x, y = trace(mass, *exposure.grid.coordinates())
+    located = zip(
+        layout.mesh.locate(layout.grid, x.ravel(), y.ravel()), layout.mesh.shape[::-1], strict=True
+    )
+    return [np.clip(v, 0, n - 1).reshape(exposure.shape) for v, n in located]
