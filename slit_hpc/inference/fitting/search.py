@@ -54,7 +54,7 @@ def search(job: Job, exposure: Exposure) -> Array:
     if light.any():
         theta = _improve(job, _noisier(job, coarse, theta, _PEAKS[1]), theta, light)
     stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
-    sersic, sersic_score = _from_sersic(job, stages[-1], theta)
+    sersic, sersic_score = _from_sersic(job, stages[-1], theta, _SCALINGS[1::3])
     rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
     rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, sersic)]
     scores = [_score(job, stages[-1], rival) for rival in rivals]
@@ -62,7 +62,14 @@ def search(job: Job, exposure: Exposure) -> Array:
         rivals.append(_improve(job, stages[-1], start))
         scores.append(_score(job, stages[-1], rivals[-1]))
     if sersic_score - space.log_prior(sersic) < min(scores):
-        return sersic  # the source is too simple, or too small, for large pixels to improve on it
+        # The source is too simple, or too small, for large pixels to improve on it. They may
+        # still have found a better valley.
+        leader = rivals[np.argmin(scores)]
+        if _differ(space, leader, sersic):
+            other, score = _from_sersic(job, stages[-1], leader, [1.0])
+            if score - space.log_prior(other) < sersic_score - space.log_prior(sersic):
+                return other
+        return sersic
     rivals = _finalists(space, rivals, scores)
     while (factor := factor // _SHRINK) > 1 or len(rivals) > 1:
         finer = Exposure(binned(exposure.observation, max(factor, 1)))
@@ -87,12 +94,16 @@ def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
 
 def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) -> list[Array]:
     """The best lens, and those of another shape that large pixels cannot rule out."""
-    shape, kept = space.select(["mass"], _SHAPE), [rivals[np.argmin(scores)]]
+    kept = [rivals[np.argmin(scores)]]
     for i in np.argsort(scores):
-        distances = (np.abs(rivals[i] - other)[shape].max(initial=0) for other in kept)
-        if scores[i] < min(scores) + _DECISIVE and min(distances) > _DISTINCT:
+        if scores[i] < min(scores) + _DECISIVE and all(_differ(space, rivals[i], k) for k in kept):
             kept.append(rivals[i])
     return kept
+
+
+def _differ(space: ParameterSpace, a: Array, b: Array) -> bool:
+    """Whether two lenses have distinct shapes."""
+    return bool(np.abs(a - b)[space.select(["mass"], _SHAPE)].max(initial=0) > _DISTINCT)
 
 
 def _bin_factor(observation: Observation, space: ParameterSpace) -> int:
@@ -127,9 +138,11 @@ def _scaled(job: Job, theta: Array, scalings: ArrayLike) -> Array:
     return np.unique(np.clip(theta * factors, space.lower, space.upper), axis=0)
 
 
-def _from_sersic(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, float]:
+def _from_sersic(
+    job: Job, exposure: Exposure, theta: Array, scalings: ArrayLike
+) -> tuple[Array, float]:
     arcs = exposure.image - foreground(job, exposure, theta).lens_light
-    return fit_sersic(job, exposure, _scaled(job, theta, _SCALINGS[1::3]), arcs)
+    return fit_sersic(job, exposure, _scaled(job, theta, scalings), arcs)
 
 
 def _anneal(job: Job, stages: list[Exposure], theta: Array) -> Array:
