@@ -95,7 +95,7 @@ def autolens(cases: Cases) -> Table:
             return Table([], f"Not measured: PyAutoLens did not run: {reason}")
     peer = json.loads(done.stdout.splitlines()[-1])
     ours = float(np.mean([timed(posterior, theta).cpu for theta in points]))
-    row = {"slit_hpc (ms)": 1e3 * ours, "PyAutoLens (ms)": 1e3 * peer["seconds"]}
+    row = {"PyAutoLens (ms)": 1e3 * peer["seconds"]}
     row |= {"Ratio": peer["seconds"] / ours, "Its χ²_ν": peer["chi2_nu"]}
     return Table([row], f"PyAutoLens {peer['version']}, on {peer['pixels']:,} pixels.")
 
