@@ -161,7 +161,9 @@ def main():
         whole, ours = measured(kind, [(o, name, getattr(o, name)) for o, name, _ in swaps])
         other_whole, theirs = measured(kind, swaps)
         row = {"Piece": piece, "Against": replacement, "Ours (s)": ours, "Theirs (s)": theirs}
-        rows.append(row | {"Run (s)": whole, "Run with theirs (s)": other_whole})
+        # The rest of each run is the same work, and so a clock that follows the machine's speed.
+        slower = (1 - ours / whole) / (1 - theirs / other_whole)
+        rows.append(row | {"Run (s)": whole, "The run with theirs": f"{slower - 1:+.0%}"})
         print(rows[-1], file=sys.stderr, flush=True)
     print(Table(rows).markdown())
 

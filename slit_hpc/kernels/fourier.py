@@ -5,6 +5,7 @@ See Van Loan (1992), Computational Frameworks for the Fast Fourier Transform.
 A sequence is a run of cells. A cell is a vector of real parts, then one of imaginary parts.
 """
 
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,14 @@ Complex = tuple[Any, Any]
 _SIN3 = float(np.sin(2 * np.pi / 3))
 _COS5, _COS5B = (float(np.cos(2 * np.pi * k / 5)) for k in (1, 2))
 _SIN5, _SIN5B = (float(np.sin(2 * np.pi * k / 5)) for k in (1, 2))
+
+
+def fast_length(least: int) -> int:
+    """The first length from `least` that has no prime factor above 5.
+
+    scipy.fft has the same function, but loading it would add 7% to each rank's memory.
+    """
+    return next(n for n in count(least) if 30**64 % n == 0)
 
 
 def roots_of_unity(length: int, dtype: DTypeLike) -> Array:

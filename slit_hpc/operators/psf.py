@@ -5,8 +5,8 @@
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.fft import next_fast_len
 
+from slit_hpc.kernels.fourier import fast_length
 from slit_hpc.kernels.fourier_filter import FourierFilter
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.base import Operator
@@ -21,10 +21,7 @@ class Convolution(Operator):
         # Offsets beyond the image's size connect no two pixels.
         reach = [min(k // 2, n - 1) for k, n in zip(psf.shape, shape, strict=True)]
         (cy, cx), (ry, rx) = (k // 2 for k in psf.shape), reach
-        # A real transform's lengths have no prime factor above 5, as the filter needs.
-        self.fft_shape = tuple(
-            next_fast_len(n + r, real=True) for n, r in zip(shape, reach, strict=True)
-        )
+        self.fft_shape = tuple(fast_length(n + r) for n, r in zip(shape, reach, strict=True))
         padded = np.zeros(self.fft_shape, dtype)
         padded[: 2 * ry + 1, : 2 * rx + 1] = psf[cy - ry : cy + ry + 1, cx - rx : cx + rx + 1]
         self._filter = FourierFilter(np.roll(padded, (-ry, -rx), (0, 1)), shape)

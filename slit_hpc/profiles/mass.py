@@ -6,8 +6,8 @@ import numpy as np
 
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles import power_law
 from slit_hpc.profiles.ellipse import ellipse
+from slit_hpc.profiles.power_law import deflection
 from slit_hpc.profiles.registry import ELLIPTICITY, POSITIVE, profile
 
 Deflection = tuple[Array, Array]
@@ -28,7 +28,7 @@ def epl(
     center_y: float = 0.0,
 ) -> Deflection:
     """The elliptical power law, whose density falls as r^-gamma."""
-    return power_law.deflection(x, y, theta_E, gamma - 1, ellipse(e1, e2, center_x, center_y))
+    return deflection(x, y, theta_E, gamma - 1, ellipse(e1, e2, center_x, center_y))
 
 
 @profile("SIE", limits={"theta_E": POSITIVE, **ELLIPTICITY})

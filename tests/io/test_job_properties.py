@@ -7,12 +7,12 @@ import tomllib
 
 import numpy as np
 import pytest
-from test_job_writer import EVERYTHING, MORE
 
 from slit_hpc import InputError, load_job
 from slit_hpc.io.job_writer import write_job
 from slit_hpc.io.jobfile import data_table, toml_file
 from slit_hpc.model.parameters import ParameterSpace
+from tests.io.test_job_writer import EVERYTHING, MORE
 from tests.job_files import IMAGE, MASS, Folder, assert_same
 
 TRIALS = int(os.environ.get("SLIT_HPC_TRIALS", 250))

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy.fft import next_fast_len
 
-from slit_hpc.kernels.fourier import CELL, roots_of_unity, transform
+from slit_hpc.kernels.fourier import CELL, fast_length, roots_of_unity, transform
 from slit_hpc.kernels.fourier_filter import FourierFilter
 from slit_hpc.kernels.lanes import NARROW, aligned_zeros
 from slit_hpc.kernels.threads import use_threads
@@ -53,3 +54,7 @@ def test_an_image_of_another_shape_is_refused():
 def test_scratch_starts_a_cache_line():
     arrays = [aligned_zeros(n, np.ones(1, np.float32)) for n in range(1, 20)]
     assert [(a.size, a.ctypes.data % 64) for a in arrays] == [(n, 0) for n in range(1, 20)]
+
+
+def test_fast_lengths_are_scipys():
+    assert all(fast_length(n) == next_fast_len(n, real=True) for n in range(1, 2200, 7))
