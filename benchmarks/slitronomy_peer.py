@@ -67,7 +67,7 @@ def _starlets(n_pixels: int) -> dict[str, float]:
 
 
 def _linear_fit(job: Job, r_pix: int, lens_light: bool) -> Any:
-    from lenstronomy.Data.exposure_data import ImageData
+    from lenstronomy.Data.imaging_data import ImageData
     from lenstronomy.Data.psf import PSF
     from lenstronomy.ImSim.image_linear_solve import ImageLinearFit
     from lenstronomy.LensModel.lens_model import LensModel

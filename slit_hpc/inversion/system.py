@@ -92,13 +92,19 @@ class LinearSystem:
 
     def image(self, exposure: Exposure, unknowns: Unknowns) -> Array:
         """The light that the given blocks add to one exposure."""
-        blocks = (self.blocks[name] for name in unknowns)
-        parts = [b.forward(exposure, unknowns[b.name]) for b in blocks if b.shows_in(exposure)]
-        return sum(parts[1:], parts[0]) if parts else np.zeros(exposure.shape, self.dtype)
+        total = None
+        for name, x in unknowns.items():
+            if (block := self.blocks[name]).shows_in(exposure):
+                part = block.forward(exposure, x)
+                total = part if total is None else total + part
+        return np.zeros(exposure.shape, self.dtype) if total is None else total
 
     def forward(self, unknowns: Unknowns) -> Array:
         """A x, where the blocks that are not given are zero."""
-        return _joined([r.whiten(self.image(r.exposure, unknowns)) for r in self.rows])
+        if len(self.rows) == 1:  # the usual case, in the solvers' innermost loop
+            rows = self.rows[0]
+            return rows.whiten(self.image(rows.exposure, unknowns))
+        return np.concatenate([r.whiten(self.image(r.exposure, unknowns)) for r in self.rows])
 
     def add_adjoint(self, white: Array, totals: Unknowns) -> None:
         """Add Aᵀ r to the blocks that are given, for an r that is already projected."""

@@ -85,7 +85,7 @@ def data():
 
 
 def test_coordinates_and_noise_are_lenstronomys(data):
-    from lenstronomy.Data.exposure_data import ImageData
+    from lenstronomy.Data.imaging_data import ImageData
 
     shifted = {**data, "ra_shift": 0.1, "image_data": data["image_data"][:, :40] - 0.01}
     theirs, ours = ImageData(**shifted), from_lenstronomy(shifted, PSF, MODEL, RESULT).observation
