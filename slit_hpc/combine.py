@@ -15,6 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.results.combination import combine_run, write_posterior
+    from slit_hpc.results.grade import headline
     from slit_hpc.results.run_tables import chains_table, combination_data, parameters_table
 
     result = combine_run(args.folder)
@@ -24,7 +25,9 @@ def run(args: argparse.Namespace) -> Output:
         log.warning("%s", finding)
     data = {**combination_data(result), "file": path}
     verdict = "Converged" if result.converged else "NOT converged"
-    closing = f"{verdict}. Wrote {len(result.samples)} samples to {path}."
+    closing = (
+        f"{headline(result.warnings)} {verdict}. Wrote {len(result.samples)} samples to {path}."
+    )
     text = "\n\n".join([chains_table(data["chains"]), parameters_table(result), closing])
     return Output(text, data)
 

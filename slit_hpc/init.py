@@ -1,11 +1,15 @@
-"""Write a commented starter job from an image and a PSF, with a preview picture beside it."""
+"""Write a commented starter job from an image and a PSF, with its mask and a preview picture."""
 
 import argparse
+import logging
 import shlex
 from pathlib import Path
 
 from slit_hpc.arguments import number, whole_number
 from slit_hpc.cli import Output, run_command
+from slit_hpc.errors import InputError
+
+log = logging.getLogger("slit_hpc.init")
 
 _DATA_KEYS = (
     *("image", "psf", "pixel_scale", "psf_supersampling"),
@@ -19,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("image", help="a FITS image with the lens near its middle, or FILE.fits[EXTENSION]")
     add("psf", help="a FITS picture of the PSF")
     add("--out", type=Path, default=Path("job.toml"), help="the job to write (default: job.toml)")
-    add("--force", action="store_true", help="replace an existing job and preview")
+    add("--force", action="store_true", help="replace an existing job, mask and preview")
     add("--pixel-scale", type=positive, metavar="ARCSEC", help="default: from the image's WCS")
     add("--psf-supersampling", type=whole_number(1), metavar="N", help="PSF pixels per pixel")
     add("--noise-map", metavar="FITS", help="1 sigma of each pixel (default: measured)")
@@ -41,52 +45,68 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("X", "Y"),
         help="the lens's position, in arcseconds from the middle",
     )
-    add("--theta-e", type=positive, metavar="ARCSEC", help="the Einstein radius (default: guessed)")
+    add(
+        "--theta-e", type=positive, metavar="ARCSEC", help="the Einstein radius (default: searched)"
+    )
     add(
         "--lens-light",
         action=argparse.BooleanOptionalAction,
         help="whether the image holds the lens galaxy (default: detected)",
     )
+    add("--free-slope", action="store_true", help="fit a power law in place of an isothermal lens")
+    add("--z-lens", type=positive, metavar="Z", help="with --z-source, for masses and kpc")
+    add("--z-source", type=positive, metavar="Z", help="the source's redshift")
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.errors import InputError
-    from slit_hpc.io.job_writer import write_job
+    from threadpoolctl import threadpool_limits
+
     from slit_hpc.io.output_file import check_new
-    from slit_hpc.results.orientation import x_is_east
-    from slit_hpc.workflows.starter.first_job import first_job, measure_noise
-    from slit_hpc.workflows.starter.first_look import first_look
-    from slit_hpc.workflows.starter.preview import draw_preview
+    from slit_hpc.results.grade import search_findings
+    from slit_hpc.workflows.starter.files import StarterFiles, write_starter
 
     path = args.out if args.out.suffix and not args.out.is_dir() else args.out / "job.toml"
     if path.suffix.lower() != ".toml":
         raise InputError(f"--out {path}: must be a .toml file or a folder")
-    picture = path.with_name(f"{path.stem}_preview.png")
+    files = StarterFiles.beside(path)
     if not args.force:
-        check_new(path)
+        check_new(files.job, files.mask)
     data = {key: getattr(args, key) for key in _DATA_KEYS if getattr(args, key) is not None}
     if args.cutout:
         data["cutout"] = {"center": args.cutout[:2], "size": args.cutout[2]}
-    data, measured, observation = measure_noise(data)
-    look = first_look(
-        observation, args.center and tuple(args.center), args.theta_e, args.lens_light
-    )
-    job, comments = first_job(data, look)
-    write_job(job, path, comments={**comments, **measured}, overwrite=args.force)
-    draw_preview(look, picture, x_is_east(job))
+    hints = args.center and tuple(args.center), args.theta_e, args.lens_light
+    with threadpool_limits(1):  # the matrices are small, and the result must not depend on threads
+        job, look = write_starter(files, data, *hints, args.free_slope, _redshifts(args))
+    warnings = [str(finding) for finding in search_findings(look.record)]
+    for warning in warnings:
+        log.warning("%s", warning)
+    noise_keys = "background_rms", "exposure_time", "noise_scale", "correlation"
     facts = {
         "job": path,
-        "preview": picture,
-        "pixel_scale": observation.grid.pixel_scale,
-        **{key: data.get(key) for key in ("background_rms", "exposure_time", "correlation")},
-        "lens_light": look.galaxy is not None,
+        "preview": files.preview,
+        "mask": files.mask,
+        "pixel_scale": job.observation.grid.pixel_scale,
+        **{key: job.origin.data.get(key) for key in noise_keys},
+        "lens_light": bool(look.galaxies),
         "center": look.centre,
-        "theta_E": look.theta_E,
+        "theta_E": float(look.lens[0]),
         "mask_radius": look.mask_radius,
+        "cosmic_rays": look.masked[0],
+        "neighbours": look.masked[1] + max(len(look.galaxies) - 1, 0),
     }
     lines = [f"{key:<16}{_shown(value)}" for key, value in facts.items() if value is not None]
-    advice = f"Look at the preview, then run: slit-hpc check {shlex.quote(str(path))}"
-    return Output("\n".join([*lines, "", advice]), facts)
+    advice = f"Look at the preview, then run: slit-hpc optimize {shlex.quote(str(path))}"
+    return Output("\n".join([*lines, "", advice]), {**facts, "warnings": warnings})
+
+
+def _redshifts(args: argparse.Namespace) -> dict[str, float] | None:
+    if (args.z_lens is None) != (args.z_source is None):
+        raise InputError("--z-lens and --z-source go together; give both, or neither")
+    if args.z_lens and args.z_source <= args.z_lens:
+        raise InputError(
+            f"--z-source is {args.z_source:g}; it must be above --z-lens, {args.z_lens:g}"
+        )
+    return args.z_lens and {"lens": args.z_lens, "source": args.z_source}
 
 
 def _shown(value: object) -> str:

@@ -1,11 +1,15 @@
-"""Find the best fit from a rough start, and its Laplace errors."""
+"""Find the best fit from a rough start, with its Laplace errors, its grade and its picture."""
 
 import argparse
 import logging
+import os
+from dataclasses import asdict
 from pathlib import Path
 
 from slit_hpc.arguments import add_single_solve_arguments
 from slit_hpc.cli import Output, run_command
+from slit_hpc.errors import InputError
+from slit_hpc.io.output_file import make_folder
 
 log = logging.getLogger("slit_hpc.optimize")
 
@@ -15,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="JOB.toml", help="write a new job that starts at the best fit"
     )
+    parser.add_argument("--picture", type=Path, metavar="FILE.png", help="default: JOB_fit.png")
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -23,30 +28,55 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.io.output_file import check_new
     from slit_hpc.kernels.threads import use_threads
-    from slit_hpc.results.findings import filled_prior, poor_fit
+    from slit_hpc.results.grade import NO_LENSING, fit_findings, grade_of, headline
+    from slit_hpc.results.report.overview import save_overview
 
     job = load_job(args.job)
     r_pix = args.r_pix or job.source.middle_r_pix
+    picture = _picture_path(args)
     if args.out:
         check_new(args.out)
     with use_threads(args.threads):
         posterior = Posterior(job, r_pix)
-        chi2_nu = posterior.reconstruct().chi2_nu
+        fit, findings = posterior.reconstruct(), fit_findings(posterior)
     best = dict(zip(posterior.names, posterior.start, strict=True))
     errors = dict(zip(posterior.names, posterior.covariance.diagonal() ** 0.5, strict=True))
-    warnings = [str(finding) for finding in poor_fit(chi2_nu, job.observation.mask.sum())]
-    for name, prior in job.free().items():
-        warnings += map(str, filled_prior(name, prior, errors[name]))
-    for warning in warnings:
-        log.warning(warning)
+    for finding in findings:
+        log.warning("%s", finding)
     lines = [f"{name:<28}{best[name]:>12.6f} +- {errors[name]:.6f}" for name in best]
-    lines.append(f"chi2_nu = {chi2_nu:.4f} at r_pix {r_pix:g}")
+    if any(finding.kind == NO_LENSING for finding in findings):
+        lines = []
+    lines += [f"chi2_nu = {fit.chi2_nu:.4f} at r_pix {r_pix:g}", headline(findings)]
     if args.out:
         write_job(job.with_values(best), args.out)
         lines.append(f"wrote {args.out}")
-    parameters = {name: {"value": best[name], "sd": errors[name]} for name in best}
-    data = {"parameters": parameters, "chi2_nu": chi2_nu, "r_pix": r_pix, "warnings": warnings}
-    return Output("\n".join(lines), data | {"covariance": posterior.covariance})
+    save_overview(
+        picture, job, fit, posterior.space.values(posterior.start).mass, headline(findings)
+    )
+    lines.append(f"Look at {picture}")
+    data = {
+        "grade": grade_of(findings),
+        "warnings": [str(finding) for finding in findings],
+        "parameters": {name: {"value": best[name], "sd": errors[name]} for name in best},
+        "chi2_nu": fit.chi2_nu,
+        "r_pix": r_pix,
+        "covariance": posterior.covariance,
+        "signs": asdict(posterior.signs),
+        "picture": picture,
+    }
+    return Output("\n".join(lines), data)
+
+
+def _picture_path(args: argparse.Namespace) -> Path:
+    """Beside the job that is written or read, or here if that folder is read-only."""
+    if args.picture:
+        if args.picture.suffix.lower() not in (".png", ".pdf"):
+            raise InputError(f"--picture {args.picture}: must be a .png or a .pdf file")
+        make_folder(args.picture.parent)
+        return args.picture
+    job = args.out or args.job
+    writable = os.access(job.parent, os.W_OK) and job.parent.stat().st_mode & 0o222
+    return (job.parent if args.out or writable else Path()) / f"{job.stem}_fit.png"
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ def run(args: argparse.Namespace) -> Output:
         f"{as_text(results.rows)}\n\n{verdict}\n\nOpen {page}. Its figures are beside it.",
         {
             "page": page,
+            "grade": results.grade,
             "converged": results.converged,
             "warnings": verdict.warnings,
             "chi2_nu": results.best_fit.chi2_nu,

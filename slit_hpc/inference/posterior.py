@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import pilot as pilot_fit
 from slit_hpc.inference.fitting.adaptation import picture_tolerance
-from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.fitting.signs import measure_signs
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure
@@ -21,6 +22,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.limits import check_source_grid
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.signs import Signs
 from slit_hpc.profiles.registry import load_plugins
 
 if TYPE_CHECKING:
@@ -124,10 +126,16 @@ class Posterior:
         """
         from slit_hpc.inference.likelihood.linear_problem import linear_problem
 
-        forward = ForwardModel(self.job, Exposure.of(self.job, np.float64), self.pilot.layout)
+        forward = FrozenPosterior(self.job, Exposure.of(self.job, np.float64), self.pilot).model
         model = forward.at(self.start if theta is None else self._checked(theta))
         solver = solver_of(self.job.source)
         return linear_problem(model, solver.penalties(self.pilot.solver, model.system))
+
+    @cached_property
+    def signs(self) -> Signs:
+        """What the best fit shows of being a real lens, from which its grade follows."""
+        mass = self.space.values(self.start).mass
+        return measure_signs(self._frozen.model.exposure, mass, self.reconstruct())
 
     def _checked(self, theta: ArrayLike) -> Array:
         vector = np.asarray(theta, float)

@@ -1,6 +1,9 @@
 """One image with its PSF, noise and mask: the part of the linear problem that no lens changes."""
 
+import copy
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +18,14 @@ from slit_hpc.operators.whitening import Whitening
 FIRST_EXPOSURE = "data0"
 
 _LEAK = 0.02  # a masked pixel is modelled if this much of its light reaches fitted ones
+
+
+class FixedLight(NamedTuple):
+    """Lens light that no θ changes, on the cut-down image."""
+
+    image: Array
+    departures: Array  # a stack of images, whose amplitudes have unit Gaussian priors
+    fluxes: Mapping[str, Array]  # that made it, by component
 
 
 class Exposure(Operator):
@@ -38,11 +49,20 @@ class Exposure(Operator):
         self.psf = Convolution(observation.psf, self.shape, dtype)
         self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
         self.white_data = self.whitening.forward(self.image)
+        self.fixed_light: FixedLight | None = None
 
     @classmethod
     def of(cls, job: Job, dtype: DTypeLike = np.float32) -> "Exposure":
         """The job's image. Fitting reads a job's data through here alone."""
         return cls(job.observation, dtype)
+
+    def without(self, light: "FixedLight") -> "Exposure":
+        """A copy with that light taken from the image, and its departures added to the noise."""
+        other = copy.copy(self)
+        other.fixed_light, other.image = light, self.image - light.image
+        other.whitening = self.whitening.marginalising(light.departures)
+        other.white_data = other.whitening.forward(other.image)
+        return other
 
     def forward(self, sky: Array) -> Array:
         """W H: from the sky, averaged over each pixel, to whitened pixels."""

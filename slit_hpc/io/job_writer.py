@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +116,8 @@ def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]
         yield "[sampler]", "sampler", sampler
     if job.redshifts:
         yield "[redshifts]", "redshifts", dict(zip(("lens", "source"), job.redshifts, strict=True))
+    if job.search:
+        yield "[search]", "search", asdict(job.search)
     if job.truth:
         yield "[truth]", "truth", dict(job.truth)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.model.signs import Signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Chain:
     versions: Mapping[str, str]
     trace: Trace
     finished: bool = False  # whether the last run got as far as it was asked to
+    signs: Signs | None = None  # of the best fit; the first release stored none
 
     @property
     def names(self) -> list[str]:

@@ -80,6 +80,25 @@ class SamplerSettings:
 
 
 @dataclass(frozen=True)
+class Rival:
+    """Another mode of the search."""
+
+    theta_E: float
+    score: float
+    ruled_out: bool = False  # by the evidence of a free-form source
+
+
+@dataclass(frozen=True)
+class SearchRecord:
+    """The `[search]` table: what `init` found, for the grade. Scores are gains in χ²."""
+
+    theta_E: float
+    score: float
+    rivals: tuple[Rival, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Origin:
     """Where a job came from."""
 
@@ -123,6 +142,7 @@ class Job:
     plugins: tuple[str, ...] = ()  # modules or .py files that register profiles
     truth: Mapping[str, float] = field(default_factory=dict)  # of a mock; no fit reads it
     origin: Origin = field(default_factory=Origin)
+    search: SearchRecord | None = None
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
         """Every component, after its group and its label, such as "mass" and "mass0"."""

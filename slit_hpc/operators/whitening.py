@@ -3,6 +3,8 @@
 With independent pixels, ‖W (y - model)‖² is the χ² of Galan et al. (2021), Eqs. 4 and 11.
 """
 
+import copy
+
 import numpy as np
 from numba import uint64
 from numpy.typing import DTypeLike
@@ -11,6 +13,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.base import Operator
+from slit_hpc.operators.marginalisation import Marginalisation
 
 _REACH = 3.7  # pixels: 22 earlier neighbours
 _WHITE_FLOOR = 0.02  # of the variance; no spatial frequency is trusted beyond this
@@ -33,6 +36,7 @@ class Whitening(Operator):
     ) -> None:
         self.dtype = np.dtype(dtype)
         self.inverse_noise = np.where(mask, 1 / noise, 0).astype(dtype)
+        self._patterns: Marginalisation | None = None
         self._filter: tuple[Array, Array] | None = None
         if correlation is not None:
             lags, taps = _prediction_filters(mask, correlation)
@@ -40,11 +44,32 @@ class Whitening(Operator):
 
     def forward(self, image: Array) -> Array:
         """W y."""
-        return self._apply(np.multiply(image, self.inverse_noise, dtype=self.dtype), False)
+        white = self.of_noise(image)
+        return (
+            self._patterns.forward(white.ravel()).reshape(white.shape) if self._patterns else white
+        )
 
     def adjoint(self, white: Array) -> Array:
         """Wᵀ r."""
-        return self._apply(np.ascontiguousarray(white, self.dtype), True) * self.inverse_noise
+        white = np.ascontiguousarray(white, self.dtype)
+        if self._patterns:
+            white = self._patterns.adjoint(white.ravel()).reshape(white.shape)
+        return self._apply(white, True) * self.inverse_noise
+
+    def of_noise(self, image: Array) -> Array:
+        """W y for the noise alone, whatever is marginalised."""
+        return self._apply(np.multiply(image, self.inverse_noise, dtype=self.dtype), False)
+
+    def marginalising(self, images: Array) -> "Whitening":
+        """A copy whose covariance also holds these images, each times a unit Gaussian."""
+        other, white = copy.copy(self), [self.of_noise(image).ravel() for image in images]
+        other._patterns = Marginalisation(np.array(white, float), self.dtype)
+        return other
+
+    def amplitudes(self, residual: Array) -> Array:
+        """The most probable amplitudes of those images, in a residual."""
+        assert self._patterns
+        return self._patterns.amplitudes(self.of_noise(residual).ravel())
 
     def _apply(self, image: Array, transpose: bool) -> Array:
         if self._filter is None:

@@ -31,13 +31,14 @@ class Profile:
     """A profile's function and what a job may say about it."""
 
     name: str
-    function: Any  # None for lens light that is a block of the linear system
+    function: Any  # None for lens light that is not drawn at each θ
     parameters: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)  # the others are required
     limits: Limits = field(default_factory=dict)  # inclusive; the others are unbounded
     options: Options = field(default_factory=dict)  # whole numbers: (default, lowest, highest)
     blurred: bool = True  # whether the PSF acts on it
     repeatable: bool = True  # whether a job may have several
+    frozen: bool = False  # whether the pilot fixes its light, so that nothing of it can be sampled
 
 
 _PROFILES: dict[str, dict[str, Profile]] = {group: {} for group in GROUPS}

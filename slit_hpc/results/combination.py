@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.errors import InputError
+from slit_hpc.errors import InputError, SlitError
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import Posterior
 from slit_hpc.io import hdf5
 from slit_hpc.io.chain_store.chain_file import chain_path, read_chains
 from slit_hpc.io.chain_store.job_changes import differences, listing
@@ -14,6 +16,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
 from slit_hpc.results.findings import Finding, findings
+from slit_hpc.results.grade import grade_of, pilot_findings, worst_first
 from slit_hpc.results.summary import Part, Summary, summarise
 
 FORMAT_VERSION = 1
@@ -45,6 +48,11 @@ class Combination:
         return {name: self.job.truth[name] for name in self.names if name in self.job.truth}
 
     @property
+    def grade(self) -> str:
+        """That of the pilot fits, lowered by the chains' own warnings."""
+        return grade_of(self.warnings)
+
+    @property
     def converged(self) -> bool:
         return all(part.diagnostics.converged for part in self.parts)
 
@@ -70,7 +78,7 @@ def combine_run(folder: Path | str) -> Combination:
         log_prob=np.concatenate([part.log_prob[r] for part, r in zip(parts, rows, strict=True)]),
         parameters=summarise(samples, names),
         missing=missing,
-        warnings=tuple(findings(parts, missing)),
+        warnings=tuple(worst_first([*findings(parts, missing), *_inherited(parts)])),
     )
 
 
@@ -79,9 +87,27 @@ def write_posterior(combination: Combination, path: Path) -> None:
     with hdf5.create(path, FORMAT_VERSION) as root:
         root.attrs["parameter_names"] = combination.names
         root.attrs["converged"] = combination.converged
+        root.attrs["grade"] = combination.grade
         root.attrs["warnings"] = "\n".join(map(str, combination.warnings))
         root["samples"], root["r_pix"] = combination.samples, combination.r_pix
         root["log_prob"] = combination.log_prob
+
+
+def _inherited(parts: tuple[Part, ...]) -> list[Finding]:
+    """The findings of the pilot fit that fares worst. The other r_pix would repeat them."""
+    return max((_of_pilot(part.chain) for part in parts), key=lambda f: (grade_of(f), len(f)))
+
+
+def _of_pilot(chain: Chain) -> list[Finding]:
+    try:  # the first release stored no signs, but all that it takes to measure them
+        signs = (
+            chain.signs
+            or Posterior(chain.job, chain.r_pix, PilotState.from_arrays(chain.pilot)).signs
+        )
+        return list(pilot_findings(chain.job, chain.best_fit, signs))
+    except SlitError as error:
+        text = f"The fit at r_pix {chain.r_pix:g} could not be graded: {error}."
+        return [Finding("ungraded", text, "Judge it by its pictures.")]
 
 
 def _check_one_model(chains: list[Chain]) -> None:

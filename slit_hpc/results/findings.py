@@ -1,4 +1,4 @@
-"""What is wrong with a run, in plain words, and what to do about it."""
+"""What is wrong with a run or a fit, in plain words, and what to do about it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,9 +26,10 @@ class Finding(NamedTuple):
     kind: str
     text: str
     advice: str
+    grade: str = "B"  # the best that a result with this finding can have
 
     def __str__(self) -> str:
-        return f"{self.text} {self.advice}"
+        return f"{self.text} {self.advice}".rstrip()
 
 
 def findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Finding]:
@@ -66,7 +67,7 @@ def poor_fit(chi2_nu: float, pixels: int) -> Iterator[Finding]:
 def filled_prior(name: str, prior: Free, sd: float) -> Iterator[Finding]:
     """A warning, if a parameter's error is little less than that of its uniform prior."""
     loose = prior.prior == "uniform" and sd > _LOOSE * (prior.max - prior.min) / math.sqrt(12)
-    if loose and not _is_offset(name):
+    if loose and not is_offset(name):
         yield Finding(
             "loose",
             f"{name} fills its prior, {prior.min:g} to {prior.max:g}, so its error comes from "
@@ -75,25 +76,35 @@ def filled_prior(name: str, prior: Free, sd: float) -> Iterator[Finding]:
         )
 
 
+def pressed_bound(name: str, side: str, bound: float, where: str = "") -> Finding:
+    """An Einstein radius that is held by its prior says nothing of the lens."""
+    return Finding(
+        "bound",
+        f"{name} presses on its {side} prior bound, {bound:g}{where}.",
+        "Unless the bound is physical, widen it and fit again, into a new folder.",
+        "C" if name == "mass0.theta_E" else "B",
+    )
+
+
 def _convergence(part: Part) -> Iterator[Finding]:
     found, label = part.diagnostics, f"The chain at r_pix {part.r_pix:g}"
     if np.isnan(found.tau).any():
         text = f"{label} is too short to judge, with {found.steps} steps."
-        yield Finding("short", text, _SAMPLE_MORE)
+        yield Finding("short", text, _SAMPLE_MORE, "C")
     elif not found.long_enough:
         taus = (found.steps - found.burn_in) / found.tau.max()
         text = (
             f"{label} is too short: {found.ess.min():.0f} effective samples over {taus:.0f} "
             f"autocorrelation times, where it needs {found.target_ess:g} and {LEAST_TAUS}."
         )
-        yield Finding("short", text, _SAMPLE_MORE)
+        yield Finding("short", text, _SAMPLE_MORE, "C")
     elif not found.steady:
         name = list(part.parameters)[found.r_hat.argmax()]
         text = (
             f"{label} is still drifting: R-hat between its halves is {found.r_hat.max():.3f} "
             f"for {name}, above {R_HAT_LIMIT}."
         )
-        yield Finding("drift", text, _SAMPLE_MORE)
+        yield Finding("drift", text, _SAMPLE_MORE, "C")
     if found.stranded:
         yield Finding(
             "stranded",
@@ -105,7 +116,7 @@ def _convergence(part: Part) -> Iterator[Finding]:
 
 def _prior_bounds(parts: Sequence[Part]) -> Iterator[Finding]:
     for column, name in enumerate(parts[0].parameters):
-        if _is_offset(name):
+        if is_offset(name):
             continue
         prior = parts[0].chain.job.free()[name]
         spread = min(part.parameters[name].sd for part in parts)
@@ -122,19 +133,14 @@ def _prior_bounds(parts: Sequence[Part]) -> Iterator[Finding]:
                 > _NEAR_SHARE
             ]
             if pressing:
-                yield Finding(
-                    "bound",
-                    f"{name} presses on its {side} prior bound, {bound:g}, "
-                    f"at r_pix {_join(pressing)}.",
-                    "Unless the bound is physical, widen it and sample into a new folder.",
-                )
+                yield pressed_bound(name, side, bound, f", at r_pix {_join(pressing)}")
 
 
 def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
     worst = {}
     for name in parts[0].parameters:
         pairs = [(_tension(a, b, name), a.r_pix, b.r_pix) for a, b in combinations(parts, 2)]
-        if pairs and max(pairs)[0] > _TENSION_LIMIT and not _is_offset(name):
+        if pairs and max(pairs)[0] > _TENSION_LIMIT and not is_offset(name):
             worst[name] = max(pairs)
     if worst:
         items = (f"{k} by {z:.1f} sigma (r_pix {a:g} and {b:g})" for k, (z, a, b) in worst.items())
@@ -145,7 +151,7 @@ def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
         )
 
 
-def _is_offset(name: str) -> bool:
+def is_offset(name: str) -> bool:
     """The source grid's offsets are meant to roam their whole range."""
     return Address.of(name).group == GRID_GROUP
 

@@ -70,6 +70,11 @@ class Results:
         return self.run.converged
 
     @property
+    def grade(self) -> str:
+        """The letter A: quote it. B: look first. C: do not use. `warnings` gives the reasons."""
+        return self.run.grade
+
+    @property
     def warnings(self) -> list[str]:
         """What is wrong, each with what to do about it."""
         return [str(finding) for finding in self.run.warnings]

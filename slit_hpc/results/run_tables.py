@@ -83,6 +83,7 @@ def combination_data(result: Combination) -> dict[str, Any]:
         chains.append({**chain_facts(part.chain, found), "parameters": own})
     return {
         "parameters": parameters,
+        "grade": result.grade,
         "converged": result.converged,
         "samples": len(result.samples),
         "chains": chains,

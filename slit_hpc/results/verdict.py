@@ -3,8 +3,15 @@
 import shlex
 from typing import NamedTuple
 
-from slit_hpc.results.findings import poor_fit
+from slit_hpc.results.grade import headline
 from slit_hpc.results.run_results import Results
+
+_STATES = {"A": "good", "B": "caution", "C": "bad"}
+_STEPS = {
+    "A": "Next: if the residuals look like noise and the source like a galaxy, quote the table.",
+    "B": "Next: settle each warning before you quote the numbers.",
+    "C": "Next: mend what the first warning names, and sample into a new folder.",
+}
 
 
 class Verdict(NamedTuple):
@@ -20,33 +27,20 @@ class Verdict(NamedTuple):
 
 
 def judge(results: Results) -> Verdict:
-    """The verdict from the chains' diagnostics and from the quality of the fit."""
-    warnings = results.warnings + _about_the_fit(results)
-    carry_on = (
-        "Next: let the chains run on, then make this report again. "
-        f"If the run has stopped, `{_resume_command(results)}` resumes it."
-    )
-    if not results.converged:
-        return Verdict("bad", "Not converged: do not quote these numbers yet.", warnings, carry_on)
-    if results.run.missing:
-        headline = "Converged so far, but the run is incomplete."
-        return Verdict("caution", headline, warnings, carry_on)
-    if warnings:
-        step = "Next: settle each warning before you quote the numbers."
-        return Verdict("caution", "Converged, with warnings.", warnings, step)
-    step = (
-        "Next: check that the residuals look like noise and the source like a galaxy. "
-        "If they do, quote the table."
-    )
-    return Verdict("good", "Converged.", [], step)
-
-
-def _about_the_fit(results: Results) -> list[str]:
-    chi2_nu, pixels = results.best_fit.chi2_nu, results.job.observation.mask.sum()
-    found = [str(finding) for finding in poor_fit(chi2_nu, pixels)]
-    if not results.source_properties:
-        found.append("Some draws have no source light. Check that the mask covers the arcs.")
-    return found
+    """The grade, the state of the chains, and the next step."""
+    state, step = _STATES[results.grade], _STEPS[results.grade]
+    chains = "Converged."
+    if not results.converged or results.run.missing:
+        chains = (
+            "Converged so far, but the run is incomplete."
+            if results.converged
+            else "Not converged."
+        )
+        step = (
+            "Next: let the chains run on, then make this report again. "
+            f"If the run has stopped, `{_resume_command(results)}` resumes it."
+        )
+    return Verdict(state, f"{headline(results.run.warnings)} {chains}", results.warnings, step)
 
 
 def _resume_command(results: Results) -> str:

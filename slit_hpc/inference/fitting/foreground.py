@@ -10,6 +10,7 @@ from slit_hpc.inference.source_grid.layout import plan_fixed
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
+from slit_hpc.profiles.registry import lookup
 
 
 class Foreground(NamedTuple):
@@ -21,7 +22,8 @@ class Foreground(NamedTuple):
 
 def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     """The best fit that has no pixelated block. Positive amplitudes cannot make a ring."""
-    if not (job.lens_light or job.point_source):
+    drawn = (not lookup("lens_light", c.profile).frozen for c in job.lens_light)
+    if not (any(drawn) or job.point_source):
         return Foreground(*np.zeros((2, *exposure.shape)))
     job = replace(job, source=replace(job.source, rays=None))
     model = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).at(theta)

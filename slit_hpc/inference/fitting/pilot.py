@@ -8,11 +8,13 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import laplace
 from slit_hpc.inference.fitting.adaptation import TIGHT, adapt
+from slit_hpc.inference.fitting.galaxy_fluxes import fit_fluxes
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective, Point
-from slit_hpc.inference.fitting.search import search
+from slit_hpc.inference.fitting.search import descend_to_mode, search
 from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.source_grid.layout import Layout, plan_fixed
 from slit_hpc.inversion.exposure import Exposure
@@ -21,6 +23,7 @@ from slit_hpc.inversion.solvers import pilot_settings, solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.reconstruction import Reconstruction
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +41,7 @@ def fit(
 ) -> PilotState:
     """Find the mode, then renew the weights and refit until the lens stays put.
 
-    The mode is searched for from the job's values, unless an `earlier` fit has found it.
+    The mode is searched for from the job's values, unless `init` or an `earlier` fit has found it.
     """
     if not job.free():
         raise InputError(
@@ -46,8 +49,17 @@ def fit(
             "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
         )
     smooth = _differentiable(job)
-    known = earlier is not None and earlier.names
-    theta = _carried_over(job, earlier) if earlier and known else search(smooth, exposure)
+    raw, exposure = exposure, without_galaxies(job, exposure, fit_fluxes(job, exposure))
+    if earlier and earlier.names:
+        theta = _carried_over(job, earlier)
+    elif job.search:  # `init` has compared the modes over a far wider range
+        theta = descend_to_mode(smooth, exposure)
+    else:
+        theta = search(smooth, exposure)
+    if exposure.fixed_light:
+        other = _picture(smooth, exposure, theta, r_pix)
+        lensed = other.lensed_source + (0 if other.point_sources is None else other.point_sources)
+        exposure = without_galaxies(job, raw, fit_fluxes(job, raw, lensed[raw.window]))
     covariance, keep = None, None
     for done in range(_MAX_ROUNDS):
         model, weighted = adapt(smooth, exposure, theta, r_pix, keep=keep)
@@ -76,6 +88,7 @@ def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = Fa
     """The state for the job's own values. Without `errors`, the priors' widths stand for them."""
     space = ParameterSpace(job)
     theta, covariance = space.start, np.diag(space.prior_sd**2)
+    exposure = without_galaxies(job, exposure, fit_fluxes(job, exposure))
     if solver_of(job.source).fixed_rays:
         return _on_fixed_grid(job, exposure, r_pix, theta, covariance)
     model, weighted = adapt(job, exposure, theta, r_pix)
@@ -122,11 +135,18 @@ def _state(
         linearised,
     )
     arrays = solver_of(job.source).freeze(pilot, job.source)
-    return PilotState.of(job, theta, covariance, layout, arrays)
+    return PilotState.of(job, exposure, theta, covariance, layout, arrays)
 
 
 def _lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
-    forward, weighted = adapt(job, exposure, theta, 1, searching=True)
+    """Without the fixed light, which the exposure has lost already."""
+    light = _picture(job, exposure, theta, 1).lens_light
+    fixed = exposure.fixed_light.image if exposure.fixed_light else 0
+    return np.zeros(exposure.shape) if light is None else light[exposure.window] - fixed
+
+
+def _picture(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> Reconstruction:
+    """A quick one, under the search's stiff source."""
+    forward, weighted = adapt(job, exposure, theta, r_pix, searching=True)
     model = forward.at(theta)
-    light = assemble(model, weighted.solver.solve(model.system, weighted.x, _ROUGH)).lens_light
-    return np.zeros(exposure.shape) if light is None else light[exposure.window]
+    return assemble(model, weighted.solver.solve(model.system, weighted.x, _ROUGH))

@@ -16,6 +16,7 @@ from slit_hpc.inference.fitting.foreground import foreground
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective
 from slit_hpc.inference.fitting.sersic_start import fit_sersic
+from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned, can_bin
@@ -48,7 +49,7 @@ def search(job: Job, exposure: Exposure) -> Array:
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
     factor = _bin_factor(exposure.observation, space)
-    coarse = Exposure(binned(exposure.observation, factor))
+    coarse = _binned(job, exposure, factor)
     theta = space.start
     light = space.select(["lens_light"])
     if light.any():
@@ -72,11 +73,36 @@ def search(job: Job, exposure: Exposure) -> Array:
         return sersic
     rivals = _finalists(space, rivals, scores)
     while (factor := factor // _SHRINK) > 1 or len(rivals) > 1:
-        finer = Exposure(binned(exposure.observation, max(factor, 1)))
+        finer = _binned(job, exposure, max(factor, 1))
         rivals = [_improve(job, finer, rival) for rival in rivals]
         if len(rivals) > 1:
             rivals = [min(rivals, key=partial(_score, job, finer))]
     return rivals[0]
+
+
+def descend_to_mode(job: Job, exposure: Exposure) -> Array:
+    """The same for a job that starts in the right basin, by short steps under a stiff source."""
+    job, space = (
+        replace(job, source=replace(job.source, rays=None, n_scales=None)),
+        ParameterSpace(job),
+    )
+    return _improve(
+        job, _binned(job, exposure, _bin_factor(exposure.observation, space)), space.start
+    )
+
+
+def evidence_near(job: Job, exposure: Exposure) -> float:
+    """Roughly the log-evidence of the mode that the job starts in."""
+    return -_score(job, exposure, _improve(job, exposure, ParameterSpace(job).start))
+
+
+def _binned(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) -> Exposure:
+    """On larger pixels, less the same galaxies."""
+    seen = binned(exposure.observation, factor)
+    larger = Exposure(replace(seen, noise=seen.noise * noise_gain))
+    return without_galaxies(
+        job, larger, exposure.fixed_light.fluxes if exposure.fixed_light else {}
+    )
 
 
 def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
@@ -120,7 +146,7 @@ def _noisier(job: Job, exposure: Exposure, theta: Array, peak: float) -> Exposur
     """The image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
     arcs = exposure.whitening.forward(exposure.image - sum(foreground(job, exposure, theta)))
     gain = max(float(np.quantile(smooth(arcs, 0), _PEAK_QUANTILE)) / peak, 1.0)
-    return Exposure(replace(exposure.observation, noise=exposure.observation.noise * gain))
+    return _binned(job, exposure, 1, gain)
 
 
 def _starts(job: Job, exposure: Exposure, theta: Array) -> list[Array]:

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from slit_hpc.inference.likelihood.galaxy_base import base_images, base_shape
+from slit_hpc.inference.likelihood.galaxy_light import centre_of, cusp_rays
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
@@ -13,9 +12,6 @@ from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.point_spread import PointSpread
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
-
-# Rays along a pixel's side, within so many pixels of a lens galaxy's centre.
-_CUSP_RAYS = ((8.0, 3), (3.0, 6), (1.5, 12))
 
 
 class AnalyticLight:
@@ -36,7 +32,8 @@ class AnalyticLight:
                 self._bases[label] = base_images(exposure, self.galaxy_shape)
         self._lens_light: tuple[Sequence[Setting], dict[str, Array]] = ((), {})
         if reference.lens_light:
-            self._lens_rays = _cusp_rays(exposure, reference.lens_light)
+            centres = [centre_of(s.values) for s in reference.lens_light if "center_x" in s.values]
+            self._lens_rays = cusp_rays(exposure.grid, centres)
         if reference.point_source:
             self._spread = PointSpread(exposure.observation.psf, exposure.shape)
 
@@ -67,14 +64,3 @@ class AnalyticLight:
     def _points(self, point: Setting, values: ModelValues) -> Array:
         grid = self._exposure.grid
         return self._spread.images(*grid.to_pixel(*point_images(point, values.mass, grid)))
-
-
-def _cusp_rays(exposure: Exposure, lens_light: Sequence[Setting]) -> Rays:
-    x, y = exposure.grid.coordinates()
-    sides = np.ones(exposure.shape, int)
-    for _, _, values in lens_light:
-        if "center_x" in values:
-            distance = np.hypot(x - values["center_x"], y - values["center_y"])
-            for reach, side in _CUSP_RAYS:
-                sides[(distance < reach * exposure.grid.pixel_scale) & (sides < side)] = side
-    return Rays.regular(exposure.grid, sides)

@@ -37,7 +37,13 @@ def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
         image = np.tensordot(values, rows.columns[at.labels == label], 1)
         parts[group] = parts.get(group, 0) + image
     model = sum(parts.values(), nothing)
-    white = exposure.whitening.forward(exposure.image - model)
+    residual = exposure.image - model
+    if fixed := exposure.fixed_light:
+        departures = np.tensordot(exposure.whitening.amplitudes(residual), fixed.departures, 1)
+        parts["lens_light"] = parts.get("lens_light", 0) + fixed.image + departures
+        model, residual = model + fixed.image + departures, residual - departures
+        amplitudes |= {label: np.atleast_1d(fluxes) for label, fluxes in fixed.fluxes.items()}
+    white = exposure.whitening.of_noise(residual)
     whole = {group: exposure.embed(image) for group, image in parts.items()}
     nodes = solution.unknowns[system.source.name] if system.source else np.empty((0, 0))
     source = _Source(at.grid, at.mesh, nodes, at.values.source_light, amplitudes)
@@ -45,7 +51,7 @@ def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
         source=source.on_grid(),
         source_grid=at.grid,
         model=exposure.embed(model),
-        residual=exposure.embed((exposure.image - model) / exposure.noise * exposure.mask),
+        residual=exposure.embed(residual / exposure.noise * exposure.mask),
         chi2_nu=float(np.square(white).sum(dtype=float) / exposure.mask.sum()),
         lensed_source=whole.get("source_light", exposure.embed(nothing)),
         lens_light=whole.get("lens_light"),

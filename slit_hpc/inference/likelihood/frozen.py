@@ -5,6 +5,7 @@ import math
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
@@ -17,6 +18,7 @@ class FrozenPosterior:
     """It fits nothing, and checks no argument: `Posterior` does both."""
 
     def __init__(self, job: Job, exposure: Exposure, pilot: PilotState) -> None:
+        exposure = without_galaxies(job, exposure, pilot.fluxes[exposure.name])
         self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])
         system = self.model.system(pilot.theta)
         self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)

@@ -7,7 +7,7 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.source_grid.layout import Layout
-from slit_hpc.inversion.exposure import FIRST_EXPOSURE
+from slit_hpc.inversion.exposure import FIRST_EXPOSURE, Exposure
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -27,13 +27,21 @@ class PilotState:
     covariance: Array  # of the Laplace approximation
     layouts: Mapping[str, Layout]  # by exposure
     solver: Mapping[str, Array]  # the solver's own arrays; a block's are named "block.array"
+    fluxes: Mapping[str, Mapping[str, Array]]  # of fixed light, by exposure and by component
 
     @classmethod
     def of(
-        cls, job: Job, theta: Array, covariance: Array, layout: Layout, solver: Mapping[str, Array]
+        cls,
+        job: Job,
+        exposure: Exposure,
+        theta: Array,
+        covariance: Array,
+        layout: Layout,
+        solver: Mapping[str, Array],
     ) -> "PilotState":
         """The state of a job with one exposure."""
-        return cls(*_identity(job), theta, covariance, {FIRST_EXPOSURE: layout}, solver)
+        fluxes = {exposure.name: exposure.fixed_light.fluxes if exposure.fixed_light else {}}
+        return cls(*_identity(job), theta, covariance, {exposure.name: layout}, solver, fluxes)
 
     @property
     def layout(self) -> Layout:
@@ -58,6 +66,7 @@ class PilotState:
         }
         for exposure, layout in self.layouts.items():
             arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
+            arrays |= {f"{exposure}.fluxes.{k}": v for k, v in self.fluxes[exposure].items()}
         return arrays | {f"solver.{k}": np.asarray(v) for k, v in self.solver.items()}
 
     @classmethod
@@ -69,13 +78,15 @@ class PilotState:
             )
         if version == 1:
             arrays = _from_version_1(arrays)
+        exposures = arrays["exposures"].tolist()
         return cls(
             tuple(arrays["names"].tolist()),
             tuple(arrays["components"].tolist()),
             arrays["theta"],
             arrays["covariance"],
-            {name: _layout(within(arrays, name)) for name in arrays["exposures"].tolist()},
+            {name: _layout(within(arrays, name)) for name in exposures},
             within(arrays, "solver"),
+            {name: within(arrays, f"{name}.fluxes") for name in exposures},
         )
 
 

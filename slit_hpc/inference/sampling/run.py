@@ -105,6 +105,7 @@ def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Cha
         edge_brightness=posterior.reconstruct().edge_brightness,
         versions=package_versions(),
         trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
+        signs=posterior.signs,
     )
 
 

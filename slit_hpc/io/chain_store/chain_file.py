@@ -14,10 +14,24 @@ from slit_hpc.io.chain_store.job_record import restore_job, store_job
 from slit_hpc.io.lock import guarded_name
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain, Trace
+from slit_hpc.model.signs import Signs
 from slit_hpc.version import __version__
 
 FORMAT_VERSION = 1
 _NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
+_SIGNS = {  # each stored key, and the attribute that holds it
+    "theta_E": "theta_E",
+    "arcs": "arcs",
+    "counter_image": "counter_image",
+    "multiply_imaged": "multiply_imaged",
+    "source_size": "source_size",
+    "chi2_nu": "chi2_nu",
+    "pixels": "pixels",
+    "residual": "residual",
+    "residual_share": "residual_share",
+    "residual_x": "residual_x",
+    "residual_y": "residual_y",
+}
 
 
 def chain_path(folder: Path, r_pix: float) -> Path:
@@ -57,6 +71,10 @@ def write_chain(chain: Chain) -> None:
             checksums=json.dumps(dict(chain.job.origin.checksums)),
             versions=json.dumps(dict(chain.versions)),
         )
+        if chain.signs:
+            root.attrs["signs"] = json.dumps(
+                {k: getattr(chain.signs, v) for k, v in _SIGNS.items()}
+            )
         root["best_fit"], root["covariance"] = chain.best_fit, chain.covariance
         store_job(chain.job, root.create_group("job"))
         pilot = root.create_group("pilot", track_order=True)
@@ -96,6 +114,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
     )
     if not (np.isfinite(trace.samples).all() and np.isfinite(trace.log_prob).all()):
         raise ValueError("it holds values that are not finite")
+    stored = json.loads(attributes.get("signs", "null"))
     return Chain(
         path=Path(path),
         job=restore_job(root["job"]),
@@ -109,6 +128,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         versions=json.loads(attributes["versions"]),
         trace=trace,
         finished=bool(attributes["finished"]),
+        signs=Signs(**{v: stored[k] for k, v in _SIGNS.items()}) if stored else None,
     )
 
 

@@ -14,7 +14,17 @@ import h5py
 import numpy as np
 
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, Job, Origin, SamplerSettings, SourceSettings, Tied
+from slit_hpc.model.job import (
+    Component,
+    Free,
+    Job,
+    Origin,
+    Rival,
+    SamplerSettings,
+    SearchRecord,
+    SourceSettings,
+    Tied,
+)
 from slit_hpc.model.observation import Observation
 
 
@@ -42,6 +52,7 @@ SCHEMA = {
             "plugins": "plugins",
             "truth": "truth",
             "origin": "origin",
+            "search": "search",
         },
     ),
     "Observation": Record(
@@ -101,6 +112,11 @@ SCHEMA = {
             "max_steps": "max_steps",
         },
     ),
+    "SearchRecord": Record(
+        SearchRecord,
+        {"theta_E": "theta_E", "score": "score", "rivals": "rivals", "warnings": "warnings"},
+    ),
+    "Rival": Record(Rival, {"theta_E": "theta_E", "score": "score", "ruled_out": "ruled_out"}),
     "Origin": Record(
         Origin,
         {
@@ -112,6 +128,7 @@ SCHEMA = {
         },
     ),
 }
+_OPTIONAL = {"search"}  # left out where they are null, as the first release lacked them
 _TAGS = {record.kind: tag for tag, record in SCHEMA.items()}
 
 
@@ -129,8 +146,8 @@ def restore_job(group: h5py.Group) -> Job:
 
 def _encode(value: Any, name: str, group: h5py.Group) -> Any:
     if tag := _TAGS.get(type(value)):
-        keys = SCHEMA[tag].attributes.items()
-        return {tag: {key: _encode(getattr(value, held), key, group) for key, held in keys}}
+        items = ((key, getattr(value, held)) for key, held in SCHEMA[tag].attributes.items())
+        return {tag: {k: _encode(v, k, group) for k, v in items if k not in _OPTIONAL or v}}
     if isinstance(value, Mapping):
         return {"table": {key: _encode(v, f"{name}.{key}", group) for key, v in value.items()}}
     if isinstance(value, list | tuple):

@@ -31,6 +31,9 @@ def _component(group: str, label: str, entry: Any) -> Component:
         else float(profile.defaults[k])
         for k in profile.parameters
     }
+    for key, parameter in parameters.items():
+        if profile.frozen and not isinstance(parameter, float):
+            table.refuse(key, f"must be a number: the pilot fit fixes the light of a {name}")
     options = {
         k: table.whole(k, lo, hi, default) for k, (default, lo, hi) in profile.options.items()
     }

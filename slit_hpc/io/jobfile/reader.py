@@ -14,14 +14,24 @@ from slit_hpc.io.fits.images import find_file
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.component_tables import check_shapes, read_components, resolve_ties
 from slit_hpc.io.jobfile.data_table import read_data
-from slit_hpc.io.jobfile.settings import read_redshifts, read_sampler, read_source
+from slit_hpc.io.jobfile.settings import read_redshifts, read_sampler, read_search, read_source
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model import limits
 from slit_hpc.model.job import GROUPS, Job
 from slit_hpc.profiles.registry import load_plugins, lookup
 
 FORMAT_VERSION = 1
-_KEYS = ("format_version", "plugins", "data", *GROUPS, "source", "sampler", "redshifts", "truth")
+_KEYS = (
+    "format_version",
+    "plugins",
+    "data",
+    *GROUPS,
+    "source",
+    "sampler",
+    "redshifts",
+    "search",
+    "truth",
+)
 log = logging.getLogger(__name__)
 
 
@@ -69,6 +79,7 @@ def build_job(document: Any, folder: Path) -> Job:
         redshifts=redshifts,
         plugins=plugins,
         origin=origin,
+        search=read_search(root["search"]) if "search" in root else None,
         **groups,
     )
     job = replace(resolve_ties(job), truth=_truth(root, job))

@@ -1,4 +1,4 @@
-"""The `[source]`, `[sampler]` and `[redshifts]` tables."""
+"""The `[source]`, `[sampler]`, `[search]` and `[redshifts]` tables."""
 
 import math
 from dataclasses import fields
@@ -9,7 +9,7 @@ from slit_hpc.inversion.solver import Solver
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.priors import read_parameter
 from slit_hpc.io.jobfile.table import Table
-from slit_hpc.model.job import SamplerSettings, SourceSettings
+from slit_hpc.model.job import Rival, SamplerSettings, SearchRecord, SourceSettings
 
 _CHOICES = {
     "interpolation": ("bilinear", "nearest"),
@@ -78,6 +78,22 @@ def _r_pix(table: Table) -> tuple[float, ...]:
     if len({f"{r:g}" for r in values}) < len(values):
         table.refuse("r_pix", "lists a value twice")
     return tuple(int(r) if r.is_integer() and r < 1e9 else r for r in values)
+
+
+def read_search(content: Any) -> SearchRecord:
+    """What `init` found."""
+    table = Table("search", content, ("theta_E", "score", "rivals", "warnings"))
+    entries, keys = enumerate(table.tables("rivals")), ("theta_E", "score", "ruled_out")
+    rivals = (Table(f"search.rivals{i}", entry, keys) for i, entry in entries)
+    warnings = table.content.get("warnings", [])
+    if not isinstance(warnings, list | tuple) or not all(isinstance(w, str) for w in warnings):
+        table.refuse("warnings", "must be a list of texts in quotes")
+    return SearchRecord(
+        table.positive("theta_E"),
+        table.number("score"),
+        tuple(Rival(r.positive("theta_E"), r.number("score"), r.flag("ruled_out")) for r in rivals),
+        tuple(warnings),
+    )
 
 
 def read_redshifts(content: Any) -> tuple[float, float]:

@@ -50,7 +50,9 @@ def to_lenstronomy(
         for group in NAMES
     }
     if len(groups["lens_light"]) < len(job.lens_light):
-        log.warning("the pixelated lens light is left out: it is known only with the PSF applied")
+        log.warning(
+            "STARLETS and GALAXY lens light is left out: it is known only with the PSF applied"
+        )
     if reconstruction and solver_of(job.source).pixelated_source:  # its picture holds every source
         groups["source_light"] = [("INTERPOL", _stamp(reconstruction, seen.grid.pixel_scale**2))]
     model: Kwargs = {NAMES[g].profiles: [name for name, _ in parts] for g, parts in groups.items()}

@@ -12,8 +12,9 @@ from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.model.job import Address
 from slit_hpc.results.folder import FORMAT_VERSION, check_folder, write_folder
 from slit_hpc.results.report.corner import draw_corner
+from slit_hpc.results.report.overview import overview
 from slit_hpc.results.report.page import page
-from slit_hpc.results.report.sky_figures import model_figure, source_figure
+from slit_hpc.results.report.source_figure import source_figure
 from slit_hpc.results.report.style import PAGE_WIDTH, styled
 from slit_hpc.results.report.traces import trace_figure
 from slit_hpc.results.run_results import Results
@@ -44,7 +45,7 @@ def write_report(results: Results, folder: str | Path | None = None) -> Path:
 
 
 def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
-    yield "model", model_figure(results)
+    yield "model", overview(results.job, results.best_fit, results.curves)
     yield "source", source_figure(results)
     for number, names in enumerate(_in_groups(results.names), start=1):
         suffix = f"_{number}" if number > 1 else ""

@@ -31,6 +31,12 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
     body = [
         f"<h1>{title}</h1>",
         _verdict(verdict),
+        _figure(
+            "model.png",
+            made,
+            f"The most probable sample at r_pix {results.run.parts[-1].r_pix:g}, with its critical "
+            "curves and caustics. Residuals are (data − model) / noise. Grey is not fitted.",
+        ),
         "<h2>Parameters</h2>",
         _parameter_table(results),
         f'<p class="note">{_conventions(results)} Download as '
@@ -40,13 +46,6 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
         "<h2>Chains</h2>",
         _chain_table(results),
         *(_figure(n, made, "The walkers. The shaded burn-in is left out.") for n in traces),
-        "<h2>Data, model and residuals</h2>",
-        _figure(
-            "model.png",
-            made,
-            f"The most probable sample at r_pix {results.run.parts[-1].r_pix:g}, with its critical "
-            "curves. Residuals are (data − model) / noise. Grey pixels are not fitted.",
-        ),
         "<h2>Source</h2>",
         _figure(
             "source.png",

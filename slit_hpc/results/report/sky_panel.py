@@ -12,12 +12,16 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy.ndimage import gaussian_filter
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.report.style import PAGE_WIDTH
 
 BRIGHTNESS = "inferno"
+CURVES = "#7FE5FF"
+
+_VISIBLE = 0.04  # of the source's peak
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,25 @@ class View:
         return cls(centre, float(max(np.ptp(x), np.ptp(y))) / 2 + margin, x_is_east)
 
 
-def panel_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+def source_view(
+    source: Array, grid: PixelGrid, caustics: Sequence[Array], pixel: float, x_is_east: bool
+) -> View:
+    """The source's visible light, and the caustics that are no more than twice as wide."""
+    smooth = gaussian_filter(source, pixel / grid.pixel_scale)
+    points = np.stack(grid.coordinates(), axis=-1)[smooth >= _VISIBLE * smooth.max()]
+    widest = max(2 * np.ptp(points, axis=0).max(), 1.0)
+    near = [c for c in caustics if np.ptp(np.vstack([points, c]), axis=0).max() < widest]
+    return View.around(np.vstack([points, *near]), 3 * pixel, x_is_east)
+
+
+def panel_figure(rows: int, columns: int, headroom: float = 0.0) -> tuple[Figure, list[Axes]]:
     """A page-wide figure of square panels, with room for a colour bar and a title over each."""
     left, right, below, above, gap = 0.58, 0.06, 0.42, 0.52, 0.1  # inches
     side = (PAGE_WIDTH - left - right - gap * (columns - 1)) / columns
-    height = below + rows * (side + above) + gap * (rows - 1)
+    height = below + rows * (side + above) + gap * (rows - 1) + headroom
     figure = Figure((PAGE_WIDTH, height))
     figure.subplots_adjust(
-        left / PAGE_WIDTH, below / height, 1 - right / PAGE_WIDTH, 1 - above / height
+        left / PAGE_WIDTH, below / height, 1 - right / PAGE_WIDTH, 1 - (above + headroom) / height
     )
     spaces = {"wspace": gap / side, "hspace": (above + gap) / side}
     return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spaces).flat)

@@ -54,7 +54,9 @@ class MatchedMocks:
             kind = source_kind(recipe, index)
             truth = self._with_source(galaxy(kind, rng), rng.uniform(0, 2 * math.pi))
         image = truth.image + seen.noise * unit_noise(seen.grid.shape, seen.correlation, rng)
-        job = replace(self.job, observation=replace(seen, image=image), truth={}, origin=Origin())
+        job = replace(
+            self.job, observation=replace(seen, image=image), truth={}, origin=Origin(), search=None
+        )
         # Where the source grid lies is no property of the lens, so its offsets have no truth.
         known = {k: v for k, v in truth.parameters.items() if Address.of(k).group != GRID_GROUP}
         truth = replace(truth, parameters=known)

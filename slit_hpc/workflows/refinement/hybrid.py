@@ -9,7 +9,6 @@ import numpy as np
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inference.fitting.pilot import without_fit
 from slit_hpc.inference.posterior import Posterior, reconstruct
-from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.reweighted import Analytic
 from slit_hpc.model.arrays import Array
@@ -19,6 +18,7 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.registry import lookup
 from slit_hpc.workflows.refinement.pairs import orders, with_orders, with_pairs
 from slit_hpc.workflows.refinement.peaks import find_peaks, nearest
 from slit_hpc.workflows.refinement.settings import Settings
@@ -117,10 +117,10 @@ def _of_source(name: str) -> bool:
 
 
 def _exposure(job: Job, starlets: Reconstruction) -> tuple[Exposure, tuple[str, ...]]:
-    """The data, and the groups of the last fit. A pixelated lens light stays as it was fitted."""
+    """The data, and the groups of the last fit. Starlets and GALAXY stay as they were fitted."""
     seen = job.observation
     if starlets.lens_light is None or all(
-        c.profile not in LENS_LIGHT_BLOCKS for c in job.lens_light
+        lookup("lens_light", c.profile).function for c in job.lens_light
     ):
         return Exposure(seen, np.float64), GROUPS
     seen = replace(seen, image=seen.image - starlets.lens_light)

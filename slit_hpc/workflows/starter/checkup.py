@@ -4,13 +4,16 @@ import logging
 import math
 from typing import Any
 
+import numpy as np
+
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
 from slit_hpc.model.job import Free, Job, Tied
 from slit_hpc.model.limits import memory_needed, source_pixels
-from slit_hpc.workflows.starter.galaxy import significance
+from slit_hpc.model.observation import Observation
+from slit_hpc.workflows.starter.view import significance
 
 _LARGEST_TIMED = 1e6  # source pixels; a larger solve would keep the user waiting
 _FAINTEST = 5.0  # sigma, of the smoothed image
@@ -64,7 +67,7 @@ def _doubts(job: Job) -> list[str]:
 def _doubts_of_scale(job: Job) -> list[str]:
     """Wrong units, or the wrong file, leave a fit with nothing to go by."""
     seen, found = job.observation, []
-    if significance(seen.image, seen.noise, seen.mask)[seen.mask].max() < _FAINTEST:
+    if _brightest(seen) < _FAINTEST:
         found.append(
             "the fitted pixels hold no light above the noise; check the image, its sign, "
             "the noise's unit and the mask"
@@ -77,6 +80,13 @@ def _doubts_of_scale(job: Job) -> list[str]:
             "across; theta_E and the pixel scale must both be in arcseconds"
         )
     return found
+
+
+def _brightest(seen: Observation) -> float:
+    """The smoothed image's peak, over its scatter on the faint side."""
+    level = significance(seen.image / seen.noise * seen.mask, 1.5)[seen.mask]
+    low, middle = np.percentile(level, [5, 30])  # which lie 1.12σ apart
+    return float(level.max() / max((middle - low) / 1.12, 1))
 
 
 def _grid(job: Job, r_pix: float, timed: bool) -> dict[str, Any]:

@@ -1,42 +1,65 @@
-"""What an image of a lens shows at first sight: a galaxy or none, and arcs of some radius."""
+"""What a raw image of a lens shows: its galaxy, its ring, and what must be left out of the fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.jobfile.preparation.psf import psf_kernel
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import SearchRecord
 from slit_hpc.model.observation import Observation
-from slit_hpc.workflows.starter.galaxy import Galaxy, core_radius, fit_galaxy, significance
+from slit_hpc.model.picture import Picture
+from slit_hpc.workflows.starter import priors
+from slit_hpc.workflows.starter.arcs import Arcs
+from slit_hpc.workflows.starter.compact_fit import CompactFit, LensPrior
+from slit_hpc.workflows.starter.cosmic_rays import find_hits, true_hits
+from slit_hpc.workflows.starter.galaxy import Galaxy, fit_galaxy
+from slit_hpc.workflows.starter.lens_finder import FIELD, Found, find_lens
+from slit_hpc.workflows.starter.lens_galaxy import find_galaxy
+from slit_hpc.workflows.starter.lens_search import search_lenses
+from slit_hpc.workflows.starter.neighbours import Neighbour, find_neighbours
+from slit_hpc.workflows.starter.rivals import compare
+from slit_hpc.workflows.starter.view import Point, cut, radii, view_of
 
-_FIELD = 5.0  # arcseconds searched on each side of the centre
-_MAX_SIDE = 160  # pixels; a finer image is binned
-_DETECTION = 4.0
-_ANGLES = 72
+_WIDEST = 30.0  # arcseconds on each side: the ring of a galaxy or a group lies well within
+_FEW_HITS = 8
+_MOST_MODELLED = 2  # neighbours
+_OVERLAP = 0.03  # of the arcs' signal under a neighbour, above which a mask would cost too much
+_BRIGHT = 0.1  # of the lens galaxy's flux: such a neighbour's wings reach beyond any mask
+_PERTURBS = 0.05  # of θ_E: a neighbour's deflection on the ring, beyond what a shear can mimic
+_RADII = 1.55, 2.6  # in θ_E: of the circle that is always fitted, and of the furthest lensed light
+_MARGIN = 3  # pixels of the view, or PSF widths, of sky around the lensed light
+_CORE = 2.5, 0.2  # the radius of the core that is left out: in PSF widths, and at most in θ_E
 
-Point = tuple[float, float]
+Circle = tuple[Point, float]
 
 
 @dataclass(frozen=True, eq=False)
 class FirstLook:
-    """The first guesses, and the part of the image that they come from."""
+    """All that the starter job and its preview are made from."""
 
-    view: Observation
-    centre: Point
-    galaxy: Galaxy | None
+    arcs: Arcs  # the cleaned view
+    galaxies: list[Galaxy]  # the lens galaxy if there is one, then neighbours on the arcs
     sky: float
-    arcs: Array  # the view without the galaxy and the sky
-    theta_E: float
-    mask_radius: float
+    prior: LensPrior
+    lens: Array  # by `LENS_KEYS`
+    record: SearchRecord
+    usable: Array  # the pixels of the whole image that may be fitted
+    circles: list[Circle]  # that are fitted: one around the lens, and more for outlying light
+    core_radius: float
+    masked: tuple[int, int]  # how many cosmic rays, and how many neighbours
 
     @property
-    def core_radius(self) -> float:
-        """Of the middle of the galaxy, which is better not fitted; 0 without a galaxy."""
-        return min(1.4 * core_radius(self.view), 0.25 * self.theta_E) if self.galaxy else 0.0
+    def mask_radius(self) -> float:
+        """The furthest that a fitted pixel lies from the centre."""
+        return max(math.dist(place, self.centre) + radius for place, radius in self.circles)
+
+    @property
+    def centre(self) -> Point:
+        """The lens galaxy's, or else the mass's."""
+        return self.prior.centre if self.arcs.galaxy else (float(self.lens[3]), float(self.lens[4]))
 
 
 def first_look(
@@ -45,7 +68,7 @@ def first_look(
     theta_E: float | None = None,
     lens_light: bool | None = None,
 ) -> FirstLook:
-    """Guess whatever is not given."""
+    """Find whatever is not given."""
     pixel, side = observation.grid.pixel_scale, max(observation.grid.shape)
     if theta_E and not pixel <= theta_E <= pixel * side:
         raise InputError(
@@ -53,113 +76,181 @@ def first_look(
             f"{pixel:.3g} to {pixel * side:.3g} arcsec"
         )
     expected = centre or observation.grid.centre
-    view = _view(observation, expected, max(_FIELD, 2.5 * (theta_E or 0)))
-    sky = float(np.percentile(ndimage.gaussian_filter(view.image, 2)[view.mask], 20))
-    galaxy = None if lens_light is False else _lens_galaxy(view, expected, sky, bool(lens_light))
-    centre, sky = (galaxy.centre, galaxy.sky) if galaxy else (expected, sky)
-    arcs = view.image - sky - (galaxy.light if galaxy else 0)
-    found = _detect(view, arcs, galaxy)
-    theta_E = theta_E or _einstein_radius(view.grid, found, centre)
-    if theta_E is None:
+    seen, window = cut(observation, expected, max(_WIDEST, 3 * (theta_E or 0)))
+    peak = None
+    if lens_light is not False:
+        rough = replace(seen, mask=seen.mask & (find_hits(seen, expected) == 0))
+        peak = find_galaxy(view_of(rough, expected, FIELD, 0.1), expected)
+    if lens_light:
+        peak = expected if centre or not peak else peak[0], True
+    hits = find_hits(seen, peak[0] if peak else expected)
+    # A few hits cannot mislead the search, and may be knots that it needs.
+    is_riddled = len(np.unique(hits[radii(seen.grid, expected) < FIELD])) > _FEW_HITS
+    clean = replace(seen, mask=seen.mask & (hits == 0)) if is_riddled else seen
+    tries = [find_lens(clean, peak[0], True, theta_E)] if peak else []
+    if not (peak and peak[1]):
+        tries.append(find_lens(clean, expected, False, theta_E))
+    found = max(tries, key=_merit)
+    if not (found.candidates or found.galaxy or theta_E):
         raise InputError(
-            f"found no arcs on opposite sides of ({centre[0]:.2f}, {centre[1]:.2f}) arcsec. "
-            "Give the lens's position with --center X Y, or its Einstein radius with --theta-e"
+            f"no lensing found: there is no light near ({expected[0]:.2f}, {expected[1]:.2f}) "
+            "arcsec. Give the lens's position with --center X Y, or its radius with --theta-e"
         )
-    return FirstLook(
-        view, centre, galaxy, sky, arcs, theta_E, _extent(view.grid, found, centre, theta_E)
+    look, usable = _cleaned(found, seen, hits) if found.candidates else _no_lens(found, clean, hits)
+    whole = observation.mask.copy()
+    whole[window] = usable
+    if theta_E and not look.record.score > 0:
+        look = replace(look, lens=np.append(theta_E, look.lens[1:]))
+    return replace(look, usable=whole)
+
+
+def _merit(found: Found) -> float:
+    """Without a galaxy where there is one, the lens fits that galaxy's light, and does so badly."""
+    if not found.candidates:
+        return float(found.galaxy is not None)
+    fit, data = found.candidates[0].fit, found.arcs.data
+    excess = max(float(data @ data) - fit.gain - found.arcs.view.mask.sum(), 0)
+    return (
+        found.score * max(fit.gain, 0) / (abs(fit.gain) + excess + 1) * (1.5 if found.galaxy else 1)
     )
 
 
-def _view(seen: Observation, centre: Point, reach: float) -> Observation:
-    """The surroundings of a point, binned to a size that is quick to fit."""
-    middle = np.round(seen.grid.to_pixel(*centre))[::-1].astype(int)
-    if np.any(middle < 0) or np.any(middle >= seen.grid.shape):
-        raise InputError(f"--center {centre[0]:g} {centre[1]:g} lies outside the image")
-    half = max(math.ceil(reach / seen.grid.pixel_scale), 20)
-    first, last = np.maximum(middle - half, 0), np.minimum(middle + half, seen.grid.shape)
-    k = math.ceil(max(last - first) / _MAX_SIDE)
-    rows, columns = (int(n) for n in (last - first) // k)
-
-    def binned(a: Array) -> Array:
-        part = a[first[0] : first[0] + k * rows, first[1] : first[1] + k * columns]
-        return part.reshape(rows, k, columns, k).mean(axis=(1, 3))
-
-    x, y = seen.grid.to_sky(first[1] + (k * columns - 1) / 2, first[0] + (k * rows - 1) / 2)
-    grid = PixelGrid((rows, columns), k * seen.grid.matrix, (float(x), float(y)))
-    noise, mask = np.sqrt(binned(seen.noise**2)) / k, binned(seen.mask) == 1
-    if mask.sum() < 100:
-        raise InputError("too few pixels around the image's centre hold data; see --center")
-    return Observation(grid, binned(seen.image), noise, mask, psf_kernel(seen.psf, k, (21, 21)))
+def _no_lens(found: Found, clean: Observation, hits: Array) -> tuple[FirstLook, Array]:
+    radius, galaxies = float(found.prior.mean[0]), [found.galaxy] if found.galaxy else []
+    record, circles = (
+        SearchRecord(radius, 0.0),
+        ([(found.prior.centre, 2 * radius)], _core_radius(found, radius)),
+    )
+    look = FirstLook(
+        found.arcs,
+        galaxies,
+        found.sky,
+        found.prior,
+        found.prior.mean,
+        record,
+        clean.mask,
+        *circles,
+        (int(hits.max()), 0),
+    )
+    return look, clean.mask & (hits == 0)
 
 
-def _lens_galaxy(view: Observation, expected: Point, sky: float, is_there: bool) -> Galaxy | None:
-    """The peak with most light all round it, unless that is just one of the lensed images."""
-    smooth = ndimage.gaussian_filter(np.where(view.mask, view.image - sky, 0), 1.5)
-    x, y = view.grid.coordinates()
-    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > np.median(view.noise))
-    is_peak &= _radius(view.grid, expected) < view.grid.pixel_scale * min(view.grid.shape) / 4
-    peaks = [(float(a), float(b)) for a, b in zip(x[is_peak], y[is_peak], strict=True)]
-    if not peaks:
-        return fit_galaxy(view, expected) if is_there else None
+def _cleaned(found: Found, seen: Observation, hits: Array) -> tuple[FirstLook, Array]:
+    """Sort the objects by the best lens, and fit the galaxy and the lens again without them."""
+    arcs, (best, rivals) = found.arcs, compare(found)
+    view, centre = arcs.view, found.prior.centre
+    neighbours, lensed = find_neighbours(arcs, best.fit)
+    fitted = _circles(arcs, best.fit, lensed)
+    radius = max(math.dist(place, centre) + size for place, size in fitted)
+    modelled = _to_model(found, best.fit, neighbours, radius)
+    spared = lensed | (best.fit.image > 2 * arcs.noise)
+    masked = np.zeros(view.grid.shape, bool)
+    for neighbour in neighbours:
+        if neighbour not in modelled:
+            masked |= neighbour.pixels & ~spared
+    # The lens must predict the light of any hit unaided.
+    struck = Picture(1.0 * (hits > 0), seen.grid)(*view.grid.coordinates()) > 0.25
+    view = replace(view, mask=view.mask & ~masked & ~struck)
+    galaxies, sky = _refit_galaxies(found, view, best.fit, modelled)
+    arcs = Arcs(view, galaxies, sky)
+    bounds = float(found.prior.lower[0]), float(found.prior.upper[0])
+    prior = priors.for_search(arcs.galaxy, centre, best.fit.theta_E, bounds)
+    fit = (search_lenses(arcs, prior, [best.fit], effort=0) or [best])[0].fit
 
-    def round_flux(peak: Point) -> float:
-        profile = np.percentile(_polar(view.grid, smooth, peak), 25, axis=1)
-        return float(np.maximum(np.minimum.accumulate(profile), 0) @ np.arange(profile.size))
+    def on_image(picture: Array) -> Array:
+        return Picture(picture * 1.0, view.grid)(*seen.grid.coordinates())
 
-    galaxy = fit_galaxy(view, max(peaks, key=round_flux))
-    if is_there:
-        return galaxy
-    rest = view.image - galaxy.light - galaxy.sky
-    # Arcs only add light. A fit that overshoots is spanning the hole in a ring.
-    hole = ndimage.gaussian_filter((rest + 0.25 * galaxy.light) * view.mask / view.noise, 1.5)
-    if np.any(hole[_radius(view.grid, galaxy.centre) < 3 * core_radius(view)] < -1):
-        return None
-    found = _detect(view, rest, galaxy)
-    radius = _einstein_radius(view.grid, found, galaxy.centre)
-    is_central = math.dist(galaxy.centre, expected) < max(0.3 * (radius or 0), 0.2)
-    is_dominant = galaxy.light.sum() > 0.5 * np.sum(view.image - galaxy.sky)
-    offset = (x - galaxy.centre[0]) + 1j * (y - galaxy.centre[1])
-    is_encircled = abs(np.sum(found * np.exp(1j * np.angle(offset)))) < 0.6 * found.sum()
-    return galaxy if is_central or (is_dominant and is_encircled) else None
-
-
-def _detect(view: Observation, arcs: Array, galaxy: Galaxy | None) -> Array:
-    """The significance of the arcs, and 0 elsewhere. A galaxy's own misfit does not count."""
-    noise, mask = view.noise, view.mask
-    if galaxy:
-        noise = np.hypot(noise, 0.03 * galaxy.light)
-        mask = mask & (_radius(view.grid, galaxy.centre) > core_radius(view))
-    level = significance(arcs, noise, mask)
-    return np.where(level > _DETECTION, level, 0)
+    excess = seen.image - on_image(view.image - arcs.image)
+    rays = true_hits(hits, excess, on_image(fit.image))
+    warnings = _warnings(found, fit, neighbours, radius)
+    record = SearchRecord(round(fit.theta_E, 3), round(best.score, 1), rivals, tuple(warnings))
+    usable = seen.mask & ~rays & (on_image(masked) < 0.5)
+    counts = len(np.unique(hits[rays])), len(neighbours) - len(modelled)
+    circles = fitted, _core_radius(found, fit.theta_E)
+    return FirstLook(arcs, galaxies, sky, prior, fit.lens, record, usable, *circles, counts), usable
 
 
-def _einstein_radius(grid: PixelGrid, found: Array, centre: Point) -> float | None:
-    """An isothermal lens puts a source's two images on opposite sides, 2 theta_E apart."""
-    polar = ndimage.gaussian_filter1d(_polar(grid, found, centre), _ANGLES / 24, mode="wrap")
-    pairs = polar @ np.roll(polar, _ANGLES // 2, axis=1).T
-    score = np.bincount(np.indices(pairs.shape).sum(axis=0).ravel(), pairs.ravel())
-    if score.max() < 1:
-        return None
-    return float(np.argmax(ndimage.gaussian_filter1d(score, 2)) / 2 * grid.pixel_scale)
+def _to_model(
+    found: Found, fit: CompactFit, neighbours: list[Neighbour], radius: float
+) -> list[Neighbour]:
+    """The neighbours that lie on the arcs, or whose wings reach them."""
+    if not found.galaxy:
+        return []
+    signal, flux = np.square(fit.image * found.arcs.weight), found.arcs.light.sum()
+    return [
+        n
+        for n in neighbours
+        if not n.is_arc
+        and (
+            signal[n.pixels].sum() > _OVERLAP * signal.sum()
+            or (n.flux > _BRIGHT * flux and math.dist(n.centre, found.prior.centre) < 2 * radius)
+        )
+    ][:_MOST_MODELLED]
 
 
-def _extent(grid: PixelGrid, found: Array, centre: Point, theta_E: float) -> float:
-    """The radius that holds every feature that touches the ring, with a margin of sky."""
-    radius = _radius(grid, centre)
-    labels, _ = ndimage.label(found)
-    lensed = np.isin(labels, labels[(found > 0) & (radius < 1.5 * theta_E)])
-    farthest = radius[lensed].max(initial=0) + 3 * grid.pixel_scale
-    return float(np.clip(farthest, 1.5 * theta_E, 2.5 * theta_E))
+def _refit_galaxies(
+    found: Found, view: Observation, fit: CompactFit, modelled: list[Neighbour]
+) -> tuple[list[Galaxy], float]:
+    if not found.galaxy:
+        return [], found.sky
+    rest, others = view.image - fit.image, []
+    for neighbour in modelled:
+        around = ndimage.binary_dilation(neighbour.pixels, iterations=3) & view.mask
+        alone = replace(view, image=rest - found.arcs.light, mask=around)
+        others.append(fit_galaxy(alone, neighbour.centre, 3 * neighbour.size))
+        rest = rest - others[-1].light(view)
+    main = fit_galaxy(replace(view, image=rest), found.galaxy, found.galaxy.values["sigma_max"])
+    return [main, *others], main.sky
 
 
-def _radius(grid: PixelGrid, centre: Point) -> Array:
-    x, y = grid.coordinates()
-    return np.hypot(x - centre[0], y - centre[1])
+def _circles(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Circle]:
+    """Few pixels keep a proposal quick, so light far outside the ring gets a circle of its own."""
+    grid, centre = arcs.view.grid, (float(fit.lens[3]), float(fit.lens[4]))
+    margin, distance = _MARGIN * max(arcs.pixel, arcs.blur / 2), radii(grid, centre)
+    least, most = np.multiply(_RADII, fit.theta_E).tolist()
+    least = max(least, fit.theta_E + margin)
+    lit = lensed | (fit.image > np.maximum(arcs.noise, 0.1 * fit.image.max()))
+    outside, count = ndimage.label(
+        lit & (distance > least - margin) & (distance < most), np.ones((3, 3))
+    )
+    circles = []
+    for number in range(1, count + 1):
+        x, y = (c[outside == number] for c in grid.coordinates())
+        middle = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
+        size = float(np.hypot(x - middle[0], y - middle[1]).max()) + margin
+        if size > 0.6 * least:  # an arc around the lens
+            least = max(least, float(distance[outside == number].max()) + margin)
+        else:
+            circles.append((middle, size))
+    return [
+        (centre, least),
+        *(c for c in circles if math.dist(c[0], centre) + c[1] > least + arcs.pixel),
+    ]
 
 
-def _polar(grid: PixelGrid, picture: Array, centre: Point) -> Array:
-    """Rows are radii, one pixel apart, and columns are angles."""
-    radii = grid.pixel_scale * np.arange(round(0.7 * max(grid.shape)))
-    offset = np.outer(radii, np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES))
-    column, row = grid.to_pixel(centre[0] + offset.real, centre[1] + offset.imag)
-    return ndimage.map_coordinates(picture, [row, column], order=1)
+def _core_radius(found: Found, theta_E: float) -> float:
+    """No PSF model is good enough for a galaxy's nucleus."""
+    return min(_CORE[0] * found.arcs.blur, _CORE[1] * theta_E, 0.2) if found.galaxy else 0.0
+
+
+def _warnings(
+    found: Found, fit: CompactFit, neighbours: list[Neighbour], radius: float
+) -> list[str]:
+    warnings, centre, flux = [], found.prior.centre, found.arcs.light.sum()
+    for n in neighbours:
+        place, distance = f"({n.centre[0]:.2f}, {n.centre[1]:.2f})", math.dist(n.centre, centre)
+        # An isothermal galaxy's θ_E goes as the root of its light (Faber & Jackson 1976).
+        share = math.sqrt(max(n.flux, 0) / flux) if flux > 0 else 0.0
+        if n.is_arc and distance < 1.5 * radius:
+            warnings.append(
+                f"An arc at {place} is no image of this source, and is masked. It may be a second "
+                "source at another redshift: see that the mask covers its other images."
+            )
+        elif share * min(fit.theta_E / distance, 1) ** 2 > _PERTURBS and share**2 > 0.03:
+            warnings.append(
+                f"A second galaxy at {place}, with {share**2:.0%} of the lens's light, may bend "
+                f"the arcs too. Add an SIS there, with a theta_E near {share * fit.theta_E:.2f}."
+            )
+    if fit.theta_E > 0.99 * found.prior.upper[0]:
+        warnings.append("The ring is at the search's limit. Use a larger cut-out, or --theta-e.")
+    return warnings

@@ -1,77 +1,127 @@
-"""A smooth elliptical galaxy, fitted to an image that also holds arcs."""
+"""A galaxy's centre and shapes, fitted to an image that also holds arcs and neighbours."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+from scipy import optimize
 
+from slit_hpc.inference.fitting.galaxy_fluxes import arc_weights, model_error, non_negative_fit
+from slit_hpc.inference.likelihood.galaxy_light import GalaxyPainter, centre_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
-from slit_hpc.profiles.light import multi_gaussian_ellipse
+from slit_hpc.profiles.galaxy import GALAXY, PER_SET, SETS, SHAPE_KEYS, gaussians
+from slit_hpc.workflows.starter.view import Point
 
-_GAUSSIANS = 14
-_ROUNDS = 6
-_MODEL_ERROR = 0.02  # of the light: real galaxies are not elliptical to better than this
+_KEYS = ("center_x", "center_y", *SHAPE_KEYS)
+_ROUNDS = 5
+_STEPS = 3  # of the shape in each round
+_TWIST = 0.03  # the prior's width on each set's ellipticity about the middle one's
+_DISC = 0.15  # the same for the disc
+_FLATTEST = 0.62  # in e1 and in e2
+_WANDER = 3  # pixels that the centre may move
+_DIFFERENCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Galaxy:
-    """Concentric Gaussians with one shape and positive fluxes, which cannot imitate a ring."""
+    """A fitted GALAXY profile."""
 
-    centre: tuple[float, float]
-    ellipticity: tuple[float, float]
-    light: Array  # with the PSF and without the sky
+    values: dict[str, float]
+    fluxes: Array  # of its Gaussians, none negative
     sky: float
 
+    @property
+    def centre(self) -> Point:
+        """x and y."""
+        return centre_of(self.values)
 
-def significance(image: Array, noise: Array, mask: Array, width: float = 1.5) -> Array:
-    """The smoothed image in units of its own scatter, taken from the side that arcs leave alone."""
-    smooth = ndimage.gaussian_filter(np.where(mask, image / noise, 0), width)
-    low, middle = np.percentile(smooth[mask], [5, 30])
-    return smooth / max((middle - low) / 1.12, 1 / (2 * np.sqrt(np.pi) * width))
+    def light(self, seen: Observation) -> Array:
+        """Its image on any pixels, without the sky."""
+        return GalaxyPainter(seen.grid, seen.psf, [self.centre]).light(self.values, self.fluxes)
+
+    def ellipticity(self, radius: float) -> tuple[float, float]:
+        """The mean over its sets, weighted by their light within about that radius."""
+        x, y = self.centre
+        rows = gaussians(np.array([x, x + radius, x]), np.array([y, y, y + radius]), **self.values)
+        area = np.minimum(1 / rows[:, 0], math.pi * radius**2)  # where each is near its peak
+        weights = (self.fluxes * rows[:, 1:].mean(axis=1) * area).reshape(-1, PER_SET).sum(axis=1)
+        shapes = [(self.values[f"e1{ending}"], self.values[f"e2{ending}"]) for ending in SETS]
+        e1, e2 = np.average(shapes, axis=0, weights=weights + 1e-300)
+        return float(e1), float(e2)
 
 
-def core_radius(seen: Observation) -> float:
-    """Arcseconds within which a galaxy's misfit is the PSF's doing, and no lensed image."""
-    fwhm = 2 * np.sqrt(np.sum(seen.psf > seen.psf.max() / 2) / np.pi)
-    return float(max(1.5 * fwhm, 3) * seen.grid.pixel_scale)
+def fit_galaxy(
+    seen: Observation, start: Point | Galaxy, largest: float = GALAXY.defaults["sigma_max"]
+) -> Galaxy:
+    """Fit from a first centre or an earlier fit, weighting down what stands above the last round.
+
+    `largest` is the widest Gaussian's σ.
+    """
+    if isinstance(start, Galaxy):
+        values, rounds = {**start.values, "sigma_max": largest}, range(_ROUNDS - 2, _ROUNDS)
+    else:
+        values = {
+            **GALAXY.defaults,
+            "center_x": start[0],
+            "center_y": start[1],
+            "sigma_max": largest,
+        }
+        rounds = range(_ROUNDS)
+    fit = _ShapeFit(seen, values)
+    noise = np.hypot(seen.noise, model_error(seen, seen.image, centre_of(values)))
+    p, weight = np.array([values[key] for key in _KEYS]), seen.mask / noise
+    reach = _WANDER * seen.grid.pixel_scale
+    bounds = np.array([*(p[:2, None] + [-reach, reach]), *[(-_FLATTEST, _FLATTEST)] * (p.size - 2)])
+    for round_ in rounds:
+        if round_ > rounds[0]:  # the shape waits until the brightest arcs are out
+            p = fit.improved(p, weight, bounds.T, one_shape=round_ < _ROUNDS - 2)
+        galaxy, light = fit.solve(p, weight)
+        white = (seen.image - light - galaxy.sky) / noise * seen.mask
+        weight = seen.mask / noise * arc_weights(white, seen, galaxy.centre)
+    return fit.solve(fit.improved(p, weight, bounds.T, one_shape=False), weight)[0]
 
 
-def fit_galaxy(seen: Observation, centre: tuple[float, float]) -> Galaxy:
-    """Fit from a first centre, leaving out in each round what stands above the last fit."""
-    x, y = (c.ravel() for c in seen.grid.coordinates())
-    pixel, shape = seen.grid.pixel_scale, seen.grid.shape
-    padded = [
-        fft.next_fast_len(n + k // 2, True) for n, k in zip(shape, seen.psf.shape, strict=True)
-    ]
-    transfer = fft.rfft2(seen.psf, padded)
-    window = tuple(slice(k // 2, k // 2 + n) for n, k in zip(shape, seen.psf.shape, strict=True))
+class _ShapeFit:
+    """Variable projection, with derivatives at fixed fluxes."""
 
-    def solve(p: Array, weight: Array) -> tuple[Array, float]:
-        rows = multi_gaussian_ellipse(x, y, _GAUSSIANS, pixel / 2, pixel * max(shape) / 2, *p)
-        rows = fft.irfft2(fft.rfft2(rows.reshape(-1, *shape), padded) * transfer, padded)
-        rows = rows[:, *window].reshape(_GAUSSIANS, -1)
-        design = (np.vstack([rows, np.ones(x.size), -np.ones(x.size)]) * weight.ravel()).T
-        norms = np.linalg.norm(design, axis=0) + 1e-300
-        target = (seen.image * weight).ravel()
-        amplitudes = optimize.nnls(design / norms, target, maxiter=1000)[0] / norms
-        return (amplitudes[:-2] @ rows).reshape(shape), float(amplitudes[-2] - amplitudes[-1])
+    def __init__(self, seen: Observation, values: dict[str, float]) -> None:
+        self._seen, self._values = seen, values
+        self._painter = GalaxyPainter(seen.grid, seen.psf, [centre_of(values)])
+        self._stack = np.empty(0)
 
-    def misfit(p: Array, weight: Array) -> Array:
-        light, sky = solve(p, weight)
-        return ((seen.image - light - sky) * weight).ravel()
+    def solve(self, p: Array, weight: Array) -> tuple[Galaxy, Array]:
+        values = self._with(p)
+        self._stack = self._painter.gaussians(values)
+        fluxes, sky = non_negative_fit(self._stack, self._seen.image, weight)
+        return Galaxy(values, fluxes, sky), np.tensordot(fluxes, self._stack, 1)
 
-    p = np.array([0.0, 0.0, *centre])
-    reach = np.array([0.5, 0.5, 4 * pixel, 4 * pixel])
-    bounds = p - reach, p + reach
-    noise = np.hypot(seen.noise, _MODEL_ERROR * (seen.image - np.median(seen.image)))
-    weight = seen.mask / noise
-    core = (np.hypot(x - centre[0], y - centre[1]) < core_radius(seen)).reshape(shape)
-    for round_ in range(_ROUNDS):
-        if round_ >= 2:  # the shape waits until the brightest arcs are out
-            step = optimize.least_squares(misfit, p, bounds=bounds, args=(weight,), max_nfev=3)
-            p = step.x
-        light, sky = solve(p, weight)
-        arcs = significance(seen.image - light - sky, noise, seen.mask) > 3
-        weight = seen.mask / noise * np.where(ndimage.binary_dilation(arcs) & ~core, 0.03, 1)
-    return Galaxy((float(p[2]), float(p[3])), (float(p[0]), float(p[1])), light, sky)
+    def improved(self, p: Array, weight: Array, bounds: Array, one_shape: bool) -> Array:
+        """`one_shape` ties the sets tightly, while arcs could still draw one of them away."""
+        widths = np.repeat([_DISC if ending == "_disc" else _TWIST for ending in SETS][1:], 2)
+        ties = np.zeros((p.size - 4, p.size))
+        ties[:, 4:], ties[:, 2:4] = np.eye(p.size - 4), -np.tile(np.eye(2), (len(SETS) - 1, 1))
+        ties /= widths[:, None] * (0.01 if one_shape else 1)
+        last: dict[str, Array] = {}
+
+        def misfit(q: Array) -> Array:
+            galaxy, light = self.solve(q, weight)
+            last.update(fluxes=galaxy.fluxes, light=light, stack=self._stack)
+            residual = (self._seen.image - light - galaxy.sky) * weight
+            return np.concatenate([residual.ravel(), ties @ q])
+
+        def slopes(q: Array) -> Array:
+            moved = (self._with(q + step) for step in _DIFFERENCE * np.eye(q.size))
+            images = np.array([self._painter.light(v, last["fluxes"]) for v in moved])
+            rows = ((last["light"] - images) * (weight / _DIFFERENCE)).reshape(q.size, -1)
+            used = np.array([*last["stack"][last["fluxes"] > 0], np.ones(weight.shape)])
+            basis = np.linalg.qr((used * weight).reshape(len(used), -1).T)[0]
+            return np.concatenate([rows.T - basis @ (rows @ basis).T, ties])
+
+        start = np.clip(p, bounds[0] + 1e-9, bounds[1] - 1e-9)
+        scale = np.array([*[self._seen.grid.pixel_scale] * 2, *[0.3] * (p.size - 2)])
+        options = {"x_scale": scale, "max_nfev": _STEPS + 1, "ftol": 2e-3}
+        return optimize.least_squares(misfit, start, slopes, bounds, **options).x
+
+    def _with(self, p: Array) -> dict[str, float]:
+        return {**self._values, **dict(zip(_KEYS, p.tolist(), strict=True))}

@@ -1,0 +1,84 @@
+"""Measuring what a fit shows of being a real lens."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import psf_width
+from slit_hpc.model.parameters import Setting
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.signs import Signs
+from slit_hpc.profiles.lens import jacobian, trace
+
+_LUMP = 0.08  # arcseconds: the σ over which residuals are summed, that of a knot in an arc
+_CORE = 0.2  # of the source's peak, above which its size is measured
+_CELLS = 12  # to an Einstein radius, in the map of where the source is multiply imaged
+
+
+def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstruction) -> Signs:
+    """Of the reconstruction `fit`, under the lens `mass`."""
+    x, y = exposure.grid.coordinates()
+    beta = np.array(trace(mass, x, y))
+    lensed = (
+        fit.lensed_source if fit.point_sources is None else fit.lensed_source + fit.point_sources
+    )
+    lensed, residual = lensed[exposure.window], fit.residual[exposure.window] * exposure.noise
+    white, left = exposure.whitening.forward(lensed), exposure.whitening.of_noise(residual)
+    power = np.square(lensed / exposure.noise) * exposure.mask + 1e-30
+    alpha = np.array([x, y]) - beta
+    theta_E = max(float(np.average(np.hypot(*alpha), weights=power)), 1e-6)
+
+    def seen(where: Array) -> float:
+        """The significance in the data of that part of the lensed light."""
+        part = exposure.whitening.forward(lensed * where).astype(float)
+        norm = math.sqrt(np.square(part).sum())
+        return max(norm + float((part * left).sum()) / norm, 0.0) if norm else 0.0
+
+    width = max(_LUMP, psf_width(exposure.observation) / 2.355) / exposure.grid.pixel_scale
+    brightest = np.argmax(ndimage.gaussian_filter(white, width))
+    opposite = np.tensordot(alpha.reshape(2, -1)[:, brightest], alpha, 1) < 0
+    (a, b), (c, d) = jacobian(mass, x, y)
+    saddle = a * d - b * c < 0  # any lens that splits an image makes one of these
+    multiple = _shares_a_source(beta, saddle & exposure.mask, theta_E / _CELLS)
+    lumps = ndimage.gaussian_filter(left, width, mode="constant") * 2 * math.sqrt(math.pi) * width
+    worst = np.argmax(np.abs(lumps))
+    signal = ndimage.gaussian_filter(white, width, mode="constant") * 2 * math.sqrt(math.pi) * width
+    excess = np.square(lumps[exposure.mask]).sum() - exposure.mask.sum()
+    return Signs(
+        theta_E=theta_E,
+        arcs=seen(exposure.mask),
+        counter_image=min(seen(opposite & multiple), seen(saddle)),
+        multiply_imaged=float(np.average(multiple, weights=power)),
+        source_size=_size(fit, exposure.grid.pixel_scale) / theta_E,
+        chi2_nu=fit.chi2_nu,
+        pixels=int(exposure.mask.sum()),
+        residual=float(np.abs(lumps).max()),
+        residual_share=float(max(excess, 0) / max(np.square(signal).sum(), 1e-30)),
+        residual_x=float(x.flat[worst]),
+        residual_y=float(y.flat[worst]),
+    )
+
+
+def _shares_a_source(beta: Array, others: Array, cell: float) -> Array:
+    """The pixels that see the same part of the source plane as one of the `others`."""
+    from scipy.spatial import KDTree
+
+    if not others.any():
+        return others
+    distance, _ = KDTree(beta[:, others].T).query(
+        np.moveaxis(beta, 0, -1), distance_upper_bound=2 * cell
+    )
+    return np.isfinite(distance)
+
+
+def _size(fit: Reconstruction, pixel: float) -> float:
+    source = ndimage.gaussian_filter(fit.source, pixel / fit.source_grid.pixel_scale)
+    core = np.maximum(source - _CORE * source.max(), 0)
+    if not core.any():
+        return 0.0
+    x, y = (c - np.average(c, weights=core) for c in fit.source_grid.coordinates())
+    return math.sqrt(np.average(x**2 + y**2, weights=core))

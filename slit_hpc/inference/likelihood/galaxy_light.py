@@ -1,0 +1,92 @@
+"""The images of GALAXY profiles: their Gaussians, and their departures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inversion.exposure import Exposure, FixedLight
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.operators.psf import Convolution
+from slit_hpc.operators.rays import Rays
+from slit_hpc.profiles import galaxy
+
+Values = Mapping[str, float]
+SKY = "sky"  # beside the galaxies' labels
+
+# Rays along a pixel's side, within so many pixels of a galaxy's centre.
+_CUSP_RAYS = ((8.0, 3), (3.0, 6), (1.5, 12))
+_WIDEST_FRAME = 16  # pixels drawn beyond the image, whose light the PSF carries in
+
+
+class GalaxyPainter:
+    """Draws galaxies near the given centres, on one grid and through one PSF."""
+
+    def __init__(self, grid: PixelGrid, psf: Array, centres: Sequence[tuple[float, float]]) -> None:
+        frame = min(max(psf.shape) // 2, _WIDEST_FRAME)
+        wider = replace(grid, shape=(grid.shape[0] + 2 * frame, grid.shape[1] + 2 * frame))
+        self._inside = np.s_[..., frame : frame + grid.shape[0], frame : frame + grid.shape[1]]
+        self._rays, self._psf = cusp_rays(wider, centres), Convolution(psf, wider.shape, float)
+
+    def gaussians(self, values: Values) -> Array:
+        """A stack with the image of each Gaussian at unit flux."""
+        return self._psf.forward(self._unblurred(values))[self._inside]
+
+    def light(self, values: Values, fluxes: Array) -> Array:
+        """The image of the whole galaxy."""
+        return self._psf.forward(np.tensordot(fluxes, self._unblurred(values), 1))[self._inside]
+
+    def _unblurred(self, values: Values) -> Array:
+        return self._rays.average(galaxy.gaussians(self._rays.x, self._rays.y, **values))
+
+
+def centre_of(values: Values) -> tuple[float, float]:
+    """A profile's x and y."""
+    return values["center_x"], values["center_y"]
+
+
+def departure_images(seen: Observation, grid: PixelGrid, values: Values, light: Array) -> Array:
+    """A stack on `grid`, where each image's amplitude has a unit Gaussian prior."""
+    x, y = (c.ravel() for c in grid.coordinates())
+    return galaxy.departures(x, y, values, psf_width(seen)).reshape(-1, *grid.shape) * light
+
+
+def galaxies_of(job: Job) -> dict[str, Values]:
+    """The values of each GALAXY, by its label. None of them is free."""
+    space = ParameterSpace(job)
+    lights = space.values(space.start).lens_light
+    return {s.label: s.values for s in lights if s.profile == galaxy.GALAXY.name}
+
+
+def without_galaxies(job: Job, exposure: Exposure, fluxes: Mapping[str, Array]) -> Exposure:
+    """The exposure less the job's galaxies, given their fluxes by label, and the level of `SKY`."""
+    if not (galaxies := galaxies_of(job)):
+        return exposure
+    seen, grid = exposure.observation, exposure.grid
+    painter = GalaxyPainter(grid, seen.psf, [centre_of(v) for v in galaxies.values()])
+    lights = {label: painter.light(values, fluxes[label]) for label, values in galaxies.items()}
+    patterns = [departure_images(seen, grid, galaxies[k], light) for k, light in lights.items()]
+    patterns.append(sky_images(grid, float(np.median(exposure.noise[exposure.mask]))))
+    image = np.sum(list(lights.values()), axis=0) + fluxes[SKY]
+    return exposure.without(FixedLight(image, np.concatenate(patterns), fluxes))
+
+
+def sky_images(grid: PixelGrid, noise: float) -> Array:
+    """The sky's departures: a level of a pixel's noise, and slopes of as much across the image."""
+    rows, columns = (i / n - 0.5 for i, n in zip(np.indices(grid.shape), grid.shape, strict=True))
+    return noise * np.array([np.ones(grid.shape), rows, columns])
+
+
+def cusp_rays(grid: PixelGrid, centres: Sequence[tuple[float, float]]) -> Rays:
+    """One ray for each pixel, and more towards each centre."""
+    x, y = grid.coordinates()
+    sides = np.ones(grid.shape, int)
+    for x0, y0 in centres:
+        distance = np.hypot(x - x0, y - y0)
+        for reach, side in _CUSP_RAYS:
+            sides[(distance < reach * grid.pixel_scale) & (sides < side)] = side
+    return Rays.regular(grid, sides)

@@ -1,0 +1,20 @@
+"""What a fit shows of being a real lens."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Signs:
+    """Significances are in σ, with the lens galaxy's departures free to absorb what they can."""
+
+    theta_E: float  # the mean deflection of the lensed light, in arcseconds
+    arcs: float  # the significance of all the lensed light
+    counter_image: float  # the same across the lens from the brightest image
+    multiply_imaged: float  # the share of that signal which comes from inside the caustics
+    source_size: float  # the rms radius of the source's core, over θ_E
+    chi2_nu: float
+    pixels: int  # fitted ones
+    residual: float  # the significance of the worst lump that is left
+    residual_share: float  # the structure that is left, in χ², over that of the lensed light
+    residual_x: float  # of that lump
+    residual_y: float

@@ -1,0 +1,82 @@
+"""GALAXY: a real galaxy's light, as Gaussians of several shapes and the ways it departs from them.
+
+Concentric Gaussians with non-negative fluxes (Emsellem, Monnet & Bacon 1994) fit any falling
+profile, but never a ring. Each set of them has its own ellipticity, so the isophotes can twist and
+hold a disc. What is left is described by Fourier terms along the isophotes, as in Jedrzejewski
+(1987), whose amplitudes vary smoothly with the radius and have Gaussian priors.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.profiles.light import multi_gaussian_ellipse
+from slit_hpc.profiles.registry import POSITIVE, Profile, add
+
+# The ending of each set's keys e1 and e2, and the part of the range of ln σ that it spans.
+SETS = {"": (0.37, 0.73), "_inner": (0.0, 0.5), "_outer": (0.63, 1.0), "_disc": (0.45, 0.8)}
+PER_SET = 6
+SHAPE_KEYS = tuple(f"{e}{ending}" for ending in SETS for e in ("e1", "e2"))
+# The rms of each order's amplitude, as a share of the light. Ellipticals are boxy or discy
+# (m = 4) by about 1% in radius, which is 2% in light, and lopsided by less.
+DEPARTURES = {0: 0.05, 1: 0.01, 2: 0.02, 3: 0.005, 4: 0.02, 6: 0.007}
+
+_STEPS = 0.3, 0.45  # in ln r, over which an amplitude changes: of m = 0, and of the others
+_FLATTENING = 8  # even orders grow by 1 + this times e², as flat galaxies hold discs
+
+
+def gaussians(x: Array, y: Array, **values: float) -> Array:
+    """A row of unit flux for each Gaussian, set by set."""
+    low, span = values["sigma_min"], values["sigma_max"] / values["sigma_min"]
+    centre = values["center_x"], values["center_y"]
+    sets = (
+        (low * span**first, low * span**last, values[f"e1{ending}"], values[f"e2{ending}"])
+        for ending, (first, last) in SETS.items()
+    )
+    return np.concatenate([multi_gaussian_ellipse(x, y, PER_SET, *s, *centre) for s in sets])
+
+
+def departures(x: Array, y: Array, values: Mapping[str, float], blur: float) -> Array:
+    """A row for each pattern, as a share of the light, whose amplitude has a unit Gaussian prior.
+
+    Within about `blur` arcseconds the PSF's own errors show, so there the patterns are stronger.
+    """
+    e = complex(values["e1"], values["e2"])
+    z = (x - values["center_x"]) + 1j * (y - values["center_y"])
+    round_z = (z - e * z.conj()) / math.sqrt(1 - abs(e) ** 2)
+    radius = np.hypot(np.abs(round_z), blur / 2)
+    turn, gain = np.exp(1j * np.angle(round_z)), 1 + (blur / radius) ** 2
+    rows = []
+    for m in DEPARTURES:
+        rms = values[f"rms_m{m}"] * (1 + _FLATTENING * abs(e) ** 2 * (m > 0 and m % 2 == 0))
+        if rms:
+            bumps = rms * gain * _bumps(np.log(radius / blur) / _STEPS[m > 0])
+            wave = turn**m
+            rows += [bumps * wave.real, bumps * wave.imag] if m else [bumps]
+    return np.concatenate(rows) if rows else np.empty((0, x.size))
+
+
+def _bumps(steps: Array) -> Array:
+    """Overlapping bells at whole steps, whose squares add up to 1."""
+    middles = np.arange(max(math.floor(steps.min()), 0), max(math.ceil(steps.max()), 0) + 1)
+    bells = np.exp(-np.minimum((steps - middles[:, None]) ** 2, 30))
+    return bells / np.linalg.norm(bells, axis=0)
+
+
+_DEFAULTS = {
+    "center_x": 0.0,
+    "center_y": 0.0,
+    **dict.fromkeys(SHAPE_KEYS, 0.0),
+    "sigma_min": 0.015,
+    "sigma_max": 4.0,
+    **{f"rms_m{m}": rms for m, rms in DEPARTURES.items()},
+}
+_LIMITS = {
+    **dict.fromkeys(SHAPE_KEYS, (-0.9, 0.9)),
+    **dict.fromkeys(("sigma_min", "sigma_max"), (1e-4, POSITIVE[1])),
+    **{f"rms_m{m}": (0.0, 1.0) for m in DEPARTURES},
+}
+GALAXY = Profile("GALAXY", None, tuple(_DEFAULTS), _DEFAULTS, _LIMITS, frozen=True)
+add("lens_light", GALAXY)

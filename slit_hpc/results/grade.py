@@ -1,0 +1,190 @@
+"""The grade of a fit, from physical signs. A: quote it. B: look first. C: do not use."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+
+import numpy as np
+
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job, SearchRecord
+from slit_hpc.model.observation import psf_width
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.signs import Signs
+from slit_hpc.results.derived import SHEARS, ellipse, shear
+from slit_hpc.results.findings import Finding, filled_prior, is_offset, poor_fit, pressed_bound
+
+_MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
+NO_LENSING = "no_lensing"  # the kind of finding after which no value means anything
+
+# Where there are two limits, the first is that of grade C, and the second that of grade B.
+_SCORE = 100.0, 200.0  # in χ². A galaxy's own structure and chance neighbours reach about 100
+_ARCS = 12.0, 25.0  # σ. A free-form source draws about 10σ out of noise and a galaxy's ripples
+_COUNTER_IMAGE = 4.0, 7.0  # σ. Without one, θ_E is a guess
+_MULTIPLY_IMAGED = 0.3, 0.7  # of the signal. The rest is fitted under any lens
+_SOURCE_SIZE = 0.7, 0.4  # of θ_E. A lens that only copies the image needs a source as large as it
+_RESIDUAL_SHARE = 0.5, 0.15  # of the arcs' signal
+_DRIFT = 0.25, 0.06  # in ln θ_E, between a compact source and a free-form one
+_RIVAL = 0.75  # of the best score: a source of two clumps ranks lenses no better than this
+_LUMP = 8.0  # σ, which noise never reaches, and a neighbour or a cosmic ray does
+_SHEAR = 0.15  # the surroundings of few galaxies give more
+_AXIS_RATIO = 0.35  # dark haloes are rounder
+_TENSION = 4.0  # σ, from a Gaussian prior
+_RESOLVED = 1.3  # the least θ_E over the PSF's width. Smaller rings blend with the galaxy's core
+_NEAR_BOUND = 2.0  # σ
+
+
+def grade_of(findings: Iterable[Finding]) -> str:
+    """The worst that any finding allows."""
+    return max((finding.grade for finding in findings), default="A")
+
+
+def headline(findings: Collection[Finding]) -> str:
+    """The grade and its meaning, as a sentence."""
+    grade, none = grade_of(findings), any(finding.kind == NO_LENSING for finding in findings)
+    return f"Grade {grade}: {'no lensing found' if none else _MEANINGS[grade]}."
+
+
+def fit_findings(posterior: Posterior) -> list[Finding]:
+    """All that is wrong with a best fit and its Laplace errors, worst first."""
+    job, errors = posterior.job, np.sqrt(np.diag(posterior.covariance))
+    found = list(pilot_findings(job, posterior.start, posterior.signs))
+    for (name, prior), value, sd in zip(job.free().items(), posterior.start, errors, strict=True):
+        loose = list(filled_prior(name, prior, sd))
+        found += loose
+        for side, bound in (("lower", prior.min), ("upper", prior.max)):
+            if not loose and not is_offset(name) and abs(value - bound) < _NEAR_BOUND * sd:
+                found.append(pressed_bound(name, side, bound))
+    return worst_first(found)
+
+
+def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    """Otherwise in their order."""
+    return sorted(findings, key=lambda finding: finding.grade, reverse=True)
+
+
+def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
+    """What a chain inherits from its pilot fit."""
+    lensing = [*(search_findings(job.search) if job.search else ()), *_of_lensing(job, signs)]
+    if none := [finding for finding in lensing if finding.kind == NO_LENSING]:
+        yield none[0]
+        lensing = []
+    yield from lensing
+    yield from _of_residuals(signs)
+    if not none:
+        yield from _of_mass(job, theta)
+    if not solver_of(job.source).has_curvature:
+        text = f"The error bars of the {job.source.solver} solver do not hold."
+        yield Finding("solver", text, "Use it to compare, and the default solver to publish.")
+
+
+def search_findings(record: SearchRecord) -> Iterator[Finding]:
+    """What `init` saw."""
+    if record.score < _SCORE[0]:
+        yield _no_lensing("no lens explains more than the galaxy and its neighbours do")
+        return
+    if record.score < _SCORE[1]:
+        text = f"Lensing gains only {record.score:.0f} in chi-squared, as a galaxy's own arms can."
+        yield Finding("weak", text, "See that the arcs are real, if possible in a bluer band.")
+    for rival in record.rivals:
+        if rival.score > _RIVAL * record.score and not rival.ruled_out:
+            theta_E = rival.theta_E
+            yield Finding(
+                "rival",
+                f"A lens with theta_E = {theta_E:.2f} fits nearly as well as {record.theta_E:.2f}.",
+                f"Run `init` with --theta-e {theta_E:.2f} too, and compare the two pictures.",
+            )
+    yield from (Finding("search", warning, "") for warning in record.warnings)
+
+
+def _no_lensing(reason: str) -> Finding:
+    advice = "If you see arcs, run `init` with --theta-e and --center, or use a bluer band."
+    return Finding(NO_LENSING, f"No lensing found: {reason}.", advice, "C")
+
+
+def _graded(value: float, limits: tuple[float, float]) -> str | None:
+    """The grade that a value earns, or None if it is sound."""
+    sign = math.copysign(1, limits[0] - limits[1])
+    return next(
+        (g for g, limit in zip("CB", limits, strict=True) if sign * (value - limit) > 0), None
+    )
+
+
+def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
+    if signs.arcs < _ARCS[0]:
+        yield _no_lensing(f"the lensed light has a signal-to-noise of {signs.arcs:.0f}")
+    checks = (
+        (
+            "faint",
+            _graded(signs.arcs, _ARCS),
+            f"The arcs are faint, with a signal-to-noise of {signs.arcs:.0f}.",
+            "Their errors are too small: double them, and fix the slope.",
+        ),
+        (
+            "counter_image",
+            _graded(signs.counter_image, _COUNTER_IMAGE),
+            f"No counter-image is clearly seen ({signs.counter_image:.1f} sigma).",
+            "See whether the mask or the galaxy's core hides it; without one, theta_E is a guess.",
+        ),
+        (
+            "single",
+            _graded(signs.multiply_imaged, _MULTIPLY_IMAGED),
+            f"Only {signs.multiply_imaged:.0%} of the fitted signal is multiply imaged.",
+            "Mask any neighbour that shows in the source's picture.",
+        ),
+        (
+            "large_source",
+            _graded(signs.source_size, _SOURCE_SIZE),
+            f"The source spreads over {signs.source_size:.2f} of the Einstein radius.",
+            "See that it looks like a galaxy, and not like a copy of the arcs or of spiral arms.",
+        ),
+    )
+    yield from (Finding(kind, text, advice, grade) for kind, grade, text, advice in checks if grade)
+    if signs.theta_E < _RESOLVED * psf_width(job.observation):
+        text = f"The ring, of {signs.theta_E:.2f} arcsec, is hardly wider than the PSF."
+        yield Finding(
+            "unresolved", text, "The galaxy's own light may pass for it; try a sharper image."
+        )
+
+
+def _of_residuals(signs: Signs) -> Iterator[Finding]:
+    yield from poor_fit(signs.chi2_nu, signs.pixels)
+    if signs.residual > _LUMP:
+        yield Finding(
+            "lump",
+            f"A residual of {signs.residual:.0f} sigma is left at "
+            f"({signs.residual_x:.2f}, {signs.residual_y:.2f}).",
+            "Mask it if it is a neighbour, dust or a cosmic ray. On an arc, the mass is too plain.",
+        )
+    if signs.arcs >= _ARCS[0] and (grade := _graded(signs.residual_share, _RESIDUAL_SHARE)):
+        yield Finding(
+            "structure",
+            f"The residuals hold structure with {signs.residual_share:.0%} of the arcs' signal.",
+            "If the galaxy has arms or dust, they may have been taken for arcs.",
+            grade,
+        )
+
+
+def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
+    space, advice = ParameterSpace(job), "Look for a second deflector, or a misjudged image."
+    mass = space.values(theta).mass
+    if job.search and "theta_E" in mass[0].values:
+        fitted, searched = mass[0].values["theta_E"], job.search.theta_E
+        if grade := _graded(abs(math.log(max(fitted, 1e-9) / searched)), _DRIFT):
+            text = f"theta_E is {fitted:.2f} here, and {searched:.2f} with a compact source."
+            yield Finding(
+                "drifted", text, "See that the source holds no light of the galaxy.", grade
+            )
+    for s in mass:
+        if s.profile in SHEARS and (strength := shear(s)[0]) > _SHEAR:
+            yield Finding(
+                "shear", f"{s.label} has a shear of {strength:.2f}, which is rare.", advice
+            )
+        if {"e1", "e2"} <= s.values.keys() and (
+            q := ellipse(s.values["e1"], s.values["e2"])[0]
+        ) < _AXIS_RATIO:
+            yield Finding("flat", f"{s.label} has an axis ratio of {q:.2f}, which is rare.", advice)
+    for (name, prior), value in zip(job.free().items(), theta, strict=True):
+        if prior.sd and (z := abs(value - (prior.mean or 0)) / prior.sd) > _TENSION:
+            yield Finding("tension", f"{name} lies {z:.1f} sigma from its prior's mean.", advice)

@@ -1,0 +1,74 @@
+"""A second opinion on lenses that a compact source cannot tell apart, from a free-form one.
+
+Its evidence leans to small rings, as light outside a ring fits under any lens. So it only breaks
+ties, and confirms a winner.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.fitting.search import evidence_near
+from slit_hpc.inference.likelihood.galaxy_light import SKY, without_galaxies
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.job import Component, Free, Job, Rival
+from slit_hpc.profiles.galaxy import GALAXY
+from slit_hpc.workflows.starter import priors
+from slit_hpc.workflows.starter.lens_finder import Found
+from slit_hpc.workflows.starter.lens_search import Candidate
+from slit_hpc.workflows.starter.view import radii
+
+_CLOSE, _TIED = 0.7, 0.8  # of the best score
+_DECISIVE = 15.0  # in log-evidence
+_MOST = 3  # rivals that are recorded
+
+
+def compare(found: Found) -> tuple[Candidate, tuple[Rival, ...]]:
+    """The best lens, and the others."""
+    candidates = found.candidates[: _MOST + 1]
+    close = [c for c in candidates[:_MOST] if c.score > _CLOSE * found.score]
+    evidence = _evidences(found, close) if len(close) > 1 else [0.0]
+    tied = [
+        i
+        for i, c in enumerate(close)
+        if c.score > _TIED * found.score and evidence[i] > evidence[0] + _DECISIVE
+    ]
+    best = max(tied, key=evidence.__getitem__, default=0)
+    rivals = (
+        Rival(
+            round(c.fit.theta_E, 3),
+            round(c.score, 1),
+            best == 0 and i < len(evidence) and evidence[i] < evidence[0] - _DECISIVE,
+        )
+        for i, c in enumerate(candidates)
+        if i != best
+    )
+    return candidates[best], tuple(rivals)
+
+
+def _evidences(found: Found, candidates: list[Candidate]) -> list[float]:
+    """Of each, on the same pixels. A fit that fails gives no opinion on any."""
+    view, galaxy = found.arcs.view, found.galaxy
+    radius = radii(view.grid, found.prior.centre)
+    reach = 1.7 * max(c.fit.theta_E for c in candidates) + 2 * found.arcs.blur
+    view = replace(
+        view, mask=view.mask & (radius < reach) & (radius > (found.arcs.blur if galaxy else -1))
+    )
+    light = (Component(GALAXY.name, galaxy.values),) if galaxy else ()
+    fluxes = {"lens_light0": galaxy.fluxes, SKY: np.array(found.sky)} if galaxy else {}
+    if not galaxy:
+        view = replace(view, image=view.image - found.sky)
+    exposure, evidences = without_galaxies(Job(view, (), light), Exposure(view), fluxes), []
+    for candidate in candidates:
+        entries = priors.for_job(found.prior, candidate.fit.lens, 6)
+        lens = {
+            k: Free(**e, prior="gaussian" if "sd" in e else "uniform") for k, e in entries.items()
+        }
+        shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
+        job = Job(view, (Component("SIE", lens), Component("SHEAR", shear)), light)
+        try:
+            evidences.append(evidence_near(job, exposure))
+        except SolveError:
+            return [0.0] * len(candidates)
+    return evidences
