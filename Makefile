@@ -1,8 +1,8 @@
 # Each target installs what it needs into $(VENV). To choose the interpreter: make PYTHON=python3.12
 
 VENV ?= .venv
-DEMO ?= runs/demo
-RANKS ?= 3
+DEMO ?= runs/demo_lens
+RANKS ?= 2
 SAMPLE_FLAGS ?=
 PYTEST_FLAGS ?=
 TEST_WORKERS ?= 3
@@ -14,7 +14,7 @@ CANDIDATES = $(or $(PYTHON),python3 python python3.14 python3.13 python3.12 pyth
 
 help:
 	@echo "make install       install slit-hpc and an MPI into $(VENV)"
-	@echo "make demo          sample the demo lens over MPI and write its report"
+	@echo "make demo          take a raw mock image to a graded posterior over MPI, and write its report"
 	@echo "make test          run the tests"
 	@echo "make lint          run ruff and mypy"
 	@echo "make test-lowest   run the tests on the oldest dependencies that setup.cfg allows"
@@ -23,13 +23,21 @@ help:
 
 install: $(VENV)/.mpich
 
-demo: $(VENV)/.mpich
-	for r_pix in 2 3; do \
-	  "$(BIN)/mpiexec" -n $(RANKS) "$(BIN)/python" -m slit_hpc.sample \
-	    --out "$(DEMO)" --r-pix $$r_pix $(SAMPLE_FLAGS) || exit; \
-	done
+demo: $(DEMO)/job_fit.png
+	"$(BIN)/mpiexec" -n $(RANKS) "$(BIN)/python" -m slit_hpc.sample "$(DEMO)/job.toml" \
+	  --out "$(DEMO)" $(SAMPLE_FLAGS)
 	"$(BIN)/slit-hpc" combine "$(DEMO)"
 	"$(BIN)/slit-hpc" report "$(DEMO)"
+
+$(DEMO)/raw/truth.fits: | $(VENV)/.mpich
+	"$(BIN)/slit-hpc" simulate --raw --out "$(DEMO)/raw"
+
+$(DEMO)/job.toml: | $(DEMO)/raw/truth.fits
+	"$(BIN)/slit-hpc" init "$(DEMO)/raw/image.fits" "$(DEMO)/raw/psf.fits" \
+	  --noise-map "$(DEMO)/raw/noise.fits" --out "$@"
+
+$(DEMO)/job_fit.png: $(DEMO)/job.toml | $(VENV)/.mpich
+	"$(BIN)/slit-hpc" optimize "$<"
 
 test: $(VENV)/.tests
 	"$(BIN)/python" -m pytest --numprocesses $(TEST_WORKERS) --dist loadfile $(PYTEST_FLAGS)
@@ -44,11 +52,11 @@ test-lowest:
 	sed -n 's/^  *\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > build/lowest.txt
 	$(MAKE) test VENV=$(VENV)-lowest PIP_FLAGS="--constraint build/lowest.txt"
 
-demo-picture: demo
-	"$(BIN)/python" docs/make_demo_picture.py "$(DEMO)" docs/demo.png
+demo-picture: $(DEMO)/job_fit.png
+	cp "$(DEMO)/job_fit.png" docs/demo.png
 
 clean:
-	rm -rf .venv .venv-lowest build runs/demo
+	rm -rf .venv .venv-lowest build "$(DEMO)"
 
 $(VENV)/bin/pip:
 	@for python in $(CANDIDATES); do \

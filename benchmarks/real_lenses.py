@@ -24,7 +24,7 @@ from PIL import Image, ImageDraw
 from benchmarks.measure import Table
 
 _SETS = ("slacs", "bands", "not_lenses", "others")
-_PANELS = (0.075, 0.555, 0.995, 0.925)  # the lower row of `optimize`'s picture, as shares
+_PANELS = (0.075, 0.585, 0.995, 0.93)  # the lower row of `optimize`'s picture, as shares
 _TILE, _COLUMNS = (480, 165), 4
 
 

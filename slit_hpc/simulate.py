@@ -30,6 +30,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="write mock N of `calibrate` run with the same flags",
     )
+    which.add_argument(
+        "--raw",
+        action="store_true",
+        help="an image for `init`, with a bright, twisted galaxy, a neighbour and cosmic rays",
+    )
     add_recipe_arguments(
         parser, "By default a spiral, seen as a quad through an SIE by the ir camera at S/N 500."
     )
@@ -38,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.simulation.demo import demo_mock
     from slit_hpc.simulation.files import save_mock, truth_record
+    from slit_hpc.simulation.raw import raw_mock
     from slit_hpc.simulation.suite import follow
 
     recipe = recipe_from(args)
@@ -47,11 +53,14 @@ def run(args: argparse.Namespace) -> Output:
         if len(recipe.galaxies) + bool(recipe.source) > 1:
             raise InputError("a mock has one source: give one --galaxy, or --source")
         recipe = replace(recipe, **{k: getattr(recipe, k) or v for k, v in _DEFAULTS.items()})
-    mock = demo_mock() if args.demo else follow(recipe, args.index or 0, args.seed)
-    path = save_mock(mock, args.out)
+    if args.raw:
+        mock = raw_mock(recipe, args.seed)
+    else:
+        mock = demo_mock() if args.demo else follow(recipe, args.index or 0, args.seed)
+    path = save_mock(mock, args.out, with_job=not args.raw)
     rows = [f"  {name:<28}{value:9.4f}" for name, value in mock.truth.parameters.items()]
     text = "\n".join([f"Wrote {path}, with these true values:", *rows])
-    return Output(text, {"job": path, **truth_record(mock)})
+    return Output(text, {"image" if args.raw else "job": path, **truth_record(mock)})
 
 
 if __name__ == "__main__":

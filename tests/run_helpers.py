@@ -15,9 +15,11 @@ from slit_hpc.inference.sampling.sampler import empty_trace
 from slit_hpc.io.chain_store.chain_file import chain_path, read_chain, write_chain
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.chain import Chain
+from slit_hpc.model.signs import Signs
 from slit_hpc.simulation.suite import make_mock
 
 FREE = ("mass0.theta_E", "mass0.e1", "mass0.center_x")
+SOUND = Signs(0.9, 200.0, 50.0, 1.0, 0.1, 1.0, 800, 3.0, 0.0, 0.1, 0.2)  # of a fit with no fault
 
 # A mass profile with no mass. FAULT is what it does, after a few calls, on the rank FAULT_RANK.
 PLUGIN = """
@@ -88,6 +90,7 @@ def toy_chain(folder, r_pix=2, steps=200, shift=0.0, job=None, write=True, **cha
         edge_brightness=0.0,
         versions={},
         trace=trace,
+        signs=SOUND,
     )
     chain = replace(chain, **changes)
     if write:

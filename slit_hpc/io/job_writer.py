@@ -19,6 +19,7 @@ from slit_hpc.io.jobfile.reader import FORMAT_VERSION
 from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.job import GROUPS, Job, Origin
+from slit_hpc.model.observation import Observation
 
 Comments = Mapping[str, str]
 
@@ -54,18 +55,9 @@ def save_job(
         The path of `job.toml`.
     """
     folder, seen = Path(folder).absolute(), job.observation
-    arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
-    if not seen.mask.all():
-        arrays["mask"] = seen.mask.astype(np.uint8)
-    if seen.correlation is not None:
-        arrays["correlation"] = seen.correlation
-    paths = {key: folder / f"{key.removesuffix('_map')}.fits" for key in arrays}
     if not overwrite:
-        check_new(folder / "job.toml", *paths.values())
-    for key, array in arrays.items():
-        header = None if key in ("psf", "correlation") else grid_header(seen.grid)
-        with writing(paths[key], overwrite) as temporary:
-            fits.writeto(temporary, array, header)
+        check_new(folder / "job.toml")
+    paths = save_data(seen, folder, overwrite)
     data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
     if np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2)):
         data["pixel_scale"] = seen.grid.matrix[0, 0]
@@ -75,6 +67,23 @@ def save_job(
         data["image_center"] = seen.grid.centre
     saved = replace(job, origin=Origin(data=data))
     return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
+
+
+def save_data(seen: Observation, folder: Path, overwrite: bool = False) -> dict[str, Path]:
+    """Write an observation's FITS files, and return them by their keys in `[data]`."""
+    arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
+    if not seen.mask.all():
+        arrays["mask"] = seen.mask.astype(np.uint8)
+    if seen.correlation is not None:
+        arrays["correlation"] = seen.correlation
+    paths = {key: folder / f"{key.removesuffix('_map')}.fits" for key in arrays}
+    if not overwrite:
+        check_new(*paths.values())
+    for key, array in arrays.items():
+        header = None if key in ("psf", "correlation") else grid_header(seen.grid)
+        with writing(paths[key], overwrite) as temporary:
+            fits.writeto(temporary, array, header)
+    return paths
 
 
 def has_data_files(job: Job) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 from astropy.io import fits
 
 from slit_hpc.io.fits.wcs import grid_header
-from slit_hpc.io.job_writer import save_job
+from slit_hpc.io.job_writer import save_data, save_job
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.simulation.mock import Mock
 
@@ -25,14 +25,17 @@ def truth_record(mock: Mock) -> dict[str, object]:
     }
 
 
-def save_mock(mock: Mock, folder: Path) -> Path:
-    """Write job.toml, whose path is returned, the data, truth.json and truth.fits."""
+def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
+    """Write the data, truth.json, truth.fits and job.toml. Returns the job, or the image."""
     check_new(folder / "truth.json", folder / "truth.fits")
     comments = {
         "": "A simulated lens. The starting values and the priors are off the truth on purpose.",
         "truth": "No fit reads these. `report` draws them beside the result.",
     }
-    path = save_job(mock.job_with_truth(), folder, comments=comments)
+    if with_job:
+        path = save_job(mock.job_with_truth(), folder, comments=comments)
+    else:
+        path = save_data(mock.job.observation, folder)["image"]
     with writing(folder / "truth.json") as temporary:
         temporary.write_text(json.dumps(truth_record(mock), indent=2) + "\n")
     truth, source, header = mock.truth, mock.true_source(), grid_header(mock.job.observation.grid)

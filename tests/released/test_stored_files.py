@@ -47,7 +47,9 @@ def test_the_log_posterior_is_the_stored_one(run):
 
 
 def test_a_chain_combines_and_reports(run, cli):
-    combined = cli("combine", run, "--json").json["parameters"]
+    printed = cli("combine", run, "--json").json
+    combined, warnings = printed["parameters"], " ".join(printed["warnings"])
+    assert printed["grade"] == "C" and "too short" in warnings and "not be graded" not in warnings
     assert [row["mean"] for row in combined.values()] == pytest.approx(expected(run, "means"))
     report = cli("report", run, "--draws", 2, "--json").json
     assert report["chi2_nu"] == pytest.approx(expected(run, "chi2_nu"), rel=1e-3)

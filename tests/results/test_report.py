@@ -15,6 +15,7 @@ from matplotlib.colors import Normalize
 
 from slit_hpc import api
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.results.findings import poor_fit
 from slit_hpc.results.report import sky_panel
 from slit_hpc.results.verdict import judge
 
@@ -47,7 +48,8 @@ class Page(HTMLParser):
 def test_the_page_is_self_contained_and_opens_with_the_verdict(report):
     folder, printed = report
     page = Page((folder / "index.html").read_text(encoding="utf-8"))
-    assert printed["converged"] is False
+    assert printed["converged"] is False and printed["grade"] == "C"
+    assert page.text.index("Grade C") < page.text.index("model.pdf") < page.text.index("Parameters")
     assert page.text.index("Not converged") < page.text.index("slit-hpc sample")
     assert page.text.index("slit-hpc sample") < page.text.index("mass0.axis_ratio")
     assert all(address.startswith("data:") for address in page.addresses)
@@ -133,11 +135,11 @@ def test_the_verdict_follows_the_chains_and_the_fit(sampled, monkeypatch):
     results = api.load_results(sampled[1], draws=4)
     monkeypatch.setattr(type(results.run), "converged", True)
     clean = replace(results, run=replace(results.run, warnings=()))
-    assert judge(clean).headline == "Converged."
+    assert judge(clean).headline == "Grade A: quote it. Converged."
     assert "incomplete" in judge(replace(clean, run=replace(clean.run, missing=(4,)))).headline
-    vars(clean)["best_fit"] = replace(clean.best_fit, chi2_nu=2.0)
-    assert judge(clean).state == "caution"
-    assert "fits poorly" in judge(clean).warnings[0]
+    poor = replace(clean, run=replace(clean.run, warnings=tuple(poor_fit(2.0, 1000))))
+    assert judge(poor).state == "caution" and judge(poor).headline.startswith("Grade B")
+    assert "fits poorly" in judge(poor).warnings[0]
 
 
 def test_bad_folders_are_refused_and_left_alone(sampled, cli, tmp_path):

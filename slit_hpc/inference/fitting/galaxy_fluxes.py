@@ -3,12 +3,21 @@
 import numpy as np
 from scipy import ndimage
 
-from slit_hpc.inference.likelihood.galaxy_light import SKY, GalaxyPainter, centre_of, galaxies_of
+from slit_hpc.inference.likelihood.galaxy_light import (
+    SKY,
+    GalaxyPainter,
+    Values,
+    centre_of,
+    galaxies_of,
+)
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation, psf_width
 
+FLAT = 0.22  # an ellipticity beyond which a galaxy is likely to hold an edge-on disc
+
+_THICKNESS = 0.07  # of such a disc, over its radius
 _ROUNDS = 6
 _MODEL_ERROR = 0.01  # of the light: real galaxies are not elliptical to better than this
 _CORE_ERROR = 0.05  # the same within a PSF's width of the centre
@@ -34,7 +43,7 @@ def fit_fluxes(job: Job, exposure: Exposure, lensed: Array | None = None) -> dic
     for _ in range(_ROUNDS if lensed is None else 2):
         fluxes, sky = non_negative_fit(stack, image, weight)
         white = (image - np.tensordot(fluxes, stack, 1) - sky) * plain
-        weight = plain * arc_weights(white, seen, centres[0])
+        weight = plain * arc_weights(white, seen, next(iter(galaxies.values())))
     return {**dict(zip(galaxies, np.split(fluxes, len(galaxies)), strict=True)), SKY: np.array(sky)}
 
 
@@ -62,12 +71,19 @@ def non_negative_fit(stack: Array, image: Array, weight: Array) -> tuple[Array, 
     return fluxes, float((data @ sky - fluxes @ levels) / np.linalg.norm(weight))
 
 
-def arc_weights(white: Array, seen: Observation, centre: tuple[float, float]) -> Array:
-    """Near 1 where a whitened residual is noise, and small around light that stands above it."""
+def arc_weights(white: Array, seen: Observation, values: Values) -> Array:
+    """Near 1 where a whitened residual is noise, and small around light that stands above it.
+
+    What stands out in the galaxy's core, or along a flat galaxy's major axis, is its own.
+    """
     width = max(_ARC_WIDTH / seen.grid.pixel_scale, 1.0)
     smooth = ndimage.gaussian_filter(white, width) * (2 * np.sqrt(np.pi) * width)
     low, middle = np.percentile(smooth[seen.mask], [5, 30])  # the side that arcs leave alone
     excess = np.maximum(ndimage.maximum_filter(smooth, 3) / max((middle - low) / 1.12, 1) - 1, 0)
-    x, y = seen.grid.coordinates()
-    excess[np.hypot(x - centre[0], y - centre[1]) < 1.5 * psf_width(seen)] = 0
+    (x, y), e = seen.grid.coordinates(), complex(values["e1"], values["e2"])
+    z = (x + 1j * y - complex(*centre_of(values))) * np.exp(-0.5j * np.angle(e))
+    is_own = np.abs(z) < 1.5 * psf_width(seen)
+    if abs(e) > FLAT:
+        is_own |= np.abs(z.imag) < psf_width(seen) + _THICKNESS * np.abs(z.real)
+    excess[is_own] = 0
     return 1 / (1 + (excess / _OUTLIER) ** 2)

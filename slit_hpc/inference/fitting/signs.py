@@ -36,7 +36,7 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
         """The significance in the data of that part of the lensed light."""
         part = exposure.whitening.forward(lensed * where).astype(float)
         norm = math.sqrt(np.square(part).sum())
-        return max(norm + float((part * left).sum()) / norm, 0.0) if norm else 0.0
+        return float(np.clip(norm + (part * left).sum() / norm, 0, 1.5 * norm)) if norm else 0.0
 
     width = max(_LUMP, psf_width(exposure.observation) / 2.355) / exposure.grid.pixel_scale
     brightest = np.argmax(ndimage.gaussian_filter(white, width))

@@ -21,6 +21,8 @@ from slit_hpc.workflows.starter.view import Point
 
 LENS_KEYS = ("theta_E", "e1", "e2", "center_x", "center_y", "gamma1", "gamma2")
 SPREAD = 0.7  # of θ_E: the furthest that two clumps of one source lie apart
+FURTHEST = 0.85  # a clump's offset over θ_E. Beyond this its counter-image is lost in the core
+_WALL = 0.01  # of θ_E beyond that counts as 1σ
 _CLUMP = 5  # numbers: x, y, ln σ, e1, e2
 _WIDTHS = np.array([0.4, 1.0, 1.8])  # of a clump's Gaussians, in its σ
 _FINEST = 0.3  # pixels: one ray for each pixel would miss a narrower Gaussian
@@ -94,10 +96,14 @@ def fit_compact(
         mean, sd = np.append(prior.mean, mean), np.append(prior.sd, sd)
 
     def misfit(p: Array) -> Array:
-        return np.append(arcs.data - model.solve(p), (p - mean) / sd)
+        return np.concatenate([arcs.data - model.solve(p), (p - mean) / sd, _strayed(p, lens.size)])
 
     def slopes(p: Array) -> Array:
-        return np.vstack([-model.slopes(p).T, np.diag(1 / sd)])
+        walls = [
+            _strayed(q, lens.size) - _strayed(p, lens.size)
+            for q in p + _DIFFERENCE * np.eye(p.size)
+        ]
+        return np.vstack([-model.slopes(p).T, np.diag(1 / sd), np.transpose(walls) / _DIFFERENCE])
 
     start = np.clip(np.append(lens, clumps), bounds[0] + 1e-9, bounds[1] - 1e-9)
     scale = np.append(np.full(lens.size, 0.1), np.tile([0.1, 0.1, 1, 0.3, 0.3], len(clumps)))
@@ -112,6 +118,14 @@ def fit_compact(
     gain = total - float(np.square(misfit(p)).sum())
     found = p[lens.size :].reshape(-1, _CLUMP)
     return CompactFit(p[: lens.size], found, model.image(), model.solve(p), gain)
+
+
+def _strayed(p: Array, lens_size: int) -> Array:
+    """How far each clump is from having a counter-image, in σ. One without would fit any lump."""
+    if not lens_size:
+        return np.zeros(1)
+    offsets = np.linalg.norm(p[lens_size:].reshape(-1, _CLUMP)[:, :2] - p[3:5], axis=1) / p[0]
+    return np.maximum(offsets - FURTHEST, 0) / _WALL
 
 
 class _Model:

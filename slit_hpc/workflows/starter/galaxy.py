@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from slit_hpc.inference.fitting.galaxy_fluxes import arc_weights, model_error, non_negative_fit
+from slit_hpc.inference.fitting.galaxy_fluxes import (
+    FLAT,
+    arc_weights,
+    model_error,
+    non_negative_fit,
+)
 from slit_hpc.inference.likelihood.galaxy_light import GalaxyPainter, centre_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
@@ -17,8 +22,9 @@ _KEYS = ("center_x", "center_y", *SHAPE_KEYS)
 _ROUNDS = 5
 _STEPS = 3  # of the shape in each round
 _TWIST = 0.03  # the prior's width on each set's ellipticity about the middle one's
-_DISC = 0.15  # the same for the disc
-_FLATTEST = 0.62  # in e1 and in e2
+_DISC = 0.2  # the same for the disc
+_EDGE_ON = 0.65  # the ellipticity at which a flat galaxy's disc starts
+_FLATTEST = 0.7  # in e1 and in e2
 _WANDER = 3  # pixels that the centre may move
 _DIFFERENCE = 1e-4
 
@@ -76,9 +82,11 @@ def fit_galaxy(
     for round_ in rounds:
         if round_ > rounds[0]:  # the shape waits until the brightest arcs are out
             p = fit.improved(p, weight, bounds.T, one_shape=round_ < _ROUNDS - 2)
+        if round_ == _ROUNDS - 3 and (size := math.hypot(*p[2:4])) > FLAT:
+            p[-2:] = p[2:4] * max(_EDGE_ON / size, 1)
         galaxy, light = fit.solve(p, weight)
         white = (seen.image - light - galaxy.sky) / noise * seen.mask
-        weight = seen.mask / noise * arc_weights(white, seen, galaxy.centre)
+        weight = seen.mask / noise * arc_weights(white, seen, galaxy.values)
     return fit.solve(fit.improved(p, weight, bounds.T, one_shape=False), weight)[0]
 
 

@@ -56,7 +56,10 @@ def find_lens(seen: Observation, centre: Point, has_galaxy: bool, theta_E: float
         if large and large[0].score > max(_DECISIVE * small, _LEAST):
             radius = large[0].fit.theta_E
             radii = radius / 2, min(radius * _GIVEN, top)
-            best = _search(seen, centre, has_galaxy, min(2 * radius, room), radii)
+            closer = _search(seen, centre, has_galaxy, min(2 * radius, room), radii)
+            is_cramped = any(c.fit.theta_E > bottom for c in best.candidates[:1])
+            if closer.score > (1 if is_cramped else _DECISIVE) * best.score:
+                best = closer
     return best
 
 

@@ -12,6 +12,7 @@ from slit_hpc.workflows.starter.view import Point, radii, significance, smoothed
 
 _DETECTION = 5.0  # σ
 _CENTRED = 0.3  # arcseconds within which a catalogue puts a galaxy
+_COMPARABLE = 0.25  # of the largest round flux. An image that near the centre is far fainter
 _ANGLES = 36
 
 
@@ -29,10 +30,11 @@ def find_galaxy(view: Observation, expected: Point) -> tuple[Point, bool] | None
     peaks = list(zip(x, y, strict=True))
     if not peaks:
         return None
-    roundest = max(peaks, key=lambda peak: _round_flux(view.grid, smooth, peak))
+    fluxes = {peak: _round_flux(view.grid, smooth, peak) for peak in peaks}
+    roundest = max(peaks, key=fluxes.__getitem__)
     nearest = min(peaks, key=lambda peak: math.dist(peak, expected))
     if math.dist(nearest, expected) < max(_CENTRED, psf_width(view) / 2):
-        return nearest, nearest == roundest
+        return nearest, fluxes[nearest] > _COMPARABLE * fluxes[roundest]
     return roundest, False
 
 

@@ -7,7 +7,7 @@ by the light that it explains beyond its one best-fitting lump.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,9 +25,12 @@ from slit_hpc.workflows.starter.compact_fit import (
 from slit_hpc.workflows.starter.scan import Start, scan
 from slit_hpc.workflows.starter.view import Point
 
+T = TypeVar("T")
+
 _DISTINCT = 0.1  # in ln θ_E, between rival modes
 _PEAKS, _FAINTEST = 10, 3.0  # how many are tried, and their least significance
-_SINGLES, _PAIRS, _FINALISTS = 14, 5, 5  # starts with one clump and with two, and the best of all
+_SINGLES, _PAIRS, _DOUBLES = 12, 4, 4  # starts of each kind that `scan` gives
+_FINALISTS = 5
 _QUICK, _FULL = 5, 12  # steps
 _CLOSE = 0.5  # of the best score: such a rival may yet win with a second clump
 _CHANCE = 60.0  # in χ²: the credit for a lump by a lens of 1″, where chance neighbours are rare
@@ -90,12 +93,16 @@ class _Search:
             lump = max(self._lumps[peak].gain for peak in start.peaks)
             return start is not firsts.get(start.peaks), lump / 2 - start.gain
 
-        chosen: dict[int, list[Start]] = {1: [], 2: []}
-        for start in sorted(found, key=rank):
-            others = chosen[len(start.peaks)]
-            if not any(_same_start(start, other) for other in others):
-                others.append(start)
-        return chosen[1][: round(effort * _SINGLES)] + chosen[2][: round(effort * _PAIRS)]
+        singles = [s for s in found if len(s.peaks) == 1]
+        pairs = [s for s in found if len(s.clumps) == 2]
+        doubles = [s for s in found if len(s.peaks) > len(s.clumps)]
+        doubles.sort(key=lambda s: -min(self._lumps[peak].gain for peak in s.peaks))
+        kinds = (
+            (sorted(singles, key=rank), _SINGLES),
+            (sorted(pairs, key=rank), _PAIRS),
+            (doubles, _DOUBLES),
+        )
+        return [s for starts, most in kinds for s in _distinct(starts)[: round(effort * most)]]
 
     def fitted(self, lens: Array, clumps: Array, steps: int) -> Candidate:
         """After at most so many steps."""
@@ -135,10 +142,16 @@ class _Search:
 def _best_of_each(
     candidates: Sequence[Candidate], same: Callable[[CompactFit, CompactFit], bool]
 ) -> list[Candidate]:
-    kept: list[Candidate] = []
-    for candidate in sorted(candidates, key=lambda c: -c.score):
-        if not any(same(candidate.fit, other.fit) for other in kept):
-            kept.append(candidate)
+    return _first_of_each(
+        sorted(candidates, key=lambda c: -c.score), lambda a, b: same(a.fit, b.fit)
+    )
+
+
+def _first_of_each(items: Sequence[T], same: Callable[[T, T], bool]) -> list[T]:
+    kept: list[T] = []
+    for item in items:
+        if not any(same(item, other) for other in kept):
+            kept.append(item)
     return kept
 
 
@@ -152,9 +165,12 @@ def _same_lens(a: CompactFit, b: CompactFit) -> bool:
     return _same_mode(a, b) and bool(overlap > 0.85)
 
 
-def _same_start(a: Start, b: Start) -> bool:
-    near = math.dist(a.clumps[0, :2], b.clumps[0, :2]) < 0.25 * a.lens[0]
-    return near and abs(math.log(a.lens[0] / b.lens[0])) < _DISTINCT / 2
+def _distinct(starts: Sequence[Start]) -> list[Start]:
+    def same(a: Start, b: Start) -> bool:
+        near = math.dist(a.clumps[0, :2], b.clumps[0, :2]) < 0.25 * a.lens[0]
+        return near and abs(math.log(a.lens[0] / b.lens[0])) < _DISTINCT / 2
+
+    return _first_of_each(starts, same)
 
 
 def _gain_along(axis: Array, model: Array, data: Array) -> float:

@@ -1,6 +1,7 @@
 """Objects beside the lens galaxy, found by sep (Barbary 2016), and tested against the lens."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,13 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.profiles.lens import trace
 from slit_hpc.workflows.starter.arcs import Arcs
 from slit_hpc.workflows.starter.compact_fit import CompactFit, mass_of
-from slit_hpc.workflows.starter.view import Point, radii
+from slit_hpc.workflows.starter.view import Point
 
 _THRESHOLD = 2.5  # σ of the smoothed image, down to which an object is followed
 _FAINTEST = 7.0  # its total signal-to-noise. A fainter one cannot move the lens
-_GALAXY_ERROR = 0.03  # of a galaxy's light: its own structure is no neighbour
+_BLEND = 0.02  # of an object's flux, for a peak in it to count as another
+_CONTRAST = 0.4  # against the galaxy's light. What is fainter is its own structure, and stays
+_STRETCH, _SAME_RING = 1.3, 0.15  # of a second source's arcs: over this source's, and in radius
 _EXPLAINED = 0.35  # of an object's light, or of its counter-image's, for it to be lensed
 _TESTABLE = 4.0  # the signal-to-noise of a counter-image whose absence would be noticed
 _ABSURD = 12.0  # the same for an object that lands on the source, where doubt spares it
@@ -37,63 +40,107 @@ class Neighbour:
 
 def find_neighbours(arcs: Arcs, fit: CompactFit) -> tuple[list[Neighbour], Array]:
     """The neighbours, brightest first, and the pixels of the objects that are lensed."""
-    noise, mask = np.hypot(arcs.noise, _GALAXY_ERROR * arcs.light), arcs.view.mask
-    offsets = np.arange(-3, 4) / max(arcs.blur / arcs.pixel / 2.355, 1.0)
-    kernel = np.exp(-0.5 * (offsets**2 + offsets[:, None] ** 2))
-    sep.set_extract_pixstack(max(4 * mask.size, 300_000))
-    objects, numbers = sep.extract(
-        np.ascontiguousarray(arcs.image / noise * mask),
-        _THRESHOLD,
-        err=np.ones(mask.shape),
-        filter_kernel=kernel,
-        deblend_cont=0.01,
-        segmentation_map=True,
-    )
-    beta = np.column_stack(trace(mass_of(fit.lens), arcs.x, arcs.y))
-    found, lensed = [], np.zeros(mask.shape, bool)
-    for number, entry in enumerate(objects, start=1):
-        own = (numbers == number) & mask
-        if not own.any() or (arcs.image / noise)[own].sum() < _FAINTEST * math.sqrt(own.sum()):
-            continue
-        if _is_lensed(arcs, fit, beta, own):
+    objects = _Objects(arcs, fit)
+    found, lensed, doubtful = [], np.zeros(arcs.image.shape, bool), []
+    for candidate, own in objects.detect():
+        verdict = objects.is_lensed(own)
+        if verdict is None:
+            doubtful.append((candidate, own))
+        elif verdict:
             lensed |= own
-        else:
-            found.append(_neighbour(arcs, fit, entry, own))
+        elif objects.contrast(own) > _CONTRAST or candidate.is_arc:
+            found.append(candidate)
+    # A second source makes a ring of its own, so one of its arcs gives the others away.
+    rings = [objects.radius(n.centre) for n in (*found, *(n for n, _ in doubtful)) if n.is_arc]
+    for candidate, own in doubtful:
+        if any(abs(objects.radius(candidate.centre) / ring - 1) < _SAME_RING for ring in rings):
+            found.append(candidate)
+        elif objects.offset(own) < _PART_OF_SOURCE:
+            lensed |= own
+        elif objects.contrast(own) > _CONTRAST:
+            found.append(candidate)
     return sorted(found, key=lambda neighbour: -neighbour.flux), lensed
 
 
-def _is_lensed(arcs: Arcs, fit: CompactFit, beta: Array, own: Array) -> bool:
-    light = np.maximum(arcs.image, 0)[own]
-    if fit.image[own] @ light > _EXPLAINED * (light @ light):
-        return True
-    landing = np.average(beta[own.ravel()], axis=0, weights=light**2)
-    offset = min(math.dist(landing, clump[:2]) for clump in fit.clumps) / fit.theta_E
-    # Lensing keeps surface brightness, so pixels that see the same source must be as bright.
-    distance, nearest = KDTree(beta[own.ravel()]).query(beta)
-    excess = np.maximum(arcs.image - fit.image, 0)[own]
-    elsewhere = (distance < 0.7 * arcs.pixel) & ~ndimage.binary_dilation(own, iterations=3).ravel()
-    others = arcs.blurred(excess[nearest] * elsewhere)
-    # The lens is rough, and may misplace them by a pixel.
-    shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
-    white = arcs.whiten(np.array([np.roll(others, shift, (0, 1)) for shift in shifts]))
-    expected = float(np.linalg.norm(white[0]))
-    if expected < (_ABSURD if offset < _NEAR_SOURCE else _TESTABLE):
-        return offset < _PART_OF_SOURCE
-    return bool((white @ (arcs.data - fit.white)).max() > _EXPLAINED * expected**2)
+class _Objects:
+    """A view under one lens, without its galaxy and that galaxy's departures."""
 
+    def __init__(self, arcs: Arcs, fit: CompactFit) -> None:
+        self._arcs, self._fit, self._mask = arcs, fit, arcs.view.mask
+        self._residual = arcs.data - fit.white
+        left = arcs.left(self._residual) / np.where(self._mask, arcs.weight, np.inf)
+        self._image = (fit.image + left) * self._mask
+        self._beta = np.column_stack(trace(mass_of(fit.lens), arcs.x, arcs.y))
 
-def _neighbour(arcs: Arcs, fit: CompactFit, entry: np.void, own: Array) -> Neighbour:
-    grid, pixels = arcs.view.grid, ndimage.binary_dilation(own, iterations=2)
-    ellipse = (entry[key] for key in ("x", "y", "a", "b", "theta"))
-    sep.mask_ellipse(pixels, *ellipse, _WINGS)
-    x, y = map(float, grid.to_sky(entry["x"], entry["y"]))
-    outwards = complex(x - fit.lens[3], y - fit.lens[4])
-    along = complex(*grid.matrix @ [math.cos(entry["theta"]), math.sin(entry["theta"])])
-    tangential = abs((along * outwards.conjugate()).real) < 0.35 * abs(along * outwards)
-    size = float(entry["a"]) * arcs.pixel
-    # Few galaxies are this thin and this long, and fewer lie along the ring by chance.
-    is_arc = tangential and entry["a"] > 2.2 * entry["b"] and size > 0.15 * abs(outwards)
-    outside = radii(grid, (float(fit.lens[3]), float(fit.lens[4])))[own].min() > fit.theta_E
-    return Neighbour(
-        (x, y), float(arcs.image[pixels].sum()), size, pixels, bool(is_arc and outside)
-    )
+    def detect(self) -> Iterator[tuple[Neighbour, Array]]:
+        """Each significant object, and its pixels."""
+        arcs, white = self._arcs, np.ascontiguousarray(self._image / self._arcs.noise)
+        offsets = np.arange(-3, 4) / max(arcs.blur / arcs.pixel / 2.355, 1.0)
+        sep.set_extract_pixstack(max(4 * white.size, 300_000))
+        entries, numbers = sep.extract(
+            white,
+            _THRESHOLD,
+            err=np.ones(white.shape),
+            filter_kernel=np.exp(-0.5 * (offsets**2 + offsets[:, None] ** 2)),
+            deblend_cont=_BLEND,
+            segmentation_map=True,
+        )
+        for number, entry in enumerate(entries, start=1):
+            own = (numbers == number) & self._mask
+            if white[own].sum() > _FAINTEST * math.sqrt(own.sum()):
+                yield self._described(entry, own), own
+
+    def is_lensed(self, own: Array) -> bool | None:
+        """Whether the lens's other images of it are there. None if they could not be seen."""
+        arcs, light = self._arcs, np.maximum(self._image[own], 0)
+        if self._fit.image[own] @ light > _EXPLAINED * (light @ light):
+            return True
+        # Lensing keeps surface brightness, so pixels that see the same source must be as bright.
+        distance, nearest = KDTree(self._beta[own.ravel()]).query(self._beta)
+        excess = np.maximum(light - self._fit.image[own], 0)
+        elsewhere = (distance < 0.7 * arcs.pixel) & ~ndimage.binary_dilation(
+            own, iterations=3
+        ).ravel()
+        others = arcs.blurred(excess[nearest] * elsewhere)
+        # The lens is rough, and may misplace them by a pixel.
+        shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+        white = arcs.whiten(np.array([np.roll(others, shift, (0, 1)) for shift in shifts]))
+        expected = float(np.linalg.norm(white[0]))
+        if self.offset(own) < _NEAR_SOURCE and expected < _ABSURD:
+            return True
+        if expected < _TESTABLE:
+            return None
+        return bool((white @ self._residual).max() > _EXPLAINED * expected**2)
+
+    def offset(self, own: Array) -> float:
+        """From where it lands to the source, in θ_E."""
+        weights = np.maximum(self._image[own], 0) ** 2
+        landing = np.average(self._beta[own.ravel()], axis=0, weights=weights)
+        return min(math.dist(landing, clump[:2]) for clump in self._fit.clumps) / self._fit.theta_E
+
+    def contrast(self, own: Array) -> float:
+        """Its peak over the galaxy's light there."""
+        peak = np.argmax(self._image[own])
+        return float(self._image[own][peak] / max(self._arcs.light[own][peak], 1e-30))
+
+    def radius(self, place: Point) -> float:
+        """From the lens's centre."""
+        return math.dist(place, self._fit.lens[3:5])
+
+    def _described(self, entry: np.void, own: Array) -> Neighbour:
+        arcs, (x0, y0) = self._arcs, self._fit.lens[3:5]
+        grid, pixels = arcs.view.grid, ndimage.binary_dilation(own, iterations=2)
+        x, y = map(float, grid.to_sky(entry["x"], entry["y"]))
+        outwards, size = complex(x - x0, y - y0), float(entry["a"]) * arcs.pixel
+        along = complex(*grid.matrix @ [math.cos(entry["theta"]), math.sin(entry["theta"])])
+        is_tangential = abs((along * outwards.conjugate()).real) < 0.35 * abs(along * outwards)
+        # An arc of another source lies outside the ring, and is more stretched than this source
+        # would be there.
+        outside = abs(outwards) / self._fit.theta_E
+        stretch = _STRETCH * max(outside / max(outside - 1, 1e-3), 2)
+        is_arc = bool(
+            is_tangential and entry["a"] > stretch * entry["b"] and size > 0.1 * abs(outwards)
+        )
+        if not is_arc:
+            sep.mask_ellipse(pixels, *(entry[key] for key in ("x", "y", "a", "b", "theta")), _WINGS)
+        return Neighbour((x, y), float(arcs.image[pixels].sum()), size, pixels, is_arc)

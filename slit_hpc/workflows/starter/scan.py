@@ -10,18 +10,24 @@ from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.profiles.mass import sie
 from slit_hpc.workflows.starter.arcs import Arcs
-from slit_hpc.workflows.starter.compact_fit import SPREAD, LensPrior, largest_source, new_clump
+from slit_hpc.workflows.starter.compact_fit import (
+    FURTHEST,
+    SPREAD,
+    LensPrior,
+    largest_source,
+    new_clump,
+)
 from slit_hpc.workflows.starter.view import Point
 
 _SHAPES = 70  # draws of the ellipticity and the centre
 _STEP = 0.03  # in ln θ_E, between the lenses of one shape
 _BIN = 0.11  # in ln θ_E: lenses further apart than this are different solutions
-_FURTHEST = 0.85  # a source's offset over θ_E. Beyond this its counter-image is lost in the core
-_SIZES = np.array([0.35, 1.0])  # of the source, over the largest
+_MEETING, _LIKELY = 0.04, 20.0  # the gap between two images' sources that is 1σ, in θ_E; and χ²
+_SIZES = np.array([0.12, 0.35, 1.0])  # of the source, over the largest
 
 
 class Start(NamedTuple):
-    """The best lens in one bin of θ_E that puts a clump under one peak, or under each of two."""
+    """A lens that puts a clump under one peak, a clump under each of two, or one under both."""
 
     gain: float
     peaks: tuple[int, ...]
@@ -30,7 +36,7 @@ class Start(NamedTuple):
 
 
 def scan(arcs: Arcs, prior: LensPrior, peaks: Sequence[Point]) -> list[Start]:
-    """Starts for each peak and bin, best first. The random numbers have a fixed seed."""
+    """Starts for each bin of θ_E and each peak or pair, best first, from a fixed seed."""
     rng, lenses, gains, sources = np.random.default_rng(0), [], [], []
     used = arcs.view.mask.ravel()
     x, y = (
@@ -46,7 +52,7 @@ def scan(arcs: Arcs, prior: LensPrior, peaks: Sequence[Point]) -> list[Start]:
         unit = np.array([x, y, *sie(x, y, 1.0, *draws[0, :4])], np.float32)
         for lens in np.column_stack([np.exp(low + steps * (high - low)), draws]):
             sizes = np.hypot(_widths(lens[0]), arcs.blur / 2.355)
-            gain, source = _matched(unit, lens, sizes, _FURTHEST * lens[0], signal, weight)
+            gain, source = _matched(unit, lens, sizes, FURTHEST * lens[0], signal, weight)
             lenses.append(lens)
             gains.append(gain)
             sources.append(source)
@@ -72,6 +78,15 @@ def scan(arcs: Arcs, prior: LensPrior, peaks: Sequence[Point]) -> list[Start]:
         net = pairs[members] - penalty[members, None, None]
         index, *both = map(int, np.unravel_index(net.argmax(), net.shape))
         add(net.max(), members[index], both)
+    # A compact double needs its two images to meet more exactly than a random lens makes them.
+    reach = np.linalg.norm(landings - tried[:, None, 3:5], axis=2) < FURTHEST * tried[:, :1]
+    opposite = np.subtract(peaks, prior.centre) @ np.subtract(peaks, prior.centre).T < 0
+    for a, b in zip(*np.nonzero(np.triu(opposite)), strict=True):
+        misses = (gap[:, a, b] / (_MEETING * tried[:, 0])) ** 2 + penalty + 1e9 * ~reach[:, a]
+        if misses.min() < _LIKELY:
+            index = int(misses.argmin())
+            clump = new_clump(landings[index, [a, b]].mean(axis=0), _widths(tried[index, 0])[0])
+            starts.append(Start(_LIKELY - misses.min(), (int(a), int(b)), tried[index], clump))
     return sorted((start for start in starts if start.gain > 0), key=lambda start: -start.gain)
 
 

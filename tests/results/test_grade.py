@@ -1,0 +1,72 @@
+"""Each sign lowers the grade, with a reason."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slit_hpc import Posterior
+from slit_hpc.model.job import Rival, SearchRecord
+from slit_hpc.results.grade import fit_findings, grade_of, headline, pilot_findings
+from tests.run_helpers import SOUND, tiny_job
+
+FOUND = SearchRecord(0.9, 1000.0, (Rival(0.6, 400.0),))
+
+
+def judged(signs=SOUND, search=FOUND, theta=(0.9, -0.1, 0.0), **changes):
+    job = replace(tiny_job().with_parameters(changes), search=search)
+    findings = list(pilot_findings(job, np.array(theta), signs))
+    return grade_of(findings), [finding.kind for finding in findings]
+
+
+def test_a_sound_fit_has_an_a():
+    assert judged() == judged(search=None) == ("A", [])
+
+
+@pytest.mark.parametrize(
+    ("change", "grade", "kind"),
+    [
+        ({"arcs": 8}, "C", "no_lensing"),
+        ({"arcs": 20}, "B", "faint"),
+        ({"counter_image": 2}, "C", "counter_image"),
+        ({"counter_image": 6}, "B", "counter_image"),
+        ({"multiply_imaged": 0.1}, "C", "single"),
+        ({"source_size": 0.5}, "B", "large_source"),
+        ({"source_size": 0.9}, "C", "large_source"),
+        ({"chi2_nu": 2.0}, "B", "fit"),
+        ({"residual": 15}, "B", "lump"),
+        ({"residual_share": 0.8}, "C", "structure"),
+        ({"theta_E": 0.1}, "B", "unresolved"),
+    ],
+)
+def test_signs(change, grade, kind):
+    assert judged(replace(SOUND, **change)) == (grade, [kind])
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"score": 50.0, "rivals": ()}, ("C", ["no_lensing"])),
+        ({"rivals": (Rival(0.6, 900.0),)}, ("B", ["rival"])),
+        ({"rivals": (Rival(0.6, 900.0, ruled_out=True),)}, ("A", [])),
+        ({"theta_E": 1.0}, ("B", ["drifted"])),
+        ({"theta_E": 1.5}, ("C", ["drifted"])),
+        ({"warnings": ("A second galaxy.",)}, ("B", ["search"])),
+    ],
+)
+def test_the_searchs_record(change, expected):
+    assert judged(search=replace(FOUND, **change)) == expected
+
+
+def test_an_unlikely_mass():
+    assert judged(**{"mass1.gamma1": 0.2}) == ("B", ["shear"])
+    assert judged(theta=(0.9, -0.55, 0.0)) == ("B", ["flat"])
+
+
+def test_a_prior_that_fences_the_truth_out_gives_a_c():
+    job = tiny_job()
+    assert headline(fit_findings(Posterior(job, 2))) == "Grade A: quote it."
+    fenced = replace(job.free()["mass0.theta_E"], value=0.45, min=0.3, max=0.55)
+    assert (
+        grade_of(fit_findings(Posterior(job.with_parameters({"mass0.theta_E": fenced}), 2))) == "C"
+    )
