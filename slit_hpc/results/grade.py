@@ -114,6 +114,8 @@ def _graded(value: float, limits: tuple[float, float]) -> str | None:
 def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
     if signs.arcs < _ARCS[0]:
         yield _no_lensing(f"the lensed light has a signal-to-noise of {signs.arcs:.0f}")
+    elif signs.counter_image < _COUNTER_IMAGE[0]:
+        yield _no_lensing(f"no counter-image is seen ({signs.counter_image:.1f} sigma)")
     checks = (
         (
             "faint",
@@ -124,8 +126,8 @@ def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
         (
             "counter_image",
             _graded(signs.counter_image, _COUNTER_IMAGE),
-            f"No counter-image is clearly seen ({signs.counter_image:.1f} sigma).",
-            "See whether the mask or the galaxy's core hides it; without one, theta_E is a guess.",
+            f"The counter-image is faint ({signs.counter_image:.1f} sigma).",
+            "See that it is real, and no flaw of the galaxy's model: theta_E rests on it.",
         ),
         (
             "single",

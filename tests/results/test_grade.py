@@ -28,7 +28,7 @@ def test_a_sound_fit_has_an_a():
     [
         ({"arcs": 8}, "C", "no_lensing"),
         ({"arcs": 20}, "B", "faint"),
-        ({"counter_image": 2}, "C", "counter_image"),
+        ({"counter_image": 2}, "C", "no_lensing"),
         ({"counter_image": 6}, "B", "counter_image"),
         ({"multiply_imaged": 0.1}, "C", "single"),
         ({"source_size": 0.5}, "B", "large_source"),

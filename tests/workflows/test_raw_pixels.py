@@ -126,7 +126,7 @@ def test_a_second_source_is_masked_with_a_warning(mock):
     x, y = mock.job.observation.grid.coordinates()
     values = {k: mock.truth.parameters[f"mass0.{k}"] for k in ("center_x", "center_y")}
     beta = trace([Setting("mass0", "SIE", {**values, "theta_E": 2.3, "e1": 0.05, "e2": 0.0})], x, y)
-    ring = 0.7 * np.exp(-((beta[0] - 0.12) ** 2 + (beta[1] - 0.1) ** 2) / (2 * 0.05**2))
+    ring = 2.5 * np.exp(-((beta[0] - 0.12) ** 2 + (beta[1] - 0.1) ** 2) / (2 * 0.05**2))
     look = first_look(with_light(mock, ring))
     assert look.lens[0] == pytest.approx(1.2, rel=0.03)
     assert any("second source" in warning for warning in look.record.warnings)

@@ -11,18 +11,19 @@ from slit_hpc.workflows.starter.view import Point, radii
 _SIGNIFICANT = 4.5  # σ, of the Laplacian
 _EDGES = 0.3  # of that, for the pixels beside a hit
 _CONTRAST = 2.0  # of the Laplacian over the light's own fine structure. Drizzling blunts a hit
+_RIM = 3.0  # σ, above which a pixel of a hit needs explaining
+_SPIKE, _SHARPER = 6.0, 0.5  # σ; and the light beside it, over what a star would shed there
 _LIKE_A_STAR = 0.4  # of a hit's light that lensed light must explain, for it to be a knot
 
 
 def find_hits(seen: Observation, centre: Point) -> Array:
-    """A number from 1 for the pixels of each hit and its rim, and 0 elsewhere.
+    """A number above 0 for the pixels of each hit and its rim, and 0 elsewhere.
 
     A galaxy's nucleus can be as sharp as a hit, so nothing is sought beside `centre`.
     """
     unit = np.median(seen.noise[seen.mask])  # the library assumes counts, and single precision
-    image = (seen.image - np.median(seen.image[seen.mask])) / unit
     found, _ = detect_cosmics(
-        image,
+        (seen.image - np.median(seen.image[seen.mask])) / unit,
         inmask=~seen.mask,
         invar=np.where(seen.mask, seen.noise / unit, 1).astype(np.float32) ** 2,
         sigclip=_SIGNIFICANT,
@@ -34,12 +35,28 @@ def find_hits(seen: Observation, centre: Point) -> Array:
     return ndimage.label(ndimage.binary_dilation(found) & seen.mask)[0]
 
 
-def true_hits(hits: Array, excess: Array, lensed: Array) -> Array:
-    """The pixels of the hits that are no image of the source.
+def true_hits(seen: Observation, hits: Array, excess: Array, lensed: Array, centre: Point) -> Array:
+    """The pixels of the hits that are no image of the source, and of those that the arcs hid.
 
     `excess` is the image without its galaxies. `lensed` was fitted without the hits, so where it
     predicts their light, the other images of the same knot vouch for it.
     """
-    numbers = np.arange(hits.max() + 1)
-    seen, predicted = (ndimage.maximum(image, hits, numbers) for image in (excess, lensed))
-    return ((numbers > 0) & (predicted < _LIKE_A_STAR * seen))[hits]
+    predicted = ndimage.maximum_filter(lensed, 3)  # the lens may misplace light by a pixel
+    unexplained = (hits > 0) & (excess > _RIM * seen.noise) & (predicted < _LIKE_A_STAR * excess)
+    spikes = _spikes(seen, excess, lensed) & (radii(seen.grid, centre) > 2.5 * psf_width(seen))
+    rays = ndimage.binary_dilation(unexplained, iterations=2) & (hits > 0)
+    return rays | (ndimage.binary_dilation(spikes) & seen.mask)
+
+
+def _spikes(seen: Observation, excess: Array, lensed: Array) -> Array:
+    """Pixels that stand out more sharply than the PSF lets any light from the sky do."""
+    psf = np.pad(seen.psf, 1)
+    row, column = np.unravel_index(psf.argmax(), psf.shape)
+    beside = min(
+        psf[row, column - 1] + psf[row, column + 1], psf[row - 1, column] + psf[row + 1, column]
+    )
+    height = np.where(seen.mask, excess - ndimage.median_filter(excess, 5), 0)
+    whole = ndimage.binary_erosion(seen.mask)
+    sides = np.minimum(*(ndimage.convolve1d(height, [1, 0, 1], axis) for axis in (0, 1)))
+    is_sharp = sides + 3 * seen.noise < _SHARPER * beside / psf.max() * height
+    return whole & is_sharp & (np.minimum(height, excess - lensed) > _SPIKE * seen.noise)

@@ -20,7 +20,7 @@ from slit_hpc.workflows.starter.lens_finder import FIELD, Found, find_lens
 from slit_hpc.workflows.starter.lens_galaxy import find_galaxy
 from slit_hpc.workflows.starter.lens_search import search_lenses
 from slit_hpc.workflows.starter.neighbours import Neighbour, find_neighbours
-from slit_hpc.workflows.starter.rivals import compare
+from slit_hpc.workflows.starter.rivals import compare, second_ring
 from slit_hpc.workflows.starter.view import Point, cut, radii, view_of
 
 _WIDEST = 30.0  # arcseconds on each side: the ring of a galaxy or a group lies well within
@@ -30,6 +30,7 @@ _OVERLAP = 0.03  # of the arcs' signal under a neighbour, above which a mask wou
 _BRIGHT = 0.1  # of the lens galaxy's flux: such a neighbour's wings reach beyond any mask
 _PERTURBS = 0.05  # of θ_E: a neighbour's deflection on the ring, beyond what a shear can mimic
 _RADII = 1.55, 2.6  # in θ_E: of the circle that is always fitted, and of the furthest lensed light
+_MULTIPLE = 2.1  # in θ_E: light beyond this has no other image, and says nothing of the mass
 _MARGIN = 3  # pixels of the view, or PSF widths, of sky around the lensed light
 _CORE = 2.5, 0.2  # the radius of the core that is left out: in PSF widths, and at most in θ_E
 
@@ -130,7 +131,7 @@ def _no_lens(found: Found, clean: Observation, hits: Array) -> tuple[FirstLook, 
         record,
         clean.mask,
         *circles,
-        (int(hits.max()), 0),
+        (ndimage.label(hits)[1], 0),
     )
     return look, clean.mask & (hits == 0)
 
@@ -138,13 +139,26 @@ def _no_lens(found: Found, clean: Observation, hits: Array) -> tuple[FirstLook, 
 def _cleaned(found: Found, seen: Observation, hits: Array) -> tuple[FirstLook, Array]:
     """Sort the objects by the best lens, and fit the galaxy and the lens again without them."""
     arcs, (best, rivals) = found.arcs, compare(found)
-    view, centre = arcs.view, found.prior.centre
+    view, centre, warnings = arcs.view, found.prior.centre, []
+    masked = np.zeros(view.grid.shape, bool)
+    if second := second_ring(found, best):
+        radius = round(second.fit.theta_E, 3)
+        masked = ndimage.binary_dilation(second.fit.image > arcs.noise, iterations=2)
+        view, rivals = (
+            replace(view, mask=view.mask & ~masked),
+            tuple(r for r in rivals if r.theta_E != radius),
+        )
+        arcs = Arcs(view, [found.galaxy] if found.galaxy else [], found.sky)
+        best = best._replace(fit=_refitted(arcs, found.prior, best.fit))
+        warnings.append(
+            f"A ring of {radius:.2f} arcsec is masked. It may be a second source at another "
+            "redshift: see that the mask covers all its images."
+        )
     neighbours, lensed = find_neighbours(arcs, best.fit)
     fitted = _circles(arcs, best.fit, lensed)
     radius = max(math.dist(place, centre) + size for place, size in fitted)
     modelled = _to_model(found, best.fit, neighbours, radius)
     spared = lensed | (best.fit.image > 2 * arcs.noise)
-    masked = np.zeros(view.grid.shape, bool)
     for neighbour in neighbours:
         if neighbour not in modelled:
             masked |= neighbour.pixels & ~spared
@@ -155,19 +169,23 @@ def _cleaned(found: Found, seen: Observation, hits: Array) -> tuple[FirstLook, A
     arcs = Arcs(view, galaxies, sky)
     bounds = float(found.prior.lower[0]), float(found.prior.upper[0])
     prior = priors.for_search(arcs.galaxy, centre, best.fit.theta_E, bounds)
-    fit = (search_lenses(arcs, prior, [best.fit], effort=0) or [best])[0].fit
+    fit = _refitted(arcs, prior, best.fit)
 
     def on_image(picture: Array) -> Array:
         return Picture(picture * 1.0, view.grid)(*seen.grid.coordinates())
 
     excess = seen.image - on_image(view.image - arcs.image)
-    rays = true_hits(hits, excess, on_image(fit.image))
-    warnings = _warnings(found, fit, neighbours, radius)
+    rays = true_hits(seen, hits, excess, on_image(fit.image), centre)
+    warnings += _warnings(found, fit, neighbours, radius)
     record = SearchRecord(round(fit.theta_E, 3), round(best.score, 1), rivals, tuple(warnings))
     usable = seen.mask & ~rays & (on_image(masked) < 0.5)
-    counts = len(np.unique(hits[rays])), len(neighbours) - len(modelled)
+    counts = ndimage.label(rays)[1], len(neighbours) - len(modelled)
     circles = fitted, _core_radius(found, fit.theta_E)
     return FirstLook(arcs, galaxies, sky, prior, fit.lens, record, usable, *circles, counts), usable
+
+
+def _refitted(arcs: Arcs, prior: LensPrior, fit: CompactFit) -> CompactFit:
+    return next((c.fit for c in search_lenses(arcs, prior, [fit], effort=0)), fit)
 
 
 def _to_model(
@@ -193,14 +211,21 @@ def _refit_galaxies(
 ) -> tuple[list[Galaxy], float]:
     if not found.galaxy:
         return [], found.sky
-    rest, others = view.image - fit.image, []
-    for neighbour in modelled:
-        around = ndimage.binary_dilation(neighbour.pixels, iterations=3) & view.mask
-        alone = replace(view, image=rest - found.arcs.light, mask=around)
-        others.append(fit_galaxy(alone, neighbour.centre, 3 * neighbour.size))
-        rest = rest - others[-1].light(view)
-    main = fit_galaxy(replace(view, image=rest), found.galaxy, found.galaxy.values["sigma_max"])
-    return [main, *others], main.sky
+    main, others = found.galaxy, [n.centre for n in modelled]
+    lights = [np.zeros(view.grid.shape) for _ in modelled]
+    rest = view.image - fit.image
+    for _ in range(2 if modelled else 1):  # each galaxy's wings bias the first fit of the other
+        fitted = []
+        for i, (neighbour, start) in enumerate(zip(modelled, others, strict=True)):
+            around = ndimage.binary_dilation(neighbour.pixels, iterations=3) & view.mask
+            alone = rest - main.light(view) - sum(lights) + lights[i]
+            fitted.append(
+                fit_galaxy(replace(view, image=alone, mask=around), start, 3 * neighbour.size)
+            )
+            lights[i] = fitted[i].light(view)
+        main = fit_galaxy(replace(view, image=rest - sum(lights)), main, main.values["sigma_max"])
+        others = [galaxy.centre for galaxy in fitted]
+    return [main, *fitted], main.sky
 
 
 def _circles(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Circle]:
@@ -219,7 +244,8 @@ def _circles(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Circle]:
         middle = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
         size = float(np.hypot(x - middle[0], y - middle[1]).max()) + margin
         if size > 0.6 * least:  # an arc around the lens
-            least = max(least, float(distance[outside == number].max()) + margin)
+            end = min(float(distance[outside == number].max()), _MULTIPLE * fit.theta_E)
+            least = max(least, end + margin)
         else:
             circles.append((middle, size))
     return [

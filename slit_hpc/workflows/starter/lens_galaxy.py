@@ -32,10 +32,15 @@ def find_galaxy(view: Observation, expected: Point) -> tuple[Point, bool] | None
         return None
     fluxes = {peak: _round_flux(view.grid, smooth, peak) for peak in peaks}
     roundest = max(peaks, key=fluxes.__getitem__)
-    nearest = min(peaks, key=lambda peak: math.dist(peak, expected))
-    if math.dist(nearest, expected) < max(_CENTRED, psf_width(view) / 2):
-        return nearest, fluxes[nearest] > _COMPARABLE * fluxes[roundest]
-    return roundest, False
+    reach = max(_CENTRED, psf_width(view) / 2)
+    central = [peak for peak in peaks if math.dist(peak, expected) < reach]
+    if central:
+        best = max(central, key=fluxes.__getitem__)
+        if fluxes[best] > _COMPARABLE * fluxes[roundest]:
+            return best, True
+        if math.dist(best, roundest) > 2 * reach:  # else it is a ripple on that galaxy
+            return best, False
+    return roundest, math.dist(roundest, expected) < 2 * reach
 
 
 def _round_flux(grid: PixelGrid, picture: Array, centre: Point) -> float:

@@ -22,6 +22,8 @@ from slit_hpc.workflows.starter.view import radii
 _CLOSE, _TIED = 0.7, 0.8  # of the best score
 _DECISIVE = 15.0  # in log-evidence
 _MOST = 3  # rivals that are recorded
+_FURTHER = 1.25, 2.5  # a second source's θ_E over the first's: a ring apart, at a possible redshift
+_SECURE, _SHARED = 200.0, 0.35  # its own score, and the most of the first's signal that it covers
 
 
 def compare(found: Found) -> tuple[Candidate, tuple[Rival, ...]]:
@@ -45,6 +47,17 @@ def compare(found: Found) -> tuple[Candidate, tuple[Rival, ...]]:
         if i != best
     )
     return candidates[best], tuple(rivals)
+
+
+def second_ring(found: Found, best: Candidate) -> Candidate | None:
+    """A larger lens that explains other arcs than the best does: a source further away."""
+    signal = np.square(best.fit.image * found.arcs.weight)
+    for other in found.candidates:
+        if _FURTHER[0] < other.fit.theta_E / best.fit.theta_E < _FURTHER[1]:
+            shared = signal[other.fit.image > 0.1 * other.fit.image.max()].sum() / signal.sum()
+            if other.score > _SECURE and shared < _SHARED:
+                return other
+    return None
 
 
 def _evidences(found: Found, candidates: list[Candidate]) -> list[float]:
