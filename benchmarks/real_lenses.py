@@ -10,10 +10,8 @@ import argparse
 import csv
 import json
 import math
-import os
 import re
 import statistics
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,8 +20,10 @@ from typing import NamedTuple
 from PIL import Image, ImageDraw
 
 from benchmarks.measure import Table
+from benchmarks.real_runs import chain, command, proposal
 
 _SETS = ("slacs", "bands", "not_lenses", "others")
+_TIMED = ("slacs_J1250", "slacs_J1630")
 _PANELS = (0.075, 0.585, 0.995, 0.93)  # the lower row of `optimize`'s picture, as shares
 _TILE, _COLUMNS = (480, 165), 4
 
@@ -79,16 +79,6 @@ def cases(data):
         next(others.glob(f"ground/*_g_{part}.fits")) for part in ("sci", "psf", "rms")
     )
     yield Case("others", "ground_g", [image, psf, "--noise-map", noise], 1.22, 0.15)
-
-
-def command(folder, name, *words):
-    """A command's JSON, or None if it failed, with its CPU seconds and its peak MB."""
-    argv = [sys.executable, "-m", f"slit_hpc.{name}", *map(str, words), "--json"]
-    with open(folder / f"{name}.log", "w") as log:
-        process = subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=log)
-        text = process.stdout.read()
-        _, status, used = os.wait4(process.pid, 0)
-    return None if status else json.loads(text), used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3
 
 
 def fit(case, out):
@@ -160,16 +150,21 @@ def contact_sheet(results, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA_FOLDER", help=f"holds {', '.join(_SETS)}")
+    parser.add_argument(
+        "data", type=Path, metavar="DATA_FOLDER", help=f"holds {', '.join(_SETS + _TIMED)}"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--only", default="", metavar="REGEX", help="picks images by SET/NAME")
     parser.add_argument("--processes", type=int, default=2, metavar="N")
+    parser.add_argument("--chains", type=int, default=5, metavar="N", help="lenses to sample")
     args = parser.parse_args()
-    if missing := [name for name in _SETS if not (args.data / name).is_dir()]:
+    if missing := [name for name in _SETS + _TIMED if not (args.data / name).is_dir()]:
         parser.error(f"{args.data} does not hold {missing[0]}")
     chosen = [c for c in cases(args.data.absolute()) if re.search(args.only, f"{c.set}/{c.name}")]
     with ThreadPoolExecutor(args.processes) as pool:
         results = list(pool.map(lambda case: fit(case, args.out), chosen))
+        sampled = [r for r in results if r["case"].set == "slacs" and r["fit"]][: args.chains]
+        chains = list(pool.map(chain, sampled))
     sets = {name: own for name in _SETS if (own := [r for r in results if r["case"].set == name])}
     for name, own in sets.items():
         contact_sheet(own, args.out / f"contact_{name}.png")
@@ -177,7 +172,10 @@ def main():
     singles = [
         r for r in results if r["case"].set == "others" or abs(r["miss"]) > r["case"].allowed
     ]
-    print(Table([single(result) for result in singles]).markdown())
+    print(Table([single(result) for result in singles]).markdown(), end="\n\n")
+    print(Table(chains).markdown(), end="\n\n", flush=True)
+    timed = [name for name in _TIMED if re.search(args.only, name)]
+    print(Table([proposal(args.data.absolute(), name, args.out) for name in timed]).markdown())
 
 
 if __name__ == "__main__":
