@@ -23,6 +23,7 @@ _CLOSE, _TIED = 0.7, 0.8  # of the best score
 _DECISIVE = 15.0  # in log-evidence
 _MOST = 3  # rivals that are recorded
 _FURTHER = 1.25, 2.5  # a second source's θ_E over the first's: a ring apart, at a possible redshift
+_LIT = 0.1  # of an image's peak
 _SECURE, _SHARED = 200.0, 0.35  # its own score, and the most of the first's signal that it covers
 
 
@@ -50,13 +51,15 @@ def compare(found: Found) -> tuple[Candidate, tuple[Rival, ...]]:
 
 
 def second_ring(found: Found, best: Candidate) -> Candidate | None:
-    """A larger lens that explains other arcs than the best does: a source further away."""
+    """A lens whose images all lie well outside the best one's ring: a source further away."""
     signal = np.square(best.fit.image * found.arcs.weight)
+    inner, outer = np.multiply(_FURTHER, best.fit.theta_E)
+    radius = radii(found.arcs.view.grid, found.prior.centre)
     for other in found.candidates:
-        if _FURTHER[0] < other.fit.theta_E / best.fit.theta_E < _FURTHER[1]:
-            shared = signal[other.fit.image > 0.1 * other.fit.image.max()].sum() / signal.sum()
-            if other.score > _SECURE and shared < _SHARED:
-                return other
+        lit = other.fit.image > _LIT * other.fit.image.max()
+        is_apart = other.score > _SECURE and inner < radius[lit].min() and other.fit.theta_E < outer
+        if is_apart and signal[lit].sum() < _SHARED * signal.sum():
+            return other
     return None
 
 
