@@ -13,7 +13,11 @@ _EDGES = 0.3  # of that, for the pixels beside a hit
 _CONTRAST = 2.0  # of the Laplacian over the light's own fine structure. Drizzling blunts a hit
 _RIM = 3.0  # σ, above which a pixel of a hit needs explaining
 _SPIKE, _SHARPER = 6.0, 0.5  # σ; and the light beside it, over what a star would shed there
-_LIKE_A_STAR = 0.4  # of a hit's light that lensed light must explain, for it to be a knot
+_FEW = 8  # hits near the lens. An image with more was never cleaned of them
+_NEAR = 4.0  # arcseconds
+# The share of a hit's light that lensed light must explain for it to be a knot: where hits are
+# common, and where they are so rare that a sharp spot on an arc is more likely to belong to it.
+_EXPLAINED = 0.4, 0.1
 
 
 def find_hits(seen: Observation, centre: Point) -> Array:
@@ -35,6 +39,11 @@ def find_hits(seen: Observation, centre: Point) -> Array:
     return ndimage.label(ndimage.binary_dilation(found) & seen.mask)[0]
 
 
+def is_riddled(seen: Observation, hits: Array, centre: Point) -> bool:
+    """Whether there are many hits near the lens."""
+    return len(np.unique(hits[radii(seen.grid, centre) < _NEAR])) > _FEW
+
+
 def true_hits(seen: Observation, hits: Array, excess: Array, lensed: Array, centre: Point) -> Array:
     """The pixels of the hits that are no image of the source, and of those that the arcs hid.
 
@@ -42,7 +51,8 @@ def true_hits(seen: Observation, hits: Array, excess: Array, lensed: Array, cent
     predicts their light, the other images of the same knot vouch for it.
     """
     predicted = ndimage.maximum_filter(lensed, 3)  # the lens may misplace light by a pixel
-    unexplained = (hits > 0) & (excess > _RIM * seen.noise) & (predicted < _LIKE_A_STAR * excess)
+    share = _EXPLAINED[0 if is_riddled(seen, hits, centre) else 1]
+    unexplained = (hits > 0) & (excess > _RIM * seen.noise) & (predicted < share * excess)
     spikes = _spikes(seen, excess, lensed) & (radii(seen.grid, centre) > 2.5 * psf_width(seen))
     rays = ndimage.binary_dilation(unexplained, iterations=2) & (hits > 0)
     return rays | (ndimage.binary_dilation(spikes) & seen.mask)

@@ -14,7 +14,7 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.arcs import Arcs
 from slit_hpc.workflows.starter.compact_fit import CompactFit, LensPrior
-from slit_hpc.workflows.starter.cosmic_rays import find_hits, true_hits
+from slit_hpc.workflows.starter.cosmic_rays import find_hits, is_riddled, true_hits
 from slit_hpc.workflows.starter.galaxy import Galaxy, fit_galaxy
 from slit_hpc.workflows.starter.lens_finder import FIELD, Found, find_lens
 from slit_hpc.workflows.starter.lens_galaxy import find_galaxy
@@ -24,7 +24,6 @@ from slit_hpc.workflows.starter.rivals import compare, second_ring
 from slit_hpc.workflows.starter.view import Point, cut, radii, view_of
 
 _WIDEST = 30.0  # arcseconds on each side: the ring of a galaxy or a group lies well within
-_FEW_HITS = 8
 _MOST_MODELLED = 2  # neighbours
 _OVERLAP = 0.03  # of the arcs' signal under a neighbour, above which a mask would cost too much
 _BRIGHT = 0.1  # of the lens galaxy's flux: such a neighbour's wings reach beyond any mask
@@ -86,8 +85,9 @@ def first_look(
         peak = expected if centre or not peak else peak[0], True
     hits = find_hits(seen, peak[0] if peak else expected)
     # A few hits cannot mislead the search, and may be knots that it needs.
-    is_riddled = len(np.unique(hits[radii(seen.grid, expected) < FIELD])) > _FEW_HITS
-    clean = replace(seen, mask=seen.mask & (hits == 0)) if is_riddled else seen
+    clean = (
+        replace(seen, mask=seen.mask & (hits == 0)) if is_riddled(seen, hits, expected) else seen
+    )
     tries = [find_lens(clean, peak[0], True, theta_E)] if peak else []
     if not (peak and peak[1]):
         tries.append(find_lens(clean, expected, False, theta_E))
