@@ -16,6 +16,7 @@ from slit_hpc.profiles.lens import jacobian, trace
 
 _LUMP = 0.08  # arcseconds: the σ over which residuals are summed, that of a knot in an arc
 _CORE = 0.2  # of the source's peak, above which its size is measured
+_MEDIAN_CHI2 = 0.455  # of one degree of freedom
 _CELLS = 12  # to an Einstein radius, in the map of where the source is multiply imaged
 
 
@@ -47,7 +48,9 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
     lumps = ndimage.gaussian_filter(left, width, mode="constant") * 2 * math.sqrt(math.pi) * width
     worst = np.argmax(np.abs(lumps))
     signal = ndimage.gaussian_filter(white, width, mode="constant") * 2 * math.sqrt(math.pi) * width
-    excess = np.square(lumps[exposure.mask]).sum() - exposure.mask.sum()
+    # Structure lies in places. What raises the residuals everywhere is a flaw of the noise map.
+    squares = np.square(lumps[exposure.mask])
+    excess = squares.sum() - squares.size * max(np.median(squares) / _MEDIAN_CHI2, 1)
     return Signs(
         theta_E=theta_E,
         arcs=seen(exposure.mask),
