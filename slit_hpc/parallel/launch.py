@@ -16,7 +16,7 @@ from slit_hpc.arguments import whole_number
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.parallel import slurm
 from slit_hpc.parallel.crash_report import CrashReporter
-from slit_hpc.parallel.mpi import MpiLinks
+from slit_hpc.parallel.mpi import MpiLinks, hydra_abort
 from slit_hpc.parallel.processes import ProcessLinks, WorkerLink
 from slit_hpc.parallel.stop import StopRequest, stop_after
 from slit_hpc.parallel.tasks import Runner
@@ -109,9 +109,8 @@ def _connect(launched: int, processes: int) -> "Links":
 
 def _command_to_end_job() -> list[str]:
     """For when this rank dies: srun would let the others wait, and MPICH's mpiexec may exit 0."""
-    if "HYDI_CONTROL_FD" in os.environ and os.environ.get("PMI_FD", "").isdecimal():
-        request = f"import os; os.write({os.environ['PMI_FD']}, b'cmd=abort exitcode=1\\n')"
-        return [sys.executable, "-S", "-c", request]  # what MPI_Abort sends
+    if request := hydra_abort(1):
+        return [sys.executable, "-S", "-c", f"import os; os.write(*{request!r})"]
     step = slurm.own_step()
     return ["scancel", "--signal=KILL", step] if step else []
 

@@ -1,5 +1,6 @@
 """Messages between MPI ranks. No other module imports mpi4py."""
 
+import os
 import re
 import sys
 import time
@@ -14,6 +15,14 @@ T = TypeVar("T")
 
 _FAN_OUT = 16
 _LONGEST_SLEEP = 0.02
+_LAUNCHER_PATIENCE = 5.0  # seconds
+
+
+def hydra_abort(status: int) -> tuple[int, bytes] | None:
+    """Under MPICH's mpiexec: the socket to it, and the request that MPI_Abort sends there."""
+    if "HYDI_CONTROL_FD" in os.environ and os.environ.get("PMI_FD", "").isdecimal():
+        return int(os.environ["PMI_FD"]), f"cmd=abort exitcode={status}\n".encode()
+    return None
 
 
 class MpiLinks:
@@ -52,7 +61,14 @@ class MpiLinks:
         prefix = "" if isinstance(error, Stopped) else "error: "
         print(f"{prefix}{error}", file=sys.stderr, flush=True)
         time.sleep(0.2)  # for the launcher to pass the message on
-        self._comm.Abort(getattr(error, "exit_status", 1))
+        status = getattr(error, "exit_status", 1)
+        if request := hydra_abort(status):
+            # MPI_Abort exits as soon as it has asked. If mpiexec notices that exit first, it
+            # reports a crash with status 9. So ask, and wait to be killed.
+            with suppress(OSError):
+                os.write(*request)
+                time.sleep(_LAUNCHER_PATIENCE)
+        self._comm.Abort(status)
 
     def _probe(self) -> Any:
         # A probe that finds nothing may have just let a message in: look again before sleeping.
