@@ -1,7 +1,7 @@
 """The non-negative fluxes of GALAXY profiles, in an image that also holds arcs."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 from slit_hpc.inference.likelihood.galaxy_light import (
     SKY,
@@ -51,7 +51,7 @@ def model_error(seen: Observation, image: Array, centre: tuple[float, float]) ->
     """The error of a smooth model of the light in `image`, in each pixel."""
     x, y = seen.grid.coordinates()
     core = np.exp(-0.5 * (np.hypot(x - centre[0], y - centre[1]) / (1.5 * psf_width(seen))) ** 2)
-    light = ndimage.median_filter(image, 3) - np.percentile(image[seen.mask], 5)
+    light = scipy.ndimage.median_filter(image, 3) - np.percentile(image[seen.mask], 5)
     return np.abs(light) * np.hypot(_MODEL_ERROR, _CORE_ERROR * core)
 
 
@@ -77,9 +77,11 @@ def arc_weights(white: Array, seen: Observation, values: Values) -> Array:
     What stands out in the galaxy's core, or along a flat galaxy's major axis, is its own.
     """
     width = max(_ARC_WIDTH / seen.grid.pixel_scale, 1.0)
-    smooth = ndimage.gaussian_filter(white, width) * (2 * np.sqrt(np.pi) * width)
+    smooth = scipy.ndimage.gaussian_filter(white, width) * (2 * np.sqrt(np.pi) * width)
     low, middle = np.percentile(smooth[seen.mask], [5, 30])  # the side that arcs leave alone
-    excess = np.maximum(ndimage.maximum_filter(smooth, 3) / max((middle - low) / 1.12, 1) - 1, 0)
+    excess = np.maximum(
+        scipy.ndimage.maximum_filter(smooth, 3) / max((middle - low) / 1.12, 1) - 1, 0
+    )
     (x, y), e = seen.grid.coordinates(), complex(values["e1"], values["e2"])
     z = (x + 1j * y - complex(*centre_of(values))) * np.exp(-0.5j * np.angle(e))
     is_own = np.abs(z) < 1.5 * psf_width(seen)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
@@ -40,14 +40,21 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
         return float(np.clip(norm + (part * left).sum() / norm, 0, 1.5 * norm)) if norm else 0.0
 
     width = max(_LUMP, psf_width(exposure.observation) / 2.355) / exposure.grid.pixel_scale
-    brightest = np.argmax(ndimage.gaussian_filter(white, width))
+    brightest = np.argmax(scipy.ndimage.gaussian_filter(white, width))
     opposite = np.tensordot(alpha.reshape(2, -1)[:, brightest], alpha, 1) < 0
     (a, b), (c, d) = jacobian(mass, x, y)
     saddle = a * d - b * c < 0  # any lens that splits an image makes one of these
     multiple = _shares_a_source(beta, saddle & exposure.mask, theta_E / _CELLS)
-    lumps = ndimage.gaussian_filter(left, width, mode="constant") * 2 * math.sqrt(math.pi) * width
+    lumps = (
+        scipy.ndimage.gaussian_filter(left, width, mode="constant") * 2 * math.sqrt(math.pi) * width
+    )
     worst = np.argmax(np.abs(lumps))
-    signal = ndimage.gaussian_filter(white, width, mode="constant") * 2 * math.sqrt(math.pi) * width
+    signal = (
+        scipy.ndimage.gaussian_filter(white, width, mode="constant")
+        * 2
+        * math.sqrt(math.pi)
+        * width
+    )
     # Structure lies in places. What raises the residuals everywhere is a flaw of the noise map.
     squares = np.square(lumps[exposure.mask])
     excess = squares.sum() - squares.size * max(np.median(squares) / _MEDIAN_CHI2, 1)
@@ -79,7 +86,7 @@ def _shares_a_source(beta: Array, others: Array, cell: float) -> Array:
 
 
 def _size(fit: Reconstruction, pixel: float) -> float:
-    source = ndimage.gaussian_filter(fit.source, pixel / fit.source_grid.pixel_scale)
+    source = scipy.ndimage.gaussian_filter(fit.source, pixel / fit.source_grid.pixel_scale)
     core = np.maximum(source - _CORE * source.max(), 0)
     if not core.any():
         return 0.0
