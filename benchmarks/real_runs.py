@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import timed
 
-_POINTS, _TURNS = 48, 4
+_POINTS, _TURNS = 96, 12
 
 
 def command(folder, name, *words):

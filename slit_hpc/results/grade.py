@@ -114,8 +114,10 @@ def _graded(value: float, limits: tuple[float, float]) -> str | None:
 def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
     if signs.arcs < _ARCS[0]:
         yield _no_lensing(f"the lensed light has a signal-to-noise of {signs.arcs:.0f}")
-    elif signs.counter_image < _COUNTER_IMAGE[0]:
+        return
+    if signs.counter_image < _COUNTER_IMAGE[0]:
         yield _no_lensing(f"no counter-image is seen ({signs.counter_image:.1f} sigma)")
+        return
     checks = (
         (
             "faint",

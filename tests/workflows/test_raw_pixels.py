@@ -16,6 +16,7 @@ from slit_hpc.profiles.lens import trace
 from slit_hpc.simulation.camera import blurred
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.raw import raw_mock
+from slit_hpc.workflows.starter.first_job import first_job
 from slit_hpc.workflows.starter.first_look import first_look
 
 RECIPE = Recipe(lens="SIE", configuration="quad", camera="ir", theta_e=1.2, snr=300.0)
@@ -172,3 +173,20 @@ def test_a_huge_noise_is_masked_and_a_wrong_one_is_matched_to_the_sky(mock, cli,
     assert found["noise_scale"] == pytest.approx(1 / 1.5, rel=0.05)
     assert not fits.getdata(found["mask"])[10:14, 30:40].any()
     assert "mass0.gamma" in load_job(found["job"]).free()
+
+
+def test_an_elongated_source_gets_an_ellipse_that_holds_its_arcs(mock):
+    x, y = mock.job.observation.grid.coordinates()
+    values = {k[6:]: v for k, v in mock.truth.parameters.items() if k.startswith("mass0.")}
+    beta = trace([Setting("mass0", "SIE", values)], x, y)
+    arcs = 1.5 * np.exp(-0.5 * ((beta[0] / 0.15) ** 2 + (beta[1] / 0.7) ** 2))
+    seen = with_light(mock, arcs - mock.truth.lensed_source)
+    look = first_look(seen)
+    mask = first_job({**arrays(seen), "mask": look.usable}, look)[0].observation.mask
+    assert look.fitted[0].minor < 0.85 * look.fitted[0].major
+    assert np.square(arcs[mask]).sum() > 0.9 * np.square(arcs).sum()
+
+
+def arrays(seen):
+    scale = seen.grid.pixel_scale
+    return {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise, "pixel_scale": scale}

@@ -11,8 +11,8 @@ from slit_hpc.model.job import Job
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.first_look import FirstLook
+from slit_hpc.workflows.starter.footprint import Oval
 from slit_hpc.workflows.starter.noise import Entries, rounded
-from slit_hpc.workflows.starter.view import Point
 
 _R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add time and little else
 
@@ -56,16 +56,10 @@ def first_job(
     shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
     kind = {"profile": "EPL", "gamma": priors.SLOPE} if free_slope else {"profile": "SIE"}
 
-    def circle(centre: Point, radius: float) -> Entries:
-        return {
-            "shape": "circle",
-            "center": [round(c, digits) for c in centre],
-            "radius": rounded(radius),
-        }
-
-    regions = [circle(*fitted) for fitted in look.circles]
+    regions = [_region(oval, digits) for oval in look.fitted]
     if look.core_radius:
-        regions.append({**circle(look.centre, look.core_radius), "exclude": True})
+        core = Oval.circle(look.centre, look.core_radius)
+        regions.append({**_region(core, digits), "exclude": True})
     light: list[Entries] = [
         {"profile": GALAXY.name, **{k: round(v, digits + 1) for k, v in galaxy.values.items()}}
         for galaxy in look.galaxies
@@ -81,3 +75,11 @@ def first_job(
         "redshifts": redshifts,
     }
     return replace(build_job(document, Path.cwd()), search=look.record), comments
+
+
+def _region(oval: Oval, digits: int) -> Entries:
+    centre = [round(c, digits) for c in oval.centre]
+    if oval.major == oval.minor:
+        return {"shape": "circle", "center": centre, "radius": rounded(oval.major)}
+    axes = {"semi_major": rounded(oval.major), "semi_minor": rounded(oval.minor)}
+    return {"shape": "ellipse", "center": centre, **axes, "angle": oval.angle}

@@ -14,7 +14,8 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.arcs import Arcs
 from slit_hpc.workflows.starter.compact_fit import CompactFit, LensPrior
-from slit_hpc.workflows.starter.cosmic_rays import find_hits, is_riddled, true_hits
+from slit_hpc.workflows.starter.cosmic_rays import find_hits, is_riddled, sharp_pixels, true_hits
+from slit_hpc.workflows.starter.footprint import Oval, footprint, reach
 from slit_hpc.workflows.starter.galaxy import Galaxy, fit_galaxy
 from slit_hpc.workflows.starter.lens_finder import FIELD, Found, find_lens
 from slit_hpc.workflows.starter.lens_galaxy import find_galaxy
@@ -28,12 +29,9 @@ _MOST_MODELLED = 2  # neighbours
 _OVERLAP = 0.03  # of the arcs' signal under a neighbour, above which a mask would cost too much
 _BRIGHT = 0.1  # of the lens galaxy's flux: such a neighbour's wings reach beyond any mask
 _PERTURBS = 0.05  # of θ_E: a neighbour's deflection on the ring, beyond what a shear can mimic
-_RADII = 1.55, 2.6  # in θ_E: of the circle that is always fitted, and of the furthest lensed light
-_MULTIPLE = 2.1  # in θ_E: light beyond this has no other image, and says nothing of the mass
-_MARGIN = 3  # pixels of the view, or PSF widths, of sky around the lensed light
+# Of the radius of a second source's brightest arc, between which its other images lie.
+_SECOND_RING = 0.75, 1.15
 _CORE = 2.5, 0.2  # the radius of the core that is left out: in PSF widths, and at most in θ_E
-
-Circle = tuple[Point, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +45,14 @@ class FirstLook:
     lens: Array  # by `LENS_KEYS`
     record: SearchRecord
     usable: Array  # the pixels of the whole image that may be fitted
-    circles: list[Circle]  # that are fitted: one around the lens, and more for outlying light
+    fitted: list[Oval]
     core_radius: float
     masked: tuple[int, int]  # how many cosmic rays, and how many neighbours
 
     @property
     def mask_radius(self) -> float:
         """The furthest that a fitted pixel lies from the centre."""
-        return max(math.dist(place, self.centre) + radius for place, radius in self.circles)
+        return reach(self.fitted, self.centre)
 
     @property
     def centre(self) -> Point:
@@ -77,17 +75,16 @@ def first_look(
         )
     expected = centre or observation.grid.centre
     seen, window = cut(observation, expected, max(_WIDEST, 3 * (theta_E or 0)))
-    peak = None
+    peak, sharp = None, sharp_pixels(seen)
     if lens_light is not False:
-        rough = replace(seen, mask=seen.mask & (find_hits(seen, expected) == 0))
+        rough = replace(seen, mask=seen.mask & (find_hits(seen, sharp, expected) == 0))
         peak = find_galaxy(view_of(rough, expected, FIELD, 0.1), expected)
     if lens_light:
         peak = expected if centre or not peak else peak[0], True
-    hits = find_hits(seen, peak[0] if peak else expected)
+    hits = find_hits(seen, sharp, peak[0] if peak else expected)
+    riddled = is_riddled(seen, hits, expected)
     # A few hits cannot mislead the search, and may be knots that it needs.
-    clean = (
-        replace(seen, mask=seen.mask & (hits == 0)) if is_riddled(seen, hits, expected) else seen
-    )
+    clean = replace(seen, mask=seen.mask & (hits == 0)) if riddled else seen
     tries = [find_lens(clean, peak[0], True, theta_E)] if peak else []
     if not (peak and peak[1]):
         tries.append(find_lens(clean, expected, False, theta_E))
@@ -97,9 +94,9 @@ def first_look(
             f"no lensing found: there is no light near ({expected[0]:.2f}, {expected[1]:.2f}) "
             "arcsec. Give the lens's position with --center X Y, or its radius with --theta-e"
         )
-    look, usable = _cleaned(found, seen, hits) if found.candidates else _no_lens(found, clean, hits)
+    look = _cleaned(found, seen, hits, riddled) if found.candidates else _no_lens(found, seen, hits)
     whole = observation.mask.copy()
-    whole[window] = usable
+    whole[window] = look.usable
     if theta_E and not look.record.score > 0:
         look = replace(look, lens=np.append(theta_E, look.lens[1:]))
     return replace(look, usable=whole)
@@ -116,27 +113,23 @@ def _merit(found: Found) -> float:
     )
 
 
-def _no_lens(found: Found, clean: Observation, hits: Array) -> tuple[FirstLook, Array]:
+def _no_lens(found: Found, seen: Observation, hits: Array) -> FirstLook:
     radius, galaxies = float(found.prior.mean[0]), [found.galaxy] if found.galaxy else []
-    record, circles = (
-        SearchRecord(radius, 0.0),
-        ([(found.prior.centre, 2 * radius)], _core_radius(found, radius)),
-    )
-    look = FirstLook(
+    return FirstLook(
         found.arcs,
         galaxies,
         found.sky,
         found.prior,
         found.prior.mean,
-        record,
-        clean.mask,
-        *circles,
+        SearchRecord(radius, 0.0),
+        seen.mask & (hits == 0),
+        [Oval.circle(found.prior.centre, 2 * radius)],
+        _core_radius(found, radius),
         (ndimage.label(hits)[1], 0),
     )
-    return look, clean.mask & (hits == 0)
 
 
-def _cleaned(found: Found, seen: Observation, hits: Array) -> tuple[FirstLook, Array]:
+def _cleaned(found: Found, seen: Observation, hits: Array, riddled: bool) -> FirstLook:
     """Sort the objects by the best lens, and fit the galaxy and the lens again without them."""
     arcs, (best, rivals) = found.arcs, compare(found)
     view, centre, warnings = arcs.view, found.prior.centre, []
@@ -155,13 +148,14 @@ def _cleaned(found: Found, seen: Observation, hits: Array) -> tuple[FirstLook, A
             "redshift: see that the mask covers all its images."
         )
     neighbours, lensed = find_neighbours(arcs, best.fit)
-    fitted = _circles(arcs, best.fit, lensed)
-    radius = max(math.dist(place, centre) + size for place, size in fitted)
+    fitted = footprint(arcs, best.fit, lensed)
+    radius = reach(fitted, centre)
     modelled = _to_model(found, best.fit, neighbours, radius)
     spared = lensed | (best.fit.image > 2 * arcs.noise)
     for neighbour in neighbours:
         if neighbour not in modelled:
             masked |= neighbour.pixels & ~spared
+    masked |= _beside_arcs(found, neighbours) & (best.fit.image < 2 * arcs.noise)
     # The lens must predict the light of any hit unaided.
     struck = Picture(1.0 * (hits > 0), seen.grid)(*view.grid.coordinates()) > 0.25
     view = replace(view, mask=view.mask & ~masked & ~struck)
@@ -175,13 +169,14 @@ def _cleaned(found: Found, seen: Observation, hits: Array) -> tuple[FirstLook, A
         return Picture(picture * 1.0, view.grid)(*seen.grid.coordinates())
 
     excess = seen.image - on_image(view.image - arcs.image)
-    rays = true_hits(seen, hits, excess, on_image(fit.image), centre)
+    rays = true_hits(seen, hits, excess, on_image(fit.image), centre, riddled)
     warnings += _warnings(found, fit, neighbours, radius)
     record = SearchRecord(round(fit.theta_E, 3), round(best.score, 1), rivals, tuple(warnings))
     usable = seen.mask & ~rays & (on_image(masked) < 0.5)
     counts = ndimage.label(rays)[1], len(neighbours) - len(modelled)
-    circles = fitted, _core_radius(found, fit.theta_E)
-    return FirstLook(arcs, galaxies, sky, prior, fit.lens, record, usable, *circles, counts), usable
+    core = _core_radius(found, fit.theta_E)
+    look = FirstLook(arcs, galaxies, sky, prior, fit.lens, record, usable, fitted, core, counts)
+    return look
 
 
 def _refitted(arcs: Arcs, prior: LensPrior, fit: CompactFit) -> CompactFit:
@@ -228,30 +223,14 @@ def _refit_galaxies(
     return [main, *fitted], main.sky
 
 
-def _circles(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Circle]:
-    """Few pixels keep a proposal quick, so light far outside the ring gets a circle of its own."""
-    grid, centre = arcs.view.grid, (float(fit.lens[3]), float(fit.lens[4]))
-    margin, distance = _MARGIN * max(arcs.pixel, arcs.blur / 2), radii(grid, centre)
-    least, most = np.multiply(_RADII, fit.theta_E).tolist()
-    least = max(least, fit.theta_E + margin)
-    lit = lensed | (fit.image > np.maximum(arcs.noise, 0.1 * fit.image.max()))
-    outside, count = ndimage.label(
-        lit & (distance > least - margin) & (distance < most), np.ones((3, 3))
-    )
-    circles = []
-    for number in range(1, count + 1):
-        x, y = (c[outside == number] for c in grid.coordinates())
-        middle = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
-        size = float(np.hypot(x - middle[0], y - middle[1]).max()) + margin
-        if size > 0.6 * least:  # an arc around the lens
-            end = min(float(distance[outside == number].max()), _MULTIPLE * fit.theta_E)
-            least = max(least, end + margin)
-        else:
-            circles.append((middle, size))
-    return [
-        (centre, least),
-        *(c for c in circles if math.dist(c[0], centre) + c[1] > least + arcs.pixel),
-    ]
+def _beside_arcs(found: Found, neighbours: list[Neighbour]) -> Array:
+    """The rings of a second source's arcs, whose other images may be too faint to find."""
+    radius = radii(found.arcs.view.grid, found.prior.centre)
+    rings = np.zeros(radius.shape, bool)
+    for arc in (n for n in neighbours if n.is_arc):
+        inner, outer = np.multiply(_SECOND_RING, math.dist(arc.centre, found.prior.centre))
+        rings |= (inner < radius) & (radius < outer)
+    return rings
 
 
 def _core_radius(found: Found, theta_E: float) -> float:
@@ -270,7 +249,7 @@ def _warnings(
         if n.is_arc and distance < 1.5 * radius:
             warnings.append(
                 f"An arc at {place} is no image of this source, and is masked. It may be a second "
-                "source at another redshift: see that the mask covers its other images."
+                "source at another redshift, so the rest of its ring is masked too."
             )
         elif share * min(fit.theta_E / distance, 1) ** 2 > _PERTURBS and share**2 > 0.03:
             warnings.append(
