@@ -105,8 +105,24 @@ class _Formatter(logging.Formatter):
         return prefix + record.getMessage()
 
 
+class _Once(logging.Filter):
+    """A warning on the data may come from the reader, and again from the grade."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno != logging.WARNING:
+            return True
+        words = record.getMessage().casefold().rstrip(".")
+        is_new = words not in self._said
+        self._said.add(words)
+        return is_new
+
+
 def _log_to_stderr() -> None:
     handler = logging.StreamHandler()
+    handler.addFilter(_Once())
     handler.setFormatter(_Formatter())
     logger = logging.getLogger("slit_hpc")
     logger.handlers = [handler]

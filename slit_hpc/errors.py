@@ -17,6 +17,10 @@ class SolveError(SlitError, ArithmeticError):
     """A solve or a fit that did not converge."""
 
 
+class Stalled(SolveError):
+    """A solver that reached its cap on work, or lost its precision."""
+
+
 class Stopped(SlitError):
     """The run stopped cleanly, and the same command resumes it."""
 

@@ -2,8 +2,10 @@
 
 import argparse
 import logging
+import re
 import shlex
 from pathlib import Path
+from typing import Any
 
 from slit_hpc.arguments import number, whole_number
 from slit_hpc.cli import Output, run_command
@@ -13,24 +15,38 @@ log = logging.getLogger("slit_hpc.init")
 
 _DATA_KEYS = (
     *("image", "psf", "pixel_scale", "psf_supersampling"),
-    *("noise_map", "weight_map", "background_rms", "exposure_time", "mask"),
+    *("noise_map", "variance_map", "weight_map", "background_rms", "exposure_time", "gain"),
+    *("mask", "invert_mask"),
 )
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     positive, any_number = number(0, exclusive=True), number(-1e9)
     add = parser.add_argument
-    add("image", help="a FITS image with the lens near its middle, or FILE.fits[EXTENSION]")
-    add("psf", help="a FITS picture of the PSF")
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # as in --dec -02:12:00
+    add("image", help="a FITS or HDF5 file with the lens near its middle, or FILE.fits[EXTENSION]")
+    add("psf", nargs="?", help="a picture of the PSF (default: the one in the image's file)")
+    add("--band", metavar="NAME", help="of a file with several, such as NIR_H (default: VIS)")
     add("--out", type=Path, default=Path("job.toml"), help="the job to write (default: job.toml)")
     add("--force", action="store_true", help="replace an existing job, mask and preview")
     add("--pixel-scale", type=positive, metavar="ARCSEC", help="default: from the image's WCS")
     add("--psf-supersampling", type=whole_number(1), metavar="N", help="PSF pixels per pixel")
-    add("--noise-map", metavar="FITS", help="1 sigma of each pixel (default: measured)")
+    add(
+        "--noise-map",
+        metavar="FITS",
+        help="1 sigma of each pixel (default: the file's, or measured)",
+    )
+    add("--variance-map", metavar="FITS", help="the variance of each pixel")
     add("--weight-map", metavar="FITS", help="the inverse variance of each pixel")
     add("--background-rms", type=positive, metavar="RMS", help="default: measured")
     add("--exposure-time", type=positive, metavar="SECONDS", help="default: estimated")
-    add("--mask", metavar="FITS", help="non-zero where pixels may be fitted")
+    add("--gain", type=positive, metavar="G", help="electrons per count of the image")
+    add("--mask", metavar="FILE", help="a FITS mask, or DS9 regions")
+    add(
+        "--invert-mask",
+        action=argparse.BooleanOptionalAction,
+        help="whether the mask marks what is left out (default: the side with the lens is fitted)",
+    )
     add(
         "--cutout",
         type=whole_number(1),
@@ -38,6 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("COLUMN", "ROW", "SIZE"),
         help="use this square of a mosaic, in pixels counted from 1",
     )
+    add("--ra", help="with --dec, use the square around this place: degrees, or 10:00:24.5")
+    add("--dec", help="degrees, or such as -02:12:00")
+    add("--size", type=whole_number(8), metavar="PIXELS", help="that square's side (default: 12″)")
     add(
         "--center",
         type=any_number,
@@ -71,12 +90,10 @@ def run(args: argparse.Namespace) -> Output:
     files = StarterFiles.beside(path)
     if not args.force:
         check_new(files.job, files.mask)
-    data = {key: getattr(args, key) for key in _DATA_KEYS if getattr(args, key) is not None}
-    if args.cutout:
-        data["cutout"] = {"center": args.cutout[:2], "size": args.cutout[2]}
+    data = _data(args)
     hints = args.center and tuple(args.center), args.theta_e, args.lens_light
     with threadpool_limits(1):  # the matrices are small, and the result must not depend on threads
-        job, look = write_starter(files, data, *hints, args.free_slope, _redshifts(args))
+        job, look, sources = write_starter(files, data, *hints, args.free_slope, _redshifts(args))
     warnings = [str(finding) for finding in search_findings(look.record)]
     for warning in warnings:
         log.warning("%s", warning)
@@ -95,8 +112,38 @@ def run(args: argparse.Namespace) -> Output:
         "neighbours": look.masked[1] + max(len(look.galaxies) - 1, 0),
     }
     lines = [f"{key:<16}{_shown(value)}" for key, value in facts.items() if value is not None]
+    lines += ["", *(f"Took {key} from {source}." for key, source in sources.items())] * bool(
+        sources
+    )
     advice = f"Look at the preview, then run: slit-hpc optimize {shlex.quote(str(path))}"
-    return Output("\n".join([*lines, "", advice]), {**facts, "warnings": warnings})
+    return Output(
+        "\n".join([*lines, "", advice]), {**facts, "taken": sources, "warnings": warnings}
+    )
+
+
+def _data(args: argparse.Namespace) -> dict[str, Any]:
+    data = {key: getattr(args, key) for key in _DATA_KEYS if getattr(args, key) is not None}
+    if args.invert_mask is not None and not args.mask:
+        raise InputError("--invert-mask applies only with --mask")
+    if args.band and args.image.rstrip().endswith("]"):
+        raise InputError(f"--band {args.band}: {args.image} names an extension already")
+    if args.band:
+        data["image"] += f"[{args.band}]"
+    if args.cutout:
+        data["cutout"] = {"center": args.cutout[:2], "size": args.cutout[2]}
+    if args.ra or args.dec or args.size:
+        if args.cutout or not (args.ra and args.dec):
+            raise InputError("a cut-out takes --ra and --dec, and perhaps --size; or else --cutout")
+        place = {"ra": _degrees(args.ra), "dec": _degrees(args.dec)}
+        data["cutout"] = place | ({"size": args.size} if args.size else {})
+    return data
+
+
+def _degrees(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _redshifts(args: argparse.Namespace) -> dict[str, float] | None:

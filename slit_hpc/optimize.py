@@ -23,6 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
+    import numpy as np
+
     from slit_hpc.inference.posterior import Posterior
     from slit_hpc.io.job_writer import write_job
     from slit_hpc.io.jobfile.reader import load_job
@@ -43,12 +45,15 @@ def run(args: argparse.Namespace) -> Output:
     errors = dict(zip(posterior.names, posterior.covariance.diagonal() ** 0.5, strict=True))
     for finding in findings:
         log.warning("%s", finding)
+    if fallback := posterior.pilot.fallback:
+        log.warning("the errors are a first estimate, as %s; `sample` measures them", fallback)
     lines = [f"{name:<28}{best[name]:>12.6f} +- {errors[name]:.6f}" for name in best]
     if any(finding.kind == NO_LENSING for finding in findings):
         lines = []
     lines += [f"chi2_nu = {fit.chi2_nu:.4f} at r_pix {r_pix:g}", headline(findings)]
     if args.out:
-        write_job(job.with_values(best), args.out)
+        inside = np.clip(posterior.start, posterior.space.lower, posterior.space.upper)
+        write_job(job.with_values(dict(zip(best, inside, strict=True))), args.out)
         lines.append(f"wrote {args.out}")
     save_overview(
         picture, job, fit, posterior.space.values(posterior.start).mass, headline(findings)
@@ -61,6 +66,7 @@ def run(args: argparse.Namespace) -> Output:
         "chi2_nu": fit.chi2_nu,
         "r_pix": r_pix,
         "covariance": posterior.covariance,
+        "laplace_fallback": fallback or None,
         "signs": asdict(posterior.signs),
         "picture": picture,
     }

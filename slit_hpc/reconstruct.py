@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> Output:
     with use_threads(args.threads):
         result = reconstruct(job, r_pix)
     if args.out:
-        write_reconstruction(args.out, result, job.observation)
+        write_reconstruction(args.out, result, job)
     rows, columns = result.source.shape
     text = f"chi2_nu = {result.chi2_nu:.4f} at r_pix {r_pix:g}, on a {columns} x {rows} source"
     data = {"chi2_nu": result.chi2_nu, "r_pix": r_pix, "source_shape": (rows, columns)}

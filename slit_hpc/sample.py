@@ -21,9 +21,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="DIR", help="the run folder")
     add(
         "--r-pix",
-        type=number(1),
+        type=_r_pix,
         metavar="R",
-        help="default: the SLURM array task's entry of the job's list, or else each entry in turn",
+        help="one value, or `all` of the job's list in turn. That is the default, but a task of a "
+        "SLURM array takes its own entry",
     )
     add("--steps", type=whole_number(1), metavar="N", help="in total (default: until converged)")
     add("--walkers", type=whole_number(1), metavar="W", help="default: enough for the ranks")
@@ -45,11 +46,11 @@ def run(args: argparse.Namespace) -> Output | None:
         from slit_hpc.inference.sampling.request import Request
 
         with pool.stop.interruptible():
-            job = _load(args.job)
+            job = _load(args.job, args.out)
         choices = args.r_pix, args.steps, args.walkers, args.seed, args.checkpoint_seconds
         request = Request(job, args.out, *choices)
         if args.dry_run:
-            request.check()
+            request.with_stored_data().check()
             r_pix = list(request.resolutions())
             return Output(f"ready to sample r_pix {r_pix} into {args.out}", {"r_pix": r_pix})
         from slit_hpc.inference.sampling.run import sample_on
@@ -62,11 +63,19 @@ def run(args: argparse.Namespace) -> Output | None:
     return Output(chains_table(chains), {"chains": chains, "converged": converged})
 
 
-def _load(path: Path | None) -> "Job":
-    if path is not None:
-        from slit_hpc.io.jobfile.reader import load_job
+def _r_pix(text: str) -> float | str:
+    try:
+        return "all" if text.strip().lower() == "all" else number(1)(text)
+    except argparse.ArgumentTypeError as error:
+        raise argparse.ArgumentTypeError(f"{error}, nor `all`") from None
 
-        return load_job(path)
+
+def _load(path: Path | None, out: Path) -> "Job":
+    if path is not None:
+        from slit_hpc.inference.sampling.request import stored_job
+        from slit_hpc.io.jobfile.reader import load_for_run
+
+        return load_for_run(path, stored_job(out))
     from slit_hpc.simulation.demo import demo_job
 
     log.info("no JOB was given, so this samples the built-in demo lens")

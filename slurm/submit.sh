@@ -43,10 +43,25 @@ plan=$(env -u SLURM_STEP_NUM_TASKS -u SLURM_ARRAY_TASK_ID \
   "$found" -m slit_hpc.sample "$job" --out "$out" "$@" --dry-run --json)
 count=$("$found" -c 'import json, sys; print(len(json.load(sys.stdin)["r_pix"]))' <<<"$plan")
 
+# Four ranks, unless an option says how many. Where jobs inherit no variables, they still get ours.
+ranks=(--ntasks=4) exported=${SBATCH_EXPORT:-ALL} passed=()
+for ((i = 0; i < ${#options[@]}; i++)); do
+  case ${options[i]} in
+  -n* | --ntasks* | --tasks-per-node*) ranks=() ;;
+  --export) exported=${options[i + 1]:-ALL} ;;
+  --export=*) exported=${options[i]#*=} ;;
+  esac
+done
+if [[ ,${exported^^}, != *,ALL,* ]]; then
+  [[ ${exported^^} == NONE ]] && exported= || exported+=,
+  passed=("--export=$exported$(IFS=, && echo "${!SLIT_HPC_*}")")
+fi
+
 mkdir -p "$out/logs"
 logs=${out//%/%%}/logs
 array=$(sbatch --parsable --array="0-$((count - 1))" --output="$logs/sample-%A_%a.log" \
-  ${options[@]+"${options[@]}"} "$here/sample.sbatch" "$job" "$out" "$@")
+  ${ranks[@]+"${ranks[@]}"} ${options[@]+"${options[@]}"} ${passed[@]+"${passed[@]}"} \
+  "$here/sample.sbatch" "$job" "$out" "$@")
 array=${array%%;*}
 
 # Of the options, combine takes those that say where a job runs and who pays for it.
@@ -60,6 +75,7 @@ for ((i = 0; i < ${#options[@]}; i++)); do
   esac
 done
 combine=$(sbatch --parsable --dependency="afterok:$array" --kill-on-invalid-dep=yes \
-  --output="$logs/combine-%j.log" ${placement[@]+"${placement[@]}"} "$here/combine.sbatch" "$out")
+  --output="$logs/combine-%j.log" ${placement[@]+"${placement[@]}"} ${passed[@]+"${passed[@]}"} \
+  "$here/combine.sbatch" "$out")
 echo "sample: array job $array, $count task(s)"
 echo "combine: job ${combine%%;*}"

@@ -1,15 +1,17 @@
 """The log-posterior of a job at one source resolution, from its pilot fit on."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from slit_hpc.errors import InputError
+from slit_hpc.errors import InputError, SolveError, Stalled
 from slit_hpc.inference.fitting import pilot as pilot_fit
 from slit_hpc.inference.fitting.adaptation import picture_tolerance
 from slit_hpc.inference.fitting.signs import measure_signs
@@ -21,8 +23,10 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.limits import check_source_grid
+from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.model.signs import Signs
+from slit_hpc.profiles.lens import check_finite
 from slit_hpc.profiles.registry import load_plugins
 
 if TYPE_CHECKING:
@@ -53,11 +57,11 @@ class Posterior:
     def __init__(self, job: Job, r_pix: float = 3, pilot: PilotState | None = None) -> None:
         exposure = _prepare(job, r_pix)
         if pilot is None or not pilot.suits(job):
-            with threadpool_limits(1):  # sums must not depend on the number of threads
+            with threadpool_limits(1), _explained(exposure):  # threads would reorder the sums
                 pilot = pilot_fit.fit(job, exposure, r_pix, pilot)
         self.job, self.r_pix, self.pilot = job, r_pix, pilot
         self._frozen = FrozenPosterior(job, exposure, pilot)
-        self.space = self._frozen.model.space
+        self.space = ParameterSpace(job)
         self.names: list[str] = list(self.space.names)
 
     def __reduce__(self) -> tuple[type, tuple[Job, float, PilotState]]:
@@ -81,11 +85,13 @@ class Posterior:
 
         Returns:
             The log-prior plus the log-likelihood, up to a constant; -inf outside the priors.
+            An angle whose prior spans its period repeats beyond it.
 
         Raises:
             SolveError: The source's solve did not converge.
         """
-        return self._frozen(self._checked(theta))
+        with _libraries().limit(limits=1):
+            return self._frozen(self._checked(theta))
 
     def evaluate(
         self, theta: ArrayLike, *, tolerance: float, dtype: DTypeLike = np.float64
@@ -147,9 +153,10 @@ class Posterior:
 def reconstruct(job: Job, r_pix: float) -> Reconstruction:
     """One solve at the job's own values."""
     exposure = _prepare(job, r_pix)
-    state = pilot_fit.without_fit(job, exposure, r_pix)
-    settings = replace(job.source, tolerance=picture_tolerance(job, exposure))
-    return FrozenPosterior(replace(job, source=settings), exposure, state).reconstruct(state.theta)
+    tight = replace(job, source=replace(job.source, tolerance=picture_tolerance(job, exposure)))
+    with _explained(exposure):
+        state = pilot_fit.without_fit(job, exposure, r_pix)
+        return FrozenPosterior(tight, exposure, state).reconstruct(state.theta)
 
 
 class Preview(NamedTuple):
@@ -162,7 +169,8 @@ class Preview(NamedTuple):
 def preview(job: Job, r_pix: float) -> Preview:
     """Time proposals around the job's values, with no fit."""
     exposure = _prepare(job, r_pix)
-    state = pilot_fit.without_fit(job, exposure, r_pix, errors=True)
+    with _explained(exposure):
+        state = pilot_fit.without_fit(job, exposure, r_pix, errors=True)
     posterior = FrozenPosterior(job, exposure, state)
     rng, space = np.random.default_rng(0), posterior.model.space
     draws = (
@@ -172,7 +180,8 @@ def preview(job: Job, r_pix: float) -> Preview:
     seconds = []
     for theta in np.clip(draws, space.lower, space.upper):
         began = time.process_time()
-        posterior(theta)
+        with suppress(SolveError):  # which a sampler would reject, after the same work
+            posterior(theta)
         seconds.append(time.process_time() - began)
     return Preview(state.layout.grid, float(np.median(seconds[1:])))
 
@@ -180,4 +189,26 @@ def preview(job: Job, r_pix: float) -> Preview:
 def _prepare(job: Job, r_pix: float) -> Exposure:
     check_source_grid(job, r_pix)
     load_plugins(job.plugins)
-    return Exposure.of(job)
+    exposure, space = Exposure.of(job), ParameterSpace(job)
+    check_finite(space.values(space.start).mass, *exposure.grid.coordinates(), allowed=1)
+    return exposure
+
+
+@contextmanager
+def _explained(exposure: Exposure) -> Iterator[None]:
+    """Add to a failed solve what in the data is likely to have caused it."""
+    try:
+        yield
+    except Stalled as error:
+        from slit_hpc.io.jobfile.preparation.doubts import data_doubts
+
+        causes = "; ".join(data_doubts(exposure.observation)) or (
+            "the model is far from the data. Check the lens's starting values, and mask or model "
+            "any pixels with light that is not the source's"
+        )
+        raise Stalled(f"{error}. The likely cause: {causes}") from None
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import uint64
 
-from slit_hpc.errors import SolveError
+from slit_hpc.errors import Stalled
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
@@ -35,21 +35,21 @@ def conjugate_gradients(
     gain, longest = 0.0, 1.0
     for iteration in range(MAX_ITERATIONS):
         if not math.isfinite(rho):
-            raise SolveError("the source solver met a value that is not finite")
+            raise Stalled("the source solver met a value that is not finite")
         left = _CAUTION * longest * rho / 2
         if left <= tolerance:
             return gain + _LIKELY * left, iteration
         product = matrix(direction)
         curvature = dot(direction, product)
         if not curvature > 0:
-            raise SolveError("the source solver lost precision: the problem is singular")
+            raise Stalled("the source solver lost precision: the problem is singular")
         step = rho / curvature
         _advance(x.dtype.type(step), direction, product, x, residual)
         gain, longest = gain + step * rho / 2, max(longest, step)
         steepest = preconditioner(residual)
         rho, previous = dot(residual, steepest), rho
         _turn(x.dtype.type(rho / previous), steepest, direction)
-    raise SolveError(f"the source solver did not converge in {MAX_ITERATIONS} iterations")
+    raise Stalled(f"the source solver did not converge in {MAX_ITERATIONS} iterations")
 
 
 @kernel

@@ -11,12 +11,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
+from slit_hpc.errors import Stalled
 from slit_hpc.inversion.conjugate_gradients import conjugate_gradients, dot
 from slit_hpc.inversion.priors import Penalty
 from slit_hpc.inversion.system import LinearSystem, Solution, Unknowns
 from slit_hpc.model.arrays import Array
 
 _TRUSTED_GAIN = 1000.0  # in ln L; a longer descent gathers rounding errors, so its end is checked
+_MOST_DESCENTS = 8  # each of which gains several digits
 
 
 class LeastSquares:
@@ -52,12 +54,13 @@ class LeastSquares:
     def minimise(self, system: LinearSystem, x: Array, tolerance: float) -> tuple[float, int]:
         """Move x to the minimum in place. Returns the cost and the number of iterations."""
         iterations = 0
-        while True:
+        for _ in range(_MOST_DESCENTS):
             cost, downhill = self.evaluate(system, x)
             gain, steps = self.add_step(system, x, downhill, tolerance)
             iterations += steps
             if gain < _TRUSTED_GAIN:
                 return cost - gain, iterations
+        raise Stalled(f"the source solver's rounding errors outlasted {_MOST_DESCENTS} restarts")
 
     def add_step(
         self, system: LinearSystem, x: Array, downhill: Array, tolerance: float

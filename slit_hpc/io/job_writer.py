@@ -11,15 +11,15 @@ from astropy.io import fits
 
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.io.fits.images import EXTENSIONS
+from slit_hpc.io.fits.extensions import EXTENSIONS
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.priors import parameter_entry
+from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
 from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.job import GROUPS, Job, Origin
-from slit_hpc.model.observation import Observation
 
 Comments = Mapping[str, str]
 
@@ -57,20 +57,23 @@ def save_job(
     folder, seen = Path(folder).absolute(), job.observation
     if not overwrite:
         check_new(folder / "job.toml")
-    paths = save_data(seen, folder, overwrite)
+    paths = save_data(job, folder, overwrite)
     data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
     if np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2)):
         data["pixel_scale"] = seen.grid.matrix[0, 0]
     else:
         data["pixel_matrix"] = seen.grid.matrix.tolist()
+    if offset_of(seen.psf) > OFF_CENTRE:
+        data["recenter_psf"] = False
     if any(seen.grid.centre):
         data["image_center"] = seen.grid.centre
     saved = replace(job, origin=Origin(data=data))
     return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
 
 
-def save_data(seen: Observation, folder: Path, overwrite: bool = False) -> dict[str, Path]:
-    """Write an observation's FITS files, and return them by their keys in `[data]`."""
+def save_data(job: Job, folder: Path, overwrite: bool = False) -> dict[str, Path]:
+    """Write a job's FITS files, and return them by their keys in `[data]`."""
+    seen = job.observation
     arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
     if not seen.mask.all():
         arrays["mask"] = seen.mask.astype(np.uint8)
@@ -80,7 +83,8 @@ def save_data(seen: Observation, folder: Path, overwrite: bool = False) -> dict[
     if not overwrite:
         check_new(*paths.values())
     for key, array in arrays.items():
-        header = None if key in ("psf", "correlation") else grid_header(seen.grid)
+        is_kernel = key in ("psf", "correlation")
+        header = None if is_kernel else grid_header(seen.grid, job.origin, flux=key != "mask")
         with writing(paths[key], overwrite) as temporary:
             fits.writeto(temporary, array, header)
     return paths
@@ -89,7 +93,9 @@ def save_data(seen: Observation, folder: Path, overwrite: bool = False) -> dict[
 def has_data_files(job: Job) -> bool:
     """Whether `write_job` can refer to files, rather than `save_job` having to write them."""
     data = job.origin.data
-    in_memory = (isinstance(data.get(k), np.ndarray) for k in EXTENSIONS if k != "correlation")
+    in_memory = (
+        not isinstance(data.get(k, ""), str | int | float) for k in EXTENSIONS if k != "correlation"
+    )
     return isinstance(data.get("image"), str) and not any(in_memory)
 
 

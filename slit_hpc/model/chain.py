@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.signs import Signs
@@ -19,6 +21,7 @@ class Trace:
     move: Array  # which move each step made
     accepted: Array  # proposals, for each walker
     random_state: tuple[Any, ...]  # of numpy's RandomState
+    failed: int = 0  # proposals that were rejected because their solve failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,15 @@ class Chain:
     @property
     def walkers(self) -> int:
         return self.samples.shape[1]
+
+    @property
+    def periods(self) -> Array:
+        """Of the parameters that wrap, and 0 for the others. The first release wrapped none."""
+        return self.pilot.get("periods", np.zeros(len(self.best_fit)))
+
+    @property
+    def failure_rate(self) -> float:
+        return self.trace.failed / (self.walkers * (self.steps + 1))  # the start counts as a step
 
     @property
     def acceptance(self) -> float:

@@ -23,6 +23,14 @@ class Free:
 
 
 @dataclass(frozen=True)
+class Angle(Free):
+    """What a fit makes of a uniform angle whose prior spans its period. It has no bounds."""
+
+    period: float = math.tau
+    width: float = math.tau  # of the prior that it stands for
+
+
+@dataclass(frozen=True)
 class Tied:
     """A parameter that always equals another, such as "mass0.center_x", which is not tied."""
 
@@ -99,6 +107,16 @@ class SearchRecord:
 
 
 @dataclass(frozen=True)
+class Anchor:
+    """Where a job's coordinates lie on the sky."""
+
+    ra: float  # degrees in the ICRS
+    dec: float
+    position: tuple[float, float]  # the job's x and y there
+    matrix: tuple[tuple[float, float], tuple[float, float]]  # from x and y to east and north
+
+
+@dataclass(frozen=True)
 class Origin:
     """Where a job came from."""
 
@@ -107,6 +125,8 @@ class Origin:
     data: Mapping[str, Any] = field(default_factory=dict)  # the [data] table, paths absolute
     checksums: Mapping[str, str] = field(default_factory=dict)  # of the input files, by key
     notes: tuple[str, ...] = ()  # what was done to the inputs, such as masking NaN pixels
+    anchor: Anchor | None = None
+    unit: str = ""  # of the image, as its header spells it
 
 
 GROUPS = ("mass", "lens_light", "source_light", "point_source")

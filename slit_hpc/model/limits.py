@@ -14,13 +14,13 @@ _BYTES_PER_IMAGE_PIXEL = 250
 _BYTES_PER_SOURCE_PIXEL = 150
 
 
-def check_image_size(shape: tuple[int, ...]) -> None:
+def check_image_size(shape: tuple[int, ...], advice: str) -> None:
     """Refuse an image with more pixels than a square of the largest side."""
     if math.prod(shape) > MAX_IMAGE_SIDE**2:
         memory = _gigabytes(math.prod(shape) * _BYTES_PER_IMAGE_PIXEL)
         raise InputError(
             f"{shape[1]} x {shape[0]} pixels would take about {memory} of memory on each rank; the "
-            f"limit is {MAX_IMAGE_SIDE} x {MAX_IMAGE_SIDE}. Select the lens with data.cutout"
+            f"limit is {MAX_IMAGE_SIDE} x {MAX_IMAGE_SIDE}. {advice}"
         )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GROUPS, Address, Free, Job, Tied
+from slit_hpc.model.job import GROUPS, Address, Angle, Free, Job, Tied
 
 
 class Setting(NamedTuple):
@@ -44,6 +44,7 @@ class ParameterSpace:
         self.upper = np.array([p.max for p in priors], float)
         self.prior_sd = np.array([_spread(p) for p in priors], float)
         self.prior_precision = np.array([p.sd**-2 if p.sd else 0.0 for p in priors], float)
+        self.periods = np.array([p.period if isinstance(p, Angle) else 0.0 for p in priors], float)
         self._mean = np.array([p.mean or 0.0 for p in priors], float)
         self._logarithmic = np.array([p.prior == "log_uniform" for p in priors], bool)
         self._log_norm = sum(math.log(_normalisation(p)) for p in priors)
@@ -94,6 +95,8 @@ class ParameterSpace:
 
 
 def _spread(p: Free) -> float:
+    if isinstance(p, Angle):
+        return p.period / math.sqrt(12)
     return min((p.max - p.min) / math.sqrt(12), p.sd or math.inf)
 
 
@@ -105,4 +108,4 @@ def _normalisation(p: Free) -> float:
         near, far = (low, high) if low > 0 else (-high, -low)
         inside = (math.erfc(near) - math.erfc(far)) / 2
         return p.sd * math.sqrt(2 * math.pi) * max(inside, 1e-300)
-    return p.max - p.min
+    return p.width if isinstance(p, Angle) else p.max - p.min

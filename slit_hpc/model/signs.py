@@ -18,3 +18,6 @@ class Signs:
     residual_share: float  # the structure that is left, in χ², over that of the lensed light
     residual_x: float  # of that lump
     residual_y: float
+    outlier: float = 0.0  # the worst single pixel on the arcs, beyond the scatter around it
+    outlier_x: float = 0.0
+    outlier_y: float = 0.0

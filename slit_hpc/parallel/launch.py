@@ -18,7 +18,7 @@ from slit_hpc.parallel import slurm
 from slit_hpc.parallel.crash_report import CrashReporter
 from slit_hpc.parallel.mpi import MpiLinks, hydra_abort
 from slit_hpc.parallel.processes import ProcessLinks, WorkerLink
-from slit_hpc.parallel.stop import StopRequest, stop_after
+from slit_hpc.parallel.stop import StopRequest, killable, stop_after
 from slit_hpc.parallel.tasks import Runner
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 # Launchers' variables, the most specific first. SLURM_NTASKS is no evidence: a batch shell has it.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
 _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
 _MOST_PROCESSES = 1024
 
@@ -88,7 +89,8 @@ def _connect(launched: int, processes: int) -> "Links":
     size_unknown = launched == 0 and ("PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules)
     if launched > 1 or size_unknown:
         try:
-            links = MpiLinks()
+            with killable():  # MPI_Init waits for ever for a rank that does not come
+                links = MpiLinks()
             if links.size == 1 < launched:
                 raise InputError(
                     f"the launcher started {launched} ranks, but each is an MPI world of size 1, "
@@ -159,7 +161,9 @@ def _first_number(names: tuple[str, ...]) -> int:
 
 
 def _launched_ranks() -> int:
-    return _first_number(_SIZES)
+    """A command that is typed into an `srun --pty` shell inherits its variables, and runs alone."""
+    is_typed = slurm.in_terminal_shell() and not any(name in os.environ for name in _MPIEXEC)
+    return 1 if is_typed else _first_number(_SIZES)
 
 
 def _is_follower() -> bool:

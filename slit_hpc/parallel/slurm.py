@@ -25,6 +25,17 @@ def own_step() -> str | None:
     return f"{env.get('SLURM_JOB_ID')}.{env['SLURM_STEP_ID']}"
 
 
+def in_terminal_shell() -> bool:
+    """Whether this process descends from the one task of `srun --pty` that has the terminal."""
+    if "SLURM_PTY_PORT" not in os.environ or own_step():
+        return False
+    try:  # the tasks of a further srun inherit the variable, but not the terminal
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def seconds_to_work() -> float | None:
     """The time until the job's limit, less a minute, or less a quarter of it if that is shorter."""
     left = _seconds_left()
@@ -47,11 +58,12 @@ def _seconds_left() -> float | None:
 def _time_left_field(job: str) -> str | None:
     # Given the number that an array shares with its last task, squeue lists all of its tasks.
     command = ["squeue", "--noheader", f"--jobs={job}", "--format=%A %L"]
+    unfiltered = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
     try:
-        listing = subprocess.run(command, capture_output=True, text=True, timeout=20).stdout
+        done = subprocess.run(command, capture_output=True, text=True, timeout=20, env=unfiltered)
     except (OSError, subprocess.TimeoutExpired):
         return None
-    rows = (line.split() for line in listing.splitlines())
+    rows = (line.split() for line in done.stdout.splitlines())
     return next((row[1] for row in rows if len(row) == 2 and row[0] == job), None)
 
 

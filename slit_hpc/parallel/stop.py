@@ -107,6 +107,18 @@ def _repeating(request: StopRequest) -> Iterator[None]:
         pythons.close()
 
 
+@contextmanager
+def killable() -> Iterator[None]:
+    """For a call that may never return to Python, before there is anything to save."""
+    numbers = (signal.SIGTERM, signal.SIGINT) if _on_main_thread() else ()
+    handlers = {number: signal.signal(number, signal.SIG_DFL) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
 def stop_after(seconds: float) -> None:
     """Ask this process, which must be listening, to stop when `seconds` have passed."""
     if _on_main_thread():

@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.model.arrays import Array
+from slit_hpc.profiles.plugin_guard import described
 from slit_hpc.profiles.registry import lookup
 
 _STEP = 1e-5  # arcseconds, of central differences
@@ -48,6 +50,17 @@ def trace(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> tupl
         beta_x = np.subtract(beta_x, alpha_x, out=None if beta_x is xs else beta_x)
         beta_y = np.subtract(beta_y, alpha_y, out=None if beta_y is ys else beta_y)
     return beta_x.reshape(shape), beta_y.reshape(shape)
+
+
+def check_finite(mass: Sequence[Deflector], x: Array, y: Array, allowed: int = 0) -> None:
+    """Name a profile whose deflection is not finite at more than so many of the positions."""
+    for deflector in mass:
+        bad = ~np.isfinite(np.add(*trace([deflector], x, y)))
+        if (count := np.count_nonzero(bad)) > allowed:
+            raise SolveError(
+                f"{described(deflector.profile, deflector.values)} gives NaN or infinity at "
+                f"{count} of {bad.size} positions, such as ({x[bad][0]:.3g}, {y[bad][0]:.3g})"
+            )
 
 
 def jacobian(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> Array:

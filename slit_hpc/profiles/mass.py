@@ -74,7 +74,7 @@ def _shear(x: Array, y: Array, gamma1: float, gamma2: float, x0: float, y0: floa
     return gamma1 * (x - x0) + gamma2 * (y - y0), gamma2 * (x - x0) - gamma1 * (y - y0)
 
 
-@profile("SHEAR_GAMMA_PSI", limits={"gamma_ext": POSITIVE})
+@profile("SHEAR_GAMMA_PSI", limits={"gamma_ext": POSITIVE}, periods={"psi_ext": math.pi})
 def shear_gamma_psi(
     x: Array, y: Array, gamma_ext: float, psi_ext: float, ra_0: float = 0.0, dec_0: float = 0.0
 ) -> Deflection:
@@ -91,7 +91,7 @@ def convergence(
     return kappa * (x - ra_0), kappa * (y - dec_0)
 
 
-@profile("MULTIPOLE", options={"m": (4, 2, 16)})
+@profile("MULTIPOLE", options={"m": (4, 2, 16)}, periods={"phi_m": lambda o: math.tau / o["m"]})
 def multipole(
     x: Array,
     y: Array,

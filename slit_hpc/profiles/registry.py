@@ -11,16 +11,18 @@ import inspect
 import math
 import runpy
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.job import GROUPS
+from slit_hpc.profiles.plugin_guard import guarded
 
 F = TypeVar("F", bound=Callable[..., Any])
 Limits = Mapping[str, tuple[float, float]]
 Options = Mapping[str, tuple[int, int, int]]
+Periods = Mapping[str, float | Callable[[Mapping[str, int]], float]]  # perhaps by the options
 
 POSITIVE = (0.0, math.inf)
 ELLIPTICITY = {"e1": (-1.0, 1.0), "e2": (-1.0, 1.0)}
@@ -39,6 +41,7 @@ class Profile:
     blurred: bool = True  # whether the PSF acts on it
     repeatable: bool = True  # whether a job may have several
     frozen: bool = False  # whether the pilot fixes its light, so that nothing of it can be sampled
+    periods: Periods = field(default_factory=dict)  # of its angles
 
 
 _PROFILES: dict[str, dict[str, Profile]] = {group: {} for group in GROUPS}
@@ -73,13 +76,14 @@ def profile(
     groups: Iterable[str] = ("mass",),
     limits: Limits | None = None,
     options: Options | None = None,
+    periods: Periods | None = None,
 ) -> Callable[[F], F]:
     """Decorate a built-in profile. Its signature gives the parameters and their defaults."""
 
     def register(function: F) -> F:
         for group in groups:
             for name in aliases:
-                add(group, _describe(name, function, limits or {}, options or {}))
+                add(group, _describe(name, function, limits or {}, options or {}, periods or {}))
         return function
 
     return register
@@ -91,6 +95,7 @@ def register_mass_profile(
     *,
     limits: Limits | None = None,
     options: Options | None = None,
+    periods: Mapping[str, float] | None = None,
 ) -> None:
     """Make a deflection field of your own available to jobs as `profile = "NAME"`.
 
@@ -105,6 +110,7 @@ def register_mass_profile(
         limits: The lowest and highest value of each parameter that is not unbounded.
         options: The arguments that are whole numbers and cannot be sampled, each with its
             (default, lowest, highest).
+        periods: The period of each parameter that is an angle, so that it can wrap.
 
     Raises:
         InputError: The name is a built-in profile's, or the function's arguments do not fit.
@@ -112,7 +118,10 @@ def register_mass_profile(
     key = name.upper()
     if key in _PROFILES["mass"] and key not in _USER_PROFILES:
         raise InputError(f"{key} is a built-in mass profile; give yours another name")
-    add("mass", _describe(key, function, limits or {}, options or {}))
+    entry = _describe(key, function, limits or {}, options or {}, periods or {})
+    if not all(isinstance(p, int | float) and 0 < p < math.inf for p in entry.periods.values()):
+        raise InputError(f"profile {key}: periods = {periods}; each must be a number above 0")
+    add("mass", replace(entry, function=guarded(key, function)))
     _USER_PROFILES.add(key)
 
 
@@ -128,14 +137,18 @@ def load_plugins(plugins: Iterable[str]) -> None:
                 runpy.run_path(key)
             else:
                 importlib.import_module(key)
-        except Exception as error:  # the user's code can fail in any way
+        except (Exception, SystemExit) as error:  # the user's code can fail in any way
             raise InputError(
                 f"plugin {plugin!r} could not be loaded: {type(error).__name__}: {error}"
             ) from error
         _LOADED_PLUGINS.add(key)
 
 
-def _describe(name: str, function: Callable[..., Any], limits: Limits, options: Options) -> Profile:
+def _describe(
+    name: str, function: Callable[..., Any], limits: Limits, options: Options, periods: Periods
+) -> Profile:
+    if not callable(function):
+        raise InputError(f"profile {name}: {function!r} is not a function")
     arguments = list(inspect.signature(function).parameters.values())
     if len(arguments) < 2 or any(
         a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments
@@ -145,9 +158,10 @@ def _describe(name: str, function: Callable[..., Any], limits: Limits, options: 
             "without *args or **kwargs"
         )
     known = [a.name for a in arguments[2:]]
-    for key in (*limits, *options):
+    for key in (*limits, *options, *periods):
         if key not in known:
             raise InputError(f"profile {name}: {key!r} is none of its arguments {known}")
     parameters = [a for a in arguments[2:] if a.name not in options]
     defaults = {a.name: float(a.default) for a in parameters if a.default is not a.empty}
-    return Profile(name, function, tuple(a.name for a in parameters), defaults, limits, options)
+    keys = tuple(a.name for a in parameters)
+    return Profile(name, function, keys, defaults, limits, options, periods=periods)

@@ -12,6 +12,7 @@ from slit_hpc.inference.posterior import Posterior
 from slit_hpc.io import hdf5
 from slit_hpc.io.chain_store.chain_file import chain_path, read_chains
 from slit_hpc.io.chain_store.job_changes import differences, listing
+from slit_hpc.model.angles import circular_mean, in_range, nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
@@ -45,7 +46,9 @@ class Combination:
 
     @property
     def truth(self) -> dict[str, float]:
-        return {name: self.job.truth[name] for name in self.names if name in self.job.truth}
+        true = np.array([self.job.truth.get(name, np.nan) for name in self.names])
+        true = nearest(true, self.samples.mean(axis=0), self.parts[0].periods)
+        return {k: v for k, v in zip(self.names, true.tolist(), strict=True) if k in self.job.truth}
 
     @property
     def grade(self) -> str:
@@ -65,6 +68,10 @@ def combine_run(folder: Path | str) -> Combination:
     parts = tuple(Part.of(chain, names) for chain in chains if chain.steps)
     if not parts:
         raise InputError(f"{folder} holds no samples yet: `sample --out` writes rpix*.h5 there")
+    if (periods := np.max([part.periods for part in parts], axis=0)).any():
+        middle = circular_mean(np.concatenate([part.samples for part in parts]), periods)
+        angles = in_range(chains[0].job, middle, periods)
+        parts = tuple(Part.of(chain, names, angles) for chain in chains if chain.steps)
     count = min(_MOST_SAMPLES, *(len(part.samples) for part in parts))
     random = np.random.RandomState(0)  # even strides would favour some walkers
     rows = [np.sort(random.permutation(len(part.samples))[:count]) for part in parts]

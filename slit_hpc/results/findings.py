@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.inference.sampling.diagnostics import LEAST_TAUS, R_HAT_LIMIT
+from slit_hpc.inference.sampling.diagnostics import DRIFT_LIMIT, LEAST_TAUS
 from slit_hpc.model.job import GRID_GROUP, Address, Free
 from slit_hpc.results.summary import Part
 
@@ -17,6 +17,7 @@ _TENSION_LIMIT = 2.0  # in the two errors added in quadrature
 _NEAR_BOUND, _NEAR_SHARE = 0.5, 0.03  # a Gaussian cut at about 2.3 sd has 3% within 0.5 sd of it
 _LOOSE = 0.8  # of the sd of a uniform prior
 
+_FAILURES = 0.1, 0.01  # of the proposals, for grades C and B
 _SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_steps if it ends there."
 
 
@@ -99,12 +100,24 @@ def _convergence(part: Part) -> Iterator[Finding]:
         )
         yield Finding("short", text, _SAMPLE_MORE, "C")
     elif not found.steady:
-        name = list(part.parameters)[found.r_hat.argmax()]
+        name = list(part.parameters)[found.drift.argmax()]
         text = (
-            f"{label} is still drifting: R-hat between its halves is {found.r_hat.max():.3f} "
-            f"for {name}, above {R_HAT_LIMIT}."
+            f"{label} is still drifting: the drift between its halves is {found.drift.max():.3f} "
+            f"for {name}, above {DRIFT_LIMIT}."
         )
         yield Finding("drift", text, _SAMPLE_MORE, "C")
+    elif not found.mixed:
+        name = list(part.parameters)[found.r_hat.argmax()]
+        text = f"{label} has walkers that disagree: R-hat is {found.r_hat.max():.2f} for {name}."
+        yield Finding("unmixed", text, _SAMPLE_MORE, "C")
+    if (rate := part.chain.failure_rate) > _FAILURES[1]:
+        yield Finding(
+            "failed",
+            f"{label} rejected {rate:.1%} of its proposals because their solve failed, so part of "
+            "the posterior may be missing.",
+            "Look for bad pixels with `check`, and for values at which a plugin is not finite.",
+            "C" if rate > _FAILURES[0] else "B",
+        )
     if found.stranded:
         yield Finding(
             "stranded",
@@ -118,8 +131,10 @@ def _prior_bounds(parts: Sequence[Part]) -> Iterator[Finding]:
     for column, name in enumerate(parts[0].parameters):
         if is_offset(name):
             continue
-        prior = parts[0].chain.job.free()[name]
+        prior, wraps = parts[0].chain.job.free()[name], all(p.periods[column] for p in parts)
         spread = min(part.parameters[name].sd for part in parts)
+        if wraps:
+            continue
         if loose := list(filled_prior(name, prior, spread)):
             yield from loose
             continue

@@ -7,6 +7,7 @@ import numpy as np
 
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job, SearchRecord
 from slit_hpc.model.observation import psf_width
@@ -19,7 +20,8 @@ _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
 NO_LENSING = "no_lensing"  # the kind of finding after which no value means anything
 
 # Where there are two limits, the first is that of grade C, and the second that of grade B.
-_SCORE = 100.0, 200.0  # in χ². A galaxy's own structure and chance neighbours reach about 100
+LEAST_SCORE = 100.0  # in χ². A galaxy's own structure and chance neighbours reach about this
+_SCORE = LEAST_SCORE, 200.0
 _ARCS = 12.0, 25.0  # σ. A free-form source draws about 10σ out of noise and a galaxy's ripples
 _COUNTER_IMAGE = 4.0, 7.0  # σ. Without one, θ_E is a guess
 _MULTIPLY_IMAGED = 0.3, 0.7  # of the signal. The rest is fitted under any lens
@@ -32,6 +34,8 @@ _SHEAR = 0.15  # the surroundings of few galaxies give more
 _AXIS_RATIO = 0.35  # dark haloes are rounder
 _TENSION = 4.0  # σ, from a Gaussian prior
 _RESOLVED = 1.3  # the least θ_E over the PSF's width. Smaller rings blend with the galaxy's core
+_NOISE = 0.2  # in the sky's rms or its correlation, either of which changes the errors as much
+_OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source takes up part of a hit
 _NEAR_BOUND = 2.0  # σ
 
 
@@ -50,7 +54,10 @@ def fit_findings(posterior: Posterior) -> list[Finding]:
     """All that is wrong with a best fit and its Laplace errors, worst first."""
     job, errors = posterior.job, np.sqrt(np.diag(posterior.covariance))
     found = list(pilot_findings(job, posterior.start, posterior.signs))
-    for (name, prior), value, sd in zip(job.free().items(), posterior.start, errors, strict=True):
+    fitted = zip(job.free().items(), posterior.start, errors, posterior.pilot.periods, strict=True)
+    for (name, prior), value, sd, period in fitted:
+        if period:
+            continue
         loose = list(filled_prior(name, prior, sd))
         found += loose
         for side, bound in (("lower", prior.min), ("upper", prior.max)):
@@ -72,6 +79,8 @@ def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
         lensing = []
     yield from lensing
     yield from _of_residuals(signs)
+    for doubt in noise_doubts(job.observation, _NOISE):
+        yield Finding("noise", f"{doubt[0].upper()}{doubt[1:]}.", "")
     if not none:
         yield from _of_mass(job, theta)
     if not solver_of(job.source).has_curvature:
@@ -154,6 +163,13 @@ def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
 
 def _of_residuals(signs: Signs) -> Iterator[Finding]:
     yield from poor_fit(signs.chi2_nu, signs.pixels)
+    if signs.outlier > _OUTLIER:
+        yield Finding(
+            "outlier",
+            f"One pixel on the arcs, at ({signs.outlier_x:.2f}, {signs.outlier_y:.2f}), is an "
+            f"outlier by {signs.outlier:.0f} sigma, and pulls the lens.",
+            "Mask it if it is a cosmic ray or a bad pixel.",
+        )
     if signs.residual > _LUMP:
         yield Finding(
             "lump",

@@ -27,6 +27,8 @@ def chain_facts(chain: Chain, found: Diagnostics | None = None) -> dict[str, Any
         "tau": found.tau.max(),
         "ess": found.ess.min(),
         "r_hat": found.r_hat.max(),
+        "drift": found.drift.max(),
+        "failed": chain.trace.failed,
         "stranded": found.stranded,
         "converged": found.converged,
     }
@@ -60,6 +62,7 @@ def chains_table(chains: Sequence[dict[str, Any]]) -> str:
         "tau": ".1f",
         "ess": ".0f",
         "r_hat": ".3f",
+        "failed": "d",
     }
     rows = [[*formats, "converged", "state" if any("state" in c for c in chains) else ""]]
     for facts in chains:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slit_hpc.inference.sampling.diagnostics import Diagnostics, diagnose
+from slit_hpc.model.angles import nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 
@@ -37,17 +38,22 @@ class Part:
     samples: Array
     log_prob: Array
     parameters: Mapping[str, Summary]
+    periods: Array
 
     @classmethod
-    def of(cls, chain: Chain, names: Sequence[str]) -> "Part":
-        """`names` sets the order of the columns."""
+    def of(cls, chain: Chain, names: Sequence[str], angles: Array | None = None) -> "Part":
+        """`names` sets the order of the columns. Angles go within half a period of `angles`."""
+        columns = [chain.names.index(name) for name in names]
+        samples, periods = chain.samples, chain.periods[columns]
         if list(names) != chain.names:
-            columns = [chain.names.index(name) for name in names]
-            chain = replace(chain, trace=replace(chain.trace, samples=chain.samples[..., columns]))
-        found = diagnose(chain.samples, chain.log_prob, chain.job.sampler.target_ess)
+            samples = samples[..., columns]
+        found = diagnose(samples, chain.log_prob, chain.job.sampler.target_ess)
+        if angles is not None and periods.any():
+            samples = nearest(samples, angles, periods)
+        chain = replace(chain, trace=replace(chain.trace, samples=samples))
         samples = found.kept(chain.samples).swapaxes(0, 1).reshape(-1, len(names))
         log_prob = found.kept(chain.log_prob).T.ravel()
-        return cls(chain, found, samples, log_prob, summarise(samples, names))
+        return cls(chain, found, samples, log_prob, summarise(samples, names), periods)
 
     @property
     def r_pix(self) -> float:

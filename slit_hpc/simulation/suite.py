@@ -109,7 +109,7 @@ def _scene(
             f"theta_E = {traits['theta_e']:.3g} arcsec at {camera.pixel_scale} arcsec a pixel "
             f"needs {math.ceil(arcs + 4)} pixels a side or more, not {side}; raise --pixels"
         )
-    check_image_size((side, side))
+    check_image_size((side, side), "Lower --pixels or --theta-e")
     grid = PixelGrid.square((side, side), camera.pixel_scale)
     # Only a well-sampled PSF can be moved by a fraction of a pixel, as a quasar's must be.
     blur = for_camera.uniform(*((0.8, 1.0) if recipe.quasar else (0.35, 0.8)))

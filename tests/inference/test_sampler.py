@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from slit_hpc.inference.sampling.diagnostics import autocorrelation_time, diagnose, split_r_hat
+from slit_hpc.inference.sampling.diagnostics import autocorrelation_time, diagnose, drift_of
 from slit_hpc.inference.sampling.moves import DifferentialMove, IndependenceMove
 from slit_hpc.inference.sampling.proposal import Gaussian, Mixture
 from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
@@ -115,12 +115,12 @@ def test_tau_of_an_autoregressive_series(rho):
     assert autocorrelation_time(series[100:]) == pytest.approx((1 + rho) / (1 - rho), rel=0.1)
 
 
-def test_r_hat_sees_a_change_of_mean_or_of_spread():
+def test_the_drift_sees_a_change_of_mean_or_of_spread():
     noise = np.random.default_rng(0).normal(size=(200, 16))
     late = (np.arange(200) >= 100)[:, None]
-    assert split_r_hat(noise) < 1.003
-    assert split_r_hat(noise + 0.5 * late) == pytest.approx(np.sqrt(1.125), abs=0.02)
-    assert split_r_hat(noise * (1 + late)) > 1.05
+    assert drift_of(noise) < 1.003
+    assert drift_of(noise + 0.5 * late) == pytest.approx(np.sqrt(1.125), abs=0.02)
+    assert drift_of(noise * (1 + late)) > 1.05
 
 
 def test_default_walkers_fill_the_ranks_and_ignore_a_few(caplog):

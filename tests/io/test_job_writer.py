@@ -87,17 +87,17 @@ def test_nothing_is_overwritten(tmp_path):
 
 
 def test_reconstruction_file(tmp_path):
-    seen = Folder(tmp_path).observe()
+    job = Folder(tmp_path).load()
     grid = PixelGrid((5, 8), np.array([[-0.03, 0.01], [0.01, 0.03]]), (0.4, -0.2))
     solved = Reconstruction(np.ones(grid.shape), grid, IMAGE, -IMAGE, 1.25, IMAGE)
-    write_reconstruction(tmp_path / "out.fits", solved, seen)
+    write_reconstruction(tmp_path / "out.fits", solved, job)
     with fits.open(tmp_path / "out.fits") as hdus:
         assert "LENS_LIGHT" not in hdus and hdus[0].header["CHI2_NU"] == 1.25
         np.testing.assert_array_equal(hdus["RESIDUAL"].data, -IMAGE)
         world = WCS(hdus["SOURCE"].header).wcs_pix2world(*np.indices(grid.shape)[::-1], 0)
     np.testing.assert_allclose(world, grid.coordinates(), atol=1e-12)
-    write_reconstruction(tmp_path / "out.fits", replace(solved, lens_light=2 * IMAGE), seen)
+    write_reconstruction(tmp_path / "out.fits", replace(solved, lens_light=2 * IMAGE), job)
     np.testing.assert_array_equal(fits.getdata(tmp_path / "out.fits", "LENS_LIGHT"), 2 * IMAGE)
     for name in ("image.fits", "job.toml"):
         with pytest.raises(InputError, match="already exists"):
-            write_reconstruction(tmp_path / name, solved, seen)
+            write_reconstruction(tmp_path / name, solved, job)

@@ -11,8 +11,8 @@ from slit_hpc.model.arrays import Array
 _FLATTEST, _SHARPEST = 0.25, 4.0
 
 
-def covariance(objective: Objective, best: Point, expansion: Expansion) -> Array:
-    """From second differences at ±1σ, or from Gauss-Newton where a bound is nearer than that.
+def covariance(objective: Objective, best: Point, expansion: Expansion) -> tuple[Array, str]:
+    """From second differences at ±1σ, or else from Gauss-Newton, with the reason why.
 
     Gauss-Newton leaves out the residuals' share of the curvature, which a chain does feel.
     """
@@ -22,8 +22,9 @@ def covariance(objective: Objective, best: Point, expansion: Expansion) -> Array
     pairs = list(combinations(range(len(axes)), 2))
     steps = np.array([*axes, *((axes[i] + axes[j]) / np.sqrt(2) for i, j in pairs)])
     reach = np.abs(steps).max(axis=0)
-    if np.any((best.theta - reach <= space.lower) | (best.theta + reach >= space.upper)):
-        return plain
+    near = (best.theta - reach <= space.lower) | (best.theta + reach >= space.upper)
+    if near.any():
+        return plain, f"{space.names[near.argmax()]} lies within 1 sigma of a bound"
 
     def curvature(step: Array) -> float:
         shift = step.astype(best.x.dtype) @ expansion.response
@@ -38,6 +39,7 @@ def covariance(objective: Objective, best: Point, expansion: Expansion) -> Array
     hessian += (axes * (space.prior_sd**-2 - space.prior_precision)) @ axes.T
     values = np.linalg.eigvalsh(hessian)
     if values[0] < _FLATTEST or values[-1] > _SHARPEST:
-        return plain
+        ratio = values[0] if values[0] < _FLATTEST else values[-1]
+        return plain, f"the posterior is no Gaussian, with {ratio:.2g} times the expected curvature"
     result = axes.T @ np.linalg.solve(hessian, axes)
-    return (result + result.T) / 2
+    return (result + result.T) / 2, ""

@@ -20,10 +20,12 @@ from slit_hpc.inference.source_grid.layout import Layout, plan_fixed
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solver import Linearised, Pilot
 from slit_hpc.inversion.solvers import pilot_settings, solver_of
+from slit_hpc.model.angles import in_range, unbounded
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.periods import periods_of
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +50,8 @@ def fit(
             f"{job.origin.path or 'the job'}: no parameter is free; free one with "
             "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
         )
+    stated, periods = job, periods_of(job)
+    job = unbounded(job, periods)
     smooth = _differentiable(job)
     raw, exposure = exposure, without_galaxies(job, exposure, fit_fluxes(job, exposure))
     if earlier and earlier.names:
@@ -77,11 +81,13 @@ def fit(
         if start.cost - best.cost > theta.size:
             log.warning("the best fit had not settled after %d reweightings", _MAX_ROUNDS)
     expansion = objective.expand(best, covariance)
-    covariance = laplace.covariance(objective, best, expansion)
+    covariance, fallback = laplace.covariance(objective, best, expansion)
+    theta = in_range(stated, theta, periods)
     if solver_of(job.source).fixed_rays:
-        return _on_fixed_grid(job, exposure, r_pix, theta, covariance)
+        return replace(_on_fixed_grid(job, exposure, r_pix, theta, covariance), fallback=fallback)
     linearised = Linearised(weighted.solver, best.x, expansion.response)
-    return _state(job, exposure, model.layout, theta, covariance, linearised)
+    state = _state(job, exposure, model.layout, theta, covariance, linearised)
+    return replace(state, fallback=fallback)
 
 
 def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = False) -> PilotState:

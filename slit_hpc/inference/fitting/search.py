@@ -106,7 +106,7 @@ def _binned(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) 
 
 
 def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
-    """The best lens with the start's shape, with its centre too, and turned by 90°.
+    """The best lens with the start's shape, with its centre too, turned by 90°, and its angles.
 
     The source can make up for much of a wrong shape, so false valleys lie beside the true one.
     """
@@ -115,6 +115,7 @@ def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
     changes = [(shape, start), (shape, turned)]
     if centre.any():
         changes.insert(1, (shape | centre, start))
+    changes.append((space.periods > 0, best + space.periods / 2))  # at no strength, no pull
     return [np.where(which, other, best) for which, other in changes if which.any()]
 
 

@@ -17,6 +17,7 @@ from slit_hpc.profiles.lens import jacobian, trace
 _LUMP = 0.08  # arcseconds: the σ over which residuals are summed, that of a knot in an arc
 _CORE = 0.2  # of the source's peak, above which its size is measured
 _MEDIAN_CHI2 = 0.455  # of one degree of freedom
+_ON_ARC = 3.0  # σ of lensed light in a pixel, from which on it steers the lens
 _CELLS = 12  # to an Einstein radius, in the map of where the source is multiply imaged
 
 
@@ -58,6 +59,7 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
     # Structure lies in places. What raises the residuals everywhere is a flaw of the noise map.
     squares = np.square(lumps[exposure.mask])
     excess = squares.sum() - squares.size * max(np.median(squares) / _MEDIAN_CHI2, 1)
+    outliers = _outliers(left) * (scipy.ndimage.maximum_filter(power, 3) > _ON_ARC**2)
     return Signs(
         theta_E=theta_E,
         arcs=seen(exposure.mask),
@@ -70,7 +72,16 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
         residual_share=float(max(excess, 0) / max(np.square(signal).sum(), 1e-30)),
         residual_x=float(x.flat[worst]),
         residual_y=float(y.flat[worst]),
+        outlier=float(outliers.max()),
+        outlier_x=float(x.flat[outliers.argmax()]),
+        outlier_y=float(y.flat[outliers.argmax()]),
     )
+
+
+def _outliers(white: Array) -> Array:
+    """Each residual over the scatter around it, which a flaw of the model would raise too."""
+    scatter = np.sqrt(scipy.ndimage.median_filter(np.square(white), 7) / _MEDIAN_CHI2)
+    return np.abs(white) / np.maximum(scatter, 1)
 
 
 def _shares_a_source(beta: Array, others: Array, cell: float) -> Array:

@@ -22,7 +22,7 @@ from slit_hpc.model.parameters import ModelValues, ParameterSpace
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.rays import Rays
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import check_finite, trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,7 @@ class ForwardModel:
         values, exposure = self.space.values(theta), self.exposure
         beta = trace(values.mass, self.rays.x, self.rays.y)
         if not np.isfinite(beta[0].sum() + beta[1].sum()):
+            check_finite(values.mass, self.rays.x, self.rays.y)
             raise SolveError("the mass model gives a deflection that is not finite")
         at_rest = not self._frame_moves or np.array_equal(theta, self.layout.theta)
         grid = self.layout.grid if at_rest else self._frame.grid(*beta)

@@ -9,6 +9,7 @@ from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.model.angles import nearest, unbounded
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
@@ -18,12 +19,14 @@ class FrozenPosterior:
     """It fits nothing, and checks no argument: `Posterior` does both."""
 
     def __init__(self, job: Job, exposure: Exposure, pilot: PilotState) -> None:
+        job, self._pilot = unbounded(job, pilot.periods), pilot
         exposure = without_galaxies(job, exposure, pilot.fluxes[exposure.name])
         self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])
         system = self.model.system(pilot.theta)
         self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)
 
     def __call__(self, theta: Array) -> float:
+        theta = self._near(theta)
         log_prior = self.model.space.log_prior(theta)
         if log_prior == -math.inf:
             return log_prior
@@ -34,5 +37,10 @@ class FrozenPosterior:
 
     def reconstruct(self, theta: Array) -> Reconstruction:
         """The source and the model image at θ."""
-        model = self.model.at(theta)
+        model = self.model.at(theta := self._near(theta))
         return assemble(model, self._likelihood.picture(model.system, theta))
+
+    def _near(self, theta: Array) -> Array:
+        """A solve starts from the pilot's solution, extrapolated along θ."""
+        pilot = self._pilot
+        return nearest(theta, pilot.theta, pilot.periods) if pilot.periods.any() else theta

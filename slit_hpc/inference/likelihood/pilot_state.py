@@ -11,6 +11,7 @@ from slit_hpc.inversion.exposure import FIRST_EXPOSURE, Exposure
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.operators.mesh import Mesh
 
 VERSION = 2
@@ -28,6 +29,8 @@ class PilotState:
     layouts: Mapping[str, Layout]  # by exposure
     solver: Mapping[str, Array]  # the solver's own arrays; a block's are named "block.array"
     fluxes: Mapping[str, Mapping[str, Array]]  # of fixed light, by exposure and by component
+    periods: Array  # of the parameters that wrap, and 0 for the others
+    fallback: str = ""  # why the covariance is Gauss-Newton's, if it is; no likelihood reads it
 
     @classmethod
     def of(
@@ -41,7 +44,8 @@ class PilotState:
     ) -> "PilotState":
         """The state of a job with one exposure."""
         fluxes = {exposure.name: exposure.fixed_light.fluxes if exposure.fixed_light else {}}
-        return cls(*_identity(job), theta, covariance, {exposure.name: layout}, solver, fluxes)
+        layouts, periods = {exposure.name: layout}, ParameterSpace(job).periods
+        return cls(*_identity(job), theta, covariance, layouts, solver, fluxes, periods)
 
     @property
     def layout(self) -> Layout:
@@ -63,6 +67,8 @@ class PilotState:
             "exposures": np.array(list(self.layouts), str),
             "theta": self.theta,
             "covariance": self.covariance,
+            "periods": self.periods,
+            "fallback": np.array(self.fallback),
         }
         for exposure, layout in self.layouts.items():
             arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
@@ -87,6 +93,8 @@ class PilotState:
             {name: _layout(within(arrays, name)) for name in exposures},
             within(arrays, "solver"),
             {name: within(arrays, f"{name}.fluxes") for name in exposures},
+            arrays.get("periods", np.zeros(arrays["theta"].size)),
+            str(arrays.get("fallback", "")),
         )
 
 

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from slit_hpc.model.arrays import Array
 
-R_HAT_LIMIT = 1.01
+DRIFT_LIMIT = 1.01
+R_HAT_LIMIT = 1.1  # of Gelman & Rubin (1992). Walkers of 20 τ each give about 1.05 by chance
 LEAST_TAUS = 20  # in the kept part of a chain; a shorter one cannot measure its own τ
 _FEWEST_STEPS = 8
 _BURN_IN, _LONG_BURN_IN = 5, 2  # one part in so many
@@ -27,9 +29,14 @@ class Diagnostics:
     burn_in: int
     tau: Array  # integrated autocorrelation time, in steps
     ess: Array
-    r_hat: Array  # between the earlier and the later half
+    drift: Array  # like R-hat, between the earlier and the later half of all walkers
     stranded: tuple[int, ...]  # walkers, which the other figures leave out
     target_ess: float
+    samples: Array  # that are kept
+
+    @cached_property
+    def r_hat(self) -> Array:
+        return np.array([rank_r_hat(values) for values in np.moveaxis(self.samples, 2, 0)])
 
     @property
     def long_enough(self) -> bool:
@@ -38,11 +45,15 @@ class Diagnostics:
 
     @property
     def steady(self) -> bool:
+        return bool(self.drift.max() <= DRIFT_LIMIT)
+
+    @property
+    def mixed(self) -> bool:
         return bool(self.r_hat.max() <= R_HAT_LIMIT)
 
     @property
     def converged(self) -> bool:
-        return self.long_enough and self.steady and not self.stranded
+        return self.long_enough and self.steady and not self.stranded and self.mixed
 
     def kept(self, values: Array) -> Array:
         """Samples or log-probabilities without the burn-in and the stranded walkers."""
@@ -51,7 +62,7 @@ class Diagnostics:
     def __str__(self) -> str:
         if np.isnan(self.tau).any():
             return "too short to judge"
-        return f"tau {self.tau.max():.1f}, ESS {self.ess.min():.0f}, R-hat {self.r_hat.max():.3f}"
+        return f"tau {self.tau.max():.1f}, ESS {self.ess.min():.0f}, drift {self.drift.max():.3f}"
 
 
 def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Diagnostics:
@@ -64,9 +75,9 @@ def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Diagnostics:
     kept = _kept(samples, burn_in, stranded)
     series = [kept[:, :, i] for i in range(kept.shape[2])]
     tau = np.array([autocorrelation_time(values) for values in series])
-    r_hat = np.array([split_r_hat(values) for values in series])
+    drift = np.array([drift_of(values) for values in series])
     ess = kept.shape[0] * kept.shape[1] / tau
-    return Diagnostics(steps, burn_in, tau, ess, r_hat, stranded, target_ess)
+    return Diagnostics(steps, burn_in, tau, ess, drift, stranded, target_ess, kept)
 
 
 def is_check_step(step: int) -> bool:
@@ -92,7 +103,23 @@ def autocorrelation_time(values: Array) -> float:
     return max(1.0, float(2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1))
 
 
-def split_r_hat(values: Array) -> float:
+def rank_r_hat(values: Array) -> float:
+    """The rank-normalised split R-hat of Vehtari et al. (2021), with each walker as a chain."""
+    from scipy.special import ndtri
+
+    half = len(values) // 2
+    if len(values) < _FEWEST_STEPS or np.ptp(values) == 0:
+        return math.nan
+    chains, ratios = np.hstack([values[:half], values[-half:]]), []
+    for series in chains, np.abs(chains - np.median(chains)):
+        _, which, counts = np.unique(series, return_inverse=True, return_counts=True)
+        ranks = (np.cumsum(counts) - (counts - 1) / 2)[which.reshape(series.shape)]
+        z = ndtri((ranks - 3 / 8) / (series.size + 1 / 4))
+        ratios.append(z.mean(axis=0).var(ddof=1) / max(z.var(axis=0, ddof=1).mean(), 1e-12))
+    return math.sqrt((half - 1) / half + max(ratios))
+
+
+def drift_of(values: Array) -> float:
     """R-hat between the two halves of a (steps, walkers) series, in location or in spread."""
     half = len(values) // 2
     if len(values) < _FEWEST_STEPS or np.ptp(values) == 0:
@@ -112,7 +139,7 @@ def _kept(values: Array, burn_in: int, stranded: tuple[int, ...]) -> Array:
 
 def _drifts(samples: Array, log_prob: Array) -> bool:
     series = [log_prob, *np.moveaxis(samples, 2, 0)]
-    return any(split_r_hat(values) > R_HAT_LIMIT for values in series)
+    return any(drift_of(values) > DRIFT_LIMIT for values in series)
 
 
 def _stranded(samples: Array, log_prob: Array) -> tuple[int, ...]:

@@ -2,15 +2,17 @@
 
 import logging
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Final, Literal
 
 import numpy as np
 
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
 from slit_hpc.io.chain_store.chain_file import chain_path, chain_paths, read_chain
-from slit_hpc.io.chain_store.job_changes import differences, listing
+from slit_hpc.io.chain_store.job_changes import data_differences, differences, listing
+from slit_hpc.io.jobfile.earlier import same_inputs
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
@@ -20,13 +22,24 @@ from slit_hpc.parallel import slurm
 log = logging.getLogger(__name__)
 
 
+ALL: Final = "all"  # in place of one r_pix: each that the job lists, even in an array task
+
+
+def stored_job(out: Path) -> Job | None:
+    """That of the first chain in a run's folder that can be read."""
+    for path in chain_paths(out).values() if out.is_dir() else ():
+        with suppress(SlitError):
+            return read_chain(path).job
+    return None
+
+
 @dataclass(frozen=True)
 class Request:
     """None leaves a choice to the stored chain, then to the job, then to the default."""
 
     job: Job
     out: Path
-    r_pix: float | None = None
+    r_pix: float | Literal["all"] | None = None
     steps: int | None = None  # in total; None runs until the chain has converged
     walkers: int | None = None
     seed: int | None = None
@@ -39,20 +52,42 @@ class Request:
     def resolutions(self) -> tuple[float, ...]:
         """The r_pix asked for, or else this array task's entry of the job's list, or else all."""
         listed, index = self.job.source.r_pix, slurm.array_index()
-        if self.r_pix is not None:
+        if self.r_pix is not None and self.r_pix != ALL:
             return (self.r_pix,)
-        if index is None:
+        if index is None or self.r_pix == ALL:
             return listed
         if index >= len(listed):
             raise InputError(
                 f"SLURM_ARRAY_TASK_ID is {index}, but the job's r_pix list {list(listed)} has "
-                f"{len(listed)} entries; use --array=0-{len(listed) - 1}"
+                f"{len(listed)} entries; use --array=0-{len(listed) - 1}. In an array with a lens "
+                "for each task, give --r-pix all"
             )
         return (listed[index],)
+
+    def with_stored_data(self) -> "Request":
+        """For a run whose unchanged inputs this release reads in another way, with its own."""
+        stored, job = stored_job(self.out), self.job
+        if not stored or not (changes := data_differences(stored.observation, job.observation)):
+            return self
+        if not same_inputs(stored.origin, job.origin.data, Path.cwd()):
+            return self
+        log.warning(
+            "%s goes on with the data that it stored. Its inputs are unchanged, but this release "
+            "reads them differently, so a new run would be better:%s",
+            *(self.out, listing(changes)),
+        )
+        origin = replace(stored.origin, path=job.origin.path, text=job.origin.text)
+        return replace(self, job=replace(job, observation=stored.observation, origin=origin))
 
     def check(self) -> None:
         """Refuse what can be refused before any work, and then make the folder."""
         self._check_numbers()
+        if self.r_pix is None and len(self.resolutions()) < len(self.job.source.r_pix):
+            log.info(
+                "sampling only r_pix %g of %s, as this is task %d of a SLURM array; --r-pix all "
+                "samples each",
+                *(self.resolutions()[0], list(self.job.source.r_pix), slurm.array_index()),
+            )
         for r_pix in self.resolutions():
             check_source_grid(self.job, r_pix)
             self.stored_chain(r_pix)

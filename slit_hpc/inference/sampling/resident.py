@@ -13,18 +13,23 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
 
+def or_nan(posterior: Posterior, theta: Array) -> float:
+    """The log-posterior, or NaN where its solve fails, which a sampler rejects and counts."""
+    try:
+        return float(posterior(theta))
+    except SolveError:
+        return math.nan
+
+
 class ResidentPosterior:
-    """Built from a stored pilot state. It names the θ of a failure."""
+    """Built from a stored pilot state. It names the θ of a fault."""
 
     def __init__(self, job: Job, r_pix: float, pilot: Mapping[str, Array]) -> None:
         self._posterior = Posterior(job, r_pix, PilotState.from_arrays(dict(pilot)))
         self._label = "θ = (" + ", ".join(f"{name} = %r" for name in job.free()) + ")"
 
     def __call__(self, theta: Array) -> float:
-        value = float(self._posterior(theta))
-        if not value < math.inf:
-            raise SolveError(f"the log-posterior is {value}")
-        return value
+        return or_nan(self._posterior, theta)
 
     def describe(self, theta: Array) -> str:
         return "the proposal " + self._label % tuple(theta.tolist())

@@ -13,7 +13,6 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inference.sampling.progress import Progress
-from slit_hpc.inference.sampling.proposal import Gaussian
 from slit_hpc.inference.sampling.request import Request
 from slit_hpc.inference.sampling.resident import ResidentPosterior
 from slit_hpc.inference.sampling.sampler import Target, empty_trace
@@ -59,6 +58,7 @@ def sample_job(
 
 def sample_on(pool: Pool | BorrowedPool, request: Request) -> list[Chain]:
     """On the master, run each chain of the request in turn."""
+    request = request.with_stored_data()
     request.check()
     return [_sample_chain(pool, request, r_pix) for r_pix in request.resolutions()]
 
@@ -114,8 +114,7 @@ def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
     evaluate = partial(pool.map, log_posterior)
     if chain.steps:
         _check_same_likelihood(chain, evaluate)
-    bounds = np.array([(p.min, p.max) for p in chain.job.free().values()])
-    return Target(evaluate, Gaussian.of(chain.best_fit, chain.covariance), *bounds.T)
+    return Target.around(evaluate, chain.job, chain.best_fit, chain.covariance, chain.periods)
 
 
 def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:
@@ -132,7 +131,7 @@ def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]
         f"the log-posterior at the last step of {chain.path} has changed by {drift:.2g} "
         f"({'; '.join(causes) or 'this may be another kind of processor'})"
     )
-    if drift > _LARGEST_DRIFT:
+    if not drift <= _LARGEST_DRIFT:
         raise InputError(f"{message}. Undo the change, or choose another --out.")
     log.warning("%s, so the chain will not match an uninterrupted one bit for bit", message)
 
@@ -153,4 +152,6 @@ def _advance(chain: Chain, target: Target, request: Request, checkpoints: Checkp
         if chain.steps > first:
             checkpoints.save(chain)
             log.info("r_pix %g: saved %d steps in %s", chain.r_pix, chain.steps, chain.path)
+        if failed := chain.trace.failed:
+            log.warning("r_pix %g: rejected %d proposals whose solve failed", chain.r_pix, failed)
     return chain

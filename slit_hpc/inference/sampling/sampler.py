@@ -11,16 +11,33 @@ from slit_hpc.inference.sampling.moves import STRETCH, MixedMove
 from slit_hpc.inference.sampling.proposal import Gaussian
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Trace
+from slit_hpc.model.job import Job
+
+_HOPELESS = 30  # failed solves for each walker, after which a start is given up
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
     """The distribution to sample."""
 
-    evaluate: Callable[[Array], list[float]]  # the log-probability of each row
+    evaluate: Callable[[Array], list[float]]  # the log-probability of each row, or NaN
     laplace: Gaussian
     lower: Array
     upper: Array
+
+    @classmethod
+    def around(
+        cls,
+        evaluate: Callable[[Array], list[float]],
+        job: Job,
+        best_fit: Array,
+        covariance: Array,
+        periods: Array,
+    ) -> "Target":
+        """An angle that wraps gets the one period that is centred on its best fit."""
+        stated = np.array([(p.min, p.max) for p in job.free().values()]).T
+        bounds = np.where(periods, best_fit + np.outer([-0.5, 0.5], periods), stated)
+        return cls(evaluate, Gaussian.of(best_fit, covariance), *bounds)
 
     def log_prob(self, points: Array) -> Array:
         """Points outside the bounds cost nothing, and would unbalance the ranks' batches."""
@@ -29,6 +46,18 @@ class Target:
         values = np.full(len(points), -np.inf)
         values[order] = self.evaluate(points[order])
         return values
+
+
+class _Rejecting:
+    """A log-probability under which a failed solve is impossible, and is counted."""
+
+    def __init__(self, target: Target, failed: int) -> None:
+        self._target, self.failed = target, failed
+
+    def __call__(self, points: Array) -> Array:
+        values = self._target.log_prob(points)
+        self.failed += int(np.isnan(values).sum())
+        return np.where(np.isnan(values), -np.inf, values)
 
 
 def interleaved(distances: Array) -> Array:
@@ -59,12 +88,13 @@ def extend(trace: Trace, target: Target, moves: str = "mixed") -> Iterator[Trace
     steps, walkers, n = trace.samples.shape
     mixed = MixedMove(target.laplace) if moves == "mixed" else None
     move = mixed or emcee.moves.StretchMove()
-    sampler = emcee.EnsembleSampler(walkers, n, target.log_prob, moves=move, vectorize=True)
-    sampler.log_prob_fn = target.log_prob  # emcee's wrapper prints a traceback for a clean stop
+    counted = _Rejecting(target, trace.failed)
+    sampler = emcee.EnsembleSampler(walkers, n, counted, moves=move, vectorize=True)
+    sampler.log_prob_fn = counted  # emcee's wrapper prints a traceback for a clean stop
     if steps:
         state = emcee.State(trace.samples[-1], trace.log_prob[-1], random_state=trace.random_state)
     else:
-        state = _starting_state(target, walkers, trace.random_state)
+        state = _starting_state(target, counted, walkers, trace.random_state)
     states = sampler.sample(state, iterations=None, store=False, skip_initial_state_check=True)
     columns = [trace.samples, trace.log_prob, trace.move]
     while True:
@@ -79,7 +109,7 @@ def extend(trace: Trace, target: Target, moves: str = "mixed") -> Iterator[Trace
         steps += 1
         accepted = trace.accepted + (state.coords != before).any(axis=1)
         samples, log_prob, moved = (column[:steps] for column in columns)
-        trace = Trace(samples, log_prob, moved, accepted, state.random_state)
+        trace = Trace(samples, log_prob, moved, accepted, state.random_state, counted.failed)
         yield trace
 
 
@@ -89,7 +119,9 @@ def _with_room(column: Array) -> Array:
     return larger
 
 
-def _starting_state(target: Target, walkers: int, random_state: tuple) -> emcee.State:
+def _starting_state(
+    target: Target, counted: _Rejecting, walkers: int, random_state: tuple
+) -> emcee.State:
     """Draws from the Laplace fit, repeated and then drawn closer until all are possible."""
     random = np.random.RandomState()
     random.set_state(random_state)
@@ -102,7 +134,10 @@ def _starting_state(target: Target, walkers: int, random_state: tuple) -> emcee.
         if attempt >= 10:  # a best fit in a corner of many bounds is rarely hit by chance
             draws = np.where(draws < target.lower, 2 * target.lower - draws, draws)
             draws = np.where(draws > target.upper, 2 * target.upper - draws, draws)
-        points[waiting], log_prob[waiting] = draws, target.log_prob(draws)
+        points[waiting], log_prob[waiting] = draws, counted(draws)
         if np.isfinite(log_prob).all():
             return emcee.State(points, log_prob, random_state=random.get_state())
-    raise SolveError(f"no walker can start near the best fit {mean.tolist()}: the posterior is 0")
+        if counted.failed > _HOPELESS * walkers:
+            break
+    cause = f"{counted.failed} solves failed" if counted.failed else "the posterior is 0"
+    raise SolveError(f"not every walker can start near the best fit {mean.tolist()}: {cause}")

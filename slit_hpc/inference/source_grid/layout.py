@@ -14,7 +14,7 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.starlet import smooth
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import check_finite, trace
 
 _FAINT = 1.5  # signal-to-noise of the arcs up to which one ray a pixel is enough
 _BRIGHT = 5.0  # and up to which 2 x 2 are
@@ -66,7 +66,13 @@ def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: i
 
 
 def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]:
-    return trace(ParameterSpace(job).values(theta).mass, *exposure.grid.coordinates())
+    mass, (x, y) = ParameterSpace(job).values(theta).mass, exposure.grid.coordinates()
+    beta = trace(mass, x, y)
+    if np.isfinite(beta).all():
+        return beta
+    check_finite(mass, x, y, allowed=1)  # a singular centre, which the rays may miss
+    x, y = np.nan_to_num(beta, posinf=0, neginf=0)
+    return x, y
 
 
 def landing_points(layout: Layout, exposure: Exposure, mass: Sequence[Setting]) -> list[Array]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from slit_hpc.errors import SolveError
+from slit_hpc.errors import Stalled
 from slit_hpc.inversion.conjugate_gradients import dot
 from slit_hpc.inversion.solver import Likelihood
 from slit_hpc.inversion.system import LinearSystem, Solution
@@ -107,5 +107,5 @@ def reweighted(iterate: Analysis, limits: Array) -> Array:
 def _chi2(residual: Array, worst: float) -> float:
     chi2 = dot(residual, residual)
     if not chi2 <= worst:
-        raise SolveError("the threshold solver diverged: it fits worse than no source at all")
+        raise Stalled("the threshold solver diverged: it fits worse than no source at all")
     return chi2

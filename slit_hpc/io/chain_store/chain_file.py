@@ -31,6 +31,9 @@ _SIGNS = {  # each stored key, and the attribute that holds it
     "residual_share": "residual_share",
     "residual_x": "residual_x",
     "residual_y": "residual_y",
+    "outlier": "outlier",
+    "outlier_x": "outlier_x",
+    "outlier_y": "outlier_y",
 }
 
 
@@ -96,6 +99,7 @@ def _write_trace(group: h5py.Group, chain: Chain) -> None:
         ndim=trace.samples.shape[2],
         has_blobs=False,
         iteration=chain.steps,
+        failed=trace.failed,
         **{f"random_state_{i}": part for i, part in enumerate(trace.random_state)},
     )
     group["chain"], group["log_prob"] = trace.samples, trace.log_prob
@@ -111,6 +115,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         move=group["move"][:steps],
         accepted=group["accepted"][()],
         random_state=tuple(group.attrs[f"random_state_{i}"] for i in range(5)),
+        failed=int(group.attrs.get("failed", 0)),
     )
     if not (np.isfinite(trace.samples).all() and np.isfinite(trace.log_prob).all()):
         raise ValueError("it holds values that are not finite")
@@ -128,7 +133,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         versions=json.loads(attributes["versions"]),
         trace=trace,
         finished=bool(attributes["finished"]),
-        signs=Signs(**{v: stored[k] for k, v in _SIGNS.items()}) if stored else None,
+        signs=Signs(**{v: stored[k] for k, v in _SIGNS.items() if k in stored}) if stored else None,
     )
 
 

@@ -23,7 +23,7 @@ def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
     """One phrase for each change of data or model, and of a starting value if `starts`."""
     before, after = _settings(old, starts), _settings(new, starts)
     return [
-        *_data_differences(old.observation, new.observation),
+        *data_differences(old.observation, new.observation),
         *(
             f"{key} was {_show(before.get(key))} and is {_show(after.get(key))}"
             for key in {**before, **after}
@@ -35,6 +35,11 @@ def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
 def listing(changes: list[str]) -> str:
     """The changes as indented lines, to end a message with."""
     return "".join(f"\n  {change}" for change in changes)
+
+
+def data_differences(old: Observation, new: Observation) -> list[str]:
+    """Those of the arrays and the grid alone."""
+    return list(_data_differences(old, new))
 
 
 def _data_differences(old: Observation, new: Observation) -> Iterator[str]:

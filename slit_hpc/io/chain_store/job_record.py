@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from slit_hpc.io.jobfile.in_memory import in_memory
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import (
+    Anchor,
     Component,
     Free,
     Job,
@@ -125,16 +127,21 @@ SCHEMA = {
             "data": "data",
             "checksums": "checksums",
             "notes": "notes",
+            "anchor": "anchor",
+            "unit": "unit",
         },
     ),
+    "Anchor": Record(
+        Anchor, {"ra": "ra", "dec": "dec", "position": "position", "matrix": "matrix"}
+    ),
 }
-_OPTIONAL = {"search"}  # left out where they are null, as the first release lacked them
+_OPTIONAL = {"search", "anchor", "unit"}  # left out where empty, as the first release lacked them
 _TAGS = {record.kind: tag for tag, record in SCHEMA.items()}
 
 
 def store_job(job: Job, group: h5py.Group) -> None:
     """Write the whole job, but not a second copy of the arrays that it was built from."""
-    data = {key: v for key, v in job.origin.data.items() if not isinstance(v, np.ndarray)}
+    data = {key: v for key, v in job.origin.data.items() if not in_memory(v)}
     job = replace(job, origin=replace(job.origin, data=data))
     group["description"] = json.dumps(_encode(job, "job", group))
 

@@ -3,35 +3,22 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.words import match
+from slit_hpc.io.fits.dolphin import as_extensions, is_hdf5
+from slit_hpc.io.fits.extensions import address, chosen, companions, role_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.limits import check_image_size
 
 Window = tuple[slice, slice]
-
-# The extensions in which pipelines keep what each key of [data] asks for.
-EXTENSIONS = {
-    "image": ("SCI", "IMAGE", "DATA", "SCIENCE"),
-    "sky_image": ("SCI", "IMAGE", "DATA", "SCIENCE"),
-    "psf": ("PSF",),
-    "noise_map": ("ERR", "NOISE", "RMS", "SIGMA", "ERROR"),
-    "variance_map": ("VAR", "VARIANCE"),
-    "weight_map": ("WHT", "WEIGHT", "IVAR", "IVM"),
-    "exposure_time": ("EXP", "EXPTIME", "EXPOSURE"),
-    "mask": ("MASK",),
-    "correlation": ("CORRELATION",),
-}
-_NEVER_GUESSED = {"DQ", "CON", "CTX"}.union(*(v for k, v in EXTENSIONS.items() if "image" not in k))
 
 
 @dataclass(frozen=True)
@@ -78,6 +65,9 @@ class OpenImage:
     header: fits.Header
     pixels: Any  # an array or a FITS section, perhaps with further axes of length 1
     axes: tuple[int, ...]
+    extension: str = ""  # its name or number, in a file of several
+    role: str | None = None  # the key of [data] that its name suggests
+    companions: Mapping[str, str] = field(default_factory=dict)  # an image's other planes, by key
 
     @classmethod
     def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "OpenImage":
@@ -89,11 +79,14 @@ class OpenImage:
             raise InputError(f"its shape is {axes}, but one two-dimensional image is needed")
         return cls((shape[0], shape[1]), header, pixels, axes)
 
-    def read(self, window: Window | None = None) -> Array:
-        """The pixels as native float64, with BSCALE applied and NaN where blank."""
+    def read(self, window: Window | None = None, advice: str = "Cut it down") -> Array:
+        """The pixels as native float64, with BSCALE applied and NaN where blank.
+
+        `advice` is for when they are too many.
+        """
         window = window or (slice(0, self.shape[0]), slice(0, self.shape[1]))
         shape = tuple(part.stop - part.start for part in window)
-        check_image_size(shape)
+        check_image_size(shape, advice)
         parts = iter(window)
         index = tuple(next(parts) if n > 1 or len(self.axes) == 2 else 0 for n in self.axes)
         with np.errstate(invalid="ignore"):  # signalling NaNs
@@ -101,16 +94,23 @@ class OpenImage:
 
 
 @contextmanager
-def open_image(name: FitsName, key: str) -> Iterator[OpenImage]:
+def open_image(name: FitsName, key: str, preferred: tuple[str, ...] = ()) -> Iterator[OpenImage]:
     """The extension that is named, or else the one that is meant for this key of [data]."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of non-standard cards, which real files are full of
         try:
-            with name.path.open("rb") as file, fits.open(file, memmap=False) as hdus:
-                hdu = _named(hdus, name.extension) if name.extension else _guessed(hdus, key)
+            with name.path.open("rb") as file, _extensions(name.path, file) as hdus:
+                hdu = chosen(hdus, name.extension, key, preferred)
                 header = hdus[0].header.copy()
                 header.extend(hdu.header, update=True)
-                yield OpenImage.of(hdu.section, tuple(hdu.shape), header)
+                pixels = hdu.section if hdu.fileinfo() else hdu.data
+                others = companions(hdus, hdu) if key == "image" else {}
+                yield replace(
+                    OpenImage.of(pixels, tuple(hdu.shape), header),
+                    extension=address(hdus, hdu) if len(hdus) > 1 else "",
+                    role=role_of(hdu)[1],
+                    companions={k: address(hdus, other) for k, other in others.items()},
+                )
         except (InputError, MemoryError):
             raise
         except Exception as error:  # astropy raises a dozen kinds for a damaged file
@@ -118,36 +118,5 @@ def open_image(name: FitsName, key: str) -> Iterator[OpenImage]:
             raise InputError(f"not a FITS file, or a truncated one ({reason})") from None
 
 
-def _images(hdus: fits.HDUList) -> list[Any]:
-    return [hdu for hdu in hdus if hdu.is_image and hdu.shape]
-
-
-def _listing(hdus: fits.HDUList) -> str:
-    return ", ".join(f"[{hdus.index(h)}] {h.name}".strip() for h in _images(hdus)) or "none"
-
-
-def _named(hdus: fits.HDUList, extension: str) -> Any:
-    name, _, version = (part.strip() for part in extension.partition(","))
-    for hdu in _images(hdus):
-        is_named = match(name, [hdu.name]) and version in ("", str(hdu.ver))
-        if is_named or extension.strip() == str(hdus.index(hdu)):
-            return hdu
-    raise InputError(f"no image in extension [{extension}]; the file's images: {_listing(hdus)}")
-
-
-def _guessed(hdus: fits.HDUList, key: str) -> Any:
-    images = _images(hdus)
-    if not images:
-        raise InputError("the file holds no image, only headers or tables")
-    candidates = [hdu for hdu in images if hdu.name.upper() in EXTENSIONS[key]]
-    if len(images) == 1:
-        candidates = images
-    if not candidates and key in ("image", "sky_image", "psf"):
-        others = [hdu for hdu in images if hdu.name.upper() not in _NEVER_GUESSED]
-        candidates = others[:1] if images[0] is hdus[0] else others
-    if len(candidates) != 1:
-        raise InputError(
-            f"the file holds several images ({_listing(hdus)}); "
-            f'choose one, as in "file.fits[{hdus.index(images[-1])}]"'
-        )
-    return candidates[0]
+def _extensions(path: Path, file: BinaryIO) -> fits.HDUList:
+    return as_extensions(file) if is_hdf5(path) else fits.open(file, memmap=False)

@@ -6,11 +6,11 @@ from astropy.io import fits
 
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.model.observation import Observation
+from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CONTENT = "slit_hpc reconstruction"
 
 
@@ -25,12 +25,10 @@ def check_output(path: str | Path) -> None:
         check_new(Path(path))
 
 
-def write_reconstruction(
-    path: str | Path, reconstruction: Reconstruction, observation: Observation
-) -> None:
+def write_reconstruction(path: str | Path, reconstruction: Reconstruction, job: Job) -> None:
     """Write the source, the model and its parts, the residuals and the mask."""
     check_output(path)
-    r, grid = reconstruction, observation.grid
+    r, observation, grid = reconstruction, job.observation, job.observation.grid
     primary = fits.PrimaryHDU()
     primary.header["CONTENT"] = _CONTENT
     primary.header["FORMAT"] = FORMAT_VERSION, "version of this layout"
@@ -48,7 +46,8 @@ def write_reconstruction(
         ("MASK", observation.mask.astype("uint8"), grid, "1 where fitted"),
     ):
         if pixels is not None:
-            hdus.append(fits.ImageHDU(pixels, grid_header(where), name))
+            header = grid_header(where, job.origin, flux=name not in ("RESIDUAL", "MASK"))
+            hdus.append(fits.ImageHDU(pixels, header, name))
             hdus[-1].header.comments["EXTNAME"] = meaning
     with writing(Path(path), overwrite=True) as temporary:
         hdus.writeto(temporary)

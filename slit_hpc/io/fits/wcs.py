@@ -10,9 +10,17 @@ from astropy.io import fits
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Anchor, Origin
 
 _LINEAR = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)(00)?[12](_|00)[12]|PV[12]_\d+"
-_FRAME = r"L(ON|AT)POLE|RADE(C)?SYS|EQUINOX"
+_FRAME = r"L(ON|AT)POLE|RADE(C)?SYS|EQUINOX|EPOCH|MJD-OBS"
+_ANGLES = {
+    **dict.fromkeys(("deg", "degree"), "deg"),
+    **dict.fromkeys(("arcmin", "arcminute"), "arcmin"),
+    **dict.fromkeys(("arcsec", "arcsecond"), "arcsec"),
+    **dict.fromkeys(("rad", "radian"), "rad"),
+}
+_SCALES = ("PIXELSCL", "PIXSCALE", "PIXSCAL1")  # cards of arcseconds per pixel
 _SIP = r"[AB]P?_(ORDER|\d+_\d+)"
 
 
@@ -25,12 +33,8 @@ def pixel_matrix(header: fits.Header, column: float, row: float) -> Array:
     """Arcseconds east and north per step in column and row, at one (zero-based) pixel."""
     wcs = _wcs(header)
     if wcs.has_celestial:
-        steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
-        points = wcs.pixel_to_world(column + steps[0], row + steps[1])
-        if not hasattr(points, "ra"):
-            points = points.icrs
-        offsets = np.array([angle.arcsec for angle in points[0].spherical_offsets_to(points)])
-        matrix = (offsets[:, 1::2] - offsets[:, 2::2]) / 2
+        points = _stencil(wcs, column, row)
+        matrix = _steps(points if hasattr(points, "ra") else points.icrs)
     else:
         from astropy import units
 
@@ -43,6 +47,55 @@ def pixel_matrix(header: fits.Header, column: float, row: float) -> Array:
     if not 1e-5 <= scale <= 100:
         raise InputError(f"its WCS gives pixels of {scale:g} arcsec; give data.pixel_scale")
     return np.round(matrix, 9) + 0.0  # drops the rounding noise of the spherical trigonometry
+
+
+def stated_matrix(header: fits.Header) -> Array | None:
+    """That of the first pixel, if the header has a sensible WCS."""
+    try:
+        return pixel_matrix(header, 0, 0) if has_wcs(header) else None
+    except InputError:
+        return None
+
+
+def scale_card(header: fits.Header) -> str | None:
+    """The card that states a pixel's side in arcseconds, if there is one."""
+    values = ((card, header.get(card)) for card in _SCALES)
+    return next((card for card, v in values if isinstance(v, int | float) and 1e-5 < v < 100), None)
+
+
+def sky_wcs(header: fits.Header) -> Any | None:
+    """astropy's WCS, if the header has a valid celestial one."""
+    try:
+        wcs = _wcs(header)
+    except InputError:
+        return None
+    return wcs if wcs.has_celestial else None
+
+
+def anchor(header: fits.Header, grid: PixelGrid, column: float, row: float) -> Anchor | None:
+    """Where a grid lies on the sky, if its middle is that (zero-based) pixel of the header's."""
+    if (wcs := sky_wcs(header)) is None or stated_matrix(header) is None:
+        return None
+    points = _stencil(wcs, column, row).icrs
+    (a, b), (c, d) = (_steps(points) @ np.linalg.inv(grid.matrix)).tolist()
+    ra, dec = float(points[0].ra.deg), float(points[0].dec.deg)
+    return Anchor(ra, dec, grid.centre, ((a, b), (c, d))) if np.isfinite(ra + dec + a) else None
+
+
+def _stencil(wcs: Any, column: float, row: float) -> Any:
+    """The positions of a pixel and of its four neighbours."""
+    steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+    try:
+        points = wcs.pixel_to_world(column + steps[0], row + steps[1])
+        points.icrs  # noqa: B018  (a frame that astropy does not know has none)
+    except (ValueError, AttributeError, TypeError) as error:
+        raise InputError(f"its WCS is invalid ({error}); give data.pixel_scale") from None
+    return points
+
+
+def _steps(points: Any) -> Array:
+    offsets = np.array([angle.arcsec for angle in points[0].spherical_offsets_to(points)])
+    return (offsets[:, 1::2] - offsets[:, 2::2]) / 2
 
 
 def pixel_at(header: fits.Header, ra: Any, dec: Any) -> tuple[float, float]:
@@ -78,6 +131,8 @@ def _wcs(header: fits.Header) -> Any:
             for k, value in cards.items():
                 if isinstance(value, str) and re.match("CR|CD|PC", k):
                     cards[k] = float(value)  # wcslib would skip the card without a word
+                elif k.startswith("CUNIT"):
+                    cards[k] = _ANGLES.get(str(value).strip().lower().removesuffix("s"), value)
             wcs = WCS(fits.Header(cards), naxis=2)
             wcs.wcs.set()
         except (ValueError, KeyError, MemoryError, fits.VerifyError) as error:
@@ -86,14 +141,39 @@ def _wcs(header: fits.Header) -> Any:
     return wcs
 
 
-def grid_header(grid: PixelGrid) -> fits.Header:
-    """A linear WCS in arcseconds, in the job's own x and y."""
-    header = fits.Header()
-    for i, name in enumerate("XY", start=1):
-        header[f"CTYPE{i}"] = f"{name}OFFSET"
-        header[f"CUNIT{i}"] = "arcsec"
-        header[f"CRPIX{i}"] = (grid.shape[2 - i] + 1) / 2
-        header[f"CRVAL{i}"] = float(grid.centre[i - 1])
-        for j in (1, 2):
-            header[f"CD{i}_{j}"] = float(grid.matrix[i - 1, j - 1])
+def grid_header(grid: PixelGrid, origin: Origin | None = None, flux: bool = True) -> fits.Header:
+    """A linear WCS in the job's own x and y, in arcseconds.
+
+    For a job whose place on the sky is known, that is the alternative WCS "A", and the main one is
+    celestial. `flux` is for pixels in the unit of the job's image.
+    """
+    header, place = fits.Header(), origin and origin.anchor
+    if place:
+        middle, matrix = grid.to_pixel(*place.position), np.array(place.matrix) @ grid.matrix / 3600
+        _add_axes(
+            header, "", ("RA---TAN", "DEC--TAN"), "deg", middle, (place.ra, place.dec), matrix
+        )
+        header["RADESYS"] = "ICRS"
+    middle = np.array((grid.shape[1] - 1) / 2), np.array((grid.shape[0] - 1) / 2)
+    names, suffix = ("XOFFSET", "YOFFSET"), "A" if place else ""
+    _add_axes(header, suffix, names, "arcsec", middle, grid.centre, grid.matrix)
+    if flux and origin and origin.unit:
+        header["BUNIT"] = origin.unit
     return header
+
+
+def _add_axes(
+    header: fits.Header,
+    suffix: str,
+    names: tuple[str, str],
+    unit: str,
+    pixel: Any,
+    value: Any,
+    matrix: Array,
+) -> None:
+    for i, name in enumerate(names, start=1):
+        header[f"CTYPE{i}{suffix}"], header[f"CUNIT{i}{suffix}"] = name, unit
+        header[f"CRPIX{i}{suffix}"] = float(pixel[i - 1]) + 1
+        header[f"CRVAL{i}{suffix}"] = float(value[i - 1])
+        for j in (1, 2):
+            header[f"CD{i}_{j}{suffix}"] = float(matrix[i - 1, j - 1])

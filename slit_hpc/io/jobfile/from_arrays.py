@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from slit_hpc.io.jobfile.in_memory import bare, data_entries
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -13,7 +14,7 @@ Tables = Sequence[Mapping[str, Any]]
 
 def job_from_arrays(
     image: Array,
-    psf: Array,
+    psf: Array | None = None,
     *,
     mass: Tables,
     pixel_scale: float | None = None,
@@ -32,8 +33,11 @@ def job_from_arrays(
 ) -> Job:
     """A job from arrays, with dictionaries for the tables of a job file.
 
+    Any array or number may be an astropy `Quantity`.
+
     Args:
-        image: Rows of pixels, in any unit of flux. NaN marks a pixel without data.
+        image: Rows of pixels, in any unit of flux. NaN marks a pixel without data. A `CCDData` or
+            an `NDData` brings its unit, mask, uncertainty, WCS and PSF.
         psf: On the image's pixels, unless `psf_supersampling` is given.
         mass: A dictionary for each `[[mass]]` table.
         pixel_scale: Arcseconds. Give this or `pixel_matrix`.
@@ -56,7 +60,6 @@ def job_from_arrays(
     data.update(image=image, psf=psf, pixel_scale=pixel_scale, mask=mask, noise_map=noise_map)
     data.update(background_rms=background_rms, exposure_time=exposure_time)
     document = {
-        "data": data,
         "mass": mass,
         "lens_light": lens_light,
         "source_light": source_light,
@@ -66,4 +69,4 @@ def job_from_arrays(
         "redshifts": redshifts,
         "plugins": plugins,
     }
-    return build_job(document, Path.cwd())
+    return build_job({**bare(document), "data": data_entries(data)}, Path.cwd())

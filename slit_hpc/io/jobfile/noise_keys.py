@@ -1,13 +1,26 @@
 """Each pixel's noise, from whichever form the `[data]` table gives it in."""
 
 import numpy as np
+from astropy import units
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.fits.extensions import NOISE_MAPS, misnamed
+from slit_hpc.io.fits.units import COUNTS, ELECTRONS, conversion, flux_unit
 from slit_hpc.io.jobfile.data_files import DataFiles
+from slit_hpc.io.jobfile.preparation.weights import holds_photons, weight_scale
 from slit_hpc.io.jobfile.table import is_number
 from slit_hpc.model.arrays import Array
 
-FORMS = ("noise_map", "variance_map", "weight_map", "background_rms")
+FORMS = (*NOISE_MAPS, "background_rms")
+NOISE_KEYS = (*FORMS, "weight_scale", "exposure_time", "gain")
+_POWERS = {"noise_map": 1, "variance_map": 2, "weight_map": -2, "background_rms": 1}
+_TIMES, _GAINS = ("EXPTIME", "TEXPTIME"), ("GAIN", "EGAIN", "CCDGAIN")
+_LEAST_READ_NOISE = 0.5  # counts. An image with less noise is a rate, whatever its header says
+_MOST_FRAMES = 30  # in a mean of exposures: a larger `exposure_time` is surely in seconds
+
+
+class NoNoise(InputError):
+    """Neither the table nor the image's file says what the noise is."""
 
 
 def read_noise(files: DataFiles, image: Array, mask: Array) -> Array:
@@ -15,27 +28,116 @@ def read_noise(files: DataFiles, image: Array, mask: Array) -> Array:
     table = files.table
     given = [key for key in FORMS if key in table]
     if len(given) != 1:
-        raise InputError(
+        raise (InputError if given else NoNoise)(
             f"[data] needs exactly one of {', '.join(FORMS)}, "
             f"but has {' and '.join(given) or 'none'}"
         )
     form = given[0]
     table.only(
-        ["exposure_time"],
+        ["exposure_time", "gain"],
         form in ("background_rms", "weight_map"),
         f"with background_rms or weight_map, as a {form} holds all of the noise",
     )
-    values = _number_or_map(files, form, mask)
+    table.only(["weight_scale"], form == "weight_map", "with weight_map")
+    values = _in_the_images_unit(files, form, _number_or_map(files, form, mask))
     with np.errstate(all="ignore"):
         if form == "noise_map":
             return values
         variance = {"variance_map": values, "weight_map": 1 / values}.get(form, values**2)
-        if "exposure_time" in table:
-            exposure = _number_or_map(files, "exposure_time", mask)
-            variance = np.where(variance > 0, variance + np.maximum(image, 0) / exposure, np.nan)
-        elif form == "background_rms":
+        if form == "variance_map":
+            return np.sqrt(variance)
+        variance = np.where(variance > 0, variance, np.nan)
+        if form == "weight_map":
+            variance = _weights(files, image, variance, mask)
+        electrons = _electrons(files, variance, mask)
+        if electrons is None and form == "background_rms":
             files.notes.append("no data.exposure_time: the noise leaves out the lens's own photons")
-        return np.sqrt(variance)
+        return np.sqrt(variance if electrons is None else variance + image.clip(0) / electrons)
+
+
+def counts_in_total(files: DataFiles) -> bool:
+    """Whether the image's header says that it counts over the whole exposure."""
+    return flux_unit(files.header("image").get("BUNIT")) in (ELECTRONS, COUNTS)
+
+
+def _weights(files: DataFiles, image: Array, variance: Array, mask: Array) -> Array:
+    """Pipelines' weights are often exposure times, or leave part of the noise out."""
+    table = files.table
+    if "weight_scale" not in table and not is_number(table.content.get("noise_scale")):
+        electrons = _electrons(files, None, mask)
+        scale = weight_scale(image, variance, electrons, shared="correlation" in table)
+        if scale:
+            files.imply("weight_scale", scale, "the sky's noise")
+            files.notes.append(
+                f"data.weight_map is not the sky's inverse variance, and was multiplied by "
+                f"{scale:g} to match it. To state that, set data.weight_scale = {scale:g}"
+            )
+    variance = variance / table.positive("weight_scale", default=1.0)
+    if "exposure_time" not in table and "gain" not in table and not holds_photons(image, variance):
+        _photons_from_header(files)
+    return variance
+
+
+def _photons_from_header(files: DataFiles) -> None:
+    header = files.header("image")
+    unit, time = flux_unit(header.get("BUNIT")), _card(files, _TIMES)
+    if unit == ELECTRONS:
+        files.imply("gain", 1.0, "the image's BUNIT")
+    elif unit == ELECTRONS / units.s and time:
+        files.imply("exposure_time", time, "the image's EXPTIME")
+    elif "weight_scale" in files.table:
+        files.notes.append(
+            "data.weight_map leaves out the lens's own photons; give data.exposure_time, or a "
+            "noise_map such as JWST's ERR"
+        )
+
+
+def _electrons(files: DataFiles, variance: Array | None, mask: Array) -> Array | None:
+    """How many make one unit of the image, if that is known.
+
+    An image that counts over its whole exposure must not be divided by that time again.
+    """
+    table, unit = files.table, flux_unit(files.header("image").get("BUNIT"))
+    gain = table.positive("gain") if "gain" in table else None
+    if "exposure_time" not in table:
+        return None if gain is None else np.array(gain)
+    time = _number_or_map(files, "exposure_time", mask)
+    is_rate = variance is not None and np.nanmedian(variance) < _LEAST_READ_NOISE**2
+    if not counts_in_total(files) or is_rate or np.nanmedian(time) <= _MOST_FRAMES:
+        return time * (gain or 1)
+    stated = _card(files, _TIMES)
+    gain = gain or (1.0 if unit == ELECTRONS else _card(files, _GAINS))
+    is_seconds = bool(gain or (stated and abs(np.nanmax(time) / stated - 1) < 0.5))
+    note = f"the image's BUNIT is {files.header('image')['BUNIT']}, which is no rate, " + (
+        f"so its photon noise follows from a gain of {gain or 1:g}. Give data.gain in place of "
+        "data.exposure_time"
+        if is_seconds
+        else "so data.exposure_time counts as electrons per count. If it is not, give data.gain"
+    )
+    if variance is not None:
+        files.notes.append(note)
+    return np.where(time > 0, gain or 1.0, 0) if is_seconds else time
+
+
+def _card(files: DataFiles, names: tuple[str, ...]) -> float | None:
+    values = (files.header("image").get(name) for name in names)
+    return next((float(value) for value in values if is_number(value) and value > 0), None)
+
+
+def _in_the_images_unit(files: DataFiles, key: str, values: Array) -> Array:
+    if key not in files.opened:
+        return values
+    opened = files.opened[key]
+    if key in NOISE_MAPS and opened.role in NOISE_MAPS and opened.role != key:
+        files.table.refuse(key, misnamed(opened.header.get("EXTNAME", ""), opened.role))
+    own, wanted = (files.header(k).get("BUNIT") for k in (key, "image"))
+    factor = conversion(own, wanted, _POWERS[key])
+    if factor is None and key != "weight_map":  # whose unit does not matter
+        files.table.refuse(key, f"its unit (BUNIT) is {own}, but the image's is {wanted}")
+    if factor in (None, 1):
+        return values
+    files.notes.append(f"data.{key} was converted from {own} to match the image's {wanted}")
+    return values * factor
 
 
 def _number_or_map(files: DataFiles, key: str, mask: Array) -> Array:
@@ -45,7 +147,7 @@ def _number_or_map(files: DataFiles, key: str, mask: Array) -> Array:
     if isinstance(value, str) and value.strip().replace(".", "", 1).isdigit():
         files.table.refuse(key, "a number takes no quotes")
     values = files.aligned(key)
-    if files.headers[key] and files.checksums[key] == files.checksums["image"]:
+    if key in files.names and files.checksums[key] == files.checksums["image"]:
         files.table.refuse(key, "this is the image itself; name another file or extension")
     if negative := np.count_nonzero(values[mask] < 0):
         files.table.refuse(

@@ -13,11 +13,15 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.fits.images import find_file
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.component_tables import check_shapes, read_components, resolve_ties
-from slit_hpc.io.jobfile.data_table import read_data
+from slit_hpc.io.jobfile.data_table import open_data, read_data
+from slit_hpc.io.jobfile.earlier import same_inputs
+from slit_hpc.io.jobfile.mask_keys import polarity_doubts
+from slit_hpc.io.jobfile.preparation.doubts import data_doubts
 from slit_hpc.io.jobfile.settings import read_redshifts, read_sampler, read_search, read_source
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model import limits
-from slit_hpc.model.job import GROUPS, Job
+from slit_hpc.model.job import GROUPS, Job, Origin
+from slit_hpc.model.observation import Observation
 from slit_hpc.profiles.registry import load_plugins, lookup
 
 FORMAT_VERSION = 1
@@ -47,16 +51,21 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     Raises:
         InputError: Anything is wrong with them. The message names the key and the value.
     """
+    return load_for_run(path, None)
+
+
+def load_for_run(path: str | os.PathLike[str], stored: Job | None) -> Job:
+    """The same, but unchanged inputs that are now refused give the arrays of the `stored` job."""
     file = Path(path).expanduser().absolute()
     try:
         text = toml_file.read_text(file)
-        job = build_job(toml_file.parse(text), file.parent)
+        job = build_job(toml_file.parse(text), file.parent, stored)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return replace(job, origin=replace(job.origin, path=file, text=text))
 
 
-def build_job(document: Any, folder: Path) -> Job:
+def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
     """A job from the tables of a job file, in which arrays may stand in for file names."""
     root = Table("", document, _KEYS)
     if root.whole("format_version", 1, math.inf, default=1) > FORMAT_VERSION:
@@ -71,7 +80,7 @@ def build_job(document: Any, folder: Path) -> Job:
     source = read_source(root.content.get("source", {}), bool(groups["source_light"]))
     sampler = read_sampler(root.content.get("sampler", {}))
     redshifts = read_redshifts(root["redshifts"]) if "redshifts" in root else None
-    observation, origin = read_data(root["data"], folder)
+    observation, origin = _data(root["data"], folder, stored)
     job = Job(
         observation,
         source=source,
@@ -84,9 +93,22 @@ def build_job(document: Any, folder: Path) -> Job:
     )
     job = replace(resolve_ties(job), truth=_truth(root, job))
     _check(job)
-    for note in origin.notes:
-        log.warning(note)
-    return job
+    notes = (*origin.notes, *(() if stored else polarity_doubts(job)))
+    for note in (*notes, *data_doubts(observation)):
+        log.warning("%s", note)
+    return replace(job, origin=replace(origin, notes=notes))
+
+
+def _data(content: Any, folder: Path, stored: Job | None) -> tuple[Observation, Origin]:
+    try:
+        return read_data(open_data(content, folder))
+    except InputError as error:
+        if not stored or not same_inputs(stored.origin, content, folder):
+            raise
+        log.warning(
+            "the run goes on with the data that it stored, though a new one would not: %s", error
+        )
+        return stored.observation, stored.origin
 
 
 def _plugins(root: Table, folder: Path) -> tuple[str, ...]:

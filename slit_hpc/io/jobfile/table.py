@@ -139,6 +139,8 @@ def _unquote(value: Any) -> str:
 
 
 def _shown(value: Any) -> str:
+    if type(value).__module__.startswith("astropy"):
+        return f"a {type(value).__name__}"
     if isinstance(value, np.ndarray) and value.size > 9:
         return f"an array of shape {value.shape}"
     text = literal(value)

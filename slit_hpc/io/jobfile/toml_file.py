@@ -40,6 +40,11 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read the job file: {error.strerror}") from None
     if raw.startswith((b"SIMPLE  =", b"\x89HDF", b"\x1f\x8b")) or len(raw) > MAX_BYTES:
         raise InputError("this is not a TOML job file; `slit-hpc init IMAGE PSF` writes one")
+    return decoded(raw)
+
+
+def decoded(raw: bytes) -> str:
+    """Text as any editor saves it, with Unix line ends."""
     return re.sub("\r+\n?", "\n", _decode(raw)).rstrip("\x1a")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.lenstronomy.names import NAMES
+from slit_hpc.io.lenstronomy.names import IDLE, NAMES
 
 Kwargs = Mapping[str, Any]
 Entry = dict[str, Any]
@@ -55,7 +55,7 @@ def _entries(group: str, model: Kwargs, params: Kwargs, likelihood: Kwargs) -> l
         )
     entries = []
     for profile, start, _, fixed, lower, upper in zip(profiles, *lists, strict=True):
-        keys = (k for k in {**start, **fixed} if k not in _SOLVED)
+        keys = (k for k in {**start, **fixed} if k not in (*_SOLVED, *IDLE.get(profile, ())))
         entry = {k: parameter(k, start, fixed, lower, upper) for k in keys}
         if profile.startswith("SLIT_STARLETS"):
             profile, entry = "STARLETS", {"n_scales": {**start, **fixed}.get("n_scales")}

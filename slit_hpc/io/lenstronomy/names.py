@@ -20,3 +20,6 @@ NAMES = {
     ),
     "point_source": Names("point_source_model_list", "point_source_model", "kwargs_ps", "prior_ps"),
 }
+
+# Keys that lenstronomy requires, with no effect on a job's profiles: r_E is for m = 1.
+IDLE = {"MULTIPOLE": {"r_E": 1.0}}

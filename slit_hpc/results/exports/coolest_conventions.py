@@ -6,6 +6,7 @@ lie along those axes. Its library evaluates power laws, shears and sheets, on sq
 
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.lens import trace
 from slit_hpc.results.derived import SHEARS, ellipse, shear, unwrapped
 from slit_hpc.results.exports.coolest_file import MassProfile
 from slit_hpc.results.orientation import x_is_east
 
 log = logging.getLogger(__name__)
+
+Point = tuple[float, float]
 
 _SLOPES = {"SIS": 2.0, "SIE": 2.0, "EPL": math.nan, "PEMD": math.nan, "POINT_MASS": 3.0}
 
@@ -28,9 +32,10 @@ _SLOPES = {"SIS": 2.0, "SIE": 2.0, "EPL": math.nan, "PEMD": math.nan, "POINT_MAS
 def mass_profiles(job: Job, samples: Array) -> list[MassProfile]:
     """Each mass component over the rows of `samples`, of which the first is the point estimate."""
     space, sign = ParameterSpace(job), _x_sign(job)
+    origin = origin_of(job)
     profiles = []
     for settings in zip(*(space.values(theta).mass for theta in samples), strict=True):
-        kinds, rows = zip(*(_converted(setting, sign) for setting in settings), strict=True)
+        kinds, rows = zip(*(_converted(setting, sign, origin) for setting in settings), strict=True)
         columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         for name in columns.keys() & {"phi", "phi_ext"}:
             columns[name] = unwrapped(columns[name], near=columns[name][0])
@@ -38,17 +43,17 @@ def mass_profiles(job: Job, samples: Array) -> list[MassProfile]:
     return profiles
 
 
+def origin_of(job: Job) -> Point:
+    """The job's x and y at the middle of the exported image, where COOLEST expects its origin."""
+    return _square(job.observation.grid).centre
+
+
 def _x_sign(job: Job) -> int:
     return -1 if x_is_east(job) else 1
 
 
-def _converted(setting: Setting, sign: int) -> tuple[str, dict[str, float]]:
+def _converted(setting: Setting, sign: int, origin: Point) -> tuple[str, dict[str, float]]:
     v = setting.values
-    if v.get("ra_0") or v.get("dec_0"):
-        raise InputError(
-            f"COOLEST centres shears and sheets on the origin, but {setting.label} has "
-            f"ra_0 = {v['ra_0']:g} and dec_0 = {v['dec_0']:g}"
-        )
     if setting.profile in SHEARS:
         strength, angle = shear(setting)
         return "ExternalShear", {"gamma_ext": strength, "phi_ext": -sign * angle}
@@ -61,11 +66,11 @@ def _converted(setting: Setting, sign: int) -> tuple[str, dict[str, float]]:
         )
     q, angle = ellipse(v.get("e1", 0.0), v.get("e2", 0.0))
     shape = {"gamma": v.get("gamma", _SLOPES[setting.profile]), "q": q, "phi": -sign * angle}
-    centre = {"center_x": sign * v["center_x"], "center_y": v["center_y"]}
+    centre = {"center_x": sign * (v["center_x"] - origin[0]), "center_y": v["center_y"] - origin[1]}
     return "PEMD", {"theta_E": v["theta_E"], **shape, **centre}
 
 
-def pictures(job: Job, fit: Reconstruction) -> dict[str, tuple[Array, PixelGrid]]:
+def pictures(job: Job, fit: Reconstruction, theta: Array) -> dict[str, tuple[Array, PixelGrid]]:
     """The data and the fitted light, mirrored, turned and padded as COOLEST needs."""
     data, sign = job.observation, _x_sign(job)
     steps = data.grid.matrix / data.grid.pixel_scale
@@ -87,24 +92,48 @@ def pictures(job: Job, fit: Reconstruction) -> dict[str, tuple[Array, PixelGrid]
     found["mask"] = ((found["mask"][0] > 0.5) & (inside > 0.99)).astype(np.uint8), grid
     psf, grid = _upright(data.psf, PixelGrid(data.psf.shape, data.grid.matrix), sign)
     found["psf"] = psf / psf.sum(), grid
-    return found | {"source": _centred(fit, sign)}
+    # Shears and sheets deflect nothing at the new origin, which moves the source plane as a whole.
+    uniform = [s for s in ParameterSpace(job).values(theta).mass if "ra_0" in s.values]
+    x, y = map(float, trace(uniform, *origin_of(job)))
+    return found | {"source": _centred(fit, sign, (x, y))}
 
 
-def _centred(fit: Reconstruction, sign: int) -> tuple[Array, PixelGrid]:
+def _centred(fit: Reconstruction, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
     """The library misplaces a source whose x and y ranges differ, and blurs it by a pixel."""
     step = fit.fine_pixel_scale
-    side = 2 * math.ceil(np.abs(fit.source_grid.coordinates()).max() / step)
+    side = 2 * math.ceil(np.abs(np.transpose(fit.source_grid.coordinates()) - middle).max() / step)
     square = PixelGrid.square((side, side), step)
     x, y = square.coordinates()
-    return fit.brightness(sign * x, y), square
+    return fit.brightness(middle[0] + sign * x, middle[1] + y), square
 
 
-def _upright(pixels: Array, grid: PixelGrid, sign: int) -> tuple[Array, PixelGrid]:
-    """On a square grid along COOLEST's axes, with the old pixels if those were aligned."""
+def _square(grid: PixelGrid) -> PixelGrid:
+    """An upright square that holds a grid, with the same pixels if those were aligned."""
     step = grid.pixel_scale
     spans = [round(np.ptp(c) / step) + 1 for c in grid.coordinates()]
     side = max(spans)
     x0, y0 = (c + (side - n) % 2 * step / 2 for c, n in zip(grid.centre, spans, strict=True))
-    square = PixelGrid.square((side, side), step, (sign * x0 + 0.0, y0))
-    x, y = square.coordinates()
-    return Picture(pixels.astype(float), grid)(sign * x, y), square
+    return PixelGrid.square((side, side), step, (x0, y0))
+
+
+def _upright(pixels: Array, grid: PixelGrid, sign: int) -> tuple[Array, PixelGrid]:
+    """On that square, along COOLEST's axes and about its origin."""
+    square = _square(grid)
+    (x0, y0), centred = square.centre, replace(square, centre=(0.0, 0.0))
+    x, y = centred.coordinates()
+    return Picture(pixels.astype(float), grid)(x0 + sign * x, y0 + y), centred
+
+
+def sky_origin(job: Job) -> tuple[str, str] | None:
+    """The RA and Dec of COOLEST's origin, if the job's place on the sky is known."""
+    from astropy import units
+    from astropy.coordinates import SkyCoord
+
+    if not (place := job.origin.anchor):
+        return None
+    east, north = (
+        np.array(place.matrix) @ np.subtract(origin_of(job), place.position) * units.arcsec
+    )
+    position = SkyCoord(place.ra, place.dec, unit="deg").spherical_offsets_by(east, north)
+    ra, dec = position.to_string("hmsdms", precision=5).split()
+    return ra, dec

@@ -28,6 +28,7 @@ def coolest_files(
     mass: Sequence[MassProfile],
     pictures: Mapping[str, tuple[Array, PixelGrid]],
     redshifts: tuple[float, float] | None,
+    origin: tuple[str, str] | None,
     meta: Mapping[str, Any],
 ) -> dict[str, bytes]:
     """`pictures` has at least the image, noise, mask, psf and source, on square, upright grids."""
@@ -67,7 +68,7 @@ def coolest_files(
     columns["probability_weights"] = np.ones_like(samples)
     template = COOLEST(
         "MAP",
-        c.CoordinatesOrigin(),
+        c.CoordinatesOrigin(*origin or ()),
         entities,
         c.Observation(pixels("image"), noise=c.NoiseMap(pixels("noise"))),
         c.Instrument(pictures["image"][1].pixel_scale, psf=c.PixelatedPSF(pixels("psf"))),

@@ -64,6 +64,9 @@ def _arviz(results: Results) -> dict[str, bytes]:
 def _getdist(results: Results) -> dict[str, bytes]:
     columns = _columns(results)
     bounds = {name: (p.min, p.max) for name, p in results.job.free().items()}
+    for name, period in zip(results.names, results.run.parts[0].periods, strict=True):
+        if period:  # its samples lie around their mean, wherever the job's bounds are
+            bounds[name] = -np.inf, np.inf
     log_prob = _by_r_pix(results, results.run.log_prob)
     return getdist_files("posterior", columns, log_prob, symbols(columns), bounds)
 
@@ -72,9 +75,15 @@ def _coolest(results: Results) -> dict[str, bytes]:
     job = results.job
     return coolest_files(
         coolest_conventions.mass_profiles(job, np.vstack([results.best_sample, results.samples])),
-        coolest_conventions.pictures(job, results.best_fit),
+        coolest_conventions.pictures(job, results.best_fit, results.best_sample),
         job.redshifts,
-        {"code_name": "slit_hpc", "code_version": __version__, "converged": results.converged},
+        coolest_conventions.sky_origin(job),
+        {
+            "code_name": "slit_hpc",
+            "code_version": __version__,
+            "converged": results.converged,
+            "origin_in_job": coolest_conventions.origin_of(job),
+        },
     )
 
 

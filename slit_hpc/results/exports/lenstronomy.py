@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.io.lenstronomy.names import NAMES
+from slit_hpc.io.lenstronomy.names import IDLE, NAMES
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
@@ -93,6 +93,7 @@ def _convert(
     label, name, grid = setting.label, setting.profile, job.observation.grid
     kwargs: Kwargs = dict(setting.values)
     if Address.of(label).group == "mass":
+        kwargs |= IDLE.get(name, {})
         return "EPL" if name == "PEMD" else name, kwargs  # its PEMD needs a Fortran library
     if name == "LENSED_POSITION":
         kwargs["point_amp"] = 1.0 if amplitudes is None else float(amplitudes[0])

@@ -9,8 +9,8 @@ from astropy.io import fits
 from matplotlib.figure import Figure
 
 from slit_hpc.io.fits.wcs import grid_header
-from slit_hpc.model.job import Address
-from slit_hpc.results.folder import FORMAT_VERSION, check_folder, write_folder
+from slit_hpc.model.job import Address, Origin
+from slit_hpc.results.folder import check_folder, write_folder
 from slit_hpc.results.report.corner import draw_corner
 from slit_hpc.results.report.overview import overview
 from slit_hpc.results.report.page import page
@@ -22,6 +22,7 @@ from slit_hpc.results.source_draws import SCATTER_OMITS, SourceDraws
 from slit_hpc.results.table import as_csv, as_latex
 from slit_hpc.results.verdict import judge
 
+_SOURCE_FORMAT = 2
 _MOST_IN_A_FIGURE = 10  # parameters
 
 
@@ -32,7 +33,7 @@ def write_report(results: Results, folder: str | Path | None = None) -> Path:
     made = {
         "parameters.csv": as_csv(results.rows).encode(),
         "parameters.tex": as_latex(results.rows, results.converged).encode(),
-        "source.fits": _source_file(results.source),
+        "source.fits": _source_file(results.source, results.job.origin),
     }
     with styled():
         for name, figure in _figures(results):
@@ -69,13 +70,14 @@ def _in_groups(names: list[str]) -> list[list[str]]:
     return groups
 
 
-def _source_file(source: SourceDraws) -> bytes:
+def _source_file(source: SourceDraws, origin: Origin) -> bytes:
     primary = fits.PrimaryHDU()
-    primary.header["FORMAT"] = FORMAT_VERSION, "version of this layout"
+    primary.header["FORMAT"] = _SOURCE_FORMAT, "version of this layout"
     primary.header["NDRAWS"] = len(source.magnification), "posterior draws"
     for line in textwrap.wrap(f"Pixels are in flux per image-pixel area. {SCATTER_OMITS}", 70):
         primary.header.add_comment(line)
     pictures = {"MEAN": source.mean, "SCATTER": source.scatter}
-    images = [fits.ImageHDU(v, grid_header(source.grid), name) for name, v in pictures.items()]
+    header = grid_header(source.grid, origin)
+    images = [fits.ImageHDU(pixels, header, name) for name, pixels in pictures.items()]
     fits.HDUList([primary, *images]).writeto(content := io.BytesIO())
     return content.getvalue()

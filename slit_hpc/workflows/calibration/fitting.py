@@ -9,10 +9,11 @@ import numpy as np
 from slit_hpc.errors import SlitError, SolveError
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inference.sampling.diagnostics import diagnose
-from slit_hpc.inference.sampling.proposal import Gaussian
+from slit_hpc.inference.sampling.resident import or_nan
 from slit_hpc.inference.sampling.sampler import Target, empty_trace
 from slit_hpc.inference.sampling.stopping import until_done
 from slit_hpc.inference.sampling.walkers import default_walkers
+from slit_hpc.model.angles import nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
@@ -30,6 +31,9 @@ def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> 
     record = Record(index, r_pix, dict(mock.traits), dict(mock.truth.parameters))
     try:
         posterior = Posterior(mock.job, r_pix)
+        true = np.array([mock.truth.parameters[name] for name in posterior.names])
+        true = nearest(true, posterior.start, posterior.pilot.periods)
+        record = replace(record, truth=dict(zip(posterior.names, true.tolist(), strict=True)))
         if "laplace" in methods:
             sd = np.sqrt(np.diag(posterior.covariance))
             laplace = _estimates(posterior.names, posterior.start, sd)
@@ -94,9 +98,9 @@ def _fluxes(mock: Mock, fitted: Truth) -> dict[str, tuple[float, float]]:
 
 def _sample(posterior: Posterior, index: int) -> tuple[Array, bool]:
     """The chain that `sample` would run, in memory: its kept samples, and whether it converged."""
-    settings, space, n = posterior.job.sampler, posterior.space, len(posterior.names)
-    laplace = Gaussian.of(posterior.start, posterior.covariance)
-    target = Target(lambda rows: list(map(posterior, rows)), laplace, space.lower, space.upper)
+    settings, n, pilot = posterior.job.sampler, len(posterior.names), posterior.pilot
+    fit = posterior.job, pilot.theta, pilot.covariance, pilot.periods
+    target = Target.around(lambda rows: [or_nan(posterior, theta) for theta in rows], *fit)
     start = empty_trace(settings.walkers or default_walkers(n, 1), n, settings.seed, index)
     ((trace, _, _),) = deque(until_done(start, target, settings), maxlen=1)
     found = diagnose(trace.samples, trace.log_prob, settings.target_ess)

@@ -8,6 +8,7 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.io.jobfile.preparation.doubts import pixel_doubts
 from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
 from slit_hpc.model.job import Free, Job, Tied
@@ -23,9 +24,9 @@ log = logging.getLogger(__name__)
 def check_job(job: Job, timed: bool = True) -> tuple[str, dict[str, Any]]:
     """Describe the job as text and as data, and log a warning for whatever looks wrong."""
     sky, sky_line, warnings = _sky(job)
-    warnings += _doubts(job) + _doubts_of_scale(job)
+    warnings += pixel_doubts(job.observation) + _doubts(job) + _doubts_of_scale(job)
     for warning in warnings:
-        log.warning(warning)
+        log.warning("%s", warning)
     grids = [_grid(job, r_pix, timed) for r_pix in job.source.r_pix]
     lines = [*job_lines(job), f"sky              {sky_line}", ""]
     lines += [f"r_pix  {'source grid':<20}{'one proposal':<14}memory", *map(_grid_line, grids)]

@@ -4,6 +4,7 @@ import numpy as np
 from astroscrappy import detect_cosmics
 from scipy import ndimage
 
+from slit_hpc.io.jobfile.preparation.doubts import sharp_excess
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.workflows.starter.lens_finder import FIELD
@@ -67,13 +68,5 @@ def true_hits(
 
 def _spikes(seen: Observation, excess: Array, lensed: Array) -> Array:
     """Pixels that stand out more sharply than the PSF lets any light from the sky do."""
-    psf = np.pad(seen.psf, 1)
-    row, column = np.unravel_index(psf.argmax(), psf.shape)
-    beside = min(
-        psf[row, column - 1] + psf[row, column + 1], psf[row - 1, column] + psf[row + 1, column]
-    )
-    height = np.where(seen.mask, excess - ndimage.median_filter(excess, 5), 0)
-    whole = ndimage.binary_erosion(seen.mask)
-    sides = np.minimum(*(ndimage.convolve1d(height, [1, 0, 1], axis) for axis in (0, 1)))
-    is_sharp = sides + 3 * seen.noise < _SHARPER * beside / psf.max() * height
-    return whole & is_sharp & (np.minimum(height, excess - lensed) > _SPIKE * seen.noise)
+    height = np.minimum(sharp_excess(seen, excess, _SHARPER), (excess - lensed) / seen.noise)
+    return height > _SPIKE

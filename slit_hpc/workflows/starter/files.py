@@ -1,6 +1,7 @@
 """The files of a starter job: the job, its mask and its preview."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from slit_hpc.model.job import Job
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.workflows.starter.first_job import first_job
 from slit_hpc.workflows.starter.first_look import FirstLook, first_look
-from slit_hpc.workflows.starter.noise import Entries, measure_noise
+from slit_hpc.workflows.starter.given_mask import look_through_mask
+from slit_hpc.workflows.starter.inputs import Entries, complete_inputs
 from slit_hpc.workflows.starter.preview import draw_preview
 from slit_hpc.workflows.starter.view import Point
 
@@ -44,20 +46,27 @@ def write_starter(
     lens_light: bool | None = None,
     free_slope: bool = False,
     redshifts: Entries | None = None,
-) -> tuple[Job, FirstLook]:
-    """From the keys of `[data]` that a user gave. Only a valid job is written."""
-    data, measured, seen = measure_noise(data)
-    look = first_look(seen, centre, theta_E, lens_light)
+) -> tuple[Job, FirstLook, dict[str, str]]:
+    """From the keys of `[data]` that a user gave. Only a valid job is written.
+
+    With it comes the source of each key that was taken from the files, or measured.
+    """
+    data = dict(data)
+    given, invert = data.pop("mask", None), data.pop("invert_mask", None)
+    inputs, seen = complete_inputs(data)
+    search = partial(first_look, centre=centre, theta_E=theta_E, lens_light=lens_light)
+    look = look_through_mask(inputs, seen, given, invert, centre, search) if given else search(seen)
     mask = look.usable.astype(np.uint8)
     job, comments = first_job(
-        {**data, "mask": mask, "invert_mask": False}, look, free_slope, redshifts
+        {**inputs.data, "mask": mask, "invert_mask": False}, look, free_slope, redshifts
     )
-    header = grid_header(seen.grid)
+    header = grid_header(seen.grid, job.origin, flux=False)
     header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"
     with writing(files.mask, overwrite=True) as temporary:
         fits.writeto(temporary, mask, header)
     stated = {**job.origin.data, "mask": str(files.mask.absolute())}
     job = replace(job, origin=replace(job.origin, data=stated))
-    write_job(job, files.job, comments={**comments, **measured}, overwrite=True)
+    sources = {f"data.{key}": f"From {source}." for key, source in inputs.sources.items()}
+    write_job(job, files.job, comments={**sources, **comments}, overwrite=True)
     draw_preview(look, job.observation, files.preview, x_is_east(job))
-    return job, look
+    return job, look, inputs.sources

@@ -12,7 +12,7 @@ from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.first_look import FirstLook
 from slit_hpc.workflows.starter.footprint import Oval
-from slit_hpc.workflows.starter.noise import Entries, rounded
+from slit_hpc.workflows.starter.inputs import Entries, rounded
 
 _R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add time and little else
 
@@ -21,7 +21,6 @@ _COMMENTS = {
     "`slit-hpc optimize` on it. A bare number is fixed, and { value, min, max } is sampled.\n"
     "Positions are arcseconds from the image's centre.",
     "data.pixel_scale": "Arcseconds. x runs along columns and y along rows.",
-    "data.correlation": "Neighbouring pixels share noise, as after drizzling.",
     "data.mask": "0 on bad pixels, cosmic rays and neighbours, and 1 elsewhere. You may edit it.",
     "data.region": "Only pixels within these are fitted. To leave out something more, add\n"
     '{ shape = "circle", center = [x, y], radius = r, exclude = true }.',

@@ -43,6 +43,7 @@ class FirstLook:
     sky: float
     prior: LensPrior
     lens: Array  # by `LENS_KEYS`
+    lensed: Array  # its image, on the view
     record: SearchRecord
     usable: Array  # the pixels of the whole image that may be fitted
     fitted: list[Oval]
@@ -121,6 +122,7 @@ def _no_lens(found: Found, seen: Observation, hits: Array) -> FirstLook:
         found.sky,
         found.prior,
         found.prior.mean,
+        np.zeros(found.arcs.image.shape),
         SearchRecord(radius, 0.0),
         seen.mask & (hits == 0),
         [Oval.circle(found.prior.centre, 2 * radius)],
@@ -175,8 +177,9 @@ def _cleaned(found: Found, seen: Observation, hits: Array, riddled: bool) -> Fir
     usable = seen.mask & ~rays & (on_image(masked) < 0.5)
     counts = ndimage.label(rays)[1], len(neighbours) - len(modelled)
     core = _core_radius(found, fit.theta_E)
-    look = FirstLook(arcs, galaxies, sky, prior, fit.lens, record, usable, fitted, core, counts)
-    return look
+    return FirstLook(
+        arcs, galaxies, sky, prior, fit.lens, fit.image, record, usable, fitted, core, counts
+    )
 
 
 def _refitted(arcs: Arcs, prior: LensPrior, fit: CompactFit) -> CompactFit:

@@ -3,32 +3,72 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
 
 _LANCZOS_LOBES = 5
+_FINER = 1.5  # PSF pixels to an image pixel, from which on they are summed, and not interpolated
+_TROUGH, _PEAK = 0.1, 0.5  # of the brightest pixel. No telescope makes two such peaks so far apart
 
 
 def core_position(psf: Array) -> tuple[float, float]:
     """The (row, column) centroid of the light above half of the peak."""
-    core = np.maximum(psf - psf.max() / 2, 0)
-    row, column = (float(np.sum(core * index) / core.sum()) for index in np.indices(psf.shape))
-    return row, column
+    row, column = ndimage.center_of_mass(np.maximum(psf - psf.max() / 2, 0))
+    return float(row), float(column)
 
 
-def psf_kernel(psf: Array, supersampling: int, image_shape: tuple[int, int]) -> Array:
-    """Bin and centre the PSF, and drop the wings that reach no pixel from any other."""
-    rows, columns = (
-        _resampling(n, _centre(n, core), supersampling, reach=size - 1)
-        for n, core, size in zip(psf.shape, core_position(psf), image_shape, strict=True)
+def fine_position(psf: Array) -> tuple[float, float]:
+    """The same under a Gaussian window, which follows an undersampled core between pixels too."""
+    variance = max(np.count_nonzero(psf > psf.max() / 2) / (2 * math.pi * math.log(2)), 1.0)
+    rows, columns = np.indices(psf.shape)
+    row, column = core_position(psf)
+    for _ in range(20):
+        window = np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * variance))
+        row, column = ndimage.center_of_mass(psf.clip(0) * window)
+    return float(row), float(column)
+
+
+def count_stars(psf: Array) -> int:
+    """The number of separate peaks that are about as bright as the brightest."""
+    patches, _ = ndimage.label(psf > _TROUGH * psf.max(), np.ones((3, 3)))
+    return len(np.unique(patches[psf > _PEAK * psf.max()]))
+
+
+def turned(psf: Array, matrix: Array) -> Array:
+    """On pixels each of whose steps in (column, row) is `matrix` times one of the old."""
+    flipped, middle = matrix[::-1, ::-1], (np.array(psf.shape) - 1) / 2
+    return ndimage.affine_transform(
+        psf, flipped, middle - flipped @ middle, order=5, mode="grid-constant"
     )
-    kernel = rows @ psf @ columns.T
+
+
+def psf_kernel(
+    psf: Array,
+    factor: float,
+    image_shape: tuple[int, int],
+    *,
+    detector: float = 0,
+    centre: tuple[float, float] | None = None,
+) -> Array:
+    """Bin and centre the PSF, and drop the wings that reach no pixel from any other.
+
+    `factor` of its pixels span one of the image's, and `detector` one of the camera's. The image
+    is no sharper than the larger of the two. `centre` is by default the picture's middle.
+    """
+    (rows, columns), (row, column) = psf.shape, core_position(psf)
+    row, column = centre or (_middle(rows, row), _middle(columns, column))
+    down, across = (
+        _resampling(n, middle, factor, max(factor, detector), reach=size - 1)
+        for n, middle, size in zip(psf.shape, (row, column), image_shape, strict=True)
+    )
+    kernel = down @ psf @ across.T
     total = kernel.sum()
     # A kernel that is ready passes bit for bit, so that saving and loading a job changes nothing.
     return kernel if abs(total - 1) < 1e-12 else kernel / total
 
 
-def _centre(n: int, core: float) -> float:
+def _middle(n: int, core: float) -> float:
     """An even axis is centred on one of its two middle pixels, or between them."""
     middle = (n - 1) / 2
     return (
@@ -36,11 +76,11 @@ def _centre(n: int, core: float) -> float:
     )
 
 
-def _resampling(n: int, centre: float, factor: int, reach: int) -> Array:
+def _resampling(n: int, centre: float, factor: float, width: float, reach: int) -> Array:
     """The share of each of the n input pixels that each output pixel receives."""
     half = min(math.ceil((max(centre, n - 1 - centre) + 0.5) / factor - 0.5), reach)
     distance = np.arange(n) - centre - factor * np.arange(-half, half + 1)[:, None]
-    if factor == 1 and centre % 1:  # sharing between two neighbours would widen the core
+    if width < _FINER and (factor != 1 or centre % 1):  # sharing would widen the core
         window = np.sinc(distance / _LANCZOS_LOBES) * (np.abs(distance) < _LANCZOS_LOBES)
         return np.sinc(distance) * window
-    return np.clip((factor + 1) / 2 - np.abs(distance), 0, 1)
+    return np.clip((width + 1) / 2 - np.abs(distance), 0, 1)

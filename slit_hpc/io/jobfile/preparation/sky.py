@@ -77,16 +77,16 @@ def observed_sky(observation: Observation) -> SkyNoise:
     return measure_sky(observation.image, observation.noise, has_data)
 
 
-def disagreements(sky: SkyNoise, correlation: Array | None) -> list[str]:
+def disagreements(sky: SkyNoise, correlation: Array | None, least: float = 0.0) -> list[str]:
     """How the sky differs from the job's noise model, each with its remedy."""
-    found = []
-    if abs(sky.rms - 1) > sky.margin:
+    found, margin = [], max(sky.margin, least)
+    if abs(sky.rms - 1) > margin:
         found.append(
             f"the sky's rms is {sky.rms:.3g} times the job's noise. Check the noise's units, or "
             'set data.noise_scale = "sky"'
         )
     assumed = at_lag(correlation, 1, 0), at_lag(correlation, 0, 1)
-    if np.abs(np.subtract(sky.neighbours, assumed)).max() > sky.margin:
+    if np.abs(np.subtract(sky.neighbours, assumed)).max() > margin:
         found.append(
             f"the sky's noise is correlated by {sky.neighbours[0]:.2f} between columns and "
             f"{sky.neighbours[1]:.2f} between rows, but the job assumes {assumed[0]:.2f} and "

@@ -1,0 +1,121 @@
+"""The pixels that a `[data]` table fits: by its regions, its mask, and the pipeline's flags."""
+
+import os
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.fits.images import OpenImage, open_image
+from slit_hpc.io.jobfile import toml_file
+from slit_hpc.io.jobfile.data_files import DataFiles
+from slit_hpc.io.jobfile.ds9 import ds9_mask
+from slit_hpc.io.jobfile.regions import region_mask
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
+
+MASK_KEYS = ("mask", "invert_mask", "region")
+# The mask planes of the LSST and HSC pipelines under which a pixel's value is not to be trusted.
+# The others, such as DETECTED, only describe it.
+_BAD_PLANES = ("BAD", "SAT", "INTRP", "CR", "EDGE", "SUSPECT", "NO_DATA", "UNMASKEDNAN")
+_JWST_DO_NOT_USE = 1
+_POLARITY = "non-zero means fitted, unless data.invert_mask = true"
+_MULTIPLE = 2.2  # in θ_E: the radius that holds every image of a multiply imaged source
+_SPARSE = 0.3  # of that circle: a mask that fits more holds the ring, whatever else it does
+_ASTRAY = 0.25, 0.6  # of the fitted pixels within it: below these a mask is refused, and doubted
+_ONE_SIDED = 0.9  # the length of their mean direction from the lens
+
+
+def read_mask(files: DataFiles, grid: PixelGrid) -> Array:
+    """True where fitted."""
+    table = files.table
+    table.only(["invert_mask"], "mask" in table, "with a mask file")
+    mask = region_mask(table, "region", grid)
+    if not mask.any():
+        table.refuse("region", "selects no pixel; positions are arcseconds from the image's centre")
+    return mask & _unflagged(files) & (_chosen(files) if "mask" in table else True)
+
+
+def _unflagged(files: DataFiles) -> Array | bool:
+    """By the flags in the image's own file."""
+    if not (name := files.companion("mask")):
+        return True
+    with files.blame("image"), open_image(name, "mask") as opened:
+        bits = _bad_bits(opened) if opened.shape == files.full_shape else None
+        good = np.ones(files.shape, bool) if bits is None else _without(files.cut(opened), bits)
+    if not good.all():
+        files.notes.append(f"masked {np.sum(~good)} pixels that [{name.extension}] flags as bad")
+    return good
+
+
+def _bad_bits(opened: OpenImage) -> int | None:
+    """None for a mask that is no pipeline's flags."""
+    header = opened.header
+    planes = [header.get(f"MP_{plane}") for plane in _BAD_PLANES]
+    if bits := {1 << plane for plane in planes if isinstance(plane, int) and 0 <= plane < 63}:
+        return sum(bits)
+    if header.get("EXTNAME") == "DQ":
+        return _JWST_DO_NOT_USE if header.get("TELESCOP") == "JWST" else -1
+    return None
+
+
+def _without(flags: Array, bits: int) -> Array:
+    return np.isfinite(flags) & (np.nan_to_num(flags, posinf=0).astype(np.int64) & bits == 0)
+
+
+def _chosen(files: DataFiles) -> Array:
+    table = files.table
+    values = _drawn(files)
+    if values is None:
+        values = files.aligned("mask")
+        if (bits := _bad_bits(files.opened["mask"])) is not None:
+            return _without(values, bits)  # whose meaning `invert_mask` cannot change
+    chosen = ((values != 0) != table.flag("invert_mask")) & ~np.isnan(values)
+    if not chosen.any():
+        table.refuse("mask", f"selects no pixel; {_POLARITY}")
+    rim = np.concatenate([chosen[0], chosen[-1], chosen[:, 0], chosen[:, -1]])
+    if "invert_mask" not in table and rim.all() and chosen.mean() < 0.7:
+        files.notes.append(_doubt(chosen))
+    return chosen
+
+
+def _drawn(files: DataFiles) -> Array | None:
+    """The mask of a DS9 region file, or None for any other."""
+    value = files.table["mask"]
+    if not isinstance(value, str | os.PathLike):
+        return None
+    with files.blame("mask"):
+        path = files.located("mask").path
+        with path.open("rb") as file:
+            raw = file.read(toml_file.MAX_BYTES)
+        if path.suffix.lower() not in (".reg", ".ds9") and b"Region file" not in raw[:80]:
+            return None
+        drawn = ds9_mask(toml_file.decoded(raw), files.header("image"), files.window)
+        return files.record("mask", drawn.astype(float))
+
+
+def _doubt(fitted: Array) -> str:
+    return f"is data.mask inverted? It fits {fitted.mean():.1%} of the image; {_POLARITY}"
+
+
+def polarity_doubts(job: Job) -> list[str]:
+    """A mask in which 1 means excluded selects the neighbours, which lie away from the ring."""
+    space, seen = ParameterSpace(job), job.observation
+    lenses = [s.values for s in space.values(space.start).mass if s.values.get("theta_E")]
+    if "mask" not in job.origin.data or "invert_mask" in job.origin.data or not lenses:
+        return []
+    lens, (x, y) = max(lenses, key=lambda values: values["theta_E"]), seen.grid.coordinates()
+    z = x + 1j * y - complex(lens.get("center_x", 0), lens.get("center_y", 0))
+    near = np.abs(z) < _MULTIPLE * lens["theta_E"]
+    if not near.any() or seen.mask[near].mean() > _SPARSE:
+        return []
+    share = near[seen.mask].mean()
+    if share < _ASTRAY[0]:
+        raise InputError(
+            f"data.mask fits pixels away from the lens: only {share:.0%} of them lie within "
+            f"{_MULTIPLE} Einstein radii. If 1 means excluded, set data.invert_mask = true; if "
+            "the mask is right, set it to false"
+        )
+    one_sided = abs(np.exp(1j * np.angle(z[seen.mask])).mean()) > _ONE_SIDED
+    return [_doubt(seen.mask)] if share < _ASTRAY[1] or one_sided else []

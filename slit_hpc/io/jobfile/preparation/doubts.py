@@ -1,0 +1,83 @@
+"""What looks wrong in an observation, before any fit."""
+
+import numpy as np
+from scipy import ndimage
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import Observation
+
+_SPIKE = 30.0  # σ. A lesser one hardly troubles a solver, and shows in the residuals
+_SHARPER = 0.3  # the light beside a pixel, over what a star would shed there
+_QUIET = 10.0  # the factor by which a pixel's noise may lie below its neighbours'
+_PASSED, _EXCESS = 0.02, 100.0  # of a spatial frequency by the PSF; and its power over the noise's
+_FEWEST_MODES = 20
+
+
+def data_doubts(seen: Observation) -> list[str]:
+    """Each with its remedy."""
+    return [*noise_doubts(seen), *pixel_doubts(seen)]
+
+
+def noise_doubts(seen: Observation, least: float = 0.0) -> list[str]:
+    """How the sky differs from the job's noise, by more than `least` and than chance explains."""
+    try:
+        return disagreements(observed_sky(seen), seen.correlation, least)
+    except InputError:  # too little sky shows
+        return []
+
+
+def pixel_doubts(seen: Observation) -> list[str]:
+    """What no source under any lens could fit, and so stalls a solver."""
+    found = []
+    height = sharp_excess(seen, seen.image, _SHARPER)
+    if count := np.count_nonzero(height > _SPIKE):
+        found.append(
+            f"{count} fitted pixel(s) stand out more sharply than the PSF allows, the worst by "
+            f"{height.max():.0f} sigma at {_place(seen, height)}. Mask a cosmic ray or a hot pixel"
+        )
+    elif _is_sharper_than_its_psf(seen):
+        found.append(
+            "the image holds finer detail than its PSF lets through. If the PSF has smaller pixels "
+            "than the image, give data.psf_supersampling"
+        )
+    quiet = ndimage.median_filter(seen.noise, 3) / seen.noise * seen.mask
+    quiet *= seen.noise < np.percentile(seen.noise[seen.mask], 5) / 3  # and no island in a mask
+    if count := np.count_nonzero(quiet > _QUIET):
+        found.append(
+            f"{count} fitted pixel(s) have far less noise than their neighbours, the worst by a "
+            f"factor {quiet.max():.0f} at {_place(seen, quiet)}. Mask them, or mend the noise map"
+        )
+    return found
+
+
+def sharp_excess(seen: Observation, image: Array, sharper: float) -> Array:
+    """In σ, how far pixels stand out whose sides have under `sharper` of a star's light there."""
+    psf = np.pad(seen.psf, 1)
+    row, column = np.unravel_index(psf.argmax(), psf.shape)
+    beside = min(
+        psf[row, column - 1] + psf[row, column + 1], psf[row - 1, column] + psf[row + 1, column]
+    )
+    height = np.where(seen.mask, image - ndimage.median_filter(image, 5), 0)
+    sides = np.minimum(*(ndimage.convolve1d(height, [1, 0, 1], axis) for axis in (0, 1)))
+    is_sharp = sides + 3 * seen.noise < sharper * beside / psf.max() * height
+    return height / seen.noise * (is_sharp & ndimage.binary_erosion(seen.mask))
+
+
+def _is_sharper_than_its_psf(seen: Observation) -> bool:
+    """Positive light keeps at most the PSF's share of its flux at any spatial frequency."""
+    window = ndimage.gaussian_filter(1.0 * ndimage.binary_erosion(seen.mask, iterations=3), 1.5)
+    light = (seen.image - np.median(seen.image[seen.mask])) * window * seen.mask
+    shape = np.maximum(seen.image.shape, seen.psf.shape).tolist()
+    power, passed = (np.abs(np.fft.rfft2(a, shape, (0, 1))) ** 2 for a in (light, seen.psf))
+    shared = 1 if seen.correlation is None else np.abs(seen.correlation).sum()
+    noise = shared * np.square(seen.noise * window)[seen.mask].sum()
+    allowed = _EXCESS * noise + np.maximum(passed, _PASSED**2) * np.abs(light).sum() ** 2
+    return bool(np.count_nonzero(power > allowed) >= _FEWEST_MODES)
+
+
+def _place(seen: Observation, values: Array) -> str:
+    row, column = np.unravel_index(values.argmax(), values.shape)
+    x, y = seen.grid.to_sky(float(column), float(row))
+    return f"({x:.2f}, {y:.2f}), which is column {column + 1} and row {row + 1}"

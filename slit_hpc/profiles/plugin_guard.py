@@ -1,0 +1,66 @@
+"""Checks on what a user's mass profile does, which name the profile and its values."""
+
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.errors import InputError, SlitError
+from slit_hpc.model.arrays import Array
+
+Function = Callable[..., Any]
+
+
+def guarded(name: str, function: Function) -> Function:
+    """The same function, which returns two float64 arrays or raises an error of ours."""
+
+    def deflection(x: Array, y: Array, **values: float) -> tuple[Array, Array]:
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is named where it matters
+                returned = function(x.copy(), y.copy(), **values)
+        except (Exception, SystemExit) as error:
+            if isinstance(error, MemoryError):
+                raise
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise SlitError(
+                f"{described(name, values)} raised {type(error).__name__}: {error} "
+                f"({place.filename}, line {place.lineno})"
+            ) from error
+        if (pair := _as_pair(returned, x.shape)) is None:
+            raise InputError(
+                f"{described(name, values)} returned {_kind(returned)}; allowed: "
+                f"(alpha_x, alpha_y), with real arcseconds for each of the {x.size} positions"
+            )
+        return pair
+
+    return deflection
+
+
+def described(name: str, values: Mapping[str, float]) -> str:
+    """A profile at its values, to begin a message with."""
+    listed = ", ".join(f"{key} = {value:g}" for key, value in values.items())
+    return f"the mass profile {name}" + (f" at {listed}" if listed else "")
+
+
+def _as_pair(returned: Any, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
+    try:
+        parts = [p.to_value("arcsec") if hasattr(p, "to_value") else p for p in returned]
+        arrays = [np.asanyarray(part) for part in parts]
+    except (TypeError, ValueError):
+        return None
+    if len(arrays) != 2 or any(
+        a.dtype.kind not in "iuf" or a.shape not in ((), shape) for a in arrays
+    ):
+        return None
+    x, y = (np.broadcast_to(np.ma.filled(a.astype(float), np.nan), shape) for a in arrays)
+    return x, y
+
+
+def _kind(returned: Any) -> str:
+    if isinstance(returned, tuple | list) and len(returned) < 5:
+        return f"({', '.join(map(_kind, returned))})"
+    if isinstance(returned, np.ndarray):
+        unit = f" in {returned.unit}" if hasattr(returned, "unit") else ""
+        return f"{returned.dtype} of shape {returned.shape}{unit}"
+    return type(returned).__name__

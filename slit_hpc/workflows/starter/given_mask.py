@@ -1,0 +1,71 @@
+"""A user's mask, in which 1 may mean either fitted or excluded."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import Observation
+from slit_hpc.model.picture import Picture
+from slit_hpc.results.grade import LEAST_SCORE
+from slit_hpc.workflows.starter.first_look import FirstLook
+from slit_hpc.workflows.starter.inputs import Inputs
+from slit_hpc.workflows.starter.view import Point, radii
+
+_CENTRAL = 2.0  # arcseconds, within which a galaxy's ring lies
+_SEARCHABLE = 0.5  # of that circle. A mask that leaves less may be a few islands on the arcs
+
+
+def look_through_mask(
+    inputs: Inputs,
+    seen: Observation,
+    mask: str,
+    invert: bool | None,
+    centre: Point | None,
+    search: Callable[[Observation], FirstLook],
+) -> FirstLook:
+    """The first look under that mask. Unless `invert` says, its side with the lens is fitted."""
+    side = min(seen.grid.shape) * seen.grid.pixel_scale
+    central = radii(seen.grid, centre or seen.grid.centre) < min(_CENTRAL, side / 3)
+    central &= seen.mask
+    sides = {
+        flag: _selected(inputs, mask, flag, required=invert is not None) & seen.mask
+        for flag in ((False, True) if invert is None else (invert,))
+    }
+    if not any(pixels.any() for pixels in sides.values()):
+        _selected(inputs, mask, False, required=True)
+    flag = invert or False
+    if sides[flag][central].sum() <= _SEARCHABLE * central.sum():
+        whole = search(seen)
+        if invert is None:
+            flag = _share_of_arcs(whole, seen, sides[False]) < 0.5
+        if sides[flag][central].sum() <= _SEARCHABLE * central.sum():
+            return _said(inputs, mask, flag, replace(whole, usable=whole.usable & sides[flag]))
+    return _said(inputs, mask, flag, search(replace(seen, mask=sides[flag])))
+
+
+def _selected(inputs: Inputs, mask: str, invert: bool, required: bool) -> Array:
+    try:
+        return inputs.observe(mask=mask, invert_mask=invert)[0].mask
+    except InputError:
+        if required:
+            raise
+        return np.array(False)
+
+
+def _share_of_arcs(look: FirstLook, seen: Observation, pixels: Array) -> float:
+    if look.record.score < LEAST_SCORE and pixels.any():
+        raise InputError(
+            "--mask leaves out most of the lens's surroundings, and no arcs show which way it is "
+            "meant. Give --invert-mask if 1 means excluded, or else --no-invert-mask"
+        )
+    signal = np.square(Picture(look.lensed, look.arcs.view.grid)(*seen.grid.coordinates()))
+    return float(signal[pixels].sum() / max(signal.sum(), 1e-300))
+
+
+def _said(inputs: Inputs, mask: str, invert: bool, look: FirstLook) -> FirstLook:
+    meaning = "leaving out" if invert else "fitting only"
+    inputs.sources["mask"] = f"{mask}, {meaning} the pixels that it marks"
+    return look
