@@ -3,8 +3,11 @@
 The constraint is that of Galan et al. (2021), Eq. 7, here met by a quadratic penalty and a clip.
 """
 
+from functools import partial
+
 import numpy as np
 
+from slit_hpc.errors import Stalled
 from slit_hpc.inversion.conjugate_gradients import conjugate_gradients
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.starlet_prior import StarletPenalty
@@ -24,13 +27,29 @@ def non_negative(solver: LeastSquares, system: LinearSystem, solution: Solution)
     name, x = system.source.name, solver.pack(solution.unknowns)
     allowed = _HARMLESS * system.fitted_pixels
     for _ in range(_ROUNDS):
-        before, after = (
-            np.square(solver.residual(system, v)).sum() for v in (x, _clip(solver, name, x))
-        )
-        if after - before < allowed:
+        if clipping_damage(solver, system, x) < _HARMLESS:
             break
-        _penalise_negatives(solver, system, name, x, allowed / 10)
+        before = x.copy()
+        try:
+            _penalise_negatives(solver, system, name, x, allowed / 10)
+        except Stalled:  # the picture's own χ² shows how far it got
+            x = min(before, x, key=partial(clipped_chi2, solver, system))
+            break
     return solution._replace(unknowns=solver.split(_clip(solver, name, x)))
+
+
+def clipped_chi2(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
+    """Per fitted pixel, with the source's negative pixels set to zero."""
+    return _chi2(solver, system, _clip(solver, system.source.name, x) if system.source else x)
+
+
+def clipping_damage(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
+    """The χ² per fitted pixel that those pixels are worth."""
+    return clipped_chi2(solver, system, x) - _chi2(solver, system, x)
+
+
+def _chi2(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
+    return float(np.square(solver.residual(system, x)).sum()) / system.fitted_pixels
 
 
 def _clip(solver: LeastSquares, name: str, x: Array) -> Array:

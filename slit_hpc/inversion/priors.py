@@ -41,6 +41,7 @@ class Guidance(NamedTuple):
     noise: float  # of a typical pixel
     galaxy: Array | None = None  # a smooth model of the lens light
     searching: bool = False  # whether rival lenses are still being told apart
+    misfit: float = 1.0  # the variance that the prior takes for noise, over that of the noise
 
 
 class Prior(ABC):

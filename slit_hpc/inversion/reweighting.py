@@ -1,5 +1,6 @@
 """Learning the penalties for one lens: a first guess, then solving and reweighting in turn."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.positivity import clipped_chi2
 from slit_hpc.inversion.priors import Guidance
 from slit_hpc.inversion.system import LinearSystem, Unknowns
 from slit_hpc.model.arrays import Array
@@ -24,6 +26,7 @@ class WeightedFit:
     x: Array
     cost: float
     curvature: Mapping[str, Array]  # of the data term, by block
+    misfit: float | None  # as in `Guidance`, for the next loop
 
     @property
     def unknowns(self) -> dict[str, Array]:
@@ -46,14 +49,18 @@ def reweighted_fit(
     galaxy: Array | None = None,
     searching: bool = False,
     curvature: Mapping[str, Array] | None = None,
+    misfit: float | None = None,
 ) -> WeightedFit:
     """Reweight and solve `loops` times. Blocks that `guess` leaves out start from zero.
 
     `tolerance` is that of the last solve; `galaxy` and `searching` are as in `Guidance`. An earlier
-    result's `curvature` saves time, if its blocks had the same meshes.
+    result's `curvature` saves time, if its blocks had the same meshes. With a `misfit` to start
+    from, what a non-negative source leaves of the data counts as noise.
     """
     blocks, loose = system.blocks, _LOOSE * system.fitted_pixels
-    guidance = Guidance(float(np.median(system.exposure.noise[::3, ::3])), galaxy, searching)
+    guidance = Guidance(
+        float(np.median(system.exposure.noise[::3, ::3])), galaxy, searching, misfit or 1
+    )
     curvature = curvature or _curvatures(system)
     unknowns = {
         name: np.ascontiguousarray(guess.get(name, np.zeros(block.shape)), system.dtype)
@@ -70,7 +77,10 @@ def reweighted_fit(
             system, x, tolerance if tolerance and loop == loops - 1 else loose
         )
         unknowns = solver.split(x)
-    return WeightedFit(solver, x, cost, curvature)
+        if misfit is not None:  # half-way in the logarithm, or it would overshoot
+            misfit = max(math.sqrt(misfit * clipped_chi2(solver, system, x)), 1.0)
+            guidance = guidance._replace(misfit=misfit)
+    return WeightedFit(solver, x, cost, curvature, misfit)
 
 
 def back_projected(system: LinearSystem, image: Array, r_pix: float) -> Array:

@@ -62,9 +62,11 @@ class StarletPrior(Prior):
         rule, seed = self.rule, None
         if guidance.searching:
             rule = replace(rule, strength=rule.search_strength)
+        rule = replace(rule, strength=rule.strength * guidance.misfit)
         if rule.departure and guidance.galaxy is not None:
             seed = (rule.departure * guidance.galaxy).astype(solution.dtype)
-        precision = reweight(solution, self.n_scales, guidance.noise, rule, seed)
+        noise = guidance.noise * guidance.misfit**0.5
+        precision = reweight(solution, self.n_scales, noise, rule, seed)
         total = _penalty_curvature(precision)
         total += curvature
         return StarletPenalty(precision, np.reciprocal(total, out=total))

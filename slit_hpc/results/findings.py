@@ -12,6 +12,7 @@ from slit_hpc.model.job import GRID_GROUP, Address, Free
 from slit_hpc.results.summary import Part
 
 _POOR_FIT = 1.2  # chi-squared per fitted pixel, less its own noise
+_NO_FIT = 5.0  # the same, beyond which the model misses by more than twice the noise
 _EDGE_LIMIT = 0.05  # of the source's peak
 _TENSION_LIMIT = 2.0  # in the two errors added in quadrature
 _NEAR_BOUND, _NEAR_SHARE = 0.5, 0.03  # a Gaussian cut at about 2.3 sd has 3% within 0.5 sd of it
@@ -62,6 +63,7 @@ def poor_fit(chi2_nu: float, pixels: int) -> Iterator[Finding]:
             "fit",
             f"The model fits poorly (chi2_nu = {chi2_nu:.2f}), so the errors are too small.",
             "Look in the residuals for unmodelled light, and check the noise and the PSF.",
+            "C" if chi2_nu > _NO_FIT else "B",
         )
 
 

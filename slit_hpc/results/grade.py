@@ -13,6 +13,9 @@ from slit_hpc.model.job import Job, SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.signs import Signs
+from slit_hpc.profiles.lens import magnification
+from slit_hpc.profiles.points import point_images
+from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.derived import SHEARS, ellipse, shear
 from slit_hpc.results.findings import Finding, filled_prior, is_offset, poor_fit, pressed_bound
 
@@ -36,6 +39,9 @@ _TENSION = 4.0  # σ, from a Gaussian prior
 _RESOLVED = 1.3  # the least θ_E over the PSF's width. Smaller rings blend with the galaxy's core
 _NOISE = 0.2  # in the sky's rms or its correlation, either of which changes the errors as much
 _OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source takes up part of a hit
+# A point this near a caustic, in image pixels, or with an image magnified by so much, has images
+# that blend. The lens can then trade their positions against their fluxes and the host's light.
+_NEAR_CAUSTIC, _MERGING = 0.1, 25.0
 _NEAR_BOUND = 2.0  # σ
 
 
@@ -83,6 +89,7 @@ def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
         yield Finding("noise", f"{doubt[0].upper()}{doubt[1:]}.", "")
     if not none:
         yield from _of_mass(job, theta)
+    yield from _of_quasars(job, theta)
     if not solver_of(job.source).has_curvature:
         text = f"The error bars of the {job.source.solver} solver do not hold."
         yield Finding("solver", text, "Use it to compare, and the default solver to publish.")
@@ -208,3 +215,23 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
     for (name, prior), value in zip(job.free().items(), theta, strict=True):
         if prior.sd and (z := abs(value - (prior.mean or 0)) / prior.sd) > _TENSION:
             yield Finding("tension", f"{name} lies {z:.1f} sigma from its prior's mean.", advice)
+
+
+def _of_quasars(job: Job, theta: Array) -> Iterator[Finding]:
+    values, grid = ParameterSpace(job).values(theta), job.observation.grid
+    for point in (p for p in values.point_source if "ra_source" in p.values):
+        load_plugins(job.plugins)
+        x, y = point_images(point, values.mass, grid)
+        around = complex(point.values["ra_source"], point.values["dec_source"]) + (
+            _NEAR_CAUSTIC * grid.pixel_scale * np.exp(0.25j * np.pi * np.arange(8))
+        )
+        moved = (point._replace(values={"ra_source": z.real, "dec_source": z.imag}) for z in around)
+        counts = {point_images(other, values.mass, grid)[0].size for other in moved}
+        brightest = np.abs(magnification(values.mass, x, y)).max(initial=0)
+        if brightest > _MERGING or counts != {x.size}:
+            yield Finding(
+                "caustic",
+                f"The quasar {point.label} lies close to a caustic, with {x.size} images magnified "
+                f"up to {brightest:.0f} times. Such fits have false minima, with tiny errors.",
+                "Count its images in the picture, and fit each as a LENSED_POSITION to compare.",
+            )

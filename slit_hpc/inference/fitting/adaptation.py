@@ -1,8 +1,13 @@
 """Adapting the model to one lens: its layout, and the weights of its priors."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
+import numpy as np
+
+from slit_hpc.errors import Stalled
 from slit_hpc.inference.fitting.coarse_start import coarse_source
 from slit_hpc.inference.fitting.foreground import foreground
 from slit_hpc.inference.likelihood.forward import ForwardModel
@@ -10,6 +15,7 @@ from slit_hpc.inference.source_grid.aliasing import rays_needed
 from slit_hpc.inference.source_grid.layout import Layout, landing_points, plan
 from slit_hpc.inference.source_grid.zoom import zoom
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.positivity import clipping_damage
 from slit_hpc.inversion.reweighting import WeightedFit, back_projected, reweighted_fit
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import Unknowns
@@ -22,6 +28,10 @@ TIGHT = 0.01  # in ln L: the tolerance of solves whose costs are differenced
 _FIRST_LOOPS = 3  # from a back-projected source; one is enough from a binned image's
 _SEARCH_TOLERANCE = 0.1  # in ln L
 _WORTHWHILE = 3.0  # the gain in log-evidence for which a further loop is run
+_HARMFUL = 0.25  # χ² per pixel in a source's negative pixels. Real lenses' fits have under 0.15
+# Their share of the signal's χ²: the ringing of a bright knot has less than the first once the mesh
+# is refined, and less than the second before.
+_RIPPLES, _RUNAWAY = 0.002, 0.5
 _PIXELS_PER_TOLERANCE = 20_000  # a large image's picture may be off by the tolerance for so many
 
 
@@ -53,25 +63,47 @@ def adapt(
     """The model and the penalties that suit `theta`.
 
     `keep` is a model whose layout stays. `searching` gives a quick result with a stiffer source.
+
+    Under a lens that is far off, the source tries to fit the arcs with ripples of either sign. The
+    weights then free those ripples, which grow without end and amplify every rounding error. So
+    such a source is solved again, with the misfit counted as noise.
     """
+    attempt = partial(_adapted, job, exposure, theta, r_pix, keep, searching)
+    with suppress(Stalled):
+        work, fit = attempt(None)
+        if searching or not work.ripples(fit, _RIPPLES):
+            return work.model, fit
+    work, fit = attempt(1.0)
+    return work.model, fit
+
+
+def _adapted(
+    job: Job,
+    exposure: Exposure,
+    theta: Array,
+    r_pix: float,
+    keep: ForwardModel | None,
+    searching: bool,
+    misfit: float | None,
+) -> tuple["_Adaptation", WeightedFit]:
     light = foreground(job, exposure, theta)
     arcs = exposure.image - light.lens_light - light.point_sources
     effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
     rays = effort.search_rays if searching else effort.rays
     model = keep or ForwardModel(job, exposure, plan(job, exposure, theta, r_pix, arcs, rays))
-    work = _Adaptation(model, theta, light.lens_light, effort)
+    work = _Adaptation(model, theta, light.lens_light, effort, misfit)
     guess, coarse, source = {}, None, work.system.source
     if source:
         if effort.binned_start and not keep:
             coarse = coarse_source(model, arcs, r_pix, MANY_PIXELS // 2)
         guess[source.name] = back_projected(work.system, arcs, r_pix) if coarse is None else coarse
     if searching:
-        return model, work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
+        return work, work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
     fit = work.settle(work.reweight(guess, _FIRST_LOOPS if coarse is None else 1))
     if source and keep is None:
         fit = work.refine(fit, source.name)
     tolerance = picture_tolerance(job, exposure)
-    return work.model, work.reweight(fit.unknowns, effort.last_loops, tolerance)
+    return work, work.reweight(fit.unknowns, effort.last_loops, tolerance)
 
 
 def picture_tolerance(job: Job, exposure: Exposure) -> float:
@@ -85,10 +117,13 @@ def picture_tolerance(job: Job, exposure: Exposure) -> float:
 class _Adaptation:
     """The model of one lens, while its layout and its weights are still being improved."""
 
-    def __init__(self, model: ForwardModel, theta: Array, galaxy: Array, effort: Effort) -> None:
+    def __init__(
+        self, model: ForwardModel, theta: Array, galaxy: Array, effort: Effort, misfit: float | None
+    ) -> None:
         self.model, self.system = model, model.system(theta)
         self._theta, self._galaxy, self._effort = theta, galaxy, effort
         self._curvature: Mapping[str, Array] | None = None
+        self._misfit = misfit
 
     def reweight(
         self,
@@ -106,17 +141,28 @@ class _Adaptation:
             galaxy=self._galaxy,
             searching=searching,
             curvature=self._curvature,
+            misfit=self._misfit,
         )
-        self._curvature = fit.curvature
+        self._curvature, self._misfit = fit.curvature, fit.misfit
         return fit
 
     def settle(self, fit: WeightedFit) -> WeightedFit:
         """More loops, for as long as they pay: a bright knot sharpens only a little in each."""
+        if self._misfit is not None:  # the scores of two loops then count different noise
+            loops = min(self._effort.settling_loops, _FIRST_LOOPS)
+            return self.reweight(fit.unknowns, loops) if loops else fit
         for _ in range(self._effort.settling_loops):
+            if self.ripples(fit, _RUNAWAY):
+                raise Stalled("the source's weights ran away")
             before, fit = fit, self.reweight(fit.unknowns)
             if before.score - fit.score < _WORTHWHILE:
                 break
         return fit
+
+    def ripples(self, fit: WeightedFit, share: float) -> bool:
+        """Whether the source's negative pixels matter, and hold that share of the signal."""
+        signal = np.square(self.system.data).sum() / self.system.fitted_pixels
+        return clipping_damage(fit.solver, self.system, fit.x) > max(_HARMFUL, share * signal)
 
     def refine(self, fit: WeightedFit, source: str) -> WeightedFit:
         """Suit the mesh, and then the rays, to the source found so far."""

@@ -4,9 +4,11 @@ See Nocedal & Wright (2006), Numerical Optimization, Sects. 6.1 and 18.3.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
 from slit_hpc.model.arrays import Array
 
@@ -49,11 +51,10 @@ def minimise(
 def _line_search(objective: Objective, point: Point, step: Array, response: Array) -> Point | None:
     for fraction in _FRACTIONS:
         theta = np.clip(point.theta + fraction * step, objective.space.lower, objective.space.upper)
-        trial = objective.at(
-            theta, point.x + (theta - point.theta).astype(response.dtype) @ response
-        )
-        if trial.cost < point.cost:
-            return trial
+        start = point.x + (theta - point.theta).astype(response.dtype) @ response
+        with suppress(SolveError):  # as at a lens that a plugin cannot compute
+            if (trial := objective.at(theta, start)).cost < point.cost:
+                return trial
     return None
 
 

@@ -32,6 +32,7 @@ def pixel_doubts(seen: Observation) -> list[str]:
     """What no source under any lens could fit, and so stalls a solver."""
     found = []
     height = sharp_excess(seen, seen.image, _SHARPER)
+    height *= seen.image == ndimage.maximum_filter(seen.image, 3)  # and no flank of a quasar
     if count := np.count_nonzero(height > _SPIKE):
         found.append(
             f"{count} fitted pixel(s) stand out more sharply than the PSF allows, the worst by "
