@@ -1,7 +1,7 @@
 """The log-posterior of a job at one source resolution, from its pilot fit on."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from slit_hpc.errors import InputError, SolveError, Stalled
+from slit_hpc.errors import InputError, SlitError, SolveError, Stalled
 from slit_hpc.inference.fitting import pilot as pilot_fit
 from slit_hpc.inference.fitting.adaptation import picture_tolerance
 from slit_hpc.inference.fitting.signs import measure_signs
@@ -148,6 +148,24 @@ class Posterior:
         if vector.shape != (len(self.names),) or np.isnan(vector).any():
             raise InputError(f"θ must be one number for each of {self.names}, not {vector}")
         return vector
+
+
+def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: str) -> Posterior:
+    """That of a chain, whose file has this name. Nothing is fitted."""
+    try:
+        state = PilotState.from_arrays(pilot)
+        if not state.suits(job):
+            raise ValueError("it is of other parameters")
+        posterior = Posterior(job, r_pix, state)
+        posterior(state.theta)
+    except SlitError:
+        raise
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
+        raise InputError(
+            f"the pilot fit in {name} is damaged ({type(error).__name__}: {error}). The file was "
+            "left as it is."
+        ) from None
+    return posterior
 
 
 def reconstruct(job: Job, r_pix: float) -> Reconstruction:

@@ -37,9 +37,10 @@ class Reweighted(Solver):
 
     def penalties(self, arrays: Mapping[str, Array], system: LinearSystem) -> LeastSquares:
         blocks, dtype = system.blocks.items(), system.dtype
-        return LeastSquares(
-            {k: b.prior.restore(within(arrays, k), dtype) for k, b in blocks}, dtype
-        )
+        penalties = {k: b.prior.restore(within(arrays, k), dtype) for k, b in blocks}
+        if any(penalties[k].shape != block.shape for k, block in blocks):
+            raise ValueError("a penalty has another shape than its block")
+        return LeastSquares(penalties, dtype)
 
 
 class Analytic(Reweighted):
@@ -59,6 +60,9 @@ class _Minimum(Likelihood):
             _side_by_side([arrays[f"{name}.{key}"] for name in solver.penalties], empty)
             for key, empty in (("start", (0,)), ("response", (self._theta.size, 0)))
         )
+
+        if self._x.shape != (solver.size,):
+            raise ValueError("the pilot's solution has another size than its blocks")
 
     def solve(self, system: LinearSystem, theta: Array) -> Solution:
         start = self._x + (theta - self._theta).astype(self._x.dtype) @ self._response

@@ -82,6 +82,8 @@ class StarletPenalty(Penalty):
     def __init__(self, precision: Array, preconditioner: Array) -> None:
         self.precision, self.preconditioner = precision, preconditioner
         n_scales, rows, columns = precision.shape
+        if preconditioner.shape != precision.shape or n_scales < 2:
+            raise ValueError("the starlet weights have the wrong shape")
         self.shape = rows, columns
         self._pyramid = Pyramid((rows, columns), n_scales, precision.dtype)
         self._q, self._p = self._pyramid.sample(precision), self._pyramid.sample(preconditioner)

@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 _PASSING_ERRORS = (errno.ESTALE, errno.EIO, errno.EAGAIN)  # of network disks
 _ATTEMPTS = 4
+DAMAGE = (LookupError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError)
 
 
 @contextmanager
@@ -44,7 +45,7 @@ def read(path: Path, kind: str, version: int, parse: Callable[[h5py.File], T]) -
                 return parse(root)
         except InputError:
             raise
-        except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        except (OSError, *DAMAGE) as error:
             failure = error
             if getattr(error, "errno", None) not in _PASSING_ERRORS:
                 break

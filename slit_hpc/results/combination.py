@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from slit_hpc.errors import InputError, SlitError
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.posterior import stored_posterior
 from slit_hpc.io import hdf5
 from slit_hpc.io.chain_store.chain_file import chain_path, read_chains
 from slit_hpc.io.chain_store.job_changes import differences, listing
@@ -107,10 +106,8 @@ def _inherited(parts: tuple[Part, ...]) -> list[Finding]:
 
 def _of_pilot(chain: Chain) -> list[Finding]:
     try:  # the first release stored no signs, but all that it takes to measure them
-        signs = (
-            chain.signs
-            or Posterior(chain.job, chain.r_pix, PilotState.from_arrays(chain.pilot)).signs
-        )
+        stored = chain.job, chain.r_pix, chain.pilot, str(chain.path)
+        signs = chain.signs or stored_posterior(*stored).signs
         return list(pilot_findings(chain.job, chain.best_fit, signs))
     except SlitError as error:
         text = f"The fit at r_pix {chain.r_pix:g} could not be graded: {error}."

@@ -1,5 +1,6 @@
 """A run's posterior, and all that is worked out from it. Each part is computed on first use."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace, Setting
@@ -24,6 +24,9 @@ from slit_hpc.results.source_draws import SourceDraws, covering_grid, measure, o
 from slit_hpc.results.table import Row
 from slit_hpc.simulation.demo import demo_mock
 
+log = logging.getLogger(__name__)
+
+_SAME_LIKELIHOOD = 1.0  # in ln L, which is more than another processor or tolerance explains
 _MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples
 
@@ -162,10 +165,19 @@ class Results:
 
     @cached_property
     def _posteriors(self) -> list[Posterior]:
-        return [
-            Posterior(part.chain.job, part.r_pix, PilotState.from_arrays(part.chain.pilot))
-            for part in self.run.parts
-        ]
+        posteriors = []
+        for chain in (part.chain for part in self.run.parts):
+            posteriors.append(
+                stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
+            )
+            theta = chain.samples[-1, 0, [self.names.index(name) for name in chain.names]]
+            if (change := abs(posteriors[-1](theta) - chain.log_prob[-1, 0])) > _SAME_LIKELIHOOD:
+                log.warning(
+                    "the log-posterior of %s has changed by %.2g since it was sampled, so the "
+                    "pictures may not be the chain's. Was a plugin or the file changed?",
+                    *(chain.path, change),
+                )
+        return posteriors
 
     def _mass(self, theta: Array) -> tuple[Setting, ...]:
         return ParameterSpace(self.job).values(theta).mass

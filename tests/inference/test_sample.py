@@ -211,3 +211,13 @@ def test_a_run_ends_at_its_cap_or_by_itself_once_converged(plain, cli):
     assert chain.steps == found["steps"]
     spread = chain.samples[found["burn_in"] :].std(axis=(0, 1))
     assert spread == pytest.approx(chain.covariance.diagonal() ** 0.5, rel=0.35)
+
+
+def test_an_array_task_says_which_r_pix_it_takes_and_can_take_all(plain, cli, monkeypatch):
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "1")
+    words = "sample", plain.job, "--out", plain.out, "--dry-run", "--json"
+    done = cli(*words)
+    assert done.json["r_pix"] == [3] and "only r_pix 3 of [2, 3], as this is task 1" in done.stderr
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "17")
+    assert "--r-pix all" in cli(*words, status=2).stderr
+    assert cli(*words, "--r-pix", "ALL").json["r_pix"] == [2, 3]

@@ -132,3 +132,20 @@ def test_default_walkers_fill_the_ranks_and_ignore_a_few(caplog):
     assert not caplog.text
     warn_if_wasteful(32, 64)
     assert "idle 75% of the time" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_r_hat_is_that_of_arviz_and_sees_walkers_that_stay_apart():
+    import arviz
+
+    noise = (
+        np.random.default_rng(0).standard_t(3, (201, 12, 1)).round(1)
+    )  # with ties, as in a chain
+    for samples in (
+        noise,
+        noise + 2 * (np.arange(12) < 4)[:, None],
+        noise * np.arange(1, 13)[:, None],
+    ):
+        found = diagnose(samples, np.zeros(samples.shape[:2]), 1)
+        assert found.r_hat[0] == pytest.approx(float(arviz.rhat(found.samples[..., 0].T)), rel=1e-6)
+        assert found.steady and found.converged == (samples is noise)

@@ -245,11 +245,10 @@ def test_supersampled_psf_is_the_integral_over_pixels(folder, n, factor):
     from scipy.special import ndtr
 
     folder.fits("psf", gaussian(n, 1.2 * factor), OVERSAMP=factor)
-    with pytest.raises(InputError, match="psf_supersampling"):
-        folder.load()
     share = np.diff(ndtr((np.arange(10) - 4.5) / 1.2))
     psf = folder.observe(f"psf_supersampling = {factor}").psf
     assert_allclose(centre(psf, 9), np.outer(share, share), atol=1.5e-3)
+    assert_array_equal(folder.observe().psf, psf)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The batch scripts, under a real one-node SLURM cluster."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import h5py
 import pytest
 
-from tests.run_helpers import assert_same_chain, save_tiny_job, steps_in, wait_until
+from tests.run_helpers import assert_same_chain, save_tiny_job, started, steps_in, wait_until
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "slurm"
 DRIVER = (sys.executable, Path(__file__).with_name("pool_driver.py"))
@@ -35,6 +36,22 @@ def slurm(shared, tmp_path_factory):
         yield run
     finally:
         subprocess.run([*tool, "stop", folder])
+
+
+@pytest.fixture
+def open_mpi():
+    """The variables with which mpi4py loads it, in place of the environment's own MPICH."""
+    if not shutil.which("mpiexec.openmpi") or not any(
+        Path("/usr/lib").glob("*/pmix2/lib/libpmix.so")
+    ):
+        pytest.skip("needs Debian's openmpi-bin and libpmix-dev")
+    root = dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"), "1")
+    return {"MPI4PY_LIBMPI": "libmpi.so.40", "OMPI_MCA_btl": "self,vader", **root}
+
+
+@pytest.fixture(params=["pmi2", "pmix"])
+def library(request):
+    return request.getfixturevalue("open_mpi") if request.param == "pmix" else {}, request.param
 
 
 def finish_queue(slurm):
@@ -113,3 +130,61 @@ def test_scripts_delivers_them_and_keeps_an_edited_one(tmp_path, cli):
     (tmp_path / "sample.sbatch").write_text("edited")
     assert "sample.sbatch exists" in cli("scripts", tmp_path, status=2).stderr
     assert (tmp_path / "sample.sbatch").read_text() == "edited"
+
+
+def test_ranks_follow_the_options_and_a_job_that_inherits_nothing_runs(slurm, tmp_path):
+    job, out = save_tiny_job(tmp_path), tmp_path / "run"
+    job.write_text(job.read_text().replace("r_pix = [2, 3]", "r_pix = [2]"))
+    scripts = shutil.copytree(SCRIPTS, tmp_path / "slurm")
+    text = (scripts / "sample.sbatch").read_text()
+    line = f"unset SLIT_HPC_PYTHON; PATH={Path(sys.executable).parent}:$PATH\n# Site set-up"
+    (scripts / "sample.sbatch").write_text(text.replace("# Site set-up", line))
+    options = ("--nodes=1", "--ntasks-per-node=3", "--", "--steps", 2)
+    slurm(scripts / "submit.sh", job, out, *options, SBATCH_EXPORT="NONE")
+    finish_queue(slurm)
+    assert "3 rank(s)" in next(out.glob("logs/sample-*")).read_text()
+    assert (out / "posterior.h5").exists()
+
+
+@pytest.mark.parametrize("trouble", ["filtered", "timed out"])
+def test_a_stopped_job_requeues_whatever_squeue_says(slurm, tmp_path, trouble):
+    (tmp_path / "python").write_text('#!/bin/sh\n[ "$SLURM_RESTART_COUNT" ] || exit 75\n')
+    (tmp_path / "squeue").write_text("#!/bin/sh\necho Socket timed out >&2; exit 1\n")
+    (tmp_path / "sleep").write_text("#!/bin/sh\n")
+    for path in tmp_path.iterdir():
+        path.chmod(0o755)
+    env = {"SLIT_HPC_PYTHON": str(tmp_path / "python"), "SQUEUE_PARTITION": "other"}
+    if trouble == "timed out":
+        env["PATH"] = f"{tmp_path}:{os.environ['PATH']}"
+    words = "sbatch", f"--output={tmp_path}/log", SCRIPTS / "sample.sbatch", "job", "run"
+    slurm("env", *(f"{k}={v}" for k, v in env.items()), *words)
+    finish_queue(slurm)
+    assert (tmp_path / "log").read_text().count("requeueing") == 1
+
+
+def test_local_processes_run_in_a_terminal_of_two_tasks(slurm, tmp_path, library):
+    env, plug_in = library
+    typed = [sys.executable, "-m", "slit_hpc.sample", save_tiny_job(tmp_path), "--out", tmp_path]
+    typed = shlex.join(map(str, [*typed, "--r-pix", 2, "--steps", 2, "--processes", 2]))
+    shell = f'[ "$SLURM_PROCID" != 0 ] || {typed} 2>{shlex.quote(str(tmp_path))}/log; true'
+    srun = ["srun", "-n2", f"--mpi={plug_in}", "--pty", "bash", "-c", shell]
+    slurm(sys.executable, "-c", f"import pty; pty.spawn({srun!r})", **env)
+    assert steps_in(tmp_path / "rpix2.h5") == 2, (tmp_path / "log").read_text()
+
+
+def test_the_script_picks_the_plug_in_for_open_mpi(slurm, tmp_path, open_mpi):
+    job, out = save_tiny_job(tmp_path), tmp_path / "run"
+    words = f"--output={tmp_path}/log", "--ntasks=2", SCRIPTS / "sample.sbatch", job, out
+    slurm("sbatch", *words, "--r-pix", 2, "--steps", 2, **open_mpi)
+    finish_queue(slurm)
+    assert "2 rank(s)" in (tmp_path / "log").read_text() and steps_in(out / "rpix2.h5") == 2
+
+
+def test_a_term_to_open_mpis_mpiexec_saves_the_chain(tmp_path, open_mpi):
+    words = save_tiny_job(tmp_path), "--out", tmp_path, "--r-pix", 2, "--steps", 10**6
+    launcher = "mpiexec.openmpi", "--oversubscribe", "-n", 2
+    with started(*words, "--checkpoint-seconds", 0.5, launcher=launcher, **open_mpi) as process:
+        wait_until(lambda: steps_in(tmp_path / "rpix2.h5") > 0)
+        process.terminate()
+        assert process.wait(60) in (1, 75)
+    assert steps_in(tmp_path / "rpix2.h5") > 0

@@ -46,7 +46,9 @@ def test_objects_keep_their_attributes_and_methods():
 def test_commands_keep_their_flags(command):
     old, today = RELEASED["flags"][command], interface.flags(command)
     for flag, (count, default, required, choices) in old.items():
-        assert today[flag][:2] == [count, default] and today[flag][2] <= required, flag
+        counts = (count, "?") if count is None and not flag.startswith("-") else (count,)
+        assert today[flag][0] in counts and today[flag][1] == default, flag
+        assert today[flag][2] <= required, flag
         assert not today[flag][3] or set(choices) <= set(today[flag][3]), flag
     assert not [flag for flag in today if flag not in old and today[flag][2]]
 

@@ -106,3 +106,23 @@ def test_a_chain_of_a_job_from_memory_opens():
     assert results.run.parts[0].chain.samples.shape == (20, 8, 3)
     assert results.parameters["mass0.theta_E"].mean == pytest.approx(0.9, abs=0.005)
     assert 0.8 < results.best_fit.chi2_nu < 1.2
+
+
+@pytest.mark.parametrize(
+    ("case", "name", "card", "said"),
+    [
+        ("supersampled_psf", "psf.fits", ("OVERSAMP", 7), "though a new one would not"),
+        ("reweighted", "psf.fits", ("PIXSCALE", 0.075), "reads them differently"),
+    ],
+)
+def test_a_chain_resumes_from_its_own_data_where_the_reader_has_changed(
+    tmp_path, cli, case, name, card, said
+):
+    """The release took no notice of these cards."""
+    run = shutil.copytree(STORED / case, tmp_path / "run")
+    fits.setval(run / name, card[0], value=card[1])
+    assert said in cli("sample", run / "job.toml", "--out", run, "--steps", 12).stderr
+    np.testing.assert_allclose(read_chain(run / "rpix2.h5").samples[-1], expected(run, "resumed"))
+    with fits.open(run / "image.fits", "update") as hdus:
+        hdus[0].data[5, 5] += 1
+    cli("sample", run / "job.toml", "--out", run, "--steps", 14, status=2)

@@ -101,21 +101,26 @@ def test_coolest_for_every_profile_and_orientation(matrix, sign, tmp_path):
     job = api.job_from_arrays(spot, np.ones((3, 5)), mass=mass, noise_map=0 * x + 1, **frame)
     files = coolest_files(
         coolest_conventions.mass_profiles(job, np.zeros((3, 0))),
-        coolest_conventions.pictures(job, Reconstruction(spot, grid, spot, spot, 1.0, spot)),
+        coolest_conventions.pictures(
+            job, Reconstruction(spot, grid, spot, spot, 1.0, spot), np.zeros(0)
+        ),
+        None,
         None,
         {},
     )
     write_folder(tmp_path, files)
     template = get_coolest_object(str(tmp_path / "model"))
     theirs = ComposableMassModel(template, entity_selection=list(range(len(mass))))
-    beta_x, beta_y = theirs.ray_shooting(sign * X, Y)
-    ours = trace(ParameterSpace(job).values(np.zeros(0)).mass, X, Y)
-    assert np.allclose([sign * beta_x, beta_y], ours, atol=1e-6)
+    x0, y0 = coolest_conventions.origin_of(job)
+    beta_x, beta_y = theirs.ray_shooting(sign * (X - x0), Y - y0)
+    lens = ParameterSpace(job).values(np.zeros(0)).mass
+    ours = np.subtract(trace(lens, X, Y), trace(lens[4:], np.array([x0]), np.array([y0])))
+    assert np.allclose([sign * beta_x, beta_y], ours, atol=1e-6) and abs(x0) + abs(y0) < 0.06
     pixels = template.observation.pixels
     image = pixels.get_pixels()
     for axis, ends, expected in (
-        (0, pixels.field_of_view_x, sign * 0.5),
-        (1, pixels.field_of_view_y, -0.3),
+        (0, pixels.field_of_view_x, sign * (0.5 - x0)),
+        (1, pixels.field_of_view_y, -0.3 - y0),
     ):
         centres = np.linspace(*ends, 2 * len(image) + 1)[1::2]
         assert np.average(centres, weights=image.sum(axis)) == pytest.approx(expected, abs=0.003)

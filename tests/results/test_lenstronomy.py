@@ -205,3 +205,15 @@ def test_slitronomy_settings(data, caplog):
 def test_what_has_no_counterpart_is_refused(data, model, keywords, message):
     with pytest.raises(InputError, match=message):
         from_lenstronomy(data, PSF, MODEL | model, RESULT, **keywords)
+
+
+@pytest.mark.parametrize("name", ["MULTIPOLE", "SIE", "EPL", "SHEAR_GAMMA_PSI", "NFW", "TNFW"])
+def test_every_key_that_lenstronomy_lists_goes_there_and_back(data, name):
+    from lenstronomy.LensModel.lens_model import LensModel
+
+    model = LensModel([name])
+    known = {"m": 4, "gamma": 2.1, "r_E": 1.0}
+    values = {key: known.get(key, 0.2) for key in model.lens_model.func_list[0].param_names}
+    lists = {"lens_model_list": [name]}, {"kwargs_lens": [values]}
+    back = to_lenstronomy(from_lenstronomy(data, {"psf_type": "NONE"}, *lists))
+    assert back["kwargs_result"]["kwargs_lens"] == [values]

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from matplotlib.image import imread
 
 from slit_hpc import load_job
 from slit_hpc.simulation.suite import make_mock
+from tests import archive_files
 from tests.job_files import gaussian
 
 
@@ -72,3 +74,42 @@ def test_raw_hst_images(cli, shared, tmp_path, lens, theta_E):
     ).json
     assert found["lens_light"] and found["correlation"] == "sky"
     assert found["theta_E"] == pytest.approx(theta_E, rel=0.06)
+
+
+def test_a_euclid_file_alone_with_a_place_and_a_mask_of_what_to_leave_out(cli, tmp_path):
+    path, header = archive_files.euclid(tmp_path), archive_files.sky_header()
+    place = WCS(header).pixel_to_world(32, 31).to_string("hmsdms", sep=":").split()
+    (tmp_path / "stars.reg").write_text("image\ncircle(9,9,4)\n")
+    flags = "--ra", place[0], "--dec", place[1], "--size", 55, "--mask", tmp_path / "stars.reg"
+    done = cli("init", path, "--band", "NIR_H", *flags, "--no-lens-light", "--out", tmp_path)
+    for line in (
+        "psf from euclid.fits[NIR_H_PSF]",
+        "noise_map from euclid.fits[NIR_H_RMS]",
+        "leaving out",
+    ):
+        assert line in done.stdout
+    job = load_job(tmp_path / "job.toml")
+    np.testing.assert_array_equal(
+        job.observation.image, 2 * archive_files.lens().job.observation.image[4:59, 5:60]
+    )
+    assert job.search.theta_E == pytest.approx(0.9, rel=0.05)
+    usable, own = fits.getdata(tmp_path / "job_mask.fits", header=True)
+    row, column = map(
+        round, map(float, WCS(own).world_to_pixel(WCS(header).pixel_to_world(8, 8))[::-1])
+    )
+    assert not usable[row, column] and usable.mean() > 0.95
+
+
+def test_islands_on_the_arcs_are_fitted_and_a_given_centre_is_obeyed(cli, tmp_path):
+    mock = archive_files.lens()
+    seen, arcs = mock.job.observation, mock.truth.lensed_source
+    islands = arcs > 0.2 * arcs.max()
+    fits.writeto(tmp_path / "mask.fits", islands.astype("u1"))
+    fits.writeto(tmp_path / "variance.fits", seen.noise**2)
+    flags = "--mask", tmp_path / "mask.fits", "--variance-map", tmp_path / "variance.fits"
+    flags += "--pixel-scale", 0.08, "--lens-light", "--center", 0.1, -0.1, "--theta-e", 0.9
+    found = cli("init", *files(tmp_path, seen.image, seen.psf), *flags, "--json").json
+    assert (
+        "fitting only" in found["taken"]["mask"] and not fits.getdata(found["mask"])[~islands].any()
+    )
+    assert found["lens_light"] and found["center"] == pytest.approx([0.1, -0.1], abs=0.25)

@@ -20,6 +20,7 @@ class FrozenPosterior:
 
     def __init__(self, job: Job, exposure: Exposure, pilot: PilotState) -> None:
         job, self._pilot = unbounded(job, pilot.periods), pilot
+        pilot.check(exposure)
         exposure = without_galaxies(job, exposure, pilot.fluxes[exposure.name])
         self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])
         system = self.model.system(pilot.theta)

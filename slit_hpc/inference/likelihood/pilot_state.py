@@ -58,6 +58,21 @@ class PilotState:
             return self.theta.size == len(job.free())
         return (self.names, self.components) == _identity(job)
 
+    def check(self, exposure: Exposure) -> None:
+        """Kernels trust the shapes of their arrays, so a state that does not fit is refused."""
+        layout, n = self.layouts[exposure.name], self.theta.size
+        mesh, rays = layout.mesh, layout.rays
+        shapes = (
+            *((array.shape, exposure.shape) for array in (rays, layout.frame_weight)),
+            *((array.shape, (n,)) for array in (self.theta, layout.theta, self.periods)),
+            (mesh.rows.shape + mesh.columns.shape, layout.grid.shape),
+            (self.covariance.shape + layout.grid.matrix.shape, (n, n, 2, 2)),
+        )
+        lines = np.concatenate([np.diff(mesh.rows), np.diff(mesh.columns)])
+        is_regular = np.all(lines > 0) and layout.grid.matrix.any()
+        if any(a != b for a, b in shapes) or rays.dtype != np.uint8 or not is_regular:
+            raise InputError("the pilot fit is of another image or mask, or is damaged")
+
     def to_arrays(self) -> dict[str, Array]:
         """Plain arrays by name."""
         arrays = {

@@ -7,8 +7,7 @@ import math
 from collections.abc import Mapping
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
@@ -24,8 +23,10 @@ def or_nan(posterior: Posterior, theta: Array) -> float:
 class ResidentPosterior:
     """Built from a stored pilot state. It names the θ of a fault."""
 
-    def __init__(self, job: Job, r_pix: float, pilot: Mapping[str, Array]) -> None:
-        self._posterior = Posterior(job, r_pix, PilotState.from_arrays(dict(pilot)))
+    def __init__(
+        self, job: Job, r_pix: float, pilot: Mapping[str, Array], name: str = "a chain"
+    ) -> None:
+        self._posterior = stored_posterior(job, r_pix, pilot, name)
         self._label = "θ = (" + ", ".join(f"{name} = %r" for name in job.free()) + ")"
 
     def __call__(self, theta: Array) -> float:

@@ -110,7 +110,9 @@ def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Cha
 
 
 def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
-    log_posterior = pool.install(ResidentPosterior, chain.job, chain.r_pix, chain.pilot)
+    log_posterior = pool.install(
+        ResidentPosterior, chain.job, chain.r_pix, chain.pilot, str(chain.path)
+    )
     evaluate = partial(pool.map, log_posterior)
     if chain.steps:
         _check_same_likelihood(chain, evaluate)

@@ -34,6 +34,10 @@ class Thresholding(Likelihood):
         self._settings, self._state = settings, state
         self._limits = {k: aligned(state[f"{k}.limits"], system.dtype) for k in system.blocks}
         self._source, *lights = system.blocks
+        shapes = [(self._limits[k].shape[1:], block.shape) for k, block in system.blocks.items()]
+        shapes.append((state[f"{self._source}.weight"].shape, system.exposure.shape))
+        if any(a != b for a, b in shapes) or not state["first_factor"] >= 1:
+            raise ValueError("the thresholds do not suit their blocks")
         self._guesses = {name: state[f"{name}.guess"] for name in lights}
 
     def solve(self, system: LinearSystem, theta: Array) -> Solution:

@@ -11,6 +11,7 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.io import hdf5
 from slit_hpc.io.chain_store.job_record import restore_job, store_job
+from slit_hpc.io.chain_store.soundness import check_chain
 from slit_hpc.io.lock import guarded_name
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain, Trace
@@ -117,10 +118,10 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         random_state=tuple(group.attrs[f"random_state_{i}"] for i in range(5)),
         failed=int(group.attrs.get("failed", 0)),
     )
-    if not (np.isfinite(trace.samples).all() and np.isfinite(trace.log_prob).all()):
-        raise ValueError("it holds values that are not finite")
+    if len(trace.samples) != steps:
+        raise ValueError(f"it holds {len(trace.samples)} of its {steps} steps")
     stored = json.loads(attributes.get("signs", "null"))
-    return Chain(
+    chain = Chain(
         path=Path(path),
         job=restore_job(root["job"]),
         r_pix=_tidy(float(attributes["r_pix"])),
@@ -135,6 +136,8 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         finished=bool(attributes["finished"]),
         signs=Signs(**{v: stored[k] for k, v in _SIGNS.items() if k in stored}) if stored else None,
     )
+    check_chain(chain)
+    return chain
 
 
 def _tidy(r_pix: float) -> float:

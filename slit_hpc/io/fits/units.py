@@ -22,6 +22,8 @@ def flux_unit(text: Any) -> units.UnitBase | None:
     """None if there is none, or it is not understood."""
     if not isinstance(text, str):
         return None
+    if squared := re.fullmatch(r"\s*\((.+)\)\s*(\^|\*\*)?\s*2\s*", text):
+        return (unit := flux_unit(squared[1])) and unit**2
     for pattern, word in _SPELLINGS:
         text = re.sub(pattern, word, text.strip(), flags=re.IGNORECASE)
     with warnings.catch_warnings(action="ignore"):

@@ -135,7 +135,7 @@ def _wcs(header: fits.Header) -> Any:
                     cards[k] = _ANGLES.get(str(value).strip().lower().removesuffix("s"), value)
             wcs = WCS(fits.Header(cards), naxis=2)
             wcs.wcs.set()
-        except (ValueError, KeyError, MemoryError, fits.VerifyError) as error:
+        except (ValueError, KeyError, AttributeError, MemoryError, fits.VerifyError) as error:
             reason = str(error).strip().splitlines()[-1]
             raise InputError(f"its WCS is invalid ({reason}); give data.pixel_scale") from None
     return wcs

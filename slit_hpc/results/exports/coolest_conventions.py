@@ -54,6 +54,11 @@ def _x_sign(job: Job) -> int:
 
 def _converted(setting: Setting, sign: int, origin: Point) -> tuple[str, dict[str, float]]:
     v = setting.values
+    if v.get("ra_0") or v.get("dec_0"):
+        raise InputError(
+            f"COOLEST centres shears and sheets on the origin, but {setting.label} has "
+            f"ra_0 = {v['ra_0']:g} and dec_0 = {v['dec_0']:g}"
+        )
     if setting.profile in SHEARS:
         strength, angle = shear(setting)
         return "ExternalShear", {"gamma_ext": strength, "phi_ext": -sign * angle}

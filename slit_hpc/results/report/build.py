@@ -40,7 +40,6 @@ def write_report(results: Results, folder: str | Path | None = None) -> Path:
             for kind in ("png", "pdf"):
                 figure.savefig(content := io.BytesIO(), format=kind)
                 made[f"{name}.{kind}"] = content.getvalue()
-                figure.set_layout_engine("none")  # the first layout serves both
     made["index.html"] = page(results, judge(results), made).encode(errors="replace")
     return write_folder(folder, made)[-1]
 

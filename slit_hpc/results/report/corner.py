@@ -9,7 +9,6 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from scipy.signal import fftconvolve
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.results.combination import Combination
@@ -35,7 +34,10 @@ def density(points: Array, limits: Array) -> Array:
     covariance = width**2 * np.atleast_2d(np.cov(in_bins.T)) + 0.05 * np.eye(dimensions)
     lags = np.indices([_BINS + 1] * dimensions) - _BINS // 2
     kernel = np.exp(-0.5 * np.einsum("i...,ij,j...", lags, np.linalg.inv(covariance), lags))
-    return fftconvolve(counts, kernel / kernel.sum(), mode="same").clip(0) / count
+    padded, axes = [2 * _BINS] * dimensions, range(dimensions)  # scipy.signal takes long to import
+    spectra = [np.fft.rfftn(a, padded, axes) for a in (counts, kernel / kernel.sum())]
+    inside = (slice(_BINS // 2, _BINS // 2 + _BINS),) * dimensions
+    return np.fft.irfftn(spectra[0] * spectra[1], padded, axes)[inside].clip(0) / count
 
 
 def contour_levels(probability: Array) -> list[float]:

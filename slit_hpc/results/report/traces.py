@@ -18,7 +18,8 @@ def trace_figure(run: Combination, names: Sequence[str]) -> Figure:
     """The named parameters and the log-posterior against the step, with the burn-in shaded."""
     labels = [*axis_labels(names), r"$\Delta\ln p$"]
     columns = [run.names.index(name) for name in names]
-    figure = Figure((PAGE_WIDTH, 0.6 + 0.8 * len(labels)), layout="constrained")
+    figure = Figure((PAGE_WIDTH, height := 0.7 + 0.8 * len(labels)))
+    figure.subplots_adjust(1 / PAGE_WIDTH, 0.45 / height, 0.98, 1 - 0.25 / height, 0.06, 0.12)
     grid = figure.subplots(len(labels), len(run.parts), sharex="col", sharey="row", squeeze=False)
     for index, (part, stack) in enumerate(zip(run.parts, grid.T, strict=True)):
         chain = part.chain
