@@ -72,7 +72,7 @@ def _r_pix(text: str) -> float | str:
 
 def _load(path: Path | None, out: Path) -> "Job":
     if path is not None:
-        from slit_hpc.inference.sampling.request import stored_job
+        from slit_hpc.io.chain_store.stored_data import stored_job
         from slit_hpc.io.jobfile.reader import load_for_run
 
         return load_for_run(path, stored_job(out))

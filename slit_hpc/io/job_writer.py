@@ -14,6 +14,7 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.fits.extensions import EXTENSIONS
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
+from slit_hpc.io.jobfile.in_memory import in_memory
 from slit_hpc.io.jobfile.priors import parameter_entry
 from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
@@ -93,10 +94,8 @@ def save_data(job: Job, folder: Path, overwrite: bool = False) -> dict[str, Path
 def has_data_files(job: Job) -> bool:
     """Whether `write_job` can refer to files, rather than `save_job` having to write them."""
     data = job.origin.data
-    in_memory = (
-        not isinstance(data.get(k, ""), str | int | float) for k in EXTENSIONS if k != "correlation"
-    )
-    return isinstance(data.get("image"), str) and not any(in_memory)
+    arrays = (in_memory(data.get(k)) for k in EXTENSIONS if k != "correlation")
+    return isinstance(data.get("image"), str) and not any(arrays)
 
 
 def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:

@@ -18,7 +18,7 @@ def guarded(name: str, function: Function) -> Function:
     def deflection(x: Array, y: Array, **values: float) -> tuple[Array, Array]:
         try:
             with np.errstate(all="ignore"):  # what is not finite is named where it matters
-                returned = function(x.copy(), y.copy(), **values)
+                returned = function(np.array(x), np.array(y), **values)
         except (Exception, SystemExit) as error:
             if isinstance(error, MemoryError):
                 raise
@@ -27,10 +27,10 @@ def guarded(name: str, function: Function) -> Function:
                 f"{described(name, values)} raised {type(error).__name__}: {error} "
                 f"({place.filename}, line {place.lineno})"
             ) from error
-        if (pair := _as_pair(returned, x.shape)) is None:
+        if (pair := _as_pair(returned, np.shape(x))) is None:
             raise InputError(
                 f"{described(name, values)} returned {_kind(returned)}; allowed: "
-                f"(alpha_x, alpha_y), with real arcseconds for each of the {x.size} positions"
+                f"(alpha_x, alpha_y), with real arcseconds for each of the {np.size(x)} positions"
             )
         return pair
 

@@ -207,5 +207,5 @@ def test_the_papers_mocks_are_reconstructed_as_well_as_in_the_paper(shared, case
     found = reconstruct(replace(job, source=replace(job.source, solver="threshold")), 3)
     values = fits.getdata(shared / "data" / case / "truth_source.fits").astype(float)
     truth = Picture(values, PixelGrid.square(values.shape, 0.08 / 3))
-    assert sdr(truth, Picture(found.source, found.source_grid)) > published - 0.3
+    assert sdr(truth, Picture(found.source, found.source_grid)) > published
     assert 0.9 < found.chi2_nu < 1.07

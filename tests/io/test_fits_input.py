@@ -197,10 +197,10 @@ def test_every_form_of_noise_agrees(folder):
     for noise in (
         "background_rms = 0.5\nexposure_time = 100",
         'background_rms = 0.5\nexposure_time = "t.fits"',
-        'weight_map = "sky.fits"\nexposure_time = 100',
+        'weight_map = "sky.fits"\nweight_scale = 1\nexposure_time = 100',
         'noise_map = "s.fits"',
         'variance_map = "v.fits"',
-        'weight_map = "w.fits"',
+        'weight_map = "w.fits"\nweight_scale = 1',
     ):
         assert_allclose(folder.observe(noise=noise).noise ** 2, variance)
 

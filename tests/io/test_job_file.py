@@ -176,6 +176,8 @@ def test_the_largest_real_images_pass():
 
 def test_reference_jobs(shared):
     jobs = {f"{p.parent.name}/{p.stem}": load_job(p) for p in shared.glob("data/*/job*.toml")}
-    assert len(jobs) >= 6 and not any(job.origin.notes for job in jobs.values())
+    assert len(jobs) >= 6
+    for name, job in jobs.items():  # the core of the real lenses' PSF is off its middle
+        assert [note[:14] for note in job.origin.notes] == ["the PSF's core"] * ("slacs" in name)
     grid = jobs["slacs_J1250/job"].observation.grid
     np.testing.assert_allclose(grid.matrix, np.diag([-0.0465, 0.0465]), atol=1e-5)

@@ -37,13 +37,20 @@ def expected(run, key):
     return json.loads((run / "expected.json").read_text())[key]
 
 
+def or_elsewhere(run, key, stored):
+    """With what the release itself gives on another processor, where that differs."""
+    path = run / "other_processor.json"
+    return [stored, json.loads(path.read_text())[key]] if path.exists() else [stored]
+
+
 def test_the_log_posterior_is_the_stored_one(run):
     chain = read_chain(run / "rpix2.h5")
     points, first = np.unique(chain.samples.reshape(90, -1), axis=0, return_index=True)
     posterior = ResidentPosterior(chain.job, chain.r_pix, chain.pilot)
     stored = chain.log_prob.ravel()[first]
     assert len(points) > 15 and np.ptp(stored) > 1
-    assert [posterior(theta) for theta in points] == pytest.approx(stored, abs=ROUNDING)
+    known = [pytest.approx(v, abs=ROUNDING) for v in or_elsewhere(run, "log_prob", stored)]
+    assert [posterior(theta) for theta in points] in known
 
 
 def test_a_chain_combines_and_reports(run, cli):
@@ -52,7 +59,8 @@ def test_a_chain_combines_and_reports(run, cli):
     assert printed["grade"] == "C" and "too short" in warnings and "not be graded" not in warnings
     assert [row["mean"] for row in combined.values()] == pytest.approx(expected(run, "means"))
     report = cli("report", run, "--draws", 2, "--json").json
-    assert report["chi2_nu"] == pytest.approx(expected(run, "chi2_nu"), rel=1e-3)
+    known = or_elsewhere(run, "chi2_nu", expected(run, "chi2_nu"))
+    assert report["chi2_nu"] in [pytest.approx(value, rel=1e-3) for value in known]
     assert "mass0.theta_E" in Path(report["page"]).read_text(encoding="utf-8")
 
 

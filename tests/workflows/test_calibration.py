@@ -89,8 +89,8 @@ def test_failures_are_counted_and_shown(tmp_path):
 def test_a_fit_that_fails_gives_a_record_without_numbers(small):
     register_mass_profile("UNDEFINED", lambda x, y, a: (x * np.nan, y))
     job = replace(small.job, mass=(Component("UNDEFINED", {"a": Free(1, 0, 2)}),))
-    with np.errstate(all="ignore"), pytest.warns(RuntimeWarning):
-        result = fit_mock(replace(small, job=job), 0, 2, ("laplace", "chain"))
+    result = fit_mock(replace(small, job=job), 0, 2, ("laplace", "chain"))
+    assert "UNDEFINED at a = 1 gives NaN" in result.failures["chain"]
     assert not result.estimates and set(result.failures) == {"laplace", "chain"}
 
 
@@ -127,9 +127,19 @@ def test_a_run_over_mpi_writes_its_tables_and_plot(finished):
     out, summary = finished
     table = summary["laplace"]["r_pix"]["2"]
     assert (table["fits"], table["failed"], table["overall"]["n"]) == (2, 0, 14)
-    assert 0.2 < table["overall"]["rms_z"] < 4
+    assert 0.5 < table["overall"]["rms_z"] < 1.8
     assert json.loads((out / "calibration.json").read_text())["laplace"] == summary["laplace"]
     assert (out / "calibration.png").stat().st_size > 10_000
+
+
+def test_the_errors_hold_and_half_of_them_would_not():
+    """32 numbers give the rms to 0.125, so errors of half or twice their size are 4σ away."""
+    names, z = ("mass0.theta_E", "mass0.e1", "mass0.center_x", "mass1.gamma2"), []
+    for draw in range(8):
+        mock = with_free(make_mock(1, snr=200, draw=draw, **SMALL), *names)
+        found = fit_mock(mock, draw, 2, ("laplace",)).estimates["laplace"]
+        z += [(found[k][0] - mock.truth.parameters[k]) / found[k][1] for k in names]
+    assert 0.7 < np.sqrt(np.mean(np.square(z))) < 1.4
 
 
 def test_a_serial_resume_does_only_what_is_missing(cli, finished, tmp_path):

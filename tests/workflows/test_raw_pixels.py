@@ -16,8 +16,10 @@ from slit_hpc.profiles.lens import trace
 from slit_hpc.simulation.camera import blurred
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.raw import raw_mock
-from slit_hpc.workflows.starter.first_job import first_job
+from slit_hpc.workflows.starter.arcs import Arcs
+from slit_hpc.workflows.starter.compact_fit import CompactFit
 from slit_hpc.workflows.starter.first_look import first_look
+from slit_hpc.workflows.starter.footprint import footprint
 
 RECIPE = Recipe(lens="SIE", configuration="quad", camera="ir", theta_e=1.2, snr=300.0)
 
@@ -175,18 +177,13 @@ def test_a_huge_noise_is_masked_and_a_wrong_one_is_matched_to_the_sky(mock, cli,
     assert "mass0.gamma" in load_job(found["job"]).free()
 
 
-def test_an_elongated_source_gets_an_ellipse_that_holds_its_arcs(mock):
-    x, y = mock.job.observation.grid.coordinates()
-    values = {k[6:]: v for k, v in mock.truth.parameters.items() if k.startswith("mass0.")}
-    beta = trace([Setting("mass0", "SIE", values)], x, y)
-    arcs = 1.5 * np.exp(-0.5 * ((beta[0] / 0.15) ** 2 + (beta[1] / 0.7) ** 2))
-    seen = with_light(mock, arcs - mock.truth.lensed_source)
-    look = first_look(seen)
-    mask = first_job({**arrays(seen), "mask": look.usable}, look)[0].observation.mask
-    assert look.fitted[0].minor < 0.85 * look.fitted[0].major
-    assert np.square(arcs[mask]).sum() > 0.9 * np.square(arcs).sum()
-
-
-def arrays(seen):
-    scale = seen.grid.pixel_scale
-    return {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise, "pixel_scale": scale}
+def test_arcs_on_two_sides_get_an_ellipse_that_holds_them(mock):
+    seen = mock.job.observation
+    x, y = seen.grid.coordinates()
+    z = (x + 1j * y) * np.exp(-0.5j)
+    lit = (np.abs(z.imag) < 0.5) & (np.abs(z.real) < 2.5) & (np.abs(z) > 1.0)
+    lit |= np.abs(np.abs(z) - 1.7) < 0.05
+    fit = CompactFit(np.array([1.2, 0, 0, 0, 0, 0, 0]), None, 0 * seen.image, None, 0.0)
+    (oval,) = footprint(Arcs(seen, [], 0.0), fit, lit)
+    assert oval.angle == pytest.approx(np.degrees(0.5), abs=5) and oval.minor < 0.8 * oval.major
+    assert np.hypot(z.real / oval.major, z.imag / oval.minor)[lit].max() < 0.95

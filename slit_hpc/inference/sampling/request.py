@@ -11,8 +11,8 @@ import numpy as np
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
 from slit_hpc.io.chain_store.chain_file import chain_path, chain_paths, read_chain
-from slit_hpc.io.chain_store.job_changes import data_differences, differences, listing
-from slit_hpc.io.jobfile.earlier import same_inputs
+from slit_hpc.io.chain_store.job_changes import differences, listing
+from slit_hpc.io.chain_store.stored_data import as_stored
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
@@ -23,14 +23,6 @@ log = logging.getLogger(__name__)
 
 
 ALL: Final = "all"  # in place of one r_pix: each that the job lists, even in an array task
-
-
-def stored_job(out: Path) -> Job | None:
-    """That of the first chain in a run's folder that can be read."""
-    for path in chain_paths(out).values() if out.is_dir() else ():
-        with suppress(SlitError):
-            return read_chain(path).job
-    return None
 
 
 @dataclass(frozen=True)
@@ -66,18 +58,7 @@ class Request:
 
     def with_stored_data(self) -> "Request":
         """For a run whose unchanged inputs this release reads in another way, with its own."""
-        stored, job = stored_job(self.out), self.job
-        if not stored or not (changes := data_differences(stored.observation, job.observation)):
-            return self
-        if not same_inputs(stored.origin, job.origin.data, Path.cwd()):
-            return self
-        log.warning(
-            "%s goes on with the data that it stored. Its inputs are unchanged, but this release "
-            "reads them differently, so a new run would be better:%s",
-            *(self.out, listing(changes)),
-        )
-        origin = replace(stored.origin, path=job.origin.path, text=job.origin.text)
-        return replace(self, job=replace(job, observation=stored.observation, origin=origin))
+        return replace(self, job=as_stored(self.job, self.out))
 
     def check(self) -> None:
         """Refuse what can be refused before any work, and then make the folder."""

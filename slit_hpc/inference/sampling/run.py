@@ -31,7 +31,9 @@ from slit_hpc.parallel.pool import Pool
 
 log = logging.getLogger(__name__)
 
-_LARGEST_DRIFT = 0.05  # by which another processor may change a log-posterior
+# By which another processor may change a log-posterior. A few solves stop at another iteration
+# there, and differ by their tolerance.
+_LARGEST_DRIFT = 0.05
 
 
 def sample_job(
@@ -121,10 +123,10 @@ def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
 
 def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:
     """The job may be the same while a plugin, or this package, is not."""
-    drift = np.abs(evaluate(chain.samples[-1, :4]) - chain.log_prob[-1, :4]).max()
-    if drift == 0:
+    drifts = np.abs(evaluate(chain.samples[-1, :8]) - chain.log_prob[-1, :8])
+    if (drift := drifts.max()) == 0:
         return
-    now = package_versions()
+    now, tolerance = package_versions(), chain.job.source.tolerance
     causes = [
         f"{k} was {v} and is {now.get(k)}" for k, v in chain.versions.items() if v != now.get(k)
     ]
@@ -133,7 +135,7 @@ def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]
         f"the log-posterior at the last step of {chain.path} has changed by {drift:.2g} "
         f"({'; '.join(causes) or 'this may be another kind of processor'})"
     )
-    if not drift <= _LARGEST_DRIFT:
+    if not (np.median(drifts) <= _LARGEST_DRIFT and drift <= max(_LARGEST_DRIFT, 2 * tolerance)):
         raise InputError(f"{message}. Undo the change, or choose another --out.")
     log.warning("%s, so the chain will not match an uninterrupted one bit for bit", message)
 

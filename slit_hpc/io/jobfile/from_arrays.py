@@ -14,7 +14,7 @@ Tables = Sequence[Mapping[str, Any]]
 
 def job_from_arrays(
     image: Array,
-    psf: Array | None = None,
+    psf: Array | None,
     *,
     mass: Tables,
     pixel_scale: float | None = None,
@@ -38,7 +38,7 @@ def job_from_arrays(
     Args:
         image: Rows of pixels, in any unit of flux. NaN marks a pixel without data. A `CCDData` or
             an `NDData` brings its unit, mask, uncertainty, WCS and PSF.
-        psf: On the image's pixels, unless `psf_supersampling` is given.
+        psf: On the image's pixels, unless `psf_supersampling` is given. None is the image's own.
         mass: A dictionary for each `[[mass]]` table.
         pixel_scale: Arcseconds. Give this or `pixel_matrix`.
         noise_map: 1σ of each pixel. Give this, `background_rms`, `variance_map` or `weight_map`.
