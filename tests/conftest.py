@@ -80,6 +80,12 @@ def cli(capsys):
     return run
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built but not rendered, which takes most of a report's time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture(scope="session")
 def sampled(tmp_path_factory):
     """(mock, folder): a short run at two r_pix of a small lens, stored with east to the left."""

@@ -9,10 +9,11 @@ from dataclasses import replace
 from functools import cache
 
 import emcee
+import h5py
 import numpy as np
 
 from slit_hpc.inference.sampling.sampler import empty_trace
-from slit_hpc.io.chain_store.chain_file import chain_path, read_chain, write_chain
+from slit_hpc.io.chain_store.chain_file import chain_path, write_chain
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.signs import Signs
@@ -106,7 +107,10 @@ def assert_same_chain(path, reference, steps=None):
 
 
 def steps_in(path):
-    return read_chain(path).steps if path.exists() else -1
+    if not path.exists():
+        return -1
+    with open(path, "rb") as file, h5py.File(file) as root:
+        return int(root["mcmc"].attrs["iteration"])
 
 
 def wait_until(condition, seconds=180, pause=0.02):

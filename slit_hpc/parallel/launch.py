@@ -18,7 +18,7 @@ from slit_hpc.parallel import slurm
 from slit_hpc.parallel.crash_report import CrashReporter
 from slit_hpc.parallel.mpi import MpiLinks, hydra_abort
 from slit_hpc.parallel.processes import ProcessLinks, WorkerLink
-from slit_hpc.parallel.stop import StopRequest, killable, stop_after
+from slit_hpc.parallel.stop import StopRequest, stop_after
 from slit_hpc.parallel.tasks import Runner
 
 if TYPE_CHECKING:
@@ -89,8 +89,7 @@ def _connect(launched: int, processes: int) -> "Links":
     size_unknown = launched == 0 and ("PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules)
     if launched > 1 or size_unknown:
         try:
-            with killable():  # MPI_Init waits for ever for a rank that does not come
-                links = MpiLinks()
+            links = MpiLinks()
             if links.size == 1 < launched:
                 raise InputError(
                     f"the launcher started {launched} ranks, but each is an MPI world of size 1, "

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from slit_hpc.errors import InputError, Stopped
+from slit_hpc.parallel.stop import killable
 
 T = TypeVar("T")
 
@@ -32,7 +33,10 @@ class MpiLinks:
 
     def __init__(self) -> None:
         try:
-            from mpi4py import MPI
+            # MPI_Init waits for ever for a rank that does not come. No rank passes the barrier
+            # below until all are listening again.
+            with killable():
+                from mpi4py import MPI
         except (ImportError, RuntimeError, OSError) as error:
             cause = str(error).partition("\n")[0]
             raise InputError(

@@ -59,8 +59,8 @@ def test_the_data_travel_once(job_path, tmp_path):
     assert len(pool.sizes) > 10 and sum(size > 5000 for size in pool.sizes) == 1
 
 
-def under_mpi(job_path, out, **env):
-    words = ["mpiexec", "-n", "3", sys.executable, "-c", UNDER_MPI, job_path, out]
+def under_mpi(job_path, out, ranks=3, **env):
+    words = ["mpiexec", "-n", str(ranks), sys.executable, "-c", UNDER_MPI, job_path, out]
     options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "timeout": 300}
     return subprocess.run(words, env={**os.environ, **env}, **options)
 
@@ -72,7 +72,7 @@ def test_schwimmbads_mpi_pool_gives_the_same_chain(job_path, tmp_path):
 
 
 def test_a_workers_error_reaches_the_caller(job_path, tmp_path):
-    done = under_mpi(job_path, tmp_path, FAULT_RANK="2")
+    done = under_mpi(job_path, tmp_path, ranks=2, FAULT_RANK="1")
     assert done.returncode == 1
     assert "mass0.theta_E = " in done.stderr and "the profile broke" in done.stderr
     assert steps_in(tmp_path / "rpix2.h5") >= 0

@@ -164,12 +164,11 @@ def test_a_stopped_job_requeues_whatever_squeue_says(slurm, tmp_path, trouble):
 
 def test_local_processes_run_in_a_terminal_of_two_tasks(slurm, tmp_path, library):
     env, plug_in = library
-    typed = [sys.executable, "-m", "slit_hpc.sample", save_tiny_job(tmp_path), "--out", tmp_path]
-    typed = shlex.join(map(str, [*typed, "--r-pix", 2, "--steps", 2, "--processes", 2]))
-    shell = f'[ "$SLURM_PROCID" != 0 ] || {typed} 2>{shlex.quote(str(tmp_path))}/log; true'
+    typed = shlex.join(map(str, [*DRIVER, "map", "--processes", 3, "--json"]))
+    shell = f'[ "$SLURM_PROCID" != 0 ] || {typed} >{shlex.quote(str(tmp_path))}/log 2>&1; true'
     srun = ["srun", "-n2", f"--mpi={plug_in}", "--pty", "bash", "-c", shell]
     slurm(sys.executable, "-c", f"import pty; pty.spawn({srun!r})", **env)
-    assert steps_in(tmp_path / "rpix2.h5") == 2, (tmp_path / "log").read_text()
+    assert (tmp_path / "log").read_text().endswith('"size": 3}\n')
 
 
 def test_the_script_picks_the_plug_in_for_open_mpi(slurm, tmp_path, open_mpi):

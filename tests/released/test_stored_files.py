@@ -53,7 +53,9 @@ def test_the_log_posterior_is_the_stored_one(run):
     assert [posterior(theta) for theta in points] in known
 
 
-def test_a_chain_combines_and_reports(run, cli):
+def test_a_chain_combines_and_reports(run, cli, request):
+    if request.node.callspec.id != "reweighted":
+        request.getfixturevalue("undrawn")
     printed = cli("combine", run, "--json").json
     combined, warnings = printed["parameters"], " ".join(printed["warnings"])
     assert printed["grade"] == "C" and "too short" in warnings and "not be graded" not in warnings
