@@ -57,14 +57,9 @@ def cases(data):
             label = "_".join(filter(None, (row["name"], row.get("band"))))
             yield Case(name, label, words, published.get(row["name"]))
     others = data / "others"
-    for name, image, theta_E in (
-        ("102018665", "BGSUB", 0.82),
-        ("102020532", "FLUX", 1.236),
-        ("group", "FLUX", None),
-    ):
+    for name, theta_E in ("102018665", 0.82), ("102020532", 1.236), ("group", None):
         (path,) = others.glob(f"euclid/{name}*.fits")
-        words = [f"{path}[VIS_{image}]", f"{path}[VIS_PSF]", "--noise-map", f"{path}[VIS_RMS]"]
-        yield Case("others", f"euclid_{name}", words, theta_E, 0.05)
+        yield Case("others", f"euclid_{name}", [path], theta_E, 0.05)
     for name, scale, theta_E in (
         ("J0946", 0.05, 1.38),
         ("jwst_ring/F277W", 0.06, 0.78),

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.inversion.blocks import Block, LensedSource
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
@@ -142,5 +143,7 @@ def _orthonormaliser(vectors: Array) -> Array:
     gram = vectors @ vectors.T
     norms = np.sqrt(np.diag(gram))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    if not np.isfinite(gram).all():
+        raise SolveError("an analytic component's image is not finite")
     factor = np.linalg.cholesky(gram * np.outer(scale, scale) + RIDGE * np.eye(len(gram)))
     return np.linalg.solve(factor, np.diag(scale))

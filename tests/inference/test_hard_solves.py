@@ -9,21 +9,21 @@ import pytest
 from slit_hpc import (
     Posterior,
     SolveError,
-    load_results,
     reconstruct_source,
     register_mass_profile,
     sample_posterior,
 )
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.sampling.sampler import empty_trace
+from slit_hpc.inference.fitting import laplace
 from slit_hpc.inversion import conjugate_gradients, least_squares
-from slit_hpc.io.chain_store.chain_file import read_chain, write_chain
+from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.io.jobfile.preparation.doubts import pixel_doubts
-from slit_hpc.model.job import Component, Tied
+from slit_hpc.model.job import Component, Free, Tied
+from slit_hpc.results.findings import findings
 from slit_hpc.results.grade import fit_findings, pilot_findings
+from slit_hpc.results.summary import Part
 from slit_hpc.simulation.suite import make_mock
-from tests.run_helpers import SOUND, assert_same_chain, tiny_job
+from tests.run_helpers import SOUND, assert_same_chain, tiny_job, toy_chain
 
 BRIGHT = make_mock(
     0, camera="ir", theta_e=0.9, pixels=40, lens="SIE", configuration="quad", snr=600
@@ -124,21 +124,34 @@ def test_a_plugins_nan_names_the_profile_and_its_values(tmp_path, cli):
 
 
 def test_failed_proposals_are_rejected_and_counted_and_lower_the_grade(tmp_path):
-    options = {"r_pix": 2, "walkers": 8}
-    sound = (
-        sample_posterior(with_cliff(9), tmp_path / "sound", steps=1, **options).run.parts[0].chain
-    )
-    edge = sound.best_fit[0] + 0.8 * sound.covariance[0, 0] ** 0.5
-    assert sound.trace.failed == 0
-    job = with_cliff(edge)
+    sound = Posterior(tiny_job(), 2)
+    edge, options = sound.start[0] + 0.8 * sound.covariance[0, 0] ** 0.5, {"r_pix": 2, "walkers": 8}
+    job = with_cliff(edge).with_values({"mass0.theta_E": 0.88})
+    posterior = Posterior(job, 2)
+    assert posterior.start == pytest.approx(sound.start, abs=1e-3)
+    assert "CLIFF" in posterior.pilot.fallback and not sound.pilot.fallback
     with pytest.raises(SolveError, match="CLIFF"):
-        Posterior(job, 2, PilotState.from_arrays(sound.pilot))(sound.best_fit + 0.01)
-    for name, stops in ("whole", [30]), ("resumed", [11, 30]):
-        (tmp_path / name).mkdir()
-        write_chain(replace(sound, path=tmp_path / name / "rpix2.h5", trace=empty_trace(8, 3, 0)))
-        for steps in stops:
-            sample_posterior(job, tmp_path / name, steps=steps, **options)
+        posterior(posterior.start + 0.01)
+    for name, steps in ("whole", 30), ("resumed", 11), ("resumed", 30):
+        results = sample_posterior(job, tmp_path / name, steps=steps, **options)
     whole, resumed = (read_chain(tmp_path / name / "rpix2.h5") for name in ("whole", "resumed"))
     assert_same_chain(whole.path, resumed.path)
     assert whole.samples[..., 0].max() <= edge and 20 < whole.trace.failed == resumed.trace.failed
-    assert "because their solve failed" in " ".join(load_results(tmp_path / "whole").warnings)
+    assert "because their solve failed" in " ".join(results.warnings)
+
+
+@pytest.mark.parametrize(("failed", "grades"), [(16, []), (17, ["B"]), (170, ["C"])])
+def test_more_than_one_failure_in_a_hundred_lowers_the_grade(tmp_path, failed, grades):
+    chain = toy_chain(tmp_path, write=False)
+    part = Part.of(replace(chain, trace=replace(chain.trace, failed=failed)), chain.names)
+    assert [f.grade for f in findings([part], []) if f.kind == "failed"] == grades
+
+
+def test_optimize_reports_each_fall_back_of_its_errors(tmp_path, cli, monkeypatch):
+    job = tiny_job()
+    pressed = job.with_parameters({"mass0.theta_E": Free(0.88, 0.8, 0.895)})
+    done = cli("optimize", save_job(pressed, tmp_path), "--json")
+    assert done.json["laplace_fallback"] == "mass0.theta_E lies within 1 sigma of a bound"
+    assert "the errors are a first estimate" in done.stderr
+    monkeypatch.setattr(laplace, "_SHARPEST", 0.5)
+    assert "no Gaussian" in Posterior(job, 2).pilot.fallback

@@ -15,7 +15,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.operators.rays import Rays
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import check_finite, trace
 from slit_hpc.profiles.registry import lookup
 
 _STEP = 1e-6  # of forward differences
@@ -115,6 +115,8 @@ class AnalyticFit:
     def _solve(self, theta: Array) -> _Solved:
         values = self._space.values(theta)
         beta = trace(values.mass, self._rays.x, self._rays.y)
+        if not np.isfinite(beta[0].sum() + beta[1].sum()):
+            check_finite(values.mass, self._rays.x, self._rays.y)
         stacks = self._drawer.draw(values, self._rays, beta)
         rows = Rows(self._exposure, np.concatenate(list(stacks.values())))
         ends = np.cumsum([len(stack) for stack in stacks.values()])

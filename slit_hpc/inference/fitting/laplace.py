@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
 from slit_hpc.model.arrays import Array
 
@@ -31,7 +32,10 @@ def covariance(objective: Objective, best: Point, expansion: Expansion) -> tuple
         ends = (objective.at(best.theta + s * step, best.x + s * shift) for s in (-1, 1))
         return sum(end.cost for end in ends) - 2 * best.cost
 
-    measured = [curvature(step) for step in steps]
+    try:
+        measured = [curvature(step) for step in steps]
+    except SolveError as error:
+        return plain, f"a solve within 1 sigma failed ({error})"
     hessian = np.diag(measured[: len(axes)])
     for (i, j), along in zip(pairs, measured[len(axes) :], strict=True):
         hessian[i, j] = hessian[j, i] = along - (hessian[i, i] + hessian[j, j]) / 2

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
@@ -82,15 +83,26 @@ class Objective:
         slopes = np.zeros((theta.size, residual.size), solver.dtype)
         turns = np.zeros((theta.size, solver.size if full else 0), solver.dtype)
         for i, shift in enumerate(np.diag(np.minimum(step, space.prior_sd))):
-            high, low = (
-                np.minimum(theta + shift, space.upper),
-                np.maximum(theta - shift, space.lower),
-            )
+            ends = np.minimum(theta + shift, space.upper), np.maximum(theta - shift, space.lower)
+            (high, above), (low, below) = self._systems(ends, theta, system)
             scale = float(1 / (high[i] - low[i]))
-            for end, factor in ((high, scale), (low, -scale)):
-                moved = self.model.system(end)
+            for moved, factor in ((above, scale), (below, -scale)):
                 slopes[i] += factor * (solver.residual(moved, point.x) - residual)
                 if full:
                     turns[i] += factor * solver.back_project(moved, moved.project(residual))
         gradient = slopes @ residual.astype(float) - space.log_prior_gradient(theta)
         return gradient, slopes, turns
+
+    def _systems(
+        self, ends: tuple[Array, Array], theta: Array, system: LinearSystem
+    ) -> list[tuple[Array, LinearSystem]]:
+        """Each end with its system. The middle stands in for one that a profile cannot compute."""
+        found = []
+        for end, other in ends, ends[::-1]:
+            try:
+                found.append((end, self.model.system(end)))
+            except SolveError:
+                if np.array_equal(found[0][0] if found else other, theta):
+                    raise
+                found.append((theta, system))
+        return found

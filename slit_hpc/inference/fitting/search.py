@@ -5,12 +5,14 @@ then falls in stages. Rival modes are compared by their evidence and not by thei
 lens too weak to make multiple images fits any image, with a demagnified copy as its source.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.fitting.foreground import foreground
 from slit_hpc.inference.fitting.newton import minimise
@@ -92,7 +94,7 @@ def descend_to_mode(job: Job, exposure: Exposure) -> Array:
 
 
 def evidence_near(job: Job, exposure: Exposure) -> float:
-    """Roughly the log-evidence of the mode that the job starts in."""
+    """Roughly the log-evidence of the mode that the job starts in; -inf if its solve fails."""
     return -_score(job, exposure, _improve(job, exposure, ParameterSpace(job).start))
 
 
@@ -179,21 +181,32 @@ def _anneal(job: Job, stages: list[Exposure], theta: Array) -> Array:
 
 
 def _improve(job: Job, exposure: Exposure, theta: Array, movable: Array | None = None) -> Array:
-    """Reweight and descend in turn, until the lens stays within its error bars."""
-    for _ in range(_ROUNDS):
-        model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
-        objective = Objective(model, weighted.solver, _TOLERANCE)
-        start = objective.at(theta, weighted.x)
-        expansion = objective.expand(start)
-        end = minimise(
-            objective, start, expansion, enough=_ENOUGH, steps=_STEPS, movable=movable, reach=_REACH
-        )
-        theta = end.theta
-        if start.cost - end.cost < _SETTLED:
-            break
+    """Reweight and descend in turn, until the lens stays within its error bars or a solve fails."""
+    with suppress(SolveError):
+        for _ in range(_ROUNDS):
+            model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+            objective = Objective(model, weighted.solver, _TOLERANCE)
+            start = objective.at(theta, weighted.x)
+            expansion = objective.expand(start)
+            end = minimise(
+                objective,
+                start,
+                expansion,
+                enough=_ENOUGH,
+                steps=_STEPS,
+                movable=movable,
+                reach=_REACH,
+            )
+            theta = end.theta
+            if start.cost - end.cost < _SETTLED:
+                break
     return theta
 
 
 def _score(job: Job, exposure: Exposure, theta: Array) -> float:
-    model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+    """A lens that cannot be solved loses. If all do, the refit names the cause."""
+    try:
+        model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+    except SolveError:
+        return np.inf
     return weighted.score - model.space.log_prior(theta)

@@ -4,10 +4,12 @@ Such a source cannot copy the image, so only a lens that makes the images seen w
 what finds compact sources, whose images are too small to guide a pixelated fit from afar.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
@@ -31,9 +33,12 @@ def fit_sersic(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tupl
     rays = Rays.regular(exposure.grid, 2 * exposure.support)
     fits = []
     for start in starts:
-        trial = _with_sersic(job, exposure, start, arcs)
-        trial = AnalyticFit(trial, exposure, rays).improved((*_KEPT, "source_light"), 0.5)
-        fits.append((np.square(AnalyticFit(trial, exposure, rays).residual()).sum(), trial))
+        with suppress(SolveError):  # as at a lens that a plugin cannot compute
+            trial = _with_sersic(job, exposure, start, arcs)
+            trial = AnalyticFit(trial, exposure, rays).improved((*_KEPT, "source_light"), 0.5)
+            fits.append((np.square(AnalyticFit(trial, exposure, rays).residual()).sum(), trial))
+    if not fits:
+        return starts[0], np.inf
     chi2, best = min(fits, key=lambda fit: fit[0])
     found = {name: p.value for name, p in best.free().items()}
     space = ParameterSpace(job)

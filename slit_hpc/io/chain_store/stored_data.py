@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from slit_hpc.errors import SlitError
 from slit_hpc.io.chain_store.chain_file import chain_paths, read_chain
 from slit_hpc.io.chain_store.job_changes import data_differences, listing
@@ -27,7 +29,10 @@ def as_stored(job: Job, folder: Path) -> Job:
     stored = stored_job(folder)
     if not stored or not (changes := data_differences(stored.observation, job.observation)):
         return job
-    if not same_inputs(stored.origin, job.origin.data, Path.cwd()):
+    has_moved = not np.allclose(
+        stored.observation.grid.matrix, job.observation.grid.matrix, 1e-9, 0
+    )
+    if has_moved or not same_inputs(stored.origin, job.origin.data, Path.cwd()):
         return job
     log.warning(
         "%s goes on with the data that it stored. Its inputs are unchanged, but this release "

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.archive import complete
 from slit_hpc.io.jobfile.data_files import DataFiles
 from slit_hpc.io.jobfile.data_table import open_data
 from slit_hpc.io.jobfile.toml_file import literal
@@ -20,7 +21,8 @@ def same_inputs(stored: Origin, content: Any, folder: Path) -> bool:
     """Whether the keys, and the pixels of the files, are those that `stored` records."""
     try:
         files = open_data(content, folder)
-        if not stored.checksums or _keys(files.table.content, stored) != _keys(stored.data, stored):
+        complete(files)
+        if not stored.checksums or _keys(files.resolved, stored) != _keys(stored.data, stored):
             return False
         return all(_holds(files, key, checksum) for key, checksum in stored.checksums.items())
     except InputError:

@@ -37,6 +37,11 @@ def look_through_mask(
     if not any(pixels.any() for pixels in sides.values()):
         _selected(inputs, mask, False, required=True)
     flag = invert or False
+    if len(sides) > 1 and np.array_equal(
+        sides[False], sides[True]
+    ):  # a pipeline's flags have one meaning
+        inputs.sources["mask"] = f"{mask}, leaving out the pixels that it flags as bad"
+        return search(replace(seen, mask=sides[False]))
     if sides[flag][central].sum() <= _SEARCHABLE * central.sum():
         whole = search(seen)
         if invert is None:

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.search import evidence_near
 from slit_hpc.inference.likelihood.galaxy_light import SKY, without_galaxies
 from slit_hpc.inversion.exposure import Exposure
@@ -83,8 +82,5 @@ def _evidences(found: Found, candidates: list[Candidate]) -> list[float]:
         }
         shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
         job = Job(view, (Component("SIE", lens), Component("SHEAR", shear)), light)
-        try:
-            evidences.append(evidence_near(job, exposure))
-        except SolveError:
-            return [0.0] * len(candidates)
-    return evidences
+        evidences.append(evidence_near(job, exposure))
+    return evidences if np.isfinite(evidences).all() else [0.0] * len(candidates)
