@@ -1,5 +1,7 @@
 """Archive files give the right noise, mask and sky with no key beyond the PSF."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -11,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from slit_hpc import InputError, job_from_arrays, load_job, sample_posterior
 from slit_hpc.io.job_writer import save_job, write_job
+from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
+from slit_hpc.simulation.suite import make_mock
 from slit_hpc.workflows.starter.inputs import complete_inputs
 from tests import archive_files as files
 from tests.archive_files import CAMERA, MASS, RA, SIDE, lens, sky_header
@@ -270,3 +274,12 @@ def test_quantities_are_converted_or_refused_by_name():
     ):
         with pytest.raises(InputError, match=key):
             job_from_arrays(SEEN.image * u.Jy, SEEN.psf, **{"pixel_scale": 0.1, **data, key: value})
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize("factor", [0.3, 1, 4])
+def test_the_noise_of_an_image_with_no_sky_is_judged_roughly(factor, correlated):
+    noise = "correlated" if correlated else "independent"
+    seen = make_mock(0, camera="ir", theta_e=0.7, pixels=26, snr=300, noise=noise).job.observation
+    found = noise_doubts(replace(seen, noise=factor * seen.noise))
+    assert ["too little sky" in text for text in found] == [True] * (factor != 1)

@@ -8,12 +8,13 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.io.jobfile.preparation.doubts import pixel_doubts
+from slit_hpc.io.jobfile.preparation.doubts import noise_doubts, pixel_doubts
 from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
 from slit_hpc.model.job import Free, Job, Tied
 from slit_hpc.model.limits import memory_needed, source_pixels
 from slit_hpc.model.observation import Observation
+from slit_hpc.profiles.periods import periods_of
 from slit_hpc.workflows.starter.view import significance
 
 _LARGEST_TIMED = 1e6  # source pixels; a larger solve would keep the user waiting
@@ -41,7 +42,7 @@ def _sky(job: Job) -> tuple[dict[str, Any] | None, str, list[str]]:
     try:
         sky = observed_sky(job.observation)
     except InputError as error:
-        return None, f"not compared with the noise: {error}", []
+        return None, f"not measured: {error}", noise_doubts(job.observation)
     across, up = sky.neighbours
     line = (
         f"rms {sky.rms:.3g} of the job's noise; neighbours correlated by {across:.2f} and "
@@ -59,8 +60,8 @@ def _doubts(job: Job) -> list[str]:
         found.append(
             "r_pix 1 is too coarse for a magnified source and biases the lens; use 2 or more"
         )
-    for name, p in job.free().items():
-        if p.value in (p.min, p.max):
+    for (name, p), period in zip(job.free().items(), periods_of(job), strict=True):
+        if p.value in (p.min, p.max) and not period:
             found.append(f"{name} starts on a bound of its prior")
     return found
 

@@ -12,7 +12,9 @@ _SPIKE = 30.0  # σ. A lesser one hardly troubles a solver, and shows in the res
 _SHARPER = 0.3  # the light beside a pixel, over what a star would shed there
 _QUIET = 10.0  # the factor by which a pixel's noise may lie below its neighbours'
 _PASSED, _EXCESS = 0.02, 100.0  # of a spatial frequency by the PSF; and its power over the noise's
-_FEWEST_MODES = 20
+_FEWEST_MODES, _FEWEST_PIXELS = 20, 100
+_ROUGH = 0.5, 1.6  # the scatter that a sharp galaxy, or noise that is slightly shared, can explain
+_QUARTILE = 0.6745  # of a unit Gaussian
 
 
 def data_doubts(seen: Observation) -> list[str]:
@@ -25,7 +27,27 @@ def noise_doubts(seen: Observation, least: float = 0.0) -> list[str]:
     try:
         return disagreements(observed_sky(seen), seen.correlation, least)
     except InputError:  # too little sky shows
+        rms = _finest_rms(seen)
+    if _ROUGH[0] < rms < _ROUGH[1]:
         return []
+    return [
+        f"from pixel to pixel the image scatters by {rms:.2g} times the job's noise. Check the "
+        "noise's units: too little sky shows to scale it by"
+    ]
+
+
+def _finest_rms(seen: Observation) -> float:
+    """Over the job's noise, at the highest spatial frequencies, where little light is left."""
+    inner = ndimage.binary_erosion(seen.mask | (seen.image != 0), np.ones((3, 3)))
+    if inner.sum() < _FEWEST_PIXELS:
+        return 1.0
+    kernel = np.outer([1, -2, 1], [1, -2, 1])
+    expected = np.square(kernel).sum()
+    if seen.correlation is not None:
+        lags = np.outer([1, -4, 6, -4, 1], [1, -4, 6, -4, 1])
+        expected = ndimage.correlate(np.pad(seen.correlation, 2), lags).max()
+    finest = (ndimage.convolve(seen.image, kernel) / seen.noise)[inner]
+    return float(np.median(np.abs(finest)) / (_QUARTILE * np.sqrt(expected)))
 
 
 def pixel_doubts(seen: Observation) -> list[str]:
