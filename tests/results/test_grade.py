@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from slit_hpc import Posterior
-from slit_hpc.model.job import Rival, SearchRecord
+from slit_hpc.model.job import Component, Rival, SearchRecord
 from slit_hpc.results.grade import fit_findings, grade_of, headline, pilot_findings
 from tests.run_helpers import SOUND, tiny_job
 
@@ -34,6 +34,8 @@ def test_a_sound_fit_has_an_a():
         ({"source_size": 0.5}, "B", "large_source"),
         ({"source_size": 0.9}, "C", "large_source"),
         ({"chi2_nu": 2.0}, "B", "fit"),
+        ({"chi2_nu": 9.0}, "C", "fit"),
+        ({"outlier": 9}, "B", "outlier"),
         ({"residual": 15}, "B", "lump"),
         ({"residual_share": 0.8}, "C", "structure"),
         ({"theta_E": 0.1}, "B", "unresolved"),
@@ -70,3 +72,14 @@ def test_a_prior_that_fences_the_truth_out_gives_a_c():
     assert (
         grade_of(fit_findings(Posterior(job.with_parameters({"mass0.theta_E": fenced}), 2))) == "C"
     )
+
+
+def test_free_form_lens_light_and_a_noise_that_the_sky_contradicts_give_a_b():
+    job = tiny_job()
+    wrong = replace(job.observation, noise=3 * job.observation.noise)
+    for changes, kind in (
+        ({"lens_light": (Component("STARLETS", options={"n_scales": 4}),)}, "starlet_light"),
+        ({"observation": wrong}, "noise"),
+    ):
+        (found,) = pilot_findings(replace(job, **changes), np.array([0.9, -0.1, 0.0]), SOUND)
+        assert (found.kind, found.grade) == (kind, "B")
