@@ -10,6 +10,7 @@ from astropy.io import fits
 from slit_hpc.errors import InputError
 from slit_hpc.io.fits.images import Window
 from slit_hpc.io.fits.wcs import sky_wcs
+from slit_hpc.io.jobfile.table import is_number
 from slit_hpc.model.arrays import Array
 
 _PHYSICAL = re.compile(r"(^|;)\s*physical\b", re.IGNORECASE | re.MULTILINE)
@@ -26,10 +27,7 @@ def ds9_mask(text: str, header: fits.Header, window: Window) -> Array:
     physical = bool(_PHYSICAL.search(text))
     if physical:  # the pixels of the detector, or of the mosaic that the image was cut from
         text = _PHYSICAL.sub(r"\1image", text)
-        columns, rows = (
-            (n + 1 - header.get(f"LTV{i}", 0)) / (header.get(f"LTM{i}_{i}") or 1) - 1
-            for i, n in ((1, columns), (2, rows))
-        )
+        columns, rows = _physical(header, 1, columns), _physical(header, 2, rows)
     included: list[Array] = []
     excluded: list[Array] = []
     for region in _parsed(text):
@@ -46,6 +44,15 @@ def ds9_mask(text: str, header: fits.Header, window: Window) -> Array:
         raise InputError("it holds no circle, ellipse, box, polygon or annulus")
     mask = np.any(included, axis=0) if included else np.ones(rows.shape, bool)
     return mask & ~np.any(excluded, axis=0)
+
+
+def _physical(header: fits.Header, axis: int, pixels: Array) -> Array:
+    offset, step = header.get(f"LTV{axis}", 0), header.get(f"LTM{axis}_{axis}", 1)
+    if not (is_number(offset) and is_number(step) and step):
+        raise InputError(
+            f"it is in physical coordinates, but the image's LTV{axis} or LTM is invalid"
+        )
+    return (pixels + 1 - offset) / step - 1
 
 
 def _parsed(text: str) -> Any:
