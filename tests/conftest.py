@@ -83,7 +83,12 @@ def cli(capsys):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Figures are built but not rendered, which takes most of a report's time."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+    def leave_empty(_, file, **__):
+        if isinstance(file, os.PathLike):
+            file.touch()
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", leave_empty)
 
 
 @pytest.fixture(scope="session")

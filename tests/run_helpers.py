@@ -38,7 +38,7 @@ def fault(x, y, strength):
         time.sleep(0.01)
     if action == "slow at first" and rank == "1" and "SLURM_RESTART_COUNT" not in os.environ:
         time.sleep(0.4)
-    if rank == os.environ.get("FAULT_RANK") and next(calls) > 10:
+    if rank == os.environ.get("FAULT_RANK") and next(calls) > 24:
         if action == "die":
             os.kill(os.getpid(), 9)
         raise RuntimeError("the profile broke")

@@ -89,4 +89,8 @@ def test_the_readmes_lines_run_as_typed_on_a_lens_with_no_galaxy(tmp_path):
     options = {"capture_output": True, "text": True, "cwd": tmp_path, "timeout": 600}
     done = subprocess.run(["bash", "-ec", "\n".join(lines)], **options)
     assert len(lines) == 5 and done.returncode == 0, done.stderr
-    assert "Grade A" in done.stdout and "The job is valid." in done.stdout
+    assert "Grade A" in done.stdout and "The job is valid" in done.stdout
+    warnings = {line for line in done.stderr.splitlines() if line.startswith("warning")}
+    assert warnings == {
+        "warning: no data.exposure_time: the noise leaves out the lens's own photons"
+    }
