@@ -14,7 +14,7 @@ from slit_hpc.errors import InputError
 log = logging.getLogger("slit_hpc.init")
 
 _DATA_KEYS = (
-    *("image", "psf", "pixel_scale", "psf_supersampling"),
+    *("image", "psf", "pixel_scale", "psf_supersampling", "psf_effective"),
     *("noise_map", "variance_map", "weight_map", "background_rms", "exposure_time", "gain"),
     *("mask", "invert_mask"),
 )
@@ -31,6 +31,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace an existing job, mask and preview")
     add("--pixel-scale", type=positive, metavar="ARCSEC", help="default: from the image's WCS")
     add("--psf-supersampling", type=whole_number(1), metavar="N", help="PSF pixels per pixel")
+    add(
+        "--psf-effective",
+        action=argparse.BooleanOptionalAction,
+        help="whether the PSF holds the pixel's response (default: unless it is supersampled)",
+    )
     add(
         "--noise-map",
         metavar="FITS",
@@ -73,6 +78,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="whether the image holds the lens galaxy (default: detected)",
     )
     add("--free-slope", action="store_true", help="fit a power law in place of an isothermal lens")
+    add("--no-multipoles", action="store_true", help="take the mass as exactly elliptical")
+    add("--no-psf-error", action="store_true", help="take the PSF as exact")
     add("--z-lens", type=positive, metavar="Z", help="with --z-source, for masses and kpc")
     add("--z-source", type=positive, metavar="Z", help="the source's redshift")
 
@@ -93,7 +100,9 @@ def run(args: argparse.Namespace) -> Output:
     data = _data(args)
     hints = args.center and tuple(args.center), args.theta_e, args.lens_light
     with threadpool_limits(1):  # the matrices are small, and the result must not depend on threads
-        job, look, sources = write_starter(files, data, *hints, args.free_slope, _redshifts(args))
+        job, look, sources = write_starter(
+            files, data, *hints, args.free_slope, _redshifts(args), not args.no_multipoles
+        )
     warnings = [str(finding) for finding in search_findings(look.record)]
     for warning in warnings:
         log.warning("%s", warning)
@@ -127,6 +136,8 @@ def _data(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError("--invert-mask applies only with --mask")
     if args.band and args.image.rstrip().endswith("]"):
         raise InputError(f"--band {args.band}: {args.image} names an extension already")
+    if not args.no_psf_error:
+        data["psf_error"] = True
     if args.band:
         data["image"] += f"[{args.band}]"
     if args.cutout:

@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> Output:
             "converged": results.converged,
             "warnings": verdict.warnings,
             "chi2_nu": results.best_fit.chi2_nu,
+            "budget": results.budget,
             "parameters": {row.name: asdict(row) for row in results.rows},
         },
     )

@@ -74,7 +74,7 @@ class Posterior:
 
     @property
     def covariance(self) -> Array:
-        """The covariance of the Laplace approximation."""
+        """About the best fit: Laplace's, corrected for the posterior's shape."""
         return self.pilot.covariance.copy()
 
     def __call__(self, theta: ArrayLike) -> float:
@@ -132,10 +132,10 @@ class Posterior:
         """
         from slit_hpc.inference.likelihood.linear_problem import linear_problem
 
-        forward = FrozenPosterior(self.job, Exposure.of(self.job, np.float64), self.pilot).model
-        model = forward.at(self.start if theta is None else self._checked(theta))
-        solver = solver_of(self.job.source)
-        return linear_problem(model, solver.penalties(self.pilot.solver, model.system))
+        frozen = FrozenPosterior(self.job, Exposure.of(self.job, np.float64), self.pilot)
+        model = frozen.model.at(theta := self.start if theta is None else self._checked(theta))
+        solver = solver_of(self.job.source).penalties(self.pilot.solver, model.system)
+        return linear_problem(model, solver, *frozen.terms(theta))
 
     @cached_property
     def signs(self) -> Signs:

@@ -47,10 +47,10 @@ class LensedSource(Block):
         return exposure.name in self.lensing
 
     def forward(self, exposure: Exposure, x: Array) -> Array:
-        return exposure.psf.forward(self.lensing[exposure.name].forward(x))
+        return exposure.optics.forward(self.lensing[exposure.name].forward(x))
 
     def add_adjoint(self, exposure: Exposure, image: Array, total: Array) -> None:
-        self.lensing[exposure.name].add_adjoint(exposure.psf.adjoint(image), total)
+        self.lensing[exposure.name].add_adjoint(exposure.optics.adjoint(image), total)
 
 
 class LensLightBlock(Block):

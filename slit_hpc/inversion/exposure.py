@@ -12,10 +12,12 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.operators.base import Operator
+from slit_hpc.operators.optics import Optics
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.operators.whitening import Whitening
 
 FIRST_EXPOSURE = "data0"
+MEAN = "mean"  # among the systematics: a stack of one image, about which the others vary
 
 _LEAK = 0.02  # a masked pixel is modelled if this much of its light reaches fitted ones
 
@@ -46,10 +48,12 @@ class Exposure(Operator):
         self.image = observation.image[self.window]
         self.noise = observation.noise[self.window]
         self.mask = observation.mask[self.window]
-        self.psf = Convolution(observation.psf, self.shape, dtype)
+        self.psf = Convolution(observation.psf, self.shape, dtype)  # on whole pixels
+        self.optics = Optics(observation, self.grid, dtype)
         self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
         self.white_data = self.whitening.forward(self.image)
         self.fixed_light: FixedLight | None = None
+        self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
 
     @classmethod
     def of(cls, job: Job, dtype: DTypeLike = np.float32) -> "Exposure":
@@ -60,17 +64,50 @@ class Exposure(Operator):
         """A copy with that light taken from the image, and its departures added to the noise."""
         other = copy.copy(self)
         other.fixed_light, other.image = light, self.image - light.image
-        other.whitening = self.whitening.marginalising(light.departures)
-        other.white_data = other.whitening.forward(other.image)
-        return other
+        return other._marginalising()
+
+    def allowing(self, systematics: Mapping[str, Array]) -> "Exposure":
+        """A copy whose noise holds these errors of the lensed light, in place of any others."""
+        if not (systematics or self.systematics):
+            return self
+        other = copy.copy(self)
+        other.systematics = dict(sorted(systematics.items()))
+        other.image = self.image + self.mean_error - other.mean_error
+        return other._marginalising()
+
+    @property
+    def mean_error(self) -> Array | float:
+        """What `image` has lost to the systematics."""
+        return self.systematics[MEAN][0] if MEAN in self.systematics else 0.0
+
+    def departures(self, residual: Array) -> tuple[Array, Array]:
+        """The parts of a residual that the fixed light's departures and the systematics explain."""
+        if not len(patterns := self._patterns()):
+            return np.zeros(self.shape), np.zeros(self.shape)
+        amplitudes = self.whitening.amplitudes(residual)
+        n = len(self.fixed_light.departures) if self.fixed_light else 0
+        light, lensed = (
+            np.tensordot(amplitudes[s], patterns[s], 1) for s in (np.s_[:n], np.s_[n:])
+        )
+        return light, lensed
+
+    def _patterns(self) -> Array:
+        light = [self.fixed_light.departures] if self.fixed_light else []
+        lensed = (stack for cause, stack in self.systematics.items() if cause != MEAN)
+        return np.concatenate([np.empty((0, *self.shape)), *light, *lensed])
+
+    def _marginalising(self) -> "Exposure":
+        self.whitening = self.whitening.marginalising(self._patterns())
+        self.white_data = self.whitening.forward(self.image)
+        return self
 
     def forward(self, sky: Array) -> Array:
-        """W H: from the sky, averaged over each pixel, to whitened pixels."""
-        return self.whitening.forward(self.psf.forward(sky))
+        """W H: from the sky, averaged over each subpixel, to whitened pixels."""
+        return self.whitening.forward(self.optics.forward(sky))
 
     def adjoint(self, white: Array) -> Array:
         """Hᵀ Wᵀ."""
-        return self.psf.adjoint(self.whitening.adjoint(white))
+        return self.optics.adjoint(self.whitening.adjoint(white))
 
     def embed(self, image: Array) -> Array:
         """A cut-down image, put back on the observation's grid."""

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import DTypeLike
 
 from slit_hpc.model.arrays import Array
@@ -25,6 +26,10 @@ class Penalty(ABC):
     @abstractmethod
     def precondition(self, x: Array, out: Array) -> None:
         """out ≈ (AᵀA + Q)⁻¹ x. It sets the speed of a solve, and never its result."""
+
+    @abstractmethod
+    def draw(self, rng: Generator, out: Array) -> None:
+        """out = a random vector whose covariance is Q."""
 
     @abstractmethod
     def complexity(self, curvature: Array) -> float:
@@ -86,6 +91,9 @@ class _Diagonal(Penalty):
 
     def precondition(self, x: Array, out: Array) -> None:
         np.multiply(self._inverse, x, out=out)
+
+    def draw(self, rng: Generator, out: Array) -> None:
+        np.multiply(np.sqrt(self._precision), rng.choice([-1, 1], self.shape), out=out)
 
     def complexity(self, curvature: Array) -> float:
         return float(np.log1p(curvature / self._precision).sum()) / 2

@@ -86,7 +86,7 @@ def reweighted_fit(
 def back_projected(system: LinearSystem, image: Array, r_pix: float) -> Array:
     """A first source: at each place, the weighted mean of the `image` pixels that see it."""
     weight = system.exposure.whitening.inverse_noise**2
-    flux, coverage = system.lensing.adjoint(image * weight), system.lensing.adjoint(weight)
+    flux, coverage = system.gathered(image * weight), system.gathered(weight)
     for level in range(int(np.log2(r_pix) + 0.5) + 1):
         flux, coverage = smooth(flux, level), smooth(coverage, level)
     return flux / (coverage + 0.01 * coverage.mean() + np.finfo(flux.dtype).tiny)

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import DTypeLike
 
 from slit_hpc.inversion.priors import Guidance, Penalty, Prior
@@ -93,6 +94,9 @@ class StarletPenalty(Penalty):
 
     def precondition(self, x: Array, out: Array) -> None:
         self._pyramid.weighted(x, self._p, out)
+
+    def draw(self, rng: Generator, out: Array) -> None:
+        self._pyramid.draw(self._q, rng, out)
 
     def complexity(self, curvature: Array) -> float:
         ratio = curvature / _penalty_curvature(self.precision)

@@ -82,9 +82,13 @@ class LinearSystem:
 
     @property
     def lensing(self) -> Lensing:
-        """F, from that source to the first exposure."""
+        """F, from that source to the first exposure's subpixels."""
         assert self.source is not None
         return self.source.lensing[self.exposure.name]
+
+    def gathered(self, image: Array) -> Array:
+        """Fᵀ y, for an image on whole pixels."""
+        return self.lensing.adjoint(self.exposure.optics.shared(image))
 
     @property
     def fitted_pixels(self) -> int:

@@ -25,11 +25,13 @@ def create(path: Path, version: int) -> Iterator[h5py.File]:
     """A new file, which replaces `path` when the block ends without an error."""
     with replacing(path) as file:
         sink = _Sink(file)
-        with h5py.File(sink, "w") as root:
-            root.attrs["format_version"] = version
-            yield root
-        if sink.error:
-            raise sink.error
+        try:
+            with h5py.File(sink, "w") as root:
+                root.attrs["format_version"] = version
+                yield root
+        finally:
+            if sink.error:  # which is also the cause of whatever HDF5 made of it
+                raise sink.error
 
 
 def read(path: Path, kind: str, version: int, parse: Callable[[h5py.File], T]) -> T:

@@ -16,11 +16,13 @@ from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.in_memory import in_memory
 from slit_hpc.io.jobfile.priors import parameter_entry
+from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
 from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.job import GROUPS, Job, Origin
+from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 
 Comments = Mapping[str, str]
 
@@ -64,6 +66,12 @@ def save_job(
         data["pixel_scale"] = seen.grid.matrix[0, 0]
     else:
         data["pixel_matrix"] = seen.grid.matrix.tolist()
+    if seen.effective_psf:
+        data["psf_effective"] = True
+    if "psf_effective" in paths:
+        data |= {"psf": str(paths["psf_effective"]), "psf_supersampling": EFFECTIVE_SAMPLING}
+    if seen.psf_error:
+        data["psf_error"] = {key: getattr(seen.psf_error, key) for key in SMOOTH_ERRORS}
     if offset_of(seen.psf) > OFF_CENTRE:
         data["recenter_psf"] = False
     if any(seen.grid.centre):
@@ -73,18 +81,23 @@ def save_job(
 
 
 def save_data(job: Job, folder: Path, overwrite: bool = False) -> dict[str, Path]:
-    """Write a job's FITS files, and return them by their keys in `[data]`."""
+    """Write a job's FITS files, and return them by the keys of `[data]` that they go with."""
     seen = job.observation
     arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
     if not seen.mask.all():
         arrays["mask"] = seen.mask.astype(np.uint8)
     if seen.correlation is not None:
         arrays["correlation"] = seen.correlation
+    if seen.effective_psf and seen.effective_psf.subpixels > 1:
+        arrays["psf_effective"] = seen.effective_psf.values
+    if error := seen.psf_error:
+        given = {"psf_stars": error.stars, "psf_variance": error.variance}
+        arrays |= {key: array for key, array in given.items() if array is not None}
     paths = {key: folder / f"{key.removesuffix('_map')}.fits" for key in arrays}
     if not overwrite:
         check_new(*paths.values())
     for key, array in arrays.items():
-        is_kernel = key in ("psf", "correlation")
+        is_kernel = key.startswith(("psf", "correlation"))
         header = None if is_kernel else grid_header(seen.grid, job.origin, flux=key != "mask")
         with writing(paths[key], overwrite) as temporary:
             fits.writeto(temporary, array, header)
@@ -121,6 +134,8 @@ def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]
             parameters = {k: parameter_entry(p) for k, p in component.parameters.items()}
             entries = {"profile": component.profile, **parameters, **component.options}
             yield f"[[{group}]]", f"{group}{index}", entries
+    if job.multipoles:
+        yield "[multipoles]", "multipoles", asdict(job.multipoles)
     source = {"r_pix": job.source.r_pix, **_changed(job.source)}
     if job.source_light:
         source["solver"] = job.source.solver

@@ -13,7 +13,7 @@ from slit_hpc.model.observation import Observation
 def binned(observation: Observation, factor: int) -> Observation:
     """Means of `factor`² pixels, fitted where all of them are, with independent noise."""
     if factor == 1:
-        return replace(observation, correlation=None)
+        return replace(observation, correlation=None, effective_psf=None)
     rows, columns = (n // factor for n in observation.grid.shape)
     mean = partial(_block_means, factor=factor)
     x, y = observation.grid.to_sky((columns * factor - 1) / 2, (rows * factor - 1) / 2)

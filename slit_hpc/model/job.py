@@ -88,6 +88,14 @@ class SamplerSettings:
 
 
 @dataclass(frozen=True)
+class Multipoles:
+    """The `[multipoles]` table: the rms by which the first mass's contours depart from ellipses."""
+
+    rms_m3: float = 0.01  # as a share of their radius
+    rms_m4: float = 0.01
+
+
+@dataclass(frozen=True)
 class Rival:
     """Another mode of the search."""
 
@@ -163,6 +171,7 @@ class Job:
     truth: Mapping[str, float] = field(default_factory=dict)  # of a mock; no fit reads it
     origin: Origin = field(default_factory=Origin)
     search: SearchRecord | None = None
+    multipoles: Multipoles | None = None
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
         """Every component, after its group and its label, such as "mass" and "mass0"."""

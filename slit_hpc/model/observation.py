@@ -8,6 +8,32 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 
+EFFECTIVE_SAMPLING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class EffectivePsf:
+    """What a pixel records of a star of unit flux, at each offset (Anderson & King 2000)."""
+
+    values: Array  # odd-sized and centred, with EFFECTIVE_SAMPLING offsets to a pixel
+    subpixels: int = 2  # along a pixel's side, on which the sky is drawn; 1 for a coarse PSF
+
+    def on_pixels(self) -> Array:
+        """The image of a star in the middle of a pixel."""
+        return np.ascontiguousarray(self.values[::EFFECTIVE_SAMPLING, ::EFFECTIVE_SAMPLING])
+
+
+@dataclass(frozen=True, eq=False)
+class PsfError:
+    """Gaussian priors on how the true PSF differs from the one that is given, each as an rms."""
+
+    width: float = 0.05  # as a share of it
+    ellipticity: float = 0.02  # each of two stretches, as a share of the width
+    wings: float = 0.02  # the share of its light that is moved out of the core
+    # On the image's pixels, with the shape of the PSF:
+    stars: Array | None = None  # a stack, each centred like the PSF and of unit sum
+    variance: Array | None = None  # of each pixel
+
 
 @dataclass(frozen=True, eq=False)
 class Observation:
@@ -20,6 +46,16 @@ class Observation:
     psf: Array  # on the image's pixels, odd-sized, centred, with unit sum
     # The noise's correlation coefficient at each pixel lag: odd-sized, 1 in the middle.
     correlation: Array | None = None
+    # With it the sky is blurred before it is binned. Without, `psf` blurs the binned sky.
+    effective_psf: EffectivePsf | None = None
+    psf_error: PsfError | None = None
+
+    def __post_init__(self) -> None:
+        """A copy with another `psf` must not go on with the old one's finer picture."""
+        if self.effective_psf:
+            own = self.effective_psf.on_pixels()
+            if own.shape != self.psf.shape or not np.allclose(own, self.psf, rtol=0, atol=1e-12):
+                object.__setattr__(self, "effective_psf", None)
 
 
 def psf_width(seen: Observation) -> float:

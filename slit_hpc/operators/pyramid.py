@@ -8,6 +8,7 @@ their coefficients are exactly the starlet's. Twice that spacing would alias.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import DTypeLike
 
 from slit_hpc.kernels.compiled import inlined, kernel
@@ -54,7 +55,19 @@ class Pyramid:
         for j, (_, width, level, detail) in enumerate(levels[:last]):
             arrays = level if j else image, weights[j], detail, levels[j + 1].image
             in_strips(_analyse, len(level), level.size, j, width, *arrays)
-        _turn(last, levels[last].image, weights[last], levels[last - 1].detail)
+        self._gather(weights[last], out)
+
+    def draw(self, weights: list[Array], rng: Generator, out: Array) -> None:
+        """out = Φᵀ √q n for random signs n, whose covariance is Φᵀ q Φ."""
+        for level, weight in zip(self._levels, weights, strict=True):
+            level.image[...] = rng.integers(0, 2, weight.shape, np.int8) * 2 - 1
+            np.multiply(level.image, np.sqrt(weight), out=level.detail)
+        self._gather(np.sqrt(weights[-1]), out)
+
+    def _gather(self, coarse_weights: Array, out: Array) -> None:
+        """out = Φᵀ of the details, and of the weighted coarse scale."""
+        levels, last = self._levels, len(self._levels) - 1
+        _turn(last, levels[last].image, coarse_weights, levels[last - 1].detail)
         for j in reversed(range(last)):
             _, width, level, detail = levels[j]
             arrays = detail, levels[j + 1].image, level if j else out, levels[j - 1].detail

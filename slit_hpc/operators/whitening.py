@@ -63,7 +63,7 @@ class Whitening(Operator):
     def marginalising(self, images: Array) -> "Whitening":
         """A copy whose covariance also holds these images, each times a unit Gaussian."""
         other, white = copy.copy(self), [self.of_noise(image).ravel() for image in images]
-        other._patterns = Marginalisation(np.array(white, float), self.dtype)
+        other._patterns = Marginalisation(np.array(white, float), self.dtype) if white else None
         return other
 
     def amplitudes(self, residual: Array) -> Array:

@@ -3,13 +3,14 @@
 It is Eq. 1 of Galan et al. (2021).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.model.arrays import Array
+from slit_hpc.profiles.multipoles import elliptical_multipole
 from slit_hpc.profiles.plugin_guard import described
 from slit_hpc.profiles.registry import lookup
 
@@ -18,6 +19,11 @@ _STENCIL = _STEP * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
 _SOLVED = 1e-10  # arcseconds in the source plane; one more Newton step follows
 _SAME_IMAGE = 1e-5  # arcseconds
 _LONGEST_STEP = 0.2  # arcseconds
+
+ELLIPTICAL_MULTIPOLE = "elliptical multipole"
+_UNLISTED: dict[str, Callable[..., tuple[Array, Array]]] = {  # which no job names
+    ELLIPTICAL_MULTIPOLE: elliptical_multipole
+}
 
 
 class Deflector(Protocol):
@@ -46,7 +52,8 @@ def trace(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> tupl
     xs, ys = np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
     beta_x, beta_y = (xs, ys) if mass else (xs.copy(), ys.copy())
     for deflector in mass:
-        alpha_x, alpha_y = lookup("mass", deflector.profile).function(xs, ys, **deflector.values)
+        function = _UNLISTED.get(deflector.profile) or lookup("mass", deflector.profile).function
+        alpha_x, alpha_y = function(xs, ys, **deflector.values)
         beta_x = np.subtract(beta_x, alpha_x, out=None if beta_x is xs else beta_x)
         beta_y = np.subtract(beta_y, alpha_y, out=None if beta_y is ys else beta_y)
     return beta_x.reshape(shape), beta_y.reshape(shape)

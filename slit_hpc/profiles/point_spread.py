@@ -3,6 +3,7 @@
 import numpy as np
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import EFFECTIVE_SAMPLING, Observation
 
 _MARGIN = 5  # pixels of zeros around the PSF
 
@@ -10,11 +11,19 @@ _MARGIN = 5  # pixels of zeros around the PSF
 class PointSpread:
     """Draws points of unit flux on images of one shape."""
 
-    def __init__(self, psf: Array, shape: tuple[int, int]) -> None:
+    def __init__(self, psf: Array, shape: tuple[int, int], sampling: int = 1) -> None:
+        """`psf` holds the pixel's response, at `sampling` offsets to a pixel."""
         from scipy.ndimage import spline_filter
 
-        self._shape = shape
+        self._shape, self._sampling = shape, sampling
         self._coefficients = spline_filter(np.pad(psf, _MARGIN), 5, mode="grid-constant")
+
+    @classmethod
+    def of(cls, seen: Observation, shape: tuple[int, int]) -> "PointSpread":
+        """From the finest PSF that the observation has."""
+        if seen.effective_psf:
+            return cls(seen.effective_psf.values, shape, EFFECTIVE_SAMPLING)
+        return cls(seen.psf, shape)
 
     def images(self, columns: Array, rows: Array) -> Array:
         """One image for each position, which need not lie within it."""
@@ -26,8 +35,8 @@ class PointSpread:
     def _basis(self, axis: int, position: float) -> Array:
         """The quintic B-spline of each coefficient, at each pixel along one axis."""
         length = self._coefficients.shape[axis]
-        knots = position + np.arange(length) - length // 2
-        distance = np.abs(np.arange(self._shape[axis])[:, None] - knots)
+        knots = self._sampling * position + np.arange(length) - length // 2
+        distance = np.abs(self._sampling * np.arange(self._shape[axis])[:, None] - knots)
         ramps = np.maximum(np.array([3.0, 2.0, 1.0])[:, None, None] - distance, 0)
         outer, middle, inner = ramps * np.square(np.square(ramps))
         return (outer - 6 * middle + 15 * inner) / 120

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from slit_hpc.errors import InputError
+from slit_hpc.inference.fitting.budget import Budget, error_budget
 from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -134,6 +135,12 @@ class Results:
     def best_fit(self) -> Reconstruction:
         """The source, the model and the residuals at `best_sample`."""
         return self._posteriors[-1].reconstruct(self.best_sample)
+
+    @cached_property
+    def budget(self) -> Budget:
+        """The share of each mass parameter's variance that each term gives, at the finest r_pix."""
+        finest = self._posteriors[-1]
+        return error_budget(finest.job, finest.pilot)
 
     @cached_property
     def curves(self) -> tuple[list[Array], list[Array]]:

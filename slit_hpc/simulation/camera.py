@@ -9,11 +9,13 @@ from numpy.random import Generator
 from scipy import fft, ndimage
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 
 _ARCSEC_PER_MICRON = 0.0859  # wavelength over the diameter of a 2.4 m mirror
 _PUPIL_SAMPLES = 256
-_OVERSAMPLING = 3
 _PSF_SIDE = 25  # pixels
+
+Psf = EffectivePsf | Array  # an array blurs an image that is binned already
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,22 @@ class Camera:
         return numexpr.evaluate("sqrt(rms**2 + where(image > 0, image, 0) / time)", terms)
 
     def psf(self, rng: Generator, blur: float) -> Array:
+        """`effective_psf` on the camera's own pixels."""
+        return self.effective_psf(rng, blur).on_pixels()
+
+    def effective_psf(self, rng: Generator, blur: float) -> EffectivePsf:
         """An obstructed mirror with random aberrations, blurred by a Gaussian of `blur` pixels."""
         aberrations, roll = rng.normal(0, 0.05, 5), rng.uniform(0, math.pi / 2)
         fine = sum(self._diffraction(k * self.wavelength, aberrations, roll) for k in (0.92, 1.08))
-        fine = ndimage.gaussian_filter(fine, blur * _OVERSAMPLING)
-        first = _PUPIL_SAMPLES // 2 - _PSF_SIDE * _OVERSAMPLING // 2
-        window = slice(first, first + _PSF_SIDE * _OVERSAMPLING)
-        psf = fine[window, window].reshape(2 * (_PSF_SIDE, _OVERSAMPLING)).sum(axis=(1, 3))
-        return psf / psf.sum()
+        fine = boxed(ndimage.gaussian_filter(fine, blur * EFFECTIVE_SAMPLING), EFFECTIVE_SAMPLING)
+        reach = _PSF_SIDE // 2 * EFFECTIVE_SAMPLING
+        window = slice(_PUPIL_SAMPLES // 2 - reach, _PUPIL_SAMPLES // 2 + reach + 1)
+        taper = np.minimum(reach - np.abs(np.arange(-reach, reach + 1)), EFFECTIVE_SAMPLING)
+        return normalised(fine[window, window] * np.outer(taper, taper))  # one flux at any offset
 
     def _diffraction(self, wavelength: float, aberrations: Array, roll: float) -> Array:
         """`aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim."""
-        step = self.pixel_scale / _OVERSAMPLING
+        step = self.pixel_scale / EFFECTIVE_SAMPLING
         axis = fft.fftfreq(_PUPIL_SAMPLES, step) * 2 * _ARCSEC_PER_MICRON * wavelength
         z = (axis + 1j * axis[:, np.newaxis]) * np.exp(1j * roll)
         u, v, r2 = z.real, z.imag, np.abs(z) ** 2
@@ -60,6 +66,26 @@ CAMERAS = {
     "ir": Camera(0.08, 1.55, 0.05, 2000.0),
     "wfpc2": Camera(0.1, 0.8, 0.015, 1600.0),
 }
+
+
+def normalised(values: Array) -> EffectivePsf:
+    """Of a star of unit flux."""
+    return EffectivePsf(values / EffectivePsf(values).on_pixels().sum())
+
+
+def boxed(picture: Array, width: float, power: int = 1) -> Array:
+    """A smooth picture, averaged over a square of so many pixels; a power of -1 undoes it."""
+    down, across = (np.sinc(width * fft.fftfreq(n)) ** power for n in picture.shape)
+    return fft.ifft2(fft.fft2(picture) * np.outer(down, across)).real
+
+
+def resampled(psf: EffectivePsf) -> tuple[EffectivePsf, Array]:
+    """The PSF and the noise's correlation, in an image interpolated from pixels thrice as large."""
+    tent = np.array([1.0, 2, 3, 2, 1])
+    spaced = np.zeros(EFFECTIVE_SAMPLING * (tent.size - 1) + 1)
+    spaced[::EFFECTIVE_SAMPLING] = tent
+    line = np.correlate(tent, tent, "full") / (tent @ tent)
+    return normalised(blurred(psf.values, np.outer(spaced, spaced))), np.outer(line, line)
 
 
 def drizzle_correlation(share: float) -> Array:
@@ -88,10 +114,11 @@ def blurred(image: Array, psf: Array) -> Array:
     return result[psf.shape[0] // 2 :, psf.shape[1] // 2 :][: image.shape[0], : image.shape[1]]
 
 
-def point_image(shape: tuple[int, int], column: float, row: float, psf: Array) -> Array:
+def point_image(shape: tuple[int, int], column: float, row: float, psf: Psf) -> Array:
     """A point of unit flux: the PSF, moved there by sinc interpolation."""
+    psf, fine = (psf.values, EFFECTIVE_SAMPLING) if isinstance(psf, EffectivePsf) else (psf, 1)
     down, across = (
-        _tapered_sinc(np.subtract.outer(np.arange(n) - position, np.arange(k) - k // 2))
+        _tapered_sinc(np.subtract.outer(fine * (np.arange(n) - position), np.arange(k) - k // 2))
         for n, position, k in zip(shape, (row, column), psf.shape, strict=True)
     )
     return down @ psf @ across.T

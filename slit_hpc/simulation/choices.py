@@ -11,7 +11,7 @@ CHOICES = {
     "configuration": ("double", "quad", "ring"),
     "camera": ("uvis", "acs", "ir-fine", "ir", "wfpc2"),
     "quasar": ("SOURCE_POSITION", "LENSED_POSITION"),
-    "noise": ("independent", "correlated", "correlation-ignored"),
+    "noise": ("independent", "correlated", "correlation-ignored", "resampled"),
     "start": ("near", "rough"),
     "renderer": ("slit_hpc", "lenstronomy", "mixed"),
 }

@@ -14,10 +14,10 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Brightness
-from slit_hpc.simulation.camera import CAMERAS, blurred, unit_noise
+from slit_hpc.simulation.camera import CAMERAS, unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.mock import Mock
-from slit_hpc.simulation.picture import pixel_means
+from slit_hpc.simulation.render import photograph
 from slit_hpc.simulation.suite import follow
 
 _FIELD = 5.5  # the side of a raw image, in θ_E
@@ -79,8 +79,8 @@ def _image(brightness: Brightness, seen: Observation) -> Array:
     """Of unit flux within the frame, with the light that the PSF carries in from beyond it."""
     grid, frame = seen.grid, max(seen.psf.shape) // 2
     rows, columns = (n + 2 * frame for n in grid.shape)
-    sky = pixel_means(brightness, PixelGrid((rows, columns), grid.matrix, grid.centre), rays=3)
-    image = blurred(sky, seen.psf)[frame:-frame, frame:-frame]
+    wider, psf = PixelGrid((rows, columns), grid.matrix, grid.centre), seen.effective_psf
+    image = photograph(brightness, wider, psf or seen.psf, rays=3)[frame:-frame, frame:-frame]
     return image / image.sum()
 
 

@@ -8,21 +8,42 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.picture import Picture
+from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
+from slit_hpc.model.picture import Brightness, Picture
 from slit_hpc.profiles.lens import Deflector, trace
-from slit_hpc.simulation.camera import blurred
+from slit_hpc.simulation.camera import Psf, blurred, boxed
 from slit_hpc.simulation.picture import pixel_means
 
 _RAYS = 8  # along each side of a pixel
 
 
-def lensed_image(mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Array) -> Array:
-    """The source through the lens, binned to pixels and then convolved."""
-    return blurred(pixel_means(lambda x, y: source(*trace(mass, x, y)), grid, _RAYS), psf)
+def photograph(brightness: Brightness, grid: PixelGrid, psf: Psf, rays: int = _RAYS) -> Array:
+    """The sky, blurred by the telescope and then binned by the camera."""
+    sky, kernel, step = _fine_sky(grid, psf)
+    image = blurred(pixel_means(brightness, sky, math.ceil(rays / step)), kernel)
+    return _at_pixels(image, step)
+
+
+def lensed_image(mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Psf) -> Array:
+    """The source, through the lens and the telescope."""
+    return photograph(lambda x, y: source(*trace(mass, x, y)), grid, psf)
+
+
+def _fine_sky(grid: PixelGrid, psf: Psf) -> tuple[PixelGrid, Array, int]:
+    """A grid with a cell in the middle of each pixel, its kernel, and its cells to a pixel."""
+    if not isinstance(psf, EffectivePsf):
+        return grid, psf, 1
+    step, kernel = EFFECTIVE_SAMPLING, boxed(psf.values, 1, -1)  # the cells are boxes themselves
+    rows, columns = (step * n + 1 for n in grid.shape)
+    return PixelGrid((rows, columns), grid.matrix / step, grid.centre), kernel / kernel.sum(), step
+
+
+def _at_pixels(image: Array, step: int) -> Array:
+    return image[step // 2 :: step, step // 2 :: step].copy()
 
 
 def lenstronomy_image(
-    mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Array
+    mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Psf
 ) -> Array:
     """The same image from lenstronomy's own profiles, interpolation and convolution."""
     try:
@@ -34,12 +55,13 @@ def lenstronomy_image(
     except ImportError as error:
         raise InputError(f"this renderer needs lenstronomy to be installed: {error}") from error
 
+    grid, kernel, step = _fine_sky(grid, psf)
     model = ImageModel(
         TheirGrid(grid.shape[1], grid.shape[0], grid.matrix, *map(float, grid.to_sky(0, 0))),
-        PSF(psf_type="PIXEL", kernel_point_source=psf),
+        PSF(psf_type="PIXEL", kernel_point_source=kernel),
         LensModel([m.profile for m in mass]),
         LightModel(["INTERPOL"]),
-        kwargs_numerics={"supersampling_factor": _RAYS, "supersampling_convolution": False},
+        kwargs_numerics={"supersampling_factor": _RAYS // step, "supersampling_convolution": False},
     )
     # lenstronomy wants a square stamp, so the picture is padded at its far sides.
     side = max(source.grid.shape)
@@ -53,4 +75,4 @@ def lenstronomy_image(
         "phi_G": math.atan2(source.grid.matrix[1, 0], source.grid.matrix[0, 0]),
         "scale": source.grid.pixel_scale,
     }
-    return model.image([dict(m.values) for m in mass], [light])
+    return _at_pixels(model.image([dict(m.values) for m in mass], [light]), step)

@@ -11,18 +11,17 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.observation import Observation
+from slit_hpc.model.observation import EffectivePsf, Observation
 from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import image_positions, trace
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.simulation import starts
-from slit_hpc.simulation.camera import Camera, blurred, point_image, unit_noise
+from slit_hpc.simulation.camera import Camera, Psf, point_image, unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.mock import Mock, Truth
-from slit_hpc.simulation.picture import pixel_means
 from slit_hpc.simulation.population import Mass
-from slit_hpc.simulation.render import lensed_image, lenstronomy_image
+from slit_hpc.simulation.render import lensed_image, lenstronomy_image, photograph
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class Scene:
     snr: float
     camera: Camera
     grid: PixelGrid
-    psf: Array
+    psf: Psf
     mask: Array
     correlation: Array | None = None
     lens_light: tuple[Setting, float] | None = None  # and its flux
@@ -53,8 +52,9 @@ def observe(
         image,
         _as_stored(scene.camera.noise(image)),  # from the noisy counts, as an observer's is
         scene.mask,
-        scene.psf,
-        scene.correlation if recipe.noise == "correlated" else None,
+        scene.psf.on_pixels() if isinstance(scene.psf, EffectivePsf) else scene.psf,
+        scene.correlation if recipe.noise != "correlation-ignored" else None,
+        scene.psf if isinstance(scene.psf, EffectivePsf) else None,
     )
     job, settings = _job(observation, scene, truth, recipe, rng)
     values = {f"{s.label}.{k}": float(v) for s in settings for k, v in s.values.items()}
@@ -86,8 +86,8 @@ def _render(scene: Scene, renderer: str, rng: Generator) -> Truth:
     if scene.lens_light:
         (_, name, values), flux = scene.lens_light
         profile = lookup("lens_light", name).function
-        light = pixel_means(lambda x, y: profile(x, y, **values)[0], scene.grid)
-        truth = replace(truth, lens_light=blurred(light * flux * unit / light.sum(), scene.psf))
+        light = photograph(lambda x, y: profile(x, y, **values)[0], scene.grid, scene.psf)
+        truth = replace(truth, lens_light=light * flux * unit / light.sum())
     if scene.quasar:
         beta, flux = scene.quasar
         x, y, mu = image_positions(scene.mass, *beta, _extent(scene))

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.limits import check_image_size
-from slit_hpc.simulation.camera import CAMERAS, drizzle_correlation
+from slit_hpc.simulation.camera import CAMERAS, drizzle_correlation, resampled
 from slit_hpc.simulation.choices import CHOICES, SUITE_SOURCES, Recipe
 from slit_hpc.simulation.galaxies import galaxy
 from slit_hpc.simulation.mock import Mock
@@ -111,19 +111,22 @@ def _scene(
         )
     check_image_size((side, side), "Lower --pixels or --theta-e")
     grid = PixelGrid.square((side, side), camera.pixel_scale)
-    # Only a well-sampled PSF can be moved by a fraction of a pixel, as a quasar's must be.
     blur = for_camera.uniform(*((0.8, 1.0) if recipe.quasar else (0.35, 0.8)))
     reach = side / 2 * camera.pixel_scale if for_camera.random() < 0.7 else math.inf
     share, lens_flux, quasar_flux = for_extras.uniform([0.15, 2, 0.3], [0.28, 8, 1.5])
+    psf = camera.effective_psf(for_camera, blur)
+    correlation = drizzle_correlation(share) if recipe.noise != "independent" else None
+    if recipe.noise == "resampled":
+        psf, correlation = resampled(psf)
     return Scene(
         mass,
         source,
         traits["snr"],
         camera,
         grid,
-        camera.psf(for_camera, blur),
+        psf,
         np.hypot(*grid.coordinates()) <= reach,
-        drizzle_correlation(share) if recipe.noise != "independent" else None,
+        correlation,
         (draw_lens_light(mass[0], for_extras), lens_flux) if recipe.lens_light else None,
         (beta, quasar_flux) if recipe.quasar else None,
     )

@@ -48,7 +48,7 @@ def test_a_wrong_lens_gives_a_result_that_rounding_does_not_change(lens):
     job = BRIGHT.job.with_parameters(TRUE | lens)
     psf = job.observation.psf
     psfs = psf, np.pad(psf, 5), 731 * psf / (731 * psf).sum(dtype=np.float32)
-    found = [reconstruct_source(observing(job, psf=p), 3).chi2_nu for p in psfs]
+    found = [reconstruct_source(observing(job, psf=p, effective_psf=None), 3).chi2_nu for p in psfs]
     assert found == pytest.approx([found[0]] * 3, rel=0.01)
     assert 1.2 < found[0] < 0.3 * np.mean((job.observation.image / job.observation.noise) ** 2)
 
@@ -153,5 +153,6 @@ def test_optimize_reports_each_fall_back_of_its_errors(tmp_path, cli, monkeypatc
     done = cli("optimize", save_job(pressed, tmp_path), "--json")
     assert done.json["laplace_fallback"] == "mass0.theta_E lies within 1 sigma of a bound"
     assert "the errors are a first estimate" in done.stderr
-    monkeypatch.setattr(laplace, "_SHARPEST", 0.5)
+    monkeypatch.setattr(laplace, "_GAUSSIAN", 0)
+    monkeypatch.setattr(laplace, "_TOO_FEW", 1000)
     assert "no Gaussian" in Posterior(job, 2).pilot.fallback

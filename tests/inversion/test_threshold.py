@@ -109,7 +109,7 @@ def test_the_step_and_the_noise_levels_match_a_dense_matrix(noise):
     system = model.system(theta)
     state = prepare(system, job.source, None)
     operator = dense_operator(system)
-    curvature = system.lensing.adjoint(state["source.weight"]) + state["source.least_curvature"]
+    curvature = system.gathered(state["source.weight"]) + state["source.least_curvature"]
     scaled = (operator / np.sqrt(curvature)).reshape(len(operator), -1)
     assert 0.9 < state["source.step"] * np.linalg.eigvalsh(scaled @ scaled.T)[-1] <= 1
 

@@ -16,7 +16,6 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, SourceSettings
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
-from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
 from slit_hpc.profiles.light import sersic_ellipse
 from slit_hpc.simulation.picture import sdr
@@ -74,7 +73,9 @@ def test_the_analytic_fit_recovers_a_noiseless_lens_and_obeys_a_prior(job):
         "center_y": 0,
     }
     seen = job.observation
-    image = lensed_image(LENS, Picture(sersic(*true.values()), CANVAS), seen.grid, seen.psf)
+    image = lensed_image(
+        LENS, Picture(sersic(*true.values()), CANVAS), seen.grid, seen.effective_psf
+    )
     start = {name: Free(value + 0.05, value - 0.1, value + 0.3) for name, value in true.items()}
     job = replace(
         job,
@@ -87,7 +88,7 @@ def test_the_analytic_fit_recovers_a_noiseless_lens_and_obeys_a_prior(job):
     exposure = Exposure(job.observation, np.float64)
 
     def best(job):
-        fit = AnalyticFit(job, exposure, Rays.regular(exposure.grid, 4))
+        fit = AnalyticFit(job, exposure, exposure.optics.rays(np.full(exposure.shape, 4)))
         return [p.value for p in fit.improved(("mass", "source_light"), 0.01).free().values()]
 
     assert best(job) == pytest.approx([0.8, *true.values()], abs=5e-3)

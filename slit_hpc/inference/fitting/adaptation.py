@@ -12,7 +12,7 @@ from slit_hpc.inference.fitting.coarse_start import coarse_source
 from slit_hpc.inference.fitting.foreground import foreground
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.source_grid.aliasing import rays_needed
-from slit_hpc.inference.source_grid.layout import Layout, landing_points, plan
+from slit_hpc.inference.source_grid.layout import Layout, frame_weight, landing_points, plan
 from slit_hpc.inference.source_grid.zoom import zoom
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.positivity import clipping_damage
@@ -68,16 +68,44 @@ def adapt(
     weights then free those ripples, which grow without end and amplify every rounding error. So
     such a source is solved again, with the misfit counted as noise.
     """
-    attempt = partial(_adapted, job, exposure, theta, r_pix, keep, searching)
-    with suppress(Stalled):
-        work, fit = attempt(None)
-        if searching or not work.ripples(fit, _RIPPLES):
-            return work.model, fit
-    work, fit = attempt(1.0)
+    work, fit = _attempts(job, exposure, theta, r_pix, keep, searching)
     return work.model, fit
 
 
-def _adapted(
+class Relearning:
+    """The penalties of each lens near a first one, on one layout and by the same number of loops.
+
+    They are thus a smooth function of θ, and do not depend on the way that a fit took.
+    """
+
+    def __init__(self, model: ForwardModel, theta: Array, r_pix: float) -> None:
+        self.model, self._r_pix = model, r_pix
+        self._work, self.first = _attempts(model.job, model.exposure, theta, r_pix, model, False)
+
+    def __call__(self, theta: Array) -> WeightedFit:
+        model, first = self.model, self._work
+        misfit = None if first.misfit is None else 1.0
+        work, guess, _ = _begun(model.job, model.exposure, theta, self._r_pix, model, False, misfit)
+        return work.reweight(guess, first.loops, picture_tolerance(model.job, model.exposure))
+
+
+def _attempts(
+    job: Job,
+    exposure: Exposure,
+    theta: Array,
+    r_pix: float,
+    keep: ForwardModel | None,
+    searching: bool,
+) -> tuple["_Adaptation", WeightedFit]:
+    attempt = partial(_begun, job, exposure, theta, r_pix, keep, searching)
+    with suppress(Stalled):
+        work, fit = _finished(*attempt(None), keep is None, searching)
+        if searching or not work.ripples(fit, _RIPPLES):
+            return work, fit
+    return _finished(*attempt(1.0), keep is None, searching)
+
+
+def _begun(
     job: Job,
     exposure: Exposure,
     theta: Array,
@@ -85,7 +113,8 @@ def _adapted(
     keep: ForwardModel | None,
     searching: bool,
     misfit: float | None,
-) -> tuple["_Adaptation", WeightedFit]:
+) -> tuple["_Adaptation", Unknowns, int]:
+    """With a first guess at the blocks, and the number of loops that it needs."""
     light = foreground(job, exposure, theta)
     arcs = exposure.image - light.lens_light - light.point_sources
     effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
@@ -97,13 +126,24 @@ def _adapted(
         if effort.binned_start and not keep:
             coarse = coarse_source(model, arcs, r_pix, MANY_PIXELS // 2)
         guess[source.name] = back_projected(work.system, arcs, r_pix) if coarse is None else coarse
+    return work, guess, _FIRST_LOOPS if coarse is None else 1
+
+
+def _finished(
+    work: "_Adaptation", guess: Unknowns, loops: int, is_new: bool, searching: bool
+) -> tuple["_Adaptation", WeightedFit]:
+    source = work.system.source if is_new else None
     if searching:
-        return work, work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
-    fit = work.settle(work.reweight(guess, _FIRST_LOOPS if coarse is None else 1))
-    if source and keep is None:
-        fit = work.refine(fit, source.name)
-    tolerance = picture_tolerance(job, exposure)
-    return work, work.reweight(fit.unknowns, effort.last_loops, tolerance)
+        fit = work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
+    else:
+        fit = work.settle(work.reweight(guess, loops))
+        if source:
+            fit = work.refine(fit, source.name)
+        tolerance = picture_tolerance(work.model.job, work.model.exposure)
+        fit = work.reweight(fit.unknowns, work.effort.last_loops, tolerance)
+    if source:
+        work.follow(fit, source.name)
+    return work, fit
 
 
 def picture_tolerance(job: Job, exposure: Exposure) -> float:
@@ -121,9 +161,9 @@ class _Adaptation:
         self, model: ForwardModel, theta: Array, galaxy: Array, effort: Effort, misfit: float | None
     ) -> None:
         self.model, self.system = model, model.system(theta)
-        self._theta, self._galaxy, self._effort = theta, galaxy, effort
+        self._theta, self._galaxy, self.effort = theta, galaxy, effort
         self._curvature: Mapping[str, Array] | None = None
-        self._misfit = misfit
+        self.misfit, self.loops = misfit, 0
 
     def reweight(
         self,
@@ -141,17 +181,18 @@ class _Adaptation:
             galaxy=self._galaxy,
             searching=searching,
             curvature=self._curvature,
-            misfit=self._misfit,
+            misfit=self.misfit,
         )
-        self._curvature, self._misfit = fit.curvature, fit.misfit
+        self._curvature, self.misfit = fit.curvature, fit.misfit
+        self.loops += loops
         return fit
 
     def settle(self, fit: WeightedFit) -> WeightedFit:
         """More loops, for as long as they pay: a bright knot sharpens only a little in each."""
-        if self._misfit is not None:  # the scores of two loops then count different noise
-            loops = min(self._effort.settling_loops, _FIRST_LOOPS)
+        if self.misfit is not None:  # the scores of two loops then count different noise
+            loops = min(self.effort.settling_loops, _FIRST_LOOPS)
             return self.reweight(fit.unknowns, loops) if loops else fit
-        for _ in range(self._effort.settling_loops):
+        for _ in range(self.effort.settling_loops):
             if self.ripples(fit, _RUNAWAY):
                 raise Stalled("the source's weights ran away")
             before, fit = fit, self.reweight(fit.unknowns)
@@ -178,6 +219,13 @@ class _Adaptation:
             rays = rays_needed(self.system, variances, landing_points(layout, exposure, mass))
             self._lay_out(replace(layout, rays=rays * (layout.rays > 0)))
         return fit
+
+    def follow(self, fit: WeightedFit, source: str) -> None:
+        """Let the model's arcs steer the frame. In a faint image, the data's would be noise."""
+        exposure = self.model.exposure
+        arcs = self.system.image(exposure, {source: fit.unknowns[source]})
+        weight = frame_weight(exposure, (arcs / exposure.noise).astype(np.float32))
+        self._lay_out(replace(self.model.layout, frame_weight=weight))
 
     def _lay_out(self, layout: Layout) -> None:
         if layout.mesh is not self.model.layout.mesh:

@@ -96,7 +96,7 @@ class AnalyticFit:
             ],
             axis=0,
         )
-        image = self._exposure.psf.forward(self._rays.average(total))
+        image = self._exposure.optics.forward(self._rays.average(total))
         foreground = self._drawer.draw(replace(values, source_light=()), self._rays, beta)
         for label, stack in foreground.items():
             for amplitude, column in zip(solved.amplitudes[label], stack, strict=False):

@@ -37,7 +37,7 @@ def fit_fluxes(job: Job, exposure: Exposure, lensed: Array | None = None) -> dic
     seen = Observation(
         exposure.grid, image, exposure.noise, exposure.mask, exposure.observation.psf
     )
-    painter = GalaxyPainter(seen.grid, seen.psf, centres)
+    painter = GalaxyPainter(seen.grid, exposure.observation, centres)
     stack = np.concatenate([painter.gaussians(values) for values in galaxies.values()])
     weight = plain = seen.mask / np.hypot(seen.noise, model_error(seen, exposure.image, centres[0]))
     for _ in range(_ROUNDS if lensed is None else 2):

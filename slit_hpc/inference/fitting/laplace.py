@@ -1,49 +1,112 @@
-"""The Laplace approximation, measured on the scale of the posterior itself."""
+"""The errors of the best fit: Laplace's, corrected for the posterior's shape.
 
-from itertools import combinations
+Faint arcs leave a curved valley of lenses, which is longer than the curvature at its bottom says.
+So the mean square of θ - θ₀ is measured by adaptive importance sampling (Cornuet et al. 2012).
+"""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import special
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.parameters import ParameterSpace
 
-# The measured curvature over Gauss-Newton's, beyond which the cost is no quadratic within ±1σ.
-_FLATTEST, _SHARPEST = 0.25, 4.0
+_PAIRS, _ROUNDS = 32, 16  # of opposite draws in a round, and rounds at most
+_DEGREES = 5  # of Student's t
+_GAUSSIAN = 0.2  # rms in ln L, by which a posterior may depart from Laplace's and count as such
+_ENOUGH, _TOO_FEW = 250, 25  # effective draws
+_INERTIA = 20  # effective draws that the last proposal counts for
 
 
-def covariance(objective: Objective, best: Point, expansion: Expansion) -> tuple[Array, str]:
-    """From second differences at ±1σ, or else from Gauss-Newton, with the reason why.
+def covariance(
+    log_posterior: Callable[[Array], float],
+    space: ParameterSpace,
+    best: Array,
+    hessian: Array,
+    *,
+    brief: bool = False,
+) -> tuple[Array, str]:
+    """The covariance about `best`, and the reason to doubt it, if there is one.
 
-    Gauss-Newton leaves out the residuals' share of the curvature, which a chain does feel.
+    `brief` allows one round of draws.
     """
-    space, plain = objective.space, np.linalg.inv(expansion.hessian)
-    plain = (plain + plain.T) / 2
-    axes = np.linalg.cholesky(plain).T
-    pairs = list(combinations(range(len(axes)), 2))
-    steps = np.array([*axes, *((axes[i] + axes[j]) / np.sqrt(2) for i, j in pairs)])
-    reach = np.abs(steps).max(axis=0)
-    near = (best.theta - reach <= space.lower) | (best.theta + reach >= space.upper)
+    axes = np.linalg.cholesky(np.linalg.inv(hessian)).T
+    failures: list[SolveError] = []
+
+    def log_density(z: Array) -> float:
+        try:
+            return log_posterior(best + z @ axes)
+        except SolveError as error:
+            failures.append(error)
+            return -np.inf
+
+    moments, effective = _second_moments(log_density, best.size, 1 if brief else _ROUNDS)
+    result, doubt = axes.T @ moments @ axes, ""
+    near = np.minimum(best - space.lower, space.upper - best) <= np.sqrt(np.diag(result))
     if near.any():
-        return plain, f"{space.names[near.argmax()]} lies within 1 sigma of a bound"
+        doubt = f"{space.names[near.argmax()]} lies within 1 sigma of a bound"
+    elif failures:
+        doubt = f"a solve near the best fit failed ({failures[0]})"
+    elif effective < _TOO_FEW:
+        doubt = f"the posterior is no Gaussian, and only {effective:.0f} draws from it counted"
+    return (result + result.T) / 2, doubt
 
-    def curvature(step: Array) -> float:
-        shift = step.astype(best.x.dtype) @ expansion.response
-        ends = (objective.at(best.theta + s * step, best.x + s * shift) for s in (-1, 1))
-        return sum(end.cost for end in ends) - 2 * best.cost
 
-    try:
-        measured = [curvature(step) for step in steps]
-    except SolveError as error:
-        return plain, f"a solve within 1 sigma failed ({error})"
-    hessian = np.diag(measured[: len(axes)])
-    for (i, j), along in zip(pairs, measured[len(axes) :], strict=True):
-        hessian[i, j] = hessian[j, i] = along - (hessian[i, i] + hessian[j, j]) / 2
-    # A uniform prior has no curvature, but it does limit the spread.
-    hessian += (axes * (space.prior_sd**-2 - space.prior_precision)) @ axes.T
-    values = np.linalg.eigvalsh(hessian)
-    if values[0] < _FLATTEST or values[-1] > _SHARPEST:
-        ratio = values[0] if values[0] < _FLATTEST else values[-1]
-        return plain, f"the posterior is no Gaussian, with {ratio:.2g} times the expected curvature"
-    result = axes.T @ np.linalg.solve(hessian, axes)
-    return (result + result.T) / 2, ""
+def _second_moments(
+    log_density: Callable[[Array], float], n: int, rounds: int
+) -> tuple[Array, float]:
+    """Of a density that is roughly the unit Gaussian, with the effective number of draws."""
+    points, values, proposals = np.empty((0, n)), np.empty(0), []
+    mean, spread, moments, effective = np.zeros(n), np.eye(n), np.eye(n), 0.0
+    for _, draws in zip(range(rounds), _student_draws(n), strict=False):
+        proposals.append((mean, np.linalg.cholesky(spread)))
+        new = mean + draws @ proposals[-1][1].T
+        points, values = np.vstack([points, new]), np.append(values, list(map(log_density, new)))
+        if not np.isfinite(values).any():
+            spread = spread / 4
+            continue
+        proposed = special.logsumexp([_log_student(points, *p) for p in proposals], axis=0)
+        if len(proposals) == 1 and _is_gaussian(points, values, proposed):
+            return np.eye(n), np.inf
+        weights = special.softmax(values - proposed)
+        weights = np.minimum(weights, len(weights) ** -0.5)  # Ionides (2008)
+        weights /= weights.sum()
+        effective = float(1 / (weights @ weights))
+        trust, found, centre = (
+            effective / (effective + _INERTIA),
+            (points.T * weights) @ points,
+            weights @ points,
+        )
+        moments = found + (np.eye(n) - found) * n / (effective + n)
+        spread = trust * (found - np.outer(centre, centre)) + (1 - trust) * spread
+        mean = trust * centre + (1 - trust) * mean
+        if effective > _ENOUGH:
+            break
+    return moments, effective
+
+
+def _is_gaussian(points: Array, values: Array, proposed: Array) -> bool:
+    if not np.isfinite(values).all():
+        return False
+    expected = -np.square(points).sum(axis=1) / 2
+    weights, misses = special.softmax(expected - proposed), values - expected
+    return bool(weights @ (misses - weights @ misses) ** 2 < _GAUSSIAN**2)
+
+
+def _student_draws(n: int) -> Iterator[Array]:
+    """Opposite pairs, whose directions are orthogonal in sets and whose lengths are stratified."""
+    rng = np.random.default_rng(0)
+    while True:
+        bases = [np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(0, _PAIRS, n)]
+        shares = (rng.permutation(_PAIRS) + rng.random(_PAIRS)) / _PAIRS
+        half = np.vstack(bases)[:_PAIRS] * np.sqrt(n * special.fdtri(n, _DEGREES, shares))[:, None]
+        yield np.vstack([half, -half])
+
+
+def _log_student(points: Array, mean: Array, factor: Array) -> Array:
+    squared = np.square(np.linalg.solve(factor, (points - mean).T)).sum(axis=0)
+    return -np.log(np.diag(factor)).sum() - (_DEGREES + mean.size) / 2 * np.log1p(
+        squared / _DEGREES
+    )

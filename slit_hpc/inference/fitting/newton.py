@@ -34,9 +34,9 @@ def minimise(
     free = np.ones(gradient.size, bool) if movable is None else movable
     for _ in range(steps):
         room = space.lower - point.theta, space.upper - point.theta
-        step, damping = _bounded_step(gradient, hessian, *room, free), np.diag(space.prior_sd**-2)
+        step, damping = bounded_step(gradient, hessian, *room, free), np.diag(space.prior_sd**-2)
         while np.any(np.abs(step) > reach * space.prior_sd):
-            step, damping = _bounded_step(gradient, hessian + damping, *room, free), 2 * damping
+            step, damping = bounded_step(gradient, hessian + damping, *room, free), 2 * damping
         if -gradient @ step / 2 < enough:
             break
         better = _line_search(objective, point, step, expansion.response)
@@ -58,7 +58,7 @@ def _line_search(objective: Objective, point: Point, step: Array, response: Arra
     return None
 
 
-def _bounded_step(gradient: Array, hessian: Array, low: Array, high: Array, free: Array) -> Array:
+def bounded_step(gradient: Array, hessian: Array, low: Array, high: Array, free: Array) -> Array:
     """Newton's step, which goes as far as the first bound, holds that parameter, and goes on."""
     step = np.zeros_like(gradient)
     free = free & ~((low >= 0) & (gradient > 0)) & ~((high <= 0) & (gradient < 0))

@@ -1,11 +1,14 @@
 """Minus the log-posterior for frozen weights, with its derivatives in θ."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inversion.conjugate_gradients import dot
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
@@ -31,27 +34,56 @@ class Expansion:
     response: Array  # dx/dθ, one row for each parameter
 
 
+class Tilt(NamedTuple):
+    """A quadratic about `theta` that stands for the determinant."""
+
+    theta: Array
+    slope: Array
+    curvature: Array
+
+    def value(self, theta: Array) -> float:
+        shift = theta - self.theta
+        return float(shift @ (self.slope + self.curvature @ shift / 2))
+
+    def gradient(self, theta: Array) -> Array:
+        return self.slope + self.curvature @ (theta - self.theta)
+
+
 class Objective:
     """The cost as a function of θ, with the pixels solved for."""
 
-    def __init__(self, model: ForwardModel, solver: LeastSquares, tolerance: float) -> None:
+    def __init__(
+        self, model: ForwardModel, solver: LeastSquares, tolerance: float, tilt: Tilt | None = None
+    ) -> None:
         self.model, self.solver, self.space = model, solver, model.space
-        self.tolerance = tolerance
+        self.tolerance, self.tilt = tolerance, tilt
 
     def at(self, theta: Array, start: Array) -> Point:
         """Solve at `theta`, from the pixels `start`."""
         x = np.array(start, self.solver.dtype)
         cost, _ = self.solver.minimise(self.model.system(theta), x, self.tolerance)
+        cost += self.tilt.value(theta) if self.tilt else 0
         return Point(theta, x, cost - self.space.log_prior(theta))
 
     def gradient(self, point: Point) -> Array:
         """At a minimum over the pixels, their change with θ does not enter (envelope theorem)."""
-        return self._differences(point, self.model.system(point.theta), False)[0]
+        return self.gradients(point.theta, [point.x])[0]
+
+    def gradients(self, theta: Array, solutions: Sequence[Array], central: bool = True) -> Array:
+        """A row for each solution at one lens, under whatever penalties it is the minimum."""
+        solver, system = self.solver, self.model.system(theta)
+        residuals = [solver.residual(system, x) for x in solutions]
+        gradients = np.tile(self._outer_gradient(theta), (len(solutions), 1))
+        for i, moved, factor in self._stencil(theta, system, central):
+            for gradient, x, residual in zip(gradients, solutions, residuals, strict=True):
+                if moved is not system:
+                    gradient[i] += factor * dot(solver.residual(moved, x) - residual, residual)
+        return gradients
 
     def expand(self, point: Point, covariance: Array | None = None) -> Expansion:
         """One linear solve for each parameter, along the axes of `covariance` if one is known."""
         solver, system = self.solver, self.model.system(point.theta)
-        gradient, slopes, turns = self._differences(point, system, True)
+        gradient, slopes, turns = self._differences(point, system)
         prior = np.diag(self.space.prior_sd**-2)
         if covariance is None:  # the pixels will absorb most of each slope
             covariance = np.linalg.inv(0.01 * (slopes @ slopes.T).astype(float) + prior)
@@ -72,26 +104,41 @@ class Objective:
         hessian = back @ ((hessian + hessian.T) / 2) @ back.T + prior
         return Expansion(gradient, hessian, back.astype(solver.dtype) @ fitted)
 
-    def _differences(
-        self, point: Point, system: LinearSystem, full: bool
-    ) -> tuple[Array, Array, Array]:
-        """The gradient, d(residual)/dθ at fixed pixels, and, if `full`, the change in the
-        back-projection of a fixed residual."""
-        solver, space, theta = self.solver, self.space, point.theta
+    def rigid_curvature(self, point: Point) -> Array:
+        """Gauss-Newton's Hessian, if the pixels could not change."""
+        slopes = self._differences(point, self.model.system(point.theta))[1].astype(float)
+        return slopes @ slopes.T + np.diag(self.space.prior_sd**-2)
+
+    def _differences(self, point: Point, system: LinearSystem) -> tuple[Array, Array, Array]:
+        """The gradient, d(residual)/dθ at fixed pixels, and the change in the back-projection of
+        a fixed residual."""
+        solver, theta = self.solver, point.theta
         residual = solver.residual(system, point.x)
-        step = _STEP * self.model.layout.grid.pixel_scale * np.maximum(np.abs(theta), 1)
         slopes = np.zeros((theta.size, residual.size), solver.dtype)
-        turns = np.zeros((theta.size, solver.size if full else 0), solver.dtype)
+        turns = np.zeros((theta.size, solver.size), solver.dtype)
+        for i, moved, factor in self._stencil(theta, system):
+            slopes[i] += factor * (solver.residual(moved, point.x) - residual)
+            turns[i] += factor * solver.back_project(moved, moved.project(residual))
+        return slopes @ residual.astype(float) + self._outer_gradient(theta), slopes, turns
+
+    def _outer_gradient(self, theta: Array) -> Array:
+        """Of the terms that need no solve."""
+        tilt = self.tilt.gradient(theta) if self.tilt else 0
+        return tilt - self.space.log_prior_gradient(theta)
+
+    def _stencil(
+        self, theta: Array, system: LinearSystem, central: bool = True
+    ) -> Iterator[tuple[int, LinearSystem, float]]:
+        """Each parameter's systems, with their factors in a central or a forward difference."""
+        space = self.space
+        step = _STEP * self.model.layout.grid.pixel_scale * np.maximum(np.abs(theta), 1)
         for i, shift in enumerate(np.diag(np.minimum(step, space.prior_sd))):
             ends = np.minimum(theta + shift, space.upper), np.maximum(theta - shift, space.lower)
+            if not central and ends[0][i] > theta[i]:
+                ends = ends[0], theta
             (high, above), (low, below) = self._systems(ends, theta, system)
             scale = float(1 / (high[i] - low[i]))
-            for moved, factor in ((above, scale), (below, -scale)):
-                slopes[i] += factor * (solver.residual(moved, point.x) - residual)
-                if full:
-                    turns[i] += factor * solver.back_project(moved, moved.project(residual))
-        gradient = slopes @ residual.astype(float) - space.log_prior_gradient(theta)
-        return gradient, slopes, turns
+            yield from ((i, above, scale), (i, below, -scale))
 
     def _systems(
         self, ends: tuple[Array, Array], theta: Array, system: LinearSystem
@@ -100,7 +147,7 @@ class Objective:
         found = []
         for end, other in ends, ends[::-1]:
             try:
-                found.append((end, self.model.system(end)))
+                found.append((end, system if end is theta else self.model.system(end)))
             except SolveError:
                 if np.array_equal(found[0][0] if found else other, theta):
                     raise

@@ -1,19 +1,21 @@
 """The pilot fit: the best lens, its errors, and the state that is frozen for sampling."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import laplace
-from slit_hpc.inference.fitting.adaptation import TIGHT, adapt
+from slit_hpc.inference.fitting.adaptation import MANY_PIXELS, adapt
 from slit_hpc.inference.fitting.galaxy_fluxes import fit_fluxes
-from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective, Point
+from slit_hpc.inference.fitting.refit import refit
 from slit_hpc.inference.fitting.search import descend_to_mode, search
+from slit_hpc.inference.fitting.systematics import with_systematics
+from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.source_grid.layout import Layout, plan_fixed
@@ -27,15 +29,7 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.periods import periods_of
 
-log = logging.getLogger(__name__)
-
-_MAX_ROUNDS = 10
-_GRID_ROUNDS = 2  # after which the grid stays, whatever the gain
-# Gains in ln L:
-_NEAR = 30.0  # within which the grid still suits the lens
-_SETTLED = 0.3  # that a refit may still make once the weights are renewed
-_ENOUGH = 0.02  # that one descent may leave
-_ROUGH = 1.0  # that the solve for a guess at the lens light may leave
+_ROUGH = 1.0  # in ln L, that the solve for a guess at the lens light may leave
 
 
 def fit(
@@ -64,29 +58,22 @@ def fit(
         other = _picture(smooth, exposure, theta, r_pix)
         lensed = other.lensed_source + (0 if other.point_sources is None else other.point_sources)
         exposure = without_galaxies(job, raw, fit_fluxes(job, raw, lensed[raw.window]))
-    covariance, keep = None, None
-    for done in range(_MAX_ROUNDS):
-        model, weighted = adapt(smooth, exposure, theta, r_pix, keep=keep)
-        objective = Objective(model, weighted.solver, min(job.source.tolerance, TIGHT))
-        start = objective.at(theta, weighted.x)
-        expansion = objective.expand(start, covariance)
-        best = minimise(objective, start, expansion, enough=_ENOUGH)
-        theta, covariance = best.theta, np.linalg.inv(expansion.hessian)
-        log.debug("pilot: cost %.2f -> %.2f", start.cost, best.cost)
-        if start.cost - best.cost < _SETTLED:
-            break
-        if done >= _GRID_ROUNDS or start.cost - best.cost < _NEAR:
-            keep = model  # a new grid's pixels fall elsewhere, which would jolt the fit each time
-    else:
-        if start.cost - best.cost > theta.size:
-            log.warning("the best fit had not settled after %d reweightings", _MAX_ROUNDS)
-    expansion = objective.expand(best, covariance)
-    covariance, fallback = laplace.covariance(objective, best, expansion)
-    theta = in_range(stated, theta, periods)
+    found = refit(smooth, exposure, theta, r_pix)
+    allowing, layout = found.model.exposure, found.model.layout
+    laplace_fit = found.theta, np.linalg.inv(found.hessian)
+    state = _state(smooth, allowing, layout, *laplace_fit, found.linearised, found.adjustment)
+    covariance, fallback = laplace.covariance(
+        FrozenPosterior(smooth, raw, state),
+        found.model.space,
+        found.theta,
+        found.hessian,
+        brief=exposure.mask.sum() > MANY_PIXELS,
+    )
+    theta = in_range(stated, found.theta, periods)
     if solver_of(job.source).fixed_rays:
-        return replace(_on_fixed_grid(job, exposure, r_pix, theta, covariance), fallback=fallback)
-    linearised = Linearised(weighted.solver, best.x, expansion.response)
-    state = _state(job, exposure, model.layout, theta, covariance, linearised)
+        state = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
+    else:
+        state = _state(job, allowing, layout, theta, covariance, found.linearised, found.adjustment)
     return replace(state, fallback=fallback)
 
 
@@ -95,6 +82,9 @@ def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = Fa
     space = ParameterSpace(job)
     theta, covariance = space.start, np.diag(space.prior_sd**2)
     exposure = without_galaxies(job, exposure, fit_fluxes(job, exposure))
+    if job.multipoles or exposure.observation.psf_error:
+        model, weighted = adapt(_differentiable(job), exposure, theta, r_pix)
+        exposure = with_systematics(exposure, model, theta, weighted.solver, weighted.x)
     if solver_of(job.source).fixed_rays:
         return _on_fixed_grid(job, exposure, r_pix, theta, covariance)
     model, weighted = adapt(job, exposure, theta, r_pix)
@@ -133,6 +123,7 @@ def _state(
     theta: Array,
     covariance: Array,
     linearised: Linearised | None,
+    adjustment: Adjustment | None = None,
 ) -> PilotState:
     pilot = Pilot(
         theta,
@@ -141,7 +132,8 @@ def _state(
         linearised,
     )
     arrays = solver_of(job.source).freeze(pilot, job.source)
-    return PilotState.of(job, exposure, theta, covariance, layout, arrays)
+    state = PilotState.of(job, exposure, theta, covariance, layout, arrays)
+    return replace(state, adjustment=adjustment)
 
 
 def _lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:

@@ -34,13 +34,14 @@ _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
 _REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
 _SHAPE, _CENTRE = ("e1", "e2", "gamma1", "gamma2"), ("center_x", "center_y")
-_DISTINCT = 0.05  # in any parameter of the shape
+_DISTINCT = 0.03  # in any parameter of the shape
 _MINIMA = 3  # of the scan in the Einstein radius that are followed up
 _SHRINK = 3  # of the pixels' side, from one comparison of the finalists to the next
 _PEAK_QUANTILE = 0.995  # of the smoothed arcs, which counts as their peak
 _ROUNDS, _STEPS = 4, 4  # of reweighting, and of descent in each, at most
 # In ln L:
 _DECISIVE = 50.0  # a lead on large pixels that finer ones will not overturn
+_CLOSE = 25.0  # and one under a stiff source that the real one may overturn
 _TOLERANCE = 0.1  # of a solve
 _ENOUGH = 0.5  # that a descent may leave
 _SETTLED = 5.0  # a round that gains less has stayed within the error bars
@@ -78,7 +79,11 @@ def search(job: Job, exposure: Exposure) -> Array:
         finer = _binned(job, exposure, max(factor, 1))
         rivals = [_improve(job, finer, rival) for rival in rivals]
         if len(rivals) > 1:
-            rivals = [min(rivals, key=partial(_score, job, finer))]
+            scores = [_score(job, finer, rival) for rival in rivals]
+            rivals = _finalists(space, rivals, scores, _CLOSE if factor <= 1 else 0)[:2]
+        if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
+            rivals = [_improve(job, finer, rival, stiff=False) for rival in rivals]
+            rivals = [min(rivals, key=partial(_score, job, finer, stiff=False))]
     return rivals[0]
 
 
@@ -121,11 +126,13 @@ def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
     return [np.where(which, other, best) for which, other in changes if which.any()]
 
 
-def _finalists(space: ParameterSpace, rivals: list[Array], scores: list[float]) -> list[Array]:
-    """The best lens, and those of another shape that large pixels cannot rule out."""
+def _finalists(
+    space: ParameterSpace, rivals: list[Array], scores: list[float], lead: float = _DECISIVE
+) -> list[Array]:
+    """The best lens, and those of another shape that it leads by less than `lead`."""
     kept = [rivals[np.argmin(scores)]]
     for i in np.argsort(scores):
-        if scores[i] < min(scores) + _DECISIVE and all(_differ(space, rivals[i], k) for k in kept):
+        if scores[i] < min(scores) + lead and all(_differ(space, rivals[i], k) for k in kept):
             kept.append(rivals[i])
     return kept
 
@@ -180,11 +187,13 @@ def _anneal(job: Job, stages: list[Exposure], theta: Array) -> Array:
     return theta
 
 
-def _improve(job: Job, exposure: Exposure, theta: Array, movable: Array | None = None) -> Array:
+def _improve(
+    job: Job, exposure: Exposure, theta: Array, movable: Array | None = None, stiff: bool = True
+) -> Array:
     """Reweight and descend in turn, until the lens stays within its error bars or a solve fails."""
     with suppress(SolveError):
         for _ in range(_ROUNDS):
-            model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+            model, weighted = adapt(job, exposure, theta, _R_PIX, searching=stiff)
             objective = Objective(model, weighted.solver, _TOLERANCE)
             start = objective.at(theta, weighted.x)
             expansion = objective.expand(start)
@@ -203,10 +212,10 @@ def _improve(job: Job, exposure: Exposure, theta: Array, movable: Array | None =
     return theta
 
 
-def _score(job: Job, exposure: Exposure, theta: Array) -> float:
+def _score(job: Job, exposure: Exposure, theta: Array, stiff: bool = True) -> float:
     """A lens that cannot be solved loses. If all do, the refit names the cause."""
     try:
-        model, weighted = adapt(job, exposure, theta, _R_PIX, searching=True)
+        model, weighted = adapt(job, exposure, theta, _R_PIX, searching=stiff)
     except SolveError:
         return np.inf
     return weighted.score - model.space.log_prior(theta)

@@ -15,7 +15,6 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Component, Free, Job, Parameter, Tied
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.operators.rays import Rays
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
 
@@ -30,7 +29,7 @@ def fit_sersic(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tupl
     `arcs` is a picture of the lensed light, point sources included.
     """
     exposure = Exposure(exposure.observation, np.float64)
-    rays = Rays.regular(exposure.grid, 2 * exposure.support)
+    rays = exposure.optics.rays(2 * exposure.support)
     fits = []
     for start in starts:
         with suppress(SolveError):  # as at a lens that a plugin cannot compute

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from slit_hpc.inference.likelihood.galaxy_base import base_images, base_shape
-from slit_hpc.inference.likelihood.galaxy_light import centre_of, cusp_rays
+from slit_hpc.inference.likelihood.galaxy_light import centre_of, cusp_sides
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
@@ -33,9 +33,9 @@ class AnalyticLight:
         self._lens_light: tuple[Sequence[Setting], dict[str, Array]] = ((), {})
         if reference.lens_light:
             centres = [centre_of(s.values) for s in reference.lens_light if "center_x" in s.values]
-            self._lens_rays = cusp_rays(exposure.grid, centres)
+            self._lens_rays = exposure.optics.rays(cusp_sides(exposure.grid, centres))
         if reference.point_source:
-            self._spread = PointSpread(exposure.observation.psf, exposure.shape)
+            self._spread = PointSpread.of(exposure.observation, exposure.shape)
 
     def draw(self, values: ModelValues, rays: Rays, beta: tuple[Array, Array]) -> dict[str, Array]:
         """For each component's label, a stack of images, one for each amplitude."""
@@ -58,7 +58,8 @@ class AnalyticLight:
             profile = lookup(group, name)
             if profile.function is not None:
                 images = rays.average(profile.function(*at, **values))
-                stacks[label] = self._exposure.psf.forward(images) if profile.blurred else images
+                optics = self._exposure.optics
+                stacks[label] = optics.forward(images) if profile.blurred else optics.binned(images)
         return stacks
 
     def _points(self, point: Setting, values: ModelValues) -> Array:

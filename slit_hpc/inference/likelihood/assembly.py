@@ -38,8 +38,12 @@ def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
         parts[group] = parts.get(group, 0) + image
     model = sum(parts.values(), nothing)
     residual = exposure.image - model
+    departures, corrections = exposure.departures(residual)
+    if exposure.systematics:
+        added = corrections + exposure.mean_error
+        parts["source_light"] = parts.get("source_light", 0) + added
+        model, residual = model + added, residual - corrections
     if fixed := exposure.fixed_light:
-        departures = np.tensordot(exposure.whitening.amplitudes(residual), fixed.departures, 1)
         parts["lens_light"] = parts.get("lens_light", 0) + fixed.image + departures
         model, residual = model + fixed.image + departures, residual - departures
         amplitudes |= {label: np.atleast_1d(fluxes) for label, fluxes in fixed.fluxes.items()}

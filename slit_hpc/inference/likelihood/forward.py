@@ -18,10 +18,9 @@ from slit_hpc.kernels.compiled import keep_freed_memory
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ModelValues, ParameterSpace
+from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.mesh import Mesh
-from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import check_finite, trace
 
 
@@ -42,7 +41,7 @@ class ForwardModel:
     def __init__(self, job: Job, exposure: Exposure, layout: Layout) -> None:
         keep_freed_memory()
         self.job, self.exposure, self.space = job, exposure, ParameterSpace(job)
-        self.rays = Rays.regular(exposure.grid, layout.rays)
+        self.rays = exposure.optics.rays(layout.rays)
         solver, reference = solver_of(job.source), self.space.values(layout.theta)
         self._block_types = {
             s.label: LENS_LIGHT_BLOCKS[s.profile]
@@ -58,16 +57,19 @@ class ForwardModel:
     def _frame(self) -> MovingFrame:
         layout, rays = self.layout, self.rays
         beta = trace(self.space.values(layout.theta).mass, rays.x, rays.y)
-        return MovingFrame(layout.grid, beta, layout.frame_weight.ravel()[rays.pixel] * rays.weight)
+        weight = self.exposure.optics.repeated(layout.frame_weight).ravel()
+        return MovingFrame(layout.grid, beta, weight[rays.pixel] * rays.weight)
 
-    def at(self, theta: Array) -> LinearModel:
-        """Everything that depends on θ."""
+    def at(self, theta: Array, extra: Setting | None = None) -> LinearModel:
+        """Everything that depends on θ, perhaps with an `extra` mass."""
         values, exposure = self.space.values(theta), self.exposure
+        if extra:
+            values = replace(values, mass=(*values.mass, extra))
         beta = trace(values.mass, self.rays.x, self.rays.y)
         if not np.isfinite(beta[0].sum() + beta[1].sum()):
             check_finite(values.mass, self.rays.x, self.rays.y)
             raise SolveError("the mass model gives a deflection that is not finite")
-        at_rest = not self._frame_moves or np.array_equal(theta, self.layout.theta)
+        at_rest = not self._frame_moves or (not extra and np.array_equal(theta, self.layout.theta))
         grid = self.layout.grid if at_rest else self._frame.grid(*beta)
         grid = replace(
             grid, centre=(grid.centre[0] + values.offset[0], grid.centre[1] + values.offset[1])

@@ -9,6 +9,7 @@ from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.inversion.system import Solution
 from slit_hpc.model.angles import nearest, unbounded
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -22,6 +23,7 @@ class FrozenPosterior:
         job, self._pilot = unbounded(job, pilot.periods), pilot
         pilot.check(exposure)
         exposure = without_galaxies(job, exposure, pilot.fluxes[exposure.name])
+        exposure = exposure.allowing(pilot.systematics_of(exposure.name))
         self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])
         system = self.model.system(pilot.theta)
         self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)
@@ -31,10 +33,22 @@ class FrozenPosterior:
         log_prior = self.model.space.log_prior(theta)
         if log_prior == -math.inf:
             return log_prior
-        cost = self._likelihood.solve(self.model.system(theta), theta).cost
+        cost = self.solution(theta).cost
         if not math.isfinite(cost):
             raise SolveError("the likelihood is not finite")
-        return log_prior - cost
+        offset, scale = self.terms(theta)
+        return log_prior - offset - scale * cost
+
+    def solution(self, theta: Array) -> Solution:
+        """The solver's, at a θ near the pilot's."""
+        return self._likelihood.solve(self.model.system(theta), theta)
+
+    def terms(self, theta: Array) -> tuple[float, float]:
+        """The offset and the scale that turn the solver's cost into minus the log-likelihood."""
+        pilot = self._pilot
+        return (
+            pilot.adjustment.terms(self._near(theta) - pilot.theta) if pilot.adjustment else (0, 1)
+        )
 
     def reconstruct(self, theta: Array) -> Reconstruction:
         """The source and the model image at θ."""

@@ -11,8 +11,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.operators.psf import Convolution
-from slit_hpc.operators.rays import Rays
+from slit_hpc.operators.optics import Optics
 from slit_hpc.profiles import galaxy
 
 Values = Mapping[str, float]
@@ -24,13 +23,16 @@ _WIDEST_FRAME = 16  # pixels drawn beyond the image, whose light the PSF carries
 
 
 class GalaxyPainter:
-    """Draws galaxies near the given centres, on one grid and through one PSF."""
+    """Draws galaxies near the given centres, on one grid and through one observation's PSF."""
 
-    def __init__(self, grid: PixelGrid, psf: Array, centres: Sequence[tuple[float, float]]) -> None:
-        frame = min(max(psf.shape) // 2, _WIDEST_FRAME)
+    def __init__(
+        self, grid: PixelGrid, seen: Observation, centres: Sequence[tuple[float, float]]
+    ) -> None:
+        frame = min(max(seen.psf.shape) // 2, _WIDEST_FRAME)
         wider = replace(grid, shape=(grid.shape[0] + 2 * frame, grid.shape[1] + 2 * frame))
         self._inside = np.s_[..., frame : frame + grid.shape[0], frame : frame + grid.shape[1]]
-        self._rays, self._psf = cusp_rays(wider, centres), Convolution(psf, wider.shape, float)
+        self._psf = Optics(seen, wider, float)
+        self._rays = self._psf.rays(cusp_sides(wider, centres))
 
     def gaussians(self, values: Values) -> Array:
         """A stack with the image of each Gaussian at unit flux."""
@@ -67,7 +69,7 @@ def without_galaxies(job: Job, exposure: Exposure, fluxes: Mapping[str, Array]) 
     if not (galaxies := galaxies_of(job)):
         return exposure
     seen, grid = exposure.observation, exposure.grid
-    painter = GalaxyPainter(grid, seen.psf, [centre_of(v) for v in galaxies.values()])
+    painter = GalaxyPainter(grid, seen, [centre_of(v) for v in galaxies.values()])
     lights = {label: painter.light(values, fluxes[label]) for label, values in galaxies.items()}
     patterns = [departure_images(seen, grid, galaxies[k], light) for k, light in lights.items()]
     patterns.append(sky_images(grid, float(np.median(exposure.noise[exposure.mask]))))
@@ -81,12 +83,12 @@ def sky_images(grid: PixelGrid, noise: float) -> Array:
     return noise * np.array([np.ones(grid.shape), rows, columns])
 
 
-def cusp_rays(grid: PixelGrid, centres: Sequence[tuple[float, float]]) -> Rays:
-    """One ray for each pixel, and more towards each centre."""
+def cusp_sides(grid: PixelGrid, centres: Sequence[tuple[float, float]]) -> Array:
+    """Rays along each pixel's side: one, and more towards each centre."""
     x, y = grid.coordinates()
     sides = np.ones(grid.shape, int)
     for x0, y0 in centres:
         distance = np.hypot(x - x0, y - y0)
         for reach, side in _CUSP_RAYS:
             sides[(distance < reach * grid.pixel_scale) & (sides < side)] = side
-    return Rays.regular(grid, sides)
+    return sides

@@ -17,7 +17,7 @@ from slit_hpc.model.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """-ln L is the minimum over x of ½ ‖data - operator x‖² + ½ xᵀ prior x, in double precision.
+    """E is the minimum over x of ½ ‖data - operator x‖² + ½ xᵀ prior x, in double precision.
 
     This is Eq. 5 of Galan et al. (2021), with the model of their Eqs. 6 and 9.
 
@@ -30,6 +30,8 @@ class LinearProblem:
         lensing: F, from the flat source to the whole flat image, before the PSF. None without a
             pixelated source. Its rows are empty for pixels that shed no light on the fitted ones.
         source_positions: x and y of each source pixel, in arcseconds. They are not evenly spaced.
+        offset: With `scale`, gives -ln L = offset + scale E. At the best fit they are 0 and 1.
+        scale: See `offset`.
     """
 
     operator: LinearOperator
@@ -38,6 +40,8 @@ class LinearProblem:
     shapes: Mapping[str, tuple[int, ...]]
     lensing: csr_array | None
     source_positions: tuple[Array, Array]
+    offset: float = 0.0
+    scale: float = 1.0
 
     def split(self, x: Array) -> dict[str, Array]:
         """The parts of a vector of unknowns.
@@ -51,7 +55,9 @@ class LinearProblem:
         return _split(x, self.shapes)
 
 
-def linear_problem(model: LinearModel, solver: LeastSquares | None) -> LinearProblem:
+def linear_problem(
+    model: LinearModel, solver: LeastSquares | None, offset: float, scale: float
+) -> LinearProblem:
     """The problem of a model in double precision, under the penalties of `solver`."""
     exposure, blocks = model.system.exposure, model.system.blocks
     plain = LinearSystem([Rows(exposure)], list(blocks.values()))  # with no amplitude eliminated
@@ -85,6 +91,8 @@ def linear_problem(model: LinearModel, solver: LeastSquares | None) -> LinearPro
         shapes | {f"{k}.base" if k in shapes else k: shape for k, shape in amplitudes.items()},
         _on_whole_image(plain) if plain.source else None,
         model.mesh.nodes(model.grid),
+        offset,
+        scale,
     )
 
 
@@ -96,6 +104,7 @@ def _split(x: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
 def _on_whole_image(system: LinearSystem) -> csr_array:
     exposure, matrix = system.exposure, system.lensing.to_sparse().tocoo()
     whole = exposure.observation.grid.shape
-    pixel = np.arange(math.prod(whole)).reshape(whole)[exposure.window].ravel()
-    entries = matrix.data, (pixel[matrix.row], matrix.col)
+    pixel = np.arange(math.prod(whole)).reshape(whole)[exposure.window]
+    k, pixel = exposure.optics.subpixels, exposure.optics.repeated(pixel)
+    entries = matrix.data / k**2, (pixel.ravel()[matrix.row], matrix.col)
     return csr_array(entries, shape=(math.prod(whole), matrix.shape[1]))

@@ -1,11 +1,12 @@
 """What the pilot fit freezes, and its flat form for storage. docs/formats.md lists the arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from slit_hpc.errors import InputError
+from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.source_grid.layout import Layout
 from slit_hpc.inversion.exposure import FIRST_EXPOSURE, Exposure
 from slit_hpc.model.arrays import Array, within
@@ -30,7 +31,10 @@ class PilotState:
     solver: Mapping[str, Array]  # the solver's own arrays; a block's are named "block.array"
     fluxes: Mapping[str, Mapping[str, Array]]  # of fixed light, by exposure and by component
     periods: Array  # of the parameters that wrap, and 0 for the others
-    fallback: str = ""  # why the covariance is Gauss-Newton's, if it is; no likelihood reads it
+    fallback: str = ""  # why the covariance is in doubt, if it is; no likelihood reads it
+    adjustment: Adjustment | None = None
+    # Images with unit Gaussian amplitudes, by exposure and by cause, such as "psf".
+    systematics: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -45,12 +49,17 @@ class PilotState:
         """The state of a job with one exposure."""
         fluxes = {exposure.name: exposure.fixed_light.fluxes if exposure.fixed_light else {}}
         layouts, periods = {exposure.name: layout}, ParameterSpace(job).periods
-        return cls(*_identity(job), theta, covariance, layouts, solver, fluxes, periods)
+        state = cls(*_identity(job), theta, covariance, layouts, solver, fluxes, periods)
+        return replace(state, systematics={exposure.name: exposure.systematics})
 
     @property
     def layout(self) -> Layout:
         """That of the first exposure."""
         return next(iter(self.layouts.values()))
+
+    def systematics_of(self, exposure: str) -> Mapping[str, Array]:
+        """By cause, in a fixed order."""
+        return dict(sorted(self.systematics.get(exposure, {}).items()))
 
     def suits(self, job: Job) -> bool:
         """Whether the job has the components and the free parameters that were fitted."""
@@ -65,11 +74,13 @@ class PilotState:
         shapes = (
             *((array.shape, exposure.shape) for array in (rays, layout.frame_weight)),
             *((array.shape, (n,)) for array in (self.theta, layout.theta, self.periods)),
+            *((s.shape[1:], exposure.shape) for s in self.systematics_of(exposure.name).values()),
             (mesh.rows.shape + mesh.columns.shape, layout.grid.shape),
             (self.covariance.shape + layout.grid.matrix.shape, (n, n, 2, 2)),
         )
         lines = np.concatenate([np.diff(mesh.rows), np.diff(mesh.columns)])
         is_regular = np.all(lines > 0) and layout.grid.matrix.any()
+        is_regular &= self.adjustment is None or self.adjustment.fits(n)
         if any(a != b for a, b in shapes) or rays.dtype != np.uint8 or not is_regular:
             raise InputError("the pilot fit is of another image or mask, or is damaged")
 
@@ -88,6 +99,10 @@ class PilotState:
         for exposure, layout in self.layouts.items():
             arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
             arrays |= {f"{exposure}.fluxes.{k}": v for k, v in self.fluxes[exposure].items()}
+            stacks = self.systematics_of(exposure).items()
+            arrays |= {f"{exposure}.systematics.{k}": v for k, v in stacks}
+        if self.adjustment:
+            arrays |= {f"adjustment.{k}": v for k, v in self.adjustment.arrays().items()}
         return arrays | {f"solver.{k}": np.asarray(v) for k, v in self.solver.items()}
 
     @classmethod
@@ -110,6 +125,8 @@ class PilotState:
             {name: within(arrays, f"{name}.fluxes") for name in exposures},
             arrays.get("periods", np.zeros(arrays["theta"].size)),
             str(arrays.get("fallback", "")),
+            Adjustment.of(within(arrays, "adjustment")),
+            {name: within(arrays, f"{name}.systematics") for name in exposures},
         )
 
 

@@ -25,7 +25,7 @@ def rays_needed(system: LinearSystem, variances: Array, nodes: list[Array]) -> A
     aliased = np.zeros((len(_CHOICES), *exposure.shape), np.float32)
     fourth = np.square(np.square(span.astype(np.float32)))
     for j, variance in enumerate(variances[:-1]):
-        seen = system.lensing.forward(variance)
+        seen = exposure.optics.binned(system.lensing.forward(variance))
         for total, n in zip(aliased, _CHOICES, strict=True):
             # The midpoint rule errs as the square of the spacing, until the rays are independent.
             total += seen * np.minimum(fourth * (2.0 ** (j + 1) * n) ** -4, 1)

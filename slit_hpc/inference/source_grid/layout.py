@@ -46,13 +46,17 @@ def plan(
     if job.lens_light and solver_of(job.source).pixelated_source:
         # The source's outskirts would fit the galaxy's core through these, and pin the lens to it.
         rays[demagnified(exposure.grid, beta)] = 0
-    weight = np.square(signal) * exposure.mask
-    weight[weight < _LEAST_WEIGHT * weight.max()] = 0
-    if np.count_nonzero(weight) < _FEWEST_ARC_PIXELS:
-        weight = exposure.mask.astype(weight.dtype)
     grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
     sides = (rays * exposure.support).astype(np.uint8)
-    return Layout(theta, grid, Mesh.regular(grid.shape), sides, weight)
+    return Layout(theta, grid, Mesh.regular(grid.shape), sides, frame_weight(exposure, signal))
+
+
+def frame_weight(exposure: Exposure, signal: Array) -> Array:
+    """How much each pixel steers the frame, given the arcs' signal-to-noise."""
+    weight = np.square(np.maximum(signal, 0)) * exposure.mask
+    weight[weight < _LEAST_WEIGHT * weight.max()] = 0
+    is_few = np.count_nonzero(weight) < _FEWEST_ARC_PIXELS
+    return exposure.mask.astype(weight.dtype) if is_few else weight
 
 
 def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: int) -> Layout:

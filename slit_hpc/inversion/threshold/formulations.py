@@ -118,7 +118,7 @@ def empty_iterate(
     if system.blocks[name] is not system.source:
         curvature = np.asarray(system.exposure.noise**-2.0, system.dtype)
         return Analysis(curvature, step, n_scales, hard, -math.inf)
-    curvature = system.lensing.adjoint(state[f"{name}.weight"])
+    curvature = system.gathered(state[f"{name}.weight"])
     curvature += float(state[f"{name}.least_curvature"])
     formulation = Synthesis if settings.formulation == "synthesis" else Analysis
     return formulation(curvature, step, n_scales, hard, 0.0)

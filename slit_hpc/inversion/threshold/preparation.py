@@ -34,7 +34,7 @@ def prepare(
     """
     exposure, (source, *lights) = system.exposure, system.blocks.values()
     weight = exposure.psf.adjoint(exposure.whitening.inverse_noise**2).clip(min=0)
-    coverage = system.lensing.adjoint(weight)
+    coverage = system.gathered(weight)
     typical = weight.sum(dtype=float) / coverage.size
     state = {
         f"{source.name}.weight": weight,

@@ -1,7 +1,7 @@
 """How two jobs differ in what they fit. Comments, paths and ways of saving a file do not count."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,19 @@ def _data_differences(old: Observation, new: Observation) -> Iterator[str]:
             yield f"the {words} had shape {np.shape(a)} and has shape {np.shape(b)}"
         elif a is not None and not _same(a, b):
             yield f"the {words} differs in {np.count_nonzero(a != b)} of {a.size} pixels"
+    if _alike(old.psf, new.psf) and not _alike(old.effective_psf, new.effective_psf):
+        yield "the PSF within a pixel differs (psf, psf_supersampling or psf_effective)"
+    if not _alike(old.psf_error, new.psf_error):
+        yield "the PSF's error differs (psf_error, psf_stars or psf_variance)"
+
+
+def _alike(old: Any, new: Any) -> bool:
+    """Two records of numbers and arrays, any of which may be None."""
+    if old is None or new is None:
+        return old is new
+    if is_dataclass(old):
+        return all(_alike(getattr(old, f.name), getattr(new, f.name)) for f in fields(old))
+    return np.shape(old) == np.shape(new) and bool(np.allclose(old, new, rtol=1e-9, atol=1e-15))
 
 
 def _same(a: Array, b: Array) -> bool:
@@ -62,6 +75,8 @@ def _same(a: Array, b: Array) -> bool:
 def _settings(job: Job, starts: bool) -> dict[str, Any]:
     settings = {f"source.{f.name}": getattr(job.source, f.name) for f in fields(job.source)}
     del settings["source.r_pix"]
+    if job.multipoles:
+        settings |= {f"multipoles.{k}": v for k, v in asdict(job.multipoles).items()}
     for group in GROUPS:
         for index, component in enumerate(getattr(job, group)):
             settings[f"{group}{index}.profile"] = component.profile

@@ -20,6 +20,7 @@ from slit_hpc.model.job import (
     Component,
     Free,
     Job,
+    Multipoles,
     Origin,
     Rival,
     SamplerSettings,
@@ -27,7 +28,7 @@ from slit_hpc.model.job import (
     SourceSettings,
     Tied,
 )
-from slit_hpc.model.observation import Observation
+from slit_hpc.model.observation import EffectivePsf, Observation, PsfError
 
 
 class Record(NamedTuple):
@@ -55,6 +56,7 @@ SCHEMA = {
             "truth": "truth",
             "origin": "origin",
             "search": "search",
+            "multipoles": "multipoles",
         },
     ),
     "Observation": Record(
@@ -66,8 +68,22 @@ SCHEMA = {
             "mask": "mask",
             "psf": "psf",
             "correlation": "correlation",
+            "effective_psf": "effective_psf",
+            "psf_error": "psf_error",
         },
     ),
+    "EffectivePsf": Record(EffectivePsf, {"values": "values", "subpixels": "subpixels"}),
+    "PsfError": Record(
+        PsfError,
+        {
+            "width": "width",
+            "ellipticity": "ellipticity",
+            "wings": "wings",
+            "stars": "stars",
+            "variance": "variance",
+        },
+    ),
+    "Multipoles": Record(Multipoles, {"rms_m3": "rms_m3", "rms_m4": "rms_m4"}),
     "PixelGrid": Record(PixelGrid, {"shape": "shape", "matrix": "matrix", "centre": "centre"}),
     "Component": Record(
         Component, {"profile": "profile", "parameters": "parameters", "options": "options"}
@@ -135,7 +151,8 @@ SCHEMA = {
         Anchor, {"ra": "ra", "dec": "dec", "position": "position", "matrix": "matrix"}
     ),
 }
-_OPTIONAL = {"search", "anchor", "unit"}  # left out where empty, as the first release lacked them
+# Left out where empty, as the first release lacked them.
+_OPTIONAL = {"search", "anchor", "unit", "multipoles", "effective_psf", "psf_error"}
 _TAGS = {record.kind: tag for tag, record in SCHEMA.items()}
 
 

@@ -51,6 +51,9 @@ def _check_job(job: Job) -> None:
         if kernel is not None:
             _check_array(f"job/{name}", kernel, kernel.shape)
             _require(kernel.ndim == 2 and kernel.max() > 0, f"job/{name}")
+    if seen.effective_psf:
+        _check_array("job/values", seen.effective_psf.values, seen.effective_psf.values.shape)
+        _require(seen.effective_psf.subpixels in (1, 2), "job/subpixels")
     _require(seen.mask.dtype == bool and seen.mask.any(), "job/mask")
     _require(seen.noise.min() > 0 and seen.grid.pixel_scale > 0, "job/noise or job/matrix")
     parameters = dict(job.parameters())

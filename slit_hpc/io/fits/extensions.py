@@ -13,6 +13,8 @@ EXTENSIONS = {
     "image": _IMAGE,
     "sky_image": _IMAGE,
     "psf": ("PSF", "KERNEL_POINT_SOURCE"),
+    "psf_stars": ("PSF_STARS",),
+    "psf_variance": ("PSF_VARIANCE_MAP", "PSF_ERROR_MAP"),
     "noise_map": ("ERR", "NOISE", "RMS", "SIGMA", "ERROR", "NOISE_MAP"),
     "variance_map": ("VAR", "VARIANCE"),
     "weight_map": ("WHT", "WEIGHT", "IVAR", "IVM", "INVVAR"),

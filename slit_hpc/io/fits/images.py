@@ -68,6 +68,7 @@ class OpenImage:
     extension: str = ""  # its name or number, in a file of several
     role: str | None = None  # the key of [data] that its name suggests
     companions: Mapping[str, str] = field(default_factory=dict)  # an image's other planes, by key
+    planes: int = 1  # of a cube
 
     @classmethod
     def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "OpenImage":
@@ -78,6 +79,17 @@ class OpenImage:
         if len(shape) != 2 or 0 in shape:
             raise InputError(f"its shape is {axes}, but one two-dimensional image is needed")
         return cls((shape[0], shape[1]), header, pixels, axes)
+
+    @classmethod
+    def for_key(
+        cls, key: str, pixels: Any, axes: tuple[int, ...], header: fits.Header
+    ) -> "OpenImage":
+        """The key that takes a cube gets its planes one below the other."""
+        if key != "psf_stars" or len(axes) != 3 or 0 in axes:
+            return cls.of(pixels, axes, header)
+        tall = axes[0] * axes[1], axes[2]
+        check_image_size(tall, "Give fewer stars, or smaller stamps")
+        return replace(cls.of(np.reshape(pixels[:], tall), tall, header), planes=axes[0])
 
     def read(self, window: Window | None = None, advice: str = "Cut it down") -> Array:
         """The pixels as native float64, with BSCALE applied and NaN where blank.
@@ -106,7 +118,7 @@ def open_image(name: FitsName, key: str, preferred: tuple[str, ...] = ()) -> Ite
                 pixels = hdu.section if hdu.fileinfo() else hdu.data
                 others = companions(hdus, hdu) if key == "image" else {}
                 yield replace(
-                    OpenImage.of(pixels, tuple(hdu.shape), header),
+                    OpenImage.for_key(key, pixels, tuple(hdu.shape), header),
                     extension=address(hdus, hdu) if len(hdus) > 1 else "",
                     role=role_of(hdu)[1],
                     companions={k: address(hdus, other) for k, other in others.items()},

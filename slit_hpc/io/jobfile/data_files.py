@@ -109,7 +109,7 @@ class DataFiles:
                     yield opened
             else:
                 array = as_array(value)
-                self.opened[key] = OpenImage.of(array, array.shape, header_of(value))
+                self.opened[key] = OpenImage.for_key(key, array, array.shape, header_of(value))
                 yield self.opened[key]
 
     def record(self, key: str, pixels: Array) -> Array:

@@ -12,6 +12,7 @@ from slit_hpc.io.jobfile.data_files import DataFiles
 from slit_hpc.io.jobfile.in_memory import as_array
 from slit_hpc.io.jobfile.mask_keys import MASK_KEYS, read_mask
 from slit_hpc.io.jobfile.noise_keys import NOISE_KEYS, read_noise
+from slit_hpc.io.jobfile.psf_error_keys import PSF_ERROR_KEYS, read_psf_error
 from slit_hpc.io.jobfile.psf_keys import PSF_KEYS, read_psf
 from slit_hpc.io.jobfile.sky_keys import SKY_KEYS, apply_sky_keys
 from slit_hpc.io.jobfile.table import Table
@@ -21,7 +22,7 @@ from slit_hpc.model.observation import Observation
 
 KEYS = (
     *("image", "cutout", "pixel_scale", "pixel_matrix", "image_center"),
-    *(*PSF_KEYS, *NOISE_KEYS, *MASK_KEYS, *SKY_KEYS),
+    *(*PSF_KEYS, *PSF_ERROR_KEYS, *NOISE_KEYS, *MASK_KEYS, *SKY_KEYS),
 )
 MIN_FITTED = 16
 _FLUX_DECADES = 14  # on either side of 1; the solvers keep squares in single precision
@@ -37,7 +38,8 @@ def read_data(files: DataFiles) -> tuple[Observation, Origin]:
     complete(files)
     image = files.aligned("image")
     grid = _grid(files)
-    psf = read_psf(files, grid)
+    psf, effective = read_psf(files, grid)
+    psf_error = read_psf_error(files, psf)
     mask = read_mask(files, grid)
     noise = read_noise(files, image, mask)
     has_value = np.isfinite(image)
@@ -54,7 +56,8 @@ def read_data(files: DataFiles) -> tuple[Observation, Origin]:
         raise InputError(f"{count} pixels are left to fit, but {MIN_FITTED} are needed ({reasons})")
     image = np.where(has_value, image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
-    observation = apply_sky_keys(files, Observation(grid, image, noise, mask & valid, psf), valid)
+    observation = Observation(grid, image, noise, mask & valid, psf, None, effective, psf_error)
+    observation = apply_sky_keys(files, observation, valid)
     _check_flux_unit(observation)
     header = files.header("image")
     unit = header.get("BUNIT")

@@ -14,7 +14,8 @@ from slit_hpc.io.jobfile.data_table import open_data
 from slit_hpc.io.jobfile.toml_file import literal
 from slit_hpc.model.job import Origin
 
-_WHOLE = ("psf", "correlation", "sky_image")  # the other arrays lie on the image's pixels
+# The other arrays lie on the image's pixels.
+_WHOLE = ("psf", "psf_stars", "psf_variance", "correlation", "sky_image")
 
 
 def same_inputs(stored: Origin, content: Any, folder: Path) -> bool:

@@ -29,6 +29,7 @@ def job_from_arrays(
     sampler: Mapping[str, Any] | None = None,
     redshifts: tuple[float, float] | None = None,
     plugins: Sequence[str] = (),
+    multipoles: Mapping[str, float] | None = None,
     **data: Any,
 ) -> Job:
     """A job from arrays, with dictionaries for the tables of a job file.
@@ -52,6 +53,7 @@ def job_from_arrays(
         sampler: The `[sampler]` table.
         redshifts: Of the lens and of the source.
         plugins: Modules or .py files that register profiles.
+        multipoles: The `[multipoles]` table; `{}` takes its defaults.
         **data: Any other key of `[data]`, such as `weight_map` or `correlation`.
 
     Returns:
@@ -68,5 +70,6 @@ def job_from_arrays(
         "sampler": sampler,
         "redshifts": redshifts,
         "plugins": plugins,
+        "multipoles": multipoles,
     }
     return build_job({**bare(document), "data": data_entries(data)}, Path.cwd())

@@ -7,8 +7,10 @@ import numpy as np
 from slit_hpc.io.fits import wcs
 from slit_hpc.io.jobfile.data_files import DataFiles
 from slit_hpc.io.jobfile.preparation.psf import (
+    FINER,
     core_position,
     count_stars,
+    effective_psf,
     fine_position,
     psf_kernel,
     turned,
@@ -16,8 +18,9 @@ from slit_hpc.io.jobfile.preparation.psf import (
 from slit_hpc.io.jobfile.table import is_number
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.observation import EffectivePsf
 
-PSF_KEYS = ("psf", "psf_supersampling", "psf_header", "recenter_psf")
+PSF_KEYS = ("psf", "psf_supersampling", "psf_effective", "psf_header", "recenter_psf")
 _WITH_DETECTOR = ("OVERDIST", "DET_DIST")  # of STPSF, whose first extension is the optics alone
 _SAME = 0.01  # in the ratio of two pixels' sizes, and in radians between their axes
 _ROUNDED = 0.1  # by which a whole number may differ from that ratio, and still mean it
@@ -26,8 +29,8 @@ OFF_CENTRE = 0.1  # image pixels: about as well as a position is known on the sk
 _OVERRIDE = "If its header is wrong, set data.psf_header = false"
 
 
-def read_psf(files: DataFiles, grid: PixelGrid) -> Array:
-    """Odd-sized, with unit sum."""
+def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | None]:
+    """Odd-sized, with unit sum; and at finer offsets, if the sky is to be blurred first."""
     table = files.table
     given = table.whole("psf_supersampling", 1, 100) if "psf_supersampling" in table else None
     psf = files.whole("psf", _WITH_DETECTOR[::-1] if given == 1 else _WITH_DETECTOR)
@@ -41,19 +44,23 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> Array:
             _say(files, "the PSF's WCS, by which it was turned to match the image")
         if files.opened["psf"].extension == "OVERDIST" and factor > 1:
             detector = _number(files, "DET_SAMP") or 0.0
-    centre = fine_position(psf)
-    if table.flag("recenter_psf"):
-        return psf_kernel(psf, factor, grid.shape, detector=detector, centre=centre)
-    if factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
+    centre = fine_position(psf) if table.flag("recenter_psf") else None
+    if not centre and factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
         files.notes.append("the PSF has an even side, and was centred on an odd grid")
-    kernel = psf_kernel(psf, factor, grid.shape, detector=detector)
+    effective = None
+    if table.flag("psf_effective") or factor >= FINER:
+        box = 1 if table.flag("psf_effective") else max(factor, detector)
+        effective = effective_psf(psf, factor, grid.shape, box=box, centre=centre)
+        kernel = effective.on_pixels()
+    else:
+        kernel = psf_kernel(psf, factor, grid.shape, detector=detector, centre=centre)
     if "recenter_psf" not in table and (offset := offset_of(kernel)) > OFF_CENTRE:
         files.notes.append(
             f"the PSF's core is {offset:.2f} image pixels from its middle, which shifts every "
             f"fitted position by {offset * grid.pixel_scale:.2g} arcsec. Set "
             "data.recenter_psf = true"
         )
-    return kernel
+    return kernel, effective
 
 
 def offset_of(psf: Array) -> float:

@@ -17,7 +17,13 @@ from slit_hpc.io.jobfile.data_table import open_data, read_data
 from slit_hpc.io.jobfile.earlier import same_inputs
 from slit_hpc.io.jobfile.mask_keys import polarity_doubts
 from slit_hpc.io.jobfile.preparation.doubts import data_doubts
-from slit_hpc.io.jobfile.settings import read_redshifts, read_sampler, read_search, read_source
+from slit_hpc.io.jobfile.settings import (
+    read_multipoles,
+    read_redshifts,
+    read_sampler,
+    read_search,
+    read_source,
+)
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model import limits
 from slit_hpc.model.job import GROUPS, Job, Origin
@@ -30,6 +36,7 @@ _KEYS = (
     "plugins",
     "data",
     *GROUPS,
+    "multipoles",
     "source",
     "sampler",
     "redshifts",
@@ -80,6 +87,9 @@ def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
     source = read_source(root.content.get("source", {}), bool(groups["source_light"]))
     sampler = read_sampler(root.content.get("sampler", {}))
     redshifts = read_redshifts(root["redshifts"]) if "redshifts" in root else None
+    multipoles = None
+    if "multipoles" in root:
+        multipoles = read_multipoles(root["multipoles"], groups["mass"][0])
     observation, origin = _data(root["data"], folder, stored)
     job = Job(
         observation,
@@ -89,6 +99,7 @@ def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
         plugins=plugins,
         origin=origin,
         search=read_search(root["search"]) if "search" in root else None,
+        multipoles=multipoles,
         **groups,
     )
     job = replace(resolve_ties(job), truth=_truth(root, job))

@@ -1,4 +1,4 @@
-"""The `[source]`, `[sampler]`, `[search]` and `[redshifts]` tables."""
+"""The `[source]`, `[multipoles]`, `[sampler]`, `[search]` and `[redshifts]` tables."""
 
 import math
 from dataclasses import fields
@@ -9,7 +9,14 @@ from slit_hpc.inversion.solver import Solver
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.priors import read_parameter
 from slit_hpc.io.jobfile.table import Table
-from slit_hpc.model.job import Rival, SamplerSettings, SearchRecord, SourceSettings
+from slit_hpc.model.job import (
+    Component,
+    Multipoles,
+    Rival,
+    SamplerSettings,
+    SearchRecord,
+    SourceSettings,
+)
 
 _CHOICES = {
     "interpolation": ("bilinear", "nearest"),
@@ -27,6 +34,7 @@ _WHOLE = {
     "target_ess": (1, 10**7),
     "max_steps": (1, 10**8),
 }
+_STRONGEST = 0.1  # multipole, beyond which the image is far from linear in it
 _NUMBERS = {"threshold": (0, 100), "finest_threshold": (0, 100), "tolerance": (1e-9, 10)}
 
 
@@ -78,6 +86,17 @@ def _r_pix(table: Table) -> tuple[float, ...]:
     if len({f"{r:g}" for r in values}) < len(values):
         table.refuse("r_pix", "lists a value twice")
     return tuple(int(r) if r.is_integer() and r < 1e9 else r for r in values)
+
+
+def read_multipoles(content: Any, galaxy: Component) -> Multipoles:
+    """The priors on the multipoles of `galaxy`, the first mass."""
+    table = Table("multipoles", content, (f.name for f in fields(Multipoles)))
+    if "theta_E" not in galaxy.parameters:
+        raise InputError(
+            f"[multipoles] belong to mass0, but {galaxy.profile} has no theta_E. Put the main "
+            "deflector first, or delete the table"
+        )
+    return Multipoles(**{key: table.number(key, 0, _STRONGEST) for key in table.content})
 
 
 def read_search(content: Any) -> SearchRecord:

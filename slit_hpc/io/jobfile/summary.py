@@ -20,6 +20,7 @@ def job_facts(job: Job) -> Facts:
         "pixel_matrix": seen.grid.matrix,
         "fitted_pixels": int(seen.mask.sum()),
         "psf_shape": seen.psf.shape,
+        "marginalised": _marginalised(job),
         "median_noise": float(np.median(seen.noise[seen.mask])),
         "correlation": seen.correlation,
         "solver": job.source.solver,
@@ -44,6 +45,8 @@ def job_lines(job: Job) -> list[str]:
         f"orientation      {axes}",
         f"fitted pixels    {seen.mask.sum()} of {seen.mask.size}",
         f"PSF              {size(seen.psf.shape)} pixels, {seen.psf.max():.1%} in the brightest",
+        f"blur             {'before' if seen.effective_psf else 'after'} binning",
+        f"marginalised     {', '.join(_marginalised(job)) or 'no PSF error, no multipoles'}",
         f"noise            median {np.median(seen.noise[seen.mask]):.4g}; {noise}",
         f"solver           {job.source.solver}",
         f"free parameters  {len(job.free())}",
@@ -57,6 +60,11 @@ def job_lines(job: Job) -> list[str]:
     if any(offsets.values()):
         lines += ["  source:", *(f"    {k:<12}{_describe(p)}" for k, p in offsets.items())]
     return lines
+
+
+def _marginalised(job: Job) -> list[str]:
+    terms = {"PSF error": job.observation.psf_error, "multipoles": job.multipoles}
+    return [name for name, given in terms.items() if given]
 
 
 def size(shape: tuple[int, ...]) -> str:

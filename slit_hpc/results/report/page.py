@@ -10,6 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from slit_hpc.results.orientation import x_is_east
+from slit_hpc.results.report.budget_words import HOW_TO_READ, TITLES, not_covered
 from slit_hpc.results.run_results import Results
 from slit_hpc.results.source_draws import SCATTER_OMITS
 from slit_hpc.results.table import Row
@@ -41,6 +42,8 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
         _parameter_table(results),
         f'<p class="note">{_conventions(results)} Download as '
         f"{_download('parameters.csv', made)} or {_download('parameters.tex', made)}.</p>",
+        "<h2>Error budget</h2>",
+        _budget(results),
         "<h2>Posterior</h2>",
         *(_figure(n, made, "Each r_pix as lines, and their combination filled.") for n in corners),
         "<h2>Chains</h2>",
@@ -109,6 +112,24 @@ def _conventions(results: Results) -> str:
         lens, source = results.job.redshifts
         masses = f"Masses and kpc are for z = {lens:g} and {source:g} in the Planck 2018 cosmology."
     return f"Sampled, then derived, then of the source. Angles are {angles}. {masses}"
+
+
+def _budget(results: Results) -> str:
+    omitted = "".join(f"<li>{_prose(term)}</li>" for term in not_covered(results.job))
+    table = "<p>There is none without free mass parameters, or for this solver.</p>"
+    if budget := results.budget:
+        terms = list(next(iter(budget.values())))
+        rows = [
+            [
+                name,
+                results.parameters[name].rounded(results.parameters[name].sd),
+                *(f"{round(100 * shares[term])}%".replace("-", "−") for term in terms),
+            ]
+            for name, shares in budget.items()
+        ]
+        table = _table(["Quantity", "SD", *(TITLES[term] for term in terms)], rows)
+        table += f'<p class="note">{escape(HOW_TO_READ)}</p>'
+    return f"{table}<p>These errors do not cover:</p><ul>{omitted}</ul>"
 
 
 def _chain_table(results: Results) -> str:

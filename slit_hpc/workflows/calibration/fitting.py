@@ -42,7 +42,7 @@ def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> 
         fluxes = _fluxes(mock, fitted_truth(posterior, pictures))
         record = replace(record, fluxes=fluxes, chi2_nu=pictures.chi2_nu)
         if "chain" in methods:
-            samples, converged = _sample(posterior, index)
+            samples, converged = sample_in_memory(posterior, index)
             chain = _estimates(posterior.names, samples.mean(axis=0), samples.std(axis=0, ddof=1))
             record = replace(
                 record, estimates={**record.estimates, "chain": chain}, converged=converged
@@ -96,7 +96,7 @@ def _fluxes(mock: Mock, fitted: Truth) -> dict[str, tuple[float, float]]:
     return {"source_in_aperture": inner, **fluxes}
 
 
-def _sample(posterior: Posterior, index: int) -> tuple[Array, bool]:
+def sample_in_memory(posterior: Posterior, index: int) -> tuple[Array, bool]:
     """The chain that `sample` would run, in memory: its kept samples, and whether it converged."""
     settings, n, pilot = posterior.job.sampler, len(posterior.names), posterior.pilot
     fit = posterior.job, pilot.theta, pilot.covariance, pilot.periods

@@ -68,7 +68,7 @@ class MatchedMocks:
         source = picture.placed(core.centroid(), radius, angle)
         space = ParameterSpace(self.job)
         mass = space.values(np.array([self.fitted.parameters[n] for n in space.names])).mass
-        arcs = lensed_image(mass, source, seen.grid, seen.psf)
+        arcs = lensed_image(mass, source, seen.grid, seen.effective_psf or seen.psf)
         wanted, got = (
             np.linalg.norm((a / seen.noise)[seen.mask]) for a in (self.fitted.lensed_source, arcs)
         )

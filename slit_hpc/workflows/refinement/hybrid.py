@@ -16,7 +16,6 @@ from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings,
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import trace
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.workflows.refinement.pairs import orders, with_orders, with_pairs
@@ -63,7 +62,7 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
     job = replace(with_pairs(job, peaks), source=SourceSettings((r_pix,), Analytic.name))
     job = with_orders(job, [min(n, settings.max_order) for n in orders(job)])
     layout = without_fit(job, Exposure.of(job), r_pix).layout
-    rays = Rays.regular(exposure.grid, layout.rays)
+    rays = exposure.optics.rays(layout.rays)
     while True:
         job = AnalyticFit(job, exposure, rays).improved(("source_light",), enough=1.0)
         chi2 = _local_chi2(AnalyticFit(job, exposure, rays), regions)

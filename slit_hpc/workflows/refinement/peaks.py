@@ -42,7 +42,7 @@ def find_peaks(
         x, y = source.grid.to_sky(column, row)
         # The filter answers a Gaussian of its own width with half of that Gaussian's height.
         gaussian = np.exp(-((beta[0] - x) ** 2 + (beta[1] - y) ** 2) / (2 * width**2))
-        seen = exposure.forward(2 * response[row, column] * gaussian)
+        seen = exposure.forward(exposure.optics.repeated(2 * response[row, column] * gaussian))
         if np.linalg.norm(seen) > _SIGNIFICANT:
             found.append((float(x), float(y), response[row, column]))
     if not found:

@@ -46,6 +46,7 @@ def write_starter(
     lens_light: bool | None = None,
     free_slope: bool = False,
     redshifts: Entries | None = None,
+    multipoles: bool = False,
 ) -> tuple[Job, FirstLook, dict[str, str]]:
     """From the keys of `[data]` that a user gave. Only a valid job is written.
 
@@ -58,7 +59,7 @@ def write_starter(
     look = look_through_mask(inputs, seen, given, invert, centre, search) if given else search(seen)
     mask = look.usable.astype(np.uint8)
     job, comments = first_job(
-        {**inputs.data, "mask": mask, "invert_mask": False}, look, free_slope, redshifts
+        {**inputs.data, "mask": mask, "invert_mask": False}, look, free_slope, redshifts, multipoles
     )
     header = grid_header(seen.grid, job.origin, flux=False)
     header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.job import Job
+from slit_hpc.model.observation import PsfError
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.first_look import FirstLook
@@ -24,6 +26,9 @@ _COMMENTS = {
     "data.mask": "0 on bad pixels, cosmic rays and neighbours, and 1 elsewhere. You may edit it.",
     "data.region": "Only pixels within these are fitted. To leave out something more, add\n"
     '{ shape = "circle", center = [x, y], radius = r, exclude = true }.',
+    "data.psf_error": "The rms by which the PSF may be wrong, as shares. It is marginalised.",
+    "multipoles": "The rms by which the galaxy may be triangular, or boxy or discy, as a share\n"
+    "of the radius. Both are marginalised. Delete the table for an exact ellipse.",
     "mass0": "The main deflector. Its values are the search's best fit.",
     "mass0.gamma": "Weak prior: the slopes of massive galaxies lie near 2.",
     "mass0.e1": "Weak prior: mass is seldom very flat.",
@@ -47,7 +52,11 @@ _WITH_GALAXY = {
 
 
 def first_job(
-    data: Entries, look: FirstLook, free_slope: bool = False, redshifts: Entries | None = None
+    data: Entries,
+    look: FirstLook,
+    free_slope: bool = False,
+    redshifts: Entries | None = None,
+    multipoles: bool = False,
 ) -> tuple[Job, dict[str, str]]:
     """A lens with shear, and the light that the image calls for; and comments."""
     digits = max(2 - math.floor(math.log10(look.arcs.pixel)), 3)
@@ -66,12 +75,15 @@ def first_job(
     comments = {**_COMMENTS, **(_WITH_GALAXY if light else {})}
     if not light and abs(look.sky) > 0.5 * np.median(look.arcs.view.noise):
         light, comments["lens_light0"] = [{"profile": "UNIFORM"}], "The sky, which is not zero."
+    if data.get("psf_error") is True:
+        data = {**data, "psf_error": {key: getattr(PsfError(), key) for key in SMOOTH_ERRORS}}
     document = {
         "data": {**data, "region": regions},
         "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
         "lens_light": light,
         "source": {"r_pix": _R_PIX},
         "redshifts": redshifts,
+        "multipoles": {} if multipoles else None,
     }
     return replace(build_job(document, Path.cwd()), search=look.record), comments
 

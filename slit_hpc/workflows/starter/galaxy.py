@@ -44,7 +44,7 @@ class Galaxy:
 
     def light(self, seen: Observation) -> Array:
         """Its image on any pixels, without the sky."""
-        return GalaxyPainter(seen.grid, seen.psf, [self.centre]).light(self.values, self.fluxes)
+        return GalaxyPainter(seen.grid, seen, [self.centre]).light(self.values, self.fluxes)
 
     def ellipticity(self, radius: float) -> tuple[float, float]:
         """The mean over its sets, weighted by their light within about that radius."""
@@ -95,7 +95,7 @@ class _ShapeFit:
 
     def __init__(self, seen: Observation, values: dict[str, float]) -> None:
         self._seen, self._values = seen, values
-        self._painter = GalaxyPainter(seen.grid, seen.psf, [centre_of(values)])
+        self._painter = GalaxyPainter(seen.grid, seen, [centre_of(values)])
         self._stack = np.empty(0)
 
     def solve(self, p: Array, weight: Array) -> tuple[Galaxy, Array]:

@@ -61,6 +61,10 @@ def complete_inputs(data: Entries) -> tuple[Inputs, Observation]:
             inputs.add(key, str(name), f"{name.path.name}[{name.extension}]")
     for key, implied in files.implied.items():
         inputs.add(key, *implied)
+    if not seen.effective_psf and "psf_effective" not in inputs.data:
+        source = "the PSF's pixels, which are the image's and so hold their response"
+        inputs.add("psf_effective", True, source)
+        seen = inputs.observe()[0]
     if (offset := offset_of(seen.psf)) > OFF_CENTRE:
         inputs.add("recenter_psf", True, f"the PSF's core, {offset:.2f} pixels from its middle")
         seen = inputs.observe()[0]

@@ -1,14 +1,16 @@
 """From any picture of a PSF to a kernel on the image's pixels: odd, centred, of unit sum."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 
 _LANCZOS_LOBES = 5
-_FINER = 1.5  # PSF pixels to an image pixel, from which on they are summed, and not interpolated
+FINER = 1.5  # PSF pixels to an image pixel, from which on they are summed, and not interpolated
 _TROUGH, _PEAK = 0.1, 0.5  # of the brightest pixel. No telescope makes two such peaks so far apart
 
 
@@ -68,6 +70,26 @@ def psf_kernel(
     return kernel if abs(total - 1) < 1e-12 else kernel / total
 
 
+def effective_psf(
+    psf: Array,
+    factor: float,
+    image_shape: tuple[int, int],
+    *,
+    box: float = 1,
+    centre: tuple[float, float] | None = None,
+) -> EffectivePsf:
+    """The same at finer offsets. `box` of its pixels are summed: 1 if it is binned already."""
+    (rows, columns), (row, column) = psf.shape, core_position(psf)
+    row, column = centre or (_middle(rows, row), _middle(columns, column))
+    down, across = (
+        _offsets(n, middle, factor, box, reach=size - 1)
+        for n, middle, size in zip(psf.shape, (row, column), image_shape, strict=True)
+    )
+    found = EffectivePsf(down @ psf @ across.T, 2 if factor >= FINER else 1)
+    total = found.on_pixels().sum()
+    return found if abs(total - 1) < 1e-12 else replace(found, values=found.values / total)
+
+
 def _middle(n: int, core: float) -> float:
     """An even axis is centred on one of its two middle pixels, or between them."""
     middle = (n - 1) / 2
@@ -78,9 +100,30 @@ def _middle(n: int, core: float) -> float:
 
 def _resampling(n: int, centre: float, factor: float, width: float, reach: int) -> Array:
     """The share of each of the n input pixels that each output pixel receives."""
-    half = min(math.ceil((max(centre, n - 1 - centre) + 0.5) / factor - 0.5), reach)
+    half = _half_side(n, centre, factor, reach)
     distance = np.arange(n) - centre - factor * np.arange(-half, half + 1)[:, None]
-    if width < _FINER and (factor != 1 or centre % 1):  # sharing would widen the core
-        window = np.sinc(distance / _LANCZOS_LOBES) * (np.abs(distance) < _LANCZOS_LOBES)
-        return np.sinc(distance) * window
+    if width < FINER and (factor != 1 or centre % 1):  # sharing would widen the core
+        return _lanczos(distance)
+    return _covered(distance, width)
+
+
+def _offsets(n: int, centre: float, factor: float, width: float, reach: int) -> Array:
+    """The same at each offset of an effective PSF. Sums of whole pixels are interpolated."""
+    half = EFFECTIVE_SAMPLING * _half_side(n, centre, factor, reach)
+    wanted = centre + factor / EFFECTIVE_SAMPLING * np.arange(-half, half + 1)[:, None]
+    summed = np.arange(-round(width), n + round(width)) + (round(width) + 1) % 2 / 2
+    return _lanczos(wanted - summed) @ _covered(summed[:, None] - np.arange(n), width)
+
+
+def _half_side(n: int, centre: float, factor: float, reach: int) -> int:
+    return min(math.ceil((max(centre, n - 1 - centre) + 0.5) / factor - 0.5), reach)
+
+
+def _lanczos(distance: Array) -> Array:
+    window = np.sinc(distance / _LANCZOS_LOBES) * (np.abs(distance) < _LANCZOS_LOBES)
+    return np.where(distance % 1 == 0, distance == 0, np.sinc(distance) * window)
+
+
+def _covered(distance: Array, width: float) -> Array:
+    """The share of a unit pixel that lies within a box, at this distance from its middle."""
     return np.clip((width + 1) / 2 - np.abs(distance), 0, 1)

@@ -1,0 +1,97 @@
+"""How much of each mass parameter's variance comes from where.
+
+A term's share is what the variance would lose if that term alone were known. All variances are
+Gauss-Newton's at the best fit, under its frozen weights. The noise's share is what is left once
+every term is known, and the source's is what a free source adds to that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.fitting.adaptation import TIGHT
+from slit_hpc.inference.fitting.objective import Objective
+from slit_hpc.inference.fitting.systematics import MULTIPOLES, PSF
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inversion.exposure import Exposure, FixedLight
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Address, Job, Tied
+
+NOISE, SOURCE, LENS_LIGHT, OVERLAP = "noise", "source", "lens_light", "overlap"
+
+Budget = dict[str, dict[str, float]]  # by parameter and by term; each parameter's shares sum to 1
+
+
+def error_budget(job: Job, pilot: PilotState) -> Budget:
+    """With the terms that the job has. It is empty for a solver that has no quadratic prior."""
+    fit = _Fit(job, pilot)
+    if fit.solver is None:
+        return {}
+    causes = [cause for cause in (PSF, MULTIPOLES) if cause in fit.model.exposure.systematics]
+    terms = [*([LENS_LIGHT] if job.lens_light else []), *causes]
+    whole, bare = fit.variances(set()), fit.variances(set(terms))
+    noise = fit.variances({SOURCE, *terms})
+    parts = {NOISE: noise, SOURCE: bare - noise}
+    parts |= {term: whole - fit.variances({term}) for term in terms}
+    if len(terms) > 1:
+        parts[OVERLAP] = whole - sum(parts.values())
+    space = fit.model.space
+    names = np.array(space.names)[space.select(["mass"])].tolist()
+    return {
+        name: {term: float(part[i] / whole[i]) for term, part in parts.items()}
+        for i, name in enumerate(names)
+    }
+
+
+class _Fit:
+    def __init__(self, job: Job, pilot: PilotState) -> None:
+        self._raw, self._pilot = Exposure.of(job), pilot
+        self._frozen = FrozenPosterior(job, self._raw, pilot)
+        self.model = self._frozen.model
+        self.solver = solver_of(job.source).penalties(pilot.solver, self.model.system(pilot.theta))
+
+    def variances(self, known: set[str]) -> Array:
+        """Of the mass parameters, were those terms known exactly."""
+        model, theta = self._model(known)
+        assert self.solver is not None
+        blocks = model.system(theta).blocks
+        solver = LeastSquares({k: self.solver.penalties[k] for k in blocks}, self.solver.dtype)
+        objective = Objective(model, solver, TIGHT)
+        best = objective.at(theta, solver.pack(self._frozen.solution(self._pilot.theta).unknowns))
+        if SOURCE in known:
+            free = ~model.space.select(["source_light", "point_source"])
+            hessian = objective.rigid_curvature(best)[np.ix_(free, free)]
+        else:
+            kept = self._kept(known)
+            hessian = objective.expand(best, self._pilot.covariance[np.ix_(kept, kept)]).hessian
+        return np.diag(np.linalg.inv(hessian))[: model.space.select(["mass"]).sum()]
+
+    def _kept(self, known: set[str]) -> Array:
+        return ~self.model.space.select(known & {LENS_LIGHT})
+
+    def _model(self, known: set[str]) -> tuple[ForwardModel, Array]:
+        job, exposure, layout = self.model.job, self.model.exposure, self.model.layout
+        systematics = {k: v for k, v in exposure.systematics.items() if k not in known}
+        kept = self._kept(known)
+        if LENS_LIGHT in known:
+            light = self._frozen.reconstruct(self._pilot.theta).lens_light
+            assert light is not None
+            no_departures = np.empty((0, *exposure.shape))
+            exposure = self._raw.without(FixedLight(light[exposure.window], no_departures, {}))
+            values = self.model.space.named_values(self._pilot.theta)
+            job = replace(job.with_parameters(_untied(job, values)), lens_light=())
+            layout = replace(layout, theta=layout.theta[kept], galaxy_shape=None)
+        return ForwardModel(job, exposure.allowing(systematics), layout), self._pilot.theta[kept]
+
+
+def _untied(job: Job, values: dict[str, float]) -> dict[str, float]:
+    """The values of the parameters that follow the lens light."""
+    return {
+        name: values[name]
+        for name, p in job.parameters()
+        if isinstance(p, Tied) and Address.of(p.target).group == LENS_LIGHT
+    }

@@ -1,0 +1,89 @@
+"""Measuring what frozen weights leave out: the determinant, and the weights' own change with θ."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt
+from slit_hpc.inversion.determinant import Determinant
+from slit_hpc.inversion.reweighting import WeightedFit
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.parameters import ParameterSpace
+
+_STEADYING = 0.1  # of the cost's curvature: keeps a descent where the determinant's slope holds
+_SHORTEST = 0.3  # σ, of a difference between two bounds
+_FLATTEST = 0.1  # of Gauss-Newton's curvature, and of the frozen one
+
+
+def error_axes(hessian: Array) -> Array:
+    """Rows that are each 1σ long, and independent."""
+    return np.linalg.cholesky(np.linalg.inv(hessian)).T
+
+
+def determinant_tilt(objective: Objective, theta: Array, hessian: Array) -> Tilt:
+    """The slope of ½ ln det M over ±1σ, which steps over the ripples that single rays make."""
+    model, axes, slopes = objective.model, error_axes(hessian), np.zeros(theta.size)
+    if not objective.solver.size:
+        return Tilt(theta, slopes, 0 * hessian)
+    determinant = Determinant(objective.solver, model.system(theta))
+    for i, ends, length in _chords(objective.space, theta, axes):
+        with suppress(SolveError):  # as at a lens that a plugin cannot compute
+            low, high = (determinant(model.system(end)) for end in ends)
+            slopes[i] = (high - low) / length
+    return Tilt(theta, np.linalg.solve(axes, slopes), _STEADYING * hessian)
+
+
+def curvatures(
+    objective: Objective, best: Point, expansion: Expansion, relearn: Callable[[Array], WeightedFit]
+) -> tuple[Array, Array]:
+    """Of the likelihood, under frozen weights and under those of each lens, along `error_axes`.
+
+    Both are differences of gradients at ±1σ, as in supplemented EM (Meng & Rubin 1991). Along an
+    axis that allows none, Gauss-Newton's curvature stands for them.
+    """
+    space, axes = objective.space, error_axes(expansion.hessian)
+    plain = Objective(objective.model, objective.solver, objective.tolerance)
+    expected = np.eye(len(axes)) - (axes * space.prior_sd**-2) @ axes.T
+    measured = np.array([expected, expected])
+
+    def gradients(theta: Array) -> Array:
+        start = best.x + (theta - best.theta).astype(best.x.dtype) @ expansion.response
+        solutions = [plain.at(theta, start).x, *([relearn(theta).x] if best.x.size else [])]
+        found = plain.gradients(theta, solutions, central=False)  # whose error both ends share
+        return (found + space.log_prior_gradient(theta)) @ axes.T
+
+    for i, (low, high), length in _chords(space, best.theta, axes):
+        with suppress(SolveError):
+            measured[:, i] = (gradients(high) - gradients(low)) / length
+    light = space.select(["lens_light"])
+    measured[:, light] = np.where(light, expected[light], measured[:, :, light].swapaxes(1, 2))
+    floor = _FLATTEST**2 * np.eye(len(axes))  # for what the priors alone decide
+    frozen = _within(measured[0], expected + floor, _FLATTEST, np.inf)
+    # Weights that follow the lens can only take information away.
+    return frozen, _within(frozen + measured[1] - measured[0], frozen, _FLATTEST, 1)
+
+
+def _chords(
+    space: ParameterSpace, theta: Array, axes: Array
+) -> Iterator[tuple[int, tuple[Array, Array], float]]:
+    """Each axis's ends at ∓1σ, or at the bounds, and the σ between them.
+
+    The axes of the lens light move no mass, and so leave the source alone.
+    """
+    for i in np.flatnonzero(~space.select(["lens_light"])).tolist():
+        moves = (axis := axes[i]) != 0
+        limits = (np.array([space.lower, space.upper]) - theta)[:, moves] / axis[moves]
+        low, high = max(limits.min(axis=0).max(), -1), min(limits.max(axis=0).min(), 1)
+        if high - low > _SHORTEST:
+            first, last = np.clip(theta + np.outer([low, high], axis), space.lower, space.upper)
+            yield i, (first, last), high - low
+
+
+def _within(matrix: Array, reference: Array, least: float, most: float) -> Array:
+    """The symmetric part, held between two multiples of `reference` in every direction."""
+    factor = np.linalg.cholesky(reference)
+    inverse = np.linalg.inv(factor)
+    values, vectors = np.linalg.eigh(inverse @ (matrix + matrix.T) @ inverse.T / 2)
+    return (factor @ vectors * values.clip(least, most)) @ (factor @ vectors).T

@@ -1,0 +1,57 @@
+"""From E, the minimum under frozen weights, to minus the log-likelihood.
+
+E lacks the determinant, and it is too sharp, as its weights were learnt at the pilot's θ₀. Both are
+measured around θ₀, and put right by Chandler & Bate's (2007) vertical scaling:
+
+    -ln L = E₀ + (e + b)·z̃ + ρ(z) (E - E₀ - e·z̃),    ρ(z) = zᵀ R z / zᵀ F z
+
+z is θ - θ₀ in units of its errors, and z̃ is z cut off at the posterior's edge. So the terms that
+are added are bounded and ρ is positive: no lens far from θ₀ can gain by them without end.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+
+_EDGE = 3.0  # σ beyond the typical distance √n, where a Gaussian has under 1e-4 of its mass left
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """Slopes and curvatures are with respect to z."""
+
+    whitener: Array  # z = (θ - θ₀) @ whitener
+    cost: Array  # E₀
+    slope: Array  # e, of E
+    tilt: Array  # b, the slope of ½ ln det M
+    frozen: Array  # F, the curvature of E
+    relaxed: Array  # R, the same if the weights are learnt anew at each θ
+
+    def terms(self, shift: Array) -> tuple[float, float]:
+        """The offset and the scale in -ln L = offset + scale E, at θ₀ + `shift`."""
+        z = shift @ self.whitener
+        if not (distance := np.linalg.norm(z)):
+            return 0.0, 1.0
+        direction = z / distance
+        scale = float(direction @ self.relaxed @ direction / (direction @ self.frozen @ direction))
+        near = direction * min(distance, np.sqrt(z.size) + _EDGE)
+        return float(self.tilt @ near + (1 - scale) * (self.cost + self.slope @ near)), scale
+
+    def fits(self, n: int) -> bool:
+        """Whether it is sound, and of so many parameters."""
+        shapes = [array.shape for array in self.arrays().values()]
+        if shapes != [(n, n), (), (n,), (n,), (n, n), (n, n)]:
+            return False
+        return bool(np.all(np.linalg.eigvalsh(np.array([self.frozen, self.relaxed])) > 0))
+
+    def arrays(self) -> dict[str, Array]:
+        """By name."""
+        return {f.name: getattr(self, f.name) for f in fields(self)}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array]) -> "Adjustment | None":
+        """The inverse of `arrays`. A state that has none keeps E as its likelihood."""
+        return cls(**{k: np.asarray(v) for k, v in arrays.items()}) if arrays else None
