@@ -33,7 +33,7 @@ def _fine_sky(grid: PixelGrid, psf: Psf) -> tuple[PixelGrid, Array, int]:
     """A grid with a cell in the middle of each pixel, its kernel, and its cells to a pixel."""
     if not isinstance(psf, EffectivePsf):
         return grid, psf, 1
-    step, kernel = EFFECTIVE_SAMPLING, boxed(psf.values, 1, -1)  # the cells are boxes themselves
+    step, kernel = EFFECTIVE_SAMPLING, boxed(psf.values, 1, -1).clip(0)  # cells are boxes already
     rows, columns = (step * n + 1 for n in grid.shape)
     return PixelGrid((rows, columns), grid.matrix / step, grid.centre), kernel / kernel.sum(), step
 

@@ -3,15 +3,18 @@
 The image is cut into small overlapping patches, and a cubic surface is taken out of each, which
 removes a galaxy's light along with the sky's level. With P that projection and C the covariance of
 a patch, the patches' scatter is P C P on average. That is linear in the coefficients of C, so least
-squares gives them free of the bias that subtracting a smoothed image would leave.
+squares gives them free of the bias that subtracting a smoothed image would leave. In a resampled
+image some patterns have a thousand times the variance of others, so that fit is then weighted,
+which makes it the restricted maximum likelihood.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, special
+from scipy import ndimage, sparse, special
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.preparation.correlation import at_lag, positive_definite
@@ -23,6 +26,7 @@ _MAX_RADIUS = 5  # of the kernel, which grows until its rim is negligible
 _MAX_PATCHES = 6000
 _FIRST_PATCHES = 100
 _MAX_ROUNDS = 12
+_RESAMPLED = 0.6  # a correlation of neighbours, which drizzling alone does not reach
 _TOLERANCE = 0.07  # of the rms and of the neighbours' correlation; less changes no error bar much
 
 
@@ -60,6 +64,11 @@ def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = Tr
         sky = _measure(image, noise, usable, faint_half, radius=2)
     except InputError:  # smaller patches may fit between the arcs
         return _measure(image, noise, usable, faint_half, radius=1)
+    if min(sky.neighbours) > _RESAMPLED:  # a kernel that is cut short would pass for white noise
+        for radius in range(_MAX_RADIUS, 2, -1):
+            with suppress(InputError):
+                return _measure(image, noise, usable, faint_half, radius)
+        return sky
     for radius in range(2, _MAX_RADIUS):
         rim = abs(at_lag(sky.correlation, radius, 0)), abs(at_lag(sky.correlation, 0, radius))
         if max(rim) < sky.margin:
@@ -124,6 +133,11 @@ def _measure(image: Array, noise: Array, usable: Array, faint_half: bool, radius
         keep = blank
         if is_settled or not keep.any():
             break
+    if keep.any() and min(at_lag(correlation, 1, 0), at_lag(correlation, 0, 1)) > _RESAMPLED:
+        for _ in range(2):
+            kernel = patch.refit(residuals[keep], correlation)
+            variance = kernel[radius, radius]
+            correlation = positive_definite(kernel / variance)
     used = np.zeros(image.shape, bool)
     used[rows[keep], columns[keep]] = True
     used = ndimage.maximum_filter(used, patch.side, origin=(patch.side - 1) // 2, mode="constant")
@@ -151,7 +165,21 @@ class _Patch:
 
     def fit(self, residuals: Array) -> Array:
         """The covariance kernel that best explains the scatter of projected patches."""
-        half = self._estimator @ (residuals.T @ residuals / len(residuals)).ravel()
+        return self._kernel(self._estimator @ (residuals.T @ residuals / len(residuals)).ravel())
+
+    def refit(self, residuals: Array, correlation: Array) -> Array:
+        """The same, weighted by the inverse of an earlier estimate: a step of Fisher's scoring."""
+        projector = self.projector
+        inner = projector @ self.covariance(correlation) @ projector
+        weight = projector @ np.linalg.solve(inner + np.eye(len(inner)) - projector, projector)
+        lags = range(self._width**2 // 2 + 1)
+        weighted = np.array([(sparse.csr_array(self._lag == k) @ weight) for k in lags])
+        flat = weighted.reshape(len(lags), -1)
+        fisher = flat @ weighted.swapaxes(1, 2).reshape(flat.shape).T
+        scatter = weight @ (residuals.T @ residuals / len(residuals))
+        return self._kernel(np.linalg.solve(fisher, flat @ scatter.T.ravel()))
+
+    def _kernel(self, half: Array) -> Array:
         return np.concatenate([half[:0:-1], half]).reshape(self._width, self._width)
 
     def covariance(self, kernel: Array) -> Array:
