@@ -58,6 +58,13 @@ def test_kernel_grows_with_the_correlation_length():
     assert at_lag(sky.correlation, 3, 0) == pytest.approx(np.exp(-9 / 4), abs=0.05)
 
 
+def test_the_noise_of_a_resampled_image_is_not_taken_for_less_correlated():
+    tent = np.array([1, 2, 3, 2, 1])
+    found = [measure(20 + noise(seed, np.outer(tent, tent) / 19)) for seed in range(3)]
+    assert_allclose([sky.neighbours for sky in found], 16 / 19, atol=0.025)
+    assert np.mean([sky.rms for sky in found]) == pytest.approx(1, abs=0.06)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_repaired_kernels_give_positive_definite_matrices(seed):
     kernel = np.random.default_rng(seed).uniform(-0.3, 0.9, (5, 5))

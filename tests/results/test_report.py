@@ -59,6 +59,14 @@ def test_the_page_is_self_contained_and_opens_with_the_verdict(report):
         assert (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_the_budget_is_shown_with_what_it_leaves_out(report):
+    text, budget = Page((report[0] / "index.html").read_text("utf-8")).text, report[1]["budget"]
+    assert list(budget) == ["mass0.theta_E", "mass0.e1", "mass1.gamma2"]
+    shares = budget["mass0.e1"]
+    assert f"{shares['noise']:.0%}{shares['source']:.0%}" in text
+    assert all(words in text for words in ("mass sheet", "Substructure", "[multipoles]"))
+
+
 def test_a_users_text_stays_text(report):
     page = Page((report[0] / "index.html").read_text(encoding="utf-8"))
     assert not {"script", "b"} & set(page.tags)

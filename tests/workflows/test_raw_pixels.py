@@ -76,6 +76,7 @@ def test_the_job_states_its_priors_and_its_search(fitted):
     assert job.free()["mass1.gamma1"].sd == 0.05 and job.origin.text.count("Weak prior") == 3
     assert job.search.score > 2 * max((rival.score for rival in job.search.rivals), default=0)
     assert job.redshifts == (0.3, 1.2)
+    assert job.multipoles and job.observation.psf_error and job.observation.effective_psf
 
 
 def test_the_galaxy_and_the_source_keep_their_own_light(mock, fitted):

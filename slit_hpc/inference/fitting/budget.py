@@ -1,8 +1,9 @@
 """How much of each mass parameter's variance comes from where.
 
-A term's share is what the variance would lose if that term alone were known. All variances are
+A term's share is what the variance would lose if that term alone were known. These variances are
 Gauss-Newton's at the best fit, under its frozen weights. The noise's share is what is left once
-every term is known, and the source's is what a free source adds to that.
+every term is known. The source's is what a free source adds to that, with all by which the fit's
+own variance exceeds Gauss-Newton's, as that comes of the weights' freedom.
 """
 
 from dataclasses import replace
@@ -35,14 +36,15 @@ def error_budget(job: Job, pilot: PilotState) -> Budget:
     terms = [*([LENS_LIGHT] if job.lens_light else []), *causes]
     whole, bare = fit.variances(set()), fit.variances(set(terms))
     noise = fit.variances({SOURCE, *terms})
-    parts = {NOISE: noise, SOURCE: bare - noise}
+    total = np.maximum(whole, np.diag(pilot.covariance)[: whole.size])
+    parts = {NOISE: noise, SOURCE: bare - noise + total - whole}
     parts |= {term: whole - fit.variances({term}) for term in terms}
     if len(terms) > 1:
-        parts[OVERLAP] = whole - sum(parts.values())
+        parts[OVERLAP] = total - sum(parts.values())
     space = fit.model.space
     names = np.array(space.names)[space.select(["mass"])].tolist()
     return {
-        name: {term: float(part[i] / whole[i]) for term, part in parts.items()}
+        name: {term: float(part[i] / total[i]) for term, part in parts.items()}
         for i, name in enumerate(names)
     }
 

@@ -1,0 +1,105 @@
+"""The determinant, the adjustment and the errors, against dense algebra and known densities."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from slit_hpc import InputError, Posterior
+from slit_hpc.inference.fitting import laplace
+from slit_hpc.inference.likelihood.adjustment import Adjustment
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inversion.determinant import Determinant
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.model.job import Free
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.simulation.suite import make_mock
+from tests.run_helpers import tiny_job
+
+SLOPE = "mass0.gamma"
+SHAPES = {"configuration": "ring", "source": "compact"}
+
+
+@pytest.fixture(scope="module")
+def faint():
+    mock = make_mock(0, camera="ir", theta_e=0.8, pixels=32, lens="EPL", snr=80, **SHAPES)
+    job = mock.job.with_parameters(mock.truth.parameters | {SLOPE: Free(1.7, 1.4, 2.6)})
+    job = job.with_parameters({"mass0.theta_E": Free(0.8, 0.7, 0.9)})
+    return Posterior(replace(job, observation=replace(job.observation, effective_psf=None)), 1)
+
+
+def dense(posterior, theta):
+    """½ ln det M, and E."""
+    problem = posterior.linear_problem(theta)
+    unit = np.eye(problem.operator.shape[1])
+    design = problem.operator @ unit
+    matrix, pull = design.T @ design + problem.prior @ unit, design.T @ problem.data
+    cost = (problem.data @ problem.data - pull @ np.linalg.solve(matrix, pull)) / 2
+    return np.linalg.slogdet(matrix)[1] / 2, cost, problem
+
+
+def test_the_draws_give_the_slope_of_the_dense_determinant(faint):
+    model = FrozenPosterior(faint.job, Exposure.of(faint.job), faint.pilot).model
+    system = model.system(faint.start)
+    solver = solver_of(faint.job.source).penalties(faint.pilot.solver, system)
+    determinant, adjustment = Determinant(solver, system, 400), faint.pilot.adjustment
+    exact, drawn = [], []
+    for axis in np.linalg.inv(adjustment.whitener):
+        high, low = faint.start + axis, faint.start - axis
+        exact.append((dense(faint, high)[0] - dense(faint, low)[0]) / 2)
+        drawn.append((determinant(model.system(high)) - determinant(model.system(low))) / 2)
+    assert np.abs(exact).max() > 0.1
+    assert_allclose(drawn, exact, atol=0.04)
+    assert_allclose(adjustment.tilt, exact, atol=0.25)  # from the pilot's 12 draws
+
+
+def test_the_likelihood_is_the_adjusted_dense_minimum(faint):
+    theta = faint.start + 1.5 * np.sqrt(np.diag(faint.covariance)) * [1, -1]
+    _, cost, problem = dense(faint, theta)
+    assert 0.1 <= problem.scale < 0.99
+    expected = faint.space.log_prior(theta) - problem.offset - problem.scale * cost
+    assert faint.evaluate(theta, tolerance=1e-6) == pytest.approx(expected, abs=0.01)
+
+
+def test_the_fit_does_not_depend_on_its_start(faint):
+    other = Posterior(faint.job.with_values({SLOPE: 2.3}), 1)
+    sd = np.sqrt(np.diag(faint.covariance))
+    assert np.abs((other.start - faint.start) / sd).max() < 0.3
+    assert_allclose(np.sqrt(np.diag(other.covariance)), sd, rtol=0.2)
+
+
+def test_the_adjustment_is_stored_and_checked(faint):
+    arrays, theta = faint.pilot.to_arrays(), faint.start + 0.01
+    assert Posterior(faint.job, 1, PilotState.from_arrays(arrays))(theta) == faint(theta)
+    arrays["adjustment.relaxed"] = -arrays["adjustment.relaxed"]
+    with pytest.raises(InputError, match="damaged"):
+        Posterior(faint.job, 1, PilotState.from_arrays(arrays))
+
+
+def test_a_quadratic_takes_the_relaxed_curvature_and_far_lenses_gain_nothing():
+    frozen, relaxed = np.array([[1.2, 0.3], [0.3, 0.9]]), np.array([[0.5, -0.1], [-0.1, 0.7]])
+    slope, tilt, whitener = np.array([0.8, -0.3]), np.array([-0.6, 0.5]), np.diag([10.0, 50.0])
+    adjustment = Adjustment(whitener, np.array(700.0), slope, tilt, frozen, relaxed)
+    for z in np.random.default_rng(0).normal(size=(20, 2)):
+        offset, scale = adjustment.terms(z / np.diag(whitener))
+        found = offset + scale * (700 + slope @ z + z @ frozen @ z / 2)
+        assert found == pytest.approx(700 + (slope + tilt) @ z + z @ relaxed @ z / 2)
+        near, far = (adjustment.terms(k * z) for k in (1e2, 1e6))
+        assert near == pytest.approx(far)
+
+
+def test_the_errors_follow_a_curved_valley():
+    """x is a unit Gaussian and y one about x² / 2, so that ⟨y²⟩ = 1 + 3 / 4."""
+    job = tiny_job()
+    space = ParameterSpace(job.with_parameters({n: Free(0, -99, 99) for n in job.free()}))
+
+    def density(theta):
+        x, y, z = theta
+        return -(x**2 + (y - x**2 / 2) ** 2 + z**2) / 2
+
+    found, doubt = laplace.covariance(density, space, np.zeros(3), np.eye(3))
+    assert not doubt
+    assert_allclose(found, np.diag([1, 1.75, 1]), atol=0.3)
