@@ -97,6 +97,7 @@ def sampled(tmp_path_factory):
     from dataclasses import replace
 
     from slit_hpc import api
+    from slit_hpc.model.job import SearchRecord
     from slit_hpc.simulation.suite import make_mock
 
     mock = make_mock(0, camera="ir", theta_e=0.9, pixels=44, lens="SIE", configuration="quad")
@@ -110,6 +111,7 @@ def sampled(tmp_path_factory):
         observation=replace(data, grid=grid, **mirrored),
         source=replace(job.source, r_pix=(2, 3)),
         redshifts=(0.3, 1.5),
+        search=SearchRecord(0.9, 1000.0),
         origin=replace(job.origin, text="# </pre><script>alert('job')</script>"),
     )
     folder = tmp_path_factory.mktemp("sampled") / "a <b>run & more"

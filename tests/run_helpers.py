@@ -16,6 +16,7 @@ from slit_hpc.inference.sampling.sampler import empty_trace
 from slit_hpc.io.chain_store.chain_file import chain_path, write_chain
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.chain import Chain
+from slit_hpc.model.job import SearchRecord
 from slit_hpc.model.signs import Signs
 from slit_hpc.simulation.suite import make_mock
 
@@ -53,6 +54,7 @@ def tiny_job():
     mock = make_mock(0, camera="ir", theta_e=0.9, pixels=32, lens="SIE", configuration="quad")
     truth = mock.truth.parameters
     job = mock.job.with_parameters({k: truth[k] for k in mock.job.free() if k not in FREE})
+    job = replace(job, search=SearchRecord(0.9, 1000.0))  # which spares each fit its search
     return replace(
         job, source=replace(job.source, r_pix=(2, 3)), sampler=replace(job.sampler, walkers=8)
     )

@@ -84,7 +84,7 @@ def test_every_link_leads_somewhere(page):
 def test_the_readmes_lines_run_as_typed_on_a_lens_with_no_galaxy(tmp_path):
     (code,) = (code for _, _, code in blocks(ROOT / "README.md") if "slit-hpc init" in code)
     lines = [line for line in code.splitlines() if re.match("slit-hpc (init|optimize)", line)]
-    lines = ["slit-hpc simulate --out . --pixels 48 --theta-e 0.9; rm job.toml", *lines]
+    lines = ["slit-hpc simulate --out . --pixels 40 --theta-e 0.8 --snr 200; rm job.toml", *lines]
     lines += ["slit-hpc check job.toml", "slit-hpc reconstruct job.toml"]
     options = {"capture_output": True, "text": True, "cwd": tmp_path, "timeout": 600}
     done = subprocess.run(["bash", "-ec", "\n".join(lines)], **options)

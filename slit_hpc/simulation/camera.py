@@ -43,8 +43,7 @@ class Camera:
         fine = boxed(ndimage.gaussian_filter(fine, blur * EFFECTIVE_SAMPLING), EFFECTIVE_SAMPLING)
         reach = _PSF_SIDE // 2 * EFFECTIVE_SAMPLING
         window = slice(_PUPIL_SAMPLES // 2 - reach, _PUPIL_SAMPLES // 2 + reach + 1)
-        taper = np.minimum(reach - np.abs(np.arange(-reach, reach + 1)), EFFECTIVE_SAMPLING)
-        return normalised(fine[window, window] * np.outer(taper, taper))  # one flux at any offset
+        return normalised(fine[window, window])
 
     def _diffraction(self, wavelength: float, aberrations: Array, roll: float) -> Array:
         """`aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim."""
@@ -117,11 +116,17 @@ def blurred(image: Array, psf: Array) -> Array:
 def point_image(shape: tuple[int, int], column: float, row: float, psf: Psf) -> Array:
     """A point of unit flux: the PSF, moved there by sinc interpolation."""
     psf, fine = (psf.values, EFFECTIVE_SAMPLING) if isinstance(psf, EffectivePsf) else (psf, 1)
-    down, across = (
-        _tapered_sinc(np.subtract.outer(fine * (np.arange(n) - position), np.arange(k) - k // 2))
-        for n, position, k in zip(shape, (row, column), psf.shape, strict=True)
-    )
-    return down @ psf @ across.T
+
+    def drawn(rows: Array, columns: Array) -> Array:
+        down, across = (
+            _tapered_sinc(np.subtract.outer(fine * offsets, np.arange(k) - k // 2))
+            for offsets, k in zip((rows, columns), psf.shape, strict=True)
+        )
+        return down @ psf @ across.T
+
+    around = np.arange(-max(psf.shape), max(psf.shape))
+    flux = drawn(around - row % 1, around - column % 1).sum()  # the PSF's rim depends on the offset
+    return drawn(np.arange(shape[0]) - row, np.arange(shape[1]) - column) / flux
 
 
 def _tapered_sinc(distance: Array) -> Array:

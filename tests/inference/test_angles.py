@@ -27,7 +27,7 @@ def with_angle(start, low):
 @pytest.mark.parametrize("start", [-0.3, math.pi / 2], ids=["across the bound", "opposite"])
 def test_the_fit_goes_round(start):
     low = TRUE - 0.1
-    posterior = Posterior(with_angle(low + (start + 0.1) % math.pi, low), 2)
+    posterior = Posterior(replace(with_angle(low + (start + 0.1) % math.pi, low), search=None), 2)
     best, turned = posterior.start, posterior.start + [0, 0, 0, 0, math.pi]
     assert abs(best[-1] - TRUE) < 3 * posterior.covariance[-1, -1] ** 0.5 < 0.1
     assert posterior(turned) == pytest.approx(posterior(best), abs=1e-3)

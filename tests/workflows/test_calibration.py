@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Component, Free, SamplerSettings
+from slit_hpc.model.job import Component, Free, SamplerSettings, SearchRecord
 from slit_hpc.profiles.registry import register_mass_profile
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.suite import make_mock
@@ -137,6 +137,7 @@ def test_the_errors_hold_and_half_of_them_would_not():
     names, z = ("mass0.theta_E", "mass0.e1", "mass0.center_x", "mass1.gamma2"), []
     for draw in range(8):
         mock = with_free(make_mock(1, snr=200, draw=draw, **SMALL), *names)
+        mock = replace(mock, job=replace(mock.job, search=SearchRecord(0.8, 1000.0)))
         found = fit_mock(mock, draw, 2, ("laplace",)).estimates["laplace"]
         z += [(found[k][0] - mock.truth.parameters[k]) / found[k][1] for k in names]
     assert 0.7 < np.sqrt(np.mean(np.square(z))) < 1.4

@@ -13,7 +13,7 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, SourceSettings
+from slit_hpc.model.job import Component, Free, SearchRecord, SourceSettings
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import trace
@@ -107,7 +107,8 @@ def test_orders_rise_until_a_spiral_is_fitted():
 def test_refine_finds_a_group_and_writes_a_job_that_samples(cli, tmp_path):
     mock = make_mock(0, source="group", source_radius=0.35, snr=300, **SMALL)
     fixed = {k: v for k, v in mock.truth.parameters.items() if k != "mass0.theta_E"}
-    path, out = save_job(mock.job.with_parameters(fixed), tmp_path), tmp_path / "refined.toml"
+    job = replace(mock.job.with_parameters(fixed), search=SearchRecord(0.8, 1000.0))
+    path, out = save_job(job, tmp_path), tmp_path / "refined.toml"
     result = cli("refine", path, "--r-pix", 2, "--out", out, "--json").json
     assert len(result["components"]) == 3 and result["chi2_nu"] < 1.1
 

@@ -2,6 +2,7 @@
 
 Faint arcs leave a curved valley of lenses, which is longer than the curvature at its bottom says.
 So the mean square of θ - θ₀ is measured by adaptive importance sampling (Cornuet et al. 2012).
+Laplace's Gaussian is the control variate, so a posterior that is close to it needs few draws.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,8 +16,8 @@ from slit_hpc.model.parameters import ParameterSpace
 
 _PAIRS, _ROUNDS = 32, 16  # of opposite draws in a round, and rounds at most
 _DEGREES = 5  # of Student's t
-_GAUSSIAN = 0.2  # rms in ln L, by which a posterior may depart from Laplace's and count as such
 _ENOUGH, _TOO_FEW = 250, 25  # effective draws
+_LEAST = 0.05  # of Laplace's variance, in any direction
 _INERTIA = 20  # effective draws that the last proposal counts for
 
 
@@ -68,31 +69,31 @@ def _second_moments(
             spread = spread / 4
             continue
         proposed = special.logsumexp([_log_student(points, *p) for p in proposals], axis=0)
-        if len(proposals) == 1 and _is_gaussian(points, values, proposed):
-            return np.eye(n), np.inf
-        weights = special.softmax(values - proposed)
-        weights = np.minimum(weights, len(weights) ** -0.5)  # Ionides (2008)
-        weights /= weights.sum()
-        effective = float(1 / (weights @ weights))
-        trust, found, centre = (
-            effective / (effective + _INERTIA),
-            (points.T * weights) @ points,
-            weights @ points,
-        )
-        moments = found + (np.eye(n) - found) * n / (effective + n)
-        spread = trust * (found - np.outer(centre, centre)) + (1 - trust) * spread
-        mean = trust * centre + (1 - trust) * mean
+        weights = _weights(values - proposed)
+        moments, effective = _controlled(points, weights, proposed)
         if effective > _ENOUGH:
             break
+        centre, trust = weights @ points, 1 / (1 + _INERTIA * weights @ weights)
+        found = (points.T * weights) @ points - np.outer(centre, centre)
+        mean, spread = trust * centre + (1 - trust) * mean, trust * found + (1 - trust) * spread
     return moments, effective
 
 
-def _is_gaussian(points: Array, values: Array, proposed: Array) -> bool:
-    if not np.isfinite(values).all():
-        return False
-    expected = -np.square(points).sum(axis=1) / 2
-    weights, misses = special.softmax(expected - proposed), values - expected
-    return bool(weights @ (misses - weights @ misses) ** 2 < _GAUSSIAN**2)
+def _weights(logarithms: Array) -> Array:
+    weights = np.minimum(special.softmax(logarithms), logarithms.size**-0.5)  # Ionides (2008)
+    return weights / weights.sum()
+
+
+def _controlled(points: Array, weights: Array, proposed: Array) -> tuple[Array, float]:
+    """The second moments, less the error that the same draws make on the unit Gaussian's."""
+    n, squares = points.shape[1], np.square(points).sum(axis=1)
+    gaussian = _weights(-squares / 2 - proposed)
+    share = np.clip(weights * squares**2 @ gaussian / (gaussian * squares**2 @ gaussian), 0, 1)
+    left = weights - share * gaussian
+    found = (points.T * left) @ points + share * np.eye(n)
+    effective = float(np.trace(found) ** 2 / max(np.sum(np.square(left * squares)), 1e-9))
+    variances, axes = np.linalg.eigh(found + (np.eye(n) - found) * n / (effective + n))
+    return axes * variances.clip(_LEAST) @ axes.T, effective
 
 
 def _student_draws(n: int) -> Iterator[Array]:

@@ -83,7 +83,7 @@ def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = Fa
     theta, covariance = space.start, np.diag(space.prior_sd**2)
     exposure = without_galaxies(job, exposure, fit_fluxes(job, exposure))
     if job.multipoles or exposure.observation.psf_error:
-        model, weighted = adapt(_differentiable(job), exposure, theta, r_pix)
+        model, weighted = adapt(_differentiable(job), exposure, theta, r_pix, searching=True)
         exposure = with_systematics(exposure, model, theta, weighted.solver, weighted.x)
     if solver_of(job.source).fixed_rays:
         return _on_fixed_grid(job, exposure, r_pix, theta, covariance)

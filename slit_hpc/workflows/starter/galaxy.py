@@ -36,6 +36,7 @@ class Galaxy:
     values: dict[str, float]
     fluxes: Array  # of its Gaussians, none negative
     sky: float
+    peak: Point  # where the first fit began, which the centre stays near
 
     @property
     def centre(self) -> Point:
@@ -74,11 +75,14 @@ def fit_galaxy(
             "sigma_max": largest,
         }
         rounds = range(_ROUNDS)
-    fit = _ShapeFit(seen, values)
+    peak = start.peak if isinstance(start, Galaxy) else start
+    fit = _ShapeFit(seen, values, peak)
     noise = np.hypot(seen.noise, model_error(seen, seen.image, centre_of(values)))
     p, weight = np.array([values[key] for key in _KEYS]), seen.mask / noise
     reach = _WANDER * seen.grid.pixel_scale
-    bounds = np.array([*(p[:2, None] + [-reach, reach]), *[(-_FLATTEST, _FLATTEST)] * (p.size - 2)])
+    bounds = np.array(
+        [*np.add.outer(peak, [-reach, reach]), *[(-_FLATTEST, _FLATTEST)] * (p.size - 2)]
+    )
     for round_ in rounds:
         if round_ > rounds[0]:  # the shape waits until the brightest arcs are out
             p = fit.improved(p, weight, bounds.T, one_shape=round_ < _ROUNDS - 2)
@@ -93,8 +97,8 @@ def fit_galaxy(
 class _ShapeFit:
     """Variable projection, with derivatives at fixed fluxes."""
 
-    def __init__(self, seen: Observation, values: dict[str, float]) -> None:
-        self._seen, self._values = seen, values
+    def __init__(self, seen: Observation, values: dict[str, float], peak: Point) -> None:
+        self._seen, self._values, self._peak = seen, values, peak
         self._painter = GalaxyPainter(seen.grid, seen, [centre_of(values)])
         self._stack = np.empty(0)
 
@@ -102,7 +106,7 @@ class _ShapeFit:
         values = self._with(p)
         self._stack = self._painter.gaussians(values)
         fluxes, sky = non_negative_fit(self._stack, self._seen.image, weight)
-        return Galaxy(values, fluxes, sky), np.tensordot(fluxes, self._stack, 1)
+        return Galaxy(values, fluxes, sky, self._peak), np.tensordot(fluxes, self._stack, 1)
 
     def improved(self, p: Array, weight: Array, bounds: Array, one_shape: bool) -> Array:
         """`one_shape` ties the sets tightly, while arcs could still draw one of them away."""
