@@ -54,7 +54,7 @@ def tiny_job():
     mock = make_mock(0, camera="ir", theta_e=0.9, pixels=32, lens="SIE", configuration="quad")
     truth = mock.truth.parameters
     job = mock.job.with_parameters({k: truth[k] for k in mock.job.free() if k not in FREE})
-    job = replace(job, search=SearchRecord(0.9, 1000.0))  # which spares each fit its search
+    job = replace(job, search=SearchRecord(0.875, 1000.0))  # which spares each fit its search
     return replace(
         job, source=replace(job.source, r_pix=(2, 3)), sampler=replace(job.sampler, walkers=8)
     )

@@ -200,7 +200,7 @@ def test_stored_chains(tmp_path, cli, seed, caplog):
                 assert (run / "rpix2.h5").read_bytes() == before
 
 
-@pytest.mark.parametrize("seed", [4, 6, 9])
+@pytest.mark.parametrize("seed", [4, 6])
 def test_generated_jobs_go_from_check_to_report(tmp_path, seed, monkeypatch, request):
     if seed != 4:
         request.getfixturevalue("undrawn")

@@ -124,9 +124,10 @@ def point_image(shape: tuple[int, int], column: float, row: float, psf: Psf) -> 
         )
         return down @ psf @ across.T
 
+    total = psf[::fine, ::fine].sum()
     around = np.arange(-max(psf.shape), max(psf.shape))
     flux = drawn(around - row % 1, around - column % 1).sum()  # the PSF's rim depends on the offset
-    return drawn(np.arange(shape[0]) - row, np.arange(shape[1]) - column) / flux
+    return drawn(np.arange(shape[0]) - row, np.arange(shape[1]) - column) * total / flux
 
 
 def _tapered_sinc(distance: Array) -> Array:
