@@ -65,8 +65,13 @@ class _Minimum(Likelihood):
             raise ValueError("the pilot's solution has another size than its blocks")
 
     def solve(self, system: LinearSystem, theta: Array) -> Solution:
-        start = self._x + (theta - self._theta).astype(self._x.dtype) @ self._response
-        return self._solver.solve(system, start, self._tolerance)
+        return self._solver.solve(system, self._start(theta), self._tolerance)
+
+    def scaled_cost(self, system: LinearSystem, theta: Array, scale: float) -> float:
+        return scale * self._solver.solve(system, self._start(theta), self._tolerance / scale).cost
+
+    def _start(self, theta: Array) -> Array:
+        return self._x + (theta - self._theta).astype(self._x.dtype) @ self._response
 
     def picture(self, system: LinearSystem, theta: Array) -> Solution:
         return non_negative(self._solver, system, self.solve(system, theta))

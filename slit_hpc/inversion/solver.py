@@ -34,6 +34,10 @@ class Likelihood(ABC):
     def solve(self, system: LinearSystem, theta: Array) -> Solution:
         """The solution for the lens θ, whose cost is minus the log-likelihood."""
 
+    def scaled_cost(self, system: LinearSystem, theta: Array, scale: float) -> float:
+        """The cost times `scale`, which a solver may use to stop sooner."""
+        return scale * self.solve(system, theta).cost
+
     def picture(self, system: LinearSystem, theta: Array) -> Solution:
         """The solution to show."""
         return self.solve(system, theta)

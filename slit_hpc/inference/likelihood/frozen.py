@@ -33,11 +33,11 @@ class FrozenPosterior:
         log_prior = self.model.space.log_prior(theta)
         if log_prior == -math.inf:
             return log_prior
-        cost = self.solution(theta).cost
+        offset, scale = self.terms(theta)
+        cost = self._likelihood.scaled_cost(self.model.system(theta), theta, scale)
         if not math.isfinite(cost):
             raise SolveError("the likelihood is not finite")
-        offset, scale = self.terms(theta)
-        return log_prior - offset - scale * cost
+        return log_prior - offset - cost
 
     def solution(self, theta: Array) -> Solution:
         """The solver's, at a θ near the pilot's."""
