@@ -10,6 +10,7 @@ import json
 import logging
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from benchmarks.real_lenses import rows_of
 from benchmarks.real_runs import command
 from slit_hpc import Posterior, load_job
 from slit_hpc.errors import SlitError
+from slit_hpc.inference.fitting.budget import error_budget
 from slit_hpc.workflows.calibration.fitting import sample_in_memory
 
 R_PIX = 2
@@ -34,7 +36,8 @@ _MOCKS = {
     "telescope": (40, "A wrong PSF and multipoles, both marginalised"),
     "chains": (20, "Faint arcs, by chains"),
 }
-_SETS = (*_MOCKS, "pairs", "starts")
+_SETS = (*_MOCKS, "budget", "pairs", "starts")
+_BUDGETS = 10  # mocks
 _SLOPE = "mass0.gamma"
 _COMPARED = ("mass0.theta_E", _SLOPE, "mass0.e1", "mass0.e2", "mass1.gamma1", "mass1.gamma2")
 _STARTS, _SAME = (1.7, 2.3), 0.3  # slopes, and the σ within which their fits count as one
@@ -48,9 +51,13 @@ def best_fit(posterior):
     return estimates(posterior.names, posterior.start, np.sqrt(np.diag(posterior.covariance)))
 
 
+def galaxies_of(args):
+    return sorted((args.data / "galaxies").glob("*.fits"))
+
+
 def mock_fit(args, name, index):
     make = getattr(error_mocks, "faint" if name == "chains" else name)
-    job, truth = make(index, args.seed, sorted((args.data / "galaxies").glob("*.fits")))
+    job, truth = make(index, args.seed, galaxies_of(args))
     posterior = Posterior(job, R_PIX)
     record = {"truth": dict(truth), "fit": best_fit(posterior), "doubt": posterior.pilot.fallback}
     if name == "chains":
@@ -58,6 +65,28 @@ def mock_fit(args, name, index):
         chain = estimates(posterior.names, samples.mean(axis=0), samples.std(axis=0))
         record |= {"fit": chain, "laplace": record["fit"], "converged": converged}
     return record
+
+
+def budget_fit(args, name, index):
+    """For each term, its shares and what the variances lose when a new fit leaves it out."""
+    job, _ = error_mocks.telescope(index, args.seed, galaxies_of(args))
+    whole, record = Posterior(job, R_PIX), {}
+    budget, exact = error_budget(job, whole.pilot), replace(job.observation, psf_error=None)
+    others = {"psf": replace(job, observation=exact), "multipoles": replace(job, multipoles=None)}
+    for term, other in others.items():
+        lost = 1 - np.diag(Posterior(other, R_PIX).covariance) / np.diag(whole.covariance)
+        record[term] = [[shares[term] for shares in budget.values()], lost.tolist()]
+    return {"terms": record}
+
+
+def budget_line(records):
+    found = [record["terms"] for record in records if "terms" in record]
+    parts = []
+    for term in found[0]:
+        shares, lost = np.concatenate([record[term] for record in found], axis=1)
+        gap = np.sqrt(np.mean((shares - lost) ** 2))
+        parts.append(f"{term} {shares.mean():.0%} against {lost.mean():.0%} (rms apart: {gap:.0%})")
+    return f"The budget's mean share against a fit without that term: {'; '.join(parts)}."
 
 
 def starter(args, image):
@@ -89,7 +118,8 @@ def kept(args, name, case):
         logging.disable(logging.WARNING)
         try:
             with threadpool_limits(1):
-                record = (mock_fit if name in _MOCKS else band_fit)(args, name, case)
+                fit = mock_fit if name in _MOCKS else budget_fit if name == "budget" else band_fit
+                record = fit(args, name, case)
         except SlitError as error:
             record = {"failure": str(error)}
             print(f"{name} {case}: {error}", file=sys.stderr)
@@ -163,18 +193,19 @@ def main():
     args = parser.parse_args()
     if missing := [name for name in ("galaxies", "bands") if not (args.data / name).is_dir()]:
         parser.error(f"{args.data} does not hold {missing[0]}")
-    args.data, rows, note = args.data.absolute(), [], ""
+    args.data, rows, notes = args.data.absolute(), [], []
     pairs = rows_of(args.data / "bands" / "pairs.csv")
     images = [f"{pair['name']}_{pair[band]}" for pair in pairs for band in ("first", "second")]
     with ProcessPoolExecutor(args.processes) as pool:
         for name in args.sets:
             cases = range(_MOCKS[name][0]) if name in _MOCKS else images
+            cases = range(_BUDGETS) if name == "budget" else cases
             records = list(pool.map(partial(kept, args, name), cases[: args.most]))
-            if name == "starts":
-                note = starts_line(records)
+            if name in ("starts", "budget"):
+                notes.append((starts_line if name == "starts" else budget_line)(records))
             else:
                 rows.append(pairs_row(records) if name == "pairs" else mock_row(name, records))
-    print(Table(rows, note).markdown())
+    print(Table(rows, " ".join(notes)).markdown())
 
 
 if __name__ == "__main__":
