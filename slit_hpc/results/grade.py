@@ -144,7 +144,7 @@ def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
             "faint",
             _graded(signs.arcs, _ARCS),
             f"The arcs are faint, with a signal-to-noise of {signs.arcs:.0f}.",
-            "Their errors are too small: double them, and fix the slope.",
+            "Other lenses may fit as well: fix the slope, and compare with another band.",
         ),
         (
             "counter_image",
