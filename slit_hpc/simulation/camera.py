@@ -14,6 +14,7 @@ from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 _ARCSEC_PER_MICRON = 0.0859  # wavelength over the diameter of a 2.4 m mirror
 _PUPIL_SAMPLES = 256
 _PSF_SIDE = 25  # pixels
+_DEMO_SAMPLING = 3
 
 Psf = EffectivePsf | Array  # an array blurs an image that is binned already
 
@@ -33,21 +34,29 @@ class Camera:
         return numexpr.evaluate("sqrt(rms**2 + where(image > 0, image, 0) / time)", terms)
 
     def psf(self, rng: Generator, blur: float) -> Array:
-        """`effective_psf` on the camera's own pixels."""
-        return self.effective_psf(rng, blur).on_pixels()
+        """The same optics on whole pixels. Stored chains of the demo depend on every digit."""
+        fine = self._optics(rng, blur, _DEMO_SAMPLING)
+        first = _PUPIL_SAMPLES // 2 - _PSF_SIDE * _DEMO_SAMPLING // 2
+        window = slice(first, first + _PSF_SIDE * _DEMO_SAMPLING)
+        psf = fine[window, window].reshape(2 * (_PSF_SIDE, _DEMO_SAMPLING)).sum(axis=(1, 3))
+        return psf / psf.sum()
 
     def effective_psf(self, rng: Generator, blur: float) -> EffectivePsf:
         """An obstructed mirror with random aberrations, blurred by a Gaussian of `blur` pixels."""
-        aberrations, roll = rng.normal(0, 0.05, 5), rng.uniform(0, math.pi / 2)
-        fine = sum(self._diffraction(k * self.wavelength, aberrations, roll) for k in (0.92, 1.08))
-        fine = boxed(ndimage.gaussian_filter(fine, blur * EFFECTIVE_SAMPLING), EFFECTIVE_SAMPLING)
+        fine = boxed(self._optics(rng, blur, EFFECTIVE_SAMPLING), EFFECTIVE_SAMPLING)
         reach = _PSF_SIDE // 2 * EFFECTIVE_SAMPLING
         window = slice(_PUPIL_SAMPLES // 2 - reach, _PUPIL_SAMPLES // 2 + reach + 1)
         return normalised(fine[window, window])
 
-    def _diffraction(self, wavelength: float, aberrations: Array, roll: float) -> Array:
+    def _optics(self, rng: Generator, blur: float, sampling: int) -> Array:
+        aberrations, roll = rng.normal(0, 0.05, 5), rng.uniform(0, math.pi / 2)
+        step, colours = self.pixel_scale / sampling, self.wavelength * np.array([0.92, 1.08])
+        fine = sum(self._diffraction(colour, step, aberrations, roll) for colour in colours)
+        return ndimage.gaussian_filter(fine, blur * sampling)
+
+    @staticmethod
+    def _diffraction(wavelength: float, step: float, aberrations: Array, roll: float) -> Array:
         """`aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim."""
-        step = self.pixel_scale / EFFECTIVE_SAMPLING
         axis = fft.fftfreq(_PUPIL_SAMPLES, step) * 2 * _ARCSEC_PER_MICRON * wavelength
         z = (axis + 1j * axis[:, np.newaxis]) * np.exp(1j * roll)
         u, v, r2 = z.real, z.imag, np.abs(z) ** 2

@@ -136,3 +136,11 @@ def test_a_chain_resumes_from_its_own_data_where_the_reader_has_changed(
     with fits.open(run / "image.fits", "update") as hdus:
         hdus[0].data[5, 5] += 1
     cli("sample", run / "job.toml", "--out", run, "--steps", 14, status=2)
+
+
+def test_the_demo_is_the_image_that_released_chains_hold():
+    """Such a chain resumes, and shows its true source, only if it is."""
+    image = slit_hpc.demo_job().observation.image
+    released = [0.8396391272544861, 2.5984206199645996, 1.754513144493103]
+    assert image[[20, 32, 45], [25, 17, 40]] == pytest.approx(released, abs=1e-6)
+    assert image.sum() == pytest.approx(1273.1364054430069, abs=1e-3)
