@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -68,7 +67,7 @@ def adapt(
     weights then free those ripples, which grow without end and amplify every rounding error. So
     such a source is solved again, with the misfit counted as noise.
     """
-    work, fit = _attempts(job, exposure, theta, r_pix, keep, searching)
+    work, fit = _Task(job, exposure, r_pix, keep, searching).done(theta)
     return work.model, fit
 
 
@@ -79,71 +78,66 @@ class Relearning:
     """
 
     def __init__(self, model: ForwardModel, theta: Array, r_pix: float) -> None:
-        self.model, self._r_pix = model, r_pix
-        self._work, self.first = _attempts(model.job, model.exposure, theta, r_pix, model, False)
+        self.model, self._task = model, _Task(model.job, model.exposure, r_pix, keep=model)
+        self._work, self.first = self._task.done(theta)
 
     def __call__(self, theta: Array) -> WeightedFit:
-        model, first = self.model, self._work
-        misfit = None if first.misfit is None else 1.0
-        work, guess, _ = _begun(model.job, model.exposure, theta, self._r_pix, model, False, misfit)
-        return work.reweight(guess, first.loops, picture_tolerance(model.job, model.exposure))
+        work, guess, _ = self._task.begun(theta, None if self._work.misfit is None else 1.0)
+        tolerance = picture_tolerance(self.model.job, self.model.exposure)
+        return work.reweight(guess, self._work.loops, tolerance)
 
 
-def _attempts(
-    job: Job,
-    exposure: Exposure,
-    theta: Array,
-    r_pix: float,
-    keep: ForwardModel | None,
-    searching: bool,
-) -> tuple["_Adaptation", WeightedFit]:
-    attempt = partial(_begun, job, exposure, theta, r_pix, keep, searching)
-    with suppress(Stalled):
-        work, fit = _finished(*attempt(None), keep is None, searching)
-        if searching or not work.ripples(fit, _RIPPLES):
-            return work, fit
-    return _finished(*attempt(1.0), keep is None, searching)
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """The arguments of `adapt` but the lens."""
 
+    job: Job
+    exposure: Exposure
+    r_pix: float
+    keep: ForwardModel | None
+    searching: bool = False
 
-def _begun(
-    job: Job,
-    exposure: Exposure,
-    theta: Array,
-    r_pix: float,
-    keep: ForwardModel | None,
-    searching: bool,
-    misfit: float | None,
-) -> tuple["_Adaptation", Unknowns, int]:
-    """With a first guess at the blocks, and the number of loops that it needs."""
-    light = foreground(job, exposure, theta)
-    arcs = exposure.image - light.lens_light - light.point_sources
-    effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
-    rays = effort.search_rays if searching else effort.rays
-    model = keep or ForwardModel(job, exposure, plan(job, exposure, theta, r_pix, arcs, rays))
-    work = _Adaptation(model, theta, light.lens_light, effort, misfit)
-    guess, coarse, source = {}, None, work.system.source
-    if source:
-        if effort.binned_start and not keep:
+    def done(self, theta: Array) -> tuple["_Adaptation", WeightedFit]:
+        with suppress(Stalled):
+            work, fit = self._finished(*self.begun(theta, None))
+            if self.searching or not work.ripples(fit, _RIPPLES):
+                return work, fit
+        return self._finished(*self.begun(theta, 1.0))
+
+    def begun(self, theta: Array, misfit: float | None) -> tuple["_Adaptation", Unknowns, int]:
+        """With a first guess at the blocks, and the number of loops that it needs."""
+        job, exposure, r_pix = self.job, self.exposure, self.r_pix
+        light = foreground(job, exposure, theta)
+        arcs = exposure.image - light.lens_light - light.point_sources
+        effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
+        rays = effort.search_rays if self.searching else effort.rays
+        model = self.keep or ForwardModel(
+            job, exposure, plan(job, exposure, theta, r_pix, arcs, rays)
+        )
+        work = _Adaptation(model, theta, light.lens_light, effort, misfit)
+        if not (source := work.system.source):
+            return work, {}, _FIRST_LOOPS
+        if effort.binned_start and not self.keep:
             coarse = coarse_source(model, arcs, r_pix, MANY_PIXELS // 2)
-        guess[source.name] = back_projected(work.system, arcs, r_pix) if coarse is None else coarse
-    return work, guess, _FIRST_LOOPS if coarse is None else 1
+            if coarse is not None:
+                return work, {source.name: coarse}, 1
+        return work, {source.name: back_projected(work.system, arcs, r_pix)}, _FIRST_LOOPS
 
-
-def _finished(
-    work: "_Adaptation", guess: Unknowns, loops: int, is_new: bool, searching: bool
-) -> tuple["_Adaptation", WeightedFit]:
-    source = work.system.source if is_new else None
-    if searching:
-        fit = work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
-    else:
-        fit = work.settle(work.reweight(guess, loops))
+    def _finished(
+        self, work: "_Adaptation", guess: Unknowns, loops: int
+    ) -> tuple["_Adaptation", WeightedFit]:
+        source = None if self.keep else work.system.source
+        if self.searching:
+            fit = work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
+        else:
+            fit = work.settle(work.reweight(guess, loops))
+            if source:
+                fit = work.refine(fit, source.name)
+            tolerance = picture_tolerance(self.job, self.exposure)
+            fit = work.reweight(fit.unknowns, work.effort.last_loops, tolerance)
         if source:
-            fit = work.refine(fit, source.name)
-        tolerance = picture_tolerance(work.model.job, work.model.exposure)
-        fit = work.reweight(fit.unknowns, work.effort.last_loops, tolerance)
-    if source:
-        work.follow(fit, source.name)
-    return work, fit
+            work.follow(fit, source.name)
+        return work, fit
 
 
 def picture_tolerance(job: Job, exposure: Exposure) -> float:

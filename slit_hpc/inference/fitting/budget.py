@@ -7,6 +7,7 @@ own variance exceeds Gauss-Newton's, as that comes of the weights' freedom.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure, FixedLight
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.inversion.system import Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job, Tied
 
@@ -63,7 +65,7 @@ class _Fit:
         blocks = model.system(theta).blocks
         solver = LeastSquares({k: self.solver.penalties[k] for k in blocks}, self.solver.dtype)
         objective = Objective(model, solver, TIGHT)
-        best = objective.at(theta, solver.pack(self._frozen.solution(self._pilot.theta).unknowns))
+        best = objective.at(theta, solver.pack(self._unknowns))
         if SOURCE in known:
             free = ~model.space.select(["source_light", "point_source"])
             hessian = objective.rigid_curvature(best)[np.ix_(free, free)]
@@ -71,6 +73,16 @@ class _Fit:
             kept = self._kept(known)
             hessian = objective.expand(best, self._pilot.covariance[np.ix_(kept, kept)]).hessian
         return np.diag(np.linalg.inv(hessian))[: model.space.select(["mass"]).sum()]
+
+    @cached_property
+    def _unknowns(self) -> Unknowns:
+        return self._frozen.solution(self._pilot.theta).unknowns
+
+    @cached_property
+    def _without_lens_light(self) -> Exposure:
+        light, raw = self._frozen.reconstruct(self._pilot.theta).lens_light, self._raw
+        assert light is not None
+        return raw.without(FixedLight(light[raw.window], np.empty((0, *raw.shape)), {}))
 
     def _kept(self, known: set[str]) -> Array:
         return ~self.model.space.select(known & {LENS_LIGHT})
@@ -80,10 +92,7 @@ class _Fit:
         systematics = {k: v for k, v in exposure.systematics.items() if k not in known}
         kept = self._kept(known)
         if LENS_LIGHT in known:
-            light = self._frozen.reconstruct(self._pilot.theta).lens_light
-            assert light is not None
-            no_departures = np.empty((0, *exposure.shape))
-            exposure = self._raw.without(FixedLight(light[exposure.window], no_departures, {}))
+            exposure = self._without_lens_light
             values = self.model.space.named_values(self._pilot.theta)
             job = replace(job.with_parameters(_untied(job, values)), lens_light=())
             layout = replace(layout, theta=layout.theta[kept], galaxy_shape=None)

@@ -52,11 +52,10 @@ class Tilt(NamedTuple):
 class Objective:
     """The cost as a function of θ, with the pixels solved for."""
 
-    def __init__(
-        self, model: ForwardModel, solver: LeastSquares, tolerance: float, tilt: Tilt | None = None
-    ) -> None:
+    def __init__(self, model: ForwardModel, solver: LeastSquares, tolerance: float) -> None:
         self.model, self.solver, self.space = model, solver, model.space
-        self.tolerance, self.tilt = tolerance, tilt
+        self.tolerance = tolerance
+        self.tilt: Tilt | None = None
 
     def at(self, theta: Array, start: Array) -> Point:
         """Solve at `theta`, from the pixels `start`."""

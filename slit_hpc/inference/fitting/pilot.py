@@ -11,7 +11,7 @@ from slit_hpc.inference.fitting.galaxy_fluxes import fit_fluxes
 from slit_hpc.inference.fitting.objective import Objective, Point
 from slit_hpc.inference.fitting.refit import refit
 from slit_hpc.inference.fitting.search import descend_to_mode, search
-from slit_hpc.inference.fitting.systematics import with_systematics
+from slit_hpc.inference.fitting.systematics import has_systematics, with_systematics
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
@@ -82,7 +82,7 @@ def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = Fa
     space = ParameterSpace(job)
     theta, covariance = space.start, np.diag(space.prior_sd**2)
     exposure = without_galaxies(job, exposure, fit_fluxes(job, exposure))
-    if job.multipoles or exposure.observation.psf_error:
+    if has_systematics(job, exposure):
         model, weighted = adapt(_differentiable(job), exposure, theta, r_pix, searching=True)
         exposure = with_systematics(exposure, model, theta, weighted.solver, weighted.x)
     if solver_of(job.source).fixed_rays:

@@ -122,8 +122,8 @@ def _relaxed(now: _Round, relearn: Relearning) -> Refit:
         theta = np.clip(theta, space.lower, space.upper)
         with suppress(SolveError):
             trial = _Round(model, relearn(theta), theta, now, rough=True)
-            if trial.step(hessian)[1] < length:
-                now, (step, length) = trial, trial.step(hessian)
+            if (onward := trial.step(hessian))[1] < length:
+                now, (step, length) = trial, onward
                 continue
         share /= 2
     best, objective = now.descend()[0], now.objective

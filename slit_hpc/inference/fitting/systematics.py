@@ -17,7 +17,7 @@ from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.exposure import MEAN, Exposure
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Address
+from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import Setting
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE, trace
@@ -33,11 +33,16 @@ _LEFT = 0.05  # in ln L, by the solve for what the source can mimic
 _NUDGE = 0.1  # of a multipole's rms, for central differences
 
 
+def has_systematics(job: Job, exposure: Exposure) -> bool:
+    """Whether the job asks for any pattern."""
+    return bool(exposure.observation.psf_error or job.multipoles)
+
+
 def with_systematics(
     exposure: Exposure, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array
 ) -> Exposure:
     """The exposure with the patterns that the job asks for, given the solution x at θ."""
-    if not (exposure.observation.psf_error or model.job.multipoles):
+    if not has_systematics(model.job, exposure):
         return exposure
     light = _LensedLight(ForwardModel(model.job, exposure, model.layout), theta, solver, x)
     stacks, mean = {}, np.zeros(exposure.shape)
