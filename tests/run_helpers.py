@@ -32,7 +32,7 @@ calls = itertools.count()
 
 def fault(x, y, strength):
     action = os.environ.get("FAULT", "")
-    rank = os.environ.get("PMI_RANK", "0")
+    rank = os.environ.get("PMI_RANK") or os.environ.get("PMIX_RANK", "0")
     if action == "shift":
         return 0 * x + 0.01 * x**2, 0 * y
     if action == "slow":
