@@ -67,6 +67,17 @@ def test_each_move_samples_a_curved_distribution(name):
         assert normal.std() == pytest.approx(1, abs=0.04)
 
 
+def test_a_fit_in_pieces_follows_a_curved_valley():
+    x, across = np.random.default_rng(0).normal(size=(2, 3, 2000))
+    first, second, fresh = np.stack([x, 0.5 * x**2 + 0.5 * across], axis=-1)
+    laplace = Gaussian.of(np.zeros(2), np.diag([1, 0.25]))
+    mixture, exact = Mixture.fitted(laplace, first, second), banana(fresh) - np.log(np.pi)
+    plain = stats.multivariate_normal([0, 0.5], np.diag([1, 0.75])).logpdf(fresh)
+    assert np.mean(exact - mixture.log_density(fresh)) < np.mean(exact - plain) / 3
+    drawn = mixture.draw(20_000, np.random.RandomState(0))
+    assert np.exp(banana(drawn) - mixture.log_density(drawn)).mean() == pytest.approx(np.pi, 0.02)
+
+
 def test_the_mixture_has_scipys_density_and_draws_from_it():
     parts = (Gaussian.of(np.zeros(3), COVARIANCE), Gaussian.of(SD, 4 * COVARIANCE))
     mixture = Mixture(parts, np.array([0.1, 0.2, 0.3, 0.4]))
