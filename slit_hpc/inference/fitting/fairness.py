@@ -7,6 +7,7 @@ import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.reweighting import WeightedFit
 from slit_hpc.model.arrays import Array
@@ -27,36 +28,47 @@ def determinant_tilt(objective: Objective, theta: Array, hessian: Array) -> Tilt
     model, axes, slopes = objective.model, error_axes(hessian), np.zeros(theta.size)
     if not objective.solver.size:
         return Tilt(theta, slopes, 0 * hessian)
-    determinant = Determinant(objective.solver, model.system(theta))
-    for i, ends, length in _chords(objective.space, theta, axes):
+    determinant = Determinant(objective.solver, system := model.system(theta))
+    middle = determinant(system)
+    for i, low, high in _chords(objective.space, theta, axes):
+        # Its stand-in curves upwards, so the slope of a lopsided chord would lead to the bound.
+        far, near = sorted((low, high), key=abs, reverse=True)
+        steps = np.array([far, near if abs(near) > abs(far) / 2 else far / 2])
         with suppress(SolveError):  # as at a lens that a plugin cannot compute
-            low, high = (determinant(model.system(end)) for end in ends)
-            slopes[i] = (high - low) / length
+            rises = [determinant(model.system(theta + t * axes[i])) - middle for t in steps]
+            slopes[i] = np.linalg.solve(np.c_[steps, steps**2], rises)[0]
     return Tilt(theta, np.linalg.solve(axes, slopes), _STEADYING * hessian)
 
 
 def curvatures(
-    objective: Objective, best: Point, expansion: Expansion, relearn: Callable[[Array], WeightedFit]
+    objective: Objective,
+    best: Point,
+    expansion: Expansion,
+    valley: Valley,
+    relearn: Callable[[Array], WeightedFit],
 ) -> tuple[Array, Array]:
     """Of the likelihood, under frozen weights and under those of each lens, along `error_axes`.
 
-    Both are differences of gradients at ±1σ, as in supplemented EM (Meng & Rubin 1991). Along an
-    axis that allows none, Gauss-Newton's curvature stands for them.
+    Both are differences of gradients at ±1σ, as in supplemented EM (Meng & Rubin 1991). The axes
+    bend with the valley. Along one that allows no difference, Gauss-Newton's curvature stands in.
     """
     space, axes = objective.space, error_axes(expansion.hessian)
     plain = Objective(objective.model, objective.solver, objective.tolerance)
     expected = np.eye(len(axes)) - (axes * space.prior_sd**-2) @ axes.T
     measured = np.array([expected, expected])
 
-    def gradients(theta: Array) -> Array:
+    def gradients(step: Array) -> Array:
+        theta = np.clip(
+            valley.bent(valley.straightened(best.theta) + step), space.lower, space.upper
+        )
         start = best.x + (theta - best.theta).astype(best.x.dtype) @ expansion.response
         solutions = [plain.at(theta, start).x, *([relearn(theta).x] if best.x.size else [])]
         found = plain.gradients(theta, solutions, central=False)  # whose error both ends share
-        return (found + space.log_prior_gradient(theta)) @ axes.T
+        return valley.pulled_back(found + space.log_prior_gradient(theta), theta) @ axes.T
 
-    for i, (low, high), length in _chords(space, best.theta, axes):
+    for i, low, high in _chords(space, best.theta, axes):
         with suppress(SolveError):
-            measured[:, i] = (gradients(high) - gradients(low)) / length
+            measured[:, i] = (gradients(high * axes[i]) - gradients(low * axes[i])) / (high - low)
     light = space.select(["lens_light"])
     measured[:, light] = np.where(light, expected[light], measured[:, :, light].swapaxes(1, 2))
     floor = _FLATTEST**2 * np.eye(len(axes))  # for what the priors alone decide
@@ -65,9 +77,7 @@ def curvatures(
     return frozen, _within(frozen + measured[1] - measured[0], frozen, _FLATTEST, 1)
 
 
-def _chords(
-    space: ParameterSpace, theta: Array, axes: Array
-) -> Iterator[tuple[int, tuple[Array, Array], float]]:
+def _chords(space: ParameterSpace, theta: Array, axes: Array) -> Iterator[tuple[int, float, float]]:
     """Each axis's ends at ∓1σ, or at the bounds, and the σ between them.
 
     The axes of the lens light move no mass, and so leave the source alone.
@@ -77,8 +87,7 @@ def _chords(
         limits = (np.array([space.lower, space.upper]) - theta)[:, moves] / axis[moves]
         low, high = max(limits.min(axis=0).max(), -1), min(limits.max(axis=0).min(), 1)
         if high - low > _SHORTEST:
-            first, last = np.clip(theta + np.outer([low, high], axis), space.lower, space.upper)
-            yield i, (first, last), high - low
+            yield i, low, high
 
 
 def _within(matrix: Array, reference: Array, least: float, most: float) -> Array:

@@ -10,7 +10,11 @@ from slit_hpc.inference.source_grid.layout import plan_fixed
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
+from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.profiles.registry import lookup
+
+_STEP = 0.01  # of a prior's width, for differences
+_GAIN, _MOST_STEPS = 1e-3, 8  # the share of the misfit that a step must remove, and steps at most
 
 
 class Foreground(NamedTuple):
@@ -33,6 +37,36 @@ def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     groups = np.array([Address.of(label).group for label in model.labels])
     kinds = groups == "lens_light", groups == "point_source"
     return Foreground(*(np.tensordot(amplitudes * kind, columns, 1) for kind in kinds))
+
+
+def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
+    """θ with the lens light's free shapes fitted to the image alone, with the arcs as outliers."""
+    from scipy.optimize import least_squares
+
+    space = ParameterSpace(job)
+    light = space.select(["lens_light"])
+
+    def whole(shapes: Array) -> Array:
+        found = theta.copy()
+        found[light] = shapes
+        return found
+
+    def misfit(shapes: Array) -> Array:
+        left = exposure.image - sum(foreground(job, exposure, whole(shapes)))
+        return (left / exposure.noise)[exposure.mask]
+
+    # From 1, so that the relative steps of the differences are a share of the prior's width.
+    start, unit = theta[light], space.prior_sd[light]
+    found = least_squares(
+        lambda u: misfit(start + (u - 1) * unit),
+        np.ones(start.size),
+        bounds=[1 + (ends[light] - start) / unit for ends in (space.lower, space.upper)],
+        loss="soft_l1",
+        diff_step=_STEP,
+        ftol=_GAIN,
+        max_nfev=_MOST_STEPS,
+    )
+    return np.clip(whole(start + (found.x - 1) * unit), space.lower, space.upper)
 
 
 def _non_negative(exposure: Exposure, columns: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from slit_hpc.errors import SolveError
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ParameterSpace
 
@@ -27,24 +28,30 @@ def covariance(
     best: Array,
     hessian: Array,
     *,
+    valley: Valley | None = None,
     brief: bool = False,
 ) -> tuple[Array, str]:
     """The covariance about `best`, and the reason to doubt it, if there is one.
 
-    `brief` allows one round of draws.
+    The draws, and `hessian`, follow a `valley` about `best`. `brief` allows one round of draws.
     """
     axes = np.linalg.cholesky(np.linalg.inv(hessian)).T
+    bent = (valley or Valley.straight(best.size)).bent
     failures: list[SolveError] = []
 
     def log_density(z: Array) -> float:
         try:
-            return log_posterior(best + z @ axes)
+            return log_posterior(best + bent(z @ axes))
         except SolveError as error:
             failures.append(error)
             return -np.inf
 
-    moments, effective = _second_moments(log_density, best.size, 1 if brief else _ROUNDS)
+    moments, effective, points, weights = _second_moments(
+        log_density, best.size, 1 if brief else _ROUNDS
+    )
     result, doubt = axes.T @ moments @ axes, ""
+    if valley and valley.knots.size and weights.size:
+        result = _bent_moments(result, valley, points @ axes, weights)
     near = np.minimum(best - space.lower, space.upper - best) <= np.sqrt(np.diag(result))
     if near.any():
         doubt = f"{space.names[near.argmax()]} lies within 1 sigma of a bound"
@@ -55,11 +62,23 @@ def covariance(
     return (result + result.T) / 2, doubt
 
 
+def _bent_moments(moments: Array, valley: Valley, shifts: Array, weights: Array) -> Array:
+    """The part of the sag that is linear shears the moments, and the rest adds to them."""
+    along, sags = shifts[:, valley.leader], valley.bent(shifts) - shifts
+    slope = (weights * along) @ sags / (weights @ along**2)
+    rest, shear = sags - np.outer(along, slope), np.eye(len(moments))
+    shear[valley.leader] += slope
+    return shear.T @ moments @ shear + (rest.T * weights) @ rest
+
+
 def _second_moments(
     log_density: Callable[[Array], float], n: int, rounds: int
-) -> tuple[Array, float]:
-    """Of a density that is roughly the unit Gaussian, with the effective number of draws."""
-    points, values, proposals = np.empty((0, n)), np.empty(0), []
+) -> tuple[Array, float, Array, Array]:
+    """Of a density that is roughly the unit Gaussian, with the effective number of draws.
+
+    The draws and their weights follow.
+    """
+    points, values, weights, proposals = np.empty((0, n)), np.empty(0), np.empty(0), []
     mean, spread, moments, effective = np.zeros(n), np.eye(n), np.eye(n), 0.0
     for _, draws in zip(range(rounds), _student_draws(n), strict=False):
         proposals.append((mean, np.linalg.cholesky(spread)))
@@ -76,7 +95,7 @@ def _second_moments(
         centre, trust = weights @ points, 1 / (1 + _INERTIA * weights @ weights)
         found = (points.T * weights) @ points - np.outer(centre, centre)
         mean, spread = trust * centre + (1 - trust) * mean, trust * found + (1 - trust) * spread
-    return moments, effective
+    return moments, effective, points, weights
 
 
 def _weights(logarithms: Array) -> Array:

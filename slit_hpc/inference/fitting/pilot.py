@@ -67,6 +67,7 @@ def fit(
         found.model.space,
         found.theta,
         found.hessian,
+        valley=found.adjustment.valley if found.adjustment else None,
         brief=exposure.mask.sum() > MANY_PIXELS,
     )
     theta = in_range(stated, found.theta, periods)

@@ -12,8 +12,10 @@ from slit_hpc.inference.fitting.fairness import curvatures, determinant_tilt, er
 from slit_hpc.inference.fitting.newton import bounded_step, minimise
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
 from slit_hpc.inference.fitting.systematics import with_systematics
+from slit_hpc.inference.fitting.valley_floor import follow_valley
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.reweighting import WeightedFit
 from slit_hpc.inversion.solver import Linearised
@@ -38,7 +40,7 @@ class Refit:
 
     model: ForwardModel
     theta: Array
-    hessian: Array  # of minus the log-posterior
+    hessian: Array  # of minus the log-posterior, along the adjustment's valley
     linearised: Linearised
     adjustment: Adjustment | None
 
@@ -74,11 +76,12 @@ class _Round:
         log.debug("pilot: cost %.2f -> %.2f", self.start.cost, best.cost)
         return best, self.start.cost - best.cost
 
-    def step(self, hessian: Array) -> tuple[Array, float]:
-        """Newton's, and its length in σ."""
+    def step(self, hessian: Array, valley: Valley) -> tuple[Array, float]:
+        """Newton's in the valley's straight coordinates, and its length in σ."""
         space, theta = self.objective.space, self.start.theta
         room = space.lower - theta, space.upper - theta
-        step = bounded_step(self.expansion.gradient, hessian, *room, np.ones(theta.size, bool))
+        gradient = valley.pulled_back(self.expansion.gradient, theta)
+        step = bounded_step(gradient, hessian, *room, np.ones(theta.size, bool))
         return step, float(np.sqrt(step @ hessian @ step))
 
 
@@ -110,19 +113,20 @@ def refit(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> Refit:
 def _relaxed(now: _Round, relearn: Relearning) -> Refit:
     """Frozen weights hold each descent back, so the last steps take the relaxed curvature."""
     model, space, axes = relearn.model, relearn.model.space, error_axes(now.expansion.hessian)
-    frozen, relaxed = curvatures(now.objective, now.start, now.expansion, relearn)
+    valley = follow_valley(now.objective, now.descend()[0], now.expansion)
+    frozen, relaxed = curvatures(now.objective, now.start, now.expansion, valley, relearn)
     whitener = np.linalg.inv(axes)
     hessian = whitener @ relaxed @ whitener.T + np.diag(space.prior_sd**-2)
-    step, length = now.step(hessian)
+    step, length = now.step(hessian, valley)
     share = 1.0
     for _ in range(_LAST_STEPS):
         if length**2 / 2 < _ENOUGH:
             break
-        theta = now.start.theta + step * min(share, _LONGEST / length)
-        theta = np.clip(theta, space.lower, space.upper)
+        theta = valley.straightened(now.start.theta) + step * min(share, _LONGEST / length)
+        theta = np.clip(valley.bent(theta), space.lower, space.upper)
         with suppress(SolveError):
             trial = _Round(model, relearn(theta), theta, now, rough=True)
-            if (onward := trial.step(hessian))[1] < length:
+            if (onward := trial.step(hessian, valley))[1] < length:
                 now, (step, length) = trial, onward
                 continue
         share /= 2
@@ -134,5 +138,7 @@ def _relaxed(now: _Round, relearn: Relearning) -> Refit:
     tilt = objective.tilt.gradient(best.theta)
     cost = best.cost - objective.tilt.value(best.theta) + space.log_prior(best.theta)
     slope = objective.gradient(best) - tilt + space.log_prior_gradient(best.theta)
-    adjustment = Adjustment(whitener, np.array(cost), axes @ slope, axes @ tilt, frozen, relaxed)
+    slope, tilt = valley.pulled_back(np.array([slope, tilt]), best.theta) @ axes.T
+    valley = valley.moved(best.theta)
+    adjustment = Adjustment(whitener, np.array(cost), slope, tilt, frozen, relaxed, valley)
     return Refit(model, best.theta, hessian, linearised, adjustment)

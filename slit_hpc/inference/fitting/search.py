@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.adaptation import adapt
-from slit_hpc.inference.fitting.foreground import foreground
+from slit_hpc.inference.fitting.foreground import fit_lens_light, foreground
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective
 from slit_hpc.inference.fitting.sersic_start import fit_sersic
@@ -54,9 +54,8 @@ def search(job: Job, exposure: Exposure) -> Array:
     factor = _bin_factor(exposure.observation, space)
     coarse = _binned(job, exposure, factor)
     theta = space.start
-    light = space.select(["lens_light"])
-    if light.any():
-        theta = _improve(job, _noisier(job, coarse, theta, _PEAKS[1]), theta, light)
+    if space.select(["lens_light"]).any():
+        theta = _lens_light_first(job, exposure, coarse)
     stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
     sersic, sersic_score = _from_sersic(job, stages[-1], theta, _SCALINGS[1::3])
     rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
@@ -101,6 +100,21 @@ def descend_to_mode(job: Job, exposure: Exposure) -> Array:
 def evidence_near(job: Job, exposure: Exposure) -> float:
     """Roughly the log-evidence of the mode that the job starts in; -inf if its solve fails."""
     return -_score(job, exposure, _improve(job, exposure, ParameterSpace(job).start))
+
+
+def _lens_light_first(job: Job, exposure: Exposure, coarse: Exposure) -> Array:
+    """A bright galaxy that is a little off its place hides the arcs.
+
+    Amplitudes of either sign can mimic a shift, and so hold it there. A fit with positive ones and
+    no source is therefore a second start.
+    """
+    space = ParameterSpace(job)
+    starts = [space.start]
+    with suppress(SolveError):
+        starts.append(fit_lens_light(job, exposure, space.start))
+    noisy = _noisier(job, coarse, starts[-1], _PEAKS[1])
+    found = (_improve(job, noisy, start, space.select(["lens_light"])) for start in starts)
+    return min(found, key=partial(_score, job, noisy))
 
 
 def _binned(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) -> Exposure:

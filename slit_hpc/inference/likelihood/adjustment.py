@@ -5,8 +5,9 @@ measured around θ₀, and put right by Chandler & Bate's (2007) vertical scalin
 
     -ln L = E₀ + (e + b)·z̃ + ρ(z) (E - E₀ - e·z̃),    ρ(z) = zᵀ R z / zᵀ F z
 
-z is θ - θ₀ in units of its errors, and z̃ is z cut off at the posterior's edge. So the terms that
-are added are bounded and ρ is positive: no lens far from θ₀ can gain by them without end.
+z is θ - θ₀ in units of its errors, with any valley made straight, and z̃ is z cut off at the
+posterior's edge. So the terms that are added are bounded and ρ is positive: no lens far from θ₀ can
+gain by them without end.
 """
 
 from collections.abc import Mapping
@@ -14,7 +15,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from slit_hpc.model.arrays import Array
+from slit_hpc.inference.likelihood.valley import Valley
+from slit_hpc.model.arrays import Array, within
 
 _EDGE = 3.0  # σ beyond the typical distance √n, where a Gaussian has under 1e-4 of its mass left
 
@@ -23,16 +25,17 @@ _EDGE = 3.0  # σ beyond the typical distance √n, where a Gaussian has under 1
 class Adjustment:
     """Slopes and curvatures are with respect to z."""
 
-    whitener: Array  # z = (θ - θ₀) @ whitener
+    whitener: Array  # z = valley.straightened(θ - θ₀) @ whitener
     cost: Array  # E₀
     slope: Array  # e, of E
     tilt: Array  # b, the slope of ½ ln det M
     frozen: Array  # F, the curvature of E
     relaxed: Array  # R, the same if the weights are learnt anew at each θ
+    valley: Valley  # of θ - θ₀
 
     def terms(self, shift: Array) -> tuple[float, float]:
         """The offset and the scale in -ln L = offset + scale E, at θ₀ + `shift`."""
-        z = shift @ self.whitener
+        z = self.valley.straightened(shift) @ self.whitener
         if not (distance := np.linalg.norm(z)):
             return 0.0, 1.0
         direction = z / distance
@@ -42,16 +45,25 @@ class Adjustment:
 
     def fits(self, n: int) -> bool:
         """Whether it is sound, and of so many parameters."""
-        shapes = [array.shape for array in self.arrays().values()]
-        if shapes != [(n, n), (), (n,), (n,), (n, n), (n, n)]:
+        shapes = [array.shape for array in _arrays(self).values()]
+        if shapes != [(n, n), (), (n,), (n,), (n, n), (n, n)] or not self.valley.fits(n):
             return False
         return bool(np.all(np.linalg.eigvalsh(np.array([self.frozen, self.relaxed])) > 0))
 
     def arrays(self) -> dict[str, Array]:
         """By name."""
-        return {f.name: getattr(self, f.name) for f in fields(self)}
+        return _arrays(self) | {f"valley.{k}": v for k, v in _arrays(self.valley).items()}
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "Adjustment | None":
         """The inverse of `arrays`. A state that has none keeps E as its likelihood."""
-        return cls(**{k: np.asarray(v) for k, v in arrays.items()}) if arrays else None
+        if not arrays:
+            return None
+        own = {k: np.asarray(v) for k, v in arrays.items() if "." not in k}
+        if valley := {k: np.asarray(v) for k, v in within(arrays, "valley").items()}:
+            return cls(**own, valley=Valley(**valley))
+        return cls(**own, valley=Valley.straight(len(own["slope"])))
+
+
+def _arrays(record: Adjustment | Valley) -> dict[str, Array]:
+    return {f.name: getattr(record, f.name) for f in fields(record) if f.name != "valley"}

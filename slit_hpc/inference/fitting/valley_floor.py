@@ -1,0 +1,75 @@
+"""Finding the posterior's curved valley, if it has one, and following its floor."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inference.fitting.newton import minimise
+from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
+from slit_hpc.inference.likelihood.valley import Valley
+from slit_hpc.model.arrays import Array
+
+_PROBE = 2.0  # σ along a tangent, where a Gaussian's cost has risen by 2
+_CURVED = 1.5  # in ln L: a rise beyond that which is put down to a bend
+_KNOTS = np.array([0.8, 1.6, 2.6, 4.0, 6.0])  # σ
+_CLOSEST = 0.3  # σ between two knots
+_HIGHEST = 15.0  # in ln L above the best fit: the floor is followed no further
+_ENOUGH, _STEPS = 0.03, 5  # in ln L that a knot's descent may leave, and its steps at most
+
+
+def follow_valley(objective: Objective, best: Point, expansion: Expansion) -> Valley:
+    """Along the mass parameter whose tangent leaves the floor soonest."""
+    space, covariance = objective.space, np.linalg.inv(expansion.hessian)
+    tangents = covariance / np.sqrt(np.diag(covariance))[:, None]  # 1σ in each, as the rest follow
+    leaders = np.flatnonzero(space.select(["mass"]) & (space.periods == 0)).tolist()
+    excess = {i: _excess(objective, best, expansion, tangents[i]) for i in leaders}
+    if max(excess.values(), default=0) < _CURVED:
+        return Valley.straight(best.theta.size)
+    leader = max(excess, key=excess.__getitem__)
+    tangent = tangents[leader]
+    below, above = (list(_floor(objective, best, expansion, s * tangent, leader)) for s in (-1, 1))
+    floor = np.array([*reversed(below), best.theta, *above])
+    if len(floor) < 3:
+        return Valley.straight(best.theta.size)
+    shifts = floor - best.theta
+    sags = shifts - np.outer(shifts[:, leader], tangent / tangent[leader])
+    return Valley(np.array(leader), floor[:, leader], sags)
+
+
+def _excess(objective: Objective, best: Point, expansion: Expansion, tangent: Array) -> float:
+    """The mean rise over a Gaussian's, at those ends of a chord that the bounds allow."""
+    space, rises = objective.space, []
+    for step in _PROBE * tangent, -_PROBE * tangent:
+        if space.log_prior(best.theta + step) > -np.inf:
+            with suppress(SolveError):
+                rises.append(_near(objective, best, expansion, step).cost - best.cost)
+    return float(np.mean(rises)) - _PROBE**2 / 2 if rises else _CURVED
+
+
+def _floor(
+    objective: Objective, best: Point, expansion: Expansion, tangent: Array, leader: int
+) -> Iterator[Array]:
+    """The best lens at each knot on one side, until a bound, a failure or a high cost."""
+    space, point, direction = objective.space, best, tangent
+    others = np.arange(tangent.size) != leader
+    with suppress(SolveError):
+        for knot in _KNOTS:
+            goal = np.clip(best.theta + knot * tangent, space.lower, space.upper)[leader]
+            if (length := (goal - point.theta[leader]) / tangent[leader]) < _CLOSEST:
+                return
+            start = _near(objective, point, expansion, length * direction)
+            here = replace(expansion, gradient=objective.gradient(start))
+            found = minimise(objective, start, here, enough=_ENOUGH, steps=_STEPS, movable=others)
+            yield found.theta
+            if found.cost > best.cost + _HIGHEST:
+                return
+            point, direction = found, (found.theta - point.theta) / length
+
+
+def _near(objective: Objective, point: Point, expansion: Expansion, step: Array) -> Point:
+    theta = np.clip(point.theta + step, objective.space.lower, objective.space.upper)
+    moved = (theta - point.theta).astype(point.x.dtype)
+    return objective.at(theta, point.x + moved @ expansion.response)
