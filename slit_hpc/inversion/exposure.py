@@ -60,6 +60,12 @@ class Exposure(Operator):
         """The job's image. Fitting reads a job's data through here alone."""
         return cls(job.observation, dtype)
 
+    def as_released(self) -> "Exposure":
+        """A copy that whitens its noise as version 1 did, for the chains that it began."""
+        other, correlation = copy.copy(self), self.observation.correlation
+        other.whitening = Whitening(self.noise, self.mask, correlation, self.dtype, released=True)
+        return other._marginalising()
+
     def without(self, light: "FixedLight") -> "Exposure":
         """A copy with that light taken from the image, and its departures added to the noise."""
         other = copy.copy(self)

@@ -15,8 +15,11 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.operators.base import Operator
 from slit_hpc.operators.marginalisation import Marginalisation
 
-_REACH = 3.7  # pixels: 22 earlier neighbours
-_WHITE_FLOOR = 0.02  # of the variance; no spatial frequency is trusted beyond this
+_REACH, _FAR_REACH = 3.7, 6.2  # pixels: 22 and 60 earlier neighbours
+# Of the variance. Resampled noise has almost no power at some frequencies, and a short filter that
+# tried to follow it there would be wrong by a factor of two at those of the arcs.
+_WHITE_FLOOR = 0.05
+_RELEASED_FLOOR = 0.02  # of version 1, on the eigenvalues
 
 
 class Whitening(Operator):
@@ -33,13 +36,18 @@ class Whitening(Operator):
         mask: Array,
         correlation: Array | None = None,
         dtype: DTypeLike = np.float32,
+        released: bool = False,
     ) -> None:
+        """`released` gives the filter of version 1, which is always a short one."""
         self.dtype = np.dtype(dtype)
         self.inverse_noise = np.where(mask, 1 / noise, 0).astype(dtype)
         self._patterns: Marginalisation | None = None
         self._filter: tuple[Array, Array] | None = None
+        self.expected_chi2 = float(mask.sum())  # of pure noise
         if correlation is not None:
-            lags, taps = _prediction_filters(mask, correlation)
+            steps, covariance, added = _neighbours(correlation, released)
+            lags, taps = _prediction_filters(mask, steps, covariance)
+            self.expected_chi2 -= added * float(np.vdot(taps, taps))
             self._filter = lags, taps.astype(dtype)
 
     def forward(self, image: Array) -> Array:
@@ -79,21 +87,33 @@ class Whitening(Operator):
         return out
 
 
-def _prediction_filters(mask: Array, correlation: Array) -> tuple[Array, Array]:
-    """How far back each tap lies in the flat image, and its coefficient at each pixel."""
-    r = int(_REACH)
+def _neighbours(correlation: Array, released: bool) -> tuple[Array, Array, float]:
+    """The steps to a pixel's neighbours, their covariance, and the white noise added to it."""
+    steps, covariance = _within(correlation, _REACH)
+    values, vectors = np.linalg.eigh(covariance)
+    if values[0] < -0.2:
+        raise InputError("the noise correlation is not positive definite, so no noise has it")
+    if released or values[0] >= _WHITE_FLOOR:
+        return steps, (vectors * np.maximum(values, _RELEASED_FLOOR)) @ vectors.T, 0.0
+    steps, covariance = _within(correlation, _FAR_REACH)
+    added = _WHITE_FLOOR - float(np.linalg.eigvalsh(covariance)[0])
+    return steps, covariance + added * np.eye(len(covariance)), added
+
+
+def _within(correlation: Array, reach: float) -> tuple[Array, Array]:
+    r = int(reach)
     down, across = np.mgrid[0 : r + 1, -r : r + 1].reshape(2, -1)
-    keep = (np.hypot(down, across) <= _REACH) & ((down > 0) | (across >= 0))
+    keep = (np.hypot(down, across) <= reach) & ((down > 0) | (across >= 0))
     down, across = down[keep], across[keep]  # the first is the pixel itself
     padded = np.pad(correlation, 2 * r)
     cy, cx = (n // 2 for n in padded.shape)
     covariance = padded[cy + down[:, None] - down, cx + across[:, None] - across]
-    covariance = (covariance + covariance.T) / 2
-    values, vectors = np.linalg.eigh(covariance)
-    if values[0] < -0.2:
-        raise InputError("the noise correlation is not positive definite, so no noise has it")
-    covariance = (vectors * np.maximum(values, _WHITE_FLOOR)) @ vectors.T
+    return np.array([down, across]), (covariance + covariance.T) / 2
 
+
+def _prediction_filters(mask: Array, steps: Array, covariance: Array) -> tuple[Array, Array]:
+    """How far back each tap lies in the flat image, and its coefficient at each pixel."""
+    (down, across), r = steps, int(steps.max())
     (height, width), framed = mask.shape, np.pad(mask, r)
     pattern = np.zeros(mask.shape, np.int64)  # bit t: tap t is a fitted pixel
     for t, (dy, dx) in enumerate(zip(down, across, strict=True)):

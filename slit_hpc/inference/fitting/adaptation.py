@@ -58,16 +58,18 @@ def adapt(
     *,
     keep: ForwardModel | None = None,
     searching: bool = False,
+    dither: int = 0,
 ) -> tuple[ForwardModel, WeightedFit]:
     """The model and the penalties that suit `theta`.
 
     `keep` is a model whose layout stays. `searching` gives a quick result with a stiffer source.
+    `dither` is as in `minimal_grid`.
 
     Under a lens that is far off, the source tries to fit the arcs with ripples of either sign. The
     weights then free those ripples, which grow without end and amplify every rounding error. So
     such a source is solved again, with the misfit counted as noise.
     """
-    work, fit = _Task(job, exposure, r_pix, keep, searching).done(theta)
+    work, fit = _Task(job, exposure, r_pix, keep, searching, dither).done(theta)
     return work.model, fit
 
 
@@ -96,6 +98,7 @@ class _Task:
     r_pix: float
     keep: ForwardModel | None
     searching: bool = False
+    dither: int = 0
 
     def done(self, theta: Array) -> tuple["_Adaptation", WeightedFit]:
         with suppress(Stalled):
@@ -112,7 +115,7 @@ class _Task:
         effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
         rays = effort.search_rays if self.searching else effort.rays
         model = self.keep or ForwardModel(
-            job, exposure, plan(job, exposure, theta, r_pix, arcs, rays)
+            job, exposure, plan(job, exposure, theta, r_pix, arcs, rays, self.dither)
         )
         work = _Adaptation(model, theta, light.lens_light, effort, misfit)
         if not (source := work.system.source):

@@ -23,12 +23,12 @@ def error_axes(hessian: Array) -> Array:
     return np.linalg.cholesky(np.linalg.inv(hessian)).T
 
 
-def determinant_tilt(objective: Objective, theta: Array, hessian: Array) -> Tilt:
+def determinant_tilt(objective: Objective, theta: Array, hessian: Array, seed: int = 0) -> Tilt:
     """The slope of ½ ln det M over ±1σ, which steps over the ripples that single rays make."""
     model, axes, slopes = objective.model, error_axes(hessian), np.zeros(theta.size)
     if not objective.solver.size:
         return Tilt(theta, slopes, 0 * hessian)
-    determinant = Determinant(objective.solver, system := model.system(theta))
+    determinant = Determinant(objective.solver, system := model.system(theta), seed=seed)
     middle = determinant(system)
     for i, low, high in _chords(objective.space, theta, axes):
         # Its stand-in curves upwards, so the slope of a lopsided chord would lead to the bound.

@@ -8,6 +8,7 @@ import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.adaptation import TIGHT, Relearning, adapt
+from slit_hpc.inference.fitting.dithering import mean_gradient
 from slit_hpc.inference.fitting.fairness import curvatures, determinant_tilt, error_axes
 from slit_hpc.inference.fitting.newton import bounded_step, minimise
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point
@@ -66,9 +67,17 @@ class _Round:
         else:
             known = np.linalg.inv(last.expansion.hessian) if last else None
             self.expansion = plain.expand(self.start, known)
+        self.leaning = np.zeros(theta.size)
         if tilted:
             plain.tilt = tilt = determinant_tilt(plain, theta, self.expansion.hessian)
             self.expansion = replace(self.expansion, gradient=self.expansion.gradient + tilt.slope)
+
+    def lean(self, slope: Array) -> None:
+        """Add this to the tilt."""
+        tilt = self.objective.tilt
+        assert tilt
+        self.objective.tilt, self.leaning = tilt._replace(slope=tilt.slope + slope), slope
+        self.expansion = replace(self.expansion, gradient=self.expansion.gradient + slope)
 
     def descend(self) -> tuple[Point, float]:
         """The best lens under these weights, and its gain."""
@@ -107,16 +116,19 @@ def refit(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> Refit:
     else:
         if gain > theta.size:
             log.warning("the best fit had not settled after %d reweightings", _WEIGHT_ROUNDS)
-    return _relaxed(now, relearn)
+    return _relaxed(now, best, relearn, r_pix)
 
 
-def _relaxed(now: _Round, relearn: Relearning) -> Refit:
+def _relaxed(now: _Round, best: Point, relearn: Relearning, r_pix: float) -> Refit:
     """Frozen weights hold each descent back, so the last steps take the relaxed curvature."""
     model, space, axes = relearn.model, relearn.model.space, error_axes(now.expansion.hessian)
-    valley = follow_valley(now.objective, now.descend()[0], now.expansion)
+    valley = follow_valley(now.objective, best, now.expansion)
     frozen, relaxed = curvatures(now.objective, now.start, now.expansion, valley, relearn)
     whitener = np.linalg.inv(axes)
     hessian = whitener @ relaxed @ whitener.T + np.diag(space.prior_sd**-2)
+    mean = mean_gradient(now.objective, now.start.theta, now.expansion.hessian, hessian, r_pix)
+    if mean is not None:
+        now.lean(mean - now.expansion.gradient)
     step, length = now.step(hessian, valley)
     share = 1.0
     for _ in range(_LAST_STEPS):
@@ -126,6 +138,7 @@ def _relaxed(now: _Round, relearn: Relearning) -> Refit:
         theta = np.clip(valley.bent(theta), space.lower, space.upper)
         with suppress(SolveError):
             trial = _Round(model, relearn(theta), theta, now, rough=True)
+            trial.lean(now.leaning)
             if (onward := trial.step(hessian, valley))[1] < length:
                 now, (step, length) = trial, onward
                 continue

@@ -56,7 +56,7 @@ def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
         source_grid=at.grid,
         model=exposure.embed(model),
         residual=exposure.embed(residual / exposure.noise * exposure.mask),
-        chi2_nu=float(np.square(white).sum(dtype=float) / exposure.mask.sum()),
+        chi2_nu=float(np.square(white).sum(dtype=float) / exposure.whitening.expected_chi2),
         lensed_source=whole.get("source_light", exposure.embed(nothing)),
         lens_light=whole.get("lens_light"),
         point_sources=whole.get("point_source"),

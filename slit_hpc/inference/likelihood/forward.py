@@ -92,5 +92,16 @@ class ForwardModel:
         settings, mesh, dtype = self.job.source, self.layout.mesh, self.exposure.dtype
         column, row = mesh.locate(grid, *beta, dtype)
         lensing = Lensing(self.rays, column, row, mesh.shape, settings.interpolation, dtype)
-        n_scales = settings.n_scales or default_scales(grid.shape)
-        return LensedSource({self.exposure.name: lensing}, n_scales)
+        return LensedSource({self.exposure.name: lensing}, self._n_scales)
+
+    @cached_property
+    def _n_scales(self) -> int:
+        """The grid's size depends on the lens, and one more scale would make the prior jump."""
+        settings, grid = self.job.source, self.layout.grid
+        most = default_scales(grid.shape)
+        if settings.n_scales or settings.size or not self._frame_moves:
+            return settings.n_scales or most
+        side = round(
+            min(self.exposure.shape) / 2 * self.exposure.grid.pixel_scale / grid.pixel_scale
+        )
+        return int(np.clip(default_scales((side, side)), most - 1, most + 1))

@@ -22,6 +22,8 @@ class FrozenPosterior:
     def __init__(self, job: Job, exposure: Exposure, pilot: PilotState) -> None:
         job, self._pilot = unbounded(job, pilot.periods), pilot
         pilot.check(exposure)
+        if not pilot.components:  # as in version 1
+            exposure = exposure.as_released()
         exposure = without_galaxies(job, exposure, pilot.fluxes[exposure.name])
         exposure = exposure.allowing(pilot.systematics_of(exposure.name))
         self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])

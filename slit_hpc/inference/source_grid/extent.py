@@ -12,6 +12,8 @@ from slit_hpc.model.grid import PixelGrid
 _FAINTEST = 0.1  # magnification below which a pixel counts as demagnified
 _MARGIN = 1.5  # image pixels on each side
 _FEWEST = 16  # pixels along a side
+_BLOCK = 7  # pixels, by which a dither may widen the grid
+_STRIDES = np.array([0.7548776662, 0.5698402910])  # whose multiples fill a square evenly
 
 
 def demagnified(image_grid: PixelGrid, beta: tuple[Array, Array]) -> Array:
@@ -26,11 +28,13 @@ def minimal_grid(
     beta: tuple[Array, Array],
     r_pix: float,
     size: float | None = None,
+    dither: int = 0,
 ) -> PixelGrid:
     """A grid around `beta`, the landing points of the pixels' centres, or one `size` across.
 
     Rays beside a steep lens's centre land arbitrarily far away and carry no light, so strongly
-    demagnified pixels are left out, and the grid is never much larger than the image.
+    demagnified pixels are left out, and the grid is never much larger than the image. Each
+    `dither` but 0 puts the pixels, and the blocks of the coarser scales, in other places.
     """
     pixel = image_grid.pixel_scale
     seen = mask & ~demagnified(image_grid, beta)
@@ -39,7 +43,10 @@ def minimal_grid(
         seen &= np.abs(b - np.median(b[::4, ::4])) < reach
     x, y = (b[seen if seen.any() else mask] for b in beta)
     step = pixel / r_pix
-    sides = [size or np.ptp(b) + 2 * _MARGIN * pixel for b in (y, x)]
+    extra = dither * _STRIDES % 1 * step * (1 if size else _BLOCK)  # on the low sides
+    sides = [
+        size or np.ptp(b) + 2 * _MARGIN * pixel + e for b, e in zip((y, x), extra, strict=True)
+    ]
     rows, columns = (max(int(np.ceil(side / step)), _FEWEST) for side in sides)
-    centre = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
+    centre = float(x.min() + x.max() - extra[1]) / 2, float(y.min() + y.max() - extra[0]) / 2
     return PixelGrid.square((rows, columns), step, centre)

@@ -35,7 +35,13 @@ class Layout:
 
 
 def plan(
-    job: Job, exposure: Exposure, theta: Array, r_pix: float, arcs: Array, most_rays: int = 4
+    job: Job,
+    exposure: Exposure,
+    theta: Array,
+    r_pix: float,
+    arcs: Array,
+    most_rays: int = 4,
+    dither: int = 0,
 ) -> Layout:
     """The layout for the lens `theta`, given a picture of the lensed source alone."""
     signal = np.maximum(smooth((arcs / exposure.noise).astype(np.float32), 0), 0)
@@ -46,7 +52,7 @@ def plan(
     if job.lens_light and solver_of(job.source).pixelated_source:
         # The source's outskirts would fit the galaxy's core through these, and pin the lens to it.
         rays[demagnified(exposure.grid, beta)] = 0
-    grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
+    grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size, dither)
     sides = (rays * exposure.support).astype(np.uint8)
     return Layout(theta, grid, Mesh.regular(grid.shape), sides, frame_weight(exposure, signal))
 
