@@ -1,7 +1,9 @@
-"""The slope of the posterior, averaged over grids whose pixels fall in other places.
+"""The lens that is the best fit under its own weights, on average over the grid's position.
 
 Where one grid's pixels happen to fall, and how far its weights have settled, moves the best fit by
-up to half its error. The grid depends on the way that a fit took, so the result would too.
+up to half its error. The grid depends on the way that a fit took, so the result would too. Each of
+Newton's steps therefore draws a new grid, and the steps shrink each time that they turn back
+(Kesten 1958). Steps, gradients and the posterior's Hessian are in straight coordinates.
 """
 
 from contextlib import suppress
@@ -11,33 +13,50 @@ import numpy as np
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.adaptation import MANY_PIXELS, adapt
 from slit_hpc.inference.fitting.fairness import determinant_tilt
+from slit_hpc.inference.fitting.newton import bounded_step
 from slit_hpc.inference.fitting.objective import Objective
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 
-_FEWEST, _MOST = 4, 20  # grids
-_PRECISION = 0.06  # σ that their scatter may leave in any parameter
+_FEWEST, _MOST = 4, 20  # grids. A large image gets the fewest
+_CAUTION = 1.3  # by which the first steps are divided
+# In σ:
+_PRECISION = 0.06  # that their scatter may leave in any parameter
+_LONGEST = 2.0  # of a step
 
 
-def mean_gradient(
-    objective: Objective, theta: Array, frozen: Array, relaxed: Array, r_pix: float
-) -> Array | None:
-    """With the determinant's, given the Hessian under frozen weights and the posterior's own.
+def dithered_fit(
+    objective: Objective, theta: Array, frozen: Array, hessian: Array, valley: Valley, r_pix: float
+) -> tuple[Array, Array] | None:
+    """θ, and the mean gradient that a bound leaves there. None if no grid can be solved.
 
-    None if there is no grid, or if the image is so large that its source is well sampled.
+    `frozen` is the Hessian under frozen weights, and `hessian` that of the posterior.
     """
-    job, exposure = objective.model.job, objective.model.exposure
-    if not objective.model.system(theta).source or exposure.mask.sum() > MANY_PIXELS:
-        return None
-    covariance, gradients = np.linalg.inv(relaxed), []
-    to_sigmas = covariance / np.sqrt(np.diag(covariance))
-    for dither in range(1, _MOST + 1):
+    space, model = objective.space, objective.model
+    sd, free = np.sqrt(np.diag(np.linalg.inv(hessian))), np.ones(theta.size, bool)
+    steps: list[Array] = []
+    turns, left = 0, np.zeros(theta.size)
+    for dither in range(_FEWEST if model.exposure.mask.sum() > MANY_PIXELS else _MOST):
         with suppress(SolveError):
-            model, fit = adapt(job, exposure, theta, r_pix, dither=dither)
-            other = Objective(model, fit.solver, objective.tolerance)
-            other.tilt = determinant_tilt(other, theta, frozen, seed=dither)
-            gradients.append(other.gradients(theta, [fit.x])[0])
-        if (count := len(gradients)) >= _FEWEST:
-            scatter = np.std(gradients @ to_sigmas, axis=0, ddof=1)
-            if scatter.max() < _PRECISION * np.sqrt(count):
+            gradient = _gradient(objective, theta, frozen, r_pix, dither + 1)
+            gradient = valley.pulled_back(gradient, theta)
+            step = bounded_step(gradient, hessian, space.lower - theta, space.upper - theta, free)
+            turns += bool(steps and step @ hessian @ steps[-1] <= 0)
+            share = 1 / (_CAUTION + turns)
+            left += (gradient + hessian @ step - left) * (share if steps else 1)
+            steps.append(step)
+            step = step * share / max(share * np.sqrt(step @ hessian @ step) / _LONGEST, 1)
+            theta = valley.bent(valley.straightened(theta) + step)
+            theta = np.clip(theta, space.lower, space.upper)
+            scatter = np.mean(np.square(steps[len(steps) // 3 :] / sd), axis=0).max()
+            if len(steps) >= _FEWEST and scatter * share / 2 < _PRECISION**2:
                 break
-    return np.mean(gradients, axis=0) if len(gradients) >= _FEWEST else None
+    return (theta, left) if steps else None
+
+
+def _gradient(like: Objective, theta: Array, frozen: Array, r_pix: float, dither: int) -> Array:
+    """With the determinant's, under a layout and weights of its own."""
+    model, fit = adapt(like.model.job, like.model.exposure, theta, r_pix, dither=dither)
+    objective = Objective(model, fit.solver, like.tolerance)
+    objective.tilt = determinant_tilt(objective, theta, frozen, seed=dither)
+    return objective.gradients(theta, [fit.x])[0]

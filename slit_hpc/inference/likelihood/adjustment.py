@@ -28,7 +28,7 @@ class Adjustment:
     whitener: Array  # z = valley.straightened(θ - θ₀) @ whitener
     cost: Array  # E₀
     slope: Array  # e, of E
-    tilt: Array  # b, the slope of ½ ln det M
+    tilt: Array  # b: the slope of ½ ln det M, and of the mean of E over other grids less this one's
     frozen: Array  # F, the curvature of E
     relaxed: Array  # R, the same if the weights are learnt anew at each θ
     valley: Valley  # of θ - θ₀
