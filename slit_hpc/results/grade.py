@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS, PixelatedLight
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
 from slit_hpc.model.arrays import Array
@@ -91,10 +90,6 @@ def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
     if not none:
         yield from _of_mass(job, theta)
     yield from _of_quasars(job, theta)
-    blocks = (LENS_LIGHT_BLOCKS.get(light.profile) for light in job.lens_light)
-    if PixelatedLight in blocks:
-        text = "STARLETS lens light can trade light with the arcs, and its errors are too small."
-        yield Finding("starlet_light", text, "Compare with a fit whose lens light is a GALAXY.")
     if not solver_of(job.source).has_curvature:
         text = f"The error bars of the {job.source.solver} solver do not hold."
         yield Finding("solver", text, "Use it to compare, and the default solver to publish.")

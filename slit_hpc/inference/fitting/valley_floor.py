@@ -1,5 +1,6 @@
 """Finding the posterior's curved valley, if it has one, and following its floor."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -21,14 +22,19 @@ _ENOUGH, _STEPS = 0.03, 5  # in ln L that a knot's descent may leave, and its st
 
 
 def follow_valley(objective: Objective, best: Point, expansion: Expansion) -> Valley:
-    """Along the mass parameter whose tangent leaves the floor soonest."""
+    """Along a power law's slope, or else the mass parameter whose tangent leaves it soonest."""
+    if tilt := objective.tilt:  # whose curvature would pull the floor towards the tangent
+        objective = copy.copy(objective)
+        objective.tilt = tilt._replace(curvature=0 * tilt.curvature)
+        best = objective.at(best.theta, best.x)
     space, covariance = objective.space, np.linalg.inv(expansion.hessian)
     tangents = covariance / np.sqrt(np.diag(covariance))[:, None]  # 1σ in each, as the rest follow
     leaders = np.flatnonzero(space.select(["mass"]) & (space.periods == 0)).tolist()
     excess = {i: _excess(objective, best, expansion, tangents[i]) for i in leaders}
     if max(excess.values(), default=0) < _CURVED:
         return Valley.straight(best.theta.size)
-    leader = max(excess, key=excess.__getitem__)
+    slopes = np.flatnonzero(space.select(["mass"], ["gamma"])).tolist()
+    leader = max(slopes or leaders, key=excess.__getitem__)
     tangent = tangents[leader]
     below, above = (list(_floor(objective, best, expansion, s * tangent, leader)) for s in (-1, 1))
     floor = np.array([*reversed(below), best.theta, *above])

@@ -9,6 +9,7 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 
 _DEGREES = (40.0, 4.0)  # nearly Gaussian, and heavy-tailed
+_TAIL_SHARES = np.array([0.7, 0.3])  # of those two, where no samples have judged them
 # Of the Laplace fit's two t distributions, then of the fit to the samples. Samples understate
 # the tails that they have not reached yet, so the last, heavy one always has a good share.
 _LEAST_WEIGHTS = np.array([0.01, 0.02, 0.02, 0.2])
@@ -45,7 +46,7 @@ class Mixture:
     @classmethod
     def about(cls, laplace: Gaussian) -> "Mixture":
         """The proposal before there are any samples."""
-        return cls((laplace,), np.array([0.7, 0.3]))
+        return cls((laplace,), _TAIL_SHARES)
 
     @classmethod
     def fitted(cls, laplace: Gaussian, first: Array, second: Array) -> "Mixture":
@@ -112,7 +113,7 @@ def _sliced(points: Array, count: int, along: Array) -> Mixture:
         terms = _log_densities(gaussians, points, _DEGREES[:1]) + np.log(sizes)[:, None]
         shares = np.exp(terms - terms.max(axis=0))
         shares /= shares.sum(axis=0)
-    weights = np.outer(np.sqrt(sizes), [0.7, 0.3]).ravel()  # the valley's ends are undersampled
+    weights = np.outer(np.sqrt(sizes), _TAIL_SHARES).ravel()  # the valley's ends are undersampled
     return Mixture(gaussians, weights / weights.sum())
 
 
