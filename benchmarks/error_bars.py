@@ -171,13 +171,14 @@ def pairs_row(records):
 
 def starts_line(records):
     gaps = [
-        max(abs(a[n][0] - b[n][0]) / np.sqrt(a[n][1] * b[n][1]) for n in a)
+        {n: abs(a[n][0] - b[n][0]) / np.sqrt(a[n][1] * b[n][1]) for n in a}
         for a, b in (record["fits"] for record in records if "fits" in record)
     ]
+    worst = np.array([max(gap.values()) for gap in gaps])
     return (
-        f"From slopes of {_STARTS[0]} and {_STARTS[1]}, every parameter ends within {_SAME}σ on "
-        f"{sum(gap < _SAME for gap in gaps)} of {len(records)} real images, and within 1σ on "
-        f"{sum(gap < 1 for gap in gaps)}."
+        f"From {_STARTS[0]} and {_STARTS[1]}, the slopes end within {_SAME}σ of each other on "
+        f"{sum(gap[_SLOPE] < _SAME for gap in gaps)} of {len(records)} real images. Every "
+        f"parameter does on {sum(worst < _SAME)}, and ends within 1σ on {sum(worst < 1)}."
     )
 
 
@@ -187,7 +188,7 @@ def main():
     add("data", type=Path, metavar="DATA_FOLDER", help="holds galaxies and bands")
     add("--out", type=Path, required=True, metavar="DIR")
     add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
-    add("--seed", type=int, default=2026)
+    add("--seed", type=int, default=2027)
     add("--most", type=int, metavar="N", help="fits in a set")
     add("--processes", type=int, default=2, metavar="N")
     args = parser.parse_args()

@@ -60,6 +60,7 @@ CASES = {
     "source_position": ({"quasar": "SOURCE_POSITION"}, {}, ""),
     "lensed_position": ({"quasar": "LENSED_POSITION"}, {}, ""),
     "correlated": ({"noise": "correlated"}, {}, ""),
+    "resampled_noise": ({"noise": "correlated"}, {}, ""),
     "supersampled_psf": ({}, {}, ""),
     "weight_map": ({}, {}, ""),
 }
@@ -77,6 +78,9 @@ def write_job(name, folder):
         source=replace(job.source, r_pix=(2,), **settings),
         sampler=replace(job.sampler, walkers=10),
     )
+    if name == "resampled_noise":  # which has no power at the highest frequencies
+        line = np.array([1, 4, 6, 4, 1]) / 6
+        job = replace(job, observation=replace(job.observation, correlation=np.outer(line, line)))
     path, seen = save_job(job, folder), job.observation
     text = path.read_text() + tables
     if name == "supersampled_psf":

@@ -16,10 +16,11 @@ from slit_hpc.operators.base import Operator
 from slit_hpc.operators.marginalisation import Marginalisation
 
 _REACH, _FAR_REACH = 3.7, 6.2  # pixels: 22 and 60 earlier neighbours
-# Of the variance. Resampled noise has almost no power at some frequencies, and a short filter that
-# tried to follow it there would be wrong by a factor of two at those of the arcs.
-_WHITE_FLOOR = 0.05
-_RELEASED_FLOOR = 0.02  # of version 1, on the eigenvalues
+# Resampled noise has almost no power at some frequencies, and a filter that followed it there
+# would be wrong by a factor of two at those of the arcs. As shares of the variance:
+_RESAMPLED = 0.05  # the least eigenvalue of the neighbours' covariance, below which noise is such
+_WHITE_FLOOR = 0.12  # to which white noise then raises it
+_RELEASED_FLOOR = 0.02  # to which version 1 raised only the eigenvalues below it
 
 
 class Whitening(Operator):
@@ -93,7 +94,7 @@ def _neighbours(correlation: Array, released: bool) -> tuple[Array, Array, float
     values, vectors = np.linalg.eigh(covariance)
     if values[0] < -0.2:
         raise InputError("the noise correlation is not positive definite, so no noise has it")
-    if released or values[0] >= _WHITE_FLOOR:
+    if released or values[0] >= _RESAMPLED:
         return steps, (vectors * np.maximum(values, _RELEASED_FLOOR)) @ vectors.T, 0.0
     steps, covariance = _within(correlation, _FAR_REACH)
     added = _WHITE_FLOOR - float(np.linalg.eigvalsh(covariance)[0])

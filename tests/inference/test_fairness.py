@@ -8,9 +8,12 @@ from numpy.testing import assert_allclose
 
 from slit_hpc import InputError, Posterior
 from slit_hpc.inference.fitting import laplace
+from slit_hpc.inference.fitting.fairness import determinant_tilt, error_axes
+from slit_hpc.inference.fitting.objective import Objective
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
@@ -53,7 +56,20 @@ def test_the_draws_give_the_slope_of_the_dense_determinant(faint):
         drawn.append((determinant(model.system(high)) - determinant(model.system(low))) / 2)
     assert np.abs(exact).max() > 0.1
     assert_allclose(drawn, exact, atol=0.04)
-    assert_allclose(adjustment.tilt, exact, atol=0.25)  # from the pilot's 12 draws
+    hessian = adjustment.whitener @ adjustment.whitener.T
+    tilt = determinant_tilt(Objective(model, solver, 0.01), faint.start, hessian)
+    assert_allclose(error_axes(hessian) @ tilt.slope, exact, atol=0.25)  # from a few draws
+
+
+def test_a_bound_beside_the_lens_leaves_the_determinant_its_slope(faint):
+    hessian, slope, found = np.linalg.inv(faint.covariance), faint.start[1], []
+    for limits in (1.4, 2.6), (1.4, slope), (slope, 2.6):
+        job = faint.job.with_parameters({SLOPE: Free(slope, *limits)})
+        model = FrozenPosterior(job, Exposure.of(job), faint.pilot).model
+        solver = solver_of(job.source).penalties(faint.pilot.solver, model.system(faint.start))
+        tilt = determinant_tilt(Objective(model, solver, 0.01), faint.start, hessian)
+        found.append(error_axes(hessian) @ tilt.slope)
+    assert_allclose(found[1:], [found[0]] * 2, atol=0.1)
 
 
 def test_the_likelihood_is_the_adjusted_dense_minimum(faint):
@@ -82,7 +98,9 @@ def test_the_adjustment_is_stored_and_checked(faint):
 def test_a_quadratic_takes_the_relaxed_curvature_and_far_lenses_gain_nothing():
     frozen, relaxed = np.array([[1.2, 0.3], [0.3, 0.9]]), np.array([[0.5, -0.1], [-0.1, 0.7]])
     slope, tilt, whitener = np.array([0.8, -0.3]), np.array([-0.6, 0.5]), np.diag([10.0, 50.0])
-    adjustment = Adjustment(whitener, np.array(700.0), slope, tilt, frozen, relaxed)
+    adjustment = Adjustment(
+        whitener, np.array(700.0), slope, tilt, frozen, relaxed, Valley.straight(2)
+    )
     for z in np.random.default_rng(0).normal(size=(20, 2)):
         offset, scale = adjustment.terms(z / np.diag(whitener))
         found = offset + scale * (700 + slope @ z + z @ frozen @ z / 2)

@@ -8,11 +8,12 @@ from astropy.io import fits
 
 from slit_hpc import Posterior, load_job
 from slit_hpc.inference.fitting.adaptation import adapt
+from slit_hpc.inference.fitting.foreground import fit_lens_light
 from slit_hpc.inference.fitting.search import search
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component
+from slit_hpc.model.job import Component, Free
 from slit_hpc.model.picture import Picture
 from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.suite import make_mock
@@ -101,3 +102,17 @@ def test_the_source_cannot_fit_the_galaxys_core():
     radius = np.hypot(x - truth["mass0.center_x"], y - truth["mass0.center_y"])
     assert not rays[radius < 0.06].any()
     assert rays[(radius > 0.25) & exposure.mask].all()
+
+
+def test_gaussians_that_start_off_the_galaxy_are_put_on_it():
+    mock = make_mock(1, lens="SIE", lens_light=True, **SMALL)
+    truth = {k: mock.truth.parameters[f"lens_light0.{k}"] for k in ("center_x", "center_y")}
+    centre = {k: Free(v + 0.06, v - 0.1, v + 0.2) for k, v in truth.items()}
+    shape = {e: mock.truth.parameters[f"lens_light0.{e}"] for e in ("e1", "e2")}
+    values = {"sigma_min": 0.01, "sigma_max": 4.0, **shape, **centre}
+    light = Component("MULTI_GAUSSIAN_ELLIPSE", values, {"n_gaussians": 15})
+    job = replace(mock.job, lens_light=(light,))
+    start = np.array([p.value for p in job.free().values()])
+    found = fit_lens_light(job, Exposure.of(job), start)
+    assert np.array_equal(found[:-2], start[:-2])
+    assert found[-2:] == pytest.approx(list(truth.values()), abs=0.008)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage, signal
+from scipy import linalg, ndimage, signal
 
 from slit_hpc.errors import InputError
 from slit_hpc.kernels.threads import use_threads
@@ -167,6 +167,21 @@ def test_whitening_inverts_a_masked_covariance():
     )
     matrix = np.array([whitening.forward(u).ravel() for u in units]).T
     np.testing.assert_allclose(matrix @ covariance @ matrix.T, np.diag(mask.ravel()), atol=0.03)
+
+
+@pytest.mark.parametrize("tent", [[1, 2, 1], [1, 2, 3, 2, 1]])
+def test_resampled_noise_comes_out_white_at_the_scales_of_arcs(tent):
+    line = np.correlate(tent, tent, "full") / np.dot(tent, tent)
+    mask = np.ones((32, 32), bool)
+    whitening = Whitening(np.ones(mask.shape), mask, np.outer(line, line), np.float64)
+    along = linalg.toeplitz(np.pad(line[line.size // 2 :], (0, 32))[:32])
+    matrix = np.array([whitening.forward(u).ravel() for u in np.eye(mask.size).reshape(-1, 32, 32)])
+    covariance = matrix.T @ np.kron(along, along) @ matrix
+    assert whitening.expected_chi2 == pytest.approx(np.trace(covariance))
+    y, x = np.indices(mask.shape) - 15.5
+    for width in 1.5, 3, 6:  # a blob's true variance, over that which the fit takes
+        blob = whitening.forward(np.exp(-(x**2 + y**2) / (2 * width**2))).ravel()
+        assert blob @ covariance @ blob / (blob @ blob) == pytest.approx(1, abs=0.15)
 
 
 def test_an_impossible_correlation_is_refused():

@@ -24,6 +24,7 @@ CASES = [
     *("reweighted", "threshold", "analytic"),
     *("sersic_light", "gaussian_light", "starlet_light", "threshold_starlet_light"),
     *("source_position", "lensed_position", "correlated", "supersampled_psf", "weight_map"),
+    "resampled_noise",
 ]
 ROUNDING = 0.02  # in ln L: another processor rounds single precision differently
 

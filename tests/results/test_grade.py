@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from slit_hpc import Posterior
-from slit_hpc.model.job import Component, Rival, SearchRecord
+from slit_hpc.model.job import Rival, SearchRecord
 from slit_hpc.results.grade import fit_findings, grade_of, headline, pilot_findings
 from tests.run_helpers import SOUND, tiny_job
 
@@ -74,12 +74,8 @@ def test_a_prior_that_fences_the_truth_out_gives_a_c():
     )
 
 
-def test_free_form_lens_light_and_a_noise_that_the_sky_contradicts_give_a_b():
+def test_a_noise_that_the_sky_contradicts_gives_a_b():
     job = tiny_job()
-    wrong = replace(job.observation, noise=3 * job.observation.noise)
-    for changes, kind in (
-        ({"lens_light": (Component("STARLETS", options={"n_scales": 4}),)}, "starlet_light"),
-        ({"observation": wrong}, "noise"),
-    ):
-        (found,) = pilot_findings(replace(job, **changes), np.array([0.9, -0.1, 0.0]), SOUND)
-        assert (found.kind, found.grade) == (kind, "B")
+    job = replace(job, observation=replace(job.observation, noise=3 * job.observation.noise))
+    (found,) = pilot_findings(job, np.array([0.9, -0.1, 0.0]), SOUND)
+    assert (found.kind, found.grade) == ("noise", "B")

@@ -21,7 +21,7 @@ from slit_hpc.model.arrays import Array
 _FEWEST, _MOST = 4, 20  # grids. A large image gets the fewest
 _CAUTION = 1.3  # by which the first steps are divided
 # In σ:
-_PRECISION = 0.06  # that their scatter may leave in any parameter
+_PRECISION = 0.08  # that their scatter may leave in any parameter
 _LONGEST = 2.0  # of a step
 
 
