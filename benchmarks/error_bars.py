@@ -51,6 +51,11 @@ def best_fit(posterior):
     return estimates(posterior.names, posterior.start, np.sqrt(np.diag(posterior.covariance)))
 
 
+def record_of(posterior):
+    pilot = posterior.pilot
+    return {"fit": best_fit(posterior), "doubt": pilot.fallback, "scatter": pilot.grid_scatter}
+
+
 def galaxies_of(args):
     return sorted((args.data / "galaxies").glob("*.fits"))
 
@@ -59,7 +64,7 @@ def mock_fit(args, name, index):
     make = getattr(error_mocks, "faint" if name == "chains" else name)
     job, truth = make(index, args.seed, galaxies_of(args))
     posterior = Posterior(job, R_PIX)
-    record = {"truth": dict(truth), "fit": best_fit(posterior), "doubt": posterior.pilot.fallback}
+    record = {"truth": dict(truth), **record_of(posterior)}
     if name == "chains":
         samples, converged = sample_in_memory(posterior, index)
         chain = estimates(posterior.names, samples.mean(axis=0), samples.std(axis=0))
@@ -106,8 +111,7 @@ def starter(args, image):
 def band_fit(args, name, image):
     job = starter(args, image)
     if name == "pairs":
-        posterior = Posterior(job, R_PIX)
-        return {"fit": best_fit(posterior), "doubt": posterior.pilot.fallback}
+        return record_of(Posterior(job, R_PIX))
     return {"fits": [best_fit(Posterior(job.with_values({_SLOPE: s}), R_PIX)) for s in _STARTS]}
 
 

@@ -141,7 +141,8 @@ class Posterior:
     def signs(self) -> Signs:
         """What the best fit shows of being a real lens, from which its grade follows."""
         mass = self.space.values(self.start).mass
-        return measure_signs(self._frozen.model.exposure, mass, self.reconstruct())
+        signs = measure_signs(self._frozen.model.exposure, mass, self.reconstruct())
+        return replace(signs, grid_scatter=self.pilot.grid_scatter)
 
     def _checked(self, theta: ArrayLike) -> Array:
         vector = np.asarray(theta, float)

@@ -21,3 +21,4 @@ class Signs:
     outlier: float = 0.0  # the worst single pixel on the arcs, beyond the scatter around it
     outlier_x: float = 0.0
     outlier_y: float = 0.0
+    grid_scatter: float = 0.0  # how far the best fit moves with the source grid's position

@@ -42,6 +42,7 @@ _OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source tak
 # A point this near a caustic, in image pixels, or with an image magnified by so much, has images
 # that blend. The lens can then trade their positions against their fluxes and the host's light.
 _NEAR_CAUSTIC, _MERGING = 0.1, 25.0
+_GRID_SCATTER = 2.0  # σ. The mean of 20 grids is then uncertain by half the error
 _NEAR_BOUND = 2.0  # σ
 
 
@@ -89,6 +90,13 @@ def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
         yield Finding("noise", f"{doubt[0].upper()}{doubt[1:]}.", "")
     if not none:
         yield from _of_mass(job, theta)
+    if not none and signs.grid_scatter > _GRID_SCATTER:
+        yield Finding(
+            "coarse_source",
+            f"The best fit moves by {signs.grid_scatter:.0f} sigma with where the source's pixels "
+            "fall, so its errors are too small.",
+            "Raise r_pix, or give the source a point or an analytic nucleus.",
+        )
     yield from _of_quasars(job, theta)
     if not solver_of(job.source).has_curvature:
         text = f"The error bars of the {job.source.solver} solver do not hold."

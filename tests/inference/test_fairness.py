@@ -19,6 +19,7 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.job import Free
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.results.grade import fit_findings
 from slit_hpc.simulation.suite import make_mock
 from tests.run_helpers import tiny_job
 
@@ -121,3 +122,10 @@ def test_the_errors_follow_a_curved_valley():
     found, doubt = laplace.covariance(density, space, np.zeros(3), np.eye(3))
     assert not doubt
     assert_allclose(found, np.diag([1, 1.75, 1]), atol=0.3)
+
+
+def test_a_source_far_below_its_pixels_lowers_the_grade():
+    sharp = {"snr": 400, "source_radius": 0.02, **SHAPES}
+    mock = make_mock(0, camera="ir", theta_e=0.8, pixels=32, lens="EPL", **sharp)
+    job = mock.job.with_parameters(mock.truth.parameters | {SLOPE: Free(2.0, 1.4, 2.6)})
+    assert "coarse_source" in [finding.kind for finding in fit_findings(Posterior(job, 1))]

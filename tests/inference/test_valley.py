@@ -22,9 +22,11 @@ PARABOLA = Valley(np.array(0), KNOTS, np.outer(KNOTS**2, [0, 4, 0]))
 @pytest.fixture(scope="module")
 def ring():
     shapes = {"configuration": "ring", "source": "compact", "lens": "EPL"}
-    mock = make_mock(0, camera="ir", theta_e=0.8, pixels=32, snr=400, **shapes)
+    mock = make_mock(5, 1, camera="ir", theta_e=0.8, pixels=32, snr=300, **shapes)
     centre = {k: v for k, v in mock.truth.parameters.items() if "center" in k}
-    job = mock.job.with_parameters(centre | {"mass0.gamma": Free(2.0, 1.3, 2.7)})
+    job = mock.job.with_values(mock.truth.parameters).with_parameters(
+        centre | {"mass0.gamma": Free(2.0, 1.3, 2.7)}
+    )
     return Posterior(replace(job, search=SearchRecord(0.8, 1000.0)), 2)
 
 

@@ -7,6 +7,7 @@ Newton's steps therefore draws a new grid, and the steps shrink each time that t
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,17 +26,25 @@ _PRECISION = 0.08  # that their scatter may leave in any parameter
 _LONGEST = 2.0  # of a step
 
 
+class Dithered(NamedTuple):
+    """What the grids agree on."""
+
+    theta: Array
+    gradient: Array  # the mean one there, which is 0 but for a bound
+    scatter: float  # of one grid's best fit, in σ of the worst parameter
+
+
 def dithered_fit(
     objective: Objective, theta: Array, frozen: Array, hessian: Array, valley: Valley, r_pix: float
-) -> tuple[Array, Array] | None:
-    """θ, and the mean gradient that a bound leaves there. None if no grid can be solved.
+) -> Dithered | None:
+    """None if no grid can be solved.
 
     `frozen` is the Hessian under frozen weights, and `hessian` that of the posterior.
     """
     space, model = objective.space, objective.model
     sd, free = np.sqrt(np.diag(np.linalg.inv(hessian))), np.ones(theta.size, bool)
     steps: list[Array] = []
-    turns, left = 0, np.zeros(theta.size)
+    turns, left, scatter = 0, np.zeros(theta.size), 0.0
     for dither in range(_FEWEST if model.exposure.mask.sum() > MANY_PIXELS else _MOST):
         with suppress(SolveError):
             gradient = _gradient(objective, theta, frozen, r_pix, dither + 1)
@@ -48,10 +57,10 @@ def dithered_fit(
             step = step * share / max(share * np.sqrt(step @ hessian @ step) / _LONGEST, 1)
             theta = valley.bent(valley.straightened(theta) + step)
             theta = np.clip(theta, space.lower, space.upper)
-            scatter = np.mean(np.square(steps[len(steps) // 3 :] / sd), axis=0).max()
-            if len(steps) >= _FEWEST and scatter * share / 2 < _PRECISION**2:
+            scatter = np.sqrt(np.mean(np.square(steps[len(steps) // 3 :] / sd), axis=0).max())
+            if len(steps) >= _FEWEST and scatter * np.sqrt(share / 2) < _PRECISION:
                 break
-    return (theta, left) if steps else None
+    return Dithered(theta, left, float(scatter)) if steps else None
 
 
 def _gradient(like: Objective, theta: Array, frozen: Array, r_pix: float, dither: int) -> Array:

@@ -75,7 +75,7 @@ def fit(
         state = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
     else:
         state = _state(job, allowing, layout, theta, covariance, found.linearised, found.adjustment)
-    return replace(state, fallback=fallback)
+    return replace(state, fallback=fallback, grid_scatter=found.scatter)
 
 
 def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = False) -> PilotState:

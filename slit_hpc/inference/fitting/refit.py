@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _GRID_ROUNDS = 5  # at most, with a new layout each
 _WEIGHT_ROUNDS = 6  # at most, on the last layout
+_NO_MEAN = 4.0  # σ of scatter between grids, beyond which their mean is of no use
 # Gains in ln L:
 _NEAR = 30.0  # within which the determinant is worth its cost
 _SETTLED = 0.5  # that a refit may still make once the weights are renewed
@@ -39,6 +40,7 @@ class Refit:
     hessian: Array  # of minus the log-posterior, along the adjustment's valley
     linearised: Linearised
     adjustment: Adjustment | None
+    scatter: float = 0.0  # of the best fit between grids, in σ
 
 
 class _Round:
@@ -104,11 +106,11 @@ def _relaxed(now: _Round, best: Point, relearn: Relearning, r_pix: float) -> Ref
         return Refit(
             model, best.theta, hessian, Linearised(objective.solver, best.x, response), None
         )
-    found = dithered_fit(objective, now.start.theta, now.expansion.hessian, hessian, valley, r_pix)
-    theta, gradient = found or (
-        best.theta,
-        valley.pulled_back(objective.gradient(best), best.theta),
-    )
+    mean = dithered_fit(objective, now.start.theta, now.expansion.hessian, hessian, valley, r_pix)
+    if mean and mean.scatter < _NO_MEAN:
+        theta, gradient = mean.theta, mean.gradient
+    else:
+        theta, gradient = best.theta, valley.pulled_back(objective.gradient(best), best.theta)
     fit = relearn(theta)
     plain = Objective(model, fit.solver, objective.tolerance)
     best = plain.at(theta, fit.x)
@@ -119,4 +121,5 @@ def _relaxed(now: _Round, best: Point, relearn: Relearning, r_pix: float) -> Ref
     adjustment = Adjustment(
         whitener, cost, slope, axes @ (gradient - own), frozen, relaxed, valley.moved(theta)
     )
-    return Refit(model, theta, hessian, Linearised(fit.solver, best.x, response), adjustment)
+    linearised = Linearised(fit.solver, best.x, response)
+    return Refit(model, theta, hessian, linearised, adjustment, mean.scatter if mean else 0.0)

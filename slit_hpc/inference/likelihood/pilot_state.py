@@ -35,6 +35,7 @@ class PilotState:
     adjustment: Adjustment | None = None
     # Images with unit Gaussian amplitudes, by exposure and by cause, such as "psf".
     systematics: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    grid_scatter: float = 0.0  # as in `Signs`; no likelihood reads it
 
     @classmethod
     def of(
@@ -95,6 +96,7 @@ class PilotState:
             "covariance": self.covariance,
             "periods": self.periods,
             "fallback": np.array(self.fallback),
+            "grid_scatter": np.array(self.grid_scatter),
         }
         for exposure, layout in self.layouts.items():
             arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
@@ -127,6 +129,7 @@ class PilotState:
             str(arrays.get("fallback", "")),
             Adjustment.of(within(arrays, "adjustment")),
             {name: within(arrays, f"{name}.systematics") for name in exposures},
+            float(arrays.get("grid_scatter", 0)),
         )
 
 

@@ -35,6 +35,7 @@ _SIGNS = {  # each stored key, and the attribute that holds it
     "outlier": "outlier",
     "outlier_x": "outlier_x",
     "outlier_y": "outlier_y",
+    "grid_scatter": "grid_scatter",
 }
 
 
