@@ -16,6 +16,7 @@ from pathlib import Path
 # Each section is the function of its name in one module.
 SECTIONS = {
     "proposal": "proposals",
+    "telescope": "proposals",
     "threshold": "proposals",
     "accuracy": "proposals",
     "joint": "proposals",
@@ -37,7 +38,12 @@ CASES = ("paper_single", "paper_group", "slacs_J1250", "slacs_J1630")
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("data", type=Path, metavar="DATA_FOLDER", help=f"holds {', '.join(CASES)} and galaxies")
+    add(
+        "data",
+        type=Path,
+        metavar="DATA_FOLDER",
+        help=f"holds {', '.join(CASES)}, galaxies and telescope",
+    )
     add(
         "--sections",
         type=lambda names: list(SECTIONS) if names == "all" else names.split(","),
@@ -58,6 +64,8 @@ def parse() -> argparse.Namespace:
         parser.error(f"no section is called {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
     if missing := [case for case in args.cases if not (args.data / case / "job.toml").is_file()]:
         parser.error(f"{args.data} does not hold {missing[0]}/job.toml")
+    if "telescope" in args.sections and not any(args.data.glob("telescope/lens_*/all.toml")):
+        parser.error(f"{args.data} does not hold telescope/lens_*/all.toml")
     if not 1 <= args.peer_points < args.points:
         parser.error("--peer-points must be at least 1, and less than --points")
     if min(args.largest, args.elt_pixels) < 100:

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import tempfile
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -13,7 +14,10 @@ from benchmarks.cases import Cases, with_starlet_lens
 from benchmarks.measure import Table, timed
 from benchmarks.slitronomy_peer import Slitronomy
 from slit_hpc.inference.posterior import Posterior, reconstruct
+from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Multipoles
+from slit_hpc.model.observation import PsfError
 from slit_hpc.model.picture import Picture
 from slit_hpc.simulation.picture import sdr
 
@@ -29,6 +33,23 @@ def proposal(cases: Cases) -> Table:
             for case, r_pix in product(cases.options.cases, cases.options.r_pix)
         ]
     )
+
+
+def telescope(cases: Cases) -> Table:
+    """A fine PSF, its error and the multipoles, against a plain job, at r_pix 2."""
+    rows = []
+    for folder in sorted((cases.options.data / "telescope").glob("lens_*")):
+        plain, full = (load_job(folder / f"{name}.toml") for name in ("ideal", "all"))
+        seen = replace(full.observation, psf_error=PsfError())
+        full = replace(full, observation=seen, multipoles=Multipoles())
+        both = [cases.sample(Posterior(job, 2)) for job in (plain, full)]
+        turns = range(cases.options.points)
+        times = [[timed(posterior, points[i]).cpu for posterior, points in both] for i in turns]
+        first, second = 1e3 * np.mean(times, axis=0)
+        rows.append(
+            {"Lens": folder.name, "Plain (ms)": first, "Full (ms)": second, "Ratio": second / first}
+        )
+    return Table(rows)
 
 
 def threshold(cases: Cases) -> Table:

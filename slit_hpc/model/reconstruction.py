@@ -20,7 +20,7 @@ class Reconstruction:
     source_grid: PixelGrid  # in the true source plane
     model: Array  # the sum of the lensed source, the lens light and the point sources
     residual: Array  # (image - model) / noise, and 0 outside the mask
-    chi2_nu: float  # chi-squared over the number of fitted pixels
+    chi2_nu: float  # chi-squared over that of pure noise: mostly the number of fitted pixels
     lensed_source: Array
     lens_light: Array | None = None
     point_sources: Array | None = None

@@ -54,6 +54,7 @@ def curvatures(
     """
     space, axes = objective.space, error_axes(expansion.hessian)
     plain = Objective(objective.model, objective.solver, objective.tolerance)
+    plain.axes = axes
     expected = np.eye(len(axes)) - (axes * space.prior_sd**-2) @ axes.T
     measured = np.array([expected, expected])
 

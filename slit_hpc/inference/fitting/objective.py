@@ -13,7 +13,11 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
 
-_STEP = 0.02  # of a source pixel, for central differences
+_STEP = 0.02  # of a source pixel, for central differences in each parameter
+# Along a valley those would have to cancel to a part in a thousand, and their errors do not. So
+# once the errors' axes are known, the differences follow them.
+_AXIS_STEP = 0.05  # σ
+_LEAST = 0.1  # of `_STEP`, which keeps such a step above the rounding errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,7 @@ class Objective:
         self.model, self.solver, self.space = model, solver, model.space
         self.tolerance = tolerance
         self.tilt: Tilt | None = None
+        self.axes: Array | None = None  # of the errors, as the rows of a triangular matrix
 
     def at(self, theta: Array, start: Array) -> Point:
         """Solve at `theta`, from the pixels `start`."""
@@ -72,22 +77,26 @@ class Objective:
         """A row for each solution at one lens, under whatever penalties it is the minimum."""
         solver, system = self.solver, self.model.system(theta)
         residuals = [solver.residual(system, x) for x in solutions]
-        gradients = np.tile(self._outer_gradient(theta), (len(solutions), 1))
-        for i, moved, factor in self._stencil(theta, system, central):
-            for gradient, x, residual in zip(gradients, solutions, residuals, strict=True):
-                if moved is not system:
-                    gradient[i] += factor * dot(solver.residual(moved, x) - residual, residual)
-        return gradients
+        rises, spans = np.zeros((theta.size, len(solutions))), np.eye(theta.size)
+        for i, (above, below), span in self._stencil(theta, system, central):
+            spans[i] = span
+            for j, (x, residual) in enumerate(zip(solutions, residuals, strict=True)):
+                high, low = (
+                    residual if s is system else solver.residual(s, x) for s in (above, below)
+                )
+                rises[i, j] = dot(high - low, residual)
+        return np.linalg.solve(spans, rises).T + self._outer_gradient(theta)
 
     def expand(self, point: Point, covariance: Array | None = None) -> Expansion:
         """One linear solve for each parameter, along the axes of `covariance` if one is known."""
         solver, system = self.solver, self.model.system(point.theta)
-        gradient, slopes, turns = self._differences(point, system)
+        gradient, slopes, turns, spans = self._differences(point, system)
+        unspan = np.linalg.inv(spans)
         prior = np.diag(self.space.prior_sd**-2)
         if covariance is None:  # the pixels will absorb most of each slope
-            covariance = np.linalg.inv(0.01 * (slopes @ slopes.T).astype(float) + prior)
+            covariance = np.linalg.inv(0.01 * unspan @ (slopes @ slopes.T) @ unspan.T + prior)
         axes = np.linalg.cholesky(covariance).T
-        slopes, turns = (axes.astype(solver.dtype) @ v for v in (slopes, turns))
+        slopes, turns = ((axes @ unspan).astype(solver.dtype) @ v for v in (slopes, turns))
         fitted = np.zeros((len(axes), solver.size), solver.dtype)
         for x, slope in zip(fitted, slopes, strict=True):
             downhill = solver.back_project(system, slope)
@@ -105,20 +114,24 @@ class Objective:
 
     def rigid_curvature(self, point: Point) -> Array:
         """Gauss-Newton's Hessian, if the pixels could not change."""
-        slopes = self._differences(point, self.model.system(point.theta))[1].astype(float)
+        _, changes, _, spans = self._differences(point, self.model.system(point.theta))
+        slopes = np.linalg.solve(spans, changes.astype(float))
         return slopes @ slopes.T + np.diag(self.space.prior_sd**-2)
 
-    def _differences(self, point: Point, system: LinearSystem) -> tuple[Array, Array, Array]:
-        """The gradient, d(residual)/dθ at fixed pixels, and the change in the back-projection of
-        a fixed residual."""
+    def _differences(self, point: Point, system: LinearSystem) -> tuple[Array, Array, Array, Array]:
+        """The gradient, and three rows for each step: the change in the residual at fixed pixels,
+        that in the back-projection of a fixed residual, and the step."""
         solver, theta = self.solver, point.theta
-        residual = solver.residual(system, point.x)
+        residual, spans = solver.residual(system, point.x), np.eye(theta.size)
         slopes = np.zeros((theta.size, residual.size), solver.dtype)
         turns = np.zeros((theta.size, solver.size), solver.dtype)
-        for i, moved, factor in self._stencil(theta, system):
-            slopes[i] += factor * (solver.residual(moved, point.x) - residual)
-            turns[i] += factor * solver.back_project(moved, moved.project(residual))
-        return slopes @ residual.astype(float) + self._outer_gradient(theta), slopes, turns
+        for i, ends, span in self._stencil(theta, system):
+            spans[i] = span
+            for sign, moved in zip((1, -1), ends, strict=True):
+                slopes[i] += sign * (solver.residual(moved, point.x) - residual)
+                turns[i] += sign * solver.back_project(moved, moved.project(residual))
+        gradient = np.linalg.solve(spans, slopes @ residual.astype(float))
+        return gradient + self._outer_gradient(theta), slopes, turns, spans
 
     def _outer_gradient(self, theta: Array) -> Array:
         """Of the terms that need no solve."""
@@ -127,17 +140,20 @@ class Objective:
 
     def _stencil(
         self, theta: Array, system: LinearSystem, central: bool = True
-    ) -> Iterator[tuple[int, LinearSystem, float]]:
-        """Each parameter's systems, with their factors in a central or a forward difference."""
+    ) -> Iterator[tuple[int, tuple[LinearSystem, LinearSystem], Array]]:
+        """For each central or forward difference, the systems at its ends and the step between."""
         space = self.space
         step = _STEP * self.model.layout.grid.pixel_scale * np.maximum(np.abs(theta), 1)
-        for i, shift in enumerate(np.diag(np.minimum(step, space.prior_sd))):
-            ends = np.minimum(theta + shift, space.upper), np.maximum(theta - shift, space.lower)
-            if not central and ends[0][i] > theta[i]:
-                ends = ends[0], theta
-            (high, above), (low, below) = self._systems(ends, theta, system)
-            scale = float(1 / (high[i] - low[i]))
-            yield from ((i, above, scale), (i, below, -scale))
+        shifts = np.diag(step := np.minimum(step, space.prior_sd))
+        if self.axes is not None:
+            least = _LEAST / np.abs(self.axes / step).max(axis=1, keepdims=True)
+            shifts = self.axes * np.maximum(least, _AXIS_STEP)
+        for i, shift in enumerate(shifts):
+            first, last = (np.clip(theta + s, space.lower, space.upper) for s in (shift, -shift))
+            if not central and np.array_equal(first, theta + shift):
+                last = theta
+            (high, above), (low, below) = self._systems((first, last), theta, system)
+            yield i, (above, below), high - low
 
     def _systems(
         self, ends: tuple[Array, Array], theta: Array, system: LinearSystem

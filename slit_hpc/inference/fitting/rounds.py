@@ -1,0 +1,47 @@
+"""One round of a fit: the cost under the weights of one lens, and its minimum."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.fitting.adaptation import TIGHT
+from slit_hpc.inference.fitting.fairness import determinant_tilt, error_axes
+from slit_hpc.inference.fitting.newton import minimise
+from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inversion.reweighting import WeightedFit
+from slit_hpc.model.arrays import Array
+
+log = logging.getLogger(__name__)
+
+_ENOUGH = 0.005  # in ln L, that a descent may leave
+
+
+class Round:
+    """`fit` holds the weights of `theta`. An earlier round's errors make its expansion exacter."""
+
+    def __init__(
+        self, model: ForwardModel, fit: WeightedFit, theta: Array, last: "Round | None"
+    ) -> None:
+        self.objective = Objective(model, fit.solver, min(model.job.source.tolerance, TIGHT))
+        self.start = self.objective.at(theta, fit.x)
+        known = np.linalg.inv(last.expansion.hessian) if last else None
+        self.objective.axes = error_axes(last.expansion.hessian) if last else None
+        self.expansion: Expansion = self.objective.expand(self.start, known)
+        self.objective.axes = error_axes(self.expansion.hessian)
+
+    def add_determinant(self, seed: int = 0) -> None:
+        """Tilt the cost by the determinant's slope."""
+        self.add(determinant_tilt(self.objective, self.start.theta, self.expansion.hessian, seed))
+
+    def add(self, tilt: Tilt) -> None:
+        """A round takes one tilt, about its start."""
+        self.objective.tilt = tilt
+        self.expansion = replace(self.expansion, gradient=self.expansion.gradient + tilt.slope)
+
+    def descend(self) -> tuple[Point, float]:
+        """The best lens under these weights, and its gain."""
+        best = minimise(self.objective, self.start, self.expansion, enough=_ENOUGH)
+        log.debug("pilot: cost %.2f -> %.2f", self.start.cost, best.cost)
+        return best, self.start.cost - best.cost
