@@ -42,7 +42,7 @@ _OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source tak
 # A point this near a caustic, in image pixels, or with an image magnified by so much, has images
 # that blend. The lens can then trade their positions against their fluxes and the host's light.
 _NEAR_CAUSTIC, _MERGING = 0.1, 25.0
-_GRID_SCATTER = 2.0  # σ. The mean of 20 grids is then uncertain by half the error
+_GRID_SCATTER = 2.0  # σ. The mean of all the grids is then uncertain by half the error
 _NEAR_BOUND = 2.0  # σ
 
 

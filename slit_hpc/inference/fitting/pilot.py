@@ -1,6 +1,7 @@
 """The pilot fit: the best lens, its errors, and the state that is frozen for sampling."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -54,11 +55,8 @@ def fit(
         theta = descend_to_mode(smooth, exposure)
     else:
         theta = search(smooth, exposure)
-    if exposure.fixed_light:
-        other = _picture(smooth, exposure, theta, r_pix)
-        lensed = other.lensed_source + (0 if other.point_sources is None else other.point_sources)
-        exposure = without_galaxies(job, raw, fit_fluxes(job, raw, lensed[raw.window]))
-    found = refit(smooth, exposure, theta, r_pix)
+    exposure_at = partial(_with_refitted_galaxies, smooth, raw, exposure, r_pix)
+    found = refit(smooth, exposure_at, theta, r_pix)
     allowing, layout = found.model.exposure, found.model.layout
     laplace_fit = found.theta, np.linalg.inv(found.hessian)
     state = _state(smooth, allowing, layout, *laplace_fit, found.linearised, found.adjustment)
@@ -100,6 +98,17 @@ def without_fit(job: Job, exposure: Exposure, r_pix: float, *, errors: bool = Fa
 
 def _differentiable(job: Job) -> Job:
     return replace(job, source=pilot_settings(job.source))
+
+
+def _with_refitted_galaxies(
+    job: Job, raw: Exposure, first: Exposure, r_pix: float, theta: Array
+) -> Exposure:
+    """Their `first` fluxes took the arcs for outliers. These allow for the arcs of the lens θ."""
+    if not first.fixed_light:
+        return first
+    other = _picture(job, first, theta, r_pix)
+    lensed = other.lensed_source + (0 if other.point_sources is None else other.point_sources)
+    return without_galaxies(job, raw, fit_fluxes(job, raw, lensed[raw.window]))
 
 
 def _carried_over(job: Job, earlier: PilotState) -> Array:

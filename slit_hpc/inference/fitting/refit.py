@@ -1,5 +1,6 @@
 """From a lens in the right basin to the one that is the best fit under its own weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solver import Linearised
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+
+ExposureAt = Callable[[Array], Exposure]  # less the fixed light that suits a lens
 
 _ROUNDS = 5  # at most, before the grids are averaged
 _NO_MEAN = 4.0  # σ of scatter between grids, beyond which their mean is of no use
@@ -37,9 +40,9 @@ class Refit:
     scatter: float = 0.0  # of the best fit between grids, in σ
 
 
-def refit(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> Refit:
+def refit(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> Refit:
     """Renew the layout and the weights until the lens stays put, and measure its likelihood."""
-    now, best = _settled(job, exposure, theta, r_pix)
+    now, best = _settled(job, exposure_at, theta, r_pix)
     mean = dithered_fit(now, best.theta, r_pix) if now.objective.solver.size else None
     last, theta = (mean.last, mean.theta) if mean else (now, best.theta)
     relearn = Relearning(last.objective.model, theta, r_pix)
@@ -54,8 +57,8 @@ def refit(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> Refit:
     return _measured(now, best, relearn, mean.scatter if mean else 0.0)
 
 
-def _settled(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> tuple[Round, Point]:
-    now, gain, allowing = None, np.inf, exposure
+def _settled(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> tuple[Round, Point]:
+    now, gain, allowing = None, np.inf, exposure_at(theta)
     for done in range(_ROUNDS):
         model, fit = adapt(job, allowing, theta, r_pix)
         now = Round(model, fit, theta, now)
@@ -65,7 +68,7 @@ def _settled(job: Job, exposure: Exposure, theta: Array, r_pix: float) -> tuple[
         theta = best.theta
         if done == _ROUNDS - 1 or (now.objective.tilt and gain < _SETTLED):
             break
-        allowing = with_systematics(exposure, model, theta, fit.solver, best.x)
+        allowing = with_systematics(exposure_at(theta), model, theta, fit.solver, best.x)
     assert now
     return now, best
 
