@@ -22,7 +22,9 @@ PARABOLA = Valley(np.array(0), KNOTS, np.outer(KNOTS**2, [0, 4, 0]))
 @pytest.fixture(scope="module")
 def ring():
     shapes = {"configuration": "ring", "source": "compact", "lens": "EPL"}
-    mock = make_mock(5, 1, camera="ir", theta_e=0.8, pixels=32, snr=300, **shapes)
+    mock = make_mock(
+        5, 1, camera="ir", theta_e=0.8, pixels=32, snr=120, source_radius=0.05, **shapes
+    )
     centre = {k: v for k, v in mock.truth.parameters.items() if "center" in k}
     job = mock.job.with_values(mock.truth.parameters).with_parameters(
         centre | {"mass0.gamma": Free(2.0, 1.3, 2.7)}

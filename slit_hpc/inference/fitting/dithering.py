@@ -21,6 +21,7 @@ _FEWEST, _MOST = 3, 16  # grids. A large image gets the fewest
 # In σ:
 _PRECISION = 0.08  # that their scatter may leave in any parameter
 _LONGEST = 2.0  # of a step
+_AT_BOUND = 0.3  # within which a bound holds the mean
 
 
 class Dithered(NamedTuple):
@@ -53,6 +54,7 @@ def dithered_fit(last: Round, theta: Array, r_pix: float) -> Dithered | None:
             scatter = float(np.sqrt(np.mean(np.square(steps[len(steps) // 3 :]), axis=0).max()))
             if len(steps) >= _FEWEST and scatter * np.sqrt(share / 2) < _PRECISION:
                 break
+    gradient *= np.minimum(theta - space.lower, space.upper - theta) < _AT_BOUND * sd
     return Dithered(theta, gradient, scatter, last) if steps else None
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from slit_hpc.inference.fitting.adaptation import Relearning, adapt
 from slit_hpc.inference.fitting.dithering import dithered_fit
 from slit_hpc.inference.fitting.fairness import curvatures, error_axes
-from slit_hpc.inference.fitting.objective import Point, Tilt
+from slit_hpc.inference.fitting.objective import Point
 from slit_hpc.inference.fitting.rounds import Round
 from slit_hpc.inference.fitting.systematics import with_systematics
-from slit_hpc.inference.fitting.valley_floor import follow_valley
+from slit_hpc.inference.fitting.valley_floor import find_bend, follow_valley
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solver import Linearised
 from slit_hpc.model.arrays import Array
@@ -23,9 +24,10 @@ ExposureAt = Callable[[Array], Exposure]  # less the fixed light that suits a le
 
 _ROUNDS = 5  # at most, before the grids are averaged
 _NO_MEAN = 4.0  # σ of scatter between grids, beyond which their mean is of no use
-# Gains in ln L:
-_NEAR = 30.0  # within which the determinant is worth its cost
-_SETTLED = 0.5  # that a refit may still make once the weights are renewed
+# In ln L:
+_SHARP = 20.0  # the rise of a bend whose floor lies 1.5σ off its tangent, at 1σ along it
+_NEAR = 30.0  # the gain within which the determinant is worth its cost
+_SETTLED = 0.5  # the gain that a refit may still make once the weights are renewed
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +50,25 @@ def refit(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> Refi
     relearn = Relearning(last.objective.model, theta, r_pix)
     now = Round(relearn.model, relearn.first, theta, last)
     if mean and mean.scatter < _NO_MEAN:
-        flat = np.zeros_like(now.expansion.hessian)
-        now.add(Tilt(theta, mean.gradient - now.expansion.gradient, flat))
-        best = now.start
+        now.level(now.start, mean.gradient)
     else:
         now.add_determinant()
         best, _ = now.descend()
-    return _measured(now, best, relearn, mean.scatter if mean else 0.0)
+        now.level(best, now.objective.gradient(best))
+    valley = Valley.straight(theta.size)
+    if bend := find_bend(now.objective, now.start, now.expansion):
+        if bend.rise > _SHARP:
+            _onto_floor(now, bend.leader)
+        valley = follow_valley(now.objective, now.start, now.expansion, bend.leader)
+    return _measured(now, valley, relearn, mean.scatter if mean else 0.0)
+
+
+def _onto_floor(now: Round, leader: int) -> None:
+    """A tilt across a sharp bend would act along it too. So only the leader keeps its mean."""
+    others, gradient = np.arange(now.start.theta.size) != leader, now.expansion.gradient
+    now.add_determinant()
+    best, _ = now.descend(others)
+    now.level(best, np.where(others, now.objective.gradient(best), gradient))
 
 
 def _settled(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> tuple[Round, Point]:
@@ -73,10 +87,9 @@ def _settled(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> t
     return now, best
 
 
-def _measured(now: Round, best: Point, relearn: Relearning, scatter: float) -> Refit:
-    objective, expansion, theta = now.objective, now.expansion, best.theta
+def _measured(now: Round, valley: Valley, relearn: Relearning, scatter: float) -> Refit:
+    objective, expansion, best, theta = now.objective, now.expansion, now.start, now.start.theta
     model, space, axes = objective.model, objective.space, error_axes(expansion.hessian)
-    valley = follow_valley(objective, best, expansion)
     frozen, relaxed = curvatures(objective, best, expansion, valley, relearn)
     whitener = np.linalg.inv(axes)
     hessian = whitener @ relaxed @ whitener.T + np.diag(space.prior_sd**-2)
@@ -84,9 +97,8 @@ def _measured(now: Round, best: Point, relearn: Relearning, scatter: float) -> R
     if not objective.solver.size:
         return Refit(model, theta, hessian, linearised, None)
     assert objective.tilt
-    tilt = objective.tilt.gradient(theta)
-    cost = np.array(best.cost - objective.tilt.value(theta) + space.log_prior(theta))
-    slope = objective.gradient(best) - tilt + space.log_prior_gradient(theta)
+    tilt, cost = objective.tilt.slope, np.array(best.cost + space.log_prior(theta))
+    slope = expansion.gradient - tilt + space.log_prior_gradient(theta)
     slope, tilt = valley.pulled_back(np.array([slope, tilt]), theta) @ axes.T
     adjustment = Adjustment(whitener, cost, slope, tilt, frozen, relaxed, valley.moved(theta))
     return Refit(model, theta, hessian, linearised, adjustment, scatter)

@@ -32,16 +32,23 @@ class Round:
         self.objective.axes = error_axes(self.expansion.hessian)
 
     def add_determinant(self, seed: int = 0) -> None:
-        """Tilt the cost by the determinant's slope."""
-        self.add(determinant_tilt(self.objective, self.start.theta, self.expansion.hessian, seed))
+        """Tilt the cost by the determinant's slope, in place of any other tilt."""
+        objective, theta, old = self.objective, self.start.theta, self.objective.tilt
+        objective.tilt = determinant_tilt(objective, theta, self.expansion.hessian, seed)
+        change = objective.tilt.slope - (old.slope if old else 0)
+        self.expansion = replace(self.expansion, gradient=self.expansion.gradient + change)
 
-    def add(self, tilt: Tilt) -> None:
-        """A round takes one tilt, about its start."""
-        self.objective.tilt = tilt
-        self.expansion = replace(self.expansion, gradient=self.expansion.gradient + tilt.slope)
-
-    def descend(self) -> tuple[Point, float]:
+    def descend(self, movable: Array | None = None) -> tuple[Point, float]:
         """The best lens under these weights, and its gain."""
-        best = minimise(self.objective, self.start, self.expansion, enough=_ENOUGH)
+        best = minimise(self.objective, self.start, self.expansion, enough=_ENOUGH, movable=movable)
         log.debug("pilot: cost %.2f -> %.2f", self.start.cost, best.cost)
         return best, self.start.cost - best.cost
+
+    def level(self, point: Point, gradient: Array) -> None:
+        """Start from that point, under the flat tilt that gives it that gradient."""
+        objective, theta = self.objective, point.theta
+        cost = point.cost - (objective.tilt.value(theta) if objective.tilt else 0)
+        self.start, objective.tilt = replace(point, cost=cost), None
+        slope = gradient - objective.gradient(point)
+        objective.tilt = Tilt(theta, slope, np.zeros((theta.size, theta.size)))
+        self.expansion = replace(self.expansion, gradient=gradient)

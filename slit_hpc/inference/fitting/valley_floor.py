@@ -1,9 +1,9 @@
 """Finding the posterior's curved valley, if it has one, and following its floor."""
 
-import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,21 +21,27 @@ _HIGHEST = 15.0  # in ln L above the best fit: the floor is followed no further
 _ENOUGH, _STEPS = 0.03, 5  # in ln L that a knot's descent may leave, and its steps at most
 
 
-def follow_valley(objective: Objective, best: Point, expansion: Expansion) -> Valley:
-    """Along a power law's slope, or else the mass parameter whose tangent leaves it soonest."""
-    if tilt := objective.tilt:  # whose curvature would pull the floor towards the tangent
-        objective = copy.copy(objective)
-        objective.tilt = tilt._replace(curvature=0 * tilt.curvature)
-        best = objective.at(best.theta, best.x)
-    space, covariance = objective.space, np.linalg.inv(expansion.hessian)
-    tangents = covariance / np.sqrt(np.diag(covariance))[:, None]  # 1σ in each, as the rest follow
+class Bend(NamedTuple):
+    """The parameter that leads along a valley, and the ln L that a tangent loses to the bend."""
+
+    leader: int
+    rise: float
+
+
+def find_bend(objective: Objective, best: Point, expansion: Expansion) -> Bend | None:
+    """A power law's slope leads, or else the mass parameter whose tangent climbs most."""
+    space, tangents = objective.space, _tangents(expansion)
     leaders = np.flatnonzero(space.select(["mass"]) & (space.periods == 0)).tolist()
     excess = {i: _excess(objective, best, expansion, tangents[i]) for i in leaders}
-    if max(excess.values(), default=0) < _CURVED:
-        return Valley.straight(best.theta.size)
+    if (rise := max(excess.values(), default=0)) < _CURVED:
+        return None
     slopes = np.flatnonzero(space.select(["mass"], ["gamma"])).tolist()
-    leader = max(slopes or leaders, key=excess.__getitem__)
-    tangent = tangents[leader]
+    return Bend(max(slopes or leaders, key=excess.__getitem__), rise)
+
+
+def follow_valley(objective: Objective, best: Point, expansion: Expansion, leader: int) -> Valley:
+    """The objective's tilt must be flat, or it would pull the floor towards the tangent."""
+    tangent = _tangents(expansion)[leader]
     below, above = (list(_floor(objective, best, expansion, s * tangent, leader)) for s in (-1, 1))
     floor = np.array([*reversed(below), best.theta, *above])
     if len(floor) < 3:
@@ -45,14 +51,23 @@ def follow_valley(objective: Objective, best: Point, expansion: Expansion) -> Va
     return Valley(np.array(leader), floor[:, leader], sags)
 
 
+def _tangents(expansion: Expansion) -> Array:
+    """A row for each parameter: 1σ in it, as the rest follow."""
+    covariance = np.linalg.inv(expansion.hessian)
+    return covariance / np.sqrt(np.diag(covariance))[:, None]
+
+
 def _excess(objective: Objective, best: Point, expansion: Expansion, tangent: Array) -> float:
     """The mean rise over a Gaussian's, at those ends of a chord that the bounds allow."""
     space, rises = objective.space, []
-    for step in _PROBE * tangent, -_PROBE * tangent:
-        if space.log_prior(best.theta + step) > -np.inf:
-            with suppress(SolveError):
-                rises.append(_near(objective, best, expansion, step).cost - best.cost)
-    return float(np.mean(rises)) - _PROBE**2 / 2 if rises else _CURVED
+    for length in _PROBE, _PROBE / 2:  # the wall rises as its fourth power
+        for step in length * tangent, -length * tangent:
+            if space.log_prior(best.theta + step) > -np.inf:
+                with suppress(SolveError):
+                    rises.append(_near(objective, best, expansion, step).cost - best.cost)
+        if rises:
+            return (float(np.mean(rises)) - length**2 / 2) * (_PROBE / length) ** 4
+    return _CURVED
 
 
 def _floor(
