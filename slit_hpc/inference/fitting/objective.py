@@ -153,6 +153,8 @@ class Objective:
             if not central and np.array_equal(first, theta + shift):
                 last = theta
             (high, above), (low, below) = self._systems((first, last), theta, system)
+            if high[i] == low[i]:  # at a bound, beside lenses that a profile cannot compute
+                raise SolveError(f"the model cannot be computed on either side of {space.names[i]}")
             yield i, (above, below), high - low
 
     def _systems(
