@@ -76,6 +76,15 @@ def test_raw_hst_images(cli, shared, tmp_path, lens, theta_E):
     assert found["theta_E"] == pytest.approx(theta_E, rel=0.06)
 
 
+def test_a_faint_compact_counter_image_decides_between_two_lenses(cli, shared, tmp_path):
+    folder = shared / "data" / "slacs" / "J0841+3824"
+    files = folder / "image.fits", folder / "psf.fits", "--noise-map", folder / "noise.fits"
+    cli("init", *files, "--pixel-scale", 0.05, "--out", tmp_path)
+    found = load_job(tmp_path / "job.toml").search
+    assert found.theta_E == pytest.approx(1.41, rel=0.05)  # Bolton et al. (2008)
+    assert found.rivals[0].score > found.score and not found.rivals[0].ruled_out
+
+
 def test_a_euclid_file_alone_with_a_place_and_a_mask_of_what_to_leave_out(cli, tmp_path):
     path, header = archive_files.euclid(tmp_path), archive_files.sky_header()
     place = WCS(header).pixel_to_world(32, 31).to_string("hmsdms", sep=":").split()

@@ -30,6 +30,7 @@ from slit_hpc.profiles.lens import trace
 
 _RING_PIXELS = 11  # large pixels in an Einstein radius
 _R_PIX = 1.5
+_FINE_R_PIX = 3  # at which the evidence hardly depends on where the source's pixels fall
 _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
 _REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
@@ -97,9 +98,15 @@ def descend_to_mode(job: Job, exposure: Exposure) -> Array:
     )
 
 
-def evidence_near(job: Job, exposure: Exposure) -> float:
-    """Roughly the log-evidence of the mode that the job starts in; -inf if its solve fails."""
-    return -_score(job, exposure, _improve(job, exposure, ParameterSpace(job).start))
+def evidence_near(job: Job, exposure: Exposure) -> Array:
+    """Roughly the log-evidence of the mode that the job starts in; -inf if its solve fails.
+
+    There are two: for the search's stiff source, which misses a faint and compact counter-image,
+    and for the fit's own, which can also take a stray spot.
+    """
+    theta = _improve(job, exposure, ParameterSpace(job).start)
+    own = _score(job, exposure, theta, stiff=False, r_pix=_FINE_R_PIX)
+    return -np.array([_score(job, exposure, theta), own])
 
 
 def _lens_light_first(job: Job, exposure: Exposure, coarse: Exposure) -> Array:
@@ -226,10 +233,12 @@ def _improve(
     return theta
 
 
-def _score(job: Job, exposure: Exposure, theta: Array, stiff: bool = True) -> float:
+def _score(
+    job: Job, exposure: Exposure, theta: Array, stiff: bool = True, r_pix: float = _R_PIX
+) -> float:
     """A lens that cannot be solved loses. If all do, the refit names the cause."""
     try:
-        model, weighted = adapt(job, exposure, theta, _R_PIX, searching=stiff)
+        model, weighted = adapt(job, exposure, theta, r_pix, searching=stiff)
     except SolveError:
         return np.inf
     return weighted.score - model.space.log_prior(theta)

@@ -1,7 +1,8 @@
 """A second opinion on lenses that a compact source cannot tell apart, from a free-form one.
 
 Its evidence leans to small rings, as light outside a ring fits under any lens. So it only breaks
-ties, and confirms a winner.
+ties, and confirms a winner. Of its two opinions, one is enough for a larger ring to win, and a
+smaller ring needs both.
 """
 
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 from slit_hpc.inference.fitting.search import evidence_near
 from slit_hpc.inference.likelihood.galaxy_light import SKY, without_galaxies
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Component, Free, Job, Rival
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
@@ -30,18 +32,20 @@ def compare(found: Found) -> tuple[Candidate, tuple[Rival, ...]]:
     """The best lens, and the others."""
     candidates = found.candidates[: _MOST + 1]
     close = [c for c in candidates[:_MOST] if c.score > _CLOSE * found.score]
-    evidence = _evidences(found, close) if len(close) > 1 else [0.0]
-    tied = [
-        i
-        for i, c in enumerate(close)
-        if c.score > _TIED * found.score and evidence[i] > evidence[0] + _DECISIVE
+    gains = _gains(found, close)
+    leads = [
+        gain.max() if c.fit.theta_E > close[0].fit.theta_E else gain.min()
+        for c, gain in zip(close, gains, strict=True)
     ]
-    best = max(tied, key=evidence.__getitem__, default=0)
+    tied = [
+        i for i, c in enumerate(close) if c.score > _TIED * found.score and leads[i] > _DECISIVE
+    ]
+    best = max(tied, key=leads.__getitem__, default=0)
     rivals = (
         Rival(
             round(c.fit.theta_E, 3),
             round(c.score, 1),
-            best == 0 and i < len(evidence) and evidence[i] < evidence[0] - _DECISIVE,
+            best == 0 and i < len(close) and bool(gains[i].max() < -_DECISIVE),
         )
         for i, c in enumerate(candidates)
         if i != best
@@ -62,8 +66,11 @@ def second_ring(found: Found, best: Candidate) -> Candidate | None:
     return None
 
 
-def _evidences(found: Found, candidates: list[Candidate]) -> list[float]:
-    """Of each, on the same pixels. A fit that fails gives no opinion on any."""
+def _gains(found: Found, candidates: list[Candidate]) -> Array:
+    """Each one's evidences over the first's, on the same pixels. A failed fit gives no opinion."""
+    no_opinion = np.zeros((len(candidates), 1))
+    if len(candidates) < 2:
+        return no_opinion
     view, galaxy = found.arcs.view, found.galaxy
     radius = radii(view.grid, found.prior.centre)
     reach = 1.7 * max(c.fit.theta_E for c in candidates) + 2 * found.arcs.blur
@@ -83,4 +90,4 @@ def _evidences(found: Found, candidates: list[Candidate]) -> list[float]:
         shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
         job = Job(view, (Component("SIE", lens), Component("SHEAR", shear)), light)
         evidences.append(evidence_near(job, exposure))
-    return evidences if np.isfinite(evidences).all() else [0.0] * len(candidates)
+    return np.array(evidences) - evidences[0] if np.isfinite(evidences).all() else no_opinion
