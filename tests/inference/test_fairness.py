@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from slit_hpc import InputError, Posterior
 from slit_hpc.inference.fitting import laplace
-from slit_hpc.inference.fitting.fairness import determinant_tilt, error_axes
-from slit_hpc.inference.fitting.objective import Objective
+from slit_hpc.inference.fitting.fairness import determinant_tilt
+from slit_hpc.inference.fitting.objective import Objective, error_axes
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState

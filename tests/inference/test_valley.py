@@ -10,7 +10,7 @@ from slit_hpc import InputError, Posterior
 from slit_hpc.inference.fitting import laplace
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.likelihood.valley import Valley
-from slit_hpc.model.job import Free, SearchRecord
+from slit_hpc.model.job import Component, Free, SearchRecord, SourceSettings
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.simulation.suite import make_mock
 from tests.run_helpers import tiny_job
@@ -19,8 +19,7 @@ KNOTS = np.linspace(-5, 5, 7)
 PARABOLA = Valley(np.array(0), KNOTS, np.outer(KNOTS**2, [0, 4, 0]))
 
 
-@pytest.fixture(scope="module")
-def ring():
+def ring_job():
     shapes = {"configuration": "ring", "source": "compact", "lens": "EPL"}
     mock = make_mock(
         5, 1, camera="ir", theta_e=0.8, pixels=32, snr=120, source_radius=0.05, **shapes
@@ -29,7 +28,12 @@ def ring():
     job = mock.job.with_values(mock.truth.parameters).with_parameters(
         centre | {"mass0.gamma": Free(2.0, 1.3, 2.7)}
     )
-    return Posterior(replace(job, search=SearchRecord(0.8, 1000.0)), 2)
+    return replace(job, search=SearchRecord(0.8, 1000.0))
+
+
+@pytest.fixture(scope="module")
+def ring():
+    return Posterior(ring_job(), 2)
 
 
 def test_gradients_are_those_of_the_straight_coordinates():
@@ -72,3 +76,22 @@ def test_the_valley_is_stored_and_checked(ring):
     arrays["adjustment.valley.knots"] = arrays["adjustment.valley.knots"][::-1]
     with pytest.raises(InputError, match="damaged"):
         Posterior(ring.job, 1, PilotState.from_arrays(arrays))
+
+
+def test_an_analytic_sources_draws_follow_the_valley_too(monkeypatch):
+    shape = {"R_sersic": Free(0.05, 0.005, 0.3), "n_sersic": 1.0}
+    shape |= {key: Free(0, -0.3, 0.3) for key in ("center_x", "center_y")}
+    source = {"source_light": (Component("SERSIC", shape),)}
+    job = replace(ring_job(), source=SourceSettings(solver="analytic"), **source)
+    given, covariance = [], laplace.covariance
+
+    def watched(log_posterior, space, best, hessian, *, valley, brief):
+        tangent = np.linalg.inv(hessian)[valley.leader]
+        step = (1.8 - best[valley.leader]) * tangent / tangent[valley.leader]
+        given.extend(log_posterior(best + shift) for shift in (valley.bent(step), step))
+        return covariance(log_posterior, space, best, hessian, valley=valley, brief=True)
+
+    monkeypatch.setattr(laplace, "covariance", watched)
+    Posterior(job, 2)
+    on_floor, on_tangent = given
+    assert on_floor - 1.5 > on_tangent > -np.inf

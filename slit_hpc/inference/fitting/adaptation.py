@@ -56,20 +56,18 @@ def adapt(
     theta: Array,
     r_pix: float,
     *,
-    keep: ForwardModel | None = None,
     searching: bool = False,
     dither: int = 0,
 ) -> tuple[ForwardModel, WeightedFit]:
     """The model and the penalties that suit `theta`.
 
-    `keep` is a model whose layout stays. `searching` gives a quick result with a stiffer source.
-    `dither` is as in `minimal_grid`.
+    `searching` gives a quick result with a stiffer source. `dither` is as in `minimal_grid`.
 
     Under a lens that is far off, the source tries to fit the arcs with ripples of either sign. The
     weights then free those ripples, which grow without end and amplify every rounding error. So
     such a source is solved again, with the misfit counted as noise.
     """
-    work, fit = _Task(job, exposure, r_pix, keep, searching, dither).done(theta)
+    work, fit = _Task(job, exposure, r_pix, searching, dither).done(theta)
     return work.model, fit
 
 
@@ -96,9 +94,9 @@ class _Task:
     job: Job
     exposure: Exposure
     r_pix: float
-    keep: ForwardModel | None
     searching: bool = False
     dither: int = 0
+    keep: ForwardModel | None = None  # a model whose layout stays
 
     def done(self, theta: Array) -> tuple["_Adaptation", WeightedFit]:
         with suppress(Stalled):

@@ -71,7 +71,8 @@ class _Fit:
             hessian = objective.rigid_curvature(best)[np.ix_(free, free)]
         else:
             kept = self._kept(known)
-            hessian = objective.expand(best, self._pilot.covariance[np.ix_(kept, kept)]).hessian
+            objective.axes = np.linalg.cholesky(self._pilot.covariance[np.ix_(kept, kept)]).T
+            hessian = objective.expand(best).hessian
         return np.diag(np.linalg.inv(hessian))[: model.space.select(["mass"]).sum()]
 
     @cached_property

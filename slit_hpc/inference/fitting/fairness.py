@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt
+from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt, error_axes
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.reweighting import WeightedFit
@@ -16,11 +16,6 @@ from slit_hpc.model.parameters import ParameterSpace
 _STEADYING = 0.1  # of the cost's curvature: keeps a descent where the determinant's slope holds
 _SHORTEST = 0.3  # σ, of a difference between two bounds
 _FLATTEST = 0.1  # of Gauss-Newton's curvature, and of the frozen one
-
-
-def error_axes(hessian: Array) -> Array:
-    """Rows that are each 1σ long, and independent."""
-    return np.linalg.cholesky(np.linalg.inv(hessian)).T
 
 
 def determinant_tilt(objective: Objective, theta: Array, hessian: Array, seed: int = 0) -> Tilt:
@@ -52,18 +47,16 @@ def curvatures(
     Both are differences of gradients at ±1σ, as in supplemented EM (Meng & Rubin 1991). The axes
     bend with the valley. Along one that allows no difference, Gauss-Newton's curvature stands in.
     """
-    space, axes = objective.space, error_axes(expansion.hessian)
+    space, axes, response = objective.space, error_axes(expansion.hessian), expansion.response
     plain = Objective(objective.model, objective.solver, objective.tolerance)
     plain.axes = axes
     expected = np.eye(len(axes)) - (axes * space.prior_sd**-2) @ axes.T
     measured = np.array([expected, expected])
 
     def gradients(step: Array) -> Array:
-        theta = np.clip(
-            valley.bent(valley.straightened(best.theta) + step), space.lower, space.upper
-        )
-        start = best.x + (theta - best.theta).astype(best.x.dtype) @ expansion.response
-        solutions = [plain.at(theta, start).x, *([relearn(theta).x] if best.x.size else [])]
+        point = plain.near(best, valley.bent(valley.straightened(best.theta) + step), response)
+        theta = point.theta
+        solutions = [point.x, *([relearn(theta).x] if best.x.size else [])]
         found = plain.gradients(theta, solutions, central=False)  # whose error both ends share
         return valley.pulled_back(found + space.log_prior_gradient(theta), theta) @ axes.T
 

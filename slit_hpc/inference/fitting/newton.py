@@ -50,10 +50,9 @@ def minimise(
 
 def _line_search(objective: Objective, point: Point, step: Array, response: Array) -> Point | None:
     for fraction in _FRACTIONS:
-        theta = np.clip(point.theta + fraction * step, objective.space.lower, objective.space.upper)
-        start = point.x + (theta - point.theta).astype(response.dtype) @ response
         with suppress(SolveError):  # as at a lens that a plugin cannot compute
-            if (trial := objective.at(theta, start)).cost < point.cost:
+            trial = objective.near(point, point.theta + fraction * step, response)
+            if trial.cost < point.cost:
                 return trial
     return None
 

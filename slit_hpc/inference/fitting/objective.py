@@ -53,6 +53,11 @@ class Tilt(NamedTuple):
         return self.slope + self.curvature @ (theta - self.theta)
 
 
+def error_axes(hessian: Array) -> Array:
+    """Rows that are each 1σ long, and independent."""
+    return np.linalg.cholesky(np.linalg.inv(hessian)).T
+
+
 class Objective:
     """The cost as a function of θ, with the pixels solved for."""
 
@@ -68,6 +73,11 @@ class Objective:
         cost, _ = self.solver.minimise(self.model.system(theta), x, self.tolerance)
         cost += self.tilt.value(theta) if self.tilt else 0
         return Point(theta, x, cost - self.space.log_prior(theta))
+
+    def near(self, point: Point, theta: Array, response: Array) -> Point:
+        """Solve at `theta`, or at the bounds, from where the `response` puts a point's pixels."""
+        theta = np.clip(theta, self.space.lower, self.space.upper)
+        return self.at(theta, point.x + (theta - point.theta).astype(response.dtype) @ response)
 
     def gradient(self, point: Point) -> Array:
         """At a minimum over the pixels, their change with θ does not enter (envelope theorem)."""
@@ -87,15 +97,14 @@ class Objective:
                 rises[i, j] = dot(high - low, residual)
         return np.linalg.solve(spans, rises).T + self._outer_gradient(theta)
 
-    def expand(self, point: Point, covariance: Array | None = None) -> Expansion:
-        """One linear solve for each parameter, along the axes of `covariance` if one is known."""
+    def expand(self, point: Point) -> Expansion:
+        """One linear solve for each parameter, along the errors' axes if they are known."""
         solver, system = self.solver, self.model.system(point.theta)
         gradient, slopes, turns, spans = self._differences(point, system)
         unspan = np.linalg.inv(spans)
         prior = np.diag(self.space.prior_sd**-2)
-        if covariance is None:  # the pixels will absorb most of each slope
-            covariance = np.linalg.inv(0.01 * unspan @ (slopes @ slopes.T) @ unspan.T + prior)
-        axes = np.linalg.cholesky(covariance).T
+        if (axes := self.axes) is None:  # the pixels will absorb most of each slope
+            axes = error_axes(0.01 * unspan @ (slopes @ slopes.T) @ unspan.T + prior)
         slopes, turns = ((axes @ unspan).astype(solver.dtype) @ v for v in (slopes, turns))
         fitted = np.zeros((len(axes), solver.size), solver.dtype)
         for x, slope in zip(fitted, slopes, strict=True):

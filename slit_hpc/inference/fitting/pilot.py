@@ -65,7 +65,7 @@ def fit(
         found.model.space,
         found.theta,
         found.hessian,
-        valley=found.adjustment.valley if found.adjustment else None,
+        valley=found.valley,
         brief=exposure.mask.sum() > MANY_PIXELS,
     )
     theta = in_range(stated, found.theta, periods)

@@ -1,5 +1,6 @@
 """From a lens in the right basin to the one that is the best fit under its own weights."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from slit_hpc.inference.fitting.adaptation import Relearning, adapt
 from slit_hpc.inference.fitting.dithering import dithered_fit
-from slit_hpc.inference.fitting.fairness import curvatures, error_axes
-from slit_hpc.inference.fitting.objective import Point
+from slit_hpc.inference.fitting.fairness import curvatures
+from slit_hpc.inference.fitting.objective import Point, error_axes
 from slit_hpc.inference.fitting.rounds import Round
 from slit_hpc.inference.fitting.systematics import with_systematics
 from slit_hpc.inference.fitting.valley_floor import find_bend, follow_valley
@@ -19,6 +20,8 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solver import Linearised
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+
+log = logging.getLogger(__name__)
 
 ExposureAt = Callable[[Array], Exposure]  # less the fixed light that suits a lens
 
@@ -36,7 +39,8 @@ class Refit:
 
     model: ForwardModel
     theta: Array
-    hessian: Array  # of minus the log-posterior, along the adjustment's valley
+    hessian: Array  # of minus the log-posterior, along the valley
+    valley: Valley  # of θ less `theta`
     linearised: Linearised
     adjustment: Adjustment | None
     scatter: float = 0.0  # of the best fit between grids, in σ
@@ -51,24 +55,23 @@ def refit(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> Refi
     now = Round(relearn.model, relearn.first, theta, last)
     if mean and mean.scatter < _NO_MEAN:
         now.level(now.start, mean.gradient)
-    else:
-        now.add_determinant()
-        best, _ = now.descend()
-        now.level(best, now.objective.gradient(best))
+    elif _descend(now, np.ones(theta.size, bool)) > theta.size and not mean:
+        log.warning("the best fit had not settled after %d reweightings", _ROUNDS + 1)
     valley = Valley.straight(theta.size)
     if bend := find_bend(now.objective, now.start, now.expansion):
-        if bend.rise > _SHARP:
-            _onto_floor(now, bend.leader)
+        if bend.rise > _SHARP:  # a tilt across it would act along it too
+            _descend(now, np.arange(theta.size) != bend.leader)
         valley = follow_valley(now.objective, now.start, now.expansion, bend.leader)
     return _measured(now, valley, relearn, mean.scatter if mean else 0.0)
 
 
-def _onto_floor(now: Round, leader: int) -> None:
-    """A tilt across a sharp bend would act along it too. So only the leader keeps its mean."""
-    others, gradient = np.arange(now.start.theta.size) != leader, now.expansion.gradient
+def _descend(now: Round, movable: Array) -> float:
+    """Move those parameters to this one grid's best fit. The rest keep their gradient."""
+    kept = now.expansion.gradient
     now.add_determinant()
-    best, _ = now.descend(others)
-    now.level(best, np.where(others, now.objective.gradient(best), gradient))
+    best, gain = now.descend(movable)
+    now.level(best, np.where(movable, now.objective.gradient(best), kept))
+    return gain
 
 
 def _settled(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> tuple[Round, Point]:
@@ -94,11 +97,12 @@ def _measured(now: Round, valley: Valley, relearn: Relearning, scatter: float) -
     whitener = np.linalg.inv(axes)
     hessian = whitener @ relaxed @ whitener.T + np.diag(space.prior_sd**-2)
     linearised = Linearised(objective.solver, best.x, expansion.response)
+    about_best = valley.moved(theta)
     if not objective.solver.size:
-        return Refit(model, theta, hessian, linearised, None)
+        return Refit(model, theta, hessian, about_best, linearised, None)
     assert objective.tilt
     tilt, cost = objective.tilt.slope, np.array(best.cost + space.log_prior(theta))
     slope = expansion.gradient - tilt + space.log_prior_gradient(theta)
     slope, tilt = valley.pulled_back(np.array([slope, tilt]), theta) @ axes.T
-    adjustment = Adjustment(whitener, cost, slope, tilt, frozen, relaxed, valley.moved(theta))
-    return Refit(model, theta, hessian, linearised, adjustment, scatter)
+    adjustment = Adjustment(whitener, cost, slope, tilt, frozen, relaxed, about_best)
+    return Refit(model, theta, hessian, about_best, linearised, adjustment, scatter)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc.inference.fitting.adaptation import TIGHT
-from slit_hpc.inference.fitting.fairness import determinant_tilt, error_axes
+from slit_hpc.inference.fitting.fairness import determinant_tilt
 from slit_hpc.inference.fitting.newton import minimise
-from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt
+from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt, error_axes
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inversion.reweighting import WeightedFit
 from slit_hpc.model.arrays import Array
@@ -26,9 +26,8 @@ class Round:
     ) -> None:
         self.objective = Objective(model, fit.solver, min(model.job.source.tolerance, TIGHT))
         self.start = self.objective.at(theta, fit.x)
-        known = np.linalg.inv(last.expansion.hessian) if last else None
         self.objective.axes = error_axes(last.expansion.hessian) if last else None
-        self.expansion: Expansion = self.objective.expand(self.start, known)
+        self.expansion: Expansion = self.objective.expand(self.start)
         self.objective.axes = error_axes(self.expansion.hessian)
 
     def add_determinant(self, seed: int = 0) -> None:

@@ -64,7 +64,8 @@ def _excess(objective: Objective, best: Point, expansion: Expansion, tangent: Ar
         for step in length * tangent, -length * tangent:
             if space.log_prior(best.theta + step) > -np.inf:
                 with suppress(SolveError):
-                    rises.append(_near(objective, best, expansion, step).cost - best.cost)
+                    end = objective.near(best, best.theta + step, expansion.response)
+                    rises.append(end.cost - best.cost)
         if rises:
             return (float(np.mean(rises)) - length**2 / 2) * (_PROBE / length) ** 4
     return _CURVED
@@ -81,16 +82,10 @@ def _floor(
             goal = np.clip(best.theta + knot * tangent, space.lower, space.upper)[leader]
             if (length := (goal - point.theta[leader]) / tangent[leader]) < _CLOSEST:
                 return
-            start = _near(objective, point, expansion, length * direction)
+            start = objective.near(point, point.theta + length * direction, expansion.response)
             here = replace(expansion, gradient=objective.gradient(start))
             found = minimise(objective, start, here, enough=_ENOUGH, steps=_STEPS, movable=others)
             yield found.theta
             if found.cost > best.cost + _HIGHEST:
                 return
             point, direction = found, (found.theta - point.theta) / length
-
-
-def _near(objective: Objective, point: Point, expansion: Expansion, step: Array) -> Point:
-    theta = np.clip(point.theta + step, objective.space.lower, objective.space.upper)
-    moved = (theta - point.theta).astype(point.x.dtype)
-    return objective.at(theta, point.x + moved @ expansion.response)
