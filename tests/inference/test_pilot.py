@@ -9,7 +9,7 @@ from astropy.io import fits
 from slit_hpc import Posterior, load_job
 from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.fitting.foreground import fit_lens_light
-from slit_hpc.inference.fitting.search import search
+from slit_hpc.inference.fitting.search import descend_to_mode, search
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.grid import PixelGrid
@@ -44,6 +44,15 @@ def test_a_ring_is_not_left_in_a_false_valley(index, source):
     mock = make_mock(index, 0, source=source, lens="EPL", configuration="ring", start="rough")
     for name, found in zip(mock.job.free(), search(mock.job, Exposure.of(mock.job)), strict=True):
         assert name == "mass0.gamma" or abs(found - mock.truth.parameters[name]) < 0.05, name
+
+
+def test_a_slope_that_starts_far_off_is_forgotten():
+    mock = make_mock(0, 7, source="clumpy", configuration="quad", lens="EPL", **SMALL)
+    truth = mock.truth.parameters
+    for start in 1.3, 2.7:
+        job = mock.job.with_values(truth).with_parameters({"mass0.gamma": Free(start, 1.2, 2.8)})
+        found = dict(zip(job.free(), descend_to_mode(job, Exposure.of(job)), strict=True))
+        assert found["mass0.gamma"] == pytest.approx(truth["mass0.gamma"], abs=0.1)
 
 
 def test_lens_light_and_quasar_fluxes_are_recovered():

@@ -33,6 +33,7 @@ _R_PIX = 1.5
 _FINE_R_PIX = 3  # at which the evidence hardly depends on where the source's pixels fall
 _PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
 _SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
+_SLOPES = np.array([2.0, 1.8, 2.2])  # the mean of massive galaxies, and their scatter
 _REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
 _SHAPE, _CENTRE = ("e1", "e2", "gamma1", "gamma2"), ("center_x", "center_y")
 _DISTINCT = 0.03  # in any parameter of the shape
@@ -52,7 +53,7 @@ def search(job: Job, exposure: Exposure) -> Array:
     """A θ in the basin of the best fit."""
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
-    factor = _bin_factor(exposure.observation, space)
+    factor = _bin_factor(exposure.observation, space, space.start)
     coarse = _binned(job, exposure, factor)
     theta = space.start
     if space.select(["lens_light"]).any():
@@ -88,14 +89,21 @@ def search(job: Job, exposure: Exposure) -> Array:
 
 
 def descend_to_mode(job: Job, exposure: Exposure) -> Array:
-    """The same for a job that starts in the right basin, by short steps under a stiff source."""
-    job, space = (
-        replace(job, source=replace(job.source, rays=None, n_scales=None)),
-        ParameterSpace(job),
-    )
-    return _improve(
-        job, _binned(job, exposure, _bin_factor(exposure.observation, space)), space.start
-    )
+    """The same for a job that starts in the right basin, by short steps under a stiff source.
+
+    `init` compares isothermal lenses only. So a free slope also sets out from those of real
+    galaxies, and the evidence decides.
+    """
+    space = ParameterSpace(job)
+    job = replace(job, source=replace(job.source, rays=None, n_scales=None))
+    others = np.where(space.select(["mass"], ["gamma"]), np.c_[_SLOPES], space.start)
+    others = np.clip(others, space.lower, space.upper)
+    coarse = _binned(job, exposure, _bin_factor(exposure.observation, space, others[0]))
+    found = [_improve(job, coarse, start) for start in np.unique([space.start, *others], axis=0)]
+    if len(found) == 1:
+        return found[0]
+    found = [_improve(job, coarse, theta, stiff=False) for theta in found]
+    return min(found, key=partial(_score, job, coarse, stiff=False, r_pix=_FINE_R_PIX))
 
 
 def evidence_near(job: Job, exposure: Exposure) -> Array:
@@ -163,9 +171,9 @@ def _differ(space: ParameterSpace, a: Array, b: Array) -> bool:
     return bool(np.abs(a - b)[space.select(["mass"], _SHAPE)].max(initial=0) > _DISTINCT)
 
 
-def _bin_factor(observation: Observation, space: ParameterSpace) -> int:
+def _bin_factor(observation: Observation, space: ParameterSpace, theta: Array) -> int:
     x, y = (v[::3, ::3] for v in observation.grid.coordinates())
-    beta_x, beta_y = trace(space.values(space.start).mass, x, y)
+    beta_x, beta_y = trace(space.values(theta).mass, x, y)
     ring = np.nanmedian(np.hypot(x - beta_x, y - beta_y)) / observation.grid.pixel_scale
     factor = max(round(min(np.nan_to_num(ring), min(observation.grid.shape) / 2) / _RING_PIXELS), 1)
     while factor > 1 and not can_bin(observation.mask, factor):
