@@ -5,6 +5,7 @@ DEMO ?= runs/demo_lens
 RANKS ?= 2
 SAMPLE_FLAGS ?=
 PYTEST_FLAGS ?=
+SLOW ?=
 TEST_WORKERS ?= 3
 
 BIN = $(abspath $(VENV))/bin
@@ -15,7 +16,7 @@ CANDIDATES = $(or $(PYTHON),python3 python python3.14 python3.13 python3.12 pyth
 help:
 	@echo "make install       install slit-hpc and an MPI into $(VENV)"
 	@echo "make demo          take a raw mock image to a graded posterior over MPI, and write its report"
-	@echo "make test          run the tests"
+	@echo "make test          run the tests; SLOW=1 adds the docs' walk-throughs and the real lenses"
 	@echo "make lint          run ruff and mypy"
 	@echo "make test-lowest   run the tests on the oldest dependencies that setup.cfg allows"
 	@echo "make demo-picture  remake docs/demo.png"
@@ -40,7 +41,8 @@ $(DEMO)/job_fit.png: $(DEMO)/job.toml | $(VENV)/.mpich
 	"$(BIN)/slit-hpc" optimize "$<"
 
 test: $(VENV)/.tests
-	"$(BIN)/python" -m pytest --numprocesses $(TEST_WORKERS) --dist loadfile $(PYTEST_FLAGS)
+	"$(BIN)/python" -m pytest --numprocesses $(TEST_WORKERS) --dist loadfile \
+	  $(if $(SLOW),,-m "not slow") $(PYTEST_FLAGS)
 
 lint: $(VENV)/.tests $(VENV)/.lint
 	"$(BIN)/ruff" check .

@@ -31,6 +31,7 @@ def each(pages):
 
 
 @each([page for page in PAGES if any(mark for mark, _, _ in blocks(page))])
+@pytest.mark.slow
 def test_marked_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -81,6 +82,7 @@ def test_every_link_leads_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
+@pytest.mark.slow
 def test_the_readmes_lines_run_as_typed_on_a_lens_with_no_galaxy(tmp_path):
     (code,) = (code for _, _, code in blocks(ROOT / "README.md") if "slit-hpc init" in code)
     lines = [line for line in code.splitlines() if re.match("slit-hpc (init|optimize)", line)]

@@ -201,6 +201,7 @@ def test_stored_chains(tmp_path, cli, seed, caplog):
 
 
 @pytest.mark.parametrize("seed", [4, 6])
+@pytest.mark.slow
 def test_generated_jobs_go_from_check_to_report(tmp_path, seed, monkeypatch, request):
     if seed != 4:
         request.getfixturevalue("undrawn")

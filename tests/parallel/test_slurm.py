@@ -68,6 +68,7 @@ def finish_queue(slurm):
     wait_until(empty, seconds=600, pause=0.5)
 
 
+@pytest.mark.slow
 def test_an_array_with_too_short_a_time_limit_finishes_through_requeues(slurm, tmp_path, command):
     job, out = save_tiny_job(tmp_path / "my lens", faulty=True), tmp_path / "my run"
     command("sample", job, "--out", tmp_path / "whole", "--steps", 40)

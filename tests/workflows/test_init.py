@@ -67,6 +67,7 @@ def test_blank_field_needs_a_guess_and_nothing_is_overwritten(cli, tmp_path):
 
 
 @pytest.mark.parametrize("lens, theta_E", [("slacs_J1250", 1.1185), ("slacs_J1630", 1.779)])
+@pytest.mark.slow
 def test_raw_hst_images(cli, shared, tmp_path, lens, theta_E):
     folder = shared / "data" / lens
     found = cli(
@@ -76,6 +77,7 @@ def test_raw_hst_images(cli, shared, tmp_path, lens, theta_E):
     assert found["theta_E"] == pytest.approx(theta_E, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_faint_compact_counter_image_decides_between_two_lenses(cli, shared, tmp_path):
     folder = shared / "data" / "slacs" / "J0841+3824"
     files = folder / "image.fits", folder / "psf.fits", "--noise-map", folder / "noise.fits"

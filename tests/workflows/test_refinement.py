@@ -124,6 +124,7 @@ def test_refine_finds_a_group_and_writes_a_job_that_samples(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_group_is_refined_as_well_as_in_the_paper(shared):
     folder = shared / "data" / "paper_group"
     refined = refine(load_job(folder / "job.toml"), 3, Settings())
