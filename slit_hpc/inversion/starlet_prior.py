@@ -32,15 +32,17 @@ class Rule:
     # great deal of flux, which may be noise or the lens galaxy's. Too fast a growth smooths faint
     # knots away, and the lens then drifts to suit the smoother source.
     stiffening: float
-    # Both during the search. A stiffer source cannot mimic the arcs of a wrong lens so well, which
-    # tells modes apart.
-    searching: tuple[float, float]
-    departure: float = 0.0  # coefficients up to this share of the smooth galaxy's are free too
+    departure: float  # coefficients up to this share of the smooth galaxy's are free too
+    # Those three during the search. A stiffer source cannot mimic the arcs of a wrong lens so well,
+    # which tells modes apart. And the galaxy's base is not yet in its place.
+    searching: tuple[float, float, float]
 
 
-SOURCE_RULE = Rule(inherited=0.3, floor=0.03, strength=0.6, stiffening=1.25, searching=(2.0, 1.5))
+SOURCE_RULE = Rule(
+    inherited=0.3, floor=0.03, strength=0.6, stiffening=1.25, departure=0, searching=(2.0, 1.5, 0)
+)
 LENS_LIGHT_RULE = Rule(
-    inherited=0.02, floor=0.003, strength=4.0, stiffening=1.0, searching=(4.0, 1.0), departure=0.5
+    inherited=0.02, floor=0.003, strength=4.0, stiffening=1.0, departure=0.15, searching=(4, 1, 0.5)
 )
 
 
@@ -63,7 +65,8 @@ class StarletPrior(Prior):
     def learn(self, solution: Array, curvature: Array, guidance: Guidance) -> Penalty:
         rule, seed = self.rule, None
         if guidance.searching:
-            rule = replace(rule, strength=rule.searching[0], stiffening=rule.searching[1])
+            strength, stiffening, departure = rule.searching
+            rule = replace(rule, strength=strength, stiffening=stiffening, departure=departure)
         rule = replace(rule, strength=rule.strength * guidance.misfit)
         if rule.departure and guidance.galaxy is not None:
             seed = (rule.departure * guidance.galaxy).astype(solution.dtype)

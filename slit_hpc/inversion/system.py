@@ -5,6 +5,8 @@ pixelated lens light g are blocks. The columns of B are the images of analytic c
 amplitudes a are eliminated: P removes whatever W B can fit. With x for the blocks' unknowns,
 
     χ² = ‖d - A x‖²,    d = P W y,    A x = P W (H F s + g).
+
+A Gaussian prior on the amplitudes adds more data after the pixels: that R a is 0, with unit noise.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,13 +29,20 @@ RIDGE = 1e-9  # on columns of unit norm: keeps nearly equal components from canc
 class Rows:
     """One exposure's rows of the system. Whitened images are flat."""
 
-    def __init__(self, exposure: Exposure, columns: Array | None = None) -> None:
-        """`columns` is B, as a stack of images that are already convolved with the PSF."""
+    def __init__(
+        self, exposure: Exposure, columns: Array | None = None, priors: Array | None = None
+    ) -> None:
+        """`columns` is B, as a stack of images that are already convolved with the PSF.
+
+        `priors` is R, with a column for each of them.
+        """
         self.exposure, self.columns = exposure, columns
-        self.data = exposure.white_data.ravel()
+        self.priors = np.empty((0, 0)) if priors is None else priors
+        self.data = self._padded(exposure.white_data)
         self._basis: Array | None = None
         if columns is not None:
             white = np.array([exposure.whitening.forward(c).ravel() for c in columns], float)
+            white = np.hstack([white, self.priors.T]) if len(self.priors) else white
             self._mixing = _orthonormaliser(white)
             basis = self._mixing @ white
             # In float64, as the lens galaxy can be very bright.
@@ -42,11 +51,12 @@ class Rows:
 
     def whiten(self, image: Array) -> Array:
         """P W y."""
-        return self.project(self.exposure.whitening.forward(image).ravel())
+        return self.project(self._padded(self.exposure.whitening.forward(image)))
 
     def whiten_adjoint(self, white: Array) -> Array:
         """Wᵀ r, which is the adjoint of `whiten` for an r that is already projected."""
-        return self.exposure.whitening.adjoint(white.reshape(self.exposure.shape))
+        pixels = white[: white.size - len(self.priors)]
+        return self.exposure.whitening.adjoint(pixels.reshape(self.exposure.shape))
 
     def project(self, white: Array) -> Array:
         """P r."""
@@ -57,7 +67,12 @@ class Rows:
         if self._basis is None:
             return np.empty(0)
         left = self.exposure.whitening.forward(self.exposure.image - pixelated)
-        return (self._basis @ left.ravel().astype(float)) @ self._mixing
+        return (self._basis @ self._padded(left).astype(float)) @ self._mixing
+
+    def _padded(self, white: Array) -> Array:
+        if not len(self.priors):
+            return white.ravel()
+        return np.concatenate([white.ravel(), np.zeros(len(self.priors), white.dtype)])
 
 
 class LinearSystem:

@@ -9,7 +9,9 @@ import numpy as np
 from slit_hpc.errors import Stalled
 from slit_hpc.inference.fitting.coarse_start import coarse_source
 from slit_hpc.inference.fitting.foreground import foreground
+from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.galaxy_base import refitted_shape
 from slit_hpc.inference.source_grid.aliasing import rays_needed
 from slit_hpc.inference.source_grid.layout import Layout, frame_weight, landing_points, plan
 from slit_hpc.inference.source_grid.zoom import zoom
@@ -17,7 +19,7 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.positivity import clipping_damage
 from slit_hpc.inversion.reweighting import WeightedFit, back_projected, reweighted_fit
 from slit_hpc.inversion.starlet_prior import StarletPenalty
-from slit_hpc.inversion.system import Unknowns
+from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
@@ -42,12 +44,17 @@ class Effort:
     search_rays: int  # the same during the search
     settling_loops: int  # at most, before and after the mesh is refined
     last_loops: int
+    placings: int  # of a galaxy's base, each under a better source
     binned_start: bool
 
 
-_USUAL = Effort(rays=4, search_rays=2, settling_loops=10, last_loops=2, binned_start=False)
+_USUAL = Effort(
+    rays=4, search_rays=2, settling_loops=10, last_loops=2, placings=3, binned_start=False
+)
 # In a large image each loop is dear, and the source is well sampled.
-_LARGE = Effort(rays=1, search_rays=1, settling_loops=0, last_loops=1, binned_start=True)
+_LARGE = Effort(
+    rays=1, search_rays=1, settling_loops=0, last_loops=1, placings=1, binned_start=True
+)
 
 
 def adapt(
@@ -109,12 +116,12 @@ class _Task:
         """With a first guess at the blocks, and the number of loops that it needs."""
         job, exposure, r_pix = self.job, self.exposure, self.r_pix
         light = foreground(job, exposure, theta)
-        arcs = exposure.image - light.lens_light - light.point_sources
+        arcs = exposure.image - light.image
         effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
         rays = effort.search_rays if self.searching else effort.rays
-        model = self.keep or ForwardModel(
-            job, exposure, plan(job, exposure, theta, r_pix, arcs, rays, self.dither)
-        )
+        if not (model := self.keep):
+            layout = plan(job, exposure, theta, r_pix, arcs, rays, self.dither)
+            model = ForwardModel(job, exposure, replace(layout, amplitude_priors=light.priors))
         work = _Adaptation(model, theta, light.lens_light, effort, misfit)
         if not (source := work.system.source):
             return work, {}, _FIRST_LOOPS
@@ -131,6 +138,8 @@ class _Task:
         if self.searching:
             fit = work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
         else:
+            if source and work.model.layout.galaxy_shape:
+                work.place_galaxy(guess)
             fit = work.settle(work.reweight(guess, loops))
             if source:
                 fit = work.refine(fit, source.name)
@@ -181,6 +190,17 @@ class _Adaptation:
         self._curvature, self.misfit = fit.curvature, fit.misfit
         self.loops += loops
         return fit
+
+    def place_galaxy(self, guess: Unknowns) -> None:
+        """Fit the base under pixelated lens light to the image less its source."""
+        for _ in range(self.effort.placings):
+            fit = self.reweight(guess, _FIRST_LOOPS, searching=True)
+            exposure, layout = self.model.exposure, self.model.layout
+            found = assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
+            assert layout.galaxy_shape and found.lens_light is not None
+            galaxy = exposure.image - (found.model - found.lens_light)[exposure.window]
+            shape = refitted_shape(exposure, layout.galaxy_shape, galaxy)
+            self._lay_out(replace(layout, galaxy_shape=shape))
 
     def settle(self, fit: WeightedFit) -> WeightedFit:
         """More loops, for as long as they pay: a bright knot sharpens only a little in each."""

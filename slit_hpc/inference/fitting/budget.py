@@ -96,7 +96,9 @@ class _Fit:
             exposure = self._without_lens_light
             values = self.model.space.named_values(self._pilot.theta)
             job = replace(job.with_parameters(_untied(job, values)), lens_light=())
-            layout = replace(layout, theta=layout.theta[kept], galaxy_shape=None)
+            layout = replace(
+                layout, theta=layout.theta[kept], galaxy_shape=None, amplitude_priors={}
+            )
         return ForwardModel(job, exposure.allowing(systematics), layout), self._pilot.theta[kept]
 
 

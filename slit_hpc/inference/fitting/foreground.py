@@ -1,13 +1,17 @@
 """A first split of the image into foreground and arcs, before any source is known."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from slit_hpc.inference.fitting.gaussian_prior import smooth_prior
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.source_grid.layout import plan_fixed
+from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ParameterSpace
@@ -15,6 +19,7 @@ from slit_hpc.profiles.registry import lookup
 
 _STEP = 0.01  # of a prior's width, for differences
 _GAIN, _MOST_STEPS = 1e-3, 8  # the share of the misfit that a step must remove, and steps at most
+_GAUSSIANS = "MULTI_GAUSSIAN_ELLIPSE"  # concentric, as are those under pixelated lens light
 
 
 class Foreground(NamedTuple):
@@ -22,21 +27,34 @@ class Foreground(NamedTuple):
 
     lens_light: Array
     point_sources: Array
+    priors: Mapping[str, Array]  # as `Layout.amplitude_priors`
+
+    @property
+    def image(self) -> Array:
+        return self.lens_light + self.point_sources
 
 
 def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     """The best fit that has no pixelated block. Positive amplitudes cannot make a ring."""
+    nothing = Foreground(np.zeros(exposure.shape), np.zeros(exposure.shape), {})
     drawn = (not lookup("lens_light", c.profile).frozen for c in job.lens_light)
     if not (any(drawn) or job.point_source):
-        return Foreground(*np.zeros((2, *exposure.shape)))
+        return nothing
     job = replace(job, source=replace(job.source, rays=None))
     model = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).at(theta)
     if (columns := model.system.rows[0].columns) is None:
-        return Foreground(*np.zeros((2, *exposure.shape)))
-    amplitudes = _non_negative(exposure, columns)
+        return nothing
+    (signals, deficits), norms = _non_negative(exposure, columns)
     groups = np.array([Address.of(label).group for label in model.labels])
-    kinds = groups == "lens_light", groups == "point_source"
-    return Foreground(*(np.tensordot(amplitudes * kind, columns, 1) for kind in kinds))
+    galaxy, points = (
+        np.tensordot(signals / norms * (groups == group), columns, 1)
+        for group in ("lens_light", "point_source")
+    )
+    priors, has_pixels = {}, solver_of(job.source).pixelated_source
+    for label, profile, _ in model.values.lens_light if has_pixels else ():
+        if (own := model.labels == label).any() and profile in (_GAUSSIANS, *LENS_LIGHT_BLOCKS):
+            priors[label] = smooth_prior((signals + deficits)[own]) * norms[own]
+    return Foreground(galaxy, points, priors)
 
 
 def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
@@ -52,7 +70,7 @@ def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
         return found
 
     def misfit(shapes: Array) -> Array:
-        left = exposure.image - sum(foreground(job, exposure, whole(shapes)))
+        left = exposure.image - foreground(job, exposure, whole(shapes)).image
         return (left / exposure.noise)[exposure.mask]
 
     # From 1, so that the relative steps of the differences are a share of the prior's width.
@@ -69,10 +87,15 @@ def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
     return np.clip(whole(start + (found.x - 1) * unit), space.lower, space.upper)
 
 
-def _non_negative(exposure: Exposure, columns: Array) -> Array:
+def _non_negative(exposure: Exposure, columns: Array) -> tuple[list[Array], Array]:
+    """Each column's signal in σ, in fits to the image and to its negative; and at amplitude 1.
+
+    The second fit finds a galaxy that was subtracted too well.
+    """
     from scipy.optimize import nnls
 
     design = np.array([exposure.whitening.forward(column).ravel() for column in columns], float)
     norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
     factor, triangle = np.linalg.qr(design.T / norms)
-    return nnls(triangle, exposure.white_data.ravel() @ factor, maxiter=100 * len(norms))[0] / norms
+    data = exposure.white_data.ravel() @ factor
+    return [nnls(triangle, sign * data, maxiter=100 * len(norms))[0] for sign in (1, -1)], norms

@@ -183,7 +183,7 @@ def _bin_factor(observation: Observation, space: ParameterSpace, theta: Array) -
 
 def _noisier(job: Job, exposure: Exposure, theta: Array, peak: float) -> Exposure:
     """The image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
-    arcs = exposure.whitening.forward(exposure.image - sum(foreground(job, exposure, theta)))
+    arcs = exposure.whitening.forward(exposure.image - foreground(job, exposure, theta).image)
     gain = max(float(np.quantile(smooth(arcs, 0), _PEAK_QUANTILE)) / peak, 1.0)
     return _binned(job, exposure, 1, gain)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from slit_hpc.errors import SolveError
+from slit_hpc.errors import InputError, SolveError
 from slit_hpc.inference.likelihood.analytic_light import AnalyticLight
 from slit_hpc.inference.source_grid.frame import MovingFrame
 from slit_hpc.inference.source_grid.layout import Layout
@@ -81,12 +81,22 @@ class ForwardModel:
         stacks = self._light.draw(values, self.rays, beta)
         labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
         columns = np.concatenate(list(stacks.values())) if labels.size else None
-        system = LinearSystem([Rows(exposure, columns)], blocks)
+        system = LinearSystem([Rows(exposure, columns, self._priors(labels))], blocks)
         return LinearModel(system, values, grid, self.layout.mesh, labels)
 
     def system(self, theta: Array) -> LinearSystem:
         """The linear system alone."""
         return self.at(theta).system
+
+    def _priors(self, labels: Array) -> Array | None:
+        """The layout's, with a column for each amplitude."""
+        rows = []
+        for label, root in self.layout.amplitude_priors.items():
+            own = np.eye(labels.size)[labels == label]
+            if root.shape != (len(own), len(own)):
+                raise InputError(f"the pilot fit is of another {label}, or is damaged")
+            rows.append(root @ own)
+        return np.vstack(rows) if rows else None
 
     def _source(self, grid: PixelGrid, beta: tuple[Array, Array]) -> LensedSource:
         settings, mesh, dtype = self.job.source, self.layout.mesh, self.exposure.dtype

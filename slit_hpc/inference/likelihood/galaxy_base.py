@@ -14,6 +14,7 @@ from slit_hpc.operators.starlet import smooth
 
 _GAUSSIANS = 12
 _MOST_PIXELS = 20_000  # in the fit of the shape
+_FLATTEST = 0.65  # of each component of the ellipticity
 _OUTLIER = 2.0  # in units of the noise: light this far above the galaxy is probably an arc's
 
 
@@ -55,12 +56,35 @@ def base_shape(exposure: Exposure) -> tuple[float, ...]:
         return image / noise - design @ amplitudes
 
     shape = np.array([*_peak(exposure), 0.0, 0.0])
-    reach = np.array([*[min(exposure.shape) / 6] * 2, 0.65, 0.65])
+    reach = np.array([*[min(exposure.shape) / 6] * 2, _FLATTEST, _FLATTEST])
     bounds = shape - reach, shape + reach
     for _ in range(4):
         shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
         trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _OUTLIER) ** 2)
     return tuple(shape.round(4).tolist())  # hides each machine's rounding errors
+
+
+def refitted_shape(
+    exposure: Exposure, shape: tuple[float, ...], galaxy: Array
+) -> tuple[float, ...]:
+    """The shape under the PSF, from a picture of the galaxy without the arcs."""
+    from scipy.optimize import least_squares, nnls
+
+    fitted, start = exposure.mask, np.array(shape)
+    noise, data = exposure.noise[fitted], (galaxy / exposure.noise)[fitted]
+
+    def misfit(change: Array) -> Array:
+        design = base_images(exposure, tuple(start + change - 1))[:, fitted] / noise
+        factor, triangle = np.linalg.qr(design.T.astype(float))
+        return data - nnls(triangle, data @ factor, maxiter=1000)[0] @ design
+
+    reach = np.array([2, 2, np.inf, np.inf])  # pixels
+    limit = np.array([np.inf, np.inf, _FLATTEST, _FLATTEST])
+    bounds = 1 + np.maximum(-reach, -limit - start), 1 + np.minimum(reach, limit - start)
+    # From 1, so that the relative steps of the differences stand above the rounding errors.
+    first = np.clip(np.ones(4), *bounds)
+    found = least_squares(misfit, first, bounds=bounds, diff_step=3e-3, max_nfev=3).x
+    return tuple((start + found - 1).tolist())
 
 
 def _peak(exposure: Exposure) -> tuple[np.intp, ...]:

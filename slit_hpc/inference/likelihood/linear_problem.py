@@ -66,7 +66,9 @@ def linear_problem(
     analytic = np.reshape(white, (-1, fitted.sum()))
     shapes = {name: block.shape for name, block in blocks.items()}
     pixels = sum(map(math.prod, shapes.values()))
-    size, ridge = pixels + len(analytic), RIDGE * np.square(analytic).sum(axis=1)
+    size, ridge = pixels + len(analytic), np.diag(RIDGE * np.square(analytic).sum(axis=1))
+    if len(root := model.system.rows[0].priors):
+        ridge += root.T @ root
 
     def forward(x: Array) -> Array:
         x = np.ravel(x).astype(float)
@@ -81,7 +83,7 @@ def linear_problem(
     def penalty(x: Array) -> Array:
         assert solver is not None
         x = np.ravel(x).astype(float)
-        return np.concatenate([solver.penalty(x[:pixels]), ridge * x[pixels:]])
+        return np.concatenate([solver.penalty(x[:pixels]), ridge @ x[pixels:]])
 
     amplitudes = {str(k): (int(np.sum(model.labels == k)),) for k in model.labels}
     return LinearProblem(

@@ -1,7 +1,7 @@
 """The discretisation that a fit freezes: the source grid, the rays and the frame's reference."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Layout:
     rays: Array  # along each side of each pixel
     frame_weight: Array  # of each pixel; all zero for a grid that stays fixed
     galaxy_shape: tuple[float, ...] | None = None  # of the base under pixelated lens light
+    # By a component's label, R such that RᵀR is the precision of its amplitudes.
+    amplitude_priors: Mapping[str, Array] = field(default_factory=dict)
 
 
 def plan(
