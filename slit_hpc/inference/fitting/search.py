@@ -83,8 +83,7 @@ def search(job: Job, exposure: Exposure) -> Array:
             scores = [_score(job, finer, rival) for rival in rivals]
             rivals = _finalists(space, rivals, scores, _CLOSE if factor <= 1 else 0)[:2]
         if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
-            rivals = [_improve(job, finer, rival, stiff=False) for rival in rivals]
-            rivals = [min(rivals, key=partial(_score, job, finer, stiff=False))]
+            rivals = [_best_supported(job, finer, rivals)]
     return rivals[0]
 
 
@@ -100,10 +99,7 @@ def descend_to_mode(job: Job, exposure: Exposure) -> Array:
     others = np.clip(others, space.lower, space.upper)
     coarse = _binned(job, exposure, _bin_factor(exposure.observation, space, others[0]))
     found = [_improve(job, coarse, start) for start in np.unique([space.start, *others], axis=0)]
-    if len(found) == 1:
-        return found[0]
-    found = [_improve(job, coarse, theta, stiff=False) for theta in found]
-    return min(found, key=partial(_score, job, coarse, stiff=False, r_pix=_FINE_R_PIX))
+    return _best_supported(job, coarse, found) if len(found) > 1 else found[0]
 
 
 def evidence_near(job: Job, exposure: Exposure) -> Array:
@@ -115,6 +111,12 @@ def evidence_near(job: Job, exposure: Exposure) -> Array:
     theta = _improve(job, exposure, ParameterSpace(job).start)
     own = _score(job, exposure, theta, stiff=False, r_pix=_FINE_R_PIX)
     return -np.array([_score(job, exposure, theta), own])
+
+
+def _best_supported(job: Job, exposure: Exposure, rivals: list[Array]) -> Array:
+    """The lens with the most evidence under the fit's own prior."""
+    rivals = [_improve(job, exposure, rival, stiff=False) for rival in rivals]
+    return min(rivals, key=partial(_score, job, exposure, stiff=False, r_pix=_FINE_R_PIX))
 
 
 def _lens_light_first(job: Job, exposure: Exposure, coarse: Exposure) -> Array:
