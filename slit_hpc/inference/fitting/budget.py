@@ -72,7 +72,7 @@ class _Fit:
         else:
             kept = self._kept(known)
             objective.axes = np.linalg.cholesky(self._pilot.covariance[np.ix_(kept, kept)]).T
-            hessian = objective.expand(best).hessian
+            hessian = objective.expand(best, rough=True).hessian
         return np.diag(np.linalg.inv(hessian))[: model.space.select(["mass"]).sum()]
 
     @cached_property

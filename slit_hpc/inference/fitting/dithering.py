@@ -41,7 +41,8 @@ def dithered_fit(last: Round, theta: Array, r_pix: float) -> Dithered | None:
     turns, gradient, scatter = 0, np.zeros(theta.size), 0.0
     for dither in range(1, 1 + (_FEWEST if model.exposure.mask.sum() > MANY_PIXELS else _MOST)):
         with suppress(SolveError):
-            now = Round(*adapt(model.job, model.exposure, theta, r_pix, dither=dither), theta, last)
+            adapted = adapt(model.job, model.exposure, theta, r_pix, dither=dither)
+            now = Round(*adapted, theta, last, rough=True)
             now.add_determinant(seed=dither)
             step, pressing = _newton(now)
             step /= sd

@@ -97,8 +97,11 @@ class Objective:
                 rises[i, j] = dot(high - low, residual)
         return np.linalg.solve(spans, rises).T + self._outer_gradient(theta)
 
-    def expand(self, point: Point) -> Expansion:
-        """One linear solve for each parameter, along the errors' axes if they are known."""
+    def expand(self, point: Point, rough: bool = False) -> Expansion:
+        """Two linear solves for each parameter, along the errors' axes if they are known.
+
+        A `rough` response leaves out the residuals' share, and the second solves with it.
+        """
         solver, system = self.solver, self.model.system(point.theta)
         gradient, slopes, turns, spans = self._differences(point, system)
         unspan = np.linalg.inv(spans)
@@ -113,7 +116,7 @@ class Objective:
             slope += solver.residual(system, x) - system.data
         penalties = np.array([solver.penalty(x) for x in fitted])
         hessian = (slopes @ slopes.T + fitted @ penalties.T).astype(float)
-        for x, turn in zip(fitted, turns, strict=True):  # the residuals' share of the response
+        for x, turn in () if rough else zip(fitted, turns, strict=True):
             extra = np.zeros_like(x)
             solver.add_step(system, extra, turn, self.tolerance / 4)
             x += extra

@@ -19,15 +19,23 @@ _ENOUGH = 0.005  # in ln L, that a descent may leave
 
 
 class Round:
-    """`fit` holds the weights of `theta`. An earlier round's errors make its expansion exacter."""
+    """`fit` holds the weights of `theta`. An earlier round's errors make its expansion exacter.
+
+    `rough` is as in `Objective.expand`, for a round that solves at no other lens.
+    """
 
     def __init__(
-        self, model: ForwardModel, fit: WeightedFit, theta: Array, last: "Round | None"
+        self,
+        model: ForwardModel,
+        fit: WeightedFit,
+        theta: Array,
+        last: "Round | None",
+        rough: bool = False,
     ) -> None:
         self.objective = Objective(model, fit.solver, min(model.job.source.tolerance, TIGHT))
         self.start = self.objective.at(theta, fit.x)
         self.objective.axes = error_axes(last.expansion.hessian) if last else None
-        self.expansion: Expansion = self.objective.expand(self.start)
+        self.expansion: Expansion = self.objective.expand(self.start, rough)
         self.objective.axes = error_axes(self.expansion.hessian)
 
     def add_determinant(self, seed: int = 0) -> None:
