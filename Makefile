@@ -16,7 +16,7 @@ CANDIDATES = $(or $(PYTHON),python3 python python3.14 python3.13 python3.12 pyth
 help:
 	@echo "make install       install slit-hpc and an MPI into $(VENV)"
 	@echo "make demo          take a raw mock image to a graded posterior over MPI, and write its report"
-	@echo "make test          run the tests; SLOW=1 adds the docs' walk-throughs and the real lenses"
+	@echo "make test          run the tests; SLOW=1 adds the docs' walk-throughs and the longest fits"
 	@echo "make lint          run ruff and mypy"
 	@echo "make test-lowest   run the tests on the oldest dependencies that setup.cfg allows"
 	@echo "make demo-picture  remake docs/demo.png"

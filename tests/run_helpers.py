@@ -61,7 +61,9 @@ def tiny_job():
 
 
 def save_tiny_job(folder, faulty=False):
-    path = save_job(tiny_job(), folder)
+    """For the tests of runs and files, under a noise map that makes its fits three times faster."""
+    job, seen = tiny_job(), tiny_job().observation
+    path = save_job(replace(job, observation=replace(seen, noise=6 * seen.noise)), folder)
     if faulty:
         (folder / "fault.py").write_text(PLUGIN)
         profile = '\n[[mass]]\nprofile = "FAULT"\nstrength = 0\n'

@@ -34,6 +34,7 @@ def test_the_fit_goes_round(start):
     assert not fit_findings(posterior)
 
 
+@pytest.mark.slow
 def test_a_posterior_that_straddles_the_bound_is_summarised_whole(tmp_path, cli):
     inside = Posterior(with_angle(TRUE, TRUE - 1.5), 2)
     best, sd = inside.start[-1], inside.covariance[-1, -1] ** 0.5

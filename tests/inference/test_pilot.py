@@ -30,6 +30,7 @@ SMALL = {"camera": "ir", "theta_e": 1.0, "pixels": 50, "snr": 400}
         (3, "clumpy", "quad"),
     ],
 )
+@pytest.mark.slow
 def test_a_rough_start_reaches_the_truth(index, source, configuration):
     mock = make_mock(index, 7, source=source, configuration=configuration, start="rough", **SMALL)
     posterior = Posterior(mock.job, 2)

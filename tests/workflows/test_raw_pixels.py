@@ -116,6 +116,7 @@ def test_a_chain_takes_its_pilots_grade_and_lowers_it(fitted, cli, tmp_path):
     assert "A <b>doubt." in combined["warnings"]
 
 
+@pytest.mark.slow
 def test_a_galaxy_without_arcs_gets_a_c_and_no_einstein_radius(mock, cli, tmp_path):
     seen = mock.job.observation
     for name, array in ("image", seen.image - mock.truth.lensed_source), ("psf", seen.psf):

@@ -104,6 +104,7 @@ def test_orders_rise_until_a_spiral_is_fitted():
     assert low.local_chi2[0] > 1.1 >= high.local_chi2[0]
 
 
+@pytest.mark.slow
 def test_refine_finds_a_group_and_writes_a_job_that_samples(cli, tmp_path):
     mock = make_mock(0, source="group", source_radius=0.35, snr=300, **SMALL)
     fixed = {k: v for k, v in mock.truth.parameters.items() if k != "mass0.theta_E"}
