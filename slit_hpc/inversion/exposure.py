@@ -53,6 +53,7 @@ class Exposure(Operator):
         self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
         self.white_data = self.whitening.forward(self.image)
         self.fixed_light: FixedLight | None = None
+        self.is_released = False
         self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
 
     @classmethod
@@ -61,8 +62,9 @@ class Exposure(Operator):
         return cls(job.observation, dtype)
 
     def as_released(self) -> "Exposure":
-        """A copy that whitens its noise as version 1 did, for the chains that it began."""
+        """A copy that is whitened and fitted as in version 1, for the chains that it began."""
         other, correlation = copy.copy(self), self.observation.correlation
+        other.is_released = True
         other.whitening = Whitening(self.noise, self.mask, correlation, self.dtype, released=True)
         return other._marginalising()
 

@@ -66,3 +66,13 @@ def test_the_base_under_starlets_takes_the_galaxys_own_shape():
     true = np.array([row, column, *(2 * e / (1 + e @ e))])
     found = adapt(job, exposure, theta, 2)[0].layout.galaxy_shape
     assert np.abs(found - true).max() < 0.03 < np.abs(base_shape(exposure) - true).max()
+
+
+def test_a_bright_image_beside_the_galaxy_does_not_take_the_base():
+    seen = make_mock(0, camera="ir", theta_e=0.8, pixels=72).job.observation
+    row, column = np.indices(seen.image.shape)
+    galaxy = 30 * np.exp(-np.hypot(row - 35, column - 37) / 7)
+    spot = 100 * np.exp(-(np.hypot(row - 38, column - 27) ** 2) / 4)
+    exposure = Exposure(replace(seen, image=galaxy + spot, noise=np.ones(row.shape), mask=row >= 0))
+    assert base_shape(exposure)[:2] == pytest.approx((35, 37), abs=0.3)
+    assert base_shape(exposure.as_released())[1] < 30  # as the chains of version 1 need it

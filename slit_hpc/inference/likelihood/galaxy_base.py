@@ -4,7 +4,8 @@ Where the source is imaged only once, two free-form images can trade any amount 
 Concentric Gaussians carry the galaxy's bulk, so its block holds only what departs from them.
 """
 
-from functools import lru_cache
+import math
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from slit_hpc.operators.starlet import smooth
 
 _GAUSSIANS = 12
 _MOST_PIXELS = 20_000  # in the fit of the shape
+_PEAK_LEVELS = 2, 4  # of starlet smoothing
+_SAME_PEAK = 3  # pixels
 _FLATTEST = 0.65  # of each component of the ellipticity
 _OUTLIER = 2.0  # in units of the noise: light this far above the galaxy is probably an arc's
 
@@ -41,8 +44,16 @@ def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
 def base_shape(exposure: Exposure) -> tuple[float, ...]:
     """The centre and the shape of the galaxy nearest the middle, with the arcs as outliers.
 
-    A pilot state of version 1 does not store them, so its chains need this very result.
+    The sharpest peak may be a lensed image, so the broadest is tried too. A pilot state of version
+    1 does not store the result, so its chains need this very one, from the sharpest alone.
     """
+    sharp, broad = (_peak(exposure, levels) for levels in _PEAK_LEVELS)
+    is_one = exposure.is_released or math.dist(sharp, broad) < _SAME_PEAK
+    return min(_robust_fit(exposure, peak) for peak in ([sharp] if is_one else [sharp, broad]))[1]
+
+
+def _robust_fit(exposure: Exposure, peak: tuple[np.intp, ...]) -> tuple[float, tuple[float, ...]]:
+    """Its misfit, and the shape."""
     from scipy.optimize import least_squares, nnls
 
     widths = _widths(exposure)
@@ -55,13 +66,14 @@ def base_shape(exposure: Exposure) -> tuple[float, ...]:
         amplitudes = nnls(design * trust[:, None], image / noise * trust, maxiter=1000)[0]
         return image / noise - design @ amplitudes
 
-    shape = np.array([*_peak(exposure), 0.0, 0.0])
+    shape = np.array([*peak, 0.0, 0.0])
     reach = np.array([*[min(exposure.shape) / 6] * 2, _FLATTEST, _FLATTEST])
     bounds = shape - reach, shape + reach
     for _ in range(4):
         shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
         trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _OUTLIER) ** 2)
-    return tuple(shape.round(4).tolist())  # hides each machine's rounding errors
+    cost = float(np.log1p((misfit(shape) / _OUTLIER) ** 2).sum())
+    return cost, tuple(shape.round(4).tolist())  # which hides each machine's rounding errors
 
 
 def refitted_shape(
@@ -87,8 +99,8 @@ def refitted_shape(
     return tuple((start + found - 1).tolist())
 
 
-def _peak(exposure: Exposure) -> tuple[np.intp, ...]:
+def _peak(exposure: Exposure, levels: int) -> tuple[np.intp, ...]:
     row, column = np.indices(exposure.shape)
-    blurred = smooth(smooth(exposure.image * exposure.mask, 0), 1)
+    blurred = reduce(smooth, range(levels), exposure.image * exposure.mask)
     middle = np.hypot(row - row.mean(), column - column.mean()) < min(exposure.shape) / 6
     return np.unravel_index(np.argmax(np.where(middle, blurred, -np.inf)), exposure.shape)
