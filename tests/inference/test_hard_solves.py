@@ -123,6 +123,7 @@ def test_a_plugins_nan_names_the_profile_and_its_values(tmp_path, cli):
         assert f"CLIFF at radius = {start:g} gives NaN" in cli(command, path, status=1).stderr
 
 
+@pytest.mark.slow
 def test_failed_proposals_are_rejected_and_counted_and_lower_the_grade(tmp_path):
     sound = Posterior(tiny_job(), 2)
     edge, options = sound.start[0] + 0.8 * sound.covariance[0, 0] ** 0.5, {"r_pix": 2, "walkers": 8}
@@ -147,6 +148,7 @@ def test_more_than_one_failure_in_a_hundred_lowers_the_grade(tmp_path, failed, g
     assert [f.grade for f in findings([part], []) if f.kind == "failed"] == grades
 
 
+@pytest.mark.slow
 def test_optimize_reports_each_fall_back_of_its_errors(tmp_path, cli, monkeypatch):
     job = tiny_job()
     pressed = job.with_parameters({"mass0.theta_E": Free(0.88, 0.8, 0.895)})

@@ -55,6 +55,7 @@ def test_a_toy_solver_samples(command, tmp_path):
     assert results.run.parts[0].log_prob.max() == pytest.approx(log_prior - cost, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_toy_block_samples_and_takes_its_light(command, tmp_path):
     job, seen = tiny_job(), tiny_job().observation
     stripes = np.random.default_rng(0).normal(0, 0.3, (len(seen.image), 1))
