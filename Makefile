@@ -52,7 +52,7 @@ lint: $(VENV)/.tests $(VENV)/.lint
 test-lowest:
 	mkdir -p build
 	sed -n 's/^  *\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > build/lowest.txt
-	$(MAKE) test VENV=$(VENV)-lowest PIP_FLAGS="--constraint build/lowest.txt"
+	$(MAKE) test SLOW=1 VENV=$(VENV)-lowest PIP_FLAGS="--constraint build/lowest.txt"
 
 demo-picture: $(DEMO)/job_fit.png
 	cp "$(DEMO)/job_fit.png" docs/demo.png
