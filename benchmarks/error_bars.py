@@ -192,7 +192,7 @@ def main():
     add("data", type=Path, metavar="DATA_FOLDER", help="holds galaxies and bands")
     add("--out", type=Path, required=True, metavar="DIR")
     add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
-    add("--seed", type=int, default=2027)
+    add("--seed", type=int, default=2029)
     add("--most", type=int, metavar="N", help="fits in a set")
     add("--processes", type=int, default=2, metavar="N")
     args = parser.parse_args()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from slit_hpc import InputError, Posterior
 from slit_hpc.inference.fitting import laplace
-from slit_hpc.inference.fitting.fairness import determinant_tilt
+from slit_hpc.inference.fitting.fairness import determinant_tilt, sandwich
 from slit_hpc.inference.fitting.objective import Objective, error_axes
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
@@ -129,3 +129,12 @@ def test_a_source_far_below_its_pixels_lowers_the_grade():
     mock = make_mock(0, camera="ir", theta_e=0.8, pixels=32, lens="EPL", **sharp)
     job = mock.job.with_parameters(mock.truth.parameters | {SLOPE: Free(2.0, 1.4, 2.6)})
     assert "coarse_source" in [finding.kind for finding in fit_findings(Posterior(job, 1))]
+
+
+def test_the_precision_is_that_of_fits_which_a_weaker_curvature_pulls_back():
+    frozen, relearnt = np.array([[1.2, 0.3], [0.3, 0.9]]), np.array([[0.7, 0.0], [0.0, 0.6]])
+    gradients = np.random.default_rng(0).multivariate_normal([0, 0], frozen, 40_000)
+    scatter = np.cov(np.linalg.solve(relearnt, gradients.T))
+    assert np.linalg.inv(sandwich(frozen, relearnt)) == pytest.approx(scatter, rel=0.05)
+    assert sandwich(frozen, 3 * frozen) == pytest.approx(frozen)
+    assert sandwich(frozen, -frozen) == pytest.approx(0.1 * frozen)

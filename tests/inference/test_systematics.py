@@ -78,6 +78,14 @@ def test_multipoles_fit_a_boxy_galaxy_within_its_errors(boxy):
     assert marginalised.max() < 2.5 and chi2[1] < chi2[0] - 10
 
 
+def mean_variances(fit):
+    """Over three source grids, a third of their pixel apart. One grid's are off by 10% or more."""
+    third = fit.pilot.layout.grid.pixel_scale / 3
+    sources = (replace(fit.job.source, offset_x=d, offset_y=d) for d in (third, -third))
+    others = [Posterior(replace(fit.job, source=source), 2) for source in sources]
+    return np.mean([np.diag(each.covariance) for each in (fit, *others)], axis=0)
+
+
 def test_the_budget_tells_what_turning_a_term_off_does(boxy):
     _, without, fit = boxy
     budget = error_budget(fit.job, fit.pilot)
@@ -85,7 +93,7 @@ def test_the_budget_tells_what_turning_a_term_off_does(boxy):
     for shares in budget.values():
         assert list(shares) == ["noise", "source", "psf", "multipoles", "overlap"]
         assert shares["noise"] > 0 and shares["source"] > 0
-    lost = 1 - np.diag(without.covariance) / np.diag(fit.covariance)
+    lost = 1 - mean_variances(without) / mean_variances(fit)
     assert lost.min() > 0.15
     assert_allclose([shares["multipoles"] for shares in budget.values()], lost, atol=0.15)
 

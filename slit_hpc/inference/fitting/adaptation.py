@@ -121,7 +121,7 @@ class _Task:
         rays = effort.search_rays if self.searching else effort.rays
         if not (model := self.keep):
             layout = plan(job, exposure, theta, r_pix, arcs, rays, self.dither)
-            model = ForwardModel(job, exposure, replace(layout, amplitude_priors=light.priors))
+            model = ForwardModel(job, exposure, replace(layout, amplitude_priors=light.priors()))
         work = _Adaptation(model, theta, light.lens_light, effort, misfit)
         if not (source := work.system.source):
             return work, {}, _FIRST_LOOPS

@@ -42,10 +42,11 @@ def curvatures(
     valley: Valley,
     relearn: Callable[[Array], WeightedFit],
 ) -> tuple[Array, Array]:
-    """Of the likelihood, under frozen weights and under those of each lens, along `error_axes`.
+    """Of the cost under frozen weights, and that which the best fit's scatter calls for.
 
-    Both are differences of gradients at ±1σ, as in supplemented EM (Meng & Rubin 1991). The axes
-    bend with the valley. Along one that allows no difference, Gauss-Newton's curvature stands in.
+    Both come from differences of gradients at ±1σ along `error_axes`, as in supplemented EM (Meng &
+    Rubin 1991). The axes bend with the valley. Along one that allows no difference, Gauss-Newton's
+    curvature stands in.
     """
     space, axes, response = objective.space, error_axes(expansion.hessian), expansion.response
     plain = Objective(objective.model, objective.solver, objective.tolerance)
@@ -67,8 +68,17 @@ def curvatures(
     measured[:, light] = np.where(light, expected[light], measured[:, :, light].swapaxes(1, 2))
     floor = _FLATTEST**2 * np.eye(len(axes))  # for what the priors alone decide
     frozen = _within(measured[0], expected + floor, _FLATTEST, np.inf)
-    # Weights that follow the lens can only take information away.
-    return frozen, _within(frozen + measured[1] - measured[0], frozen, _FLATTEST, 1)
+    return frozen, sandwich(frozen, frozen + measured[1] - measured[0])
+
+
+def sandwich(frozen: Array, relearnt: Array) -> Array:
+    """The precision of a lens that is the best fit under its own weights (Godambe 1960).
+
+    Noise moves the gradient with the covariance `frozen`. The weights follow the lens, so only the
+    curvature `relearnt` pulls it back. They can only take information away.
+    """
+    pull = _within(relearnt, frozen, _FLATTEST**0.5, 1)
+    return pull @ np.linalg.solve(frozen, pull)
 
 
 def _chords(space: ParameterSpace, theta: Array, axes: Array) -> Iterator[tuple[int, float, float]]:

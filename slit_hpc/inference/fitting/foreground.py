@@ -1,6 +1,6 @@
 """A first split of the image into foreground and arcs, before any source is known."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from slit_hpc.inference.fitting.gaussian_prior import smooth_prior
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.source_grid.layout import plan_fixed
+from slit_hpc.inversion.amplitudes import non_negative_amplitudes
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
@@ -27,7 +28,7 @@ class Foreground(NamedTuple):
 
     lens_light: Array
     point_sources: Array
-    priors: Mapping[str, Array]  # as `Layout.amplitude_priors`
+    priors: Callable[[], Mapping[str, Array]] = dict  # makes `Layout.amplitude_priors`
 
     @property
     def image(self) -> Array:
@@ -36,7 +37,7 @@ class Foreground(NamedTuple):
 
 def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     """The best fit that has no pixelated block. Positive amplitudes cannot make a ring."""
-    nothing = Foreground(np.zeros(exposure.shape), np.zeros(exposure.shape), {})
+    nothing = Foreground(np.zeros(exposure.shape), np.zeros(exposure.shape))
     drawn = (not lookup("lens_light", c.profile).frozen for c in job.lens_light)
     if not (any(drawn) or job.point_source):
         return nothing
@@ -44,17 +45,25 @@ def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     model = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).at(theta)
     if (columns := model.system.rows[0].columns) is None:
         return nothing
-    (signals, deficits), norms = _non_negative(exposure, columns)
+    design = np.array([exposure.whitening.forward(column).ravel() for column in columns], float)
+    amplitudes = non_negative_amplitudes(design, data := exposure.white_data.ravel())
     groups = np.array([Address.of(label).group for label in model.labels])
     galaxy, points = (
-        np.tensordot(signals / norms * (groups == group), columns, 1)
+        np.tensordot(amplitudes * (groups == group), columns, 1)
         for group in ("lens_light", "point_source")
     )
-    priors, has_pixels = {}, solver_of(job.source).pixelated_source
-    for label, profile, _ in model.values.lens_light if has_pixels else ():
-        if (own := model.labels == label).any() and profile in (_GAUSSIANS, *LENS_LIGHT_BLOCKS):
-            priors[label] = smooth_prior((signals + deficits)[own]) * norms[own]
-    return Foreground(galaxy, points, priors)
+
+    def priors() -> dict[str, Array]:
+        # The fit to the image's negative finds a galaxy that was subtracted too well.
+        norms = np.linalg.norm(design, axis=1)
+        signals = (amplitudes + non_negative_amplitudes(design, -data)) * norms
+        return {
+            label: smooth_prior(signals[own]) * norms[own]
+            for label, profile, _ in model.values.lens_light
+            if (own := model.labels == label).any() and profile in (_GAUSSIANS, *LENS_LIGHT_BLOCKS)
+        }
+
+    return Foreground(galaxy, points, priors if solver_of(job.source).pixelated_source else dict)
 
 
 def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
@@ -85,17 +94,3 @@ def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
         max_nfev=_MOST_STEPS,
     )
     return np.clip(whole(start + (found.x - 1) * unit), space.lower, space.upper)
-
-
-def _non_negative(exposure: Exposure, columns: Array) -> tuple[list[Array], Array]:
-    """Each column's signal in σ, in fits to the image and to its negative; and at amplitude 1.
-
-    The second fit finds a galaxy that was subtracted too well.
-    """
-    from scipy.optimize import nnls
-
-    design = np.array([exposure.whitening.forward(column).ravel() for column in columns], float)
-    norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
-    factor, triangle = np.linalg.qr(design.T / norms)
-    data = exposure.white_data.ravel() @ factor
-    return [nnls(triangle, sign * data, maxiter=100 * len(norms))[0] for sign in (1, -1)], norms

@@ -10,6 +10,7 @@ from slit_hpc.inference.likelihood.galaxy_light import (
     centre_of,
     galaxies_of,
 )
+from slit_hpc.inversion.amplitudes import non_negative_amplitudes
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -57,17 +58,10 @@ def model_error(seen: Observation, image: Array, centre: tuple[float, float]) ->
 
 def non_negative_fit(stack: Array, image: Array, weight: Array) -> tuple[Array, float]:
     """The flux of each image in the stack, and a sky of either sign."""
-    from scipy.optimize import nnls
-
     sky = weight.ravel() / np.linalg.norm(weight)
     design, data = (stack * weight).reshape(len(stack), -1), (image * weight).ravel()
     levels = design @ sky
-    design = design - np.outer(levels, sky)
-    norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
-    design /= norms[:, None]
-    factor = np.linalg.cholesky(design @ design.T + 1e-10 * np.eye(len(stack)))
-    target = np.linalg.solve(factor, design @ data)
-    fluxes = nnls(factor.T, target, maxiter=100 * len(stack))[0] / norms
+    fluxes = non_negative_amplitudes(design - np.outer(levels, sky), data)
     return fluxes, float((data @ sky - fluxes @ levels) / np.linalg.norm(weight))
 
 

@@ -103,7 +103,7 @@ class Objective:
         A `rough` response leaves out the residuals' share, and the second solves with it.
         """
         solver, system = self.solver, self.model.system(point.theta)
-        gradient, slopes, turns, spans = self._differences(point, system)
+        gradient, slopes, turns, spans = self._differences(point, system, turning=not rough)
         unspan = np.linalg.inv(spans)
         prior = np.diag(self.space.prior_sd**-2)
         if (axes := self.axes) is None:  # the pixels will absorb most of each slope
@@ -126,22 +126,25 @@ class Objective:
 
     def rigid_curvature(self, point: Point) -> Array:
         """Gauss-Newton's Hessian, if the pixels could not change."""
-        _, changes, _, spans = self._differences(point, self.model.system(point.theta))
+        _, changes, _, spans = self._differences(point, self.model.system(point.theta), False)
         slopes = np.linalg.solve(spans, changes.astype(float))
         return slopes @ slopes.T + np.diag(self.space.prior_sd**-2)
 
-    def _differences(self, point: Point, system: LinearSystem) -> tuple[Array, Array, Array, Array]:
+    def _differences(
+        self, point: Point, system: LinearSystem, turning: bool
+    ) -> tuple[Array, Array, Array, Array]:
         """The gradient, and three rows for each step: the change in the residual at fixed pixels,
-        that in the back-projection of a fixed residual, and the step."""
+        that in the back-projection of a fixed residual (empty unless `turning`), and the step."""
         solver, theta = self.solver, point.theta
         residual, spans = solver.residual(system, point.x), np.eye(theta.size)
         slopes = np.zeros((theta.size, residual.size), solver.dtype)
-        turns = np.zeros((theta.size, solver.size), solver.dtype)
+        turns = np.zeros((theta.size, solver.size * turning), solver.dtype)
         for i, ends, span in self._stencil(theta, system):
             spans[i] = span
             for sign, moved in zip((1, -1), ends, strict=True):
                 slopes[i] += sign * (solver.residual(moved, point.x) - residual)
-                turns[i] += sign * solver.back_project(moved, moved.project(residual))
+                if turning:
+                    turns[i] += sign * solver.back_project(moved, moved.project(residual))
         gradient = np.linalg.solve(spans, slopes @ residual.astype(float))
         return gradient + self._outer_gradient(theta), slopes, turns, spans
 

@@ -30,7 +30,7 @@ class Adjustment:
     slope: Array  # e, of E
     tilt: Array  # b: the slope of ½ ln det M, and of the mean of E over other grids less this one's
     frozen: Array  # F, the curvature of E
-    relaxed: Array  # R, the same if the weights are learnt anew at each θ
+    relaxed: Array  # R, the lesser one that allows for weights which follow θ
     valley: Valley  # of θ - θ₀
 
     def terms(self, shift: Array) -> tuple[float, float]:

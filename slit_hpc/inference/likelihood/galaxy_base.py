@@ -9,6 +9,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from slit_hpc.inversion.amplitudes import non_negative_amplitudes
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
@@ -80,15 +81,14 @@ def refitted_shape(
     exposure: Exposure, shape: tuple[float, ...], galaxy: Array
 ) -> tuple[float, ...]:
     """The shape under the PSF, from a picture of the galaxy without the arcs."""
-    from scipy.optimize import least_squares, nnls
+    from scipy.optimize import least_squares
 
     fitted, start = exposure.mask, np.array(shape)
     noise, data = exposure.noise[fitted], (galaxy / exposure.noise)[fitted]
 
     def misfit(change: Array) -> Array:
         design = base_images(exposure, tuple(start + change - 1))[:, fitted] / noise
-        factor, triangle = np.linalg.qr(design.T.astype(float))
-        return data - nnls(triangle, data @ factor, maxiter=1000)[0] @ design
+        return data - non_negative_amplitudes(design.astype(float), data) @ design
 
     reach = np.array([2, 2, np.inf, np.inf])  # pixels
     limit = np.array([np.inf, np.inf, _FLATTEST, _FLATTEST])
