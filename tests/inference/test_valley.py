@@ -1,13 +1,15 @@
 """A curved valley: its coordinates, its floor, and the errors along it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from slit_hpc import InputError, Posterior
-from slit_hpc.inference.fitting import laplace
+from slit_hpc.inference.fitting import laplace, pilot, rounds
+from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.model.job import Component, Free, SearchRecord, SourceSettings
@@ -78,11 +80,21 @@ def test_the_valley_is_stored_and_checked(ring):
         Posterior(ring.job, 1, PilotState.from_arrays(arrays))
 
 
-def test_an_analytic_sources_draws_follow_the_valley_too(monkeypatch):
+def analytic_ring_job():
     shape = {"R_sersic": Free(0.05, 0.005, 0.3), "n_sersic": 1.0}
     shape |= {key: Free(0, -0.3, 0.3) for key in ("center_x", "center_y")}
     source = {"source_light": (Component("SERSIC", shape),)}
-    job = replace(ring_job(), source=SourceSettings(solver="analytic"), **source)
+    return replace(ring_job(), source=SourceSettings(solver="analytic"), **source)
+
+
+def test_an_analytic_fit_that_is_still_descending_says_so(monkeypatch, caplog):
+    monkeypatch.setattr(pilot, "descend_to_mode", lambda job, _: ParameterSpace(job).start)
+    monkeypatch.setattr(rounds, "minimise", partial(minimise, steps=1, reach=0.01))
+    Posterior(analytic_ring_job(), 2)
+    assert "had not settled" in caplog.text
+
+
+def test_an_analytic_sources_draws_follow_the_valley_too(monkeypatch, caplog):
     given, covariance = [], laplace.covariance
 
     def watched(log_posterior, space, best, hessian, *, valley, brief):
@@ -92,6 +104,7 @@ def test_an_analytic_sources_draws_follow_the_valley_too(monkeypatch):
         return covariance(log_posterior, space, best, hessian, valley=valley, brief=True)
 
     monkeypatch.setattr(laplace, "covariance", watched)
-    Posterior(job, 2)
+    Posterior(analytic_ring_job(), 2)
+    assert "had not settled" not in caplog.text
     on_floor, on_tangent = given
     assert on_floor - 1.5 > on_tangent > -np.inf
