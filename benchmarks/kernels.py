@@ -12,7 +12,7 @@ from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
 from slit_hpc.inference.fitting.pilot import without_fit
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.threshold.proximal import shrink_details
 from slit_hpc.kernels.lanes import aligned
 from slit_hpc.model.job import Job
@@ -36,7 +36,7 @@ def operations(cases: Cases) -> Table:
         np.ones(lensing.source_shape, np.float32),
         np.ones(theirs.sourcePlane.grid_size),
     )
-    image = model.exposure.white_data
+    image = model.exposures[0].white_data
     seconds = {
         "Build F": (
             typical_seconds(model.system, theta),
@@ -73,8 +73,12 @@ def kernels(cases: Cases) -> Table:
     """The hot kernels at the sizes of paper_single at r_pix 3."""
     posterior = cases.sampled("paper_single", 3).posterior
     model = _model(posterior)
-    lensing, psf = model.system(posterior.start).lensing, model.exposure.psf
-    image, shape, rays = model.exposure.white_data, lensing.source_shape, model.rays.x.size
+    lensing, psf = model.system(posterior.start).lensing, model.exposures[0].psf
+    image, shape, rays = (
+        model.exposures[0].white_data,
+        lensing.source_shape,
+        model.images["data0"].rays.x.size,
+    )
     scratch, weights = (aligned(np.ones((n, *shape)), np.float32) for n in (4, N_SCALES))
     source, pyramid, sweeps = scratch[0], Pyramid(shape, N_SCALES), N_SCALES - 1
     sampled = pyramid.sample(weights)
@@ -82,18 +86,20 @@ def kernels(cases: Cases) -> Table:
     table = rays * _RAY + source.nbytes + image.nbytes
     mass, mesh, grid = (
         model.space.values(posterior.start).mass,
-        model.layout.mesh,
-        model.layout.grid,
+        posterior.pilot.layout.mesh,
+        posterior.pilot.layout.grid,
     )
-    beta = trace(mass, model.rays.x, model.rays.y)
+    beta = trace(mass, model.images["data0"].rays.x, model.images["data0"].rays.y)
     floors = {
         "H·x": (lambda: psf.forward(image), _fft_floor(psf.fft_shape)),
         "Trace the rays": (
-            lambda: trace(mass, model.rays.x, model.rays.y),
+            lambda: trace(mass, model.images["data0"].rays.x, model.images["data0"].rays.y),
             _copy_floor(rays * 2 * _POINT),
         ),
         "Build F from them": (
-            lambda: Lensing(model.rays, *mesh.locate(grid, *beta, np.float32), shape),
+            lambda: Lensing(
+                model.images["data0"].rays, *mesh.locate(grid, *beta, np.float32), shape
+            ),
             _copy_floor(rays * (_POINT + 8 + _RAY)),
         ),
         "F·x": (lambda: lensing.forward(source), _copy_floor(table)),
@@ -118,11 +124,11 @@ def kernels(cases: Cases) -> Table:
 
 
 def _unfitted(job: Job) -> Posterior:
-    return Posterior(job, 2, without_fit(job, Exposure(job.observation), 2))
+    return Posterior(job, 2, without_fit(job, exposures_of(job), 2))
 
 
 def _model(posterior: Posterior) -> ForwardModel:
-    return ForwardModel(posterior.job, Exposure(posterior.job.observation), posterior.pilot.layout)
+    return ForwardModel(posterior.job, exposures_of(posterior.job), posterior.pilot.layouts)
 
 
 def _copy_floor(traffic: int, resident: int | None = None) -> tuple[str, float]:

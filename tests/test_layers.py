@@ -119,7 +119,8 @@ def test_no_code_tests_a_solvers_name():
 def test_fitting_reads_a_jobs_image_in_one_place():
     paths = [*PACKAGE.glob("inversion/**/*.py"), *PACKAGE.glob("inference/**/*.py")]
     readers = [path.name for path in paths if "job.observation" in path.read_text(encoding="utf-8")]
-    assert readers == ["exposure.py"]
+    makers = [path.name for path in paths if "Exposure(band." in path.read_text(encoding="utf-8")]
+    assert (readers, makers) == ([], ["exposure.py"])
 
 
 def test_no_modules_import_each_other():

@@ -14,10 +14,10 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 from slit_hpc.errors import InputError, SlitError, SolveError, Stalled
 from slit_hpc.inference.fitting import pilot as pilot_fit
 from slit_hpc.inference.fitting.adaptation import picture_tolerance
-from slit_hpc.inference.fitting.signs import measure_signs
+from slit_hpc.inference.fitting.signs import joint_signs, measure_signs
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
@@ -55,12 +55,12 @@ class Posterior:
     """
 
     def __init__(self, job: Job, r_pix: float = 3, pilot: PilotState | None = None) -> None:
-        exposure = _prepare(job, r_pix)
+        exposures = _prepare(job, r_pix)
         if pilot is None or not pilot.suits(job):
-            with threadpool_limits(1), _explained(exposure):  # threads would reorder the sums
-                pilot = pilot_fit.fit(job, exposure, r_pix, pilot)
+            with threadpool_limits(1), _explained(job):  # threads would reorder the sums
+                pilot = pilot_fit.fit(job, exposures, r_pix, pilot)
         self.job, self.r_pix, self.pilot = job, r_pix, pilot
-        self._frozen = FrozenPosterior(job, exposure, pilot)
+        self._frozen = FrozenPosterior(job, exposures, pilot)
         self.space = ParameterSpace(job)
         self.names: list[str] = list(self.space.names)
 
@@ -107,7 +107,7 @@ class Posterior:
             What a call gives, at that precision.
         """
         job = replace(self.job, source=replace(self.job.source, tolerance=tolerance))
-        return FrozenPosterior(job, Exposure.of(job, dtype), self.pilot)(self._checked(theta))
+        return FrozenPosterior(job, exposures_of(job, dtype), self.pilot)(self._checked(theta))
 
     def reconstruct(self, theta: ArrayLike | None = None) -> Reconstruction:
         """Solve for the source and the other light.
@@ -132,7 +132,7 @@ class Posterior:
         """
         from slit_hpc.inference.likelihood.linear_problem import linear_problem
 
-        frozen = FrozenPosterior(self.job, Exposure.of(self.job, np.float64), self.pilot)
+        frozen = FrozenPosterior(self.job, exposures_of(self.job, np.float64), self.pilot)
         model = frozen.model.at(theta := self.start if theta is None else self._checked(theta))
         solver = solver_of(self.job.source).penalties(self.pilot.solver, model.system)
         return linear_problem(model, solver, *frozen.terms(theta))
@@ -141,7 +141,8 @@ class Posterior:
     def signs(self) -> Signs:
         """What the best fit shows of being a real lens, from which its grade follows."""
         mass = self.space.values(self.start).mass
-        signs = measure_signs(self._frozen.model.exposure, mass, self.reconstruct())
+        fits = zip(self._frozen.model.exposures, self.reconstruct().each, strict=True)
+        signs = joint_signs([measure_signs(exposure, mass, fit) for exposure, fit in fits])
         return replace(signs, grid_scatter=self.pilot.grid_scatter)
 
     def _checked(self, theta: ArrayLike) -> Array:
@@ -171,11 +172,11 @@ def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: s
 
 def reconstruct(job: Job, r_pix: float) -> Reconstruction:
     """One solve at the job's own values."""
-    exposure = _prepare(job, r_pix)
-    tight = replace(job, source=replace(job.source, tolerance=picture_tolerance(job, exposure)))
-    with _explained(exposure):
-        state = pilot_fit.without_fit(job, exposure, r_pix)
-        return FrozenPosterior(tight, exposure, state).reconstruct(state.theta)
+    exposures = _prepare(job, r_pix)
+    tight = replace(job, source=replace(job.source, tolerance=picture_tolerance(job, exposures)))
+    with _explained(job):
+        state = pilot_fit.without_fit(job, exposures, r_pix)
+        return FrozenPosterior(tight, exposures, state).reconstruct(state.theta)
 
 
 class Preview(NamedTuple):
@@ -187,10 +188,10 @@ class Preview(NamedTuple):
 
 def preview(job: Job, r_pix: float) -> Preview:
     """Time proposals around the job's values, with no fit."""
-    exposure = _prepare(job, r_pix)
-    with _explained(exposure):
-        state = pilot_fit.without_fit(job, exposure, r_pix, errors=True)
-    posterior = FrozenPosterior(job, exposure, state)
+    exposures = _prepare(job, r_pix)
+    with _explained(job):
+        state = pilot_fit.without_fit(job, exposures, r_pix, errors=True)
+    posterior = FrozenPosterior(job, exposures, state)
     rng, space = np.random.default_rng(0), posterior.model.space
     draws = (
         state.theta
@@ -205,23 +206,30 @@ def preview(job: Job, r_pix: float) -> Preview:
     return Preview(state.layout.grid, float(np.median(seconds[1:])))
 
 
-def _prepare(job: Job, r_pix: float) -> Exposure:
+def _prepare(job: Job, r_pix: float) -> Exposures:
     check_source_grid(job, r_pix)
     load_plugins(job.plugins)
-    exposure, space = Exposure.of(job), ParameterSpace(job)
-    check_finite(space.values(space.start).mass, *exposure.grid.coordinates(), allowed=1)
-    return exposure
+    exposures, space = exposures_of(job), ParameterSpace(job)
+    for exposure in exposures:
+        values = space.values(space.start, exposure.name)
+        check_finite(values.mass, *exposure.grid.shifted(values.shift).coordinates(), allowed=1)
+    return exposures
 
 
 @contextmanager
-def _explained(exposure: Exposure) -> Iterator[None]:
+def _explained(job: Job) -> Iterator[None]:
     """Add to a failed solve what in the data is likely to have caused it."""
     try:
         yield
     except Stalled as error:
         from slit_hpc.io.jobfile.preparation.doubts import data_doubts
 
-        causes = "; ".join(data_doubts(exposure.observation)) or (
+        doubts = (
+            f"in {band.name}, {doubt}" if job.further_bands else doubt
+            for band in job.bands.values()
+            for doubt in data_doubts(band.observation)
+        )
+        causes = "; ".join(doubts) or (
             "the model is far from the data. Check the lens's starting values, and mask or model "
             "any pixels with light that is not the source's"
         )

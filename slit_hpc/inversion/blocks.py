@@ -38,8 +38,16 @@ class LensedSource(Block):
 
     group = "source_light"
 
-    def __init__(self, lensing: Mapping[str, Lensing], n_scales: int, name: str = "source") -> None:
+    def __init__(
+        self,
+        lensing: Mapping[str, Lensing],
+        n_scales: int,
+        name: str = "source",
+        gains: Mapping[str, float] | None = None,
+    ) -> None:
+        """`gains` take its unit to each exposure's, and are 1 by default."""
         self.name, self.lensing = name, lensing
+        self.gains = {**dict.fromkeys(lensing, 1.0), **(gains or {})}
         self.shape = next(iter(lensing.values())).source_shape
         self.prior = StarletPrior(n_scales, SOURCE_RULE)
 
@@ -47,10 +55,18 @@ class LensedSource(Block):
         return exposure.name in self.lensing
 
     def forward(self, exposure: Exposure, x: Array) -> Array:
-        return exposure.optics.forward(self.lensing[exposure.name].forward(x))
+        return exposure.optics.forward(self.sky(exposure, x))
 
     def add_adjoint(self, exposure: Exposure, image: Array, total: Array) -> None:
-        self.lensing[exposure.name].add_adjoint(exposure.optics.adjoint(image), total)
+        sky = self._in_unit_of(exposure, exposure.optics.adjoint(image))
+        self.lensing[exposure.name].add_adjoint(sky, total)
+
+    def sky(self, exposure: Exposure, x: Array) -> Array:
+        """F s: its light on the exposure's subpixels, before the PSF."""
+        return self._in_unit_of(exposure, self.lensing[exposure.name].forward(x))
+
+    def _in_unit_of(self, exposure: Exposure, sky: Array) -> Array:
+        return sky if (gain := self.gains[exposure.name]) == 1 else gain * sky
 
 
 class LensLightBlock(Block):
@@ -60,7 +76,7 @@ class LensLightBlock(Block):
     on_galaxy_base = False  # whether a smooth galaxy should be fitted underneath
 
     def __init__(self, setting: Setting, exposure: Exposure) -> None:
-        self.name, self._exposure = setting.label, exposure.name
+        self.name, self._exposure = exposure.own(setting.label), exposure.name
 
     def shows_in(self, exposure: Exposure) -> bool:
         return exposure.name == self._exposure
@@ -89,7 +105,7 @@ class PixelatedLight(LensLightBlock):
 
     def __init__(self, setting: Setting, exposure: Exposure) -> None:
         super().__init__(setting, exposure)
-        self.name, self.shape = "lens_light", exposure.shape  # a job has at most one
+        self.name, self.shape = exposure.own("lens_light"), exposure.shape  # it has at most one
         self.prior = StarletPrior(int(setting.values["n_scales"]), LENS_LIGHT_RULE)
 
     def forward(self, exposure: Exposure, x: Array) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.operators.base import Operator
 from slit_hpc.operators.optics import Optics
 from slit_hpc.operators.psf import Convolution
@@ -28,6 +29,21 @@ class FixedLight(NamedTuple):
     image: Array
     departures: Array  # a stack of images, whose amplitudes have unit Gaussian priors
     fluxes: Mapping[str, Array]  # that made it, by component
+
+
+class PointLight(NamedTuple):
+    """The same for a quasar's images."""
+
+    image: Array
+    departures: Array
+    fit: QuasarFit
+
+
+class SharedPatterns(NamedTuple):
+    """What a change of the mass adds to an image. Its amplitudes are the same in every image."""
+
+    images: Array  # a stack
+    mean: Array  # of each amplitude's Gaussian prior, whose sd is 1
 
 
 class Exposure(Operator):
@@ -53,13 +69,15 @@ class Exposure(Operator):
         self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
         self.white_data = self.whitening.forward(self.image)
         self.fixed_light: FixedLight | None = None
+        self.point_light: PointLight | None = None
         self.is_released = False
         self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
+        self.shared: SharedPatterns | None = None
+        self.white_shared = np.empty((0, self.mask.size), dtype)
 
-    @classmethod
-    def of(cls, job: Job, dtype: DTypeLike = np.float32) -> "Exposure":
-        """The job's image. Fitting reads a job's data through here alone."""
-        return cls(job.observation, dtype)
+    def own(self, name: str) -> str:
+        """What a block of this exposure is called. Those of the first have no prefix."""
+        return name if self.name == FIRST_EXPOSURE else f"{self.name}.{name}"
 
     def as_released(self) -> "Exposure":
         """A copy that is whitened and fitted as in version 1, for the chains that it began."""
@@ -69,17 +87,24 @@ class Exposure(Operator):
         return other._marginalising()
 
     def without(self, light: "FixedLight") -> "Exposure":
-        """A copy with that light taken from the image, and its departures added to the noise."""
-        other = copy.copy(self)
-        other.fixed_light, other.image = light, self.image - light.image
+        """A copy with that light taken from the image, in place of any other fixed light.
+
+        Its departures are added to the noise.
+        """
+        other, image = copy.copy(self), self.image
+        if self.fixed_light:
+            image = image + self.fixed_light.image
+        other.fixed_light, other.image = light, image - light.image
         return other._marginalising()
 
-    def allowing(self, systematics: Mapping[str, Array]) -> "Exposure":
+    def allowing(
+        self, systematics: Mapping[str, Array], shared: SharedPatterns | None = None
+    ) -> "Exposure":
         """A copy whose noise holds these errors of the lensed light, in place of any others."""
-        if not (systematics or self.systematics):
+        if not (systematics or self.systematics or shared or self.shared):
             return self
         other = copy.copy(self)
-        other.systematics = dict(sorted(systematics.items()))
+        other.systematics, other.shared = dict(sorted(systematics.items())), shared
         other.image = self.image + self.mean_error - other.mean_error
         return other._marginalising()
 
@@ -107,6 +132,8 @@ class Exposure(Operator):
     def _marginalising(self) -> "Exposure":
         self.whitening = self.whitening.marginalising(self._patterns())
         self.white_data = self.whitening.forward(self.image)
+        white = [self.whitening.forward(i) for i in (self.shared.images if self.shared else ())]
+        self.white_shared = np.array(white, self.dtype).reshape(-1, self.mask.size)
         return self
 
     def forward(self, sky: Array) -> Array:
@@ -122,6 +149,28 @@ class Exposure(Operator):
         whole = np.zeros(self.observation.grid.shape)
         whole[self.window] = image
         return whole
+
+
+Exposures = tuple[Exposure, ...]
+
+
+def exposures_of(job: Job, dtype: DTypeLike = np.float32) -> Exposures:
+    """The job's images. Fitting reads a job's data through here alone."""
+    return tuple(Exposure(band.observation, dtype, label) for label, band in job.bands.items())
+
+
+def by_source(job: Job, exposures: Exposures) -> list[Exposures]:
+    """Those that show each source. The first of them is its owner."""
+    groups: dict[str, Exposures] = {}
+    for exposure in exposures:
+        owner = job.source_owner(exposure.name)
+        groups[owner] = (*groups.get(owner, ()), exposure)
+    return list(groups.values())
+
+
+def fitted_pixels(exposures: Exposures) -> int:
+    """Of them all."""
+    return sum(int(exposure.mask.sum()) for exposure in exposures)
 
 
 def _modelled_pixels(observation: Observation) -> tuple[tuple[slice, slice], Array]:

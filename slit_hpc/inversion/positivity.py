@@ -22,25 +22,25 @@ _STIFFNESS = 10  # of the penalty on a negative pixel, in units of the cost's ow
 
 def non_negative(solver: LeastSquares, system: LinearSystem, solution: Solution) -> Solution:
     """No source pixel below zero. Where clipping would spoil the fit, the others adjust."""
-    if system.source is None:
+    if not system.sources:
         return solution
-    name, x = system.source.name, solver.pack(solution.unknowns)
+    x = solver.pack(solution.unknowns)
     allowed = _HARMLESS * system.fitted_pixels
     for _ in range(_ROUNDS):
         if clipping_damage(solver, system, x) < _HARMLESS:
             break
         before = x.copy()
         try:
-            _penalise_negatives(solver, system, name, x, allowed / 10)
+            _penalise_negatives(solver, system, x, allowed / 10)
         except Stalled:  # the picture's own χ² shows how far it got
             x = min(before, x, key=partial(clipped_chi2, solver, system))
             break
-    return solution._replace(unknowns=solver.split(_clip(solver, name, x)))
+    return solution._replace(unknowns=solver.split(_clip(solver, system, x)))
 
 
 def clipped_chi2(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
-    """Per fitted pixel, with the source's negative pixels set to zero."""
-    return _chi2(solver, system, _clip(solver, system.source.name, x) if system.source else x)
+    """Per fitted pixel, with the sources' negative pixels set to zero."""
+    return _chi2(solver, system, _clip(solver, system, x))
 
 
 def clipping_damage(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
@@ -52,24 +52,27 @@ def _chi2(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
     return float(np.square(solver.residual(system, x)).sum()) / system.fitted_pixels
 
 
-def _clip(solver: LeastSquares, name: str, x: Array) -> Array:
+def _clip(solver: LeastSquares, system: LinearSystem, x: Array) -> Array:
     unknowns = solver.split(x)
-    return solver.pack({**unknowns, name: np.maximum(unknowns[name], 0)})
+    return solver.pack(unknowns | {s.name: np.maximum(unknowns[s.name], 0) for s in system.sources})
 
 
 def _penalise_negatives(
-    solver: LeastSquares, system: LinearSystem, name: str, x: Array, tolerance: float
+    solver: LeastSquares, system: LinearSystem, x: Array, tolerance: float
 ) -> None:
     """Solve again in place, with a further ½ k s² for each pixel that is negative now."""
-    penalty = solver.penalties[name]
-    assert isinstance(penalty, StarletPenalty)
-    stiffness = (solver.split(x)[name] < 0) * (_STIFFNESS / penalty.preconditioner[-1])
-    diagonal = solver.pack({**solver.split(np.zeros_like(x)), name: stiffness})
-    added = local_mean(np.repeat(stiffness[None], len(penalty.precision), 0))
-    stiffer = StarletPenalty(penalty.precision, 1 / (1 / penalty.preconditioner + added))
+    diagonal, penalties = np.zeros_like(x), dict(solver.penalties)
+    for name in (source.name for source in system.sources):
+        penalty = penalties[name]
+        assert isinstance(penalty, StarletPenalty)
+        stiffness = (solver.split(x)[name] < 0) * (_STIFFNESS / penalty.preconditioner[-1])
+        solver.split(diagonal)[name][...] = stiffness
+        added = local_mean(np.repeat(stiffness[None], len(penalty.precision), 0))
+        preconditioner = 1 / (1 / penalty.preconditioner + added)
+        penalties[name] = StarletPenalty(penalty.precision, preconditioner)
     conjugate_gradients(
         lambda v: solver.hessian(system, v) + diagonal * v,
-        LeastSquares({**solver.penalties, name: stiffer}, solver.dtype).precondition,
+        LeastSquares(penalties, solver.dtype).precondition,
         x,
         solver.evaluate(system, x)[1] - diagonal * x,
         tolerance,

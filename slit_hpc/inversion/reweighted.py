@@ -19,6 +19,7 @@ class Reweighted(Solver):
 
     name = "reweighted"
     keys: tuple[str, ...] = ("tolerance", *GRID_KEYS)
+    joint = True
 
     def freeze(self, pilot: Pilot, settings: SourceSettings) -> dict[str, Array]:
         assert pilot.fit is not None
@@ -33,7 +34,8 @@ class Reweighted(Solver):
     def likelihood(
         self, arrays: Mapping[str, Array], settings: SourceSettings, system: LinearSystem
     ) -> Likelihood:
-        return _Minimum(self.penalties(arrays, system), arrays, settings.tolerance)
+        tolerance = settings.tolerance * max(len(system.sources), 1)  # each is allowed as much
+        return _Minimum(self.penalties(arrays, system), arrays, tolerance)
 
     def penalties(self, arrays: Mapping[str, Array], system: LinearSystem) -> LeastSquares:
         blocks, dtype = system.blocks.items(), system.dtype

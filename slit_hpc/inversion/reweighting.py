@@ -1,12 +1,13 @@
 """Learning the penalties for one lens: a first guess, then solving and reweighting in turn."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from slit_hpc.inversion.blocks import Block, LensedSource
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.positivity import clipped_chi2
 from slit_hpc.inversion.priors import Guidance
@@ -46,21 +47,22 @@ def reweighted_fit(
     loops: int,
     tolerance: float | None = None,
     *,
-    galaxy: Array | None = None,
+    galaxies: Mapping[str, Array] | None = None,
     searching: bool = False,
     curvature: Mapping[str, Array] | None = None,
     misfit: float | None = None,
 ) -> WeightedFit:
     """Reweight and solve `loops` times. Blocks that `guess` leaves out start from zero.
 
-    `tolerance` is that of the last solve; `galaxy` and `searching` are as in `Guidance`. An earlier
-    result's `curvature` saves time, if its blocks had the same meshes. With a `misfit` to start
-    from, what a non-negative source leaves of the data counts as noise.
+    `tolerance` is that of the last solve; `galaxies`, by exposure, and `searching` are as in
+    `Guidance`. An earlier result's `curvature` saves time, if its blocks had the same meshes. With
+    a `misfit` to start from, what a non-negative source leaves of the data counts as noise.
     """
     blocks, loose = system.blocks, _LOOSE * system.fitted_pixels
-    guidance = Guidance(
-        float(np.median(system.exposure.noise[::3, ::3])), galaxy, searching, misfit or 1
-    )
+    guidance = {
+        name: _guidance(system, block, galaxies or {})._replace(searching=searching)
+        for name, block in blocks.items()
+    }
     curvature = curvature or _curvatures(system)
     unknowns = {
         name: np.ascontiguousarray(guess.get(name, np.zeros(block.shape)), system.dtype)
@@ -68,7 +70,9 @@ def reweighted_fit(
     }
     for loop in range(loops):
         penalties = {
-            name: block.prior.learn(unknowns[name], curvature[name], guidance)
+            name: block.prior.learn(
+                unknowns[name], curvature[name], guidance[name]._replace(misfit=misfit or 1)
+            )
             for name, block in blocks.items()
         }
         solver = LeastSquares(penalties, system.dtype)
@@ -79,14 +83,31 @@ def reweighted_fit(
         unknowns = solver.split(x)
         if misfit is not None:  # half-way in the logarithm, or it would overshoot
             misfit = max(math.sqrt(misfit * clipped_chi2(solver, system, x)), 1.0)
-            guidance = guidance._replace(misfit=misfit)
     return WeightedFit(solver, x, cost, curvature, misfit)
 
 
-def back_projected(system: LinearSystem, image: Array, r_pix: float) -> Array:
-    """A first source: at each place, the weighted mean of the `image` pixels that see it."""
-    weight = system.exposure.whitening.inverse_noise**2
-    flux, coverage = system.gathered(image * weight), system.gathered(weight)
+def _guidance(system: LinearSystem, block: Block, galaxies: Mapping[str, Array]) -> Guidance:
+    """Exposures that share a source have the noise of their sum, on the first one's pixels."""
+    showing = [exposure for exposure in system.exposures if block.shows_in(exposure)]
+    noises = [float(np.median(exposure.noise[::3, ::3])) for exposure in showing]
+    if isinstance(block, LensedSource) and len(showing) > 1:
+        depths = (
+            block.gains[exposure.name] / (noise * exposure.grid.pixel_scale)
+            for exposure, noise in zip(showing, noises, strict=True)
+        )
+        noises = [1 / (math.hypot(*depths) * showing[0].grid.pixel_scale)]
+    return Guidance(noises[0], galaxies.get(showing[0].name))
+
+
+def back_projected(system: LinearSystem, images: Sequence[Array], r_pix: float) -> Array:
+    """A first source: at each place, the weighted mean of the pixels of `images` that see it."""
+    (source,) = system.sources
+    flux, coverage = np.zeros((2, *source.shape), system.dtype)
+    for exposure, image in zip(system.exposures, images, strict=True):
+        lensing, gain = source.lensing[exposure.name], source.gains[exposure.name]
+        weight = gain * exposure.whitening.inverse_noise**2
+        lensing.add_adjoint(exposure.optics.shared(image * weight), flux)
+        lensing.add_adjoint(exposure.optics.shared(gain * weight), coverage)
     for level in range(int(np.log2(r_pix) + 0.5) + 1):
         flux, coverage = smooth(flux, level), smooth(coverage, level)
     return flux / (coverage + 0.01 * coverage.mean() + np.finfo(flux.dtype).tiny)

@@ -54,6 +54,7 @@ class Solver(ABC):
     keys: tuple[str, ...] = ()  # of [source], among those that only some solvers use
     pixelated_source = True
     has_curvature = True  # whether its likelihood is smooth enough for Laplace errors
+    joint = False  # whether it takes several images, and a [quasar]
     galaxy_base = True  # whether pixelated lens light lies on a smooth galaxy
     # None is the pilot's moving frame, mesh and rays. A number is a fixed, regular grid, with by
     # default so many rays along each pixel's side.

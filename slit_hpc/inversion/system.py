@@ -7,6 +7,9 @@ amplitudes a are eliminated: P removes whatever W B can fit. With x for the bloc
     χ² = ‖d - A x‖²,    d = P W y,    A x = P W (H F s + g).
 
 A Gaussian prior on the amplitudes adds more data after the pixels: that R a is 0, with unit noise.
+
+Patterns V that all exposures share, such as those of the mass's multipoles, are marginalised last:
+d and A gain the factor S = (I + P V Vᵀ P)^(-1/2).
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,9 +20,10 @@ import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inversion.blocks import Block, LensedSource
-from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.model.arrays import Array
+from slit_hpc.inversion.exposure import Exposure, Exposures, fitted_pixels
+from slit_hpc.model.arrays import Array, joined
 from slit_hpc.operators.lensing import Lensing
+from slit_hpc.operators.marginalisation import Coupling
 
 Unknowns = Mapping[str, Array]  # by block
 
@@ -58,6 +62,10 @@ class Rows:
         pixels = white[: white.size - len(self.priors)]
         return self.exposure.whitening.adjoint(pixels.reshape(self.exposure.shape))
 
+    def shared(self) -> Array:
+        """P V, with a row for each pattern."""
+        return np.array([self.project(self._padded(v)) for v in self.exposure.white_shared])
+
     def project(self, white: Array) -> Array:
         """P r."""
         return white if self._basis is None else white - (self._basis @ white) @ self._basis
@@ -75,15 +83,33 @@ class Rows:
         return np.concatenate([white.ravel(), np.zeros(len(self.priors), white.dtype)])
 
 
-class LinearSystem:
-    """A and d. A whitened vector runs through the pixels of each exposure in turn."""
+class Constraint(NamedTuple):
+    """Whitened data that no block fits, such as where a quasar's images lie."""
 
-    def __init__(self, rows: Sequence[Rows], blocks: Sequence[Block]) -> None:
+    misses: Array
+    shared: Array  # a row for each shared pattern, with what it takes from the misses
+
+
+class LinearSystem:
+    """A and d. A whitened vector runs through each exposure in turn, and then the constraint."""
+
+    def __init__(
+        self, rows: Sequence[Rows], blocks: Sequence[Block], constraint: Constraint | None = None
+    ) -> None:
         self.rows, self.blocks = tuple(rows), {block.name: block for block in blocks}
-        self.dtype = rows[0].exposure.dtype
-        self.data = _joined([r.data for r in rows])
+        self.dtype, self.constraint = rows[0].exposure.dtype, constraint
         ends = np.cumsum([0, *(r.data.size for r in rows)]).tolist()
         self._parts = [(r, slice(*span)) for r, span in zip(rows, pairwise(ends), strict=True)]
+        misses = [constraint.misses.astype(self.dtype)] if constraint else []
+        self._unfitted = [np.zeros_like(part) for part in misses]
+        self._uncoupled = joined([*(r.data for r in rows), *misses])
+        self._coupling: Coupling | None = None
+        if shared := rows[0].exposure.shared:
+            parts = [*(r.shared() for r in rows), *([constraint.shared] if constraint else [])]
+            patterns = np.concatenate(parts, axis=1, dtype=self.dtype)
+            self._coupling = Coupling(patterns)
+            self._uncoupled = self._uncoupled - shared.mean.astype(self.dtype) @ patterns
+        self.data = self._coupled(self._uncoupled)
 
     @property
     def exposure(self) -> Exposure:
@@ -91,9 +117,23 @@ class LinearSystem:
         return self.rows[0].exposure
 
     @property
+    def exposures(self) -> Exposures:
+        """All of them."""
+        return tuple(rows.exposure for rows in self.rows)
+
+    @property
+    def sources(self) -> list[LensedSource]:
+        """The pixelated ones."""
+        return [block for block in self.blocks.values() if isinstance(block, LensedSource)]
+
+    @property
     def source(self) -> LensedSource | None:
-        """The first pixelated source."""
-        return next((b for b in self.blocks.values() if isinstance(b, LensedSource)), None)
+        """That of the first exposure."""
+        return self.source_in(self.exposure)
+
+    def source_in(self, exposure: Exposure) -> LensedSource | None:
+        """The pixelated source that an exposure shows."""
+        return next((source for source in self.sources if source.shows_in(exposure)), None)
 
     @property
     def lensing(self) -> Lensing:
@@ -102,13 +142,13 @@ class LinearSystem:
         return self.source.lensing[self.exposure.name]
 
     def gathered(self, image: Array) -> Array:
-        """Fᵀ y, for an image on whole pixels."""
+        """Fᵀ y, for an image on that exposure's whole pixels."""
         return self.lensing.adjoint(self.exposure.optics.shared(image))
 
     @property
     def fitted_pixels(self) -> int:
         """Of all exposures."""
-        return sum(int(r.exposure.mask.sum()) for r in self.rows)
+        return fitted_pixels(self.exposures)
 
     def image(self, exposure: Exposure, unknowns: Unknowns) -> Array:
         """The light that the given blocks add to one exposure."""
@@ -121,15 +161,20 @@ class LinearSystem:
 
     def forward(self, unknowns: Unknowns) -> Array:
         """A x, where the blocks that are not given are zero."""
-        if len(self.rows) == 1:  # the usual case, in the solvers' innermost loop
-            rows = self.rows[0]
-            return rows.whiten(self.image(rows.exposure, unknowns))
-        return np.concatenate([r.whiten(self.image(r.exposure, unknowns)) for r in self.rows])
+        return self.whiten([self.image(rows.exposure, unknowns) for rows in self.rows])
+
+    def whiten(self, images: Sequence[Array]) -> Array:
+        """S P W y, from an image for each exposure."""
+        return self._coupled(self._whitened(images))
+
+    def whiten_adjoint(self, white: Array) -> list[Array]:
+        """Its transpose, for an r that is already projected."""
+        white = self._coupled(white)
+        return [rows.whiten_adjoint(white[part]) for rows, part in self._parts]
 
     def add_adjoint(self, white: Array, totals: Unknowns) -> None:
         """Add Aᵀ r to the blocks that are given, for an r that is already projected."""
-        for rows, part in self._parts:
-            image = rows.whiten_adjoint(white[part])
+        for rows, image in zip(self.rows, self.whiten_adjoint(white), strict=True):
             for name, total in totals.items():
                 if self.blocks[name].shows_in(rows.exposure):
                     self.blocks[name].add_adjoint(rows.exposure, image, total)
@@ -142,7 +187,22 @@ class LinearSystem:
 
     def project(self, white: Array) -> Array:
         """P r."""
-        return _joined([rows.project(white[part]) for rows, part in self._parts])
+        rest = [white[-part.size :] for part in self._unfitted]
+        return joined([*(rows.project(white[part]) for rows, part in self._parts), *rest])
+
+    def shared_amplitudes(self, unknowns: Unknowns) -> Array:
+        """The most probable ones, given the blocks."""
+        if not (self._coupling and (shared := self.exposure.shared)):
+            return np.empty(0)
+        fitted = self._whitened([self.image(rows.exposure, unknowns) for rows in self.rows])
+        return shared.mean + self._coupling.amplitudes(self._uncoupled - fitted)
+
+    def _whitened(self, images: Sequence[Array]) -> Array:
+        parts = (rows.whiten(image) for rows, image in zip(self.rows, images, strict=True))
+        return joined([*parts, *self._unfitted])
+
+    def _coupled(self, white: Array) -> Array:
+        return self._coupling.forward(white) if self._coupling else white
 
 
 class Solution(NamedTuple):
@@ -151,10 +211,6 @@ class Solution(NamedTuple):
     unknowns: Unknowns
     cost: float
     iterations: int
-
-
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _orthonormaliser(vectors: Array) -> Array:

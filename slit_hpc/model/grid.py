@@ -28,6 +28,11 @@ class PixelGrid:
         (a, b), (c, d) = self.matrix
         return float(np.sqrt(abs(a * d - b * c)))
 
+    def shifted(self, shift: tuple[float, float]) -> "PixelGrid":
+        """The same pixels, so many arcseconds further along x and y."""
+        centre = self.centre[0] + shift[0], self.centre[1] + shift[1]
+        return PixelGrid(self.shape, self.matrix, centre)
+
     def to_sky(self, column: Array | float, row: Array | float) -> tuple[Array, Array]:
         """Arcseconds at pixel positions, where (0, 0) is the centre of the first pixel."""
         u = np.asarray(column) - (self.shape[1] - 1) / 2

@@ -2,12 +2,13 @@
 
 import math
 import string
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.quasar import Quasar, TimeDelays
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Component:
     profile: str
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     options: Mapping[str, int] = field(default_factory=dict)  # structure, such as n_max
+    bands: tuple[str, ...] = ()  # the names of the images that it shows in; empty for all
 
 
 @dataclass(frozen=True)
@@ -135,10 +137,54 @@ class Origin:
     notes: tuple[str, ...] = ()  # what was done to the inputs, such as masking NaN pixels
     anchor: Anchor | None = None
     unit: str = ""  # of the image, as its header spells it
+    zero_point: float | None = None  # the AB magnitude of a flux of 1, summed over pixels
 
 
+@dataclass(frozen=True)
+class BandSettings:
+    """The keys of a `[[data]]` table that relate its image to the others."""
+
+    name: str = ""
+    offset_x: Parameter = 0.0  # arcseconds, added to the coordinates of its pixels
+    offset_y: Parameter = 0.0
+    same_source_as: str = ""  # the name of an earlier image, which has a source of its own
+    flux_scale: float = 1.0  # a star's total in this image, over its total in that one
+
+    @property
+    def nominal_offset(self) -> tuple[float, float]:
+        """The offset, or the middle of its prior. No fit changes it."""
+        return _nominal(self.offset_x), _nominal(self.offset_y)
+
+
+def _nominal(p: Parameter) -> float:
+    if isinstance(p, Free):
+        return (p.min + p.max) / 2 if p.mean is None else p.mean
+    return 0.0 if isinstance(p, Tied) else p
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """One image of a job."""
+
+    observation: Observation
+    origin: Origin = field(default_factory=Origin)
+    settings: BandSettings = BandSettings()
+
+    @property
+    def name(self) -> str:
+        """What the job calls it. That of a plain `[data]` table is empty."""
+        return self.settings.name
+
+    def shows(self, component: Component) -> bool:
+        """Whether that component adds light to it."""
+        return not component.bands or self.name in component.bands
+
+
+S = TypeVar("S", SourceSettings, BandSettings)
 GROUPS = ("mass", "lens_light", "source_light", "point_source")
 GRID_GROUP = "source"  # of the source grid's offsets, which belong to no component
+DATA_GROUP = "data"  # of the images, whose labels are "data0", "data1" and so on
+OFFSET_KEYS = ("offset_x", "offset_y")
 
 
 class Address(NamedTuple):
@@ -172,6 +218,52 @@ class Job:
     origin: Origin = field(default_factory=Origin)
     search: SearchRecord | None = None
     multipoles: Multipoles | None = None
+    first_band: BandSettings | None = None  # of `observation`, if its table is a [[data]] one
+    further_bands: tuple[Band, ...] = ()
+    quasar: Quasar | None = None
+    time_delays: TimeDelays | None = None
+
+    @property
+    def bands(self) -> dict[str, Band]:
+        """Every image by its label, from "data0" on."""
+        first = Band(self.observation, self.origin, self.first_band or BandSettings())
+        return {f"{DATA_GROUP}{i}": band for i, band in enumerate((first, *self.further_bands))}
+
+    def with_bands(self, bands: Iterable[Band]) -> "Job":
+        """A copy with other images.
+
+        Args:
+            bands: At least one.
+
+        Returns:
+            The new job, which is not checked again.
+        """
+        first, *further = bands
+        return replace(
+            self,
+            observation=first.observation,
+            origin=replace(first.origin, path=self.origin.path, text=self.origin.text),
+            first_band=None if first.settings == BandSettings() else first.settings,
+            further_bands=tuple(further),
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has one unnamed image and no quasar, as the first formats ask."""
+        return not (self.first_band or self.further_bands or self.quasar)
+
+    def source_owner(self, label: str) -> str:
+        """The image whose source another one shows.
+
+        Args:
+            label: Of an image, such as "data1".
+
+        Returns:
+            That label, or the one that `same_source_as` stands for.
+        """
+        bands = self.bands
+        name = bands[label].settings.same_source_as
+        return next(k for k, band in bands.items() if band.name == name) if name else label
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
         """Every component, after its group and its label, such as "mass" and "mass0"."""
@@ -186,6 +278,9 @@ class Job:
                 yield f"{label}.{key}", parameter
         yield "source.offset_x", self.source.offset_x
         yield "source.offset_y", self.source.offset_y
+        for label, band in self.bands.items() if self.first_band else ():
+            for key in OFFSET_KEYS:
+                yield f"{label}.{key}", getattr(band.settings, key)
 
     def free(self) -> dict[str, Free]:
         """The sampled parameters."""
@@ -211,12 +306,11 @@ class Job:
             group: tuple(changed(f"{group}{i}", c) for i, c in enumerate(getattr(self, group)))
             for group in GROUPS
         }
-        source = replace(
-            self.source,
-            offset_x=changes.get("source.offset_x", self.source.offset_x),
-            offset_y=changes.get("source.offset_y", self.source.offset_y),
+        job = replace(self, source=_with_offsets(self.source, GRID_GROUP, changes), **groups)
+        return job.with_bands(
+            replace(band, settings=_with_offsets(band.settings, label, changes))
+            for label, band in self.bands.items()
         )
-        return replace(self, source=source, **groups)
 
     def with_values(self, values: Mapping[str, float]) -> "Job":
         """A copy in which free parameters start elsewhere, under the same priors.
@@ -231,3 +325,10 @@ class Job:
         return self.with_parameters(
             {name: replace(free[name], value=float(value)) for name, value in values.items()}
         )
+
+
+def _with_offsets(settings: S, label: str, changes: Mapping[str, Parameter]) -> S:
+    offsets: dict[str, Any] = {
+        key: changes.get(f"{label}.{key}", getattr(settings, key)) for key in OFFSET_KEYS
+    }
+    return replace(settings, **offsets)

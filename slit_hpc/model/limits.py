@@ -25,19 +25,21 @@ def check_image_size(shape: tuple[int, ...], advice: str) -> None:
 
 
 def source_pixels(job: Job, r_pix: float) -> float:
-    """The source grid's pixel count, taking the mask's extent where the job gives no size."""
-    observation = job.observation
-    if job.source.size is not None:
-        width = height = job.source.size / observation.grid.pixel_scale
-    else:
-        width, height = (int(np.ptp(np.flatnonzero(observation.mask.any(a)))) + 1 for a in (0, 1))
-    return width * r_pix * height * r_pix
+    """Of all the source grids, taking each mask's extent where the job gives no size."""
+    total = 0.0
+    for seen in (b.observation for b in job.bands.values() if not b.settings.same_source_as):
+        if job.source.size is not None:
+            width = height = job.source.size / seen.grid.pixel_scale
+        else:
+            width, height = (int(np.ptp(np.flatnonzero(seen.mask.any(a)))) + 1 for a in (0, 1))
+        total += width * r_pix * height * r_pix
+    return total
 
 
 def memory_needed(job: Job, r_pix: float) -> float:
     """Roughly the bytes that the arrays of one rank take."""
-    image = job.observation.image.size * _BYTES_PER_IMAGE_PIXEL
-    return image + source_pixels(job, r_pix) * _BYTES_PER_SOURCE_PIXEL
+    pixels = sum(band.observation.image.size for band in job.bands.values())
+    return pixels * _BYTES_PER_IMAGE_PIXEL + source_pixels(job, r_pix) * _BYTES_PER_SOURCE_PIXEL
 
 
 def check_source_grid(job: Job, r_pix: float) -> None:

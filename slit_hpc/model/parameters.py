@@ -27,14 +27,15 @@ class ModelValues:
     lens_light: tuple[Setting, ...]
     source_light: tuple[Setting, ...]
     point_source: tuple[Setting, ...]
-    offset: tuple[float, float]
+    offset: tuple[float, float]  # of the source's grid
+    shift: tuple[float, float] = (0.0, 0.0)  # of the image that these values are for
 
 
 class ParameterSpace:
     """The free parameters of a job, in the order of the chain's columns."""
 
     def __init__(self, job: Job) -> None:
-        self._job = job
+        self._job, self._bands = job, job.bands
         self._parameters = dict(job.parameters())
         free = job.free()
         priors = list(free.values())
@@ -76,9 +77,9 @@ class ParameterSpace:
         )
         return values
 
-    def values(self, theta: Array) -> ModelValues:
-        """The keyword arguments of every profile."""
-        named = self.named_values(theta)
+    def values(self, theta: Array, image: str | None = None) -> ModelValues:
+        """The keyword arguments of every profile, or of those in one image, such as "data1"."""
+        named, band = self.named_values(theta), self._bands[image] if image else None
         groups = [
             tuple(
                 Setting(
@@ -87,11 +88,13 @@ class ParameterSpace:
                     {**{k: named[f"{group}{i}.{k}"] for k in c.parameters}, **c.options},
                 )
                 for i, c in enumerate(getattr(self._job, group))
+                if not band or band.shows(c)
             )
             for group in GROUPS
         ]
         offset = named["source.offset_x"], named["source.offset_y"]
-        return ModelValues(groups[0], groups[1], groups[2], groups[3], offset)
+        shift = named.get(f"{image}.offset_x", 0.0), named.get(f"{image}.offset_y", 0.0)
+        return ModelValues(groups[0], groups[1], groups[2], groups[3], offset, shift)
 
 
 def _spread(p: Free) -> float:

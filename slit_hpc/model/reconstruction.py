@@ -8,6 +8,7 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.picture import Brightness, Picture
+from slit_hpc.model.quasar import QuasarFit
 
 _FINEST, _LARGEST_SIDE = 4, 2000  # of a resampled source: pixels to a grid pixel, and in all
 
@@ -27,6 +28,23 @@ class Reconstruction:
     # Linear amplitudes by component, such as "point_source0". A point image's is its flux.
     amplitudes: Mapping[str, Array] = field(default_factory=dict)
     detail: Brightness | None = None  # the source as solved, where its grid averages it
+    offset: tuple[float, float] = (0.0, 0.0)  # which takes the image's pixels to the sky
+    quasar: QuasarFit | None = None  # what was measured of it in this image
+    # In a job of several images, that of each by its name. The fields above are the first one's.
+    bands: Mapping[str, "Reconstruction"] = field(default_factory=dict)
+
+    @property
+    def each(self) -> list["Reconstruction"]:
+        """One for each of the job's images, in their order."""
+        return list(self.bands.values()) or [self]
+
+    @property
+    def overall_chi2_nu(self) -> float:
+        """Of all the images together."""
+        if not self.bands:
+            return self.chi2_nu
+        pixels = [np.count_nonzero(fit.residual) for fit in self.each]
+        return float(np.average([fit.chi2_nu for fit in self.each], weights=pixels))
 
     def brightness(self, x: Array, y: Array) -> Array:
         """The source at any position, with the peaks that are sharper than its grid."""

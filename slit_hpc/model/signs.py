@@ -22,3 +22,4 @@ class Signs:
     outlier_x: float = 0.0
     outlier_y: float = 0.0
     grid_scatter: float = 0.0  # how far the best fit moves with the source grid's position
+    bands: tuple["Signs", ...] = ()  # of each image by itself, where there are several

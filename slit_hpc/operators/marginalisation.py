@@ -49,6 +49,29 @@ class Marginalisation(Operator):
         return self._mixing @ (self._scales * (self._axes @ white[self._used].astype(float)))
 
 
+class Coupling(Operator):
+    """The same S for a few patterns, built quickly enough to follow θ, and smooth in them."""
+
+    def __init__(self, patterns: Array) -> None:
+        """`patterns` is Uᵀ, as above."""
+        self._patterns = patterns
+        variances, axes = np.linalg.eigh((patterns @ patterns.T).astype(float))
+        total = 1 + variances.clip(0)
+        self.covariance = axes / total @ axes.T  # of c, given all else
+        self._removed = (axes / (total + np.sqrt(total)) @ axes.T).astype(patterns.dtype)
+
+    def forward(self, white: Array) -> Array:
+        """S r."""
+        white = np.asarray(white, self._patterns.dtype)
+        return white - (self._removed @ (self._patterns @ white)) @ self._patterns
+
+    adjoint = forward
+
+    def amplitudes(self, white: Array) -> Array:
+        """The c at that minimum."""
+        return self.covariance @ (self._patterns @ white)
+
+
 @kernel
 def _remove(axes: Array, shares: Array, used: Array, white: Array) -> None:
     """Take from `white` a share of its part along each axis, in one pass over the axes."""

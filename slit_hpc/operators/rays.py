@@ -34,6 +34,10 @@ class Rays:
         )
         return cls(grid.shape, x, y, starts, pixel, weight)
 
+    def shifted(self, shift: tuple[float, float]) -> tuple[Array, Array]:
+        """Their x and y, in an image that has this offset."""
+        return (self.x + shift[0], self.y + shift[1]) if any(shift) else (self.x, self.y)
+
     def average(self, values: Array) -> Array:
         """The image whose pixels are the means of their rays' values, or a stack of them."""
         rows = np.ascontiguousarray(values, float).reshape(-1, self.pixel.size)

@@ -72,7 +72,7 @@ def check_finite(mass: Sequence[Deflector], x: Array, y: Array, allowed: int = 0
 
 def jacobian(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> Array:
     """A[i, j] = d beta_i / d theta_j, with the shape (2, 2, *x.shape)."""
-    return _linearise(mass, x, y)[1]
+    return linearise(mass, x, y)[1]
 
 
 def magnification(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> Array:
@@ -89,7 +89,7 @@ def polish_images(
     x, y = np.array(x, float), np.array(y, float)
     with np.errstate(all="ignore"):  # a start on a critical curve ends as NaN
         for _ in range(steps):
-            (to_x, to_y), ((a, b), (c, d)) = _linearise(mass, x, y)
+            (to_x, to_y), ((a, b), (c, d)) = linearise(mass, x, y)
             miss_x, miss_y, mu = beta_x - to_x, beta_y - to_y, 1 / (a * d - b * c)
             dx, dy = mu * (d * miss_x - b * miss_y), mu * (a * miss_y - c * miss_x)
             damping = np.minimum(1, _LONGEST_STEP / np.hypot(dx, dy))
@@ -134,9 +134,7 @@ def image_positions(
     return Images(*np.array(images)[:, kept[np.argsort(-brightness[kept])]])
 
 
-def _linearise(
-    mass: Sequence[Deflector], x: Array | float, y: Array | float
-) -> tuple[Array, Array]:
+def linearise(mass: Sequence[Deflector], x: Array | float, y: Array | float) -> tuple[Array, Array]:
     """beta and its Jacobian, from one call of each profile."""
     rays = np.array(trace(mass, np.add.outer(_STENCIL[0], x), np.add.outer(_STENCIL[1], y)))
     return rays[:, 0], (rays[:, 1::2] - rays[:, 2::2]) / (2 * _STEP)

@@ -1,4 +1,7 @@
-"""Deflection angles in arcseconds. To add a profile, add a decorated function to this file."""
+"""Deflection angles in arcseconds. To add a profile, add a decorated function to this file.
+
+Its potential goes into `potentials.py`.
+"""
 
 import math
 
@@ -12,8 +15,8 @@ from slit_hpc.profiles.registry import ELLIPTICITY, POSITIVE, profile
 
 Deflection = tuple[Array, Array]
 
-_NFW_AT_RS = 1 + math.log(0.5)  # the dimensionless projected mass within Rs
-_SMALLEST_LENGTH = 1e-7  # arcseconds: lets a prior on a scale radius reach down to 0
+NFW_AT_RS = 1 + math.log(0.5)  # the dimensionless projected mass within Rs
+SMALLEST_LENGTH = 1e-7  # arcseconds: lets a prior on a scale radius reach down to 0
 
 
 @profile("EPL", "PEMD", limits={"theta_E": POSITIVE, "gamma": (1.0, 3.0), **ELLIPTICITY})
@@ -114,8 +117,8 @@ def nfw(
     x: Array, y: Array, Rs: float, alpha_Rs: float, center_x: float = 0.0, center_y: float = 0.0
 ) -> Deflection:
     """The spherical NFW halo (Bartelmann 1996), which deflects by alpha_Rs at the radius Rs."""
-    u, v, r = _in_scale_radii(x - center_x, y - center_y, Rs, core=1e-6)
-    scale = alpha_Rs / _NFW_AT_RS * (np.log(r / 2) + _nfw_f(r)) / (r * r)
+    u, v, r = in_scale_radii(x - center_x, y - center_y, Rs, core=1e-6)
+    scale = alpha_Rs / NFW_AT_RS * (np.log(r / 2) + nfw_f(r)) / (r * r)
     return scale * u, scale * v
 
 
@@ -130,10 +133,10 @@ def truncated_nfw(
     center_y: float = 0.0,
 ) -> Deflection:
     """The NFW density times r_trunc² / (r² + r_trunc²) (Baltz, Marshall & Oguri 2009)."""
-    u, v, r = _in_scale_radii(x - center_x, y - center_y, Rs, core=1e-3)
-    tau = max(r_trunc, _SMALLEST_LENGTH) / max(Rs, _SMALLEST_LENGTH)
-    enclosed = _truncated_mass(r, _nfw_f(r), tau)
-    scale = alpha_Rs / _NFW_AT_RS * (tau / (tau**2 + 1)) ** 2 * enclosed / (r * r)
+    u, v, r = in_scale_radii(x - center_x, y - center_y, Rs, core=1e-3)
+    tau = max(r_trunc, SMALLEST_LENGTH) / max(Rs, SMALLEST_LENGTH)
+    enclosed = _truncated_mass(r, nfw_f(r), tau)
+    scale = alpha_Rs / NFW_AT_RS * (tau / (tau**2 + 1)) ** 2 * enclosed / (r * r)
     return scale * u, scale * v
 
 
@@ -148,13 +151,13 @@ def _truncated_mass(r: Array, f: Array, tau: float) -> Array:
     )
 
 
-def _in_scale_radii(dx: Array, dy: Array, Rs: float, core: float) -> tuple[Array, Array, Array]:
+def in_scale_radii(dx: Array, dy: Array, Rs: float, core: float) -> tuple[Array, Array, Array]:
     """Offsets and radius over Rs. As in lenstronomy, the density is uniform within `core`."""
-    u, v = dx / max(Rs, _SMALLEST_LENGTH), dy / max(Rs, _SMALLEST_LENGTH)
+    u, v = dx / max(Rs, SMALLEST_LENGTH), dy / max(Rs, SMALLEST_LENGTH)
     return u, v, np.maximum(np.sqrt(u * u + v * v), core)
 
 
-def _nfw_f(r: Array) -> Array:
+def nfw_f(r: Array) -> Array:
     """arcsech(r) / sqrt(1 - r²), continued beyond r = 1, in forms that keep their digits there."""
     root = np.maximum(np.sqrt(np.abs((1 - r) * (1 + r))), 1e-100)
     return np.where(r < 1, np.log1p((np.abs(1 - r) + root) / r), np.arctan(root)) / root

@@ -16,17 +16,7 @@ def guarded(name: str, function: Function) -> Function:
     """The same function, which returns two float64 arrays or raises an error of ours."""
 
     def deflection(x: Array, y: Array, **values: float) -> tuple[Array, Array]:
-        try:
-            with np.errstate(all="ignore"):  # what is not finite is named where it matters
-                returned = function(np.array(x), np.array(y), **values)
-        except (Exception, SystemExit) as error:
-            if isinstance(error, MemoryError):
-                raise
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            raise SlitError(
-                f"{described(name, values)} raised {type(error).__name__}: {error} "
-                f"({place.filename}, line {place.lineno})"
-            ) from error
+        returned = _called(name, function, x, y, values)
         if (pair := _as_pair(returned, np.shape(x))) is None:
             raise InputError(
                 f"{described(name, values)} returned {_kind(returned)}; allowed: "
@@ -35,6 +25,36 @@ def guarded(name: str, function: Function) -> Function:
         return pair
 
     return deflection
+
+
+def guarded_potential(name: str, function: Function) -> Function:
+    """The same for a potential, which must be finite."""
+
+    def potential(x: Array, y: Array, **values: float) -> Array:
+        returned = _called(name, function, x, y, values)
+        bare = returned.to_value("arcsec2") if hasattr(returned, "to_value") else returned
+        if (pair := _as_pair((bare, bare), np.shape(x))) is None or not np.isfinite(pair).all():
+            raise InputError(
+                f"the potential of {described(name, values)} returned {_kind(returned)}; allowed: "
+                f"finite square arcseconds for each of the {np.size(x)} positions"
+            )
+        return pair[0]
+
+    return potential
+
+
+def _called(name: str, function: Function, x: Array, y: Array, values: Mapping[str, float]) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is named where it matters
+            return function(np.array(x), np.array(y), **values)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, MemoryError):
+            raise
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise SlitError(
+            f"{described(name, values)} raised {type(error).__name__}: {error} "
+            f"({place.filename}, line {place.lineno})"
+        ) from error
 
 
 def described(name: str, values: Mapping[str, float]) -> str:

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.job import GROUPS
-from slit_hpc.profiles.plugin_guard import guarded
+from slit_hpc.profiles.plugin_guard import guarded, guarded_potential
 
 F = TypeVar("F", bound=Callable[..., Any])
 Limits = Mapping[str, tuple[float, float]]
@@ -42,6 +42,7 @@ class Profile:
     repeatable: bool = True  # whether a job may have several
     frozen: bool = False  # whether the pilot fixes its light, so that nothing of it can be sampled
     periods: Periods = field(default_factory=dict)  # of its angles
+    potential: Any = None  # of a mass profile, with the arguments of `function`
 
 
 _PROFILES: dict[str, dict[str, Profile]] = {group: {} for group in GROUPS}
@@ -89,6 +90,17 @@ def profile(
     return register
 
 
+def potential_of(*aliases: str) -> Callable[[F], F]:
+    """Decorate the lensing potential of built-in mass profiles."""
+
+    def register(function: F) -> F:
+        for name in aliases:
+            add("mass", replace(lookup("mass", name), potential=function))
+        return function
+
+    return register
+
+
 def register_mass_profile(
     name: str,
     function: Callable[..., Any],
@@ -96,6 +108,7 @@ def register_mass_profile(
     limits: Limits | None = None,
     options: Options | None = None,
     periods: Mapping[str, float] | None = None,
+    potential: Callable[..., Any] | None = None,
 ) -> None:
     """Make a deflection field of your own available to jobs as `profile = "NAME"`.
 
@@ -111,6 +124,8 @@ def register_mass_profile(
         options: The arguments that are whole numbers and cannot be sampled, each with its
             (default, lowest, highest).
         periods: The period of each parameter that is an angle, so that it can wrap.
+        potential: Takes the arguments of `function`, and returns the lensing potential in square
+            arcseconds, whose gradient is the deflection. Only time delays need it.
 
     Raises:
         InputError: The name is a built-in profile's, or the function's arguments do not fit.
@@ -121,6 +136,10 @@ def register_mass_profile(
     entry = _describe(key, function, limits or {}, options or {}, periods or {})
     if not all(isinstance(p, int | float) and 0 < p < math.inf for p in entry.periods.values()):
         raise InputError(f"profile {key}: periods = {periods}; each must be a number above 0")
+    if potential is not None:
+        if _describe(key, potential, {}, options or {}, {}).parameters != entry.parameters:
+            raise InputError(f"profile {key}: its potential must take the same arguments")
+        entry = replace(entry, potential=guarded_potential(key, potential))
     add("mass", replace(entry, function=guarded(key, function)))
     _USER_PROFILES.add(key)
 

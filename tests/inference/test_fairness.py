@@ -15,7 +15,7 @@ from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.determinant import Determinant
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.job import Free
 from slit_hpc.model.parameters import ParameterSpace
@@ -46,7 +46,7 @@ def dense(posterior, theta):
 
 
 def test_the_draws_give_the_slope_of_the_dense_determinant(faint):
-    model = FrozenPosterior(faint.job, Exposure.of(faint.job), faint.pilot).model
+    model = FrozenPosterior(faint.job, exposures_of(faint.job), faint.pilot).model
     system = model.system(faint.start)
     solver = solver_of(faint.job.source).penalties(faint.pilot.solver, system)
     determinant, adjustment = Determinant(solver, system, 400), faint.pilot.adjustment
@@ -66,7 +66,7 @@ def test_a_bound_beside_the_lens_leaves_the_determinant_its_slope(faint):
     hessian, slope, found = np.linalg.inv(faint.covariance), faint.start[1], []
     for limits in (1.4, 2.6), (1.4, slope), (slope, 2.6):
         job = faint.job.with_parameters({SLOPE: Free(slope, *limits)})
-        model = FrozenPosterior(job, Exposure.of(job), faint.pilot).model
+        model = FrozenPosterior(job, exposures_of(job), faint.pilot).model
         solver = solver_of(job.source).penalties(faint.pilot.solver, model.system(faint.start))
         tilt = determinant_tilt(Objective(model, solver, 0.01), faint.start, hessian)
         found.append(error_axes(hessian) @ tilt.slope)

@@ -11,7 +11,7 @@ from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.galaxy_base import base_shape
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.model.job import Component
 from slit_hpc.simulation.suite import make_mock
 
@@ -24,7 +24,7 @@ SHAPE = {key: TRUE[f"lens_light0.{key}"] for key in ("e1", "e2", "center_x", "ce
 
 def with_light(light):
     job = replace(MOCK.job.with_values(TRUE), lens_light=(light,))
-    return job, Exposure.of(job), np.array([TRUE[name] for name in job.free()])
+    return job, exposures_of(job), np.array([TRUE[name] for name in job.free()])
 
 
 def gaussians():
@@ -33,18 +33,22 @@ def gaussians():
 
 
 def test_the_prior_lets_them_fit_the_galaxy_but_not_draw_a_ring():
-    job, exposure, theta = gaussians()
-    model = adapt(job, exposure, theta, 2, searching=True)[0]
-    free = ForwardModel(job, exposure, replace(model.layout, amplitude_priors={}))
-    galaxy, arcs = (v[exposure.window] for v in (MOCK.truth.lens_light, MOCK.truth.lensed_source))
+    job, exposures, theta = gaussians()
+    model = adapt(job, exposures, theta, 2, searching=True)[0]
+    free = ForwardModel(
+        job, exposures, {"data0": replace(model.layouts["data0"], amplitude_priors={})}
+    )
+    galaxy, arcs = (
+        v[exposures[0].window] for v in (MOCK.truth.lens_light, MOCK.truth.lensed_source)
+    )
     with_prior, without = (m.system(theta).rows[0] for m in (model, free))
     assert np.square(with_prior.whiten(galaxy)).sum() < 30  # with the prior's own 15 rows
     assert np.square(with_prior.whiten(arcs)).sum() > 1.5 * np.square(without.whiten(arcs)).sum()
 
 
 def test_the_prior_is_stored_and_is_part_of_the_dense_problem():
-    job, exposure, theta = gaussians()
-    arrays = pilot.without_fit(job, exposure, 1).to_arrays()
+    job, exposures, theta = gaussians()
+    arrays = pilot.without_fit(job, exposures, 1).to_arrays()
     posterior = Posterior(job, 1, PilotState.from_arrays(arrays))
     problem = posterior.linear_problem(theta)
     eye = np.eye(problem.operator.shape[1])
@@ -60,12 +64,12 @@ def test_the_prior_is_stored_and_is_part_of_the_dense_problem():
 
 
 def test_the_base_under_starlets_takes_the_galaxys_own_shape():
-    job, exposure, theta = with_light(Component("STARLETS", {}, {"n_scales": 4}))
-    column, row = exposure.grid.to_pixel(SHAPE["center_x"], SHAPE["center_y"])
+    job, exposures, theta = with_light(Component("STARLETS", {}, {"n_scales": 4}))
+    column, row = exposures[0].grid.to_pixel(SHAPE["center_x"], SHAPE["center_y"])
     e = np.array([SHAPE["e1"], SHAPE["e2"]])
     true = np.array([row, column, *(2 * e / (1 + e @ e))])
-    found = adapt(job, exposure, theta, 2)[0].layout.galaxy_shape
-    assert np.abs(found - true).max() < 0.03 < np.abs(base_shape(exposure) - true).max()
+    found = adapt(job, exposures, theta, 2)[0].layouts["data0"].galaxy_shape
+    assert np.abs(found - true).max() < 0.03 < np.abs(base_shape(exposures[0]) - true).max()
 
 
 def test_a_bright_image_beside_the_galaxy_does_not_take_the_base():

@@ -11,7 +11,7 @@ from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.fitting.objective import Objective
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion import conjugate_gradients
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.model.job import Component
 from slit_hpc.simulation.suite import make_mock
 
@@ -36,7 +36,7 @@ def draws(posterior, n, widths=1.0):
 
 def test_the_gradient_is_that_of_the_solved_cost():
     job, theta = at_truth(lens="EPL", lens_light=True)
-    model, adapted = adapt(job, Exposure(job.observation, np.float64), theta, 2)
+    model, adapted = adapt(job, exposures_of(job, np.float64), theta, 2)
     objective = Objective(model, adapted.solver, 1e-8)
     point = objective.at(theta, adapted.x)
     expansion = objective.expand(point)
@@ -86,11 +86,13 @@ def test_a_mass_sheet_changes_the_source_and_not_the_likelihood():
     )
     job = replace(job, mass=(*job.mass, sheet))
     theta = np.array([p.value for p in job.free().values()])
-    model, adapted = adapt(job, Exposure(job.observation, np.float64), theta, 2)
+    model, adapted = adapt(job, exposures_of(job, np.float64), theta, 2)
     scaled = theta * [0.8 if n.endswith(("theta_E", "gamma1", "gamma2")) else 1 for n in job.free()]
     scaled[-1] = 0.2
     before, after = model.at(theta), model.at(scaled)
-    assert after.grid.pixel_scale == pytest.approx(0.8 * before.grid.pixel_scale)
+    assert after.grids["data0"][0].pixel_scale == pytest.approx(
+        0.8 * before.grids["data0"][0].pixel_scale
+    )
     cost = adapted.solver.solve(after.system).cost
     assert cost == pytest.approx(adapted.cost, abs=0.05)
 

@@ -11,7 +11,7 @@ from slit_hpc.inference.fitting.adaptation import adapt
 from slit_hpc.inference.fitting.foreground import fit_lens_light
 from slit_hpc.inference.fitting.search import descend_to_mode, search
 from slit_hpc.inference.posterior import reconstruct
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free
 from slit_hpc.model.picture import Picture
@@ -43,7 +43,7 @@ def test_a_rough_start_reaches_the_truth(index, source, configuration):
 @pytest.mark.parametrize(("index", "source"), [(17, "smooth"), (41, "merging")])
 def test_a_ring_is_not_left_in_a_false_valley(index, source):
     mock = make_mock(index, 0, source=source, lens="EPL", configuration="ring", start="rough")
-    for name, found in zip(mock.job.free(), search(mock.job, Exposure.of(mock.job)), strict=True):
+    for name, found in zip(mock.job.free(), search(mock.job, exposures_of(mock.job)), strict=True):
         assert name == "mass0.gamma" or abs(found - mock.truth.parameters[name]) < 0.05, name
 
 
@@ -52,7 +52,7 @@ def test_a_slope_that_starts_far_off_is_forgotten():
     truth = mock.truth.parameters
     for start in 1.3, 2.7:
         job = mock.job.with_values(truth).with_parameters({"mass0.gamma": Free(start, 1.2, 2.8)})
-        found = dict(zip(job.free(), descend_to_mode(job, Exposure.of(job)), strict=True))
+        found = dict(zip(job.free(), descend_to_mode(job, exposures_of(job)), strict=True))
         assert found["mass0.gamma"] == pytest.approx(truth["mass0.gamma"], abs=0.1)
 
 
@@ -86,7 +86,7 @@ def test_a_sharp_source_gets_a_finer_mesh_and_more_rays():
     for source, snr in (("smooth", 100), ("compact", 600)):
         mock = make_mock(0, 7, source=source, configuration="double", **{**SMALL, "snr": snr})
         theta = np.array([mock.truth.parameters[name] for name in mock.job.free()])
-        layouts[source] = adapt(mock.job, Exposure(mock.job.observation), theta, 3)[0].layout
+        layouts[source] = adapt(mock.job, exposures_of(mock.job), theta, 3)[0].layouts["data0"]
     smooth, compact = layouts.values()
     assert np.diff(compact.mesh.rows).max() > 2 * np.diff(smooth.mesh.rows).max()
     assert compact.rays.max() >= 2 * smooth.rays.max()
@@ -107,7 +107,7 @@ def test_the_source_cannot_fit_the_galaxys_core():
     mock = make_mock(0, 7, lens_light=True, source="smooth", lens="EPL", **SMALL)
     truth, exposure = mock.truth.parameters, Exposure(mock.job.observation)
     theta = np.array([truth[name] for name in mock.job.free()])
-    rays = adapt(mock.job, exposure, theta, 2)[0].layout.rays
+    rays = adapt(mock.job, (exposure,), theta, 2)[0].layouts["data0"].rays
     x, y = exposure.grid.coordinates()
     radius = np.hypot(x - truth["mass0.center_x"], y - truth["mass0.center_y"])
     assert not rays[radius < 0.06].any()
@@ -123,6 +123,6 @@ def test_gaussians_that_start_off_the_galaxy_are_put_on_it():
     light = Component("MULTI_GAUSSIAN_ELLIPSE", values, {"n_gaussians": 15})
     job = replace(mock.job, lens_light=(light,))
     start = np.array([p.value for p in job.free().values()])
-    found = fit_lens_light(job, Exposure.of(job), start)
+    found = fit_lens_light(job, exposures_of(job), start)
     assert np.array_equal(found[:-2], start[:-2])
     assert found[-2:] == pytest.approx(list(truth.values()), abs=0.008)

@@ -15,7 +15,7 @@ from slit_hpc.inference.source_grid.frame import MovingFrame
 from slit_hpc.inversion import conjugate_gradients
 from slit_hpc.inversion.blocks import LensedSource, PixelatedLight
 from slit_hpc.inversion.conjugate_gradients import dot
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import LinearSystem, Rows
@@ -143,7 +143,7 @@ def mock(pixels=40, camera="ir"):
 @pytest.mark.parametrize(("sigmas", "allowed"), [(1, 0.1), (30, 0.3)])
 def test_the_usual_solve_is_near_a_tight_one_and_remembers_nothing(sigmas, allowed):
     job = mock().job.with_values(mock().truth.parameters)
-    posterior = Posterior(job, 2, without_fit(job, Exposure(job.observation), 2, errors=True))
+    posterior = Posterior(job, 2, without_fit(job, exposures_of(job), 2, errors=True))
     rng, space = np.random.default_rng(3), posterior.space
     points = rng.multivariate_normal(posterior.start, sigmas**2 * posterior.covariance, 8)
     points = points.clip(space.lower, space.upper)

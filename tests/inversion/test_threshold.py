@@ -41,7 +41,8 @@ def true_job(mock, **settings):
 
 def forward_model(job, r_pix=2):
     exposure, theta = Exposure(job.observation), ParameterSpace(job).start
-    return ForwardModel(job, exposure, plan_fixed(job, exposure, theta, r_pix, 1)), theta
+    layouts = {exposure.name: plan_fixed(job, exposure, theta, r_pix, 1)}
+    return ForwardModel(job, (exposure,), layouts), theta
 
 
 def dense_operator(system):
@@ -163,7 +164,7 @@ def test_the_cost_is_half_of_chi_squared_and_depends_on_the_lens_alone():
     model, theta = forward_model(job)
     system = model.system(theta)
     solver = Thresholding(prepare(system, job.source, None), job.source, system)
-    first, exposure = solver.solve(system, theta), model.exposure
+    first, exposure = solver.solve(system, theta), model.exposures[0]
     residual = (exposure.image - system.image(exposure, first.unknowns)) / exposure.noise
     assert first.cost == pytest.approx(np.sum(residual[exposure.mask] ** 2) / 2, rel=1e-5)
     for scale in 0.9, 1.1, 1.5:  # of the Einstein radius: far from where the step was set

@@ -92,8 +92,8 @@ def test_damaged_and_newer_files_are_named(tmp_path):
             read_chain(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="has format 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match="has format 3.*Upgrade"):
         read_chain(path)
 
 

@@ -148,7 +148,7 @@ def test_mistakes_in_the_model_are_named(folder, more, message):
         ({"data": DATA.replace('"image.fits"', "“image.fits”")}, "straight quotes"),
         ({"data": DATA.replace("image.fits", r"C:\Users\image.fits")}, "write paths with /"),
         ({"model": ""}, r"no \[\[mass\]\]"),
-        ({"top": "format_version = 2"}, "reads up to 1"),
+        ({"top": "format_version = 3"}, "reads up to 2"),
         ({"top": 'plugins = ["gone.py"]'}, "no such file"),
     ],
 )

@@ -18,7 +18,7 @@ from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.raw import raw_mock
 from slit_hpc.workflows.starter.arcs import Arcs
 from slit_hpc.workflows.starter.compact_fit import CompactFit
-from slit_hpc.workflows.starter.first_look import first_look
+from slit_hpc.workflows.starter.first_look import Hints, first_look
 from slit_hpc.workflows.starter.footprint import footprint
 
 RECIPE = Recipe(lens="SIE", configuration="quad", camera="ir", theta_e=1.2, snr=300.0)
@@ -40,6 +40,10 @@ def fitted(mock, command, tmp_path_factory):
         command("init", *files, *flags).json,
         command("optimize", folder / "job.toml", "--json").json,
     )
+
+
+def look_at(seen):
+    return first_look([seen], Hints())[0]
 
 
 def with_light(mock, light):
@@ -132,7 +136,7 @@ def test_a_second_source_is_masked_with_a_warning(mock):
     values = {k: mock.truth.parameters[f"mass0.{k}"] for k in ("center_x", "center_y")}
     beta = trace([Setting("mass0", "SIE", {**values, "theta_E": 2.3, "e1": 0.05, "e2": 0.0})], x, y)
     ring = 2.5 * np.exp(-((beta[0] - 0.12) ** 2 + (beta[1] - 0.1) ** 2) / (2 * 0.05**2))
-    look = first_look(with_light(mock, ring))
+    look = look_at(with_light(mock, ring))
     assert look.lens[0] == pytest.approx(1.2, rel=0.03)
     assert any("second source" in warning for warning in look.record.warnings)
     assert ring[look.usable & (np.hypot(x, y) < look.mask_radius)].sum() < 0.3 * ring.sum()
@@ -142,10 +146,10 @@ def test_a_second_galaxy_is_named_and_its_light_modelled(mock):
     x, y = mock.job.observation.grid.coordinates()
     side = -np.sign(mock.traits["neighbour_x"])
     light = np.exp(-np.hypot(x - 2.0 * side, y - 0.5) / 0.15)
-    look = first_look(with_light(mock, 0.3 * mock.truth.lens_light.sum() * light / light.sum()))
+    look = look_at(with_light(mock, 0.3 * mock.truth.lens_light.sum() * light / light.sum()))
     assert look.lens[0] == pytest.approx(1.2, rel=0.03)
     assert any("second galaxy" in warning for warning in look.record.warnings)
-    assert math.dist(look.galaxies[1].centre, (2.0 * side, 0.5)) < 0.05
+    assert math.dist(look.arcs.galaxies[1].centre, (2.0 * side, 0.5)) < 0.05
 
 
 @pytest.mark.parametrize(("theta_E", "camera"), [(0.35, "uvis"), (4.0, "wfpc2")])
@@ -153,7 +157,7 @@ def test_small_and_large_rings_need_no_guess(theta_E, camera):
     recipe = replace(
         RECIPE, theta_e=theta_E, camera=camera, source_radius=0.1 * theta_E**0.5, pixels=140
     )
-    look = first_look(raw_mock(recipe, 1).job.observation)
+    look = look_at(raw_mock(recipe, 1).job.observation)
     assert look.lens[0] == pytest.approx(theta_E, rel=0.05)
 
 
@@ -161,7 +165,7 @@ def test_the_knots_of_an_undersampled_source_are_not_taken_for_hits():
     sharp = raw_mock(replace(RECIPE, source="compact", camera="wfpc2", snr=600.0), 2)
     seen, arcs = sharp.job.observation, sharp.truth.lensed_source
     signal = (arcs / seen.noise) ** 2
-    assert signal[first_look(seen).usable].sum() > 0.9 * signal.sum()
+    assert signal[look_at(seen).usable].sum() > 0.9 * signal.sum()
 
 
 def test_a_huge_noise_is_masked_and_a_wrong_one_is_matched_to_the_sky(mock, cli, tmp_path):
@@ -185,7 +189,7 @@ def test_arcs_on_two_sides_get_an_ellipse_that_holds_them(mock):
     z = (x + 1j * y) * np.exp(-0.5j)
     lit = (np.abs(z.imag) < 0.5) & (np.abs(z.real) < 2.5) & (np.abs(z) > 1.0)
     lit |= np.abs(np.abs(z) - 1.7) < 0.05
-    fit = CompactFit(np.array([1.2, 0, 0, 0, 0, 0, 0]), None, 0 * seen.image, None, 0.0)
+    fit = CompactFit(np.array([1.2, 0, 0, 0, 0, 0, 0]), None, (0 * seen.image,), None, 0.0)
     (oval,) = footprint(Arcs(seen, [], 0.0), fit, lit)
     assert oval.angle == pytest.approx(np.degrees(0.5), abs=5) and oval.minor < 0.8 * oval.major
     assert np.hypot(z.real / oval.major, z.imag / oval.minor)[lit].max() < 0.95

@@ -88,7 +88,7 @@ def test_the_analytic_fit_recovers_a_noiseless_lens_and_obeys_a_prior(job):
     exposure = Exposure(job.observation, np.float64)
 
     def best(job):
-        fit = AnalyticFit(job, exposure, exposure.optics.rays(np.full(exposure.shape, 4)))
+        fit = AnalyticFit(job, (exposure,), [exposure.optics.rays(np.full(exposure.shape, 4))])
         return [p.value for p in fit.improved(("mass", "source_light"), 0.01).free().values()]
 
     assert best(job) == pytest.approx([0.8, *true.values()], abs=5e-3)

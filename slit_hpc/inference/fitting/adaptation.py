@@ -1,8 +1,9 @@
 """Adapting the model to one lens: its layout, and the weights of its priors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.galaxy_base import refitted_shape
 from slit_hpc.inference.source_grid.aliasing import rays_needed
-from slit_hpc.inference.source_grid.layout import Layout, frame_weight, landing_points, plan
+from slit_hpc.inference.source_grid.layout import frame_weight, landing_points, plan
 from slit_hpc.inference.source_grid.zoom import zoom
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposures, by_source, fitted_pixels
+from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.positivity import clipping_damage
 from slit_hpc.inversion.reweighting import WeightedFit, back_projected, reweighted_fit
 from slit_hpc.inversion.starlet_prior import StarletPenalty
@@ -59,7 +61,7 @@ _LARGE = Effort(
 
 def adapt(
     job: Job,
-    exposure: Exposure,
+    exposures: Exposures,
     theta: Array,
     r_pix: float,
     *,
@@ -74,8 +76,27 @@ def adapt(
     weights then free those ripples, which grow without end and amplify every rounding error. So
     such a source is solved again, with the misfit counted as noise.
     """
-    work, fit = _Task(job, exposure, r_pix, searching, dither).done(theta)
-    return work.model, fit
+    tasks = [_Task(job, group, r_pix, searching, dither) for group in by_source(job, exposures)]
+    done = [task.done(theta) for task in tasks]
+    if len(done) == 1:
+        return done[0][0].model, done[0][1]
+    layouts = {name: own for work, _ in done for name, own in work.model.layouts.items()}
+    model = ForwardModel(job, exposures, {e.name: layouts[e.name] for e in exposures})
+    tolerance = _SEARCH_TOLERANCE if searching else picture_tolerance(job, exposures)
+    return model, _joined(model, theta, [fit for _, fit in done], tolerance)
+
+
+def _joined(
+    model: ForwardModel, theta: Array, fits: Sequence[WeightedFit], tolerance: float
+) -> WeightedFit:
+    """Each source has learnt its weights alone. The multipoles tie their solutions together."""
+    if len(fits) == 1:
+        return fits[0]
+    penalties = {name: own for fit in fits for name, own in fit.solver.penalties.items()}
+    curvature = {name: own for fit in fits for name, own in fit.curvature.items()}
+    solver, x = LeastSquares(penalties, fits[0].solver.dtype), np.hstack([f.x for f in fits])
+    cost, _ = solver.minimise(model.system(theta), x, tolerance * len(fits))
+    return WeightedFit(solver, x, cost, curvature, None)
 
 
 class Relearning:
@@ -85,21 +106,27 @@ class Relearning:
     """
 
     def __init__(self, model: ForwardModel, theta: Array, r_pix: float) -> None:
-        self.model, self._task = model, _Task(model.job, model.exposure, r_pix, keep=model)
-        self._work, self.first = self._task.done(theta)
+        job, groups = model.job, by_source(model.job, model.exposures)
+        parts = [ForwardModel(job, g, model.layouts) for g in groups] if groups[1:] else [model]
+        self._tasks = [_Task(job, part.exposures, r_pix, keep=part) for part in parts]
+        self._works, fits = zip(*(task.done(theta) for task in self._tasks), strict=True)
+        self.model, self._tolerance = model, picture_tolerance(job, model.exposures)
+        self.first = _joined(model, theta, fits, self._tolerance)
 
     def __call__(self, theta: Array) -> WeightedFit:
-        work, guess, _ = self._task.begun(theta, None if self._work.misfit is None else 1.0)
-        tolerance = picture_tolerance(self.model.job, self.model.exposure)
-        return work.reweight(guess, self._work.loops, tolerance)
+        fits = []
+        for task, first in zip(self._tasks, self._works, strict=True):
+            work, guess, _ = task.begun(theta, None if first.misfit is None else 1.0)
+            fits.append(work.reweight(guess, first.loops, self._tolerance))
+        return _joined(self.model, theta, fits, self._tolerance)
 
 
 @dataclass(frozen=True, eq=False)
 class _Task:
-    """The arguments of `adapt` but the lens."""
+    """The arguments of `adapt` but the lens, for the exposures of one source."""
 
     job: Job
-    exposure: Exposure
+    exposures: Exposures
     r_pix: float
     searching: bool = False
     dither: int = 0
@@ -114,19 +141,22 @@ class _Task:
 
     def begun(self, theta: Array, misfit: float | None) -> tuple["_Adaptation", Unknowns, int]:
         """With a first guess at the blocks, and the number of loops that it needs."""
-        job, exposure, r_pix = self.job, self.exposure, self.r_pix
-        light = foreground(job, exposure, theta)
-        arcs = exposure.image - light.image
-        effort = _LARGE if exposure.mask.sum() > MANY_PIXELS else _USUAL
+        job, exposures, r_pix = self.job, self.exposures, self.r_pix
+        lights = {exposure.name: foreground(job, exposure, theta) for exposure in exposures}
+        arcs = [exposure.image - lights[exposure.name].image for exposure in exposures]
+        effort = _LARGE if fitted_pixels(exposures) > MANY_PIXELS else _USUAL
         rays = effort.search_rays if self.searching else effort.rays
         if not (model := self.keep):
-            layout = plan(job, exposure, theta, r_pix, arcs, rays, self.dither)
-            model = ForwardModel(job, exposure, replace(layout, amplitude_priors=light.priors()))
-        work = _Adaptation(model, theta, light.lens_light, effort, misfit)
+            layouts = plan(job, exposures, theta, r_pix, arcs, rays, self.dither)
+            for name, light in lights.items():
+                layouts[name] = replace(layouts[name], amplitude_priors=light.priors())
+            model = ForwardModel(job, exposures, layouts)
+        galaxies = {name: light.lens_light for name, light in lights.items()}
+        work = _Adaptation(model, theta, galaxies, effort, misfit)
         if not (source := work.system.source):
             return work, {}, _FIRST_LOOPS
         if effort.binned_start and not self.keep:
-            coarse = coarse_source(model, arcs, r_pix, MANY_PIXELS // 2)
+            coarse = coarse_source(model, arcs[0], r_pix, MANY_PIXELS // 2)
             if coarse is not None:
                 return work, {source.name: coarse}, 1
         return work, {source.name: back_projected(work.system, arcs, r_pix)}, _FIRST_LOOPS
@@ -138,21 +168,21 @@ class _Task:
         if self.searching:
             fit = work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
         else:
-            if source and work.model.layout.galaxy_shape:
+            if source and any(layout.galaxy_shape for layout in work.model.layouts.values()):
                 work.place_galaxy(guess)
             fit = work.settle(work.reweight(guess, loops))
             if source:
                 fit = work.refine(fit, source.name)
-            tolerance = picture_tolerance(self.job, self.exposure)
+            tolerance = picture_tolerance(self.job, self.exposures)
             fit = work.reweight(fit.unknowns, work.effort.last_loops, tolerance)
         if source:
             work.follow(fit, source.name)
         return work, fit
 
 
-def picture_tolerance(job: Job, exposure: Exposure) -> float:
+def picture_tolerance(job: Job, exposures: Exposures) -> float:
     """In ln L, for a solve whose cost is not compared with another's."""
-    pixels, tolerance = int(exposure.mask.sum()), job.source.tolerance
+    pixels, tolerance = fitted_pixels(exposures), job.source.tolerance
     if pixels > MANY_PIXELS:
         return tolerance * pixels / _PIXELS_PER_TOLERANCE
     return min(tolerance, TIGHT)
@@ -162,10 +192,15 @@ class _Adaptation:
     """The model of one lens, while its layout and its weights are still being improved."""
 
     def __init__(
-        self, model: ForwardModel, theta: Array, galaxy: Array, effort: Effort, misfit: float | None
+        self,
+        model: ForwardModel,
+        theta: Array,
+        galaxies: Mapping[str, Array],
+        effort: Effort,
+        misfit: float | None,
     ) -> None:
         self.model, self.system = model, model.system(theta)
-        self._theta, self._galaxy, self.effort = theta, galaxy, effort
+        self._theta, self._galaxies, self.effort = theta, galaxies, effort
         self._curvature: Mapping[str, Array] | None = None
         self.misfit, self.loops = misfit, 0
 
@@ -182,7 +217,7 @@ class _Adaptation:
             guess,
             loops,
             tolerance,
-            galaxy=self._galaxy,
+            galaxies=self._galaxies,
             searching=searching,
             curvature=self._curvature,
             misfit=self.misfit,
@@ -195,12 +230,15 @@ class _Adaptation:
         """Fit the base under pixelated lens light to the image less its source."""
         for _ in range(self.effort.placings):
             fit = self.reweight(guess, _FIRST_LOOPS, searching=True)
-            exposure, layout = self.model.exposure, self.model.layout
-            found = assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
-            assert layout.galaxy_shape and found.lens_light is not None
-            galaxy = exposure.image - (found.model - found.lens_light)[exposure.window]
-            shape = refitted_shape(exposure, layout.galaxy_shape, galaxy)
-            self._lay_out(replace(layout, galaxy_shape=shape))
+            pictures = assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
+            shapes = {}
+            for exposure, found in zip(self.model.exposures, pictures, strict=True):
+                if shape := self.model.layouts[exposure.name].galaxy_shape:
+                    assert found.lens_light is not None
+                    galaxy = exposure.image - (found.model - found.lens_light)[exposure.window]
+                    shape = refitted_shape(exposure, shape, galaxy)
+                shapes[exposure.name] = shape
+            self._lay_out("galaxy_shape", shapes)
 
     def settle(self, fit: WeightedFit) -> WeightedFit:
         """More loops, for as long as they pay: a bright knot sharpens only a little in each."""
@@ -222,30 +260,37 @@ class _Adaptation:
 
     def refine(self, fit: WeightedFit, source: str) -> WeightedFit:
         """Suit the mesh, and then the rays, to the source found so far."""
-        settings, exposure = self.model.job.source, self.model.exposure
+        settings = self.model.job.source
         if settings.interpolation == "bilinear":
             mesh = zoom(fit.curvature[source], _starlet_penalty(fit, source).precision)
-            self._lay_out(replace(self.model.layout, mesh=mesh))
+            self._lay_out("mesh", dict.fromkeys(self.model.layouts, mesh))
+            self._curvature = None
             guess = {**fit.unknowns, source: mesh.from_grid(fit.unknowns[source])}
             fit = self.settle(self.reweight(guess))
         if settings.rays is None:
-            layout, mass = self.model.layout, self.model.space.values(self._theta).mass
-            variances = _starlet_penalty(fit, source).variances()
-            rays = rays_needed(self.system, variances, landing_points(layout, exposure, mass))
-            self._lay_out(replace(layout, rays=rays * (layout.rays > 0)))
+            variances, rays = _starlet_penalty(fit, source).variances(), {}
+            for exposure in self.model.exposures:
+                layout = self.model.layouts[exposure.name]
+                values = self.model.space.values(self._theta, exposure.name)
+                nodes = landing_points(layout, exposure, values)
+                needed = rays_needed(exposure, self.system.sources[0], variances, nodes)
+                rays[exposure.name] = needed * (layout.rays > 0)
+            self._lay_out("rays", rays)
         return fit
 
     def follow(self, fit: WeightedFit, source: str) -> None:
         """Let the model's arcs steer the frame. In a faint image, the data's would be noise."""
-        exposure = self.model.exposure
-        arcs = self.system.image(exposure, {source: fit.unknowns[source]})
-        weight = frame_weight(exposure, (arcs / exposure.noise).astype(np.float32))
-        self._lay_out(replace(self.model.layout, frame_weight=weight))
+        weights = {}
+        for exposure in self.model.exposures:
+            arcs = self.system.image(exposure, {source: fit.unknowns[source]})
+            signal = (arcs / exposure.noise).astype(np.float32)
+            weights[exposure.name] = frame_weight(exposure, signal)
+        self._lay_out("frame_weight", weights)
 
-    def _lay_out(self, layout: Layout) -> None:
-        if layout.mesh is not self.model.layout.mesh:
-            self._curvature = None
-        self.model = ForwardModel(self.model.job, self.model.exposure, layout)
+    def _lay_out(self, part: str, values: Mapping[str, Any]) -> None:
+        """Give each exposure's layout a new value of that part."""
+        layouts = {k: replace(v, **{part: values[k]}) for k, v in self.model.layouts.items()}
+        self.model = ForwardModel(self.model.job, self.model.exposures, layouts)
         self.system = self.model.system(self._theta)
 
 

@@ -4,12 +4,13 @@ The amplitudes are solved at each θ. Derivatives are taken at fixed amplitudes 
 each costs one image, however many shapelets there are.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from slit_hpc.inference.likelihood.analytic_light import AnalyticLight
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.system import Rows
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -24,7 +25,6 @@ _MOST_EVALUATIONS = 40
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
-    theta: Array
     values: ModelValues
     beta: tuple[Array, Array]
     rows: Rows
@@ -32,17 +32,20 @@ class _Solved:
 
 
 class AnalyticFit:
-    """A job's analytic components, on given rays. `exposure` must be in double precision."""
+    """A job's analytic components, on each exposure's rays. All must be in double precision."""
 
-    def __init__(self, job: Job, exposure: Exposure, rays: Rays) -> None:
-        self._job, self._exposure, self._rays = job, exposure, rays
-        self._space, self._fitted = ParameterSpace(job), exposure.mask.ravel()
-        self._drawer = AnalyticLight(exposure, self._space.values(self._space.start))
-        self._last = self._solve(self._space.start)
+    def __init__(self, job: Job, exposures: Exposures, rays: Sequence[Rays]) -> None:
+        self._job, self._space = job, ParameterSpace(job)
+        self._images = [_Image(self._space, e, r) for e, r in zip(exposures, rays, strict=True)]
 
-    def residual(self) -> Array:
-        """The whitened residual image at the job's own values."""
-        return self._at(self._space.start).rows.data.reshape(self._exposure.shape)
+    def residuals(self) -> list[Array]:
+        """Each whitened residual image, at the job's own values."""
+        start = self._space.start
+        return [image.at(start).rows.data.reshape(image.exposure.shape) for image in self._images]
+
+    def chi2(self) -> float:
+        """Their sum of squares."""
+        return float(sum(np.square(residual).sum() for residual in self.residuals()))
 
     def improved(self, groups: tuple[str, ...], enough: float) -> Job:
         """The job, with those groups moved until a step gains under `enough` in ln L."""
@@ -62,7 +65,7 @@ class AnalyticFit:
             lambda part: self._derivatives(whole(part), moving),
             (space.lower[moving], space.upper[moving]),
             x_scale=space.prior_sd[moving],
-            ftol=enough / max(np.square(self.residual()).sum() / 2, 10 * enough),
+            ftol=enough / max(self.chi2() / 2, 10 * enough),
             max_nfev=_MOST_EVALUATIONS,
         )
         return self._job.with_values(dict(zip(space.names, whole(result.x), strict=True)))
@@ -71,23 +74,44 @@ class AnalyticFit:
         """The fitted pixels' residuals, and then those of the Gaussian priors."""
         root = np.sqrt(self._space.prior_precision)
         priors = -self._space.log_prior_gradient(theta)[root > 0] / root[root > 0]
-        return np.concatenate([self._at(theta).rows.data[self._fitted], priors])
+        return np.concatenate([*(i.at(theta).rows.data[i.fitted] for i in self._images), priors])
 
     def _derivatives(self, theta: Array, moving: Array) -> Array:
-        solved, space = self._at(theta), self._space
+        root = np.sqrt(self._space.prior_precision)
+        images = (image.derivatives(theta, moving) for image in self._images)
+        return np.concatenate([*images, np.diag(root)[root > 0][:, moving]])
+
+
+class _Image:
+    """One exposure, which remembers its last solution."""
+
+    def __init__(self, space: ParameterSpace, exposure: Exposure, rays: Rays) -> None:
+        self._space, self.exposure, self._rays = space, exposure, rays
+        self.fitted = exposure.mask.ravel()
+        self._drawer = AnalyticLight(exposure, space.values(space.start, exposure.name))
+        self._last = space.start, self._solve(space.start)
+
+    def at(self, theta: Array) -> _Solved:
+        if not np.array_equal(theta, self._last[0]):
+            self._last = theta, self._solve(theta)
+        return self._last[1]
+
+    def derivatives(self, theta: Array, moving: Array) -> Array:
+        """Of the fitted pixels' residuals, with a column for each parameter that moves."""
+        solved = self.at(theta)
         light = [self._light(s, solved.beta, solved) for s in solved.values.source_light]
         base = self._image(solved.values, solved, light)
         columns = []
         for shift in _STEP * np.eye(theta.size)[moving]:
-            change = self._image(space.values(theta + shift), solved, light) - base
-            columns.append(solved.rows.whiten(change / -_STEP)[self._fitted])
-        root = np.sqrt(space.prior_precision)
-        return np.concatenate([np.transpose(columns), np.diag(root)[root > 0][:, moving]])
+            values = self._space.values(theta + shift, self.exposure.name)
+            change = self._image(values, solved, light) - base
+            columns.append(solved.rows.whiten(change / -_STEP)[self.fitted])
+        return np.transpose(columns)
 
     def _image(self, values: ModelValues, solved: _Solved, light: list[Array]) -> Array:
         """The model at other values, with the amplitudes of `solved`, whose sources are `light`."""
-        same_lens = values.mass == solved.values.mass
-        beta = solved.beta if same_lens else trace(values.mass, self._rays.x, self._rays.y)
+        same_lens = (values.mass, values.shift) == (solved.values.mass, solved.values.shift)
+        beta = solved.beta if same_lens else trace(values.mass, *self._rays.shifted(values.shift))
         sources = zip(values.source_light, solved.values.source_light, light, strict=True)
         total = np.sum(
             [
@@ -96,7 +120,7 @@ class AnalyticFit:
             ],
             axis=0,
         )
-        image = self._exposure.optics.forward(self._rays.average(total))
+        image = self.exposure.optics.forward(self._rays.average(total))
         foreground = self._drawer.draw(replace(values, source_light=()), self._rays, beta)
         for label, stack in foreground.items():
             for amplitude, column in zip(solved.amplitudes[label], stack, strict=False):
@@ -107,18 +131,13 @@ class AnalyticFit:
         basis = lookup("source_light", setting.profile).function(*beta, **setting.values)
         return solved.amplitudes[setting.label] @ basis
 
-    def _at(self, theta: Array) -> _Solved:
-        if not np.array_equal(theta, self._last.theta):
-            self._last = self._solve(theta)
-        return self._last
-
     def _solve(self, theta: Array) -> _Solved:
-        values = self._space.values(theta)
-        beta = trace(values.mass, self._rays.x, self._rays.y)
+        values = self._space.values(theta, self.exposure.name)
+        beta = trace(values.mass, *self._rays.shifted(values.shift))
         if not np.isfinite(beta[0].sum() + beta[1].sum()):
-            check_finite(values.mass, self._rays.x, self._rays.y)
+            check_finite(values.mass, *self._rays.shifted(values.shift))
         stacks = self._drawer.draw(values, self._rays, beta)
-        rows = Rows(self._exposure, np.concatenate(list(stacks.values())))
+        rows = Rows(self.exposure, np.concatenate(list(stacks.values())))
         ends = np.cumsum([len(stack) for stack in stacks.values()])
-        amplitudes = np.split(rows.amplitudes(np.zeros(self._exposure.shape)), ends[:-1])
-        return _Solved(theta, values, beta, rows, dict(zip(stacks, amplitudes, strict=True)))
+        amplitudes = np.split(rows.amplitudes(np.zeros(self.exposure.shape)), ends[:-1])
+        return _Solved(values, beta, rows, dict(zip(stacks, amplitudes, strict=True)))

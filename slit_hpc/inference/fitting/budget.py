@@ -17,7 +17,7 @@ from slit_hpc.inference.fitting.systematics import MULTIPOLES, PSF
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inversion.exposure import Exposure, FixedLight
+from slit_hpc.inversion.exposure import Exposures, FixedLight, exposures_of
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Unknowns
@@ -34,7 +34,10 @@ def error_budget(job: Job, pilot: PilotState) -> Budget:
     fit = _Fit(job, pilot)
     if fit.solver is None:
         return {}
-    causes = [cause for cause in (PSF, MULTIPOLES) if cause in fit.model.exposure.systematics]
+    exposures = fit.model.exposures
+    present = {cause for exposure in exposures for cause in exposure.systematics}
+    present |= {MULTIPOLES} if exposures[0].shared else set()
+    causes = [cause for cause in (PSF, MULTIPOLES) if cause in present]
     terms = [*([LENS_LIGHT] if job.lens_light else []), *causes]
     whole, bare = fit.variances(set()), fit.variances(set(terms))
     noise = fit.variances({SOURCE, *terms})
@@ -53,8 +56,7 @@ def error_budget(job: Job, pilot: PilotState) -> Budget:
 
 class _Fit:
     def __init__(self, job: Job, pilot: PilotState) -> None:
-        self._raw, self._pilot = Exposure.of(job), pilot
-        self._frozen = FrozenPosterior(job, self._raw, pilot)
+        self._frozen, self._pilot = FrozenPosterior(job, exposures_of(job), pilot), pilot
         self.model = self._frozen.model
         self.solver = solver_of(job.source).penalties(pilot.solver, self.model.system(pilot.theta))
 
@@ -80,26 +82,39 @@ class _Fit:
         return self._frozen.solution(self._pilot.theta).unknowns
 
     @cached_property
-    def _without_lens_light(self) -> Exposure:
-        light, raw = self._frozen.reconstruct(self._pilot.theta).lens_light, self._raw
-        assert light is not None
-        return raw.without(FixedLight(light[raw.window], np.empty((0, *raw.shape)), {}))
+    def _without_lens_light(self) -> Exposures:
+        fits, known = self._frozen.reconstruct(self._pilot.theta).each, []
+        for exposure, fit in zip(self.model.exposures, fits, strict=True):
+            if fit.lens_light is not None:
+                light = fit.lens_light[exposure.window]
+                exposure = exposure.without(FixedLight(light, np.empty((0, *light.shape)), {}))
+            known.append(exposure)
+        return tuple(known)
 
     def _kept(self, known: set[str]) -> Array:
         return ~self.model.space.select(known & {LENS_LIGHT})
 
     def _model(self, known: set[str]) -> tuple[ForwardModel, Array]:
-        job, exposure, layout = self.model.job, self.model.exposure, self.model.layout
-        systematics = {k: v for k, v in exposure.systematics.items() if k not in known}
+        job, exposures, layouts = self.model.job, self.model.exposures, self.model.layouts
         kept = self._kept(known)
         if LENS_LIGHT in known:
-            exposure = self._without_lens_light
+            exposures = self._without_lens_light
             values = self.model.space.named_values(self._pilot.theta)
             job = replace(job.with_parameters(_untied(job, values)), lens_light=())
-            layout = replace(
-                layout, theta=layout.theta[kept], galaxy_shape=None, amplitude_priors={}
+            layouts = {
+                name: replace(own, theta=own.theta[kept], galaxy_shape=None, amplitude_priors={})
+                for name, own in layouts.items()
+            }
+        if MULTIPOLES in known:
+            job = replace(job, multipoles=None)
+        exposures = tuple(
+            exposure.allowing(
+                {k: v for k, v in exposure.systematics.items() if k not in known},
+                exposure.shared if job.multipoles else None,
             )
-        return ForwardModel(job, exposure.allowing(systematics), layout), self._pilot.theta[kept]
+            for exposure in exposures
+        )
+        return ForwardModel(job, exposures, layouts), self._pilot.theta[kept]
 
 
 def _untied(job: Job, values: dict[str, float]) -> dict[str, float]:

@@ -25,11 +25,13 @@ _LOOPS = 3
 
 
 def coarse_source(model: ForwardModel, arcs: Array, r_pix: float, pixels: int) -> Array | None:
-    """The source behind `arcs` on the model's grid, from about so many binned pixels.
+    """The source behind `arcs` in the first image, on its grid, from about so many binned pixels.
 
     None if the mask is too ragged to bin.
     """
-    exposure, grid = model.exposure, model.layout.grid
+    exposure = model.exposures[0]
+    layout = model.layouts[exposure.name]
+    grid, values = layout.grid, model.space.values(layout.theta, exposure.name)
     factor = math.ceil(math.sqrt(exposure.mask.sum() / pixels))
     shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
     if not can_bin(exposure.observation.mask, factor) or min(shape) < _FEWEST:
@@ -37,12 +39,12 @@ def coarse_source(model: ForwardModel, arcs: Array, r_pix: float, pixels: int) -
     observation = binned(replace(exposure.observation, image=exposure.embed(arcs)), factor)
     exposure, coarse = Exposure(observation), PixelGrid(shape, factor * grid.matrix, grid.centre)
     rays = Rays.regular(exposure.grid, exposure.support)
-    beta = trace(model.space.values(model.layout.theta).mass, rays.x, rays.y)
+    beta = trace(values.mass, *rays.shifted(values.shift))
     column, row = Mesh.regular(shape).locate(coarse, *beta, exposure.dtype)
     lensing = {exposure.name: Lensing(rays, column, row, shape)}
     block = LensedSource(lensing, default_scales(shape))
     system = LinearSystem([Rows(exposure)], [block])
-    guess = {block.name: back_projected(system, exposure.image, r_pix)}
+    guess = {block.name: back_projected(system, [exposure.image], r_pix)}
     source = reweighted_fit(system, guess, _LOOPS).unknowns[block.name]
     for axis, length in enumerate(grid.shape):
         first = (factor * shape[axis] - length) // 2

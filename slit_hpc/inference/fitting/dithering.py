@@ -15,6 +15,7 @@ from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.adaptation import MANY_PIXELS, adapt
 from slit_hpc.inference.fitting.newton import bounded_step
 from slit_hpc.inference.fitting.rounds import Round
+from slit_hpc.inversion.exposure import fitted_pixels
 from slit_hpc.model.arrays import Array
 
 _FEWEST, _MOST = 3, 16  # grids. A large image gets the fewest
@@ -39,9 +40,11 @@ def dithered_fit(last: Round, theta: Array, r_pix: float) -> Dithered | None:
     sd = np.sqrt(np.diag(np.linalg.inv(hessian)))
     steps: list[Array] = []
     turns, gradient, scatter = 0, np.zeros(theta.size), 0.0
-    for dither in range(1, 1 + (_FEWEST if model.exposure.mask.sum() > MANY_PIXELS else _MOST)):
+    for dither in range(
+        1, 1 + (_FEWEST if fitted_pixels(model.exposures) > MANY_PIXELS else _MOST)
+    ):
         with suppress(SolveError):
-            adapted = adapt(model.job, model.exposure, theta, r_pix, dither=dither)
+            adapted = adapt(model.job, model.exposures, theta, r_pix, dither=dither)
             now = Round(*adapted, theta, last, rough=True)
             now.add_determinant(seed=dither)
             step, pressing = _newton(now)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slit_hpc.inference.fitting.gaussian_prior import smooth_prior
-from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.image_model import ImageModel
 from slit_hpc.inference.source_grid.layout import plan_fixed
 from slit_hpc.inversion.amplitudes import non_negative_amplitudes
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
@@ -38,12 +38,14 @@ class Foreground(NamedTuple):
 def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     """The best fit that has no pixelated block. Positive amplitudes cannot make a ring."""
     nothing = Foreground(np.zeros(exposure.shape), np.zeros(exposure.shape))
-    drawn = (not lookup("lens_light", c.profile).frozen for c in job.lens_light)
-    if not (any(drawn) or job.point_source):
+    values = ParameterSpace(job).values(theta, exposure.name)
+    drawn = (not lookup("lens_light", s.profile).frozen for s in values.lens_light)
+    if not (any(drawn) or values.point_source):
         return nothing
     job = replace(job, source=replace(job.source, rays=None))
-    model = ForwardModel(job, exposure, plan_fixed(job, exposure, theta, 1, 1)).at(theta)
-    if (columns := model.system.rows[0].columns) is None:
+    layout, base = plan_fixed(job, exposure, theta, 1, 1), solver_of(job.source).galaxy_base
+    model = ImageModel(exposure, layout, values, base).at(values)
+    if (columns := model.rows.columns) is None:
         return nothing
     design = np.array([exposure.whitening.forward(column).ravel() for column in columns], float)
     amplitudes = non_negative_amplitudes(design, data := exposure.white_data.ravel())
@@ -66,7 +68,7 @@ def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     return Foreground(galaxy, points, priors if solver_of(job.source).pixelated_source else dict)
 
 
-def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
+def fit_lens_light(job: Job, exposures: Exposures, theta: Array) -> Array:
     """θ with the lens light's free shapes fitted to the image alone, with the arcs as outliers."""
     from scipy.optimize import least_squares
 
@@ -79,8 +81,8 @@ def fit_lens_light(job: Job, exposure: Exposure, theta: Array) -> Array:
         return found
 
     def misfit(shapes: Array) -> Array:
-        left = exposure.image - foreground(job, exposure, whole(shapes)).image
-        return (left / exposure.noise)[exposure.mask]
+        left = ((e, e.image - foreground(job, e, whole(shapes)).image) for e in exposures)
+        return np.concatenate([(image / e.noise)[e.mask] for e, image in left])
 
     # From 1, so that the relative steps of the differences are a share of the prior's width.
     start, unit = theta[light], space.prior_sd[light]

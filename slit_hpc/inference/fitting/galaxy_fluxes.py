@@ -31,7 +31,7 @@ def fit_fluxes(job: Job, exposure: Exposure, lensed: Array | None = None) -> dic
 
     `lensed` is a model of the other light. Without one, the arcs are weighted down as outliers.
     """
-    if not (galaxies := galaxies_of(job)):
+    if not (galaxies := galaxies_of(job, exposure.name)):
         return {}
     centres = [centre_of(values) for values in galaxies.values()]
     image = exposure.image if lensed is None else exposure.image - lensed

@@ -158,7 +158,8 @@ class Objective:
     ) -> Iterator[tuple[int, tuple[LinearSystem, LinearSystem], Array]]:
         """For each central or forward difference, the systems at its ends and the step between."""
         space = self.space
-        step = _STEP * self.model.layout.grid.pixel_scale * np.maximum(np.abs(theta), 1)
+        pixel = min(layout.grid.pixel_scale for layout in self.model.layouts.values())
+        step = _STEP * pixel * np.maximum(np.abs(theta), 1)
         shifts = np.diag(step := np.minimum(step, space.prior_sd))
         if self.axes is not None:
             least = _LEAST / np.abs(self.axes / step).max(axis=1, keepdims=True)

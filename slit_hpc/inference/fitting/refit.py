@@ -16,14 +16,14 @@ from slit_hpc.inference.fitting.valley_floor import find_bend, follow_valley
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.valley import Valley
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposures
 from slit_hpc.inversion.solver import Linearised
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
 log = logging.getLogger(__name__)
 
-ExposureAt = Callable[[Array], Exposure]  # less the fixed light that suits a lens
+ExposuresAt = Callable[[Array], Exposures]  # less the fixed light that suits a lens
 
 _ROUNDS = 5  # at most, before the grids are averaged
 _NO_MEAN = 4.0  # σ of scatter between grids, beyond which their mean is of no use
@@ -46,9 +46,9 @@ class Refit:
     scatter: float = 0.0  # of the best fit between grids, in σ
 
 
-def refit(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> Refit:
+def refit(job: Job, exposures_at: ExposuresAt, theta: Array, r_pix: float) -> Refit:
     """Renew the layout and the weights until the lens stays put, and measure its likelihood."""
-    now, best = _settled(job, exposure_at, theta, r_pix)
+    now, best = _settled(job, exposures_at, theta, r_pix)
     mean = dithered_fit(now, best.theta, r_pix) if now.objective.solver.size else None
     last, theta = (mean.last, mean.theta) if mean else (now, best.theta)
     relearn = Relearning(last.objective.model, theta, r_pix)
@@ -74,8 +74,10 @@ def _descend(now: Round, movable: Array) -> float:
     return gain
 
 
-def _settled(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> tuple[Round, Point]:
-    now, gain, allowing = None, np.inf, exposure_at(theta)
+def _settled(
+    job: Job, exposures_at: ExposuresAt, theta: Array, r_pix: float
+) -> tuple[Round, Point]:
+    now, gain, allowing = None, np.inf, exposures_at(theta)
     for done in range(_ROUNDS):
         model, fit = adapt(job, allowing, theta, r_pix)
         now = Round(model, fit, theta, now)
@@ -85,7 +87,7 @@ def _settled(job: Job, exposure_at: ExposureAt, theta: Array, r_pix: float) -> t
         theta = best.theta
         if done == _ROUNDS - 1 or (now.objective.tilt and gain < _SETTLED):
             break
-        allowing = with_systematics(exposure_at(theta), model, theta, fit.solver, best.x)
+        allowing = with_systematics(exposures_at(theta), model, theta, fit.solver, best.x)
     assert now
     return now, best
 

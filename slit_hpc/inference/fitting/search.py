@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.adaptation import adapt
+from slit_hpc.inference.fitting.alignment import aligned
+from slit_hpc.inference.fitting.fixed_light import coarser
 from slit_hpc.inference.fitting.foreground import fit_lens_light, foreground
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective
 from slit_hpc.inference.fitting.sersic_start import fit_sersic
-from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposures
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.binning import binned, can_bin
+from slit_hpc.model.binning import can_bin
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
@@ -49,15 +50,15 @@ _ENOUGH = 0.5  # that a descent may leave
 _SETTLED = 5.0  # a round that gains less has stayed within the error bars
 
 
-def search(job: Job, exposure: Exposure) -> Array:
+def search(job: Job, exposures: Exposures) -> Array:
     """A θ in the basin of the best fit."""
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
-    factor = _bin_factor(exposure.observation, space, space.start)
-    coarse = _binned(job, exposure, factor)
-    theta = space.start
+    factors = _bin_factors(exposures, space, space.start)
+    coarse = _binned(job, exposures, factors)
+    theta = aligned(space, exposures)
     if space.select(["lens_light"]).any():
-        theta = _lens_light_first(job, exposure, coarse)
+        theta = _lens_light_first(job, exposures, coarse, theta)
     stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
     sersic, sersic_score = _from_sersic(job, stages[-1], theta, _SCALINGS[1::3])
     rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
@@ -76,18 +77,18 @@ def search(job: Job, exposure: Exposure) -> Array:
                 return other
         return sersic
     rivals = _finalists(space, rivals, scores)
-    while (factor := factor // _SHRINK) > 1 or len(rivals) > 1:
-        finer = _binned(job, exposure, max(factor, 1))
+    while (factors := factors // _SHRINK).max() > 1 or len(rivals) > 1:
+        finer = _binned(job, exposures, factors)
         rivals = [_improve(job, finer, rival) for rival in rivals]
         if len(rivals) > 1:
             scores = [_score(job, finer, rival) for rival in rivals]
-            rivals = _finalists(space, rivals, scores, _CLOSE if factor <= 1 else 0)[:2]
+            rivals = _finalists(space, rivals, scores, _CLOSE if factors.max() <= 1 else 0)[:2]
         if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
             rivals = [_best_supported(job, finer, rivals)]
     return rivals[0]
 
 
-def descend_to_mode(job: Job, exposure: Exposure) -> Array:
+def descend_to_mode(job: Job, exposures: Exposures) -> Array:
     """The same for a job that starts in the right basin, by short steps under a stiff source.
 
     `init` compares isothermal lenses only. So a free slope also sets out from those of real
@@ -97,50 +98,46 @@ def descend_to_mode(job: Job, exposure: Exposure) -> Array:
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
     others = np.where(space.select(["mass"], ["gamma"]), np.c_[_SLOPES], space.start)
     others = np.clip(others, space.lower, space.upper)
-    coarse = _binned(job, exposure, _bin_factor(exposure.observation, space, others[0]))
+    coarse = _binned(job, exposures, _bin_factors(exposures, space, others[0]))
     found = [_improve(job, coarse, start) for start in np.unique([space.start, *others], axis=0)]
     return _best_supported(job, coarse, found) if len(found) > 1 else found[0]
 
 
-def evidence_near(job: Job, exposure: Exposure) -> Array:
+def evidence_near(job: Job, exposures: Exposures) -> Array:
     """Roughly the log-evidence of the mode that the job starts in; -inf if its solve fails.
 
     There are two: for the search's stiff source, which misses a faint and compact counter-image,
     and for the fit's own, which can also take a stray spot.
     """
-    theta = _improve(job, exposure, ParameterSpace(job).start)
-    own = _score(job, exposure, theta, stiff=False, r_pix=_FINE_R_PIX)
-    return -np.array([_score(job, exposure, theta), own])
+    theta = _improve(job, exposures, ParameterSpace(job).start)
+    own = _score(job, exposures, theta, stiff=False, r_pix=_FINE_R_PIX)
+    return -np.array([_score(job, exposures, theta), own])
 
 
-def _best_supported(job: Job, exposure: Exposure, rivals: list[Array]) -> Array:
+def _best_supported(job: Job, exposures: Exposures, rivals: list[Array]) -> Array:
     """The lens with the most evidence under the fit's own prior."""
-    rivals = [_improve(job, exposure, rival, stiff=False) for rival in rivals]
-    return min(rivals, key=partial(_score, job, exposure, stiff=False, r_pix=_FINE_R_PIX))
+    rivals = [_improve(job, exposures, rival, stiff=False) for rival in rivals]
+    return min(rivals, key=partial(_score, job, exposures, stiff=False, r_pix=_FINE_R_PIX))
 
 
-def _lens_light_first(job: Job, exposure: Exposure, coarse: Exposure) -> Array:
+def _lens_light_first(job: Job, exposures: Exposures, coarse: Exposures, theta: Array) -> Array:
     """A bright galaxy that is a little off its place hides the arcs.
 
     Amplitudes of either sign can mimic a shift, and so hold it there. A fit with positive ones and
     no source is therefore a second start.
     """
     space = ParameterSpace(job)
-    starts = [space.start]
+    starts = [theta]
     with suppress(SolveError):
-        starts.append(fit_lens_light(job, exposure, space.start))
+        starts.append(fit_lens_light(job, exposures, theta))
     noisy = _noisier(job, coarse, starts[-1], _PEAKS[1])
     found = (_improve(job, noisy, start, space.select(["lens_light"])) for start in starts)
     return min(found, key=partial(_score, job, noisy))
 
 
-def _binned(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) -> Exposure:
-    """On larger pixels, less the same galaxies."""
-    seen = binned(exposure.observation, factor)
-    larger = Exposure(replace(seen, noise=seen.noise * noise_gain))
-    return without_galaxies(
-        job, larger, exposure.fixed_light.fluxes if exposure.fixed_light else {}
-    )
+def _binned(job: Job, exposures: Exposures, factors: Array) -> Exposures:
+    """Each on pixels so many times larger."""
+    return tuple(coarser(job, e, int(max(n, 1))) for e, n in zip(exposures, factors, strict=True))
 
 
 def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
@@ -173,6 +170,10 @@ def _differ(space: ParameterSpace, a: Array, b: Array) -> bool:
     return bool(np.abs(a - b)[space.select(["mass"], _SHAPE)].max(initial=0) > _DISTINCT)
 
 
+def _bin_factors(exposures: Exposures, space: ParameterSpace, theta: Array) -> Array:
+    return np.array([_bin_factor(exposure.observation, space, theta) for exposure in exposures])
+
+
 def _bin_factor(observation: Observation, space: ParameterSpace, theta: Array) -> int:
     x, y = (v[::3, ::3] for v in observation.grid.coordinates())
     beta_x, beta_y = trace(space.values(theta).mass, x, y)
@@ -183,17 +184,20 @@ def _bin_factor(observation: Observation, space: ParameterSpace, theta: Array) -
     return factor
 
 
-def _noisier(job: Job, exposure: Exposure, theta: Array, peak: float) -> Exposure:
-    """The image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
-    arcs = exposure.whitening.forward(exposure.image - foreground(job, exposure, theta).image)
-    gain = max(float(np.quantile(smooth(arcs, 0), _PEAK_QUANTILE)) / peak, 1.0)
-    return _binned(job, exposure, 1, gain)
+def _noisier(job: Job, exposures: Exposures, theta: Array, peak: float) -> Exposures:
+    """Each image with its noise raised, if need be, until the arcs reach `peak` times the noise."""
+    noisier = []
+    for exposure in exposures:
+        arcs = exposure.whitening.forward(exposure.image - foreground(job, exposure, theta).image)
+        gain = max(float(np.quantile(smooth(arcs, 0), _PEAK_QUANTILE)) / peak, 1.0)
+        noisier.append(coarser(job, exposure, 1, gain))
+    return tuple(noisier)
 
 
-def _starts(job: Job, exposure: Exposure, theta: Array) -> list[Array]:
+def _starts(job: Job, exposures: Exposures, theta: Array) -> list[Array]:
     """The best local minima of a scan in the Einstein radius."""
     trials = _scaled(job, theta, _SCALINGS)
-    scores = np.array([np.inf, *(_score(job, exposure, trial) for trial in trials), np.inf])
+    scores = np.array([np.inf, *(_score(job, exposures, trial) for trial in trials), np.inf])
     minima = np.flatnonzero((scores[1:-1] <= scores[:-2]) & (scores[1:-1] <= scores[2:]))
     return [trials[i] for i in sorted(minima, key=lambda i: scores[i + 1])[:_MINIMA]]
 
@@ -206,25 +210,25 @@ def _scaled(job: Job, theta: Array, scalings: ArrayLike) -> Array:
 
 
 def _from_sersic(
-    job: Job, exposure: Exposure, theta: Array, scalings: ArrayLike
+    job: Job, exposures: Exposures, theta: Array, scalings: ArrayLike
 ) -> tuple[Array, float]:
-    arcs = exposure.image - foreground(job, exposure, theta).lens_light
-    return fit_sersic(job, exposure, _scaled(job, theta, scalings), arcs)
+    arcs = [e.image - foreground(job, e, theta).lens_light for e in exposures]
+    return fit_sersic(job, exposures, _scaled(job, theta, scalings), arcs)
 
 
-def _anneal(job: Job, stages: list[Exposure], theta: Array) -> Array:
-    for exposure in stages:
-        theta = _improve(job, exposure, theta)
+def _anneal(job: Job, stages: list[Exposures], theta: Array) -> Array:
+    for exposures in stages:
+        theta = _improve(job, exposures, theta)
     return theta
 
 
 def _improve(
-    job: Job, exposure: Exposure, theta: Array, movable: Array | None = None, stiff: bool = True
+    job: Job, exposures: Exposures, theta: Array, movable: Array | None = None, stiff: bool = True
 ) -> Array:
     """Reweight and descend in turn, until the lens stays within its error bars or a solve fails."""
     with suppress(SolveError):
         for _ in range(_ROUNDS):
-            model, weighted = adapt(job, exposure, theta, _R_PIX, searching=stiff)
+            model, weighted = adapt(job, exposures, theta, _R_PIX, searching=stiff)
             objective = Objective(model, weighted.solver, _TOLERANCE)
             start = objective.at(theta, weighted.x)
             expansion = objective.expand(start)
@@ -244,11 +248,11 @@ def _improve(
 
 
 def _score(
-    job: Job, exposure: Exposure, theta: Array, stiff: bool = True, r_pix: float = _R_PIX
+    job: Job, exposures: Exposures, theta: Array, stiff: bool = True, r_pix: float = _R_PIX
 ) -> float:
     """A lens that cannot be solved loses. If all do, the refit names the cause."""
     try:
-        model, weighted = adapt(job, exposure, theta, r_pix, searching=stiff)
+        model, weighted = adapt(job, exposures, theta, r_pix, searching=stiff)
     except SolveError:
         return np.inf
     return weighted.score - model.space.log_prior(theta)

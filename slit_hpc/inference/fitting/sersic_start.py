@@ -4,6 +4,7 @@ Such a source cannot copy the image, so only a lens that makes the images seen w
 what finds compact sources, whose images are too small to guide a pixelated fit from afar.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,31 +12,35 @@ import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Address, Component, Free, Job, Parameter, Tied
+from slit_hpc.model.job import DATA_GROUP, Address, Component, Free, Job, Parameter, Tied
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import trace
 
-_KEPT = ("mass", "lens_light")
+_KEPT = ("mass", "lens_light", DATA_GROUP)
 _TRUST = 0.5  # width of the pull towards the start, in units of the prior's
 _COMPLEXITY = 20.0  # in ln L, for the Sérsic's seven numbers, each known to about 5%
 
 
-def fit_sersic(job: Job, exposure: Exposure, starts: Array, arcs: Array) -> tuple[Array, float]:
+def fit_sersic(
+    job: Job, exposures: Exposures, starts: Array, arcs: Sequence[Array]
+) -> tuple[Array, float]:
     """The best θ found from any row of `starts`, and roughly minus its log-evidence.
 
-    `arcs` is a picture of the lensed light, point sources included.
+    `arcs` has each picture of the lensed light, point sources included.
     """
-    exposure = Exposure(exposure.observation, np.float64)
-    rays = exposure.optics.rays(2 * exposure.support)
+    exposures = tuple(Exposure(e.observation, np.float64, e.name) for e in exposures)
+    rays = [exposure.optics.rays(2 * exposure.support) for exposure in exposures]
+    pairs = zip(exposures, arcs, strict=True)
+    clearest = max(pairs, key=lambda pair: _signal(*pair).max())
     fits = []
     for start in starts:
         with suppress(SolveError):  # as at a lens that a plugin cannot compute
-            trial = _with_sersic(job, exposure, start, arcs)
-            trial = AnalyticFit(trial, exposure, rays).improved((*_KEPT, "source_light"), 0.5)
-            fits.append((np.square(AnalyticFit(trial, exposure, rays).residual()).sum(), trial))
+            trial = _with_sersic(job, start, *clearest)
+            trial = AnalyticFit(trial, exposures, rays).improved((*_KEPT, "source_light"), 0.5)
+            fits.append((AnalyticFit(trial, exposures, rays).chi2(), trial))
     if not fits:
         return starts[0], np.inf
     chi2, best = min(fits, key=lambda fit: fit[0])
@@ -56,7 +61,7 @@ def _is_kept(name: str) -> bool:
     return Address.of(name).group in _KEPT
 
 
-def _with_sersic(job: Job, exposure: Exposure, theta: Array, arcs: Array) -> Job:
+def _with_sersic(job: Job, theta: Array, exposure: Exposure, arcs: Array) -> Job:
     """The job's lens and lens light at `theta`, with a Sérsic on what the arcs trace to."""
     space = ParameterSpace(job)
     values, widths = space.named_values(theta), dict(zip(space.names, space.prior_sd, strict=True))
@@ -68,12 +73,19 @@ def _with_sersic(job: Job, exposure: Exposure, theta: Array, arcs: Array) -> Job
             changes[name] = Free(
                 values[name], p.min, p.max, "gaussian", values[name], _TRUST * widths[name]
             )
-    sersic = _sersic(exposure, trace(space.values(theta).mass, *exposure.grid.coordinates()), arcs)
+    own = space.values(theta, exposure.name)
+    sersic = _sersic(
+        exposure, trace(own.mass, *exposure.grid.shifted(own.shift).coordinates()), arcs
+    )
     return replace(job.with_parameters(changes), source_light=(sersic,), point_source=())
 
 
+def _signal(exposure: Exposure, arcs: Array) -> Array:
+    return smooth((arcs / exposure.noise * exposure.mask).astype(np.float32), 0)
+
+
 def _sersic(exposure: Exposure, beta: tuple[Array, Array], arcs: Array) -> Component:
-    signal = smooth((arcs / exposure.noise * exposure.mask).astype(np.float32), 0)
+    signal = _signal(exposure, arcs)
     weight = np.maximum(signal - 0.3 * signal.max(), 0) + 1e-20 * exposure.mask
     x, y = (float(np.average(b, weights=weight)) for b in beta)
     pixel, field = exposure.grid.pixel_scale, exposure.grid.pixel_scale * max(exposure.shape)

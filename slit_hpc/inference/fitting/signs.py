@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -18,12 +19,13 @@ _LUMP = 0.08  # arcseconds: the σ over which residuals are summed, that of a kn
 _CORE = 0.2  # of the source's peak, above which its size is measured
 _MEDIAN_CHI2 = 0.455  # of one degree of freedom
 _ON_ARC = 3.0  # σ of lensed light in a pixel, from which on it steers the lens
+_ARCS_IN_NOISE, _COUNTER_IMAGE_IN_NOISE = 12.0, 4.0  # σ that a free-form source can draw from it
 _CELLS = 12  # to an Einstein radius, in the map of where the source is multiply imaged
 
 
 def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstruction) -> Signs:
     """Of the reconstruction `fit`, under the lens `mass`."""
-    x, y = exposure.grid.coordinates()
+    x, y = exposure.grid.shifted(fit.offset).coordinates()
     beta = np.array(trace(mass, x, y))
     lensed = (
         fit.lensed_source if fit.point_sources is None else fit.lensed_source + fit.point_sources
@@ -76,6 +78,42 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
         outlier_x=float(x.flat[outliers.argmax()]),
         outlier_y=float(y.flat[outliers.argmax()]),
     )
+
+
+def joint_signs(bands: Sequence[Signs]) -> Signs:
+    """Of several images: what they show together of lensing, and their worst residuals."""
+    if len(bands) == 1:
+        return bands[0]
+    strongest = max(bands, key=lambda signs: signs.arcs)
+    weights, pixels = [s.arcs**2 + 1e-30 for s in bands], [s.pixels for s in bands]
+    lump, outlier = max(bands, key=lambda s: s.residual), max(bands, key=lambda s: s.outlier)
+
+    def mean(values: list[float]) -> float:
+        return float(np.average(values, weights=weights))
+
+    return replace(
+        strongest,
+        arcs=_together([s.arcs for s in bands], _ARCS_IN_NOISE),
+        counter_image=_together([s.counter_image for s in bands], _COUNTER_IMAGE_IN_NOISE),
+        multiply_imaged=mean([s.multiply_imaged for s in bands]),
+        source_size=mean([s.source_size for s in bands]),
+        residual_share=mean([s.residual_share for s in bands]),
+        chi2_nu=float(np.average([s.chi2_nu for s in bands], weights=pixels)),
+        pixels=sum(pixels),
+        residual=lump.residual,
+        residual_x=lump.residual_x,
+        residual_y=lump.residual_y,
+        outlier=outlier.outlier,
+        outlier_x=outlier.outlier_x,
+        outlier_y=outlier.outlier_y,
+        bands=tuple(bands),
+    )
+
+
+def _together(significances: list[float], chance: float) -> float:
+    """The best one, and in quadrature what the others have beyond chance."""
+    *others, best = sorted(significances)
+    return math.sqrt(best**2 + sum(max(s**2 - chance**2, 0) for s in others))
 
 
 def _outliers(white: Array) -> Array:

@@ -4,23 +4,27 @@ Both are small, so the image is linear in them. Their patterns are drawn with th
 and join the noise: a proposal has no more unknowns than without them. Their amplitudes change the
 determinant too, whose slope b moves the mean of an amplitude's unit prior to -b.
 
+The multipoles belong to the one mass. So where there are several images, or a quasar whose images
+they move, their amplitudes are shared by all of those.
+
 A blurrier source mimics most of a wider PSF. That part is taken out of the PSF's patterns, or the
 prior's liking for a smooth source would pass for a measurement of the PSF.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from slit_hpc.inference.likelihood.forward import ForwardModel, LinearModel
+from slit_hpc.inference.likelihood.image_model import Traced
 from slit_hpc.inversion.determinant import Determinant
-from slit_hpc.inversion.exposure import MEAN, Exposure
+from slit_hpc.inversion.exposure import MEAN, Exposure, Exposures, SharedPatterns
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
-from slit_hpc.model.parameters import Setting
 from slit_hpc.operators.psf import Convolution
-from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE, trace
+from slit_hpc.profiles.multipole_terms import multipole_terms
 from slit_hpc.profiles.point_spread import PointSpread
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.psf_modes import psf_modes
@@ -33,69 +37,130 @@ _LEFT = 0.05  # in ln L, by the solve for what the source can mimic
 _NUDGE = 0.1  # of a multipole's rms, for central differences
 
 
-def has_systematics(job: Job, exposure: Exposure) -> bool:
+def has_systematics(job: Job, exposures: Exposures) -> bool:
     """Whether the job asks for any pattern."""
-    return bool(exposure.observation.psf_error or job.multipoles)
+    return bool(job.multipoles or any(exposure.observation.psf_error for exposure in exposures))
 
 
 def with_systematics(
-    exposure: Exposure, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array
-) -> Exposure:
-    """The exposure with the patterns that the job asks for, given the solution x at θ."""
-    if not has_systematics(model.job, exposure):
-        return exposure
-    light = _LensedLight(ForwardModel(model.job, exposure, model.layout), theta, solver, x)
-    stacks, mean = {}, np.zeros(exposure.shape)
-    for cause, found in (PSF, light.psf_patterns()), (MULTIPOLES, light.multipole_patterns()):
-        if pairs := list(found):
-            patterns, slopes = map(np.array, zip(*pairs, strict=True))
-            mixing = _strongest(exposure, patterns)
-            patterns = np.tensordot(mixing, patterns, 1)
-            if cause == PSF:
-                patterns = np.array([light.unmimicked(pattern) for pattern in patterns])
-            stacks[cause] = patterns.astype(np.float32)
-            mean -= np.tensordot(mixing @ slopes, stacks[cause], 1)
-    return exposure.allowing({**stacks, MEAN: mean[None].astype(np.float32)})
+    exposures: Exposures, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array
+) -> Exposures:
+    """The exposures with the patterns that the job asks for, given the solution x at θ."""
+    job = model.job
+    if not has_systematics(job, exposures):
+        return exposures
+    fit = _Fit(ForwardModel(job, exposures, model.layouts), theta, solver, x)
+    lights = [_LensedLight(fit, exposure) for exposure in exposures]
+    multipoles: list[list[tuple[Array, float]]] = [[] for _ in exposures]
+    mass = model.space.values(theta).mass
+    for multipole in zip(*(multipole_terms(job, mass, s * _NUDGE) for s in (1, -1)), strict=True):
+        high, low = (fit.model.at(theta, term) for term in multipole)
+        for light, own in zip(lights, multipoles, strict=True):
+            own.append(light.change_between(high, low, 2 * _NUDGE))
+    if not (multipoles[0] and (job.further_bands or job.quasar)):
+        return tuple(light.allowing(own) for light, own in zip(lights, multipoles, strict=True))
+    mean = -np.sum([[slope for _, slope in own] for own in multipoles], axis=0)
+    return tuple(
+        light.allowing([], SharedPatterns(np.array([image for image, _ in own], np.float32), mean))
+        for light, own in zip(lights, multipoles, strict=True)
+    )
+
+
+class _Fit:
+    """A solution, with the draws that stand for its determinant."""
+
+    def __init__(self, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array) -> None:
+        self.model, self.at, self.solver, self.x = model, model.at(theta), solver, x
+        system = self.at.system
+        self.draws = list(Determinant(solver, system).draws) if system.sources else []
+
+    def solved(self, pull: Array) -> Array:
+        """M⁻¹ `pull`."""
+        x = np.zeros_like(pull)
+        self.solver.add_step(self.at.system, x, pull, _LEFT)
+        return x
+
+    @cached_property
+    def pulls(self) -> list[list[Array]]:
+        """For each draw u and each exposure, the slope of ½ ⟨‖A u‖²⟩ in that image of u."""
+        return self._pulls(self.draws)
+
+    @cached_property
+    def unmimicked_pulls(self) -> list[list[Array]]:
+        """The same for what the source leaves of A u, which is A M⁻¹ Q u."""
+        return self._pulls([self.solved(self.solver.penalty(u)) for u in self.draws])
+
+    def _pulls(self, draws: list[Array]) -> list[list[Array]]:
+        system = self.at.system
+        whites = (system.forward(self.solver.split(u)) for u in draws)
+        return [[image / len(draws) for image in system.whiten_adjoint(w)] for w in whites]
 
 
 class _LensedLight:
-    """The source and the point images. The lens galaxy has other colours, and so another PSF.
+    """One image's source and point images. The lens galaxy has other colours, and so another PSF.
 
     Each pattern comes with the slope of ½ ln det M in its amplitude.
     """
 
-    def __init__(self, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array) -> None:
-        self._model, self._theta, self._at = model, theta, model.at(theta)
-        system, exposure, (rows,) = self._at.system, model.exposure, self._at.system.rows
-        self._amplitudes = rows.amplitudes(system.image(exposure, solver.split(x)))
-        self._solver, self._name = solver, system.source.name if system.source else ""
-        self._draws = list(Determinant(solver, system).draws) if self._name else []
-        self._sources = [solver.split(v)[self._name] for v in (x, *self._draws) if self._name]
+    def __init__(self, fit: _Fit, exposure: Exposure) -> None:
+        self._fit, self._exposure, system = fit, exposure, fit.at.system
+        self._traced, self._index = fit.at.images[exposure.name], system.exposures.index(exposure)
+        self._rays = fit.model.images[exposure.name].rays
+        image = system.image(exposure, fit.solver.split(fit.x))
+        self._amplitudes, self._source = (
+            self._traced.rows.amplitudes(image),
+            system.source_in(exposure),
+        )
+        # Of exposures that share a source, it mimics only the first one's PSF.
+        self._mimics = (
+            bool(self._source) and fit.model.job.source_owner(exposure.name) == exposure.name
+        )
 
-    def unmimicked(self, pattern: Array) -> Array:
+    def allowing(
+        self, multipoles: list[tuple[Array, float]], shared: SharedPatterns | None = None
+    ) -> Exposure:
+        """The exposure with the patterns of its PSF, and with these."""
+        exposure = self._exposure
+        stacks, mean = {}, np.zeros(exposure.shape)
+        for cause, pairs in (PSF, list(self._psf_patterns())), (MULTIPOLES, multipoles):
+            if pairs:
+                patterns, slopes = map(np.array, zip(*pairs, strict=True))
+                mixing = _strongest(exposure, patterns)
+                patterns = np.tensordot(mixing, patterns, 1)
+                if cause == PSF and self._mimics:
+                    patterns = np.array([self._unmimicked(pattern) for pattern in patterns])
+                stacks[cause] = patterns.astype(np.float32)
+                mean -= np.tensordot(mixing @ slopes, stacks[cause], 1)
+        return exposure.allowing({**stacks, MEAN: mean[None].astype(np.float32)}, shared)
+
+    def change_between(
+        self, high: LinearModel, low: LinearModel, step: float
+    ) -> tuple[Array, float]:
+        """The pattern of a change of the mass."""
+        pulls = [own[self._index] for own in self._fit.pulls]
+        return _with_slope((self._images(high) - self._images(low)) / step, pulls)
+
+    def _unmimicked(self, pattern: Array) -> Array:
         """What is left of it by the best change of the source."""
-        if not self._name:
-            return pattern
-        system, solver = self._at.system, self._solver
-        change = self._solved(solver.back_project(system, system.rows[0].whiten(pattern)))
-        source = {self._name: solver.split(change)[self._name]}
-        return pattern - system.image(system.exposure, source)
+        assert self._source
+        system, solver, name = self._fit.at.system, self._fit.solver, self._source.name
+        images = [pattern if e is self._exposure else np.zeros(e.shape) for e in system.exposures]
+        change = self._fit.solved(solver.back_project(system, system.whiten(images)))
+        return pattern - system.image(self._exposure, {name: solver.split(change)[name]})
 
-    def psf_patterns(self) -> Iterator[tuple[Array, float]]:
-        exposure, values, rays = self._model.exposure, self._at.values, self._model.rays
+    def _psf_patterns(self) -> Iterator[tuple[Array, float]]:
+        exposure, values, fit = self._exposure, self._traced.values, self._fit
         if not exposure.observation.psf_error:
             return
-        skies, grid = self._skies(self._at), exposure.grid
+        skies, grid = self._skies(fit.at), exposure.grid.shifted(values.shift)
         for label, name, given in values.source_light:
-            beta = trace(values.mass, rays.x, rays.y)
-            basis = lookup("source_light", name).function(*beta, **given)
-            skies[0] += rays.average(self._own(label) @ basis)
+            basis = lookup("source_light", name).function(*self._traced.beta, **given)
+            skies[0] += self._rays.average(self._own(label) @ basis)
         skies = exposure.optics.binned(skies)
         places = {
             p.label: grid.to_pixel(*point_images(p, values.mass, grid)) for p in values.point_source
         }
-        # What the source leaves of A u is A M⁻¹ Q u.
-        pulls = self._pulls([self._solved(self._solver.penalty(u)) for u in self._draws])
+        pulls = [own[self._index] for own in (fit.unmimicked_pulls if self._mimics else fit.pulls)]
         for mode in psf_modes(exposure.observation):
             images = Convolution(mode, exposure.shape, float).forward(skies)
             for label, place in places.items():
@@ -103,47 +168,23 @@ class _LensedLight:
                 images[0] += np.tensordot(self._own(label), points, 1)
             yield _with_slope(images, pulls)
 
-    def multipole_patterns(self) -> Iterator[tuple[Array, float]]:
-        priors, galaxy = self._model.job.multipoles, self._at.values.mass[0].values
-        if not priors:
-            return
-        shape = {k: galaxy.get(k, 0.0) for k in ("e1", "e2", "center_x", "center_y")}
-        pulls = self._pulls(self._draws)
-        for m, rms in (3, priors.rms_m3), (4, priors.rms_m4):
-            size = _NUDGE * rms * galaxy["theta_E"] / np.sqrt(2)  # of each of two components
-            for a, b in size * np.eye(2) if rms else ():
-                high, low = (
-                    self._images({**shape, "m": m, "a_cos": sign * a, "a_sin": sign * b})
-                    for sign in (1, -1)
-                )
-                yield _with_slope((high - low) / (2 * _NUDGE), pulls)
-
-    def _solved(self, pull: Array) -> Array:
-        """M⁻¹ `pull`."""
-        x = np.zeros_like(pull)
-        self._solver.add_step(self._at.system, x, pull, _LEFT)
-        return x
-
-    def _pulls(self, draws: list[Array]) -> list[Array]:
-        system = self._at.system
-        images = (system.forward(self._solver.split(u)) for u in draws)
-        return [system.rows[0].whiten_adjoint(image) / len(draws) for image in images]
-
     def _own(self, label: str) -> Array:
-        return self._amplitudes[self._at.labels == label]
+        return self._amplitudes[self._traced.labels == label]
 
     def _skies(self, at: LinearModel) -> Array:
         """Of the pixelated source, and then of the determinant's draws."""
-        skies = [at.system.lensing.forward(source) for source in self._sources]
-        return np.array(skies or [np.zeros(self._model.rays.shape)], float)
+        fit, source = self._fit, at.system.source_in(self._exposure)
+        if not source:
+            return np.zeros((1, *self._rays.shape))
+        pixels = (fit.solver.split(x)[source.name] for x in (fit.x, *fit.draws))
+        return np.array([source.sky(self._exposure, own) for own in pixels], float)
 
-    def _images(self, multipole: dict[str, float]) -> Array:
-        at = self._model.at(self._theta, Setting("", ELLIPTICAL_MULTIPOLE, multipole))
-        images = self._model.exposure.optics.forward(self._skies(at)).astype(float)
-        for label in dict.fromkeys(self._at.labels):
+    def _images(self, at: LinearModel) -> Array:
+        images = self._exposure.optics.forward(self._skies(at)).astype(float)
+        for label in dict.fromkeys(self._traced.labels):
             if (group := Address.of(label).group) == "lens_light":
                 continue
-            old, new = (_columns(model, label) for model in (self._at, at))
+            old, new = (_columns(t, label) for t in (self._traced, at.images[self._exposure.name]))
             if group == "point_source":  # whose images may have changed their order, or number
                 overlaps = np.tensordot(old, new, ([1, 2], [1, 2]))
                 new = new[overlaps.argmax(axis=1)] if len(new) == len(old) else old
@@ -156,10 +197,10 @@ def _with_slope(images: Array, pulls: list[Array]) -> tuple[Array, float]:
     return images[0].copy(), float(sum(np.vdot(image, pull) for image, pull in pairs))
 
 
-def _columns(model: LinearModel, label: str) -> Array:
-    columns = model.system.rows[0].columns
+def _columns(traced: Traced, label: str) -> Array:
+    columns = traced.rows.columns
     assert columns is not None
-    return columns[model.labels == label]
+    return columns[traced.labels == label]
 
 
 def _strongest(exposure: Exposure, patterns: Array) -> Array:

@@ -30,21 +30,23 @@ class AnalyticLight:
             if base and profile in LENS_LIGHT_BLOCKS and LENS_LIGHT_BLOCKS[profile].on_galaxy_base:
                 self.galaxy_shape = galaxy_shape or base_shape(exposure)
                 self._bases[label] = base_images(exposure, self.galaxy_shape)
-        self._lens_light: tuple[Sequence[Setting], dict[str, Array]] = ((), {})
+        self._lens_light: tuple[object, dict[str, Array]] = (None, {})
         if reference.lens_light:
             centres = [centre_of(s.values) for s in reference.lens_light if "center_x" in s.values]
-            self._lens_rays = exposure.optics.rays(cusp_sides(exposure.grid, centres))
+            grid = exposure.grid.shifted(reference.shift)
+            self._lens_rays = exposure.optics.rays(cusp_sides(grid, centres))
         if reference.point_source:
             self._spread = PointSpread.of(exposure.observation, exposure.shape)
 
     def draw(self, values: ModelValues, rays: Rays, beta: tuple[Array, Array]) -> dict[str, Array]:
         """For each component's label, a stack of images, one for each amplitude."""
-        if values.lens_light != self._lens_light[0]:  # else fixed shapes would be drawn each time
+        state = values.lens_light, values.shift
+        if values.lens_light and state != self._lens_light[0]:  # else it is drawn only once
             at = self._lens_rays
-            drawn = self._extended("lens_light", values.lens_light, at, (at.x, at.y))
-            self._lens_light = values.lens_light, drawn
+            drawn = self._extended("lens_light", values.lens_light, at, at.shifted(values.shift))
+            self._lens_light = state, drawn
         return {
-            **self._lens_light[1],
+            **(self._lens_light[1] if values.lens_light else {}),
             **self._bases,
             **self._extended("source_light", values.source_light, rays, beta),
             **{point.label: self._points(point, values) for point in values.point_source},
@@ -63,5 +65,5 @@ class AnalyticLight:
         return stacks
 
     def _points(self, point: Setting, values: ModelValues) -> Array:
-        grid = self._exposure.grid
+        grid = self._exposure.grid.shifted(values.shift)
         return self._spread.images(*grid.to_pixel(*point_images(point, values.mass, grid)))

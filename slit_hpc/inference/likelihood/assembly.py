@@ -1,16 +1,16 @@
 """From a solution to the pictures of a reconstruction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # which loads ndimage on first use
 
 from slit_hpc.inference.likelihood.forward import LinearModel
-from slit_hpc.inversion.system import Solution
+from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Address
+from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.operators.mesh import Mesh
@@ -20,21 +20,30 @@ from slit_hpc.profiles.registry import lookup
 _POINTS_AT_ONCE = 2**16
 
 
-def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
-    """Solve for the amplitudes, and add up each kind of light."""
-    system, (rows,) = at.system, at.system.rows
-    exposure = rows.exposure
+def assemble(at: LinearModel, solution: Solution) -> list[Reconstruction]:
+    """One for each image: solve for the amplitudes, and add up each kind of light."""
+    shared = at.system.shared_amplitudes(solution.unknowns)
+    return [_of_image(at, name, solution.unknowns, shared) for name in at.images]
+
+
+def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> Reconstruction:
+    traced, (grid, mesh) = at.images[name], at.grids[name]
+    rows, labels, exposure = traced.rows, traced.labels, traced.rows.exposure
     parts: dict[str, Array] = {}
-    for name, block in system.blocks.items():
-        image = block.forward(exposure, solution.unknowns[name])
-        parts[block.group] = parts.get(block.group, 0) + image
+    for block in at.system.blocks.values():
+        if block.shows_in(exposure):
+            image = block.forward(exposure, unknowns[block.name])
+            parts[block.group] = parts.get(block.group, 0) + image
+    if exposure.shared:
+        image = np.tensordot(shared, exposure.shared.images, 1)
+        parts["source_light"] = parts.get("source_light", 0) + image
     nothing = np.zeros(exposure.shape)
     fitted = rows.amplitudes(sum(parts.values(), nothing))
-    amplitudes = {str(label): fitted[at.labels == label] for label in at.labels}
+    amplitudes = {str(label): fitted[labels == label] for label in labels}
     for label, values in amplitudes.items():
         assert rows.columns is not None
         group = Address.of(label).group
-        image = np.tensordot(values, rows.columns[at.labels == label], 1)
+        image = np.tensordot(values, rows.columns[labels == label], 1)
         parts[group] = parts.get(group, 0) + image
     model = sum(parts.values(), nothing)
     residual = exposure.image - model
@@ -49,11 +58,12 @@ def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
         amplitudes |= {label: np.atleast_1d(fluxes) for label, fluxes in fixed.fluxes.items()}
     white = exposure.whitening.of_noise(residual)
     whole = {group: exposure.embed(image) for group, image in parts.items()}
-    nodes = solution.unknowns[system.source.name] if system.source else np.empty((0, 0))
-    source = _Source(at.grid, at.mesh, nodes, at.values.source_light, amplitudes)
+    lensed = at.system.source_in(exposure)
+    nodes = lensed.gains[name] * unknowns[lensed.name] if lensed else np.empty((0, 0))
+    source = _Source(grid, mesh, nodes, traced.values.source_light, amplitudes)
     return Reconstruction(
         source=source.on_grid(),
-        source_grid=at.grid,
+        source_grid=grid,
         model=exposure.embed(model),
         residual=exposure.embed(residual / exposure.noise * exposure.mask),
         chi2_nu=float(np.square(white).sum(dtype=float) / exposure.whitening.expected_chi2),
@@ -62,7 +72,14 @@ def assemble(at: LinearModel, solution: Solution) -> Reconstruction:
         point_sources=whole.get("point_source"),
         amplitudes=amplitudes,
         detail=source,
+        offset=traced.values.shift,
     )
+
+
+def of_job(job: Job, fits: Sequence[Reconstruction]) -> Reconstruction:
+    """That of the first image, which holds them all if there are several."""
+    names = (band.name for band in job.bands.values())
+    return replace(fits[0], bands=dict(zip(names, fits, strict=True))) if fits[1:] else fits[0]
 
 
 @dataclass(frozen=True, eq=False)

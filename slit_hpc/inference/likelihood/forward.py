@@ -1,27 +1,27 @@
-"""From θ to the linear system: trace the rays, place the grid, draw the analytic components."""
+"""From θ to the linear system: trace the rays, place the grids, draw the analytic components."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from slit_hpc.errors import InputError, SolveError
-from slit_hpc.inference.likelihood.analytic_light import AnalyticLight
+from slit_hpc.inference.likelihood.astrometry import Astrometry
+from slit_hpc.inference.likelihood.image_model import ImageModel, Traced
 from slit_hpc.inference.source_grid.frame import MovingFrame
-from slit_hpc.inference.source_grid.layout import Layout
-from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS, Block, LensedSource
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inference.source_grid.layout import Layouts
+from slit_hpc.inversion.blocks import Block, LensedSource
+from slit_hpc.inversion.exposure import Exposures, by_source
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import default_scales
-from slit_hpc.inversion.system import LinearSystem, Rows
+from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.kernels.compiled import keep_freed_memory
-from slit_hpc.model.arrays import Array
+from slit_hpc.model.arrays import Array, joined
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.mesh import Mesh
-from slit_hpc.profiles.lens import check_finite, trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,89 +29,105 @@ class LinearModel:
     """The model at one θ, which is linear in all else, with what it takes to read a solution."""
 
     system: LinearSystem
-    values: ModelValues
-    grid: PixelGrid  # of the source, in the true source plane
-    mesh: Mesh
-    labels: Array  # the component of each analytic column
+    # By exposure:
+    images: Mapping[str, Traced]
+    grids: Mapping[str, tuple[PixelGrid, Mesh]]  # of its source, in the true source plane
 
 
 class ForwardModel:
-    """A job under one frozen layout (Galan et al. 2021, Eq. 2)."""
+    """Some or all of a job's images, under frozen layouts (Galan et al. 2021, Eq. 2)."""
 
-    def __init__(self, job: Job, exposure: Exposure, layout: Layout) -> None:
+    def __init__(self, job: Job, exposures: Exposures, layouts: Layouts) -> None:
         keep_freed_memory()
-        self.job, self.exposure, self.space = job, exposure, ParameterSpace(job)
-        self.rays = exposure.optics.rays(layout.rays)
-        solver, reference = solver_of(job.source), self.space.values(layout.theta)
-        self._block_types = {
-            s.label: LENS_LIGHT_BLOCKS[s.profile]
-            for s in reference.lens_light
-            if s.profile in LENS_LIGHT_BLOCKS
-        }
-        self._light = AnalyticLight(exposure, reference, solver.galaxy_base, layout.galaxy_shape)
-        self.layout = replace(layout, galaxy_shape=self._light.galaxy_shape)
-        self._has_source = solver.pixelated_source
-        self._frame_moves = self._has_source and layout.frame_weight.any()
-
-    @cached_property
-    def _frame(self) -> MovingFrame:
-        layout, rays = self.layout, self.rays
-        beta = trace(self.space.values(layout.theta).mass, rays.x, rays.y)
-        weight = self.exposure.optics.repeated(layout.frame_weight).ravel()
-        return MovingFrame(layout.grid, beta, weight[rays.pixel] * rays.weight)
+        self.job, self.exposures, self.space = job, exposures, ParameterSpace(job)
+        base, self.images = solver_of(job.source).galaxy_base, {}
+        for exposure in exposures:
+            layout = layouts[exposure.name]
+            reference = self.space.values(layout.theta, exposure.name)
+            self.images[exposure.name] = ImageModel(exposure, layout, reference, base)
+        self.layouts = {name: image.layout for name, image in self.images.items()}
+        self._planes = [
+            _SourcePlane(job, self.space, [self.images[exposure.name] for exposure in group])
+            for group in by_source(job, exposures)
+        ]
+        self.astrometry = Astrometry.of(job, exposures)
 
     def at(self, theta: Array, extra: Setting | None = None) -> LinearModel:
         """Everything that depends on θ, perhaps with an `extra` mass."""
-        values, exposure = self.space.values(theta), self.exposure
-        if extra:
-            values = replace(values, mass=(*values.mass, extra))
-        beta = trace(values.mass, self.rays.x, self.rays.y)
-        if not np.isfinite(beta[0].sum() + beta[1].sum()):
-            check_finite(values.mass, self.rays.x, self.rays.y)
-            raise SolveError("the mass model gives a deflection that is not finite")
-        at_rest = not self._frame_moves or (not extra and np.array_equal(theta, self.layout.theta))
-        grid = self.layout.grid if at_rest else self._frame.grid(*beta)
-        grid = replace(
-            grid, centre=(grid.centre[0] + values.offset[0], grid.centre[1] + values.offset[1])
-        )
-        blocks: list[Block] = [self._source(grid, beta)] if self._has_source else []
-        for setting in values.lens_light:
-            if setting.label in self._block_types:
-                blocks.append(self._block_types[setting.label](setting, exposure))
-        stacks = self._light.draw(values, self.rays, beta)
-        labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
-        columns = np.concatenate(list(stacks.values())) if labels.size else None
-        system = LinearSystem([Rows(exposure, columns, self._priors(labels))], blocks)
-        return LinearModel(system, values, grid, self.layout.mesh, labels)
+        images = {}
+        for name, image in self.images.items():
+            values = self.space.values(theta, name)
+            images[name] = image.at(
+                replace(values, mass=(*values.mass, extra)) if extra else values
+            )
+        blocks: list[Block] = []
+        grids: dict[str, tuple[PixelGrid, Mesh]] = {}
+        for plane in self._planes:
+            own = [images[name] for name in plane.names]
+            grid = plane.grid(own, not extra and np.array_equal(theta, plane.layout.theta))
+            grids |= dict.fromkeys(plane.names, (grid, plane.layout.mesh))
+            blocks += [plane.source(own, grid)] if plane.has_source else []
+            blocks += [block for image in own for block in image.blocks]
+        shared = bool(self.exposures[0].shared)
+        constraint = self.astrometry.constraint(theta, shared) if self.astrometry else None
+        system = LinearSystem([image.rows for image in images.values()], blocks, constraint)
+        return LinearModel(system, images, grids)
 
     def system(self, theta: Array) -> LinearSystem:
         """The linear system alone."""
         return self.at(theta).system
 
-    def _priors(self, labels: Array) -> Array | None:
-        """The layout's, with a column for each amplitude."""
-        rows = []
-        for label, root in self.layout.amplitude_priors.items():
-            own = np.eye(labels.size)[labels == label]
-            if root.shape != (len(own), len(own)):
-                raise InputError(f"the pilot fit is of another {label}, or is damaged")
-            rows.append(root @ own)
-        return np.vstack(rows) if rows else None
 
-    def _source(self, grid: PixelGrid, beta: tuple[Array, Array]) -> LensedSource:
-        settings, mesh, dtype = self.job.source, self.layout.mesh, self.exposure.dtype
-        column, row = mesh.locate(grid, *beta, dtype)
-        lensing = Lensing(self.rays, column, row, mesh.shape, settings.interpolation, dtype)
-        return LensedSource({self.exposure.name: lensing}, self._n_scales)
+class _SourcePlane:
+    """One source, and the images that show it. Its unit is that of the first."""
+
+    def __init__(self, job: Job, space: ParameterSpace, images: Sequence[ImageModel]) -> None:
+        self._settings, self._space, self._images = job.source, space, images
+        self.names, self.layout = [image.exposure.name for image in images], images[0].layout
+        self.has_source = solver_of(job.source).pixelated_source
+        self._moves = self.has_source and self.layout.frame_weight.any()
+        pixel, bands = images[0].exposure.grid.pixel_scale, job.bands
+        self._gains = {
+            e.name: bands[e.name].settings.flux_scale * (e.grid.pixel_scale / pixel) ** 2
+            for e in (image.exposure for image in images)
+        }
+
+    def grid(self, traced: Sequence[Traced], at_rest: bool) -> PixelGrid:
+        """Where the source's pixels lie."""
+        grid = self.layout.grid
+        if self._moves and not at_rest:
+            grid = self._frame.grid(*_together([image.beta for image in traced]))
+        return grid.shifted(traced[0].values.offset)
+
+    def source(self, traced: Sequence[Traced], grid: PixelGrid) -> LensedSource:
+        """Its block."""
+        mesh, owner, lensing = self.layout.mesh, self._images[0].exposure, {}
+        for name, image, at in zip(self.names, self._images, traced, strict=True):
+            column, row = mesh.locate(grid, *at.beta, owner.dtype)
+            lensing[name] = Lensing(
+                image.rays, column, row, mesh.shape, self._settings.interpolation, owner.dtype
+            )
+        return LensedSource(lensing, self._n_scales, owner.own("source"), self._gains)
+
+    @cached_property
+    def _frame(self) -> MovingFrame:
+        betas, weights = [], []
+        for name, image in zip(self.names, self._images, strict=True):
+            betas.append(image.landings(self._space.values(self.layout.theta, name)))
+            weight = image.exposure.optics.repeated(image.layout.frame_weight).ravel()
+            weights.append(weight[image.rays.pixel] * image.rays.weight)
+        return MovingFrame(self.layout.grid, _together(betas), joined(weights))
 
     @cached_property
     def _n_scales(self) -> int:
         """The grid's size depends on the lens, and one more scale would make the prior jump."""
-        settings, grid = self.job.source, self.layout.grid
+        settings, grid, exposure = self._settings, self.layout.grid, self._images[0].exposure
         most = default_scales(grid.shape)
-        if settings.n_scales or settings.size or not self._frame_moves:
+        if settings.n_scales or settings.size or not self._moves:
             return settings.n_scales or most
-        side = round(
-            min(self.exposure.shape) / 2 * self.exposure.grid.pixel_scale / grid.pixel_scale
-        )
+        side = round(min(exposure.shape) / 2 * exposure.grid.pixel_scale / grid.pixel_scale)
         return int(np.clip(default_scales((side, side)), most - 1, most + 1))
+
+
+def _together(betas: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return joined([beta[0] for beta in betas]), joined([beta[1] for beta in betas])

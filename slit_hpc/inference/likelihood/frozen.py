@@ -3,11 +3,11 @@
 import math
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.likelihood.assembly import assemble
+from slit_hpc.inference.likelihood.assembly import assemble, of_job
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Solution
 from slit_hpc.model.angles import nearest, unbounded
@@ -19,14 +19,10 @@ from slit_hpc.model.reconstruction import Reconstruction
 class FrozenPosterior:
     """It fits nothing, and checks no argument: `Posterior` does both."""
 
-    def __init__(self, job: Job, exposure: Exposure, pilot: PilotState) -> None:
+    def __init__(self, job: Job, exposures: Exposures, pilot: PilotState) -> None:
         job, self._pilot = unbounded(job, pilot.periods), pilot
-        pilot.check(exposure)
-        if not pilot.components:  # as in version 1
-            exposure = exposure.as_released()
-        exposure = without_galaxies(job, exposure, pilot.fluxes[exposure.name])
-        exposure = exposure.allowing(pilot.systematics_of(exposure.name))
-        self.model = ForwardModel(job, exposure, pilot.layouts[exposure.name])
+        frozen = tuple(_as_frozen(job, exposure, pilot) for exposure in exposures)
+        self.model = ForwardModel(job, frozen, pilot.layouts)
         system = self.model.system(pilot.theta)
         self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)
 
@@ -55,9 +51,19 @@ class FrozenPosterior:
     def reconstruct(self, theta: Array) -> Reconstruction:
         """The source and the model image at θ."""
         model = self.model.at(theta := self._near(theta))
-        return assemble(model, self._likelihood.picture(model.system, theta))
+        solution = self._likelihood.picture(model.system, theta)
+        return of_job(self.model.job, assemble(model, solution))
 
     def _near(self, theta: Array) -> Array:
         """A solve starts from the pilot's solution, extrapolated along θ."""
         pilot = self._pilot
         return nearest(theta, pilot.theta, pilot.periods) if pilot.periods.any() else theta
+
+
+def _as_frozen(job: Job, exposure: Exposure, pilot: PilotState) -> Exposure:
+    name = exposure.name
+    pilot.check(exposure)
+    if not pilot.components:  # as in version 1
+        exposure = exposure.as_released()
+    exposure = without_galaxies(job, exposure, pilot.fluxes[name])
+    return exposure.allowing(pilot.systematics_of(name), pilot.shared.get(name))

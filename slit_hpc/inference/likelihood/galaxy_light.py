@@ -57,16 +57,22 @@ def departure_images(seen: Observation, grid: PixelGrid, values: Values, light: 
     return galaxy.departures(x, y, values, psf_width(seen)).reshape(-1, *grid.shape) * light
 
 
-def galaxies_of(job: Job) -> dict[str, Values]:
-    """The values of each GALAXY, by its label. None of them is free."""
-    space = ParameterSpace(job)
-    lights = space.values(space.start).lens_light
-    return {s.label: s.values for s in lights if s.profile == galaxy.GALAXY.name}
+def galaxies_of(job: Job, image: str) -> dict[str, Values]:
+    """The values of each GALAXY in an image, by its label. None of them is free.
+
+    Its light is frozen, so it stays on the pixels where the image's nominal offset puts it.
+    """
+    space, shift = ParameterSpace(job), job.bands[image].settings.nominal_offset
+    return {
+        label: {**v, "center_x": v["center_x"] - shift[0], "center_y": v["center_y"] - shift[1]}
+        for label, profile, v in space.values(space.start, image).lens_light
+        if profile == galaxy.GALAXY.name
+    }
 
 
 def without_galaxies(job: Job, exposure: Exposure, fluxes: Mapping[str, Array]) -> Exposure:
     """The exposure less the job's galaxies, given their fluxes by label, and the level of `SKY`."""
-    if not (galaxies := galaxies_of(job)):
+    if not (galaxies := galaxies_of(job, exposure.name)):
         return exposure
     seen, grid = exposure.observation, exposure.grid
     painter = GalaxyPainter(grid, seen, [centre_of(v) for v in galaxies.values()])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
@@ -23,12 +24,14 @@ class LinearProblem:
 
     Attributes:
         operator: The whole forward model W [H F, B], from x to the whitened fitted pixels.
-        data: The whitened fitted pixels, in the order of `image[mask]`.
+        data: The whitened fitted pixels, in the order of `image[mask]`, of each image in turn.
+            The misses of a `[quasar]`'s positions follow them.
         prior: The frozen precision Q of x, or None for a solver that has none.
         shapes: The parts of x in order, by name: "source", any other block, and then the linear
-            amplitudes of each analytic component, such as "lens_light0".
-        lensing: F, from the flat source to the whole flat image, before the PSF. None without a
-            pixelated source. Its rows are empty for pixels that shed no light on the fitted ones.
+            amplitudes of each analytic component, such as "lens_light0". Those of a further image
+            have its label in front, as in "data1.source".
+        lensing: F, from the flat source to the whole flat first image, before the PSF. None without
+            a pixelated source. Rows are empty for pixels that shed no light on the fitted ones.
         source_positions: x and y of each source pixel, in arcseconds. They are not evenly spaced.
         offset: With `scale`, gives -ln L = offset + scale E. At the best fit they are 0 and 1.
         scale: See `offset`.
@@ -59,25 +62,39 @@ def linear_problem(
     model: LinearModel, solver: LeastSquares | None, offset: float, scale: float
 ) -> LinearProblem:
     """The problem of a model in double precision, under the penalties of `solver`."""
-    exposure, blocks = model.system.exposure, model.system.blocks
-    plain = LinearSystem([Rows(exposure)], list(blocks.values()))  # with no amplitude eliminated
-    fitted, columns = exposure.mask.ravel(), model.system.rows[0].columns
-    white = [plain.rows[0].whiten(c)[fitted] for c in (() if columns is None else columns)]
-    analytic = np.reshape(white, (-1, fitted.sum()))
+    system, blocks = model.system, model.system.blocks
+    # With no amplitude eliminated:
+    plain = LinearSystem(
+        list(map(Rows, system.exposures)), list(blocks.values()), system.constraint
+    )
+    fitted = np.concatenate([exposure.mask.ravel() for exposure in system.exposures])
+    fitted = np.pad(fitted, (0, plain.data.size - fitted.size), constant_values=True)
     shapes = {name: block.shape for name, block in blocks.items()}
-    pixels = sum(map(math.prod, shapes.values()))
-    size, ridge = pixels + len(analytic), np.diag(RIDGE * np.square(analytic).sum(axis=1))
-    if len(root := model.system.rows[0].priors):
-        ridge += root.T @ root
+    pixels, white, roots = sum(map(math.prod, shapes.values())), [], []
+    for image in model.images.values():
+        exposure, labels, columns = image.rows.exposure, image.labels, image.rows.columns
+        for column in () if columns is None else columns:
+            images = [column if e is exposure else np.zeros(e.shape) for e in system.exposures]
+            white.append(plain.whiten(images)[fitted])
+        roots.append(image.rows.priors if len(image.rows.priors) else np.empty((0, labels.size)))
+        for label in dict.fromkeys(labels.tolist()):
+            name = exposure.own(label)
+            shapes[f"{name}.base" if name in blocks else name] = (int(np.sum(labels == label)),)
+    analytic, root = np.reshape(white, (-1, fitted.sum())), block_diag(*roots)
+    size = pixels + len(analytic)
+    ridge = np.diag(RIDGE * np.square(analytic).sum(axis=1)) + root.T @ root
+
+    def unknowns(x: Array) -> dict[str, Array]:
+        return {name: part for name, part in _split(x, shapes).items() if name in blocks}
 
     def forward(x: Array) -> Array:
         x = np.ravel(x).astype(float)
-        return plain.forward(_split(x, shapes))[fitted] + x[pixels:] @ analytic
+        return plain.forward(unknowns(x))[fitted] + x[pixels:] @ analytic
 
     def adjoint(residual: Array) -> Array:
         x, image = np.zeros(size), np.zeros(fitted.size)
         image[fitted], x[pixels:] = np.ravel(residual), analytic @ np.ravel(residual)
-        plain.add_adjoint(image, _split(x, shapes))
+        plain.add_adjoint(image, unknowns(x))
         return x
 
     def penalty(x: Array) -> Array:
@@ -85,14 +102,14 @@ def linear_problem(
         x = np.ravel(x).astype(float)
         return np.concatenate([solver.penalty(x[:pixels]), ridge @ x[pixels:]])
 
-    amplitudes = {str(k): (int(np.sum(model.labels == k)),) for k in model.labels}
+    grid, mesh = model.grids[system.exposure.name]
     return LinearProblem(
         LinearOperator((int(fitted.sum()), size), forward, adjoint, dtype=float),
         plain.data[fitted],
         solver and LinearOperator((size, size), penalty, penalty, dtype=float),
-        shapes | {f"{k}.base" if k in shapes else k: shape for k, shape in amplitudes.items()},
+        shapes,
         _on_whole_image(plain) if plain.source else None,
-        model.mesh.nodes(model.grid),
+        mesh.nodes(grid),
         offset,
         scale,
     )

@@ -7,15 +7,17 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.likelihood.adjustment import Adjustment
-from slit_hpc.inference.source_grid.layout import Layout
-from slit_hpc.inversion.exposure import FIRST_EXPOSURE, Exposure
+from slit_hpc.inference.source_grid.layout import Layout, Layouts
+from slit_hpc.inversion.exposure import FIRST_EXPOSURE, Exposure, Exposures, SharedPatterns
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.operators.mesh import Mesh
 
-VERSION = 2
+VERSION = 3
+_PLAIN_VERSION = 2  # which has all that one image without a quasar needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +38,28 @@ class PilotState:
     # Images with unit Gaussian amplitudes, by exposure and by cause, such as "psf".
     systematics: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
     grid_scatter: float = 0.0  # as in `Signs`; no likelihood reads it
+    shared: Mapping[str, SharedPatterns] = field(default_factory=dict)  # by exposure
+    quasar: Mapping[str, QuasarFit] = field(default_factory=dict)  # the same
 
     @classmethod
     def of(
         cls,
         job: Job,
-        exposure: Exposure,
+        exposures: Exposures,
         theta: Array,
         covariance: Array,
-        layout: Layout,
+        layouts: Layouts,
         solver: Mapping[str, Array],
     ) -> "PilotState":
-        """The state of a job with one exposure."""
-        fluxes = {exposure.name: exposure.fixed_light.fluxes if exposure.fixed_light else {}}
-        layouts, periods = {exposure.name: layout}, ParameterSpace(job).periods
-        state = cls(*_identity(job), theta, covariance, layouts, solver, fluxes, periods)
-        return replace(state, systematics={exposure.name: exposure.systematics})
+        """With all that was taken from those exposures, or added to their noise."""
+        fluxes = {e.name: e.fixed_light.fluxes if e.fixed_light else {} for e in exposures}
+        periods = ParameterSpace(job).periods
+        return replace(
+            cls(*_identity(job), theta, covariance, layouts, solver, fluxes, periods),
+            systematics={e.name: e.systematics for e in exposures},
+            shared={e.name: e.shared for e in exposures if e.shared},
+            quasar={e.name: e.point_light.fit for e in exposures if e.point_light},
+        )
 
     @property
     def layout(self) -> Layout:
@@ -66,16 +74,18 @@ class PilotState:
         """Whether the job has the components and the free parameters that were fitted."""
         if not self.components:
             return self.theta.size == len(job.free())
-        return (self.names, self.components) == _identity(job)
+        same_images = list(self.layouts) == list(job.bands)
+        return same_images and (self.names, self.components) == _identity(job)
 
     def check(self, exposure: Exposure) -> None:
         """Kernels trust the shapes of their arrays, so a state that does not fit is refused."""
         layout, n = self.layouts[exposure.name], self.theta.size
-        mesh, rays = layout.mesh, layout.rays
+        mesh, rays, shared = layout.mesh, layout.rays, self.shared.get(exposure.name)
         shapes = (
             *((array.shape, exposure.shape) for array in (rays, layout.frame_weight)),
             *((array.shape, (n,)) for array in (self.theta, layout.theta, self.periods)),
             *((s.shape[1:], exposure.shape) for s in self.systematics_of(exposure.name).values()),
+            *([(shared.images.shape, (*shared.mean.shape, *exposure.shape))] if shared else []),
             (mesh.rows.shape + mesh.columns.shape, layout.grid.shape),
             (self.covariance.shape + layout.grid.matrix.shape, (n, n, 2, 2)),
         )
@@ -87,8 +97,9 @@ class PilotState:
 
     def to_arrays(self) -> dict[str, Array]:
         """Plain arrays by name."""
+        is_plain = len(self.layouts) == 1 and not self.quasar
         arrays = {
-            "version": np.array(VERSION),
+            "version": np.array(_PLAIN_VERSION if is_plain else VERSION),
             "names": np.array(self.names, str),
             "components": np.array(self.components, str),
             "exposures": np.array(list(self.layouts), str),
@@ -103,6 +114,9 @@ class PilotState:
             arrays |= {f"{exposure}.fluxes.{k}": v for k, v in self.fluxes[exposure].items()}
             stacks = self.systematics_of(exposure).items()
             arrays |= {f"{exposure}.systematics.{k}": v for k, v in stacks}
+        for kind, records in ("shared", self.shared), ("quasar", self.quasar):
+            for exposure, record in records.items():
+                arrays |= {f"{exposure}.{kind}.{k}": v for k, v in record._asdict().items()}
         if self.adjustment:
             arrays |= {f"adjustment.{k}": v for k, v in self.adjustment.arrays().items()}
         return arrays | {f"solver.{k}": np.asarray(v) for k, v in self.solver.items()}
@@ -130,11 +144,16 @@ class PilotState:
             Adjustment.of(within(arrays, "adjustment")),
             {name: within(arrays, f"{name}.systematics") for name in exposures},
             float(arrays.get("grid_scatter", 0)),
+            {e: SharedPatterns(**own) for e in exposures if (own := within(arrays, f"{e}.shared"))},
+            {e: QuasarFit(**own) for e in exposures if (own := within(arrays, f"{e}.quasar"))},
         )
 
 
 def _identity(job: Job) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return tuple(job.free()), tuple(f"{label} {c.profile}" for _, label, c in job.components())
+    parts = [" ".join([label, c.profile, *c.bands]) for _, label, c in job.components()]
+    parts += [f"{k} as {owner}" for k in job.bands if (owner := job.source_owner(k)) != k]
+    parts += [f"quasar {len(job.quasar.images)}"] if job.quasar else []
+    return tuple(job.free()), tuple(parts)
 
 
 def _layout_arrays(layout: Layout) -> dict[str, Array]:

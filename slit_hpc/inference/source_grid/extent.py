@@ -22,26 +22,27 @@ def demagnified(image_grid: PixelGrid, beta: tuple[Array, Array]) -> Array:
     return ~(np.abs(xc * yr - xr * yc) < image_grid.pixel_scale**2 / _FAINTEST)
 
 
-def minimal_grid(
-    image_grid: PixelGrid,
-    mask: Array,
-    beta: tuple[Array, Array],
-    r_pix: float,
-    size: float | None = None,
-    dither: int = 0,
-) -> PixelGrid:
-    """A grid around `beta`, the landing points of the pixels' centres, or one `size` across.
+def landed(image_grid: PixelGrid, mask: Array, beta: tuple[Array, Array]) -> Array:
+    """Two rows: the x and y of `beta`, the landing points of the pixels' centres, that matter.
 
     Rays beside a steep lens's centre land arbitrarily far away and carry no light, so strongly
-    demagnified pixels are left out, and the grid is never much larger than the image. Each
-    `dither` but 0 puts the pixels, and the blocks of the coarser scales, in other places.
+    demagnified pixels are left out, and the rest span not much more than the image.
     """
-    pixel = image_grid.pixel_scale
     seen = mask & ~demagnified(image_grid, beta)
-    reach = 0.75 * pixel * max(image_grid.shape)
+    reach = 0.75 * image_grid.pixel_scale * max(image_grid.shape)
     for b in beta:
         seen &= np.abs(b - np.median(b[::4, ::4])) < reach
-    x, y = (b[seen if seen.any() else mask] for b in beta)
+    return np.array([b[seen if seen.any() else mask] for b in beta])
+
+
+def minimal_grid(
+    points: Array, pixel: float, r_pix: float, size: float | None = None, dither: int = 0
+) -> PixelGrid:
+    """A grid around those points, or one `size` across, for an image with such a `pixel`.
+
+    Each `dither` but 0 puts the pixels, and the blocks of the coarser scales, in other places.
+    """
+    x, y = points
     step = pixel / r_pix
     extra = dither * _STRIDES % 1 * step * (1 if size else _BLOCK)  # on the low sides
     sides = [

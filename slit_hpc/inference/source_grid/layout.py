@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slit_hpc.inference.source_grid.extent import demagnified, minimal_grid
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inference.source_grid.extent import demagnified, landed, minimal_grid
+from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ModelValues, ParameterSpace
 from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import check_finite, trace
@@ -36,27 +36,37 @@ class Layout:
     amplitude_priors: Mapping[str, Array] = field(default_factory=dict)
 
 
+Layouts = Mapping[str, Layout]  # by exposure. Those that share a source have one grid and mesh
+
+
 def plan(
     job: Job,
-    exposure: Exposure,
+    exposures: Exposures,
     theta: Array,
     r_pix: float,
-    arcs: Array,
+    arcs: Sequence[Array],
     most_rays: int = 4,
     dither: int = 0,
-) -> Layout:
-    """The layout for the lens `theta`, given a picture of the lensed source alone."""
-    signal = np.maximum(smooth((arcs / exposure.noise).astype(np.float32), 0), 0)
-    rays = np.where(signal > _BRIGHT, most_rays, np.where(signal > _FAINT, min(most_rays, 2), 1))
-    if job.source.rays is not None:
-        rays = np.full_like(rays, job.source.rays)
-    beta = _landings(job, exposure, theta)
-    if job.lens_light and solver_of(job.source).pixelated_source:
-        # The source's outskirts would fit the galaxy's core through these, and pin the lens to it.
-        rays[demagnified(exposure.grid, beta)] = 0
-    grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size, dither)
-    sides = (rays * exposure.support).astype(np.uint8)
-    return Layout(theta, grid, Mesh.regular(grid.shape), sides, frame_weight(exposure, signal))
+) -> dict[str, Layout]:
+    """Those of one source under the lens `theta`, given each picture of that source alone."""
+    betas = [_landings(job, exposure, theta) for exposure in exposures]
+    points = [landed(e.grid, e.mask, beta) for e, beta in zip(exposures, betas, strict=True)]
+    pixel = min(exposure.grid.pixel_scale for exposure in exposures)
+    grid = minimal_grid(np.hstack(points), pixel, r_pix, job.source.size, dither)
+    layouts, mesh = {}, Mesh.regular(grid.shape)
+    for exposure, beta, own in zip(exposures, betas, arcs, strict=True):
+        signal = np.maximum(smooth((own / exposure.noise).astype(np.float32), 0), 0)
+        rays = np.where(signal > _FAINT, min(most_rays, 2), 1)
+        rays[signal > _BRIGHT] = most_rays
+        if job.source.rays is not None:
+            rays = np.full_like(rays, job.source.rays)
+        has_galaxy = any(map(job.bands[exposure.name].shows, job.lens_light))
+        if has_galaxy and solver_of(job.source).pixelated_source:
+            # The source's outskirts would fit its core through these, and pin the lens to it.
+            rays[demagnified(exposure.grid, beta)] = 0
+        sides = (rays * exposure.support).astype(np.uint8)
+        layouts[exposure.name] = Layout(theta, grid, mesh, sides, frame_weight(exposure, signal))
+    return layouts
 
 
 def frame_weight(exposure: Exposure, signal: Array) -> Array:
@@ -71,14 +81,16 @@ def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: i
     """The paper's layout: the same rays in each pixel, and a grid that does not move."""
     sides = (exposure.support * (job.source.rays or rays)).astype(np.uint8)
     beta = _landings(job, exposure, theta)
-    grid = minimal_grid(exposure.grid, exposure.mask, beta, r_pix, job.source.size)
+    points = landed(exposure.grid, exposure.mask, beta)
+    grid = minimal_grid(points, exposure.grid.pixel_scale, r_pix, job.source.size)
     return Layout(
         theta, grid, Mesh.regular(grid.shape), sides, np.zeros(exposure.shape, np.float32)
     )
 
 
 def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]:
-    mass, (x, y) = ParameterSpace(job).values(theta).mass, exposure.grid.coordinates()
+    values = ParameterSpace(job).values(theta, exposure.name)
+    mass, (x, y) = values.mass, exposure.grid.shifted(values.shift).coordinates()
     beta = trace(mass, x, y)
     if np.isfinite(beta).all():
         return beta
@@ -87,9 +99,9 @@ def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]
     return x, y
 
 
-def landing_points(layout: Layout, exposure: Exposure, mass: Sequence[Setting]) -> list[Array]:
+def landing_points(layout: Layout, exposure: Exposure, values: ModelValues) -> list[Array]:
     """The column and the row of the mesh at which each pixel's centre lands."""
-    x, y = trace(mass, *exposure.grid.coordinates())
+    x, y = trace(values.mass, *exposure.grid.shifted(values.shift).coordinates())
     located = zip(
         layout.mesh.locate(layout.grid, x.ravel(), y.ravel()), layout.mesh.shape[::-1], strict=True
     )

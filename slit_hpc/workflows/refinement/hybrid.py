@@ -9,7 +9,7 @@ import numpy as np
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inference.fitting.pilot import without_fit
 from slit_hpc.inference.posterior import Posterior, reconstruct
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.inversion.reweighted import Analytic
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings, Tied
@@ -61,18 +61,18 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
 
     job = replace(with_pairs(job, peaks), source=SourceSettings((r_pix,), Analytic.name))
     job = with_orders(job, [min(n, settings.max_order) for n in orders(job)])
-    layout = without_fit(job, Exposure.of(job), r_pix).layout
+    layout = without_fit(job, exposures_of(job), r_pix).layout
     rays = exposure.optics.rays(layout.rays)
     while True:
-        job = AnalyticFit(job, exposure, rays).improved(("source_light",), enough=1.0)
-        chi2 = _local_chi2(AnalyticFit(job, exposure, rays), regions)
+        job = AnalyticFit(job, (exposure,), [rays]).improved(("source_light",), enough=1.0)
+        chi2 = _local_chi2(AnalyticFit(job, (exposure,), [rays]), regions)
         log.info("orders %s: local chi2_nu %s", orders(job), ", ".join(f"{c:.3f}" for c in chi2))
         raised = [next_order(n, c, settings) for n, c in zip(orders(job), chi2, strict=True)]
         if raised == orders(job):
             break
         job = with_orders(job, raised)
-    job = AnalyticFit(job, exposure, rays).improved(groups, enough=0.05)
-    chi2 = _local_chi2(AnalyticFit(job, exposure, rays), regions)
+    job = AnalyticFit(job, (exposure,), [rays]).improved(groups, enough=0.05)
+    chi2 = _local_chi2(AnalyticFit(job, (exposure,), [rays]), regions)
     if any(
         n == settings.max_order and c > settings.target
         for n, c in zip(orders(job), chi2, strict=True)
@@ -132,5 +132,5 @@ def _region(arcs: Array, own: Array) -> Array:
 
 
 def _local_chi2(fit: AnalyticFit, regions: list[Array]) -> list[float]:
-    squared = fit.residual() ** 2
+    squared = fit.residuals()[0] ** 2
     return [float(squared[region].sum() / max(region.sum(), 1)) for region in regions]

@@ -1,0 +1,92 @@
+"""Where a quasar's images lie, as data on the lens.
+
+Each image is traced back to the source plane. Its distance from the common source, taken through
+the lens's Jacobian, is how far it lies from where the lens would put it. That source's position is
+eliminated, which leaves six numbers of a quad and two of a double.
+
+The image that measures the positions best constrains the lens. The others' positions only tie
+their offsets to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.inversion.exposure import Exposures
+from slit_hpc.inversion.system import Constraint
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.quasar import QuasarFit
+from slit_hpc.operators.marginalisation import Coupling
+from slit_hpc.profiles.lens import linearise, trace
+from slit_hpc.profiles.multipole_terms import multipole_terms
+
+
+class Placed(NamedTuple):
+    """A quasar under one lens. Multipoles are in units of their priors' sd."""
+
+    positions: Array  # as measured, with the image's offset: a row for each
+    source: Array  # the best x and y
+    source_covariance: Array  # given the lens
+    source_response: Array  # a row for each multipole, with how it moves `source`
+    misses: Array  # whitened
+    multipoles: Array  # a row for each, with what it takes from the misses
+
+
+class Astrometry:
+    """The positions that the pilot fit measured in each of the job's images, by exposure."""
+
+    def __init__(self, job: Job, fits: dict[str, QuasarFit]) -> None:
+        assert job.quasar
+        self._job, self._space, self._fits = job, ParameterSpace(job), fits
+        self.name = min(fits, key=lambda name: float(np.trace(fits[name].covariance)))
+        own = fits[self.name].covariance
+        own = own + job.quasar.astrometric_error**2 * np.eye(len(own))
+        self._whitener = _whitener(own)
+        self._others = {k: _whitener(own + f.covariance) for k, f in fits.items() if k != self.name}
+
+    @classmethod
+    def of(cls, job: Job, exposures: Exposures) -> "Astrometry | None":
+        """None unless these are all the job's images, and a quasar has been measured in them."""
+        fits = {e.name: e.point_light.fit for e in exposures if e.point_light}
+        return cls(job, fits) if len(fits) == len(job.bands) else None
+
+    def placed(self, theta: Array) -> Placed:
+        """Under the lens θ."""
+        values = self._space.values(theta, self.name)
+        positions = self._fits[self.name].positions + values.shift
+        beta, jacobians = linearise(values.mass, *positions.T)
+        (a, b), (c, d) = jacobians
+        with np.errstate(all="ignore"):
+            inverses = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+        pairs = self._whitener.reshape(-1, len(positions), 2)
+        weights = np.einsum("rni,ijn->rnj", pairs, inverses)
+        if not np.isfinite(weights.sum() + beta.sum()):
+            raise SolveError("the lens has no finite magnification at an image of the quasar")
+        terms = multipole_terms(self._job, values.mass)
+        deflections = [positions.T - trace([term], *positions.T) for term in terms]
+        whites = np.einsum("rnj,kjn->kr", weights, np.array([beta, *deflections]))
+        common = weights.sum(axis=1)
+        covariance = np.linalg.inv(common.T @ common)
+        sources = whites @ common @ covariance
+        left = whites - sources @ common.T
+        return Placed(positions, sources[0], covariance, -sources[1:], left[0], left[1:])
+
+    def constraint(self, theta: Array, shared: bool) -> Constraint:
+        """Unless the multipoles are `shared` with the arcs, they are marginalised here."""
+        placed = self.placed(theta)
+        own = placed.misses
+        if len(placed.multipoles) and not shared:
+            own = Coupling(placed.multipoles).forward(own)
+        misses = [own]
+        for name, whitener in self._others.items():
+            positions = self._fits[name].positions + self._space.values(theta, name).shift
+            misses.append(whitener @ (positions - placed.positions).ravel())
+        whole = np.concatenate(misses)
+        return Constraint(whole, np.pad(placed.multipoles, [(0, 0), (0, whole.size - own.size)]))
+
+
+def _whitener(covariance: Array) -> Array:
+    return np.linalg.inv(np.linalg.cholesky(covariance))

@@ -1,0 +1,44 @@
+"""What a job says of a lensed quasar. Its images are called A, B, C and D, in the job's order."""
+
+import string
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from slit_hpc.model.arrays import Array
+
+IMAGE_NAMES = string.ascii_uppercase
+
+
+@dataclass(frozen=True)
+class Quasar:
+    """The `[quasar]` table."""
+
+    images: tuple[tuple[float, float], ...]  # x and y of each, to about a pixel
+    # In arcseconds along each axis: how far clumps of mass, and the camera's distortion, move an
+    # image from where the smooth lens puts it.
+    astrometric_error: float = 0.005
+    reconstruct_psf: bool = True
+
+
+@dataclass(frozen=True)
+class TimeDelays:
+    """The `[time_delays]` table. Each is the days by which an image follows the `reference`."""
+
+    reference: str
+    images: tuple[str, ...]
+    days: tuple[float, ...]
+    covariance: tuple[tuple[float, ...], ...]
+    # The mean and the sd of Gaussian priors. None takes that sheet of mass as absent.
+    kappa_ext: tuple[float, float] | None = None
+    lambda_int: tuple[float, float] | None = None
+
+
+class QuasarFit(NamedTuple):
+    """What the pilot fit measures of a quasar in one of a job's images."""
+
+    positions: Array  # x and y of each of its images, before the offset of the pixels is added
+    covariance: Array  # of those, in the order x, y, x, y...
+    fluxes: Array
+    flux_errors: Array
+    psf: Array  # as `EffectivePsf.values`: the one that was given, with its correction
+    misfit: Array  # for each image, the share of its light that counts as noise

@@ -1,0 +1,24 @@
+"""The multipoles that a job's `[multipoles]` table marginalises."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import Setting
+from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE
+
+
+def multipole_terms(job: Job, mass: Sequence[Setting], amplitude: float = 1.0) -> list[Setting]:
+    """The cosine and the sine of each order, at so many times their prior's sd."""
+    if not (priors := job.multipoles):
+        return []
+    galaxy, terms = mass[0].values, []
+    shape = {key: galaxy.get(key, 0.0) for key in ("e1", "e2", "center_x", "center_y")}
+    for m, rms in (3, priors.rms_m3), (4, priors.rms_m4):
+        size = amplitude * rms * galaxy["theta_E"] / np.sqrt(2)  # of each of two components
+        for a, b in size * np.eye(2) if rms else ():
+            terms.append(
+                Setting("", ELLIPTICAL_MULTIPOLE, {**shape, "m": m, "a_cos": a, "a_sin": b})
+            )
+    return terms
