@@ -18,10 +18,12 @@ from slit_hpc.io.jobfile.in_memory import in_memory
 from slit_hpc.io.jobfile.priors import parameter_entry
 from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
+from slit_hpc.io.jobfile.quasar_tables import time_delay_entries
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
 from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.model.job import GROUPS, Job, Origin
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import DATA_GROUP, GROUPS, OFFSET_KEYS, Band, Job, Origin
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 
 Comments = Mapping[str, str]
@@ -57,10 +59,19 @@ def save_job(
     Returns:
         The path of `job.toml`.
     """
-    folder, seen = Path(folder).absolute(), job.observation
+    folder = Path(folder).absolute()
+    prefixes = [f"{label}_" if job.further_bands else "" for label in job.bands]
+    bands = list(zip(job.bands.values(), prefixes, strict=True))
     if not overwrite:
-        check_new(folder / "job.toml")
-    paths = save_data(job, folder, overwrite)
+        files = (_data_files(band, folder, prefix) for band, prefix in bands)
+        check_new(folder / "job.toml", *(path for own in files for path, _ in own.values()))
+    saved = replace(job, origin=Origin()).with_bands(_saved(b, folder, p) for b, p in bands)
+    return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
+
+
+def _saved(band: Band, folder: Path, prefix: str) -> Band:
+    """The same image, whose table names the files that this writes."""
+    seen, paths = band.observation, save_data(band, folder, True, prefix)
     data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
     if np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2)):
         data["pixel_scale"] = seen.grid.matrix[0, 0]
@@ -74,15 +85,31 @@ def save_job(
         data["psf_error"] = {key: getattr(seen.psf_error, key) for key in SMOOTH_ERRORS}
     if offset_of(seen.psf) > OFF_CENTRE:
         data["recenter_psf"] = False
-    if any(seen.grid.centre):
+    if any(seen.grid.centre) or prefix:
         data["image_center"] = seen.grid.centre
-    saved = replace(job, origin=Origin(data=data))
-    return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
+    if band.origin.zero_point is not None:
+        data["zero_point"] = band.origin.zero_point
+    return replace(band, origin=Origin(data=data))
 
 
-def save_data(job: Job, folder: Path, overwrite: bool = False) -> dict[str, Path]:
-    """Write a job's FITS files, and return them by the keys of `[data]` that they go with."""
-    seen = job.observation
+def save_data(
+    band: Band, folder: Path, overwrite: bool = False, prefix: str = ""
+) -> dict[str, Path]:
+    """Write an image's FITS files, and return them by the keys of `[data]` that they go with."""
+    files = _data_files(band, folder, prefix)
+    if not overwrite:
+        check_new(*(path for path, _ in files.values()))
+    for key, (path, array) in files.items():
+        header = grid_header(band.observation.grid, band.origin, flux=key != "mask")
+        with writing(path, overwrite) as temporary:
+            fits.writeto(
+                temporary, array, None if key.startswith(("psf", "correlation")) else header
+            )
+    return {key: path for key, (path, _) in files.items()}
+
+
+def _data_files(band: Band, folder: Path, prefix: str) -> dict[str, tuple[Path, Array]]:
+    seen = band.observation
     arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
     if not seen.mask.all():
         arrays["mask"] = seen.mask.astype(np.uint8)
@@ -93,22 +120,14 @@ def save_data(job: Job, folder: Path, overwrite: bool = False) -> dict[str, Path
     if error := seen.psf_error:
         given = {"psf_stars": error.stars, "psf_variance": error.variance}
         arrays |= {key: array for key, array in given.items() if array is not None}
-    paths = {key: folder / f"{key.removesuffix('_map')}.fits" for key in arrays}
-    if not overwrite:
-        check_new(*paths.values())
-    for key, array in arrays.items():
-        is_kernel = key.startswith(("psf", "correlation"))
-        header = None if is_kernel else grid_header(seen.grid, job.origin, flux=key != "mask")
-        with writing(paths[key], overwrite) as temporary:
-            fits.writeto(temporary, array, header)
-    return paths
+    return {k: (folder / f"{prefix}{k.removesuffix('_map')}.fits", a) for k, a in arrays.items()}
 
 
 def has_data_files(job: Job) -> bool:
     """Whether `write_job` can refer to files, rather than `save_job` having to write them."""
-    data = job.origin.data
-    arrays = (in_memory(data.get(k)) for k in EXTENSIONS if k != "correlation")
-    return isinstance(data.get("image"), str) and not any(arrays)
+    tables = [band.origin.data for band in job.bands.values()]
+    arrays = (in_memory(data.get(k)) for data in tables for k in EXTENSIONS if k != "correlation")
+    return all(isinstance(data.get("image"), str) for data in tables) and not any(arrays)
 
 
 def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:
@@ -126,16 +145,29 @@ def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:
 
 def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
     plugins = {"plugins": [_relative(p, folder) for p in job.plugins]} if job.plugins else {}
-    yield "", "", {"format_version": FORMAT_VERSION, **plugins}
-    data = {k: _relative(v, folder) if k in EXTENSIONS else v for k, v in job.origin.data.items()}
-    yield "[data]", "data", data
+    is_first_format = job.is_plain and "zero_point" not in job.origin.data
+    yield "", "", {"format_version": 1 if is_first_format else FORMAT_VERSION, **plugins}
+    for label, band in job.bands.items():
+        data = {
+            k: _relative(v, folder) if k in EXTENSIONS else v for k, v in band.origin.data.items()
+        }
+        if band.name:
+            yield "[[data]]", label, {"name": band.name, **data, **_relations(band, label)}
+        else:
+            yield "[data]", "data", data
     for group in GROUPS:
         for index, component in enumerate(getattr(job, group)):
             parameters = {k: parameter_entry(p) for k, p in component.parameters.items()}
-            entries = {"profile": component.profile, **parameters, **component.options}
+            names = component.bands
+            shown = {"band": names if names[1:] else names[0]} if names else {}
+            entries = {"profile": component.profile, **shown, **parameters, **component.options}
             yield f"[[{group}]]", f"{group}{index}", entries
     if job.multipoles:
         yield "[multipoles]", "multipoles", asdict(job.multipoles)
+    if job.quasar:
+        yield "[quasar]", "quasar", asdict(job.quasar)
+    if job.time_delays:
+        yield "[time_delays]", "time_delays", time_delay_entries(job.time_delays)
     source = {"r_pix": job.source.r_pix, **_changed(job.source)}
     if job.source_light:
         source["solver"] = job.source.solver
@@ -149,6 +181,16 @@ def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]
         yield "[search]", "search", asdict(job.search)
     if job.truth:
         yield "[truth]", "truth", dict(job.truth)
+
+
+def _relations(band: Band, label: str) -> dict[str, Any]:
+    """A further image's offsets are free unless they are stated, so they always are."""
+    settings, is_first = band.settings, label == f"{DATA_GROUP}0"
+    offsets = {key: parameter_entry(getattr(settings, key)) for key in OFFSET_KEYS}
+    entries = {key: entry for key, entry in offsets.items() if entry or not is_first}
+    if settings.same_source_as:
+        entries |= {"same_source_as": settings.same_source_as, "flux_scale": settings.flux_scale}
+    return entries
 
 
 def _changed(settings: Any) -> dict[str, Any]:

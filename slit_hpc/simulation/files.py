@@ -35,7 +35,7 @@ def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
     if with_job:
         path = save_job(mock.job_with_truth(), folder, comments=comments)
     else:
-        path = save_data(mock.job, folder)["image"]
+        path = save_data(mock.job.bands["data0"], folder)["image"]
     with writing(folder / "truth.json") as temporary:
         temporary.write_text(json.dumps(truth_record(mock), indent=2) + "\n")
     truth, source, header = mock.truth, mock.true_source(), grid_header(mock.job.observation.grid)

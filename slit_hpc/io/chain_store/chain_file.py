@@ -4,6 +4,7 @@ import json
 import re
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -18,7 +19,7 @@ from slit_hpc.model.chain import Chain, Trace
 from slit_hpc.model.signs import Signs
 from slit_hpc.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds further images, a quasar and a zero point
 _NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
 _SIGNS = {  # each stored key, and the attribute that holds it
     "theta_E": "theta_E",
@@ -65,7 +66,8 @@ def package_versions() -> dict[str, str]:
 
 def write_chain(chain: Chain) -> None:
     """Replace the file in one step, so that a kill at any instant leaves a whole one."""
-    with hdf5.create(chain.path, FORMAT_VERSION) as root:
+    is_first_format = chain.job.is_plain and chain.job.origin.zero_point is None
+    with hdf5.create(chain.path, 1 if is_first_format else FORMAT_VERSION) as root:
         root.attrs.update(
             parameter_names=chain.names,
             r_pix=float(chain.r_pix),
@@ -77,9 +79,7 @@ def write_chain(chain: Chain) -> None:
             versions=json.dumps(dict(chain.versions)),
         )
         if chain.signs:
-            root.attrs["signs"] = json.dumps(
-                {k: getattr(chain.signs, v) for k, v in _SIGNS.items()}
-            )
+            root.attrs["signs"] = json.dumps(_stored_signs(chain.signs))
         root["best_fit"], root["covariance"] = chain.best_fit, chain.covariance
         store_job(chain.job, root.create_group("job"))
         pilot = root.create_group("pilot", track_order=True)
@@ -135,10 +135,20 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         versions=json.loads(attributes["versions"]),
         trace=trace,
         finished=bool(attributes["finished"]),
-        signs=Signs(**{v: stored[k] for k, v in _SIGNS.items() if k in stored}) if stored else None,
+        signs=_signs(stored) if stored else None,
     )
     check_chain(chain)
     return chain
+
+
+def _stored_signs(signs: Signs) -> dict[str, Any]:
+    bands = {"bands": [_stored_signs(band) for band in signs.bands]} if signs.bands else {}
+    return {k: getattr(signs, v) for k, v in _SIGNS.items()} | bands
+
+
+def _signs(stored: dict[str, Any]) -> Signs:
+    bands = tuple(map(_signs, stored.get("bands", ())))
+    return Signs(**{v: stored[k] for k, v in _SIGNS.items() if k in stored}, bands=bands)
 
 
 def _tidy(r_pix: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GROUPS, Free, Job, Tied
 from slit_hpc.model.observation import Observation
@@ -23,7 +24,7 @@ def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
     """One phrase for each change of data or model, and of a starting value if `starts`."""
     before, after = _settings(old, starts), _settings(new, starts)
     return [
-        *data_differences(old.observation, new.observation),
+        *data_differences(old, new),
         *(
             f"{key} was {_show(before.get(key))} and is {_show(after.get(key))}"
             for key in {**before, **after}
@@ -37,9 +38,15 @@ def listing(changes: list[str]) -> str:
     return "".join(f"\n  {change}" for change in changes)
 
 
-def data_differences(old: Observation, new: Observation) -> list[str]:
-    """Those of the arrays and the grid alone."""
-    return list(_data_differences(old, new))
+def data_differences(old: Job, new: Job) -> list[str]:
+    """Those of the arrays and the grids alone."""
+    if len(old.bands) != len(new.bands):
+        return [f"the number of images was {len(old.bands)} and is {len(new.bands)}"]
+    return [
+        of_image(b.name, change)
+        for a, b in zip(old.bands.values(), new.bands.values(), strict=True)
+        for change in _data_differences(a.observation, b.observation)
+    ]
 
 
 def _data_differences(old: Observation, new: Observation) -> Iterator[str]:
@@ -77,9 +84,17 @@ def _settings(job: Job, starts: bool) -> dict[str, Any]:
     del settings["source.r_pix"]
     if job.multipoles:
         settings |= {f"multipoles.{k}": v for k, v in asdict(job.multipoles).items()}
+    if job.quasar:
+        settings |= {f"quasar.{k}": v for k, v in asdict(job.quasar).items()}
+    for label, band in job.bands.items():
+        settings[f"{label}.name"] = band.name or None
+        if band.settings.same_source_as:
+            settings[f"{label}.same_source_as"] = band.settings.same_source_as
+            settings[f"{label}.flux_scale"] = band.settings.flux_scale
     for group in GROUPS:
         for index, component in enumerate(getattr(job, group)):
             settings[f"{group}{index}.profile"] = component.profile
+            settings[f"{group}{index}.band"] = component.bands or None
             settings.update({f"{group}{index}.{k}": v for k, v in component.options.items()})
     for name, p in job.parameters():
         settings[name] = replace(p, value=np.inf) if isinstance(p, Free) and not starts else p

@@ -17,6 +17,8 @@ from slit_hpc.io.jobfile.in_memory import in_memory
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import (
     Anchor,
+    Band,
+    BandSettings,
     Component,
     Free,
     Job,
@@ -29,6 +31,7 @@ from slit_hpc.model.job import (
     Tied,
 )
 from slit_hpc.model.observation import EffectivePsf, Observation, PsfError
+from slit_hpc.model.quasar import Quasar, TimeDelays
 
 
 class Record(NamedTuple):
@@ -57,6 +60,42 @@ SCHEMA = {
             "origin": "origin",
             "search": "search",
             "multipoles": "multipoles",
+            "first_band": "first_band",
+            "further_bands": "further_bands",
+            "quasar": "quasar",
+            "time_delays": "time_delays",
+        },
+    ),
+    "Band": Record(
+        Band, {"observation": "observation", "origin": "origin", "settings": "settings"}
+    ),
+    "BandSettings": Record(
+        BandSettings,
+        {
+            "name": "name",
+            "offset_x": "offset_x",
+            "offset_y": "offset_y",
+            "same_source_as": "same_source_as",
+            "flux_scale": "flux_scale",
+        },
+    ),
+    "Quasar": Record(
+        Quasar,
+        {
+            "images": "images",
+            "astrometric_error": "astrometric_error",
+            "reconstruct_psf": "reconstruct_psf",
+        },
+    ),
+    "TimeDelays": Record(
+        TimeDelays,
+        {
+            "reference": "reference",
+            "images": "images",
+            "days": "days",
+            "covariance": "covariance",
+            "kappa_ext": "kappa_ext",
+            "lambda_int": "lambda_int",
         },
     ),
     "Observation": Record(
@@ -86,7 +125,8 @@ SCHEMA = {
     "Multipoles": Record(Multipoles, {"rms_m3": "rms_m3", "rms_m4": "rms_m4"}),
     "PixelGrid": Record(PixelGrid, {"shape": "shape", "matrix": "matrix", "centre": "centre"}),
     "Component": Record(
-        Component, {"profile": "profile", "parameters": "parameters", "options": "options"}
+        Component,
+        {"profile": "profile", "parameters": "parameters", "options": "options", "bands": "bands"},
     ),
     "Free": Record(
         Free,
@@ -145,6 +185,7 @@ SCHEMA = {
             "notes": "notes",
             "anchor": "anchor",
             "unit": "unit",
+            "zero_point": "zero_point",
         },
     ),
     "Anchor": Record(
@@ -153,13 +194,13 @@ SCHEMA = {
 }
 # Left out where empty, as the first release lacked them.
 _OPTIONAL = {"search", "anchor", "unit", "multipoles", "effective_psf", "psf_error"}
+_OPTIONAL |= {"first_band", "further_bands", "quasar", "time_delays", "bands", "zero_point"}
 _TAGS = {record.kind: tag for tag, record in SCHEMA.items()}
 
 
 def store_job(job: Job, group: h5py.Group) -> None:
     """Write the whole job, but not a second copy of the arrays that it was built from."""
-    data = {key: v for key, v in job.origin.data.items() if not in_memory(v)}
-    job = replace(job, origin=replace(job.origin, data=data))
+    job = job.with_bands(map(_without_given_arrays, job.bands.values()))
     group["description"] = json.dumps(_encode(job, "job", group))
 
 
@@ -168,17 +209,25 @@ def restore_job(group: h5py.Group) -> Job:
     return _decode(json.loads(group["description"][()]), group)
 
 
-def _encode(value: Any, name: str, group: h5py.Group) -> Any:
+def _without_given_arrays(band: Band) -> Band:
+    data = {key: v for key, v in band.origin.data.items() if not in_memory(v)}
+    return replace(band, origin=replace(band.origin, data=data))
+
+
+def _encode(value: Any, name: str, group: h5py.Group, folder: str = "") -> Any:
+    """The arrays of each further band lie in a `folder` of their own."""
     if tag := _TAGS.get(type(value)):
+        folder = f"{name}/" if isinstance(value, Band) else folder
         items = ((key, getattr(value, held)) for key, held in SCHEMA[tag].attributes.items())
-        return {tag: {k: _encode(v, k, group) for k, v in items if k not in _OPTIONAL or v}}
+        kept = ((k, v) for k, v in items if k not in _OPTIONAL or v or v == 0)
+        return {tag: {k: _encode(v, k, group, folder) for k, v in kept}}
     if isinstance(value, Mapping):
-        return {"table": {key: _encode(v, f"{name}.{key}", group) for key, v in value.items()}}
+        return {"table": {k: _encode(v, f"{name}.{k}", group, folder) for k, v in value.items()}}
     if isinstance(value, list | tuple):
-        return [_encode(item, f"{name}.{i}", group) for i, item in enumerate(value)]
+        return [_encode(item, f"{name}.{i}", group, folder) for i, item in enumerate(value)]
     if isinstance(value, np.ndarray):
-        group[name] = value
-        return {"array": name}
+        group[folder + name] = value
+        return {"array": folder + name}
     if isinstance(value, Path):
         return {"path": str(value)}
     return value.item() if isinstance(value, np.generic) else value

@@ -12,6 +12,7 @@ import numpy as np
 
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job, Tied
+from slit_hpc.model.observation import Observation
 
 _hints = cache(typing.get_type_hints)
 
@@ -42,8 +43,7 @@ def check_chain(chain: Chain) -> None:
     np.random.RandomState().set_state(trace.random_state)
 
 
-def _check_job(job: Job) -> None:
-    seen = job.observation
+def _check_observation(seen: Observation) -> None:
     for name in "image", "noise", "mask":
         _check_array(f"job/{name}", getattr(seen, name), seen.grid.shape)
     _check_array("job/matrix", seen.grid.matrix, (2, 2))
@@ -56,6 +56,13 @@ def _check_job(job: Job) -> None:
         _require(seen.effective_psf.subpixels in (1, 2), "job/subpixels")
     _require(seen.mask.dtype == bool and seen.mask.any(), "job/mask")
     _require(seen.noise.min() > 0 and seen.grid.pixel_scale > 0, "job/noise or job/matrix")
+
+
+def _check_job(job: Job) -> None:
+    for label, band in job.bands.items():
+        _check_observation(band.observation)
+        shared = band.settings.same_source_as
+        _require(not shared or shared in (other.name for other in job.bands.values()), label)
     parameters = dict(job.parameters())
     for name, p in parameters.items():
         _require(not isinstance(p, Tied) or not isinstance(parameters[p.target], Tied), name)

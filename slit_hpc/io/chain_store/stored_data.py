@@ -3,6 +3,7 @@
 import logging
 from contextlib import suppress
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from slit_hpc.errors import SlitError
 from slit_hpc.io.chain_store.chain_file import chain_paths, read_chain
 from slit_hpc.io.chain_store.job_changes import data_differences, listing
 from slit_hpc.io.jobfile.earlier import same_inputs
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Band, Job
 
 log = logging.getLogger(__name__)
 
@@ -27,17 +28,19 @@ def stored_job(folder: Path) -> Job | None:
 def as_stored(job: Job, folder: Path) -> Job:
     """The job with the run's own arrays, if those are from the same inputs."""
     stored = stored_job(folder)
-    if not stored or not (changes := data_differences(stored.observation, job.observation)):
+    if not stored or len(stored.bands) != len(job.bands):
         return job
-    has_moved = not np.allclose(
-        stored.observation.grid.matrix, job.observation.grid.matrix, 1e-9, 0
-    )
-    if has_moved or not same_inputs(stored.origin, job.origin.data, Path.cwd()):
+    pairs = list(zip(stored.bands.values(), job.bands.values(), strict=True))
+    if not (changes := data_differences(stored, job)) or not all(starmap(_same_inputs, pairs)):
         return job
     log.warning(
         "%s goes on with the data that it stored. Its inputs are unchanged, but this release "
         "reads them differently, so a new run would be better:%s",
         *(folder, listing(changes)),
     )
-    origin = replace(stored.origin, path=job.origin.path, text=job.origin.text)
-    return replace(job, observation=stored.observation, origin=origin)
+    return job.with_bands(replace(old, settings=new.settings) for old, new in pairs)
+
+
+def _same_inputs(old: Band, new: Band) -> bool:
+    has_moved = not np.allclose(old.observation.grid.matrix, new.observation.grid.matrix, 1e-9, 0)
+    return not has_moved and same_inputs(old.origin, new.origin.data, Path.cwd())

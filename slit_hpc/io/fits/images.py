@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -128,6 +128,15 @@ def open_image(name: FitsName, key: str, preferred: tuple[str, ...] = ()) -> Ite
         except Exception as error:  # astropy raises a dozen kinds for a damaged file
             reason = str(error).split(". ")[0].split(", this file")[0]
             raise InputError(f"not a FITS file, or a truncated one ({reason})") from None
+
+
+def bands_of(path: Path) -> list[str]:
+    """Those of a file that holds several, such as VIS and NIR_Y. Reading names any damage."""
+    quietly = warnings.catch_warnings(action="ignore")
+    with quietly, suppress(Exception), path.open("rb") as file, _extensions(path, file) as hdus:
+        roles = (role_of(hdu) for hdu in hdus if hdu.is_image and hdu.shape)
+        return list(dict.fromkeys(band for band, key in roles if band and key == "image"))
+    return []
 
 
 def _extensions(path: Path, file: BinaryIO) -> fits.HDUList:

@@ -82,6 +82,16 @@ def anchor(header: fits.Header, grid: PixelGrid, column: float, row: float) -> A
     return Anchor(ra, dec, grid.centre, ((a, b), (c, d))) if np.isfinite(ra + dec + a) else None
 
 
+def position_of(place: Anchor, frame: Anchor) -> tuple[float, float]:
+    """One anchor's place on the sky, in the x and y of another."""
+    from astropy.coordinates import SkyCoord
+
+    here, there = (SkyCoord(a.ra, a.dec, unit="deg") for a in (frame, place))
+    offset = [angle.arcsec for angle in here.spherical_offsets_to(there)]
+    x, y = (frame.position + np.linalg.solve(frame.matrix, offset)).round(7).tolist()
+    return x + 0.0, y + 0.0
+
+
 def _stencil(wcs: Any, column: float, row: float) -> Any:
     """The positions of a pixel and of its four neighbours."""
     steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])

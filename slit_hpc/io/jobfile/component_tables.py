@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.band_tables import band_names
 from slit_hpc.io.jobfile.priors import UNLIMITED, check_tie, read_parameter
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.words import match, suggestion
@@ -11,18 +12,23 @@ from slit_hpc.model.job import GROUPS, Address, Component, Free, Job, Parameter,
 from slit_hpc.profiles import registry
 
 
-def read_components(root: Table, group: str) -> tuple[Component, ...]:
-    """A group's components, each with its parameters in the registry's order."""
-    return tuple(_component(group, f"{group}{i}", e) for i, e in enumerate(root.tables(group)))
+def read_components(root: Table, group: str, images: list[str]) -> tuple[Component, ...]:
+    """A group's components, each with its parameters in the registry's order.
+
+    `images` are the names of the job's.
+    """
+    entries = enumerate(root.tables(group))
+    return tuple(_component(group, f"{group}{i}", entry, images) for i, entry in entries)
 
 
-def _component(group: str, label: str, entry: Any) -> Component:
+def _component(group: str, label: str, entry: Any, images: list[str]) -> Component:
     head = Table(label, {k: v for k, v in entry.items() if match(k, ["profile"])}, ["profile"])
     name = head.choice("profile", registry.names(group))
     profile = registry.lookup(group, name)
     if group != "mass" and any(match(k, ["amp", "point_amp", "source_amp"]) for k in entry):
         raise InputError(f"{label}: leave out the amplitude, which is solved for at every step")
-    table = Table(label, entry, ("profile", *profile.parameters, *profile.options))
+    common = ("profile",) if group == "mass" else ("profile", "band")
+    table = Table(label, entry, (*common, *profile.parameters, *profile.options))
     if missing := [k for k in profile.parameters if k not in table and k not in profile.defaults]:
         raise InputError(f"{label} ({name}) is missing {', '.join(missing)}")
     parameters = {
@@ -37,7 +43,8 @@ def _component(group: str, label: str, entry: Any) -> Component:
     options = {
         k: table.whole(k, lo, hi, default) for k, (default, lo, hi) in profile.options.items()
     }
-    return Component(name, parameters, options)
+    bands = () if group == "mass" else band_names(entry, label, images)
+    return Component(name, parameters, options, bands)
 
 
 def resolve_ties(job: Job) -> Job:

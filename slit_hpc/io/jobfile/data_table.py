@@ -1,5 +1,6 @@
 """From a job's `[data]` table to an `Observation`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.fits import wcs
+from slit_hpc.io.fits.units import zero_point
 from slit_hpc.io.jobfile.archive import complete
 from slit_hpc.io.jobfile.data_files import DataFiles
 from slit_hpc.io.jobfile.in_memory import as_array
@@ -17,11 +19,11 @@ from slit_hpc.io.jobfile.psf_keys import PSF_KEYS, read_psf
 from slit_hpc.io.jobfile.sky_keys import SKY_KEYS, apply_sky_keys
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Origin
+from slit_hpc.model.job import Anchor, Origin
 from slit_hpc.model.observation import Observation
 
 KEYS = (
-    *("image", "cutout", "pixel_scale", "pixel_matrix", "image_center"),
+    *("image", "cutout", "pixel_scale", "pixel_matrix", "image_center", "zero_point"),
     *(*PSF_KEYS, *PSF_ERROR_KEYS, *NOISE_KEYS, *MASK_KEYS, *SKY_KEYS),
 )
 MIN_FITTED = 16
@@ -33,11 +35,16 @@ def open_data(content: Any, folder: Path) -> DataFiles:
     return DataFiles(Table("data", content, KEYS), folder)
 
 
-def read_data(files: DataFiles) -> tuple[Observation, Origin]:
-    """The cleaned data, and the record of where they came from and what was done to them."""
+def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observation, Origin]:
+    """The cleaned data, and the record of where they came from and what was done to them.
+
+    `frame` is the anchor of the job's first image, by which a further one is placed.
+    """
     complete(files)
     image = files.aligned("image")
-    grid = _grid(files)
+    grid, header = _grid(files), files.header("image")
+    if frame and "image_center" not in files.table:
+        grid = _placed(files, grid, frame)
     psf, effective = read_psf(files, grid)
     psf_error = read_psf_error(files, psf)
     mask = read_mask(files, grid)
@@ -59,7 +66,7 @@ def read_data(files: DataFiles) -> tuple[Observation, Origin]:
     observation = Observation(grid, image, noise, mask & valid, psf, None, effective, psf_error)
     observation = apply_sky_keys(files, observation, valid)
     _check_flux_unit(observation)
-    header = files.header("image")
+    zero = zero_point(header, grid.pixel_scale)
     unit = header.get("BUNIT")
     return observation, Origin(
         data=files.resolved,
@@ -67,7 +74,18 @@ def read_data(files: DataFiles) -> tuple[Observation, Origin]:
         notes=tuple(files.notes),
         anchor=wcs.anchor(header, grid, *_middle(files)),
         unit=unit if isinstance(unit, str) else "",
+        zero_point=files.table.number("zero_point", -50, 100)
+        if "zero_point" in files.table
+        else zero,
     )
+
+
+def _placed(files: DataFiles, grid: PixelGrid, frame: Anchor) -> PixelGrid:
+    if not (own := wcs.anchor(files.header("image"), grid, *_middle(files))):
+        return grid
+    centre = wcs.position_of(own, frame)
+    files.imply("image_center", list(centre), "the WCS of this image and of the first")
+    return replace(grid, centre=centre)
 
 
 def _middle(files: DataFiles) -> tuple[float, float]:

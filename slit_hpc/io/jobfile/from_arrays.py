@@ -30,6 +30,9 @@ def job_from_arrays(
     redshifts: tuple[float, float] | None = None,
     plugins: Sequence[str] = (),
     multipoles: Mapping[str, float] | None = None,
+    further_images: Tables = (),
+    quasar: Mapping[str, Any] | None = None,
+    time_delays: Mapping[str, Any] | None = None,
     **data: Any,
 ) -> Job:
     """A job from arrays, with dictionaries for the tables of a job file.
@@ -54,6 +57,10 @@ def job_from_arrays(
         redshifts: Of the lens and of the source.
         plugins: Modules or .py files that register profiles.
         multipoles: The `[multipoles]` table; `{}` takes its defaults.
+        further_images: A dictionary for each `[[data]]` table after the first, with arrays in
+            place of file names. The first image then takes a `name` too.
+        quasar: The `[quasar]` table.
+        time_delays: The `[time_delays]` table, in days.
         **data: Any other key of `[data]`, such as `weight_map` or `correlation`.
 
     Returns:
@@ -71,5 +78,8 @@ def job_from_arrays(
         "redshifts": redshifts,
         "plugins": plugins,
         "multipoles": multipoles,
+        "quasar": quasar,
     }
-    return build_job({**bare(document), "data": data_entries(data)}, Path.cwd())
+    images = [data_entries(table) for table in (data, *further_images)]
+    tables = {"data": images if images[1:] or "name" in data else images[0]}
+    return build_job({**bare(document), **tables, "time_delays": time_delays}, Path.cwd())

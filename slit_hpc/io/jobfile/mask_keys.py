@@ -12,7 +12,7 @@ from slit_hpc.io.jobfile.ds9 import ds9_mask
 from slit_hpc.io.jobfile.regions import region_mask
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Band, Job
 from slit_hpc.model.parameters import ParameterSpace
 
 MASK_KEYS = ("mask", "invert_mask", "region")
@@ -99,11 +99,11 @@ def _doubt(fitted: Array) -> str:
     return f"is data.mask inverted? It fits {fitted.mean():.1%} of the image; {_POLARITY}"
 
 
-def polarity_doubts(job: Job) -> list[str]:
+def polarity_doubts(job: Job, band: Band) -> list[str]:
     """A mask in which 1 means excluded selects the neighbours, which lie away from the ring."""
-    space, seen = ParameterSpace(job), job.observation
+    space, seen = ParameterSpace(job), band.observation
     lenses = [s.values for s in space.values(space.start).mass if s.values.get("theta_E")]
-    if "mask" not in job.origin.data or "invert_mask" in job.origin.data or not lenses:
+    if "mask" not in band.origin.data or "invert_mask" in band.origin.data or not lenses:
         return []
     lens, (x, y) = max(lenses, key=lambda values: values["theta_E"]), seen.grid.coordinates()
     z = x + 1j * y - complex(lens.get("center_x", 0), lens.get("center_y", 0))

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.solvers import SOLVERS, solver_of
 from slit_hpc.io.fits.images import find_file
 from slit_hpc.io.jobfile import toml_file
+from slit_hpc.io.jobfile.band_tables import image_names, naming, of_image, read_bands
 from slit_hpc.io.jobfile.component_tables import check_shapes, read_components, resolve_ties
-from slit_hpc.io.jobfile.data_table import open_data, read_data
-from slit_hpc.io.jobfile.earlier import same_inputs
 from slit_hpc.io.jobfile.mask_keys import polarity_doubts
 from slit_hpc.io.jobfile.preparation.doubts import data_doubts
+from slit_hpc.io.jobfile.quasar_tables import check_quasar, read_quasar, read_time_delays
 from slit_hpc.io.jobfile.settings import (
     read_multipoles,
     read_redshifts,
@@ -26,17 +27,18 @@ from slit_hpc.io.jobfile.settings import (
 )
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model import limits
-from slit_hpc.model.job import GROUPS, Job, Origin
-from slit_hpc.model.observation import Observation
+from slit_hpc.model.job import GROUPS, Band, Job
 from slit_hpc.profiles.registry import load_plugins, lookup
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds [[data]], zero_point, [quasar] and [time_delays]
 _KEYS = (
     "format_version",
     "plugins",
     "data",
     *GROUPS,
     "multipoles",
+    "quasar",
+    "time_delays",
     "source",
     "sampler",
     "redshifts",
@@ -81,7 +83,8 @@ def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
         raise InputError("there is no [data] table, which names the image, the PSF and the noise")
     plugins = _plugins(root, folder)
     load_plugins(plugins)
-    groups: dict[str, Any] = {group: read_components(root, group) for group in GROUPS}
+    names = image_names(root)
+    groups: dict[str, Any] = {group: read_components(root, group, names) for group in GROUPS}
     if not groups["mass"]:
         raise InputError('there is no [[mass]] table; add one, such as profile = "SIE"')
     source = read_source(root.content.get("source", {}), bool(groups["source_light"]))
@@ -90,36 +93,32 @@ def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
     multipoles = None
     if "multipoles" in root:
         multipoles = read_multipoles(root["multipoles"], groups["mass"][0])
-    observation, origin = _data(root["data"], folder, stored)
+    quasar = read_quasar(root["quasar"]) if "quasar" in root else None
+    bands = read_bands(root, folder, stored)
     job = Job(
-        observation,
+        bands[0].observation,
         source=source,
         sampler=sampler,
         redshifts=redshifts,
         plugins=plugins,
-        origin=origin,
         search=read_search(root["search"]) if "search" in root else None,
         multipoles=multipoles,
+        quasar=quasar,
         **groups,
-    )
+    ).with_bands(bands)
+    if "time_delays" in root:
+        job = replace(job, time_delays=read_time_delays(root["time_delays"], job))
     job = replace(resolve_ties(job), truth=_truth(root, job))
     _check(job)
-    notes = (*origin.notes, *(() if stored else polarity_doubts(job)))
-    for note in (*notes, *data_doubts(observation)):
-        log.warning("%s", note)
-    return replace(job, origin=replace(origin, notes=notes))
+    return job.with_bands(_with_notes(job, band, is_new=not stored) for band in job.bands.values())
 
 
-def _data(content: Any, folder: Path, stored: Job | None) -> tuple[Observation, Origin]:
-    try:
-        return read_data(open_data(content, folder))
-    except InputError as error:
-        if not stored or not same_inputs(stored.origin, content, folder):
-            raise
-        log.warning(
-            "the run goes on with the data that it stored, though a new one would not: %s", error
-        )
-        return stored.observation, stored.origin
+def _with_notes(job: Job, band: Band, is_new: bool) -> Band:
+    with naming(band.name):
+        notes = (*band.origin.notes, *(polarity_doubts(job, band) if is_new else ()))
+    for note in (*notes, *data_doubts(band.observation)):
+        log.warning("%s", of_image(band.name, note))
+    return replace(band, origin=replace(band.origin, notes=notes))
 
 
 def _plugins(root: Table, folder: Path) -> tuple[str, ...]:
@@ -150,12 +149,33 @@ def _check(job: Job) -> None:
         limits.check_source_grid(job, r_pix)
     if job.sampler.walkers is not None:
         limits.check_walkers(job, job.sampler.walkers)
-    pixel = job.observation.grid.pixel_scale
+    pixel = max(band.observation.grid.pixel_scale for band in job.bands.values())
     if job.source.size is not None and job.source.size < 4 * pixel:
         raise InputError(
             f"source.size = {job.source.size:g}: must be at least {4 * pixel:g} arcsec (4 pixels)"
         )
-    counts = Counter((group, component.profile) for group, _, component in job.components())
-    for (group, name), count in counts.items():
-        if count > 1 and not lookup(group, name).repeatable:
-            raise InputError(f"only one [[{group}]] can be {name}")
+    for band in job.bands.values():
+        counts = Counter((group, c.profile) for group, _, c in job.components() if band.shows(c))
+        for (group, name), count in counts.items():
+            if count > 1 and not lookup(group, name).repeatable:
+                raise InputError(of_image(band.name, f"only one [[{group}]] can be {name}"))
+    _check_solver(job)
+    if job.quasar:
+        check_quasar(job)
+
+
+def _check_solver(job: Job) -> None:
+    solver = solver_of(job.source)
+    if (job.further_bands or job.quasar) and not solver.joint:
+        able = " or ".join(name for name, other in SOLVERS.items() if other.joint)
+        raise InputError(
+            f'source.solver = "{solver.name}" fits one image and no quasar; allowed here: {able}'
+        )
+    for label, band in job.bands.items() if not solver.pixelated_source else ():
+        if band.settings.same_source_as:
+            raise InputError(
+                f"{label}.same_source_as applies only to a pixelated source. Every image has its "
+                "own amplitudes of a [[source_light]]"
+            )
+        if not any(map(band.shows, job.source_light)):
+            raise InputError(f"the image {band.name} has no source; give it a [[source_light]]")

@@ -1,0 +1,172 @@
+"""A job's images: one `[data]` table, or any number of `[[data]]` tables with their names."""
+
+import logging
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.data_table import KEYS, open_data, read_data
+from slit_hpc.io.jobfile.earlier import same_inputs
+from slit_hpc.io.jobfile.priors import read_parameter
+from slit_hpc.io.jobfile.table import Table
+from slit_hpc.io.words import match, suggestion
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import DATA_GROUP, OFFSET_KEYS, Anchor, Band, BandSettings, Free, Job
+
+BAND_KEYS = tuple(field.name for field in fields(BandSettings))
+
+_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9 _+.'-]{0,30}[A-Za-z0-9+'])?")
+_OFFSET_PIXELS, _OFFSET_ARCSEC = 3.0, 0.2  # the larger is the sd of an offset's default prior
+_LEAST_OVERLAP = 0.1  # of the fitted pixels of either image
+_SAME_AXES = 0.01
+log = logging.getLogger(__name__)
+
+
+def read_bands(root: Table, folder: Path, stored: Job | None) -> list[Band]:
+    """Unchanged inputs that are now refused give the arrays of the `stored` job."""
+    earlier = stored.bands if stored else {}
+    if not isinstance(root[DATA_GROUP], list | tuple):
+        return [_band(root[DATA_GROUP], folder, None, earlier.get(f"{DATA_GROUP}0"))]
+    bands: list[Band] = []
+    for table, name in zip(_tables(root), image_names(root), strict=True):
+        content = {key: value for key, value in table.content.items() if key not in BAND_KEYS}
+        frame = bands[0].origin.anchor if bands else None
+        with naming(name):
+            band = _band(content, folder, frame, earlier.get(table.label))
+        band = replace(band, settings=_settings(table, name, band, bands))
+        bands.append(beside(bands[0], band) if bands else band)
+    return bands
+
+
+def image_names(root: Table) -> list[str]:
+    """Without reading a file. A plain `[data]` table has none."""
+    names = [_name(table) for table in _tables(root)]
+    check_names(names)
+    return names
+
+
+def _tables(root: Table) -> list[Table]:
+    if not isinstance(root[DATA_GROUP], list | tuple):
+        return []
+    if not (entries := root.tables(DATA_GROUP)):
+        root.refuse(DATA_GROUP, "must hold at least one image")
+    return [Table(f"{DATA_GROUP}{i}", e, (*BAND_KEYS, *KEYS)) for i, e in enumerate(entries)]
+
+
+def is_name(text: str) -> bool:
+    """Whether an image may be called so."""
+    return bool(_NAME.fullmatch(text))
+
+
+def check_names(names: Iterable[str]) -> None:
+    """They go into file names, headers and figures."""
+    seen: list[str] = []
+    for name in names:
+        if not is_name(name):
+            raise InputError(
+                f"{name!r} cannot name an image; allowed: up to 32 letters and digits, with "
+                "spaces or _ + - . ' between them"
+            )
+        if match(name, seen):
+            raise InputError(f"two images are named {name!r}; each needs a name of its own")
+        seen.append(name)
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say in any complaint which image it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(of_image(name, str(error))) from None
+
+
+def of_image(name: str, text: str) -> str:
+    """A remark on the image of that name, or on a job's only one."""
+    return f"in the image {name}, {text}" if name else text
+
+
+def _band(content: Any, folder: Path, frame: Anchor | None, stored: Band | None) -> Band:
+    try:
+        return Band(*read_data(open_data(content, folder), frame))
+    except InputError as error:
+        if not stored or not same_inputs(stored.origin, content, folder):
+            raise
+        log.warning(
+            "the run goes on with the data that it stored, though a new one would not: %s", error
+        )
+        return Band(stored.observation, stored.origin)
+
+
+def _name(table: Table) -> str:
+    name = table.content.get("name", table.label)
+    return name if isinstance(name, str) else table.refuse("name", "must be a text in quotes")
+
+
+def _settings(table: Table, name: str, band: Band, before: list[Band]) -> BandSettings:
+    sd = max(_OFFSET_PIXELS * band.observation.grid.pixel_scale, _OFFSET_ARCSEC)
+    usual = Free(0.0, prior="gaussian", mean=0.0, sd=float(f"{sd:.2g}")) if before else 0.0
+    x, y = (read_parameter(table, key) if key in table else usual for key in OFFSET_KEYS)
+    table.only(["flux_scale"], "same_source_as" in table, "with same_source_as")
+    if "same_source_as" not in table:
+        return BandSettings(name, x, y)
+    owners = {other.name: other for other in before if not other.settings.same_source_as}
+    if not (owner := match(str(table["same_source_as"]), owners)):
+        hint = f"; {suggestion(str(table['same_source_as']), owners)}" if owners else ""
+        table.refuse("same_source_as", f"must name an earlier image with a source of its own{hint}")
+    own, other = band.origin.zero_point, owners[owner].origin.zero_point
+    scale = 1.0 if own is None or other is None else 10 ** (0.4 * (own - other))
+    return BandSettings(name, x, y, owner, table.positive("flux_scale", scale))
+
+
+def beside(first: Band, band: Band) -> Band:
+    """A further image, once it is seen to show the first one's sky."""
+    names = f"{first.name} and {band.name}"
+    anchors = [b.origin.anchor for b in (first, band) if b.origin.anchor]
+    if anchors and np.abs(np.subtract(anchors[0].matrix, anchors[-1].matrix)).max() > _SAME_AXES:
+        raise InputError(
+            f"by their WCS, x and y of the images {names} point different ways on the sky, or "
+            "differ in scale. Leave out pixel_scale and pixel_matrix, so that the WCS counts"
+        )
+    if max(_share_within(first, band), _share_within(band, first)) < _LEAST_OVERLAP:
+        apart = np.hypot(*np.subtract(*(_fitted(b).mean(axis=1) for b in (first, band))))
+        raise InputError(
+            f"the images {names} do not overlap: their fitted pixels lie {apart:.4g} arcsec apart. "
+            "If they show one lens, give image_center, the x and y of each image's middle"
+        )
+    handedness = (np.linalg.det(b.observation.grid.matrix) > 0 for b in (first, band))
+    if len(anchors) == 1 and len(set(handedness)) > 1:
+        note = f"only one of {names} has a WCS, and it mirrors the other; see that it should"
+        return replace(band, origin=replace(band.origin, notes=(*band.origin.notes, note)))
+    return band
+
+
+def _fitted(band: Band) -> Array:
+    seen = band.observation
+    x, y = seen.grid.shifted(band.settings.nominal_offset).coordinates()
+    return np.array([x[seen.mask], y[seen.mask]])
+
+
+def _share_within(band: Band, other: Band) -> float:
+    """Of its fitted pixels, within the box around the other's."""
+    own, box = _fitted(band).T, _fitted(other).T
+    return float(np.all((own >= box.min(axis=0)) & (own <= box.max(axis=0)), axis=1).mean())
+
+
+def band_names(entry: Mapping[str, Any], label: str, known: list[str]) -> tuple[str, ...]:
+    """The images that a component's `band` names."""
+    table = Table(label, {k: v for k, v in entry.items() if match(k, ["band"])}, ["band"])
+    if "band" not in table:
+        return ()
+    table.only(["band"], bool(known), "with [[data]] tables")
+    given = table["band"] if isinstance(table["band"], list | tuple) else [table["band"]]
+    found = [match(name, known) if isinstance(name, str) else None for name in given]
+    if not found or None in found:
+        table.refuse("band", f"must be an image's name, or a list of them: {', '.join(known)}")
+    return tuple(name for name in known if name in found)
