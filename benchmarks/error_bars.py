@@ -38,8 +38,8 @@ _MOCKS = {
 }
 _SETS = (*_MOCKS, "budget", "pairs", "starts")
 _BUDGETS = 10  # mocks
-_SLOPE = "mass0.gamma"
-_COMPARED = ("mass0.theta_E", _SLOPE, "mass0.e1", "mass0.e2", "mass1.gamma1", "mass1.gamma2")
+SLOPE = "mass0.gamma"
+_COMPARED = ("mass0.theta_E", SLOPE, "mass0.e1", "mass0.e2", "mass1.gamma1", "mass1.gamma2")
 _STARTS, _SAME = (1.7, 2.3), 0.3  # slopes, and the σ within which their fits count as one
 
 
@@ -112,31 +112,34 @@ def band_fit(args, name, image):
     job = starter(args, image)
     if name == "pairs":
         return record_of(Posterior(job, R_PIX))
-    return {"fits": [best_fit(Posterior(job.with_values({_SLOPE: s}), R_PIX)) for s in _STARTS]}
+    return {"fits": [best_fit(Posterior(job.with_values({SLOPE: s}), R_PIX)) for s in _STARTS]}
 
 
-def kept(args, name, case):
+def kept(path, fit, *arguments):
     """A fit's record, which is made once. A failure is a record too."""
-    path = args.out / name / f"{case}.json"
     if not path.exists():
         logging.disable(logging.WARNING)
         try:
             with threadpool_limits(1):
-                fit = mock_fit if name in _MOCKS else budget_fit if name == "budget" else band_fit
-                record = fit(args, name, case)
+                record = fit(*arguments)
         except SlitError as error:
             record = {"failure": str(error)}
-            print(f"{name} {case}: {error}", file=sys.stderr)
+            print(f"{path}: {error}", file=sys.stderr)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(record))
     return json.loads(path.read_text())
+
+
+def record_in(args, name, case):
+    fit = mock_fit if name in _MOCKS else budget_fit if name == "budget" else band_fit
+    return kept(args.out / name / f"{case}.json", fit, args, name, case)
 
 
 def row(label, records, z, remark=""):
     """`z` holds the misses of each case by parameter."""
     pooled = np.array([value for case in z for value in case.values()])
     means = [np.mean([case[n] for case in z if n in case]) for n in set().union(*z)]
-    slopes = [r["fit"][_SLOPE][1] for r in records if _SLOPE in r.get("fit", ())]
+    slopes = [r["fit"][SLOPE][1] for r in records if SLOPE in r.get("fit", ())]
     return {
         "Case": label,
         "Fits": len(records),
@@ -149,10 +152,15 @@ def row(label, records, z, remark=""):
     }
 
 
+def misses(records, key="fit"):
+    """In σ, of each record that has that fit, by parameter."""
+    fits = ((record["truth"], record[key]) for record in records if key in record)
+    return [{n: (v - truth[n]) / sd for n, (v, sd) in fit.items()} for truth, fit in fits]
+
+
 def mock_row(name, records):
     fitted = [record for record in records if "fit" in record]
-    z = [{n: (v - r["truth"][n]) / sd for n, (v, sd) in r["fit"].items()} for r in fitted]
-    remark = ""
+    z, remark = misses(fitted), ""
     if name == "chains":
         ratios = [r["fit"][n][1] / r["laplace"][n][1] for r in fitted for n in r["fit"]]
         converged = sum(record["converged"] for record in fitted)
@@ -181,7 +189,7 @@ def starts_line(records):
     worst = np.array([max(gap.values()) for gap in gaps])
     return (
         f"From {_STARTS[0]} and {_STARTS[1]}, the slopes end within {_SAME}σ of each other on "
-        f"{sum(gap[_SLOPE] < _SAME for gap in gaps)} of {len(records)} real images. Every "
+        f"{sum(gap[SLOPE] < _SAME for gap in gaps)} of {len(records)} real images. Every "
         f"parameter does on {sum(worst < _SAME)}, and ends within 1σ on {sum(worst < 1)}."
     )
 
@@ -205,7 +213,7 @@ def main():
         for name in args.sets:
             cases = range(_MOCKS[name][0]) if name in _MOCKS else images
             cases = range(_BUDGETS) if name == "budget" else cases
-            records = list(pool.map(partial(kept, args, name), cases[: args.most]))
+            records = list(pool.map(partial(record_in, args, name), cases[: args.most]))
             if name in ("starts", "budget"):
                 notes.append((starts_line if name == "starts" else budget_line)(records))
             else:

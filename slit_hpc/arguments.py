@@ -2,8 +2,15 @@
 
 import argparse
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection, Sequence
+from itertools import takewhile
 from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_JOINT = "\0"  # which no command line can hold
 
 
 def whole_number(minimum: int) -> Callable[[str], int]:
@@ -35,6 +42,34 @@ def number(minimum: float, *, exclusive: bool = False) -> Callable[[str], float]
         return value
 
     return parse
+
+
+def each(parse: Callable[[str], T]) -> Callable[[str], list[T]]:
+    """An argparse type for the values of one flag, as `gathered` has joined them."""
+    return lambda text: [parse(part) for part in text.split(_JOINT)]
+
+
+def gathered(
+    words: Sequence[str], numbers: Collection[str], files: Collection[str], most: int
+) -> list[str]:
+    """A command line in which the several values of any of those flags are one word.
+
+    argparse would let such a flag swallow an argument that follows it. Here a flag of `numbers`
+    takes only numbers, and one of `files` takes further words only if there are at least `most`.
+    """
+    result, rest = [], list(words)
+    while rest:
+        result.append(flag := rest.pop(0))
+        fits = _is_number if flag in numbers else lambda word: not word.startswith("-")
+        values = list(takewhile(fits, rest))
+        if len(values) > 1 and (flag in numbers or (flag in files and len(values) >= most > 0)):
+            result.append(_JOINT.join(values))
+            del rest[: len(values)]
+    return result
+
+
+def _is_number(word: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[.\d]+([eE][-+]?\d+)?", word))
 
 
 def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:

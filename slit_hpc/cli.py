@@ -1,7 +1,8 @@
 """What all commands share: dispatch, logging, `--json` and exit statuses.
 
 A command is the module `slit_hpc.NAME`. Its docstring is its help, `configure(parser)` adds its
-arguments, and `run(args)` returns an `Output`. It imports heavy modules inside `run`.
+arguments, and `run(args)` returns an `Output`. It imports heavy modules inside `run`. It may have
+`prepare(words)`, which rewrites the command line first.
 """
 
 import argparse
@@ -65,7 +66,8 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     parser.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack ± or θ
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = parser.parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    args = parser.parse_args(getattr(module, "prepare", list)(words))
     for key, value in vars(args).items():
         if isinstance(value, Path):  # shells leave the ~ of --out=~/run as it is
             setattr(args, key, Path(os.path.expanduser(value)))

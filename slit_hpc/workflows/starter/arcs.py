@@ -1,5 +1,6 @@
 """An image without its galaxies, weighted for fits with a source that is far too simple."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ class Arcs:
 
     def __init__(self, view: Observation, galaxies: Sequence[Galaxy], sky: float) -> None:
         self.view, self.galaxy = view, galaxies[0] if galaxies else None
+        self.galaxies, self.sky = tuple(galaxies), sky
         self.x, self.y = (c.ravel() for c in view.grid.coordinates())
         self.pixel, self.blur = view.grid.pixel_scale, psf_width(view)
         self.image, self.noise = view.image - sky, view.noise
@@ -53,10 +55,39 @@ class Arcs:
         """What is left of a whitened residual, as an image, once the departures are fitted."""
         return self._departures.forward(white).reshape(self.image.shape)
 
-    def peaks(self, white: Array, least: float) -> list[Point]:
-        """The places where a whitened residual peaks above `least` σ, highest first."""
+    def peaks(self, white: Array, least: float) -> dict[Point, float]:
+        """The places where a whitened residual peaks above `least` σ, with that significance."""
         level = significance(self.left(white), max(self.blur / self.pixel / 2, 1.0))
         tops = np.flatnonzero(
             (level == ndimage.maximum_filter(level, 5)) & (level > least) & self.view.mask
         )
-        return [(float(self.x[i]), float(self.y[i])) for i in tops[np.argsort(-level.flat[tops])]]
+        tops = tops[np.argsort(-level.flat[tops])]
+        return {(float(self.x[i]), float(self.y[i])): float(level.flat[i]) for i in tops}
+
+
+class AllArcs:
+    """Those of every band. A whitened vector runs through each in turn."""
+
+    def __init__(self, each: Sequence[Arcs]) -> None:
+        self.each, self.galaxy = tuple(each), each[0].galaxy
+        self.pixel, self.blur = min(a.pixel for a in each), min(a.blur for a in each)
+        self.data = np.concatenate([arcs.data for arcs in each])
+        self.white_light = np.concatenate([(arcs.light * arcs.weight).ravel() for arcs in each])
+
+    def parts(self, white: Array) -> list[Array]:
+        """Each band's."""
+        return np.split(white, np.cumsum([arcs.data.size for arcs in self.each])[:-1])
+
+    def peaks(self, white: Array, least: float) -> list[Point]:
+        """Those of any band, highest first. One that several bands show comes once."""
+        levels = [
+            (level, place, arcs)
+            for arcs, part in zip(self.each, self.parts(white), strict=True)
+            for place, level in arcs.peaks(part, least).items()
+        ]
+        kept: dict[Point, Arcs] = {}
+        for _, place, arcs in sorted(levels, key=lambda entry: -entry[0]):
+            reach = max(arcs.blur, 2 * arcs.pixel)
+            if all(own is arcs or math.dist(place, other) > reach for other, own in kept.items()):
+                kept[place] = arcs
+        return list(kept)

@@ -8,6 +8,7 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.io.jobfile.preparation.doubts import noise_doubts, pixel_doubts
 from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
@@ -24,32 +25,40 @@ log = logging.getLogger(__name__)
 
 def check_job(job: Job, timed: bool = True) -> tuple[str, dict[str, Any]]:
     """Describe the job as text and as data, and log a warning for whatever looks wrong."""
-    sky, sky_line, warnings = _sky(job)
-    warnings += pixel_doubts(job.observation) + _doubts(job) + _doubts_of_scale(job)
+    skies, sky_lines, warnings = [], [], _doubts(job)
+    for band in job.bands.values():
+        sky, line, doubts = _sky(band.observation)
+        doubts += pixel_doubts(band.observation) + _doubts_of_scale(job, band.observation)
+        skies.append(sky)
+        sky_lines.append(f"{'sky ' + band.name:<16} {line}")
+        warnings += [of_image(band.name, doubt) for doubt in doubts]
     for warning in warnings:
         log.warning("%s", warning)
     grids = [_grid(job, r_pix, timed) for r_pix in job.source.r_pix]
-    lines = [*job_lines(job), f"sky              {sky_line}", ""]
+    lines = [*job_lines(job), *sky_lines, ""]
     lines += [f"r_pix  {'source grid':<20}{'one proposal':<14}memory", *map(_grid_line, grids)]
-    warnings = [*job.origin.notes, *warnings]
+    notes = (of_image(b.name, note) for b in job.bands.values() for note in b.origin.notes)
+    warnings = [*notes, *warnings]
     count = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
     lines += ["", f"The job is valid{count}."]
-    facts = {**job_facts(job), "sky": sky, "source_grids": grids, "warnings": warnings}
+    facts = {**job_facts(job), "sky": skies[0], "source_grids": grids, "warnings": warnings}
+    for own, sky in zip(facts.get("bands", {}).values(), skies, strict=False):
+        own["sky"] = sky
     return "\n".join(lines), facts
 
 
-def _sky(job: Job) -> tuple[dict[str, Any] | None, str, list[str]]:
+def _sky(seen: Observation) -> tuple[dict[str, Any] | None, str, list[str]]:
     try:
-        sky = observed_sky(job.observation)
+        sky = observed_sky(seen)
     except InputError as error:
-        return None, f"not measured: {error}", noise_doubts(job.observation)
+        return None, f"not measured: {error}", noise_doubts(seen)
     across, up = sky.neighbours
     line = (
         f"rms {sky.rms:.3g} of the job's noise; neighbours correlated by {across:.2f} and "
         f"{up:.2f} ({sky.pixels} pixels)"
     )
     facts = {"rms": sky.rms, "neighbour_correlation": sky.neighbours, "pixels": sky.pixels}
-    return facts, line, disagreements(sky, job.observation.correlation)
+    return facts, line, disagreements(sky, seen.correlation)
 
 
 def _doubts(job: Job) -> list[str]:
@@ -66,9 +75,9 @@ def _doubts(job: Job) -> list[str]:
     return found
 
 
-def _doubts_of_scale(job: Job) -> list[str]:
+def _doubts_of_scale(job: Job, seen: Observation) -> list[str]:
     """Wrong units, or the wrong file, leave a fit with nothing to go by."""
-    seen, found = job.observation, []
+    found = []
     if _brightest(seen) < _FAINTEST:
         found.append(
             "the fitted pixels hold no light above the noise; check the image, its sign, "

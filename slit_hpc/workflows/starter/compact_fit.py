@@ -1,11 +1,11 @@
 """Least squares for an isothermal lens with shear, and a compact, non-negative source.
 
 Such a source cannot copy the arcs as a free-form one can, so only a lens that makes the images
-seen, and no others, will fit.
+seen, and no others, will fit. Its clumps have one shape in all bands, and their own fluxes.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -16,7 +16,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles.ellipse import ellipse, radius_squared
 from slit_hpc.profiles.lens import trace
-from slit_hpc.workflows.starter.arcs import Arcs
+from slit_hpc.workflows.starter.arcs import AllArcs, Arcs
 from slit_hpc.workflows.starter.view import Point
 
 LENS_KEYS = ("theta_E", "e1", "e2", "center_x", "center_y", "gamma1", "gamma2")
@@ -54,7 +54,7 @@ class CompactFit:
 
     lens: Array  # by `LENS_KEYS`
     clumps: Array  # a row for each
-    image: Array
+    images: tuple[Array, ...]  # in each band
     white: Array
     gain: float  # in χ² over no source at all, less the priors' share
 
@@ -62,6 +62,17 @@ class CompactFit:
     def theta_E(self) -> float:
         """The Einstein radius."""
         return float(self.lens[0])
+
+    @property
+    def image(self) -> Array:
+        """That of the first band."""
+        return self.images[0]
+
+    def in_band(self, index: int) -> "CompactFit":
+        """With the image of that band alone."""
+        first = sum(image.size for image in self.images[:index])
+        white = self.white[first : first + self.images[index].size]
+        return replace(self, images=(self.images[index],), white=white)
 
 
 def mass_of(lens: Array) -> tuple[Setting, ...]:
@@ -82,11 +93,11 @@ def new_clump(position: Point | Array, size: float) -> Array:
 
 
 def fit_compact(
-    arcs: Arcs, prior: LensPrior | None, lens: Array, clumps: Array, steps: int
+    arcs: AllArcs, prior: LensPrior | None, lens: Array, clumps: Array, steps: int
 ) -> CompactFit:
     """At most so many steps from a start. With no prior, `lens` is empty."""
-    model = _Model(arcs, lens.size)
-    largest = float(largest_source(lens[0])) if prior else arcs.pixel * max(arcs.image.shape) / 8
+    models, first = [_Model(own, lens.size) for own in arcs.each], arcs.each[0]
+    largest = float(largest_source(lens[0])) if prior else first.pixel * max(first.image.shape) / 8
     sizes = math.log(_FINEST * arcs.pixel / 2), math.log(max(largest, arcs.pixel))
     one = [[-np.inf, -np.inf, sizes[0], -0.6, -0.6], [np.inf, np.inf, sizes[1], 0.6, 0.6]]
     bounds, mean = np.tile(one, len(clumps)), np.zeros(clumps.size)
@@ -95,15 +106,19 @@ def fit_compact(
         bounds = np.hstack([[prior.lower, prior.upper], bounds])
         mean, sd = np.append(prior.mean, mean), np.append(prior.sd, sd)
 
+    def solve(p: Array) -> Array:
+        return np.concatenate([model.solve(p) for model in models])
+
     def misfit(p: Array) -> Array:
-        return np.concatenate([arcs.data - model.solve(p), (p - mean) / sd, _strayed(p, lens.size)])
+        return np.concatenate([arcs.data - solve(p), (p - mean) / sd, _strayed(p, lens.size)])
 
     def slopes(p: Array) -> Array:
         walls = [
             _strayed(q, lens.size) - _strayed(p, lens.size)
             for q in p + _DIFFERENCE * np.eye(p.size)
         ]
-        return np.vstack([-model.slopes(p).T, np.diag(1 / sd), np.transpose(walls) / _DIFFERENCE])
+        pixels = (-model.slopes(p).T for model in models)
+        return np.vstack([*pixels, np.diag(1 / sd), np.transpose(walls) / _DIFFERENCE])
 
     start = np.clip(np.append(lens, clumps), bounds[0] + 1e-9, bounds[1] - 1e-9)
     scale = np.append(np.full(lens.size, 0.1), np.tile([0.1, 0.1, 1, 0.3, 0.3], len(clumps)))
@@ -117,7 +132,9 @@ def fit_compact(
     p = optimize.least_squares(misfit, start, slopes, bounds, **options).x
     gain = total - float(np.square(misfit(p)).sum())
     found = p[lens.size :].reshape(-1, _CLUMP)
-    return CompactFit(p[: lens.size], found, model.image(), model.solve(p), gain)
+    return CompactFit(
+        p[: lens.size], found, tuple(model.image() for model in models), solve(p), gain
+    )
 
 
 def _strayed(p: Array, lens_size: int) -> Array:

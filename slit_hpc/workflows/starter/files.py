@@ -1,7 +1,9 @@
-"""The files of a starter job: the job, its mask and its preview."""
+"""The files of a starter job: the job, the mask of each image, and the preview."""
 
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,15 +12,18 @@ from astropy.io import fits
 
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.job_writer import write_job
+from slit_hpc.io.jobfile.band_tables import beside, naming
 from slit_hpc.io.output_file import writing
-from slit_hpc.model.job import Job
-from slit_hpc.results.orientation import x_is_east
-from slit_hpc.workflows.starter.first_job import first_job
-from slit_hpc.workflows.starter.first_look import FirstLook, first_look
-from slit_hpc.workflows.starter.given_mask import look_through_mask
-from slit_hpc.workflows.starter.inputs import Entries, complete_inputs
+from slit_hpc.model.job import OFFSET_KEYS, Band, Job
+from slit_hpc.model.observation import Observation
+from slit_hpc.workflows.starter.cleaning import FirstLook
+from slit_hpc.workflows.starter.first_job import Wishes, first_job
+from slit_hpc.workflows.starter.first_look import Hints, first_look
+from slit_hpc.workflows.starter.given_mask import through_mask
+from slit_hpc.workflows.starter.inputs import Entries, Inputs, complete_inputs, rounded
 from slit_hpc.workflows.starter.preview import draw_preview
-from slit_hpc.workflows.starter.view import Point
+from slit_hpc.workflows.starter.quasar_look import quasar_look, register_quasar, with_quasars_psf
+from slit_hpc.workflows.starter.registration import Placing, register
 
 _MASK_FORMAT = 1
 
@@ -27,47 +32,91 @@ class StarterFiles(NamedTuple):
     """Where they go."""
 
     job: Path
-    mask: Path
+    masks: list[Path]
     preview: Path
 
     @classmethod
-    def beside(cls, job: Path) -> "StarterFiles":
-        """Named after the job."""
-        return cls(
-            job, *(job.with_name(f"{job.stem}_{end}") for end in ("mask.fits", "preview.png"))
-        )
+    def beside(cls, job: Path, names: Sequence[str]) -> "StarterFiles":
+        """Named after the job, and after its images if they have names."""
+        ends = (re.sub(r"[ .']", "_", f"mask {name}".strip()) for name in names)
+        masks = [job.with_name(f"{job.stem}_{end}.fits") for end in ends]
+        if len(set(masks)) < len(masks):
+            masks = [job.with_name(f"{job.stem}_mask_{n}.fits") for n in range(len(masks))]
+        return cls(job, masks, job.with_name(f"{job.stem}_preview.png"))
+
+
+class Starter(NamedTuple):
+    """With an entry for each image in the lists."""
+
+    job: Job
+    looks: list[FirstLook]
+    sources: list[dict[str, str]]  # of each key that was taken from the files, or measured
 
 
 def write_starter(
-    files: StarterFiles,
-    data: Entries,
-    centre: Point | None = None,
-    theta_E: float | None = None,
-    lens_light: bool | None = None,
-    free_slope: bool = False,
-    redshifts: Entries | None = None,
-    multipoles: bool = False,
-) -> tuple[Job, FirstLook, dict[str, str]]:
-    """From the keys of `[data]` that a user gave. Only a valid job is written.
+    files: StarterFiles, images: Mapping[str, Entries], hints: Hints, wishes: Wishes
+) -> Starter:
+    """From the keys of `[data]` that a user gave for each image. Only a valid job is written."""
+    inputs, seen = _opened(images, wishes)
+    search = cache(lambda *own: (quasar_look if wishes.quasar else first_look)(own, hints))
+    allowed = [own.mask for own in seen]
+    for i, (name, data) in enumerate(images.items()):
+        if "mask" in data:
+            given = data["mask"], data.get("invert_mask"), hints.centre
+            with naming(name):
+                seen[i], allowed[i] = through_mask(
+                    inputs[i], seen[i], *given, lambda s: search(s)[0]
+                )
+    placings, lead = register_quasar(seen) if wishes.quasar else register(seen, hints)
+    for i, placing in enumerate(placings[1:], start=1):
+        seen[i] = _moved(inputs[i], seen[i], placing)
+    order = sorted(range(len(seen)), key=lambda i: i != lead)
+    found = dict(zip(order, search(*(seen[i] for i in order)), strict=True))
+    looks = [replace(found[i], usable=found[i].usable & own) for i, own in enumerate(allowed)]
+    tables = {name: own.data for name, own in zip(images, inputs, strict=True)}
+    job, comments = first_job(tables, looks, wishes)
+    job = job.with_bands(map(_with_mask_file, job.bands.values(), looks, files.masks))
+    for label, own in zip(job.bands if job.first_band else ["data"], inputs, strict=True):
+        comments = {f"{label}.{key}": f"From {s}." for key, s in own.sources.items()} | comments
+    write_job(job, files.job, comments=comments, overwrite=True)
+    draw_preview(looks, job, files.preview)
+    return Starter(job, looks, [own.sources for own in inputs])
 
-    With it comes the source of each key that was taken from the files, or measured.
-    """
-    data = dict(data)
-    given, invert = data.pop("mask", None), data.pop("invert_mask", None)
-    inputs, seen = complete_inputs(data)
-    search = partial(first_look, centre=centre, theta_E=theta_E, lens_light=lens_light)
-    look = look_through_mask(inputs, seen, given, invert, centre, search) if given else search(seen)
-    mask = look.usable.astype(np.uint8)
-    job, comments = first_job(
-        {**inputs.data, "mask": mask, "invert_mask": False}, look, free_slope, redshifts, multipoles
-    )
-    header = grid_header(seen.grid, job.origin, flux=False)
+
+def _opened(
+    images: Mapping[str, Entries], wishes: Wishes
+) -> tuple[list[Inputs], list[Observation]]:
+    inputs, seen = [], []
+    first: Band | None = None
+    for name, data in images.items():
+        with naming(name):
+            data = {key: value for key, value in data.items() if key not in ("mask", "invert_mask")}
+            own, observation = complete_inputs(data, first.origin.anchor if first else None)
+            if wishes.quasar:
+                own, observation = with_quasars_psf(own, observation)
+        if first:
+            beside(first, own.band(name))
+        elif len(images) > 1:
+            first = own.band(name)
+        inputs.append(own)
+        seen.append(observation)
+    return inputs, seen
+
+
+def _moved(inputs: Inputs, seen: Observation, placing: Placing) -> Observation:
+    if not placing.source:
+        return seen
+    x, y = (round(c, 4) + 0.0 for c in seen.grid.shifted(placing.shift).centre)
+    inputs.add("image_center", [x, y], placing.source)
+    if placing.error:
+        inputs.data |= dict.fromkeys(OFFSET_KEYS, {"mean": 0.0, "sd": rounded(placing.error)})
+    return replace(seen, grid=replace(seen.grid, centre=(x, y)))
+
+
+def _with_mask_file(band: Band, look: FirstLook, path: Path) -> Band:
+    header = grid_header(band.observation.grid, band.origin, flux=False)
     header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"
-    with writing(files.mask, overwrite=True) as temporary:
-        fits.writeto(temporary, mask, header)
-    stated = {**job.origin.data, "mask": str(files.mask.absolute())}
-    job = replace(job, origin=replace(job.origin, data=stated))
-    sources = {f"data.{key}": f"From {source}." for key, source in inputs.sources.items()}
-    write_job(job, files.job, comments={**sources, **comments}, overwrite=True)
-    draw_preview(look, job.observation, files.preview, x_is_east(job))
-    return job, look, inputs.sources
+    with writing(path, overwrite=True) as temporary:
+        fits.writeto(temporary, look.usable.astype(np.uint8), header)
+    stated = {**band.origin.data, "mask": str(path.absolute())}
+    return replace(band, origin=replace(band.origin, data=stated))

@@ -1,8 +1,10 @@
-"""A commented job from a first look at an image."""
+"""A commented job from a first look at the images of a lens."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.observation import PsfError
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
-from slit_hpc.workflows.starter.first_look import FirstLook
+from slit_hpc.workflows.starter.cleaning import FirstLook
 from slit_hpc.workflows.starter.footprint import Oval
 from slit_hpc.workflows.starter.inputs import Entries, rounded
 
@@ -34,6 +36,9 @@ _COMMENTS = {
     "mass0.e1": "Weak prior: mass is seldom very flat.",
     "mass0.center_x": "Weak prior: no galaxy shows, so the lens is expected near the middle.",
     "mass1": "Weak prior: a galaxy's surroundings shear it by a few per cent.",
+    "data1.offset_x": "Arcseconds by which this image may still be misplaced.",
+    "quasar.images": "x and y of A, B and so on, brightest first. The fit measures them again.",
+    "quasar.astrometric_error": "Arcseconds by which clumps of mass may move an image.",
     "source.r_pix": "Source pixels per image pixel, along a side. Each gets a chain of its own.",
     "search": "What `init` found, for the grade. A score is the gain in chi-squared that only\n"
     "lensing explains. Delete a warning once you have dealt with it. Without this\n"
@@ -47,45 +52,69 @@ _WITH_GALAXY = {
     "lens_light0": "The lens galaxy and the sky. Its four shapes were fitted to the image.",
     "lens_light0.rms_m0": "Gaussian priors on its departures from those shapes, as shares of its\n"
     "light, for each order m around an isophote. They are marginalised.",
-    **{f"lens_light{i}": "A neighbour whose light reaches the arcs." for i in (1, 2)},
 }
 
 
+class Wishes(NamedTuple):
+    """What the user has asked of the model."""
+
+    free_slope: bool = False
+    redshifts: Entries | None = None
+    multipoles: bool = False
+    quasar: bool = False
+
+
 def first_job(
-    data: Entries,
-    look: FirstLook,
-    free_slope: bool = False,
-    redshifts: Entries | None = None,
-    multipoles: bool = False,
+    tables: Mapping[str, Entries], looks: Sequence[FirstLook], wishes: Wishes
 ) -> tuple[Job, dict[str, str]]:
-    """A lens with shear, and the light that the image calls for; and comments."""
-    digits = max(2 - math.floor(math.log10(look.arcs.pixel)), 3)
+    """A lens with shear, and the light that each image calls for; and comments."""
+    look = looks[0]
+    digits = max(2 - math.floor(math.log10(min(own.arcs.pixel for own in looks))), 3)
     lens = priors.for_job(look.prior, look.lens, digits)
     shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
-    kind = {"profile": "EPL", "gamma": priors.SLOPE} if free_slope else {"profile": "SIE"}
+    kind = {"profile": "EPL", "gamma": priors.SLOPE} if wishes.free_slope else {"profile": "SIE"}
+    comments = {**_COMMENTS, **(_WITH_GALAXY if look.arcs.galaxy else {})}
+    data: list[Entries] = []
+    light: list[Entries] = []
+    for (name, table), own in zip(tables.items(), looks, strict=True):
+        data.append(({"name": name} if name else {}) | _data(table, own, digits))
+        for entries, comment in _light(own, digits):
+            comments.setdefault(f"lens_light{len(light)}", comment)
+            light.append(entries | ({"band": name} if name else {}))
+    images = [[round(c, digits) + 0.0 for c in place] for place in look.points]
+    document = {
+        "data": data if data[1:] else data[0],
+        "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
+        "lens_light": light,
+        "source": {"r_pix": _R_PIX},
+        "redshifts": wishes.redshifts,
+        "multipoles": {} if wishes.multipoles else None,
+        "quasar": {"images": images} if images else None,
+    }
+    if data[1:]:
+        comments = {key.replace("data.", "data0."): text for key, text in comments.items()}
+    return replace(build_job(document, Path.cwd()), search=look.record), comments
 
+
+def _data(table: Entries, look: FirstLook, digits: int) -> Entries:
     regions = [_region(oval, digits) for oval in look.fitted]
     if look.core_radius:
         core = Oval.circle(look.centre, look.core_radius)
         regions.append({**_region(core, digits), "exclude": True})
-    light: list[Entries] = [
-        {"profile": GALAXY.name, **{k: round(v, digits + 1) for k, v in galaxy.values.items()}}
-        for galaxy in look.galaxies
-    ]
-    comments = {**_COMMENTS, **(_WITH_GALAXY if light else {})}
-    if not light and abs(look.sky) > 0.5 * np.median(look.arcs.view.noise):
-        light, comments["lens_light0"] = [{"profile": "UNIFORM"}], "The sky, which is not zero."
-    if data.get("psf_error") is True:
-        data = {**data, "psf_error": {key: getattr(PsfError(), key) for key in SMOOTH_ERRORS}}
-    document = {
-        "data": {**data, "region": regions},
-        "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
-        "lens_light": light,
-        "source": {"r_pix": _R_PIX},
-        "redshifts": redshifts,
-        "multipoles": {} if multipoles else None,
-    }
-    return replace(build_job(document, Path.cwd()), search=look.record), comments
+    if table.get("psf_error") is True:
+        table = {**table, "psf_error": {key: getattr(PsfError(), key) for key in SMOOTH_ERRORS}}
+    return {**table, "mask": look.usable.astype(np.uint8), "invert_mask": False, "region": regions}
+
+
+def _light(look: FirstLook, digits: int) -> Iterator[tuple[Entries, str]]:
+    """Each component, with what it is."""
+    arcs = look.arcs
+    for index, galaxy in enumerate(arcs.galaxies):
+        values = {key: round(value, digits + 1) for key, value in galaxy.values.items()}
+        role = "A neighbour whose light reaches the arcs." if index else "The lens galaxy again."
+        yield {"profile": GALAXY.name, **values}, role
+    if not arcs.galaxies and abs(arcs.sky) > 0.5 * np.median(arcs.view.noise):
+        yield {"profile": "UNIFORM"}, "The sky, which is not zero."
 
 
 def _region(oval: Oval, digits: int) -> Entries:

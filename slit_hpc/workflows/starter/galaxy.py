@@ -26,6 +26,7 @@ _DISC = 0.2  # the same for the disc
 _EDGE_ON = 0.65  # the ellipticity at which a flat galaxy's disc starts
 _FLATTEST = 0.7  # in e1 and in e2
 _WANDER = 3  # pixels that the centre may move
+_OWN_SHAPES = 60.0  # its signal-to-noise, from which on a band's own shapes are the better ones
 _DIFFERENCE = 1e-4
 
 
@@ -92,6 +93,19 @@ def fit_galaxy(
         white = (seen.image - light - galaxy.sky) / noise * seen.mask
         weight = seen.mask / noise * arc_weights(white, seen, galaxy.values)
     return fit.solve(fit.improved(p, weight, bounds.T, one_shape=False), weight)[0]
+
+
+def in_another_band(seen: Observation, galaxy: Galaxy) -> Galaxy:
+    """The same galaxy. Where it is too faint to show its own shapes, only its fluxes change."""
+    stack = GalaxyPainter(seen.grid, seen, [galaxy.centre]).gaussians(galaxy.values)
+    weight = plain = seen.mask / np.hypot(seen.noise, model_error(seen, seen.image, galaxy.centre))
+    for _ in range(_ROUNDS):
+        fluxes, sky = non_negative_fit(stack, seen.image, weight)
+        light = np.tensordot(fluxes, stack, 1)
+        weight = plain * arc_weights((seen.image - light - sky) * plain, seen, galaxy.values)
+    alike = Galaxy(galaxy.values, fluxes, sky, galaxy.centre)
+    is_bright = np.linalg.norm(light * seen.mask / seen.noise) > _OWN_SHAPES
+    return fit_galaxy(seen, alike, galaxy.values["sigma_max"]) if is_bright else alike
 
 
 class _ShapeFit:

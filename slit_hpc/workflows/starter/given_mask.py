@@ -10,7 +10,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
 from slit_hpc.results.grade import LEAST_SCORE
-from slit_hpc.workflows.starter.first_look import FirstLook
+from slit_hpc.workflows.starter.cleaning import FirstLook
 from slit_hpc.workflows.starter.inputs import Inputs
 from slit_hpc.workflows.starter.view import Point, radii
 
@@ -18,15 +18,18 @@ _CENTRAL = 2.0  # arcseconds, within which a galaxy's ring lies
 _SEARCHABLE = 0.5  # of that circle. A mask that leaves less may be a few islands on the arcs
 
 
-def look_through_mask(
+def through_mask(
     inputs: Inputs,
     seen: Observation,
     mask: str,
     invert: bool | None,
     centre: Point | None,
     search: Callable[[Observation], FirstLook],
-) -> FirstLook:
-    """The first look under that mask. Unless `invert` says, its side with the lens is fitted."""
+) -> tuple[Observation, Array]:
+    """What is to be searched, and the pixels that may then be fitted.
+
+    Unless `invert` says, the mask's side with the lens is fitted.
+    """
     side = min(seen.grid.shape) * seen.grid.pixel_scale
     central = radii(seen.grid, centre or seen.grid.centre) < min(_CENTRAL, side / 3)
     central &= seen.mask
@@ -41,14 +44,13 @@ def look_through_mask(
         sides[False], sides[True]
     ):  # a pipeline's flags have one meaning
         inputs.sources["mask"] = f"{mask}, leaving out the pixels that it flags as bad"
-        return search(replace(seen, mask=sides[False]))
-    if sides[flag][central].sum() <= _SEARCHABLE * central.sum():
-        whole = search(seen)
-        if invert is None:
-            flag = _share_of_arcs(whole, seen, sides[False]) < 0.5
-        if sides[flag][central].sum() <= _SEARCHABLE * central.sum():
-            return _said(inputs, mask, flag, replace(whole, usable=whole.usable & sides[flag]))
-    return _said(inputs, mask, flag, search(replace(seen, mask=sides[flag])))
+        return replace(seen, mask=sides[False]), sides[False]
+    if invert is None and sides[flag][central].sum() <= _SEARCHABLE * central.sum():
+        flag = _share_of_arcs(search(seen), seen, sides[False]) < 0.5
+    meaning = "leaving out" if flag else "fitting only"
+    inputs.sources["mask"] = f"{mask}, {meaning} the pixels that it marks"
+    is_searchable = sides[flag][central].sum() > _SEARCHABLE * central.sum()
+    return replace(seen, mask=sides[flag]) if is_searchable else seen, sides[flag]
 
 
 def _selected(inputs: Inputs, mask: str, invert: bool, required: bool) -> Array:
@@ -68,9 +70,3 @@ def _share_of_arcs(look: FirstLook, seen: Observation, pixels: Array) -> float:
         )
     signal = np.square(Picture(look.lensed, look.arcs.view.grid)(*seen.grid.coordinates()))
     return float(signal[pixels].sum() / max(signal.sum(), 1e-300))
-
-
-def _said(inputs: Inputs, mask: str, invert: bool, look: FirstLook) -> FirstLook:
-    meaning = "leaving out" if invert else "fitting only"
-    inputs.sources["mask"] = f"{mask}, {meaning} the pixels that it marks"
-    return look

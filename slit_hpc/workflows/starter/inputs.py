@@ -15,6 +15,7 @@ from slit_hpc.io.jobfile.preparation.photon_noise import sky_and_exposure
 from slit_hpc.io.jobfile.preparation.sky import SkyNoise, observed_sky
 from slit_hpc.io.jobfile.preparation.weights import holds_photons
 from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
+from slit_hpc.model.job import Anchor, Band, BandSettings
 from slit_hpc.model.observation import Observation
 
 Entries = dict[str, Any]
@@ -32,6 +33,7 @@ class Inputs:
 
     data: Entries
     sources: dict[str, str] = field(default_factory=dict)
+    frame: Anchor | None = None  # of the job's first image, if this is a further one
 
     def add(self, key: str, value: Any, source: str) -> None:
         """State one more key."""
@@ -41,15 +43,19 @@ class Inputs:
         """A complaint's advice names the flag of `init` that stands for the job's key."""
         try:
             files = open_data({**self.data, **changes}, Path.cwd())
-            return read_data(files)[0], files
+            return read_data(files, self.frame)[0], files
         except InputError as error:
             text = re.sub(_FLAGS, lambda m: "--" + m[1].replace("_", "-"), str(error))
             raise type(error)(text.replace("give data.psf", "give one after the image")) from None
 
+    def band(self, name: str = "") -> Band:
+        """As a job would hold it."""
+        return Band(*read_data(open_data(self.data, Path.cwd()), self.frame), BandSettings(name))
 
-def complete_inputs(data: Entries) -> tuple[Inputs, Observation]:
+
+def complete_inputs(data: Entries, frame: Anchor | None = None) -> tuple[Inputs, Observation]:
     """Pixels that a huge noise marks as bad are masked in the observation."""
-    inputs = Inputs(dict(data))
+    inputs = Inputs(dict(data), frame=frame)
     try:
         seen, files = inputs.observe()
         is_given = True

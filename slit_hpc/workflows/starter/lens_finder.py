@@ -1,14 +1,18 @@
-"""From an image to the lenses that may explain it, on every scale that the image holds."""
+"""From the images of a lens to the lenses that may explain them, on every scale that they hold.
 
+The first image leads: its galaxy gives the priors, and its edge ends the search.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from slit_hpc.model.observation import Observation
 from slit_hpc.workflows.starter import priors
-from slit_hpc.workflows.starter.arcs import Arcs
+from slit_hpc.workflows.starter.arcs import AllArcs, Arcs
 from slit_hpc.workflows.starter.compact_fit import LensPrior
-from slit_hpc.workflows.starter.galaxy import Galaxy, fit_galaxy
+from slit_hpc.workflows.starter.galaxy import Galaxy, fit_galaxy, in_another_band
 from slit_hpc.workflows.starter.lens_search import Candidate, search_lenses
 from slit_hpc.workflows.starter.view import Point, smoothed, view_of
 
@@ -25,13 +29,16 @@ _DECISIVE, _LEAST = 2.0, 150.0  # a large ring's score over a small one's, and b
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The search of one view."""
+    """The search of one view of each band."""
 
-    arcs: Arcs
-    galaxy: Galaxy | None
-    sky: float
+    arcs: AllArcs
     prior: LensPrior
     candidates: list[Candidate]
+
+    @property
+    def galaxy(self) -> Galaxy | None:
+        """In the first band."""
+        return self.arcs.galaxy
 
     @property
     def score(self) -> float:
@@ -39,12 +46,14 @@ class Found:
         return self.candidates[0].score if self.candidates else 0.0
 
 
-def find_lens(seen: Observation, centre: Point, has_galaxy: bool, theta_E: float | None) -> Found:
+def find_lens(
+    seen: Sequence[Observation], centre: Point, has_galaxy: bool, theta_E: float | None
+) -> Found:
     """Search around `centre`: near `theta_E`, or else from `SMALLEST` to the image's edge."""
     if theta_E:
         radii = theta_E / _GIVEN, theta_E * _GIVEN
         return _search(seen, centre, has_galaxy, max(FIELD, 2 * radii[1]), radii)
-    room, reach = _room(seen, centre), FIELD
+    room, reach = _room(seen[0], centre), FIELD
     top = _LARGEST * reach if room > reach else _AT_THE_EDGE * room
     best = _search(seen, centre, has_galaxy, reach, (SMALLEST, max(top, 2 * SMALLEST)))
     while room > reach:
@@ -74,7 +83,7 @@ def _room(seen: Observation, centre: Point) -> float:
 
 
 def _search(
-    seen: Observation,
+    seen: Sequence[Observation],
     centre: Point,
     has_galaxy: bool,
     reach: float,
@@ -82,17 +91,23 @@ def _search(
     nearer: Found | None = None,
 ) -> Found:
     """A view beyond a `nearer` one gets a glance, in which that one's best lens competes."""
-    view = view_of(seen, centre, reach, reach / (_PIXELS / 1.5 if nearer else _PIXELS))
-    galaxy = None
-    if has_galaxy:
-        galaxy = fit_galaxy(view, nearer.galaxy if nearer and nearer.galaxy else centre, reach)
-    sky = (
-        galaxy.sky
-        if galaxy
-        else float(np.percentile(smoothed(view.image, view.mask, 2)[view.mask], 25))
+    pixel = reach / (_PIXELS / 1.5 if nearer else _PIXELS)
+    start = nearer.galaxy if nearer and nearer.galaxy else centre
+    arcs = arcs_in(
+        [view_of(own, centre, reach, pixel) for own in seen], start if has_galaxy else None, reach
     )
-    arcs = Arcs(view, [galaxy] if galaxy else [], sky)
     typical = min(max(1.0, radii[0]), radii[1])
-    prior = priors.for_search(galaxy, centre, typical, radii)
+    prior = priors.for_search(arcs.galaxy, centre, typical, radii)
     known = [c.fit for c in nearer.candidates[:1]] if nearer else []
-    return Found(arcs, galaxy, sky, prior, search_lenses(arcs, prior, known, 0.3 if nearer else 1))
+    return Found(arcs, prior, search_lenses(arcs, prior, known, 0.3 if nearer else 1))
+
+
+def arcs_in(views: Sequence[Observation], start: Point | Galaxy | None, reach: float) -> AllArcs:
+    """Without the sky, and without the galaxy whose fit has that `start`, if there is one."""
+    if not start:
+        levels = (smoothed(view.image, view.mask, 2)[view.mask] for view in views)
+        skies = [float(np.percentile(level, 25)) for level in levels]
+        return AllArcs([Arcs(view, [], sky) for view, sky in zip(views, skies, strict=True)])
+    first = fit_galaxy(views[0], start, reach)
+    galaxies = [first, *(in_another_band(view, first) for view in views[1:])]
+    return AllArcs([Arcs(view, [g], g.sky) for view, g in zip(views, galaxies, strict=True)])

@@ -13,7 +13,7 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.profiles.lens import trace
-from slit_hpc.workflows.starter.arcs import Arcs
+from slit_hpc.workflows.starter.arcs import AllArcs
 from slit_hpc.workflows.starter.compact_fit import (
     SPREAD,
     CompactFit,
@@ -49,7 +49,7 @@ class Candidate(NamedTuple):
 
 
 def search_lenses(
-    arcs: Arcs, prior: LensPrior, known: Sequence[CompactFit] = (), effort: float = 1.0
+    arcs: AllArcs, prior: LensPrior, known: Sequence[CompactFit] = (), effort: float = 1.0
 ) -> list[Candidate]:
     """The best lens of each mode in θ_E, best first. Empty if the image has no peak.
 
@@ -77,7 +77,7 @@ def search_lenses(
 class _Search:
     """One view, with the unlensed ellipse that fits each of its peaks."""
 
-    def __init__(self, arcs: Arcs, prior: LensPrior, peaks: Sequence[Point]) -> None:
+    def __init__(self, arcs: AllArcs, prior: LensPrior, peaks: Sequence[Point]) -> None:
         self._arcs, self._prior, self._peaks = arcs, prior, peaks
         starts = (new_clump(peak, arcs.blur) for peak in peaks)
         self._lumps = [fit_compact(arcs, None, np.empty(0), start, _QUICK + 1) for start in starts]
@@ -131,9 +131,7 @@ class _Search:
         if len(fit.clumps) > 1 and len(shares) > 1:
             gain -= min(max(shares[-2], 0), gain - single) / 2
         credit = _CHANCE / max(fit.theta_E, 1) ** 2
-        contrast = (fit.white @ fit.white) / (
-            np.abs(fit.white) @ (arcs.light * arcs.weight).ravel() + 1e-9
-        )
+        contrast = (fit.white @ fit.white) / (np.abs(fit.white) @ arcs.white_light + 1e-9)
         doubt = 1 + (_STRUCTURE / max(contrast, 1e-9)) ** 2
         doubt *= 1 + np.square((fit.lens - prior.mean) / prior.sd).sum() / _CONTORTED
         return float((gain - single + credit * math.log1p(single / credit)) / doubt)

@@ -11,9 +11,9 @@ import numpy as np
 
 from slit_hpc.inference.fitting.search import evidence_near
 from slit_hpc.inference.likelihood.galaxy_light import SKY, without_galaxies
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Component, Free, Job, Rival
+from slit_hpc.model.job import Band, BandSettings, Component, Free, Job, Rival
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.lens_finder import Found
@@ -55,11 +55,17 @@ def compare(found: Found) -> tuple[Candidate, tuple[Rival, ...]]:
 
 def second_ring(found: Found, best: Candidate) -> Candidate | None:
     """A lens whose images all lie well outside the best one's ring: a source further away."""
-    signal = np.square(best.fit.image * found.arcs.weight)
-    inner, outer = np.multiply(_FURTHER, best.fit.theta_E)
-    radius = radii(found.arcs.view.grid, found.prior.centre)
+    signals = [
+        image * arcs.weight for image, arcs in zip(best.fit.images, found.arcs.each, strict=True)
+    ]
+    band = int(np.argmax([np.square(signal).sum() for signal in signals]))
+    signal, (inner, outer) = np.square(signals[band]), np.multiply(_FURTHER, best.fit.theta_E)
+    radius = radii(found.arcs.each[band].view.grid, found.prior.centre)
     for other in found.candidates:
-        lit = other.fit.image > _LIT * other.fit.image.max()
+        image = other.fit.images[band]
+        lit = image > _LIT * image.max()
+        if not lit.any():
+            continue
         is_apart = other.score > _SECURE and inner < radius[lit].min() and other.fit.theta_E < outer
         if is_apart and signal[lit].sum() < _SHARED * signal.sum():
             return other
@@ -71,23 +77,32 @@ def _gains(found: Found, candidates: list[Candidate]) -> Array:
     no_opinion = np.zeros((len(candidates), 1))
     if len(candidates) < 2:
         return no_opinion
-    view, galaxy = found.arcs.view, found.galaxy
-    radius = radii(view.grid, found.prior.centre)
-    reach = 1.7 * max(c.fit.theta_E for c in candidates) + 2 * found.arcs.blur
-    view = replace(
-        view, mask=view.mask & (radius < reach) & (radius > (found.arcs.blur if galaxy else -1))
-    )
-    light = (Component(GALAXY.name, galaxy.values),) if galaxy else ()
-    fluxes = {"lens_light0": galaxy.fluxes, SKY: np.array(found.sky)} if galaxy else {}
-    if not galaxy:
-        view = replace(view, image=view.image - found.sky)
-    exposure, evidences = without_galaxies(Job(view, (), light), Exposure(view), fluxes), []
+    unlensed, exposures = _unlensed(found, 1.7 * max(c.fit.theta_E for c in candidates))
+    evidences = []
     for candidate in candidates:
         entries = priors.for_job(found.prior, candidate.fit.lens, 6)
         lens = {
             k: Free(**e, prior="gaussian" if "sd" in e else "uniform") for k, e in entries.items()
         }
         shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
-        job = Job(view, (Component("SIE", lens), Component("SHEAR", shear)), light)
-        evidences.append(evidence_near(job, exposure))
+        job = replace(unlensed, mass=(Component("SIE", lens), Component("SHEAR", shear)))
+        evidences.append(evidence_near(job, exposures))
     return np.array(evidences) - evidences[0] if np.isfinite(evidences).all() else no_opinion
+
+
+def _unlensed(found: Found, reach: float) -> tuple[Job, Exposures]:
+    """A job with no mass yet, for the pixels within about that radius."""
+    bands, light, fluxes = [], [], []
+    for index, arcs in enumerate(found.arcs.each):
+        view, galaxy, name = arcs.view, arcs.galaxy, str(index)
+        radius = radii(view.grid, found.prior.centre)
+        ring = (radius < reach + 2 * arcs.blur) & (radius > (arcs.blur if galaxy else -1))
+        view = replace(view, mask=view.mask & ring, image=view.image - (0 if galaxy else arcs.sky))
+        bands.append(Band(view, settings=BandSettings(name)))
+        light += [Component(GALAXY.name, galaxy.values, bands=(name,))] if galaxy else []
+        fluxes.append(
+            {f"lens_light{index}": galaxy.fluxes, SKY: np.array(arcs.sky)} if galaxy else {}
+        )
+    job = Job(bands[0].observation, (), tuple(light)).with_bands(bands)
+    pairs = zip(exposures_of(job), fluxes, strict=True)
+    return job, tuple(without_galaxies(job, exposure, own) for exposure, own in pairs)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.profiles.mass import sie
-from slit_hpc.workflows.starter.arcs import Arcs
+from slit_hpc.workflows.starter.arcs import AllArcs, Arcs
 from slit_hpc.workflows.starter.compact_fit import (
     FURTHEST,
     SPREAD,
@@ -35,27 +36,50 @@ class Start(NamedTuple):
     clumps: Array
 
 
-def scan(arcs: Arcs, prior: LensPrior, peaks: Sequence[Point]) -> list[Start]:
+class _Filter(NamedTuple):
+    """One band's fitted pixels. `x` and `y` go on with those of the peaks."""
+
+    x: Array
+    y: Array
+    signal: Array
+    weight: Array
+    blur: float  # the PSF's σ
+
+    @classmethod
+    def of(cls, arcs: Arcs, peaks: Sequence[Point]) -> "_Filter":
+        used, (x, y) = arcs.view.mask.ravel(), np.transpose(peaks)
+        signal = (arcs.left(arcs.data) * arcs.weight).ravel()[used].astype(np.float32)
+        weight = np.square(arcs.weight).ravel()[used]
+        return cls(
+            np.append(arcs.x[used], x),
+            np.append(arcs.y[used], y),
+            signal,
+            weight,
+            arcs.blur / 2.355,
+        )
+
+    def matched(self, unit: Array, lens: Array) -> tuple[Array, Array]:
+        sizes = np.hypot(_widths(lens[0]), self.blur)
+        return _matched(unit, lens, sizes, FURTHEST * lens[0], self.signal, self.weight)
+
+
+def scan(arcs: AllArcs, prior: LensPrior, peaks: Sequence[Point]) -> list[Start]:
     """Starts for each bin of θ_E and each peak or pair, best first, from a fixed seed."""
     rng, lenses, gains, sources = np.random.default_rng(0), [], [], []
-    used = arcs.view.mask.ravel()
-    x, y = (
-        np.append(c[used], p) for c, p in zip((arcs.x, arcs.y), np.transpose(peaks), strict=True)
-    )
-    signal = (arcs.left(arcs.data) * arcs.weight).ravel()[used].astype(np.float32)
-    weight = np.square(arcs.weight).ravel()[used]
+    filters = [_Filter.of(own, peaks) for own in arcs.each]
     low, high = math.log(prior.lower[0]), math.log(prior.upper[0])
     for _ in range(_SHAPES if arcs.galaxy else 2 * _SHAPES):  # no galaxy marks the centre
         draws = rng.normal(prior.mean[1:], prior.sd[1:], (math.ceil((high - low) / _STEP), 6))
         draws[:, :4] = draws[0, :4].clip(prior.lower[1:5], prior.upper[1:5])
         steps = (np.arange(len(draws)) + rng.random()) / len(draws)
-        unit = np.array([x, y, *sie(x, y, 1.0, *draws[0, :4])], np.float32)
+        units = [
+            np.array([f.x, f.y, *sie(f.x, f.y, 1.0, *draws[0, :4])], np.float32) for f in filters
+        ]
         for lens in np.column_stack([np.exp(low + steps * (high - low)), draws]):
-            sizes = np.hypot(_widths(lens[0]), arcs.blur / 2.355)
-            gain, source = _matched(unit, lens, sizes, FURTHEST * lens[0], signal, weight)
+            matches = [f.matched(unit, lens) for f, unit in zip(filters, units, strict=True)]
             lenses.append(lens)
-            gains.append(gain)
-            sources.append(source)
+            gains.append(reduce(np.add, (gain for gain, _ in matches)))
+            sources.append(matches[0][1])
     tried, landings = np.array(lenses), np.array(sources).transpose(0, 2, 1)
     best, sizes = np.max(gains, axis=2), _widths(tried[:, :1])
     sizes = np.take_along_axis(sizes, np.argmax(gains, axis=2), axis=1)  # by lens and peak

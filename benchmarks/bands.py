@@ -1,0 +1,149 @@
+"""Several bands at once: mocks against the truth, real lenses against the published θ_E, and cost.
+
+    python -m benchmarks.bands DATA_FOLDER --out DIR
+
+It prints the tables of docs/bands.md. Finished fits are kept, so the same command resumes.
+"""
+
+import argparse
+import copy
+import itertools
+import re
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import real_lenses
+from benchmarks.band_mocks import alone, three_bands
+from benchmarks.error_bars import R_PIX, SLOPE, galaxies_of, kept, misses, record_of, row
+from benchmarks.measure import Table, timed
+from benchmarks.real_lenses import Case, rows_of
+from slit_hpc import Posterior, load_job
+
+_SETS = ("mocks", "real", "cost")
+_TIMED = ("bands/J1630+4520", "bands/J1250+0523", "bands/J0037-0942", "others/jwst_ring")
+_MOCKS, _PROPOSALS, _TURNS = 30, 20, 8
+
+
+def mock_fit(args, index):
+    job, truth = three_bands(index, args.seed, galaxies_of(args))
+    joint = Posterior(job, R_PIX)
+    errors = np.sqrt(np.diag(joint.covariance))
+    fitted = zip(joint.names, joint.start, errors, strict=True)
+    offsets = {name: [value, sd] for name, value, sd in fitted if name.startswith("data")}
+    singles = [record_of(Posterior(alone(job, label, truth), R_PIX))["fit"] for label in job.bands]
+    best = min(singles, key=lambda fit: fit[SLOPE][1])
+    return {"truth": truth, **record_of(joint), "offsets": offsets, "best": best}
+
+
+def mock_record(args, index):
+    return kept(args.out / "mocks" / f"{index}.json", mock_fit, args, index)
+
+
+def mock_table(args, pool):
+    records = list(pool.map(partial(mock_record, args), range(args.most or _MOCKS)))
+    fitted = [record for record in records if "fit" in record]
+    gain = np.median([record["best"][SLOPE][1] / record["fit"][SLOPE][1] for record in fitted])
+    offsets = [z for case in misses(fitted, "offsets") for z in case.values()]
+    remark = (
+        f"Slope {gain:.2f} times tighter; offsets' rms z {np.sqrt(np.mean(np.square(offsets))):.2f}"
+    )
+    singles = [{"fit": record["best"]} for record in fitted]
+    return Table(
+        [
+            row("Three bands", records, misses(fitted), remark),
+            row("The best of them alone", singles, misses(fitted, "best")),
+        ]
+    )
+
+
+def cases(data):
+    folder, others = data / "bands", data / "others"
+    published = {line["name"]: float(line["theta_E"]) for line in rows_of(folder / "published.csv")}
+    for name, lines in itertools.groupby(rows_of(folder / "catalogue.csv"), lambda r: r["name"]):
+        files = {r["band"]: [folder / r[k] for k in ("image", "psf", "noise_map")] for r in lines}
+        yield Case("bands", name, _flags(files), published[name])
+    scales = {"F115W": 0.03, "F150W": 0.03, "F277W": 0.06, "F444W": 0.06}
+    parts = "data", "psf", "noise_map"
+    files = {b: [others / "jwst_ring" / b / f"{part}.fits" for part in parts] for b in scales}
+    yield Case("others", "jwst_ring", [*_flags(files), "--pixel-scale", *scales.values()], 0.78)
+    parts = "sci", "psf", "rms"
+    files = {b: [next(others.glob(f"ground/*_{b}_{part}.fits")) for part in parts] for b in "gri"}
+    yield Case("others", "ground", _flags(files), 1.22)
+    for name, theta_E in ("102018665", 0.82), ("102020532", 1.236):
+        (path,) = others.glob(f"euclid/{name}*.fits")
+        yield Case("others", f"euclid_{name}", [path, "--band", "VIS,NIR_Y,NIR_J,NIR_H"], theta_E)
+
+
+def _flags(files):
+    return [word for name, paths in files.items() for word in ("--band", name, *paths)]
+
+
+def real_tables(args, pool):
+    chosen = [c for c in cases(args.data) if re.search(args.only, f"{c.set}/{c.name}")]
+    results = list(pool.map(partial(real_lenses.fit, out=args.out), chosen))
+    sets = {name: list(own) for name, own in itertools.groupby(results, lambda r: r["case"].set)}
+    singles = (r for r in results if r["case"].set == "others" or not abs(r["miss"]) <= 0.1)
+    yield Table([real_lenses.summary(name, own) for name, own in sets.items()])
+    yield Table([real_lenses.single(result) for result in singles])
+
+
+def cost_row(args, name):
+    """The joint fit against each band's own, in turns, on draws from each one's posterior."""
+    job, rng = load_job(args.out / name / "job.toml"), np.random.default_rng(0)
+    joint = Posterior(job, R_PIX)
+    best = dict(zip(joint.names, joint.start, strict=True))
+    fits = [joint, *(Posterior(alone(job.with_values(best), k, best), R_PIX) for k in job.bands)]
+    seconds = np.zeros(len(fits))
+    for _, (i, fit) in itertools.product(range(_TURNS), enumerate(fits)):
+        for theta in rng.multivariate_normal(fit.start, fit.covariance, _PROPOSALS):
+            seconds[i] += timed(fit, theta).cpu / (_TURNS * _PROPOSALS)
+    megabytes = np.array([_held(fit) for fit in fits]) / 1e6
+    return {
+        "Lens": name.partition("/")[2],
+        "Bands": len(job.bands),
+        "A proposal (ms)": 1e3 * seconds[0],
+        "Over its bands' sum": seconds[0] / seconds[1:].sum(),
+        "Arrays (MB)": megabytes[0],
+        "Over their sum": megabytes[0] / megabytes[1:].sum(),
+    }
+
+
+def _held(fit):
+    """The peak bytes of a rank that is sent the posterior, and makes a proposal."""
+    tracemalloc.start()
+    copy.deepcopy(fit)(fit.start)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA_FOLDER", help="holds galaxies, bands and others")
+    add("--out", type=Path, required=True, metavar="DIR")
+    add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
+    add("--only", default="", metavar="REGEX", help="picks real lenses by SET/NAME")
+    add("--seed", type=int, default=2030)
+    add("--most", type=int, metavar="N", help="mocks")
+    add("--processes", type=int, default=2, metavar="N")
+    args = parser.parse_args()
+    if missing := [n for n in ("galaxies", "bands", "others") if not (args.data / n).is_dir()]:
+        parser.error(f"{args.data} does not hold {missing[0]}")
+    args.data = args.data.absolute()
+    with ProcessPoolExecutor(args.processes) as pool:
+        tables = [mock_table(args, pool)] if "mocks" in args.sets else []
+        tables += real_tables(args, pool) if {"real", "cost"} & {*args.sets} else []
+    if "cost" in args.sets:
+        with threadpool_limits(1):
+            tables.append(Table([cost_row(args, n) for n in _TIMED if re.search(args.only, n)]))
+    print("\n\n".join(table.markdown() for table in tables))
+
+
+if __name__ == "__main__":
+    main()

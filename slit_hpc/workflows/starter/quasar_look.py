@@ -1,0 +1,1 @@
+quasar_look = register_quasar = with_quasars_psf = None
