@@ -52,8 +52,7 @@ class Exposure(Operator):
     def __init__(
         self, observation: Observation, dtype: DTypeLike = np.float32, name: str = FIRST_EXPOSURE
     ) -> None:
-        self.observation, self.name = observation, name
-        self.dtype = np.dtype(dtype)
+        self.name, self.dtype = name, np.dtype(dtype)
         self.window, self.support = _modelled_pixels(observation)
         rows, columns = self.window
         x, y = observation.grid.to_sky(
@@ -62,11 +61,8 @@ class Exposure(Operator):
         self.shape: tuple[int, int] = self.support.shape
         self.grid = replace(observation.grid, shape=self.shape, centre=(float(x), float(y)))
         self.image = observation.image[self.window]
-        self.noise = observation.noise[self.window]
         self.mask = observation.mask[self.window]
-        self.psf = Convolution(observation.psf, self.shape, dtype)  # on whole pixels
-        self.optics = Optics(observation, self.grid, dtype)
-        self.whitening = Whitening(self.noise, self.mask, observation.correlation, dtype)
+        self._observe(observation)
         self.white_data = self.whitening.forward(self.image)
         self.fixed_light: FixedLight | None = None
         self.point_light: PointLight | None = None
@@ -74,6 +70,12 @@ class Exposure(Operator):
         self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
         self.shared: SharedPatterns | None = None
         self.white_shared = np.empty((0, self.mask.size), dtype)
+
+    def _observe(self, seen: Observation) -> None:
+        self.observation, self.noise = seen, seen.noise[self.window]
+        self.psf = Convolution(seen.psf, self.shape, self.dtype)  # on whole pixels
+        self.optics = Optics(seen, self.grid, self.dtype)
+        self.whitening = Whitening(self.noise, self.mask, seen.correlation, self.dtype)
 
     def own(self, name: str) -> str:
         """What a block of this exposure is called. Those of the first have no prefix."""
@@ -97,6 +99,13 @@ class Exposure(Operator):
         other.fixed_light, other.image = light, image - light.image
         return other._marginalising()
 
+    def without_points(self, seen: Observation, light: PointLight) -> "Exposure":
+        """The same for a quasar, in a copy that has the PSF and the noise of `seen`."""
+        other = copy.copy(self)
+        other._observe(seen)
+        other.point_light, other.image = light, self.image - light.image
+        return other._marginalising()
+
     def allowing(
         self, systematics: Mapping[str, Array], shared: SharedPatterns | None = None
     ) -> "Exposure":
@@ -113,24 +122,22 @@ class Exposure(Operator):
         """What `image` has lost to the systematics."""
         return self.systematics[MEAN][0] if MEAN in self.systematics else 0.0
 
-    def departures(self, residual: Array) -> tuple[Array, Array]:
-        """The parts of a residual that the fixed light's departures and the systematics explain."""
-        if not len(patterns := self._patterns()):
-            return np.zeros(self.shape), np.zeros(self.shape)
-        amplitudes = self.whitening.amplitudes(residual)
-        n = len(self.fixed_light.departures) if self.fixed_light else 0
-        light, lensed = (
-            np.tensordot(amplitudes[s], patterns[s], 1) for s in (np.s_[:n], np.s_[n:])
-        )
-        return light, lensed
+    def departures(self, residual: Array) -> list[Array]:
+        """What the fixed light, the quasar and the systematics each explain of a residual."""
+        stacks = self._patterns()
+        ends = np.cumsum([len(stack) for stack in stacks])
+        amplitudes = self.whitening.amplitudes(residual) if ends[-1] else np.empty(0)
+        parts = zip(np.split(amplitudes, ends[:-1]), stacks, strict=True)
+        return [np.tensordot(own, stack, 1) for own, stack in parts]
 
-    def _patterns(self) -> Array:
-        light = [self.fixed_light.departures] if self.fixed_light else []
+    def _patterns(self) -> list[Array]:
+        none = np.empty((0, *self.shape))
+        lights = [own.departures if own else none for own in (self.fixed_light, self.point_light)]
         lensed = (stack for cause, stack in self.systematics.items() if cause != MEAN)
-        return np.concatenate([np.empty((0, *self.shape)), *light, *lensed])
+        return [*lights, np.concatenate([none, *lensed])]
 
     def _marginalising(self) -> "Exposure":
-        self.whitening = self.whitening.marginalising(self._patterns())
+        self.whitening = self.whitening.marginalising(np.concatenate(self._patterns()))
         self.white_data = self.whitening.forward(self.image)
         white = [self.whitening.forward(i) for i in (self.shared.images if self.shared else ())]
         self.white_shared = np.array(white, self.dtype).reshape(-1, self.mask.size)

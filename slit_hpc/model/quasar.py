@@ -17,7 +17,6 @@ class Quasar:
     # In arcseconds along each axis: how far clumps of mass, and the camera's distortion, move an
     # image from where the smooth lens puts it.
     astrometric_error: float = 0.005
-    reconstruct_psf: bool = True
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,12 @@ class QuasarFit(NamedTuple):
     positions: Array  # x and y of each of its images, before the offset of the pixels is added
     covariance: Array  # of those, in the order x, y, x, y...
     fluxes: Array
-    flux_errors: Array
+    flux_covariance: Array
     psf: Array  # as `EffectivePsf.values`: the one that was given, with its correction
-    misfit: Array  # for each image, the share of its light that counts as noise
+    spreads: Array  # the rms of that correction at each scale, as a share of the PSF
+    misfit: Array  # one number: the share of the images' light that counts as noise
+
+    @property
+    def flux_errors(self) -> Array:
+        """Of each flux alone."""
+        return self.flux_covariance.diagonal() ** 0.5

@@ -1,20 +1,18 @@
 """The pilot fit: the best lens, its errors, and the state that is frozen for sampling."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import laplace
 from slit_hpc.inference.fitting.adaptation import MANY_PIXELS, adapt
-from slit_hpc.inference.fitting.fixed_light import without_fixed_light
+from slit_hpc.inference.fitting.fixed_light import LightRefit, quick_pictures, without_fixed_light
 from slit_hpc.inference.fitting.objective import Objective, Point
 from slit_hpc.inference.fitting.refit import refit
 from slit_hpc.inference.fitting.search import descend_to_mode, search
 from slit_hpc.inference.fitting.systematics import has_systematics, with_systematics
 from slit_hpc.inference.likelihood.adjustment import Adjustment
-from slit_hpc.inference.likelihood.assembly import assemble
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
@@ -26,10 +24,7 @@ from slit_hpc.model.angles import in_range, unbounded
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.periods import periods_of
-
-_ROUGH = 1.0  # in ln L, that the solve for a guess at the lens light may leave
 
 
 def fit(job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = None) -> PilotState:
@@ -45,15 +40,14 @@ def fit(job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = Non
     stated, periods = job, periods_of(job)
     job = unbounded(job, periods)
     smooth = _differentiable(job)
-    exposures = tuple(without_fixed_light(job, exposure) for exposure in raw)
+    exposures = without_fixed_light(job, raw)
     if earlier and earlier.names:
         theta = _carried_over(job, earlier)
-    elif job.search:  # `init` has compared the modes over a far wider range
+    elif job.search or job.quasar:  # `init` has compared the modes over a far wider range
         theta = descend_to_mode(smooth, exposures)
     else:
         theta = search(smooth, exposures)
-    exposures_at = partial(_with_refitted_light, smooth, raw, exposures, r_pix)
-    found = refit(smooth, exposures_at, theta, r_pix)
+    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix)
     allowing, layouts = found.model.exposures, found.model.layouts
     laplace_fit = found.theta, np.linalg.inv(found.hessian)
     state = _state(smooth, allowing, layouts, *laplace_fit, found.linearised, found.adjustment)
@@ -79,7 +73,9 @@ def without_fit(job: Job, raw: Exposures, r_pix: float, *, errors: bool = False)
     """The state for the job's own values. Without `errors`, the priors' widths stand for them."""
     space = ParameterSpace(job)
     theta, covariance = space.start, np.diag(space.prior_sd**2)
-    exposures = tuple(without_fixed_light(job, exposure) for exposure in raw)
+    exposures = without_fixed_light(job, raw)
+    if job.quasar:
+        exposures = LightRefit(job, raw, exposures, r_pix)(theta)
     if has_systematics(job, exposures):
         model, weighted = adapt(_differentiable(job), exposures, theta, r_pix, searching=True)
         exposures = with_systematics(exposures, model, theta, weighted.solver, weighted.x)
@@ -97,19 +93,6 @@ def without_fit(job: Job, raw: Exposures, r_pix: float, *, errors: bool = False)
 
 def _differentiable(job: Job) -> Job:
     return replace(job, source=pilot_settings(job.source))
-
-
-def _with_refitted_light(
-    job: Job, raw: Exposures, first: Exposures, r_pix: float, theta: Array
-) -> Exposures:
-    """Its `first` fit took the arcs for outliers. This one allows for the arcs of the lens θ."""
-    if not any(exposure.fixed_light for exposure in first):
-        return first
-    refitted = []
-    for exposure, other in zip(raw, _pictures(job, first, theta, r_pix), strict=True):
-        lensed = other.lensed_source + (0 if other.point_sources is None else other.point_sources)
-        refitted.append(without_fixed_light(job, exposure, lensed[exposure.window]))
-    return tuple(refitted)
 
 
 def _carried_over(job: Job, earlier: PilotState) -> Array:
@@ -149,13 +132,6 @@ def _state(
 
 def _lens_light(job: Job, exposures: Exposures, theta: Array) -> Array:
     """That of the first exposure, without the fixed light, which it has lost already."""
-    light, exposure = _pictures(job, exposures, theta, 1)[0].lens_light, exposures[0]
+    light, exposure = quick_pictures(job, exposures, theta, 1)[0][0].lens_light, exposures[0]
     fixed = exposure.fixed_light.image if exposure.fixed_light else 0
     return np.zeros(exposure.shape) if light is None else light[exposure.window] - fixed
-
-
-def _pictures(job: Job, exposures: Exposures, theta: Array, r_pix: float) -> list[Reconstruction]:
-    """Quick ones, under the search's stiff source."""
-    forward, weighted = adapt(job, exposures, theta, r_pix, searching=True)
-    model = forward.at(theta)
-    return assemble(model, weighted.solver.solve(model.system, weighted.x, _ROUGH))

@@ -19,7 +19,9 @@ from slit_hpc.inference.fitting.fixed_light import coarser
 from slit_hpc.inference.fitting.foreground import fit_lens_light, foreground
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective
+from slit_hpc.inference.fitting.position_fit import fit_positions
 from slit_hpc.inference.fitting.sersic_start import fit_sersic
+from slit_hpc.inference.likelihood.astrometry import Astrometry
 from slit_hpc.inversion.exposure import Exposures
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import can_bin
@@ -92,14 +94,18 @@ def descend_to_mode(job: Job, exposures: Exposures) -> Array:
     """The same for a job that starts in the right basin, by short steps under a stiff source.
 
     `init` compares isothermal lenses only. So a free slope also sets out from those of real
-    galaxies, and the evidence decides.
+    galaxies, and the evidence decides. A quasar's positions lead to the basin from anywhere.
     """
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
     others = np.where(space.select(["mass"], ["gamma"]), np.c_[_SLOPES], space.start)
     others = np.clip(others, space.lower, space.upper)
+    starts = np.unique([space.start, *others], axis=0)
+    if astrometry := Astrometry.of(job, exposures):
+        slopes = space.select(["mass"], ["gamma"])
+        starts = np.array([fit_positions(astrometry, space, start, slopes) for start in starts])
     coarse = _binned(job, exposures, _bin_factors(exposures, space, others[0]))
-    found = [_improve(job, coarse, start) for start in np.unique([space.start, *others], axis=0)]
+    found = [_improve(job, coarse, start) for start in starts]
     return _best_supported(job, coarse, found) if len(found) > 1 else found[0]
 
 

@@ -33,6 +33,9 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
     lensed, residual = lensed[exposure.window], fit.residual[exposure.window] * exposure.noise
     white, left = exposure.whitening.forward(lensed), exposure.whitening.of_noise(residual)
     power = np.square(lensed / exposure.noise) * exposure.mask + 1e-30
+    if fit.quasar:  # whose fluxes are free, so that only its host shows any arcs
+        lensed = fit.lensed_source[exposure.window]
+        white = exposure.whitening.forward(lensed)
     alpha = np.array([x, y]) - beta
     theta_E = max(float(np.average(np.hypot(*alpha), weights=power)), 1e-6)
 

@@ -47,7 +47,7 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         parts[group] = parts.get(group, 0) + image
     model = sum(parts.values(), nothing)
     residual = exposure.image - model
-    departures, corrections = exposure.departures(residual)
+    departures, of_points, corrections = exposure.departures(residual)
     if exposure.systematics:
         added = corrections + exposure.mean_error
         parts["source_light"] = parts.get("source_light", 0) + added
@@ -56,6 +56,9 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         parts["lens_light"] = parts.get("lens_light", 0) + fixed.image + departures
         model, residual = model + fixed.image + departures, residual - departures
         amplitudes |= {label: np.atleast_1d(fluxes) for label, fluxes in fixed.fluxes.items()}
+    if points := exposure.point_light:
+        parts["point_source"] = parts.get("point_source", 0) + points.image + of_points
+        model, residual = model + points.image + of_points, residual - of_points
     white = exposure.whitening.of_noise(residual)
     whole = {group: exposure.embed(image) for group, image in parts.items()}
     lensed = at.system.source_in(exposure)
@@ -73,6 +76,7 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         amplitudes=amplitudes,
         detail=source,
         offset=traced.values.shift,
+        quasar=points.fit if points else None,
     )
 
 

@@ -74,6 +74,12 @@ class Astrometry:
         left = whites - sources @ common.T
         return Placed(positions, sources[0], covariance, -sources[1:], left[0], left[1:])
 
+    def scatter(self, theta: Array) -> Array:
+        """How far the images land from their mean in the source plane, in x and then in y."""
+        values = self._space.values(theta, self.name)
+        beta = np.array(trace(values.mass, *(self._fits[self.name].positions + values.shift).T))
+        return (beta - beta.mean(axis=1, keepdims=True)).ravel()
+
     def constraint(self, theta: Array, shared: bool) -> Constraint:
         """Unless the multipoles are `shared` with the arcs, they are marginalised here."""
         placed = self.placed(theta)

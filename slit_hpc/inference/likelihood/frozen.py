@@ -7,6 +7,7 @@ from slit_hpc.inference.likelihood.assembly import assemble, of_job
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.likelihood.quasar_light import without_quasar
 from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Solution
@@ -65,5 +66,7 @@ def _as_frozen(job: Job, exposure: Exposure, pilot: PilotState) -> Exposure:
     pilot.check(exposure)
     if not pilot.components:  # as in version 1
         exposure = exposure.as_released()
+    if job.quasar:
+        exposure = without_quasar(exposure, pilot.quasar[name])
     exposure = without_galaxies(job, exposure, pilot.fluxes[name])
     return exposure.allowing(pilot.systematics_of(name), pilot.shared.get(name))

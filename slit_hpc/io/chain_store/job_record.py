@@ -84,7 +84,6 @@ SCHEMA = {
         {
             "images": "images",
             "astrometric_error": "astrometric_error",
-            "reconstruct_psf": "reconstruct_psf",
         },
     ),
     "TimeDelays": Record(

@@ -116,7 +116,7 @@ def open_image(name: FitsName, key: str, preferred: tuple[str, ...] = ()) -> Ite
                 header = hdus[0].header.copy()
                 header.extend(hdu.header, update=True)
                 pixels = hdu.section if hdu.fileinfo() else hdu.data
-                others = companions(hdus, hdu) if key == "image" else {}
+                others = companions(hdus, hdu) if key in ("image", "psf") else {}
                 yield replace(
                     OpenImage.for_key(key, pixels, tuple(hdu.shape), header),
                     extension=address(hdus, hdu) if len(hdus) > 1 else "",

@@ -41,6 +41,7 @@ class DataFiles:
         self.notes: list[str] = []
         self.opened: dict[str, OpenImage] = {}  # closed again, so only their descriptions serve
         self.names: dict[str, FitsName] = {}  # with the extension that was read
+        self.psf_sampling = 1.0  # its file's pixels in one of the image's, once it is read
         with self._open("image") as opened:
             self.full_shape = opened.shape
         self.window = _window(table, self.full_shape, opened.header)

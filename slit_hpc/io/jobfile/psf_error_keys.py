@@ -66,11 +66,14 @@ def _variance(files: DataFiles, psf: Array) -> Array:
         files.table.refuse("psf_variance", "must be finite, and not negative")
     if not all(n % 2 for n in variance.shape):
         files.table.refuse("psf_variance", "its sides must be odd, with the star in the middle")
+    if files.psf_sampling > 1 and variance.shape == files.opened["psf"].shape and variance.any():
+        rms = np.sqrt(variance)  # on the PSF's own pixels, whose errors go together within a pixel
+        variance = np.square(rms.sum() * psf_kernel(rms, files.psf_sampling, psf.shape))
     if variance.max() > psf.max() ** 2:
         files.table.refuse(
             "psf_variance",
             f"its rms of {variance.max() ** 0.5:.3g} exceeds the PSF's peak, {psf.max():.3g}. It "
-            "must be that of a PSF of unit sum, on the image's pixels",
+            "must be that of a PSF of unit sum, on its own pixels or the image's",
         )
     return _framed(variance, psf.shape)
 

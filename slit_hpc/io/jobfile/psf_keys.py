@@ -44,6 +44,7 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
             _say(files, "the PSF's WCS, by which it was turned to match the image")
         if files.opened["psf"].extension == "OVERDIST" and factor > 1:
             detector = _number(files, "DET_SAMP") or 0.0
+    files.psf_sampling = factor
     centre = fine_position(psf) if table.flag("recenter_psf") else None
     if not centre and factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
         files.notes.append("the PSF has an even side, and was centred on an odd grid")

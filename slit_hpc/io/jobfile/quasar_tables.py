@@ -29,7 +29,6 @@ def read_quasar(content: Any) -> Quasar:
     return Quasar(
         tuple((x, y) for x, y in images.tolist()),
         table.number("astrometric_error", 1e-5, 1, Quasar.astrometric_error),
-        "reconstruct_psf" not in table or table.flag("reconstruct_psf"),
     )
 
 

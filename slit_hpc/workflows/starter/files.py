@@ -22,7 +22,8 @@ from slit_hpc.workflows.starter.first_look import Hints, first_look
 from slit_hpc.workflows.starter.given_mask import through_mask
 from slit_hpc.workflows.starter.inputs import Entries, Inputs, complete_inputs, rounded
 from slit_hpc.workflows.starter.preview import draw_preview
-from slit_hpc.workflows.starter.quasar_look import quasar_look, register_quasar, with_quasars_psf
+from slit_hpc.workflows.starter.quasar_inputs import register_quasar, with_quasars_psf
+from slit_hpc.workflows.starter.quasar_look import quasar_look
 from slit_hpc.workflows.starter.registration import Placing, register
 
 _MASK_FORMAT = 1
@@ -57,7 +58,7 @@ def write_starter(
     files: StarterFiles, images: Mapping[str, Entries], hints: Hints, wishes: Wishes
 ) -> Starter:
     """From the keys of `[data]` that a user gave for each image. Only a valid job is written."""
-    inputs, seen = _opened(images, wishes)
+    inputs, seen = _opened(images, hints, wishes)
     search = cache(lambda *own: (quasar_look if wishes.quasar else first_look)(own, hints))
     allowed = [own.mask for own in seen]
     for i, (name, data) in enumerate(images.items()):
@@ -67,7 +68,7 @@ def write_starter(
                 seen[i], allowed[i] = through_mask(
                     inputs[i], seen[i], *given, lambda s: search(s)[0]
                 )
-    placings, lead = register_quasar(seen) if wishes.quasar else register(seen, hints)
+    placings, lead = (register_quasar if wishes.quasar else register)(seen, hints)
     for i, placing in enumerate(placings[1:], start=1):
         seen[i] = _moved(inputs[i], seen[i], placing)
     order = sorted(range(len(seen)), key=lambda i: i != lead)
@@ -84,7 +85,7 @@ def write_starter(
 
 
 def _opened(
-    images: Mapping[str, Entries], wishes: Wishes
+    images: Mapping[str, Entries], hints: Hints, wishes: Wishes
 ) -> tuple[list[Inputs], list[Observation]]:
     inputs, seen = [], []
     first: Band | None = None
@@ -93,7 +94,7 @@ def _opened(
             data = {key: value for key, value in data.items() if key not in ("mask", "invert_mask")}
             own, observation = complete_inputs(data, first.origin.anchor if first else None)
             if wishes.quasar:
-                own, observation = with_quasars_psf(own, observation)
+                own, observation = with_quasars_psf(own, observation, data, hints)
         if first:
             beside(first, own.band(name))
         elif len(images) > 1:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from slit_hpc.model.job import Component, Free
 from slit_hpc.workflows.starter.compact_fit import LENS_KEYS, LensPrior
 from slit_hpc.workflows.starter.galaxy import Galaxy
 from slit_hpc.workflows.starter.view import Point
@@ -49,3 +50,11 @@ def for_job(prior: LensPrior, start: np.ndarray, digits: int) -> dict[str, dict[
     }
     del entries["theta_E"]["mean"], entries["theta_E"]["sd"]
     return entries
+
+
+def as_mass(prior: LensPrior, start: np.ndarray) -> tuple[Component, ...]:
+    """An isothermal lens and a shear with those entries. Their θ is in the order of `LENS_KEYS`."""
+    entries = for_job(prior, start, 6).items()
+    lens = {k: Free(**e, prior="gaussian" if "sd" in e else "uniform") for k, e in entries}
+    shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
+    return Component("SIE", lens), Component("SHEAR", shear)

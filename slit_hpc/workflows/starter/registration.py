@@ -45,6 +45,11 @@ def register(observations: Sequence[Observation], hints: Hints) -> tuple[list[Pl
         _placing(seen[lead], own, centre) if index != lead else _with_error(own, (0.0, 0.0))
         for index, own in enumerate(seen)
     ]
+    return from_first(placings, lead), lead
+
+
+def from_first(placings: Sequence[Placing], lead: int) -> list[Placing]:
+    """Those that were measured against the `lead`, for a first image that stays."""
     first = placings[0]
     moved = [
         Placing(
@@ -54,7 +59,7 @@ def register(observations: Sequence[Observation], hints: Hints) -> tuple[list[Pl
         )
         for index, own in enumerate(placings)
     ]
-    return [Placing((0.0, 0.0)), *moved[1:]], lead
+    return [Placing((0.0, 0.0)), *moved[1:]]
 
 
 def _placing(lead: Observation, own: Observation, centre: Point | None) -> Placing:

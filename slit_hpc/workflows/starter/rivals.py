@@ -13,7 +13,7 @@ from slit_hpc.inference.fitting.search import evidence_near
 from slit_hpc.inference.likelihood.galaxy_light import SKY, without_galaxies
 from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Band, BandSettings, Component, Free, Job, Rival
+from slit_hpc.model.job import Band, BandSettings, Component, Job, Rival
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.lens_finder import Found
@@ -80,12 +80,7 @@ def _gains(found: Found, candidates: list[Candidate]) -> Array:
     unlensed, exposures = _unlensed(found, 1.7 * max(c.fit.theta_E for c in candidates))
     evidences = []
     for candidate in candidates:
-        entries = priors.for_job(found.prior, candidate.fit.lens, 6)
-        lens = {
-            k: Free(**e, prior="gaussian" if "sd" in e else "uniform") for k, e in entries.items()
-        }
-        shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
-        job = replace(unlensed, mass=(Component("SIE", lens), Component("SHEAR", shear)))
+        job = replace(unlensed, mass=priors.as_mass(found.prior, candidate.fit.lens))
         evidences.append(evidence_near(job, exposures))
     return np.array(evidences) - evidences[0] if np.isfinite(evidences).all() else no_opinion
 

@@ -1,0 +1,122 @@
+"""Measuring a quasar in one exposure: its images' positions and fluxes, and the PSF that they show.
+
+How wrong the PSF is at each scale is learnt from the evidence (MacKay 1992). The share of the light
+that counts as noise is the one under which each pixel is best predicted from all the others.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from slit_hpc.inference.fitting.rough_points import PointFit
+from slit_hpc.inference.likelihood.quasar_light import SHIFT, QuasarPainter, glare
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Free, Job
+from slit_hpc.model.quasar import QuasarFit
+from slit_hpc.profiles.psf_basis import SCALES, fine_psf
+
+# From a stack of filters on the exposure's pixels, the covariance of what they see of the host.
+HostVariance = Callable[[Array], Array]
+
+_ROUGH_STEPS, _ROUGH_ERROR = 8, 0.1  # and the pixels to which such a position holds
+_REACH = 4  # σ of an image's offset, over which its points are sought
+_USUAL, _SPREADS = 0.1, (0.03, 1.0)  # the rms of the PSF's error at one scale, and its range
+_INERTIA = 2.0  # measured bells that the usual rms counts for
+_FIRST_MISFIT, _MISFITS = 0.05, np.geomspace(0.01, 0.5, 35)
+_LIT = 3.0  # times the noise, from which on a pixel speaks for the misfit
+_STEPS = 4
+
+
+def first_fit(job: Job, raw: Exposure) -> QuasarFit:
+    """From the job's positions, with no model of any other light, and the PSF as given."""
+    assert job.quasar
+    settings, pixel = job.bands[raw.name].settings, raw.grid.pixel_scale
+    cut = {"grid": raw.grid, "image": raw.image, "noise": raw.noise, "mask": raw.mask}
+    fit = PointFit(replace(raw.observation, **cut))
+    start = np.array(job.quasar.images) - settings.nominal_offset
+    if free := [p for p in (settings.offset_x, settings.offset_y) if isinstance(p, Free)]:
+        reach = max(min(_REACH * (p.sd or np.inf), (p.max - p.min) / 2) for p in free)
+        start = start + fit.common_shift(start, reach)
+    points = fit.fitted(start, _ROUGH_STEPS)
+    errors = np.hypot(
+        _ROUGH_ERROR, fit.width * points.errors / np.maximum(points.cores, points.errors)
+    )
+    return QuasarFit(
+        points.positions,
+        np.diag(np.repeat(pixel * errors, 2) ** 2),
+        np.maximum(points.fluxes, points.errors),
+        np.diag(points.errors**2),
+        fine_psf(raw.observation),
+        np.full(SCALES, _USUAL),
+        np.array(_FIRST_MISFIT),
+    )
+
+
+def refitted(
+    raw: Exposure, last: QuasarFit, other_light: Array, host: HostVariance
+) -> tuple[QuasarFit, Array]:
+    """A better fit, and its image, given a model of all the exposure's other light."""
+    painter, n = QuasarPainter(raw, last.fluxes), len(last.fluxes)
+    basis, unit = painter.basis, SHIFT * raw.grid.pixel_scale
+    positions, fluxes, psf = last.positions, last.fluxes, last.psf
+    spreads, misfit = last.spreads, float(last.misfit)
+    for _ in range(_STEPS):
+        light = painter.light(positions, fluxes)
+        modes, sizes = painter.modes(positions, fluxes), basis.sizes(spreads)
+        modes *= sizes.astype(modes.dtype)[:, None, None]
+        patterns = np.concatenate(
+            [painter.changes(positions, fluxes, psf), modes], dtype=np.float32
+        )
+        noise = np.hypot(raw.noise, misfit * glare(light))
+        solved = _Solved(raw, noise, patterns, raw.image - other_light - light)
+        scale = np.append(painter.flux_priors(fluxes), np.full(2 * n, unit))
+        change, own = solved.amplitudes[: 3 * n] * scale, solved.amplitudes[3 * n :]
+        fluxes = np.maximum(fluxes + change[:n], fluxes / 3)
+        positions = positions + np.clip(change[n:], -unit / 2, unit / 2).reshape(n, 2)
+        psf, misfit = basis.corrected(own * sizes), solved.misfit(glare(light))
+        measured = 1 - np.diag(solved.covariance)[3 * n :]
+        spreads = np.array(
+            [
+                (np.square(own * sizes)[at].sum() + _INERTIA * _USUAL**2)
+                / (measured[at].sum() + _INERTIA)
+                for at in basis.scales == np.arange(SCALES)[:, None]
+            ]
+        )
+        spreads = np.clip(np.sqrt(spreads), *_SPREADS)
+    covariance = solved.covariance[: 3 * n, : 3 * n] + host(solved.filters(3 * n))
+    covariance *= np.outer(scale, scale)
+    fit = QuasarFit(
+        positions, covariance[n:, n:], fluxes, covariance[:n, :n], psf, spreads, np.array(misfit)
+    )
+    return fit, light + np.tensordot(solved.amplitudes, patterns, 1)
+
+
+class _Solved:
+    """Least squares for patterns with unit priors, under a raised `noise`."""
+
+    def __init__(self, raw: Exposure, noise: Array, patterns: Array, image: Array) -> None:
+        self._raw, self._noise, self._gain = raw, noise, (raw.noise / noise).astype(np.float32)
+        white = [raw.whitening.of_noise(p * self._gain)[raw.mask] for p in (*patterns, image)]
+        design, data = np.array(white[:-1], float), white[-1]
+        self.covariance = np.linalg.inv(design @ design.T + np.eye(len(design)))
+        self._response = self.covariance @ design
+        self.amplitudes = self._response @ data
+        self._left = data - self.amplitudes @ design
+        self._leverage = np.einsum("kp,kp->p", design, self._response)
+
+    def misfit(self, light: Array) -> float:
+        """The best share of that light to count as noise."""
+        light, own, raised = (a[self._raw.mask] for a in (light, self._raw.noise, self._noise))
+        lit, free = light > _LIT * own, np.maximum(1 - self._leverage, 1e-6)
+        misses, known = raised * self._left / free, raised**2 * (1 / free - 1) + own**2
+        variances = known[lit] + np.square(np.outer(_MISFITS, light[lit]))
+        costs = np.sum(misses[lit] ** 2 / variances + np.log(variances), axis=1)
+        return float(_MISFITS[np.argmin(costs)])
+
+    def filters(self, count: int) -> Array:
+        """For each of the first amplitudes, the image whose product with the data gives it."""
+        white = np.zeros((count, *self._raw.shape))
+        white[:, self._raw.mask] = self._response[:count]
+        return np.array([self._raw.whitening.adjoint(own) * self._gain for own in white])
