@@ -1,4 +1,4 @@
-"""Lensed quasars that share none of the fit's shortcuts, traced by lenstronomy under GalSim's optics.
+"""Mocks of lensed quasars, traced by lenstronomy under GalSim's optics.
 
 The PSF that comes with each is binned to the camera's pixels, which undersample it. The true one
 is wider, stretched, and has other aberrations. The lens has multipoles, the images are microlensed,
@@ -12,6 +12,7 @@ from astropy.io import fits
 from scipy.signal import fftconvolve
 
 from benchmarks.error_mocks import FINE, TELESCOPES, photographed, rng_of, true_lens
+from slit_hpc.io.jobfile.preparation.psf import fine_position
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.simulation.camera import CAMERAS
 from slit_hpc.simulation.galaxies import galaxy
@@ -107,7 +108,15 @@ def _optics(pixel, diameter, obscured, wavelength, rng):
 
     shared, own = rng.normal(0, 0.03, (2, 5))
     stretch = {"g": rng.uniform(0.01, 0.04), "beta": rng.uniform(0, 180) * galsim.degrees}
-    return blurred(shared), blurred(shared + own).dilate(rng.uniform(1.03, 1.1)).shear(**stretch)
+    true = blurred(shared + own).dilate(rng.uniform(1.03, 1.1)).shear(**stretch)
+    return _centred(blurred(shared), pixel), _centred(true, pixel)
+
+
+def _centred(psf, pixel):
+    """On its core, as a stack of stars is. No image can show where else its origin lies."""
+    side = FINE * _STAMP
+    row, column = fine_position(_drawn(psf, side, pixel / FINE, method="no_pixel"))
+    return psf.shift((side // 2 - column) * pixel / FINE, (side // 2 - row) * pixel / FINE)
 
 
 def _drawn(profile, side, pixel, **options):

@@ -31,6 +31,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.output_file import check_new
     from slit_hpc.kernels.threads import use_threads
     from slit_hpc.results.grade import NO_LENSING, fit_findings, grade_of, headline
+    from slit_hpc.results.quasar.quantities import around_best_fit, as_paragraphs
     from slit_hpc.results.report.overview import save_overview
 
     job = load_job(args.job)
@@ -50,7 +51,9 @@ def run(args: argparse.Namespace) -> Output:
     lines = [f"{name:<28}{best[name]:>12.6f} +- {errors[name]:.6f}" for name in best]
     if any(finding.kind == NO_LENSING for finding in findings):
         lines = []
-    lines += [f"chi2_nu = {fit.chi2_nu:.4f} at r_pix {r_pix:g}", headline(findings)]
+    if quasar := around_best_fit(job, posterior.pilot).rows() if job.quasar else {}:
+        lines += ["", as_paragraphs(job, quasar), ""]
+    lines += [f"{fit.chi2_text()} at r_pix {r_pix:g}", headline(findings)]
     if args.out:
         inside = np.clip(posterior.start, posterior.space.lower, posterior.space.upper)
         write_job(job.with_values(dict(zip(best, inside, strict=True))), args.out)
@@ -63,13 +66,17 @@ def run(args: argparse.Namespace) -> Output:
         "grade": grade_of(findings),
         "warnings": [str(finding) for finding in findings],
         "parameters": {name: {"value": best[name], "sd": errors[name]} for name in best},
-        "chi2_nu": fit.chi2_nu,
+        "chi2_nu": fit.overall_chi2_nu,
         "r_pix": r_pix,
         "covariance": posterior.covariance,
         "laplace_fallback": fallback or None,
         "signs": asdict(posterior.signs),
         "picture": picture,
     }
+    if fit.bands:
+        data["bands"] = {name: {"chi2_nu": own.chi2_nu} for name, own in fit.bands.items()}
+    if quasar:
+        data["quasar"] = {name: {"value": row.mean, "sd": row.sd} for name, row in quasar.items()}
     return Output("\n".join(lines), data)
 
 

@@ -27,9 +27,14 @@ def run(args: argparse.Namespace) -> Output:
     if args.out:
         write_reconstruction(args.out, result, job)
     rows, columns = result.source.shape
-    text = f"chi2_nu = {result.chi2_nu:.4f} at r_pix {r_pix:g}, on a {columns} x {rows} source"
-    data = {"chi2_nu": result.chi2_nu, "r_pix": r_pix, "source_shape": (rows, columns)}
+    text = f"{result.chi2_text()} at r_pix {r_pix:g}, on a {columns} x {rows} source"
+    data = {"chi2_nu": result.overall_chi2_nu, "r_pix": r_pix, "source_shape": (rows, columns)}
     data |= {"amplitudes": dict(result.amplitudes), "out": args.out}
+    if result.bands:
+        data["bands"] = {
+            name: {"chi2_nu": fit.chi2_nu, "amplitudes": dict(fit.amplitudes)}
+            for name, fit in result.bands.items()
+        }
     return Output(text + (f"\nwrote {args.out}" if args.out else ""), data)
 
 

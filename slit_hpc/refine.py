@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> Output:
     with use_threads(args.threads):
         refined = refine(job, args.r_pix or job.source.middle_r_pix, settings)
     write_job(refined.job, args.out)
-    chi2_nu, components = refined.reconstruction.chi2_nu, refined.components()
+    chi2_nu, components = refined.reconstruction.overall_chi2_nu, refined.components()
     row = "{x:9.4f}{y:9.4f}{R_sersic:10.4f}{n_sersic:10.2f}{n_max:7d}{chi2_nu:9.3f}"
     lines = [
         f"{'x':>9}{'y':>9}{'R_sersic':>10}{'n_sersic':>10}{'n_max':>7}{'chi2_nu':>9}",

@@ -17,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.results.quasar.quantities import as_paragraphs
     from slit_hpc.results.report.build import write_report
     from slit_hpc.results.run_results import Results
     from slit_hpc.results.table import as_text
@@ -24,14 +25,18 @@ def run(args: argparse.Namespace) -> Output:
 
     results = Results.load(args.folder, args.draws)
     page, verdict = write_report(results, args.out), judge(results)
+    tables = as_text([row for row in results.rows if row.name not in results.quasar])
+    tables += f"\n\n{as_paragraphs(results.job, results.quasar)}" if results.quasar else ""
+    bands = {name: {"chi2_nu": fit.chi2_nu} for name, fit in results.best_fit.bands.items()}
     return Output(
-        f"{as_text(results.rows)}\n\n{verdict}\n\nOpen {page}. Its figures are beside it.",
+        f"{tables}\n\n{verdict}\n\nOpen {page}. Its figures are beside it.",
         {
             "page": page,
             "grade": results.grade,
             "converged": results.converged,
             "warnings": verdict.warnings,
-            "chi2_nu": results.best_fit.chi2_nu,
+            "chi2_nu": results.best_fit.overall_chi2_nu,
+            **({"bands": bands} if bands else {}),
             "budget": results.budget,
             "parameters": {row.name: asdict(row) for row in results.rows},
         },

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import EffectivePsf
 
 IMAGE_NAMES = string.ascii_uppercase
 
@@ -42,6 +43,11 @@ class QuasarFit(NamedTuple):
     psf: Array  # as `EffectivePsf.values`: the one that was given, with its correction
     spreads: Array  # the rms of that correction at each scale, as a share of the PSF
     misfit: Array  # one number: the share of the images' light that counts as noise
+
+    @property
+    def totals(self) -> Array:
+        """The fluxes that go with that PSF, once it has a sum of 1."""
+        return self.fluxes * EffectivePsf(self.psf).on_pixels().sum()
 
     @property
     def flux_errors(self) -> Array:

@@ -46,6 +46,11 @@ class Reconstruction:
         pixels = [np.count_nonzero(fit.residual) for fit in self.each]
         return float(np.average([fit.chi2_nu for fit in self.each], weights=pixels))
 
+    def chi2_text(self) -> str:
+        """For a terminal: that of all the images, and then of each."""
+        each = ", ".join(f"{name} {fit.chi2_nu:.4f}" for name, fit in self.bands.items())
+        return f"chi2_nu = {self.overall_chi2_nu:.4f}" + (each and f" ({each})")
+
     def brightness(self, x: Array, y: Array) -> Array:
         """The source at any position, with the peaks that are sharper than its grid."""
         return (self.detail or Picture(self.source, self.source_grid))(x, y)

@@ -75,7 +75,7 @@ class PsfBasis:
 
     def images(self, columns: Array, rows: Array, fluxes: Array) -> Array:
         """A stack with what each mode adds to all those points together."""
-        stacks = [[np.tensordot(fluxes, s.images(columns, rows), 1) for s in self._spreads]]
+        stacks = [np.tensordot(fluxes, s.images(columns, rows), 1)[None] for s in self._spreads]
         for (dx, dy), sigma, heights in self._lattices:
             down = _bells(np.add.outer(dy, rows), np.arange(self._shape[0]), sigma)
             across = _bells(np.add.outer(dx, columns), np.arange(self._shape[1]), sigma)

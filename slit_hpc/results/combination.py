@@ -17,6 +17,7 @@ from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
 from slit_hpc.results.findings import Finding, findings
 from slit_hpc.results.grade import grade_of, pilot_findings, worst_first
+from slit_hpc.results.quasar.warnings import quasar_findings
 from slit_hpc.results.summary import Part, Summary, summarise
 
 FORMAT_VERSION = 1
@@ -108,7 +109,10 @@ def _of_pilot(chain: Chain) -> list[Finding]:
     try:  # the first release stored no signs, but all that it takes to measure them
         stored = chain.job, chain.r_pix, chain.pilot, str(chain.path)
         signs = chain.signs or stored_posterior(*stored).signs
-        return list(pilot_findings(chain.job, chain.best_fit, signs))
+        found = list(pilot_findings(chain.job, chain.best_fit, signs))
+        if chain.job.quasar:
+            found += quasar_findings(chain.job, stored_posterior(*stored).pilot)
+        return found
     except SlitError as error:
         text = f"The fit at r_pix {chain.r_pix:g} could not be graded: {error}."
         return [Finding("ungraded", text, "Judge it by its pictures.")]

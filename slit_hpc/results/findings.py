@@ -34,6 +34,11 @@ class Finding(NamedTuple):
         return f"{self.text} {self.advice}".rstrip()
 
 
+def sentence(text: str) -> str:
+    """With a capital and a full stop."""
+    return f"{text[0].upper()}{text[1:].removesuffix('.')}."
+
+
 def findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Finding]:
     """Every warning about a run, those on convergence first."""
     for part in parts:

@@ -9,7 +9,7 @@ from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job, SearchRecord
+from slit_hpc.model.job import DATA_GROUP, Address, Job, SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.signs import Signs
@@ -17,7 +17,15 @@ from slit_hpc.profiles.lens import magnification
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.derived import SHEARS, ellipse, shear
-from slit_hpc.results.findings import Finding, filled_prior, is_offset, poor_fit, pressed_bound
+from slit_hpc.results.findings import (
+    Finding,
+    filled_prior,
+    is_offset,
+    poor_fit,
+    pressed_bound,
+    sentence,
+)
+from slit_hpc.results.quasar.warnings import quasar_findings
 
 _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
 NO_LENSING = "no_lensing"  # the kind of finding after which no value means anything
@@ -43,6 +51,7 @@ _OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source tak
 # that blend. The lens can then trade their positions against their fluxes and the host's light.
 _NEAR_CAUSTIC, _MERGING = 0.1, 25.0
 _GRID_SCATTER = 2.0  # σ. The mean of all the grids is then uncertain by half the error
+_WEIGHTY = 0.3  # of all the arcs' significance, for those of one image to steer the lens
 _NEAR_BOUND = 2.0  # σ
 
 
@@ -61,6 +70,7 @@ def fit_findings(posterior: Posterior) -> list[Finding]:
     """All that is wrong with a best fit and its Laplace errors, worst first."""
     job, errors = posterior.job, np.sqrt(np.diag(posterior.covariance))
     found = list(pilot_findings(job, posterior.start, posterior.signs))
+    found += quasar_findings(job, posterior.pilot)
     fitted = zip(job.free().items(), posterior.start, errors, posterior.pilot.periods, strict=True)
     for (name, prior), value, sd, period in fitted:
         if period:
@@ -80,14 +90,19 @@ def worst_first(findings: Iterable[Finding]) -> list[Finding]:
 
 def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
     """What a chain inherits from its pilot fit."""
-    lensing = [*(search_findings(job.search) if job.search else ()), *_of_lensing(job, signs)]
+    lensing = list(search_findings(job.search) if job.search else ())
+    lensing += _of_host(job, signs) if job.quasar else _of_lensing(job, signs)
     if none := [finding for finding in lensing if finding.kind == NO_LENSING]:
         yield none[0]
         lensing = []
     yield from lensing
-    yield from _of_residuals(signs)
-    for doubt in noise_doubts(job.observation, _NOISE):
-        yield Finding("noise", f"{doubt[0].upper()}{doubt[1:]}.", "")
+    for band, own in zip(job.bands.values(), signs.bands or [signs], strict=True):
+        doubts = noise_doubts(band.observation, _NOISE)
+        is_weighty = own.arcs >= max(_ARCS[0], _WEIGHTY * signs.arcs)
+        for finding in *_of_residuals(own, is_weighty), *(Finding("noise", d, "") for d in doubts):
+            text = finding.text
+            text = f"In {band.name}, {text[0].lower()}{text[1:]}" if job.further_bands else text
+            yield finding._replace(text=sentence(text))
     if not none:
         yield from _of_mass(job, theta)
     if not none and signs.grid_scatter > _GRID_SCATTER:
@@ -135,6 +150,16 @@ def _graded(value: float, limits: tuple[float, float]) -> str | None:
     )
 
 
+def _of_host(job: Job, signs: Signs) -> Iterator[Finding]:
+    if signs.arcs < _ARCS[1] and "mass0.gamma" in job.free():
+        yield Finding(
+            "faint",
+            f"The quasar's host is faint, with a signal-to-noise of {signs.arcs:.0f}, so the slope "
+            "and the delays rest largely on the slope's prior.",
+            "The images still give theta_E. A redder or deeper image would show more of the host.",
+        )
+
+
 def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
     if signs.arcs < _ARCS[0]:
         yield _no_lensing(f"the lensed light has a signal-to-noise of {signs.arcs:.0f}")
@@ -169,14 +194,14 @@ def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
         ),
     )
     yield from (Finding(kind, text, advice, grade) for kind, grade, text, advice in checks if grade)
-    if signs.theta_E < _RESOLVED * psf_width(job.observation):
+    if signs.theta_E < _RESOLVED * min(psf_width(b.observation) for b in job.bands.values()):
         text = f"The ring, of {signs.theta_E:.2f} arcsec, is hardly wider than the PSF."
         yield Finding(
             "unresolved", text, "The galaxy's own light may pass for it; try a sharper image."
         )
 
 
-def _of_residuals(signs: Signs) -> Iterator[Finding]:
+def _of_residuals(signs: Signs, is_weighty: bool) -> Iterator[Finding]:
     yield from poor_fit(signs.chi2_nu, signs.pixels)
     if signs.outlier > _OUTLIER:
         yield Finding(
@@ -192,7 +217,7 @@ def _of_residuals(signs: Signs) -> Iterator[Finding]:
             f"({signs.residual_x:.2f}, {signs.residual_y:.2f}).",
             "Mask it if it is a neighbour, dust or a cosmic ray. On an arc, the mass is too plain.",
         )
-    if signs.arcs >= _ARCS[0] and (grade := _graded(signs.residual_share, _RESIDUAL_SHARE)):
+    if is_weighty and (grade := _graded(signs.residual_share, _RESIDUAL_SHARE)):
         yield Finding(
             "structure",
             f"The residuals hold structure with {signs.residual_share:.0%} of the arcs' signal.",
@@ -204,7 +229,7 @@ def _of_residuals(signs: Signs) -> Iterator[Finding]:
 def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
     space, advice = ParameterSpace(job), "Look for a second deflector, or a misjudged image."
     mass = space.values(theta).mass
-    if job.search and "theta_E" in mass[0].values:
+    if job.search and not job.quasar and "theta_E" in mass[0].values:
         fitted, searched = mass[0].values["theta_E"], job.search.theta_E
         if grade := _graded(abs(math.log(max(fitted, 1e-9) / searched)), _DRIFT):
             text = f"theta_E is {fitted:.2f} here, and {searched:.2f} with a compact source."
@@ -222,7 +247,9 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
             yield Finding("flat", f"{s.label} has an axis ratio of {q:.2f}, which is rare.", advice)
     for (name, prior), value in zip(job.free().items(), theta, strict=True):
         if prior.sd and (z := abs(value - (prior.mean or 0)) / prior.sd) > _TENSION:
-            yield Finding("tension", f"{name} lies {z:.1f} sigma from its prior's mean.", advice)
+            text = f"{name} lies {z:.1f} sigma from its prior's mean."
+            is_image = Address.of(name).group == DATA_GROUP
+            yield Finding("tension", text, "Check how the images align." if is_image else advice)
 
 
 def _of_quasars(job: Job, theta: Array) -> Iterator[Finding]:

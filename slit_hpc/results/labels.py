@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from slit_hpc.model.job import Address
+from slit_hpc.model.job import Address, Band, Job
 
 _ARCSEC = "arcsec"
 _KNOWN = {
@@ -45,8 +45,25 @@ _KNOWN = {
     "magnification": (r"\mu", ""),
     "half_light_radius": ("R_{1/2}", _ARCSEC),
     "half_light_radius_kpc": (r"R_{1/2}^\mathrm{phys}", "kpc"),
+    "magnitude": (r"m_\mathrm{AB}", "mag"),
+    "x": ("x", _ARCSEC),
+    "y": ("y", _ARCSEC),
+    "source_x": (r"\beta_x", _ARCSEC),
+    "source_y": (r"\beta_y", _ARCSEC),
+    "fermat_potential": (r"\phi", "arcsec2"),
+    "fermat_difference": (r"\Delta\phi", "arcsec2"),
+    "flux_ratio": (r"f_\mathrm{obs}", ""),
+    "predicted_flux_ratio": (r"f_\mathrm{model}", ""),
+    "predicted_delay": (r"\Delta t", "days"),
+    "time_delay_distance": (r"D_{\Delta t}", "Mpc"),
+    "H0": ("H_0", "km/s/Mpc"),
 }
-_TEX_UNITS = {"1e11 Msun": r"$10^{11}\,M_\odot$"}
+_TEX_UNITS = {"1e11 Msun": r"$10^{11}\,M_\odot$", "arcsec2": "arcsec$^2$"}
+
+
+def in_band(name: str, job: Job, band: Band) -> str:
+    """That of a quantity of one image. Among several, the image's name follows it."""
+    return f"{name}.{band.name}" if job.further_bands else name
 
 
 def unit(name: str) -> str:
@@ -62,6 +79,9 @@ def tex_unit(name: str) -> str:
 def symbols(names: Iterable[str]) -> dict[str, str]:
     """Math-mode symbols. Those that two quantities share also name their component."""
     bare = {name: _KNOWN.get(_key(name), (_upright(_key(name)), ""))[0] for name in names}
+    for name in bare:
+        if band := Address.of(name).key.partition(".")[2]:
+            bare[name] += rf"\,[{_upright(band)}]"
     uses = Counter(bare.values())
     return {
         name: symbol if uses[symbol] == 1 else rf"{symbol}\,({_upright(Address.of(name).label)})"
@@ -78,7 +98,7 @@ def axis_labels(names: Iterable[str]) -> list[str]:
 
 
 def _key(name: str) -> str:
-    return Address.of(name).key
+    return Address.of(name).key.partition(".")[0]
 
 
 def _upright(word: str) -> str:

@@ -6,11 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.budget import Budget, error_budget
+from slit_hpc.inference.likelihood.astrometry import Astrometry
 from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
@@ -21,7 +24,10 @@ from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.combination import Combination, combine_run
 from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
-from slit_hpc.results.source_draws import SourceDraws, covering_grid, measure, over_draws
+from slit_hpc.results.labels import in_band
+from slit_hpc.results.photometry import lens_flux, magnitude
+from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
+from slit_hpc.results.source_draws import SourceDraws, SourceSum, covering_grid, measure
 from slit_hpc.results.table import Row
 from slit_hpc.simulation.demo import demo_mock
 
@@ -30,6 +36,9 @@ log = logging.getLogger(__name__)
 _SAME_LIKELIHOOD = 1.0  # in ln L, which is more than another processor or tolerance explains
 _MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples
+_QUASAR_DRAWS, _QUANTILES = 3000, 201
+
+T = TypeVar("T", float, Array)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,28 +111,64 @@ class Results:
 
     @cached_property
     def source_properties(self) -> dict[str, Row]:
-        """The summary of the source's magnification and size; empty if it has no light."""
-        mu, radius = self.source.magnification, self.source.half_light_radius
-        if not np.isfinite(mu).all():
-            return {}
-        true_mu = true_radius = None
+        """The summary of the source's magnification, size and magnitude, where it has light.
+
+        Among several images, each name ends with that of one, as in "source.magnitude.F814W".
+        """
+        truths: dict[str, float] = {}
         if self.true_source and self._true_theta is not None:
             field = self.job.observation.grid
-            true_mu, true_radius = measure(self.true_source, self._mass(self._true_theta), field)
-        rows = [
-            Row.of("source.magnification", "source", mu, true_mu),
-            Row.of("source.half_light_radius", "source", radius, true_radius),
-        ]
-        if self.job.redshifts:
-            kpc = source_kpc_per_arcsec(self.job.redshifts)
-            truth = true_radius and kpc * true_radius
-            rows.append(Row.of("source.half_light_radius_kpc", "source", kpc * radius, truth))
+            truths = self._sizes(*measure(self.true_source, self._mass(self._true_theta), field))
+        rows = []
+        for band in self.job.bands.values():
+            source = self.sources[band.name]
+            if np.isfinite(source.magnification).all():
+                draws = self._sizes(source.magnification, source.half_light_radius)
+                if band.origin.zero_point is not None:
+                    draws["magnitude"] = magnitude(source.flux, band.origin.zero_point)
+                rows += [
+                    Row.of(in_band(f"source.{key}", self.job, band), "source", own, truths.get(key))
+                    for key, own in draws.items()
+                ]
         return {row.name: row for row in rows}
+
+    @cached_property
+    def lens_magnitudes(self) -> dict[str, Row]:
+        """The summary of the lens galaxy's AB magnitude, in each image that has a zero point."""
+        rows, space = [], ParameterSpace(self.job)
+        errors = special.ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        for (label, band), fit in zip(self.job.bands.items(), self.best_fit.each, strict=True):
+            if band.origin.zero_point is not None:
+                flux, share = lens_flux(
+                    band.observation, space.values(self.best_sample, label), fit
+                )
+                draws = magnitude(flux * np.exp(share * errors), band.origin.zero_point)
+                name = in_band("lens.magnitude", self.job, band)
+                rows += [Row.of(name, "derived", draws)] if flux > 0 else []
+        return {row.name: row for row in rows}
+
+    @cached_property
+    def quasar(self) -> dict[str, Row]:
+        """The summary of a `[quasar]`'s images, such as "quasar_B.predicted_delay", and of H0."""
+        return self.quasar_draws.rows() if self.quasar_draws else {}
+
+    @cached_property
+    def quasar_draws(self) -> QuasarDraws | None:
+        """The draws behind `quasar`, with the samples that they belong to."""
+        if not self.job.quasar:
+            return None
+        rng, each = np.random.default_rng(0), _QUASAR_DRAWS // len(self.run.parts)
+        parts = [
+            (Astrometry(self.job, dict(posterior.pilot.quasar)), rng.choice(part.samples, each))
+            for part, posterior in zip(self.run.parts, self._posteriors, strict=True)
+        ]
+        return quasar_draws(self.job, parts)
 
     @property
     def rows(self) -> list[Row]:
         """The whole table."""
-        return [*self.parameters.values(), *self.source_properties.values()]
+        parts = self.parameters, self.lens_magnitudes, self.source_properties, self.quasar
+        return [row for part in parts for row in part.values()]
 
     @property
     def best_sample(self) -> Array:
@@ -147,13 +192,24 @@ class Results:
         """The critical curves and the caustics at `best_sample`, as (n, 2) arrays of x and y."""
         return critical_curves(self._mass(self.best_sample), self.job.observation.grid)
 
-    @cached_property
+    @property
     def source(self) -> SourceDraws:
-        """The source over random draws, as many from each r_pix."""
-        coarser = [posterior.reconstruct().source_grid for posterior in self._posteriors[:-1]]
-        pixel_scale = self.job.observation.grid.pixel_scale / self.run.parts[-1].r_pix
-        grid = covering_grid([*coarser, self.best_fit.source_grid], pixel_scale)
-        return over_draws(self._drawn(), grid, self.job.observation)
+        """The source over random draws, as many from each r_pix, in the first image."""
+        return next(iter(self.sources.values()))
+
+    @cached_property
+    def sources(self) -> dict[str, SourceDraws]:
+        """The same in each image, by its name."""
+        fits = [*(posterior.reconstruct() for posterior in self._posteriors[:-1]), self.best_fit]
+        sums = {}
+        for i, band in enumerate(self.job.bands.values()):
+            pixel_scale = band.observation.grid.pixel_scale / self.run.parts[-1].r_pix
+            grid = covering_grid([fit.each[i].source_grid for fit in fits], pixel_scale)
+            sums[band.name] = SourceSum(grid, band.observation)
+        for mass, draw in self._drawn():
+            for own, fit in zip(sums.values(), draw.each, strict=True):
+                own.add(mass, fit)
+        return {name: own.result() for name, own in sums.items()}
 
     @cached_property
     def true_source(self) -> Picture | None:
@@ -185,6 +241,12 @@ class Results:
                     *(chain.path, change),
                 )
         return posteriors
+
+    def _sizes(self, mu: T, radius: T) -> dict[str, T]:
+        sizes = {"magnification": mu, "half_light_radius": radius}
+        if self.job.redshifts:
+            sizes["half_light_radius_kpc"] = source_kpc_per_arcsec(self.job.redshifts) * radius
+        return sizes
 
     def _mass(self, theta: Array) -> tuple[Setting, ...]:
         return ParameterSpace(self.job).values(theta).mass

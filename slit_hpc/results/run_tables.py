@@ -12,6 +12,7 @@ from slit_hpc.io.lock import active_writer
 from slit_hpc.model.chain import Chain
 from slit_hpc.results.combination import Combination
 from slit_hpc.results.summary import Summary
+from slit_hpc.results.table import aligned
 
 
 def chain_facts(chain: Chain, found: Diagnostics | None = None) -> dict[str, Any]:
@@ -68,7 +69,7 @@ def chains_table(chains: Sequence[dict[str, Any]]) -> str:
     for facts in chains:
         cells = [_cell(facts.get(key, math.nan), spec) for key, spec in formats.items()]
         rows.append([*cells, "yes" if facts.get("converged") else "no", facts.get("state", "")])
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def combination_data(result: Combination) -> dict[str, Any]:
@@ -108,7 +109,7 @@ def parameters_table(result: Combination) -> str:
             z = (combined.mean - truth[name]) / combined.sd
             row += [f"{truth[name]:.{digits}f}", f"{z:+.1f} sd"]
         rows.append(row + [""] * (len(rows[0]) - len(row)))
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def _decimals(summary: Summary) -> int:
@@ -118,9 +119,3 @@ def _decimals(summary: Summary) -> int:
 
 def _cell(value: float, spec: str) -> str:
     return "-" if math.isnan(value) else format(value, spec)
-
-
-def _aligned(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -1,9 +1,8 @@
 """The source over draws from the posterior: its mean, scatter, magnification and size."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import cycle
 
 import numpy as np
 from scipy import ndimage
@@ -37,25 +36,31 @@ class SourceDraws:
     scatter: Array
     magnification: Array
     half_light_radius: Array  # arcseconds
+    flux: Array  # without the lens, summed over image pixels
 
 
-def over_draws(
-    draws: Iterable[tuple[Sequence[Setting], Reconstruction]],
-    grid: PixelGrid,
-    observation: Observation,
-) -> SourceDraws:
-    """Gather (mass model, reconstruction) pairs on one grid."""
-    x, y = grid.coordinates()
-    total, squares, measures = np.zeros(grid.shape), np.zeros(grid.shape), []
-    for (mass, draw), isophote in zip(draws, cycle(_ISOPHOTES)):
-        source = Picture(draw.source, draw.source_grid)
-        pixels = source(x, y)
-        total += pixels
-        squares += pixels**2
-        measures.append(measure(detected(source, observation, isophote), mass, observation.grid))
-    count = len(measures)
-    scatter = np.sqrt((squares - total**2 / count).clip(0) / (count - 1))
-    return SourceDraws(grid, total / count, scatter, *np.transpose(measures))
+class SourceSum:
+    """Gathers one image's source, draw by draw, on one grid."""
+
+    def __init__(self, grid: PixelGrid, observation: Observation) -> None:
+        self._grid, self._seen, self._places = grid, observation, grid.coordinates()
+        self._total, self._squares = np.zeros((2, *grid.shape))
+        self._measures: list[tuple[float, float, float]] = []
+
+    def add(self, mass: Sequence[Setting], draw: Reconstruction) -> None:
+        """The reconstruction under that lens."""
+        source, field = Picture(draw.source, draw.source_grid), self._seen.grid.shifted(draw.offset)
+        pixels = source(*self._places)
+        self._total += pixels
+        self._squares += pixels**2
+        light = detected(source, self._seen, _ISOPHOTES[len(self._measures) % len(_ISOPHOTES)])
+        self._measures.append((*measure(light, mass, field), light.flux(field.pixel_scale)))
+
+    def result(self) -> SourceDraws:
+        """Of at least two draws."""
+        count = len(self._measures)
+        scatter = np.sqrt((self._squares - self._total**2 / count).clip(0) / (count - 1))
+        return SourceDraws(self._grid, self._total / count, scatter, *np.transpose(self._measures))
 
 
 def covering_grid(grids: Sequence[PixelGrid], pixel_scale: float) -> PixelGrid:

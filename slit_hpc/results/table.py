@@ -16,7 +16,7 @@ class Row:
     """One quantity's posterior. `lower` and `upper` are its 16th and 84th percentiles."""
 
     name: str
-    kind: str  # "sampled", "derived" or "source"
+    kind: str  # "sampled", "derived", "source" or "quasar"
     unit: str
     mean: float
     sd: float
@@ -86,3 +86,10 @@ def as_text(rows: Sequence[Row]) -> str:
         (name.ljust(width) + "".join(cell.rjust(11) for cell in rest)).rstrip()
         for name, *rest in cells
     )
+
+
+def aligned(rows: list[list[str]]) -> str:
+    """Columns for a terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -33,8 +33,9 @@ def first_fit(job: Job, raw: Exposure) -> QuasarFit:
     """From the job's positions, with no model of any other light, and the PSF as given."""
     assert job.quasar
     settings, pixel = job.bands[raw.name].settings, raw.grid.pixel_scale
-    cut = {"grid": raw.grid, "image": raw.image, "noise": raw.noise, "mask": raw.mask}
-    fit = PointFit(replace(raw.observation, **cut))
+    fit = PointFit(
+        replace(raw.observation, grid=raw.grid, image=raw.image, noise=raw.noise, mask=raw.mask)
+    )
     start = np.array(job.quasar.images) - settings.nominal_offset
     if free := [p for p in (settings.offset_x, settings.offset_y) if isinstance(p, Free)]:
         reach = max(min(_REACH * (p.sd or np.inf), (p.max - p.min) / 2) for p in free)

@@ -40,7 +40,7 @@ class Astrometry:
 
     def __init__(self, job: Job, fits: dict[str, QuasarFit]) -> None:
         assert job.quasar
-        self._job, self._space, self._fits = job, ParameterSpace(job), fits
+        self._job, self._space, self.fits = job, ParameterSpace(job), fits
         self.name = min(fits, key=lambda name: float(np.trace(fits[name].covariance)))
         own = fits[self.name].covariance
         own = own + job.quasar.astrometric_error**2 * np.eye(len(own))
@@ -56,7 +56,7 @@ class Astrometry:
     def placed(self, theta: Array) -> Placed:
         """Under the lens θ."""
         values = self._space.values(theta, self.name)
-        positions = self._fits[self.name].positions + values.shift
+        positions = self.fits[self.name].positions + values.shift
         beta, jacobians = linearise(values.mass, *positions.T)
         (a, b), (c, d) = jacobians
         with np.errstate(all="ignore"):
@@ -77,7 +77,7 @@ class Astrometry:
     def scatter(self, theta: Array) -> Array:
         """How far the images land from their mean in the source plane, in x and then in y."""
         values = self._space.values(theta, self.name)
-        beta = np.array(trace(values.mass, *(self._fits[self.name].positions + values.shift).T))
+        beta = np.array(trace(values.mass, *(self.fits[self.name].positions + values.shift).T))
         return (beta - beta.mean(axis=1, keepdims=True)).ravel()
 
     def constraint(self, theta: Array, shared: bool) -> Constraint:
@@ -88,7 +88,7 @@ class Astrometry:
             own = Coupling(placed.multipoles).forward(own)
         misses = [own]
         for name, whitener in self._others.items():
-            positions = self._fits[name].positions + self._space.values(theta, name).shift
+            positions = self.fits[name].positions + self._space.values(theta, name).shift
             misses.append(whitener @ (positions - placed.positions).ravel())
         whole = np.concatenate(misses)
         return Constraint(whole, np.pad(placed.multipoles, [(0, 0), (0, whole.size - own.size)]))

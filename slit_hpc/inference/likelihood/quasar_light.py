@@ -72,7 +72,7 @@ def glare(light: Array) -> Array:
 def without_quasar(raw: Exposure, fit: QuasarFit) -> Exposure:
     """From then on, all other light is blurred by the PSF that the quasar has shown."""
     painter, place = QuasarPainter(raw, fit.fluxes), (fit.positions, fit.fluxes)
-    light, seen = painter.light(*place), _with_psf(raw.observation, fit.psf)
+    light, seen = painter.light(*place), with_psf(raw.observation, fit.psf)
     seen = replace(seen, noise=np.hypot(seen.noise, raw.embed(fit.misfit * glare(light))))
     modes = painter.modes(*place)
     modes *= painter.basis.sizes(fit.spreads).astype(modes.dtype)[:, None, None]
@@ -83,7 +83,7 @@ def without_quasar(raw: Exposure, fit: QuasarFit) -> Exposure:
     return raw.without_points(seen, PointLight(light, np.concatenate(patterns), fit))
 
 
-def _with_psf(seen: Observation, values: Array) -> Observation:
+def with_psf(seen: Observation, values: Array) -> Observation:
     """Stars and a map of variance have gone into it, so only the smooth errors are left."""
     psf = EffectivePsf(values / EffectivePsf(values).on_pixels().sum(), 1)
     is_fine = seen.effective_psf and seen.effective_psf.subpixels > 1

@@ -104,11 +104,18 @@ def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Cha
         pilot=posterior.pilot.to_arrays(),
         best_fit=posterior.start,
         covariance=posterior.covariance,
-        edge_brightness=posterior.reconstruct().edge_brightness,
+        edge_brightness=_edge_brightness(posterior),
         versions=package_versions(),
         trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
         signs=posterior.signs,
     )
+
+
+def _edge_brightness(posterior: Posterior) -> float:
+    """In the image with the strongest arcs. A source that is mostly noise is bright anywhere."""
+    signs = posterior.signs
+    strongest = np.argmax([own.arcs for own in signs.bands or [signs]])
+    return posterior.reconstruct().each[strongest].edge_brightness
 
 
 def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:

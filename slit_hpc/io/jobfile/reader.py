@@ -116,7 +116,7 @@ def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
 def _with_notes(job: Job, band: Band, is_new: bool) -> Band:
     with naming(band.name):
         notes = (*band.origin.notes, *(polarity_doubts(job, band) if is_new else ()))
-    for note in (*notes, *data_doubts(band.observation)):
+    for note in (*notes, *data_doubts(band.observation, refits_psf=bool(job.quasar))):
         log.warning("%s", of_image(band.name, note))
     return replace(band, origin=replace(band.origin, notes=notes))
 

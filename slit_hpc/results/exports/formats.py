@@ -2,16 +2,21 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.results.derived import derive
 from slit_hpc.results.exports import coolest_conventions
 from slit_hpc.results.exports.coolest_file import coolest_files
-from slit_hpc.results.exports.sample_files import arviz_file, getdist_files
+from slit_hpc.results.exports.one_image import as_fitted
+from slit_hpc.results.exports.sample_files import arviz_file, getdist_files, number_table
 from slit_hpc.results.folder import write_folder
 from slit_hpc.results.labels import symbols
 from slit_hpc.results.run_results import Results
@@ -35,7 +40,11 @@ def export_results(results: Results, kind: str, folder: str | Path | None = None
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(_WRITERS)}")
     if not results.converged:
         log.warning("the chains have not converged: do not quote these samples yet")
-    return write_folder(Path(folder or results.folder / kind), _WRITERS[kind](results))
+    files = _WRITERS[kind](results)
+    if draws := results.quasar_draws:
+        table = np.column_stack([draws.thetas, *draws.quantities.values()])
+        files["quasar_samples.csv"] = number_table(table, ",", [*results.names, *draws.quantities])
+    return write_folder(Path(folder or results.folder / kind), files)
 
 
 def _by_r_pix(results: Results, values: Array) -> Array:
@@ -72,10 +81,20 @@ def _getdist(results: Results) -> dict[str, bytes]:
 
 
 def _coolest(results: Results) -> dict[str, bytes]:
-    job = results.job
+    """A template holds one image, so each further one gets a folder."""
+    files: dict[str, bytes] = {}
+    space = ParameterSpace(results.job)
+    for (label, band), fit in zip(results.job.bands.items(), results.best_fit.each, strict=True):
+        seen = as_fitted(band.observation, space.values(results.best_sample, label).shift, fit)
+        own = _template(replace(results.job, observation=seen), fit, results, band.name)
+        files |= {f"{label}/{name}" if files else name: content for name, content in own.items()}
+    return files
+
+
+def _template(job: Job, fit: Reconstruction, results: Results, band: str) -> dict[str, bytes]:
     return coolest_files(
         coolest_conventions.mass_profiles(job, np.vstack([results.best_sample, results.samples])),
-        coolest_conventions.pictures(job, results.best_fit, results.best_sample),
+        coolest_conventions.pictures(job, fit, results.best_sample),
         job.redshifts,
         coolest_conventions.sky_origin(job),
         {
@@ -83,6 +102,7 @@ def _coolest(results: Results) -> dict[str, bytes]:
             "code_version": __version__,
             "converged": results.converged,
             "origin_in_job": coolest_conventions.origin_of(job),
+            **({"band": band} if band else {}),
         },
     )
 

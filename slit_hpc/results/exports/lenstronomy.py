@@ -18,6 +18,7 @@ from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import magnification
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
+from slit_hpc.results.exports.one_image import as_fitted, index_of
 
 Kwargs = dict[str, Any]
 log = logging.getLogger(__name__)
@@ -27,6 +28,8 @@ def to_lenstronomy(
     job: Job,
     theta: ArrayLike | Mapping[str, float] | None = None,
     reconstruction: Reconstruction | None = None,
+    *,
+    band: str | None = None,
 ) -> Kwargs:
     """A job as lenstronomy's keyword arguments.
 
@@ -35,26 +38,38 @@ def to_lenstronomy(
         theta: A row of a chain, or values by name; by default the job's own values.
         reconstruction: The one at those values. It supplies the amplitudes, which are otherwise
             1, and the pixelated source, as an INTERPOL profile.
+        band: The name of one of several images; by default the first. Its offset is applied.
 
     Returns:
         `kwargs_data`, `kwargs_psf`, `kwargs_model`, `kwargs_result` and `likelihood_mask`.
     """
-    seen, values = job.observation, _values(job, theta)
+    label, image = list(job.bands.items())[index := index_of(job, band)]
+    values, reconstruction = (
+        _values(job, theta, label),
+        reconstruction and reconstruction.each[index],
+    )
+    seen = as_fitted(image.observation, values.shift, reconstruction)
     amplitudes = reconstruction.amplitudes if reconstruction else {}
     groups = {
         group: [
-            _convert(setting, amplitudes.get(setting.label), job, values)
+            _convert(setting, amplitudes.get(setting.label), seen.grid, values)
             for setting in getattr(values, group)
             if lookup(group, setting.profile).function
         ]
         for group in NAMES
     }
-    if len(groups["lens_light"]) < len(job.lens_light):
+    if len(groups["lens_light"]) < len(values.lens_light):
         log.warning(
             "STARLETS and GALAXY lens light is left out: it is known only with the PSF applied"
         )
     if reconstruction and solver_of(job.source).pixelated_source:  # its picture holds every source
         groups["source_light"] = [("INTERPOL", _stamp(reconstruction, seen.grid.pixel_scale**2))]
+    if job.quasar:
+        places, fluxes = np.array(job.quasar.images), np.ones(len(job.quasar.images))
+        if reconstruction and (fit := reconstruction.quasar):
+            places, fluxes = fit.positions + values.shift, fit.totals
+        images = {"ra_image": places[:, 0], "dec_image": places[:, 1], "point_amp": fluxes}
+        groups["point_source"].append(("LENSED_POSITION", images))
     model: Kwargs = {NAMES[g].profiles: [name for name, _ in parts] for g, parts in groups.items()}
     model["fixed_magnification_list"] = [n == "SOURCE_POSITION" for n, _ in groups["point_source"]]
     if job.redshifts:
@@ -75,7 +90,7 @@ def to_lenstronomy(
     }
 
 
-def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None) -> ModelValues:
+def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None, image: str) -> ModelValues:
     space = ParameterSpace(job)
     if isinstance(theta, Mapping):
         if unknown := [name for name in theta if name not in space.names]:
@@ -84,13 +99,13 @@ def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None) -> ModelVal
     vector = space.start if theta is None else np.asarray(theta, float)
     if vector.shape != space.start.shape:
         raise InputError(f"theta has shape {vector.shape}, but the parameters are {space.names}")
-    return space.values(vector)
+    return space.values(vector, image)
 
 
 def _convert(
-    setting: Setting, amplitudes: Array | None, job: Job, values: ModelValues
+    setting: Setting, amplitudes: Array | None, grid: PixelGrid, values: ModelValues
 ) -> tuple[str, Kwargs]:
-    label, name, grid = setting.label, setting.profile, job.observation.grid
+    label, name = setting.label, setting.profile
     kwargs: Kwargs = dict(setting.values)
     if Address.of(label).group == "mass":
         kwargs |= IDLE.get(name, {})

@@ -30,6 +30,8 @@ def not_covered(job: Job) -> list[str]:
             "A mass that is boxy, discy or lopsided, which can double the errors of bright arcs. "
             "Add a `[multipoles]` table to the job."
         )
-    if not job.observation.psf_error:
-        terms.append("An error of the PSF. Set `psf_error = true` under `[data]`.")
+    exact = [band.name for band in job.bands.values() if not band.observation.psf_error]
+    if exact and not job.quasar:
+        where = f"`[[data]]`, for {', '.join(exact)}" if job.first_band else "`[data]`"
+        terms.append(f"An error of the PSF. Set `psf_error = true` under {where}.")
     return terms

@@ -3,26 +3,27 @@
 import io
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from astropy.io import fits
 from matplotlib.figure import Figure
 
 from slit_hpc.io.fits.wcs import grid_header
-from slit_hpc.model.job import Address, Origin
+from slit_hpc.model.job import Address
 from slit_hpc.results.folder import check_folder, write_folder
 from slit_hpc.results.report.corner import draw_corner
 from slit_hpc.results.report.overview import overview
 from slit_hpc.results.report.page import page
-from slit_hpc.results.report.source_figure import source_figure
+from slit_hpc.results.report.source_figure import colour_figure, coloured_bands, source_figure
 from slit_hpc.results.report.style import PAGE_WIDTH, styled
 from slit_hpc.results.report.traces import trace_figure
 from slit_hpc.results.run_results import Results
-from slit_hpc.results.source_draws import SCATTER_OMITS, SourceDraws
+from slit_hpc.results.source_draws import SCATTER_OMITS
 from slit_hpc.results.table import as_csv, as_latex
 from slit_hpc.results.verdict import judge
 
-_SOURCE_FORMAT = 2
+_SOURCE_FORMAT, _PLAIN_FORMAT = 3, 2  # the second has all that one unnamed image needs
 _MOST_IN_A_FIGURE = 10  # parameters
 
 
@@ -33,7 +34,7 @@ def write_report(results: Results, folder: str | Path | None = None) -> Path:
     made = {
         "parameters.csv": as_csv(results.rows).encode(),
         "parameters.tex": as_latex(results.rows, results.converged).encode(),
-        "source.fits": _source_file(results.source, results.job.origin),
+        "source.fits": _source_file(results),
     }
     with styled():
         for name, figure in _figures(results):
@@ -45,8 +46,12 @@ def write_report(results: Results, folder: str | Path | None = None) -> Path:
 
 
 def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
-    yield "model", overview(results.job, results.best_fit, results.curves)
+    for number, band in enumerate(results.job.bands.values(), start=1):
+        figure = overview(results.job, results.best_fit, results.curves, band.name)
+        yield f"model_{number}" if number > 1 else "model", figure
     yield "source", source_figure(results)
+    if len(coloured_bands(results)) > 1:
+        yield "colour", colour_figure(results)
     for number, names in enumerate(_in_groups(results.names), start=1):
         suffix = f"_{number}" if number > 1 else ""
         side = min(PAGE_WIDTH, 2.2 + len(names))
@@ -69,14 +74,19 @@ def _in_groups(names: list[str]) -> list[list[str]]:
     return groups
 
 
-def _source_file(source: SourceDraws, origin: Origin) -> bytes:
-    primary = fits.PrimaryHDU()
-    primary.header["FORMAT"] = _SOURCE_FORMAT, "version of this layout"
-    primary.header["NDRAWS"] = len(source.magnification), "posterior draws"
+def _source_file(results: Results) -> bytes:
+    job, primary = results.job, fits.PrimaryHDU()
+    version = _SOURCE_FORMAT if job.first_band else _PLAIN_FORMAT
+    primary.header["FORMAT"] = version, "version of this layout"
+    primary.header["NDRAWS"] = len(results.source.magnification), "posterior draws"
     for line in textwrap.wrap(f"Pixels are in flux per image-pixel area. {SCATTER_OMITS}", 70):
         primary.header.add_comment(line)
-    pictures = {"MEAN": source.mean, "SCATTER": source.scatter}
-    header = grid_header(source.grid, origin)
-    images = [fits.ImageHDU(pixels, header, name) for name, pixels in pictures.items()]
-    fits.HDUList([primary, *images]).writeto(content := io.BytesIO())
+    hdus = fits.HDUList([primary])
+    for number, band in enumerate(job.bands.values(), start=1):
+        source = results.sources[band.name]
+        header = grid_header(source.grid, replace(band.origin, anchor=job.origin.anchor))
+        header.update({"EXTVER": number, "BAND": band.name} if band.name else {})
+        for name, pixels in ("MEAN", source.mean), ("SCATTER", source.scatter):
+            hdus.append(fits.ImageHDU(pixels, header, name))
+    hdus.writeto(content := io.BytesIO())
     return content.getvalue()

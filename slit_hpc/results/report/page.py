@@ -9,7 +9,9 @@ from itertools import groupby
 
 import numpy as np
 
+from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.results.orientation import x_is_east
+from slit_hpc.results.quasar.quantities import KIND, by_image, cannot_constrain
 from slit_hpc.results.report.budget_words import HOW_TO_READ, TITLES, not_covered
 from slit_hpc.results.run_results import Results
 from slit_hpc.results.source_draws import SCATTER_OMITS
@@ -20,28 +22,37 @@ from slit_hpc.version import __version__
 Files = Mapping[str, bytes]
 
 _MEDIA = {"png": "image/png", "csv": "text/csv", "tex": "text/plain"}
+_COLOURS = (
+    "The mean source in the job's images, each scaled to the same flux. A faint or blurred image "
+    "gives a smoother source, which tints the sharpest knots."
+)
 
 
 def page(results: Results, verdict: Verdict, made: Files) -> str:
     """`made` holds the figures and tables by file name. They are embedded."""
-    corners, traces = (
+    models, corners, traces = (
         [name for name in made if re.fullmatch(rf"{kind}\w*\.png", name)]
-        for kind in ("corner", "traces")
+        for kind in ("model", "corner", "traces")
     )
     title = escape(f"slit_hpc report: {results.folder.resolve().name}")
     body = [
         f"<h1>{title}</h1>",
         _verdict(verdict),
-        _figure(
-            "model.png",
-            made,
-            f"The most probable sample at r_pix {results.run.parts[-1].r_pix:g}, with its critical "
-            "curves and caustics. Residuals are (data − model) / noise. Grey is not fitted.",
+        *(
+            _figure(
+                name,
+                made,
+                f"The most probable sample at r_pix {results.run.parts[-1].r_pix:g}, with its "
+                "critical curves and caustics. Residuals are (data − model) / noise. Grey is not "
+                "fitted.",
+            )
+            for name in models
         ),
         "<h2>Parameters</h2>",
         _parameter_table(results),
         f'<p class="note">{_conventions(results)} Download as '
         f"{_download('parameters.csv', made)} or {_download('parameters.tex', made)}.</p>",
+        *_quasar(results),
         "<h2>Error budget</h2>",
         _budget(results),
         "<h2>Posterior</h2>",
@@ -50,6 +61,7 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
         _chain_table(results),
         *(_figure(n, made, "The walkers. The shaded burn-in is left out.") for n in traces),
         "<h2>Source</h2>",
+        *([_figure("colour.png", made, _COLOURS)] if "colour.png" in made else []),
         _figure(
             "source.png",
             made,
@@ -101,8 +113,29 @@ def _parameter_table(results: Results) -> str:
         numbers += row.against_truth()
         return [row.name, row.unit, *(n.replace("-", "−") for n in numbers)][: len(head)]
 
-    kinds = groupby(results.rows, lambda row: row.kind)
+    kinds = groupby((row for row in results.rows if row.kind != KIND), lambda row: row.kind)
     return _table(head, *([cells(row) for row in rows] for _, rows in kinds))
+
+
+def _quasar(results: Results) -> list[str]:
+    if not (quasar := results.job.quasar):
+        return []
+    head, *rows = by_image(results.quasar)
+    delays = results.job.time_delays
+    note = (
+        f"Ratios and differences are against {delays.reference if delays else 'A'}. In the fit, "
+        f"each position has a further error of {quasar.astrometric_error:g} arcsec. "
+    ) + (
+        "Predicted delays are for the Planck 2018 cosmology, and H0 for its densities."
+        if results.job.redshifts
+        else "With `[redshifts]` in the job, the table predicts the delays too."
+    )
+    return [
+        "<h2>Quasar</h2>",
+        _table(head, [[cell.replace("-", "−") for cell in row] for row in rows]),
+        f'<p class="note">{_prose(note)}</p>',
+        f"<p>{escape(cannot_constrain(results.job))}</p>",
+    ]
 
 
 def _conventions(results: Results) -> str:
@@ -111,6 +144,8 @@ def _conventions(results: Results) -> str:
     if results.job.redshifts:
         lens, source = results.job.redshifts
         masses = f"Masses and kpc are for z = {lens:g} and {source:g} in the Planck 2018 cosmology."
+    if any(band.origin.zero_point is not None for band in results.job.bands.values()):
+        masses += " Magnitudes are AB: the lens's is its profile's total, the source's unlensed."
     return f"Sampled, then derived, then of the source. Angles are {angles}. {masses}"
 
 
@@ -172,7 +207,11 @@ def _figure(name: str, made: Files, caption: str) -> str:
 
 def _provenance(results: Results) -> str:
     origin, versions = results.job.origin, results.run.parts[0].chain.versions
-    notes = "".join(f"<li>{escape(note)}</li>" for note in origin.notes)
+    notes = "".join(
+        f"<li>{escape(of_image(band.name, note))}</li>"
+        for band in results.job.bands.values()
+        for note in band.origin.notes
+    )
     packages = ", ".join(f"{name} {version}" for name, version in versions.items())
     return (
         "<h2>Input</h2>"

@@ -1,12 +1,18 @@
-"""The figure of the source over the posterior."""
+"""The figures of the source over the posterior."""
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Band
+from slit_hpc.model.picture import Picture
 from slit_hpc.results.derived import source_kpc_per_arcsec
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import (
     CURVES,
+    View,
     add_colour_bar,
     add_scale_bar,
     draw_curves,
@@ -15,32 +21,79 @@ from slit_hpc.results.report.sky_panel import (
     source_view,
     stretch,
 )
+from slit_hpc.results.report.style import PAGE_WIDTH
 from slit_hpc.results.run_results import Results
+
+_PIXELS = 300  # along a side of the picture in colour
 
 
 def source_figure(results: Results) -> Figure:
-    """The source's mean and scatter over posterior draws, after the true source if it is known."""
-    figure, panels = panel_figure(1, 3 if results.true_source else 2)
-    draw_source_plane(panels, results)
+    """The source's mean and scatter over posterior draws, after the true source if it is known.
+
+    Several images have a row each.
+    """
+    columns = 3 if results.true_source else 2
+    figure, panels = panel_figure(len(results.sources), columns)
+    view = _view(results)
+    for row, (name, source) in enumerate(results.sources.items()):
+        norm, spread = (stretch(p.max(), 0.1 * p.max()) for p in (source.mean, source.scatter))
+        title = f"Source in {name}" if name else "Source"
+        pictures = [
+            (f"{title}: posterior mean", source.mean, source.grid, norm),
+            (f"{title}: scatter", source.scatter, source.grid, spread),
+        ]
+        if truth := results.true_source:
+            pictures.insert(0, ("True source", truth.values, truth.grid, norm))
+        for axes, (title, pixels, grid, norm) in zip(
+            panels[row * columns :], pictures, strict=False
+        ):
+            add_colour_bar(axes, draw_picture(axes, pixels, grid, view, norm), title)
+            _annotate(axes, results, view)
     return figure
 
 
-def draw_source_plane(panels: list[Axes], results: Results) -> None:
-    """Fill panels with as many as fit of the true source, the mean and the scatter."""
-    source, job = results.source, results.job
-    norm, spread = (stretch(p.max(), 0.1 * p.max()) for p in (source.mean, source.scatter))
-    pictures = [
-        ("Source: posterior mean", source.mean, source.grid, norm),
-        ("Source: scatter", source.scatter, source.grid, spread),
-    ]
-    if truth := results.true_source:
-        pictures.insert(0, ("True source", truth.values, truth.grid, norm))
-    pixel = job.observation.grid.pixel_scale
-    view = source_view(source.mean, source.grid, results.curves[1], pixel, x_is_east(job))
-    scale = source_kpc_per_arcsec(job.redshifts) if job.redshifts else None
-    for axes, (title, pixels, grid, norm) in zip(panels, pictures, strict=False):
-        add_colour_bar(axes, draw_picture(axes, pixels, grid, view, norm), title)
-        axes.set_facecolor("black")
-        draw_curves(axes, results.curves[1], CURVES)
-        add_scale_bar(axes, view, scale)
-        axes.label_outer()
+def coloured_bands(results: Results) -> list[str]:
+    """The images that have a source of their own, in which some light was found."""
+    owners = (b.name for b in results.job.bands.values() if not b.settings.same_source_as)
+    return [name for name in owners if results.sources[name].mean.any()]
+
+
+def colour_figure(results: Results) -> Figure:
+    """The mean source, with the first image blue and the last red. As a whole it is white."""
+    view, names = _view(results), coloured_bands(results)
+    grid = PixelGrid.square((_PIXELS, _PIXELS), 2 * view.half_side / _PIXELS, view.centre)
+    sources = (results.sources[name] for name in names)
+    layers = np.array([Picture(own.mean, own.grid)(*grid.coordinates()) for own in sources])
+    layers /= np.maximum(layers.sum(axis=(1, 2), keepdims=True), 1e-300)
+    places = np.linspace(0, 1, len(names))
+    mixing = np.maximum(1 - np.abs(np.c_[[1, 0.5, 0]] - places) * min(len(names) - 1, 2), 0)
+    rgb = np.tensordot(layers, mixing / mixing.sum(axis=1, keepdims=True), (0, 1))
+    brightness = np.maximum(rgb.mean(axis=-1, keepdims=True), 1e-300)
+    # Stretching the brightness alone keeps the hues (Lupton et al. 2004).
+    rgb *= np.asarray(stretch(brightness.max(), 0.1 * brightness.max())(brightness)) / brightness
+    rgb /= np.maximum(rgb.max(axis=-1, keepdims=True), 1)
+    figure = Figure((PAGE_WIDTH / 1.6, PAGE_WIDTH / 1.6), layout="constrained")
+    draw_picture(axes := figure.subplots(), rgb, grid, view, Normalize())
+    axes.set_title(f"From blue to red: {', '.join(names)}", wrap=True)
+    _annotate(axes, results, view)
+    return figure
+
+
+def _view(results: Results) -> View:
+    """Around the source in the image where it stands out most."""
+
+    def height(band: Band) -> float:
+        seen = band.observation
+        return float(results.sources[band.name].mean.max() / np.median(seen.noise[seen.mask]))
+
+    band = max(results.job.bands.values(), key=height)
+    source, pixel = results.sources[band.name], band.observation.grid.pixel_scale
+    return source_view(source.mean, source.grid, results.curves[1], pixel, x_is_east(results.job))
+
+
+def _annotate(axes: Axes, results: Results, view: View) -> None:
+    redshifts = results.job.redshifts
+    axes.set_facecolor("black")
+    draw_curves(axes, results.curves[1], CURVES)
+    add_scale_bar(axes, view, source_kpc_per_arcsec(redshifts) if redshifts else None)
+    axes.label_outer()

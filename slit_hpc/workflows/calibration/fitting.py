@@ -13,6 +13,7 @@ from slit_hpc.inference.sampling.resident import or_nan
 from slit_hpc.inference.sampling.sampler import Target, empty_trace
 from slit_hpc.inference.sampling.stopping import until_done
 from slit_hpc.inference.sampling.walkers import default_walkers
+from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.angles import nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.picture import Picture
@@ -39,8 +40,8 @@ def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> 
             laplace = _estimates(posterior.names, posterior.start, sd)
             record = replace(record, estimates={"laplace": laplace})
         pictures = posterior.reconstruct()
-        fluxes = _fluxes(mock, fitted_truth(posterior, pictures))
-        record = replace(record, fluxes=fluxes, chi2_nu=pictures.chi2_nu)
+        fluxes = _fluxes(mock, fitted_truth(posterior, pictures, FIRST_EXPOSURE))
+        record = replace(record, fluxes=fluxes, chi2_nu=pictures.overall_chi2_nu)
         if "chain" in methods:
             samples, converged = sample_in_memory(posterior, index)
             chain = _estimates(posterior.names, samples.mean(axis=0), samples.std(axis=0, ddof=1))
@@ -58,13 +59,16 @@ def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> 
     return replace(record, seconds=time.process_time() - began)
 
 
-def fitted_truth(posterior: Posterior, pictures: Reconstruction) -> Truth:
-    """A best fit, in the form of a mock's truth."""
-    values, grid = posterior.space.values(posterior.start), posterior.job.observation.grid
+def fitted_truth(posterior: Posterior, pictures: Reconstruction, image: str) -> Truth:
+    """The best fit's pictures of the image with that label, in the form of a mock's truth."""
+    values = posterior.space.values(posterior.start, image)
+    grid = posterior.job.bands[image].observation.grid.shifted(values.shift)
     images = [  # a row of x, y and flux for each
         np.column_stack([*point_images(p, values.mass, grid), pictures.amplitudes.get(p.label, [])])
         for p in values.point_source
     ]
+    if fit := pictures.quasar:
+        images.append(np.column_stack([fit.positions + values.shift, fit.totals]))
     return Truth(
         dict(zip(posterior.names, posterior.start.tolist(), strict=True)),
         Picture(pictures.source, pictures.source_grid),

@@ -1,19 +1,24 @@
 """Mocks of a user's own lens: its camera, noise, mask, priors and fitted model."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from slit_hpc.errors import SolveError
+from slit_hpc.inference.likelihood.astrometry import Astrometry
+from slit_hpc.inference.likelihood.quasar_light import with_psf
 from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GRID_GROUP, Address, Job, Origin
+from slit_hpc.model.job import GRID_GROUP, Address, Band, Job, Origin
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
+from slit_hpc.profiles.lens import Images, polish_images
 from slit_hpc.simulation import starts
-from slit_hpc.simulation.camera import unit_noise
+from slit_hpc.simulation.camera import Psf, point_image, unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.galaxies import galaxy
 from slit_hpc.simulation.mock import Mock, Truth
@@ -30,59 +35,116 @@ class MatchedMocks:
     """The fitted source is too smooth to test a fit, so other galaxies take its place.
 
     Each has the fitted source's position, and the same size and signal-to-noise. A source with
-    analytic parts stays as it was fitted, since its parameters are among those under test.
+    analytic parts stays as it was fitted, since its parameters are among those under test. A
+    quasar's images lie where the lens puts them, give or take their astrometric error. They and
+    their host are seen through the PSF that was fitted, while the job keeps the one that it has.
     """
 
     job: Job
-    fitted: Truth
+    fitted: Mapping[str, Truth]  # by each image's label
     sd: Array
+    psfs: Mapping[str, Psf]  # the same
+    quasar: Images | None = None
 
     @classmethod
     def of(cls, job: Job, r_pix: float) -> "MatchedMocks":
         """Fit the user's own data."""
         posterior = Posterior(job, r_pix)
-        fitted = fitted_truth(posterior, posterior.reconstruct())
-        if not fitted.source.values.any():
+        fits = dict(zip(job.bands, posterior.reconstruct().each, strict=True))
+        if not all(fit.source.any() for fit in fits.values()):
             raise SolveError("the fit to the job's own data found no source for mocks to imitate")
-        return cls(job, fitted, np.sqrt(np.diag(posterior.covariance)))
+        psfs: dict[str, Psf] = {}
+        for label, band in job.bands.items():
+            own = fits[label].quasar
+            seen = with_psf(band.observation, own.psf) if own else band.observation
+            psfs[label] = seen.effective_psf or seen.psf
+        fitted = {label: fitted_truth(posterior, fit, label) for label, fit in fits.items()}
+        sd = np.sqrt(np.diag(posterior.covariance))
+        return cls(job, fitted, sd, psfs, _exact_images(posterior) if job.quasar else None)
 
     def mock(self, recipe: Recipe, index: int, seed: int) -> Mock:
-        """Mock number `index`, with its own source, noise and start."""
-        rng, seen = np.random.default_rng([seed, index]), self.job.observation
-        truth, kind = self.fitted, "fitted"
-        if not self.job.source_light:
+        """Number `index`, with its own source, noise and start, and its first image's truth."""
+        rng, job = np.random.default_rng([seed, index]), self.job
+        truths, kind = self.fitted, "fitted"
+        if not job.source_light:
             kind = source_kind(recipe, index)
-            truth = self._with_source(galaxy(kind, rng), rng.uniform(0, 2 * math.pi))
-        image = truth.image + seen.noise * unit_noise(seen.grid.shape, seen.correlation, rng)
-        job = replace(
-            self.job, observation=replace(seen, image=image), truth={}, origin=Origin(), search=None
-        )
+            truths = self._with_source(galaxy(kind, rng), rng.uniform(0, 2 * math.pi))
+        if job.quasar and self.quasar:
+            places = rng.normal(np.transpose(self.quasar[:2]), job.quasar.astrometric_error)
+            truths = {label: self._with_quasar(label, own, places) for label, own in truths.items()}
+        bands = []
+        for label, band in job.bands.items():
+            seen = band.observation
+            noise = seen.noise * unit_noise(seen.grid.shape, seen.correlation, rng)
+            bands.append(
+                Band(replace(seen, image=truths[label].image + noise), Origin(), band.settings)
+            )
+        job = replace(job, truth={}, origin=Origin(), search=None).with_bands(bands)
         # Where the source grid lies is no property of the lens, so its offsets have no truth.
+        truth = truths[FIRST_EXPOSURE]
         known = {k: v for k, v in truth.parameters.items() if Address.of(k).group != GRID_GROUP}
         truth = replace(truth, parameters=known)
         return Mock(job.with_values(self._start(rng)), truth, {"source": Path(kind).name})
 
-    def _with_source(self, picture: Picture, angle: float) -> Truth:
-        seen, core, own = self.job.observation, _core(self.fitted.source), _core(picture)
+    def _with_source(self, picture: Picture, angle: float) -> dict[str, Truth]:
+        """It has one shape in all the images, which is set by that with the strongest arcs."""
+        job, space = self.job, ParameterSpace(self.job)
+
+        def signal(label: str, arcs: Array) -> float:
+            seen = job.bands[label].observation
+            return float(np.linalg.norm((arcs / seen.noise)[seen.mask]))
+
+        wanted = {label: signal(label, own.lensed_source) for label, own in self.fitted.items()}
+        core, own = _core(self.fitted[max(wanted, key=wanted.__getitem__)].source), _core(picture)
         radius = core.half_light_radius() * picture.half_light_radius() / own.half_light_radius()
-        source = picture.placed(core.centroid(), radius, angle)
-        space = ParameterSpace(self.job)
-        mass = space.values(np.array([self.fitted.parameters[n] for n in space.names])).mass
-        arcs = lensed_image(mass, source, seen.grid, seen.effective_psf or seen.psf)
-        wanted, got = (
-            np.linalg.norm((a / seen.noise)[seen.mask]) for a in (self.fitted.lensed_source, arcs)
+        source, truths = picture.placed(core.centroid(), radius, angle), {}
+        fluxes: dict[str, float] = {}  # for a square arcsecond
+        for label, band in job.bands.items():
+            values = space.values(self._theta, label)
+            grid, owner = band.observation.grid.shifted(values.shift), job.source_owner(label)
+            arcs = lensed_image(values.mass, source, grid, self.psfs[label])
+            factor = wanted[label] / signal(label, arcs)
+            if owner != label:
+                factor = fluxes[owner] * band.settings.flux_scale * grid.pixel_scale**2
+            fluxes[label] = factor / grid.pixel_scale**2
+            truths[label] = replace(
+                self.fitted[label], source=source.scaled(factor), lensed_source=factor * arcs
+            )
+        return truths
+
+    def _with_quasar(self, label: str, truth: Truth, places: Array) -> Truth:
+        assert truth.point_images is not None
+        shift = ParameterSpace(self.job).values(self._theta, label).shift
+        grid, images = (
+            self.job.bands[label].observation.grid.shifted(shift),
+            truth.point_images.copy(),
         )
-        factor = float(wanted / got)
-        return replace(self.fitted, source=source.scaled(factor), lensed_source=factor * arcs)
+        images[-len(places) :, :2] = places
+        pixels = zip(*grid.to_pixel(*images[:, :2].T), strict=True)
+        points = np.array([point_image(grid.shape, *p, self.psfs[label]) for p in pixels])
+        light = np.tensordot(images[:, 2], points, 1)
+        return replace(truth, point_sources=light, point_images=images)
+
+    @property
+    def _theta(self) -> Array:
+        return np.array([self.fitted[FIRST_EXPOSURE].parameters[name] for name in self.job.free()])
 
     def _start(self, rng: np.random.Generator) -> dict[str, float]:
-        space = ParameterSpace(self.job)
-        true = np.array([self.fitted.parameters[name] for name in space.names])
+        space, true = ParameterSpace(self.job), self._theta
         reach = np.minimum(_FURTHEST_START * self.sd, space.prior_sd)
         step = reach * [starts.offset(rng) for _ in true]
         outside = (true + step <= space.lower) | (true + step >= space.upper)
         start = np.clip(np.where(outside, true - step, true + step), space.lower, space.upper)
         return dict(zip(space.names, start.tolist(), strict=True))
+
+
+def _exact_images(posterior: Posterior) -> Images:
+    placed = Astrometry(posterior.job, dict(posterior.pilot.quasar)).placed(posterior.start)
+    mass, (x, y) = posterior.space.values(posterior.start).mass, placed.positions.T
+    images = polish_images(mass, placed.source[0], placed.source[1], x, y)
+    if not np.isfinite(images).all():
+        raise SolveError("the fitted lens lacks an image of the quasar, for mocks to imitate")
+    return images
 
 
 def _core(picture: Picture) -> Picture:

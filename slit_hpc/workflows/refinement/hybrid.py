@@ -8,8 +8,9 @@ import numpy as np
 
 from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inference.fitting.pilot import without_fit
+from slit_hpc.inference.likelihood.quasar_light import without_quasar
 from slit_hpc.inference.posterior import Posterior, reconstruct
-from slit_hpc.inversion.exposure import Exposure, exposures_of
+from slit_hpc.inversion.exposure import Exposure, Exposures, exposures_of
 from slit_hpc.inversion.reweighted import Analytic
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings, Tied
@@ -48,31 +49,37 @@ class Refined:
 
 
 def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
-    """Replace the job's source by analytic components."""
+    """Replace the job's source by analytic components, whose fluxes differ between its images."""
     job, starlets = _fit_starlets(job, r_pix)
-    exposure, groups = _exposure(job, starlets)
-    space = ParameterSpace(job)
-    beta = trace(space.values(space.start).mass, *exposure.grid.coordinates())
-    source = Picture(starlets.source, starlets.source_grid)
-    peaks = find_peaks(source, exposure, beta, settings.contrast, settings.max_components)
+    exposures, groups = _exposures(job, starlets)
+    space, fits = ParameterSpace(job), list(zip(exposures, starlets.each, strict=True))
+    mass = space.values(space.start).mass
+    betas = [trace(mass, *e.grid.shifted(fit.offset).coordinates()) for e, fit in fits]
+    signals = [fit.lensed_source[e.window] / e.noise for e, fit in fits]
+    lead = int(np.argmax([np.linalg.norm(arcs) for arcs in signals]))
+    source = Picture(fits[lead][1].source, fits[lead][1].source_grid)
+    peaks = find_peaks(
+        source, exposures[lead], betas[lead], settings.contrast, settings.max_components
+    )
     log.info("peaks at %s", ", ".join(f"({peak.x:.3f}, {peak.y:.3f})" for peak in peaks))
-    owner, arcs = nearest(peaks, *beta), starlets.lensed_source[exposure.window] / exposure.noise
-    regions = [_region(arcs, exposure.mask & (owner == i)) for i in range(len(peaks))]
+    owner = np.concatenate([nearest(peaks, *beta).ravel() for beta in betas])
+    arcs, mask = (np.concatenate(a, axis=None) for a in (signals, [e.mask for e in exposures]))
+    regions = [_region(arcs, mask & (owner == i)) for i in range(len(peaks))]
 
     job = replace(with_pairs(job, peaks), source=SourceSettings((r_pix,), Analytic.name))
     job = with_orders(job, [min(n, settings.max_order) for n in orders(job)])
-    layout = without_fit(job, exposures_of(job), r_pix).layout
-    rays = exposure.optics.rays(layout.rays)
+    layouts = without_fit(job, exposures_of(job), r_pix).layouts
+    rays = [exposure.optics.rays(layouts[exposure.name].rays) for exposure in exposures]
     while True:
-        job = AnalyticFit(job, (exposure,), [rays]).improved(("source_light",), enough=1.0)
-        chi2 = _local_chi2(AnalyticFit(job, (exposure,), [rays]), regions)
+        job = AnalyticFit(job, exposures, rays).improved(("source_light",), enough=1.0)
+        chi2 = _local_chi2(AnalyticFit(job, exposures, rays), regions)
         log.info("orders %s: local chi2_nu %s", orders(job), ", ".join(f"{c:.3f}" for c in chi2))
         raised = [next_order(n, c, settings) for n, c in zip(orders(job), chi2, strict=True)]
         if raised == orders(job):
             break
         job = with_orders(job, raised)
-    job = AnalyticFit(job, (exposure,), [rays]).improved(groups, enough=0.05)
-    chi2 = _local_chi2(AnalyticFit(job, (exposure,), [rays]), regions)
+    job = AnalyticFit(job, exposures, rays).improved(groups, enough=0.05)
+    chi2 = _local_chi2(AnalyticFit(job, exposures, rays), regions)
     if any(
         n == settings.max_order and c > settings.target
         for n, c in zip(orders(job), chi2, strict=True)
@@ -82,7 +89,7 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
             "--contrast to add components, or keep the starlet source.",
             *(settings.max_order, max(chi2)),
         )
-    return Refined(job, reconstruct(job, r_pix), chi2, starlets.chi2_nu)
+    return Refined(job, reconstruct(job, r_pix), chi2, starlets.overall_chi2_nu)
 
 
 def next_order(order: int, chi2_nu: float, settings: Settings) -> int:
@@ -115,15 +122,20 @@ def _of_source(name: str) -> bool:
     return Address.of(name).group in ("source_light", GRID_GROUP)
 
 
-def _exposure(job: Job, starlets: Reconstruction) -> tuple[Exposure, tuple[str, ...]]:
-    """The data, and the groups of the last fit. Starlets and GALAXY stay as they were fitted."""
-    seen = job.observation
-    if starlets.lens_light is None or all(
-        lookup("lens_light", c.profile).function for c in job.lens_light
-    ):
-        return Exposure(seen, np.float64), GROUPS
-    seen = replace(seen, image=seen.image - starlets.lens_light)
-    return Exposure(seen, np.float64), tuple(group for group in GROUPS if group != "lens_light")
+def _exposures(job: Job, starlets: Reconstruction) -> tuple[Exposures, tuple[str, ...]]:
+    """The data, and the groups of the last fit.
+
+    Starlets, GALAXY and a quasar stay as they were fitted, and so does the mass that it measured.
+    """
+    is_frozen = not all(lookup("lens_light", c.profile).function for c in job.lens_light)
+    exposures = []
+    for raw, fit in zip(exposures_of(job), starlets.each, strict=True):
+        seen = (without_quasar(raw, fit.quasar) if fit.quasar else raw).observation
+        known = [fit.lens_light if is_frozen else None, fit.point_sources if fit.quasar else None]
+        image = seen.image - sum(part for part in known if part is not None)
+        exposures.append(Exposure(replace(seen, image=image), np.float64, raw.name))
+    held = ["lens_light"] * is_frozen + ["mass"] * bool(job.quasar)
+    return tuple(exposures), tuple(group for group in GROUPS if group not in held)
 
 
 def _region(arcs: Array, own: Array) -> Array:
@@ -132,5 +144,5 @@ def _region(arcs: Array, own: Array) -> Array:
 
 
 def _local_chi2(fit: AnalyticFit, regions: list[Array]) -> list[float]:
-    squared = fit.residuals()[0] ** 2
+    squared = np.concatenate(fit.residuals(), axis=None) ** 2
     return [float(squared[region].sum() / max(region.sum(), 1)) for region in regions]

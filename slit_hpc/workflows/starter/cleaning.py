@@ -91,8 +91,12 @@ def cleaned(
     hits: Sequence[Array],
     riddled: Sequence[bool],
     refit: Refit = _searched_again,
+    is_spared: Callable[[Neighbour], bool] = lambda _: False,
 ) -> list[FirstLook]:
-    """Sort the objects by the best lens, and fit the galaxy and the lens again without them."""
+    """Sort the objects by the best lens, and fit the galaxy and the lens again without them.
+
+    One that `is_spared` stays in the fit, though that lens does not explain it.
+    """
     (best, rivals), centre, warnings = compare(found), found.prior.centre, []
     bands = [_Band(*own, centre) for own in zip(found.arcs.each, seen, hits, riddled, strict=True)]
     fit = best.fit
@@ -107,7 +111,7 @@ def cleaned(
             "redshift: see that the mask covers all its images."
         )
     for index, band in enumerate(bands):
-        band.sort_objects(fit.in_band(index), bands[0].arcs.galaxy if index else None)
+        band.sort_objects(fit.in_band(index), bands[0].arcs.galaxy if index else None, is_spared)
     arcs = AllArcs([band.arcs for band in bands])
     bounds = float(found.prior.lower[0]), float(found.prior.upper[0])
     prior = priors.for_search(arcs.galaxy, centre, fit.theta_E, bounds)
@@ -148,10 +152,13 @@ class _Band:
         view = replace(arcs.view, mask=arcs.view.mask & ~self._masked)
         self.arcs = Arcs(view, arcs.galaxies, arcs.sky)
 
-    def sort_objects(self, fit: CompactFit, leader: Galaxy | None) -> None:
+    def sort_objects(
+        self, fit: CompactFit, leader: Galaxy | None, is_spared: Callable[[Neighbour], bool]
+    ) -> None:
         """Mask or model each neighbour. `leader` is the galaxy in the first band."""
         arcs, view, centre = self.arcs, self.arcs.view, self._centre
-        self._neighbours, lensed = find_neighbours(arcs, fit)
+        neighbours, lensed = find_neighbours(arcs, fit)
+        self._neighbours = [n for n in neighbours if not is_spared(n)]
         self._fitted = footprint(arcs, fit, lensed)
         modelled = _to_model(
             self._first, centre, fit, self._neighbours, reach(self._fitted, centre)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -11,14 +12,22 @@ from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.rough_points import PointFit, RoughPoints
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.profiles.lens import trace
 from slit_hpc.workflows.starter.arcs import AllArcs
 from slit_hpc.workflows.starter.cleaning import FirstLook, cleaned
-from slit_hpc.workflows.starter.compact_fit import CompactFit, LensPrior, fit_compact, new_clump
+from slit_hpc.workflows.starter.compact_fit import (
+    CompactFit,
+    LensPrior,
+    fit_compact,
+    mass_of,
+    new_clump,
+)
 from slit_hpc.workflows.starter.cosmic_rays import find_hits, is_riddled, sharp_pixels
 from slit_hpc.workflows.starter.first_look import Hints, on_whole
 from slit_hpc.workflows.starter.footprint import Oval
 from slit_hpc.workflows.starter.lens_finder import FIELD, Found, arcs_in
 from slit_hpc.workflows.starter.lens_search import Candidate
+from slit_hpc.workflows.starter.neighbours import Neighbour
 from slit_hpc.workflows.starter.quasar_points import (
     PointLens,
     find_points,
@@ -29,13 +38,15 @@ from slit_hpc.workflows.starter.quasar_points import (
 )
 from slit_hpc.workflows.starter.view import Point, cut, radii, significance, smoothed, view_of
 
-_MISFIT = 0.15  # of the quasar's light, which counts as noise until its PSF is fitted
+_MISFIT = 0.25  # of the quasar's light, which counts as noise until its PSF is fitted
 _PIXELS = 40  # from the centre to the edge of a view
 _DETECTION = 5.0  # σ of a galaxy
 _INSIDE = 0.6  # of θ_E: how far it may lie from where the images put it
 _HOST, _STEPS = 0.08, 8  # a first size in θ_E, and the steps of its fit
+_HOST_REACH = 0.6  # of θ_E, in the source plane
 _PINNED = 1e-3  # how far the lens may move in that fit
 _KEPT, _AROUND, _CLEAR = 1.0, 4.0, 1.5  # PSF widths: never masked; fitted; and from a masked core
+_FEATURE = 0.25  # of an image's flux, which an error of the PSF can put beside it
 _FURTHER = 0.1, 0.4  # of the faintest image's flux, and the sharpness, of a point that is suspect
 
 
@@ -77,8 +88,10 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
         return _host(arcs, lens_of(near, images, arcs.galaxy))
 
     fit, score = refit(arcs), float(np.min(images.cores / images.errors) ** 2)
-    found = Found(arcs, lens_of(near, images, arcs.galaxy).prior, [Candidate(fit, score)])
-    looks = cleaned(found, seen, hits, riddled, refit)
+    model = lens_of(near, images, arcs.galaxy)
+    found = Found(arcs, model.prior, [Candidate(fit, score)])
+    is_spared = partial(_is_the_quasars, model, images.positions, psf_width(near))
+    looks = cleaned(found, seen, hits, riddled, refit, is_spared)
     warnings = (*looks[0].record.warnings, *_warnings(points, chosen, looks[0]))
     record = replace(looks[0].record, warnings=warnings)
     looks = [
@@ -118,6 +131,13 @@ def _host(arcs: AllArcs, model: PointLens) -> CompactFit:
     return fit_compact(arcs, pinned, lens, new_clump(model.source, _HOST * lens[0]), _STEPS)
 
 
+def _is_the_quasars(model: PointLens, positions: Array, width: float, other: Neighbour) -> bool:
+    """Whether an object may be an arc of its host, or a feature of its PSF."""
+    landing = np.array(trace(mass_of(model.lens), *other.centre))
+    is_host = math.dist(landing, model.source) < _HOST_REACH * model.lens[0]
+    return bool(is_host or np.linalg.norm(positions - other.centre, axis=1).min() < _AROUND * width)
+
+
 def _with_points(look: FirstLook, seen: Observation, positions: Array) -> FirstLook:
     """Each image and its surroundings are fitted."""
     places, width = [(x, y) for x, y in positions.tolist()], psf_width(seen)
@@ -145,6 +165,9 @@ def _warnings(points: RoughPoints, chosen: list[int], look: FirstLook) -> Iterat
         )
     suspect = pointlike(points) & (points.cores > _FURTHER[0] * faintest)
     suspect &= points.sharpness > _FURTHER[1]
+    distances = np.linalg.norm(points.positions[:, None] - points.positions[chosen], axis=2)
+    is_beside = distances < _AROUND / 2 * look.arcs.blur  # and so perhaps a feature of the PSF
+    suspect &= ~(is_beside & (points.cores[:, None] < _FEATURE * points.cores[chosen])).any(axis=1)
     suspect[chosen] = False
     for x, y in points.positions[suspect].tolist():
         if _INSIDE * theta_E < math.dist((x, y), look.centre) < 2 * theta_E:

@@ -17,9 +17,9 @@ _ROUGH = 0.5, 1.6  # the scatter that a sharp galaxy, or noise that is slightly 
 _QUARTILE = 0.6745  # of a unit Gaussian
 
 
-def data_doubts(seen: Observation) -> list[str]:
+def data_doubts(seen: Observation, refits_psf: bool = False) -> list[str]:
     """Each with its remedy."""
-    return [*noise_doubts(seen), *pixel_doubts(seen)]
+    return [*noise_doubts(seen), *pixel_doubts(seen, refits_psf)]
 
 
 def noise_doubts(seen: Observation, least: float = 0.0) -> list[str]:
@@ -50,7 +50,7 @@ def _finest_rms(seen: Observation) -> float:
     return float(np.median(np.abs(finest)) / (_QUARTILE * np.sqrt(expected)))
 
 
-def pixel_doubts(seen: Observation) -> list[str]:
+def pixel_doubts(seen: Observation, refits_psf: bool = False) -> list[str]:
     """What no source under any lens could fit, and so stalls a solver."""
     found = []
     height = sharp_excess(seen, seen.image, _SHARPER)
@@ -60,7 +60,7 @@ def pixel_doubts(seen: Observation) -> list[str]:
             f"{count} fitted pixel(s) stand out more sharply than the PSF allows, the worst by "
             f"{height.max():.0f} sigma at {_place(seen, height)}. Mask a cosmic ray or a hot pixel"
         )
-    elif _is_sharper_than_its_psf(seen):
+    elif not refits_psf and _is_sharper_than_its_psf(seen):
         found.append(
             "the image holds finer detail than its PSF lets through. If the PSF has smaller pixels "
             "than the image, give data.psf_supersampling"

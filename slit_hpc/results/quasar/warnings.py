@@ -1,0 +1,91 @@
+"""What is wrong with the fit of a quasar."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from slit_hpc.inference.likelihood.astrometry import Astrometry
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.io.jobfile.band_tables import of_image
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.quasar import IMAGE_NAMES
+from slit_hpc.profiles.lens import image_positions, magnification
+from slit_hpc.profiles.psf_basis import fine_psf
+from slit_hpc.profiles.registry import load_plugins
+from slit_hpc.results.findings import Finding, sentence
+from slit_hpc.results.quasar.quantities import around_best_fit
+
+_CHANCES = 1e-8, 1e-3  # of a worse fit, for grades C and B
+_MISFIT = 0.1  # of the images' light, that no one PSF explains
+_CHANGE = 0.5  # of the PSF's norm
+_MISSING = 0.3  # of the faintest image's magnification: an image so bright would have been seen
+_ANOMALY = 3.0  # the factor in a flux that microlensing and dust seldom reach
+
+
+def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
+    """Of its positions, its fluxes, its PSF and its delays, at the pilot's best fit."""
+    if not job.quasar:
+        return
+    load_plugins(job.plugins)
+    if len(job.quasar.images) == 2:
+        yield Finding(
+            "double",
+            "A double hardly constrains the slope. Unless the host's arcs are bright, the slope, "
+            "the magnifications and the delays rest on its prior.",
+            "Compare the slope's error with that prior's width.",
+        )
+    yield from _of_images(job, pilot)
+    for label, band in job.bands.items():
+        fit, given = pilot.quasar[label], fine_psf(band.observation)
+        if (change := np.linalg.norm(fit.psf - given) / np.linalg.norm(given)) > _CHANGE:
+            text = f"the quasar's images differ from the given PSF by {change:.0%}"
+            advice = "Check its pixels' size, and that the images are points."
+            yield Finding("psf", sentence(of_image(band.name, text)), advice)
+        elif fit.misfit > _MISFIT:
+            text = f"no one PSF fits the quasar's images to better than {float(fit.misfit):.0%}"
+            advice = "Mask saturated pixels, and see that no image is a blend of two."
+            yield Finding("psf", sentence(of_image(band.name, text)), advice)
+    if job.time_delays and (distance := around_best_fit(job, pilot).distance):
+        advice = "Check which image is which, and that a later image has a positive delay."
+        if distance.draws is None:
+            text = "No distance explains the measured delays, so there is no H0."
+            yield Finding("delays", text, advice, "C")
+        elif distance.chance < _CHANCES[1]:
+            text = f"The ratios of the delays misfit the lens (p = {distance.chance:.0e})."
+            yield Finding("delays", text, advice)
+
+
+def _of_images(job: Job, pilot: PilotState) -> Iterator[Finding]:
+    astrometry = Astrometry(job, dict(pilot.quasar))
+    placed, mass = astrometry.placed(pilot.theta), ParameterSpace(job).values(pilot.theta).mass
+    misses = astrometry.constraint(pilot.theta, shared=False).misses
+    chi2 = float(misses @ misses)
+    if (chance := special.chdtrc(misses.size - 2, chi2)) < _CHANCES[1]:
+        yield Finding(
+            "astrometry",
+            f"The lens misses the quasar's images (chi-squared {chi2:.0f} on {misses.size - 2}).",
+            "Look for a second deflector or a misjudged image, or raise astrometric_error.",
+            "C" if chance < _CHANCES[0] else "B",
+        )
+    mu, middle = np.abs(magnification(mass, *placed.positions.T)), placed.positions.mean(axis=0)
+    extent = 2 * np.abs(placed.positions - middle).max()
+    (x, y), centre = placed.source, (middle[0], middle[1])
+    predicted = image_positions(mass, x, y, extent, centre=centre, faintest=_MISSING * mu.min())
+    if predicted.x.size > len(mu):
+        yield Finding(
+            "images",
+            f"The lens makes {predicted.x.size} bright images of the quasar, and the job lists "
+            f"{len(mu)}.",
+            "See whether one is a blend of two, or was missed, and add it to quasar.images.",
+        )
+    excess = astrometry.fits[astrometry.name].fluxes / mu
+    excess /= np.exp(np.median(np.log(excess)))
+    if max(excess[worst := int(np.abs(np.log(excess)).argmax())], 1 / excess[worst]) > _ANOMALY:
+        yield Finding(
+            "anomaly",
+            f"The quasar's image {IMAGE_NAMES[worst]} has {excess[worst]:.2g} times the flux that "
+            "the lens predicts.",
+            "Microlensing or dust can do that, but so can a wrong lens, or a star.",
+        )
