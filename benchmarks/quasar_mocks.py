@@ -34,6 +34,7 @@ class QuasarMock(NamedTuple):
     images: np.ndarray  # a row of x, y, flux and measured arrival time for each
     delay_error: float  # of each arrival time
     host: np.ndarray  # its image
+    galaxy: np.ndarray
 
 
 def quasar(index, seed, galaxies):
@@ -61,7 +62,9 @@ def quasar(index, seed, galaxies):
     shape = {"amp": 1, **draw_lens_light(mass[0], rng).values}
     light = LightModel(["SERSIC_ELLIPSE"]).surface_brightness(x, y, [shape])
     light = fftconvolve(_binned(light, 3), psf, "same")
-    total = host + _binned(light, FINE) * (rng.uniform(2, 6) * host.sum() / light.sum() * FINE**2)
+    light = _binned(light, FINE)
+    light *= rng.uniform(2, 6) * host.sum() / light.sum()
+    total = host + light
     images[:, 2] *= 10**ratio * host.sum() / images[:, 2].sum()
     for x, y, flux, _ in images:
         total += flux * _drawn(true, side, pixel, offset=(x / pixel, y / pixel))
@@ -69,7 +72,7 @@ def quasar(index, seed, galaxies):
     error = max(_DELAY_ERROR[0] * np.ptp(images[:, 3]), _DELAY_ERROR[1])
     images[:, 3] += rng.normal(0, error, len(images))
     given = _drawn(given, _STAMP, pixel)
-    return QuasarMock(image, camera.noise(image), given, pixel, truth, images, error, host)
+    return QuasarMock(image, camera.noise(image), given, pixel, truth, images, error, host, light)
 
 
 def save(mock, folder):
@@ -106,7 +109,7 @@ def _optics(pixel, diameter, obscured, wavelength, rng):
         mirror = galsim.OpticalPSF(**pupil, aberrations=[0, 0, 0, 0, *aberrations])
         return galsim.Convolve(mirror, galsim.Gaussian(sigma=0.35 * pixel))
 
-    shared, own = rng.normal(0, 0.03, (2, 5))
+    shared, own = rng.normal(0, [[0.02], [0.015]], (2, 5))  # in waves
     stretch = {"g": rng.uniform(0.01, 0.04), "beta": rng.uniform(0, 180) * galsim.degrees}
     true = blurred(shared + own).dilate(rng.uniform(1.03, 1.1)).shear(**stretch)
     return _centred(blurred(shared), pixel), _centred(true, pixel)

@@ -42,7 +42,7 @@ class QuasarFit(NamedTuple):
     flux_covariance: Array
     psf: Array  # as `EffectivePsf.values`: the one that was given, with its correction
     spreads: Array  # the rms of that correction at each scale, as a share of the PSF
-    misfit: Array  # one number: the share of the images' light that counts as noise
+    misfit: Array  # the shares of the images' light, and of their far wings, that count as noise
 
     @property
     def totals(self) -> Array:

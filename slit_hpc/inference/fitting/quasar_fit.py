@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc.inference.fitting.rough_points import PointFit
-from slit_hpc.inference.likelihood.quasar_light import SHIFT, QuasarPainter, glare
+from slit_hpc.inference.likelihood.quasar_light import SHIFT, QuasarPainter, added_noise
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Free, Job
 from slit_hpc.model.quasar import QuasarFit
-from slit_hpc.profiles.psf_basis import SCALES, fine_psf
+from slit_hpc.profiles.psf_basis import SCALES, whole_psf
 
 # From a stack of filters on the exposure's pixels, the covariance of what they see of the host.
 HostVariance = Callable[[Array], Array]
@@ -24,9 +24,10 @@ _ROUGH_STEPS, _ROUGH_ERROR = 8, 0.1  # and the pixels to which such a position h
 _REACH = 4  # σ of an image's offset, over which its points are sought
 _USUAL, _SPREADS = 0.1, (0.03, 1.0)  # the rms of the PSF's error at one scale, and its range
 _INERTIA = 2.0  # measured bells that the usual rms counts for
-_FIRST_MISFIT, _MISFITS = 0.05, np.geomspace(0.01, 0.5, 35)
-_LIT = 3.0  # times the noise, from which on a pixel speaks for the misfit
-_STEPS = 4
+_FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that count as noise
+_MISFITS = np.geomspace(0.01, 0.5, 18), np.geomspace(0.01, 2, 18)  # those that are tried
+_LIT = 1.0  # times the noise, from which on a pixel speaks for the misfit
+_STEPS, _MOST_FALL = 4, 3.0  # and the factor by which a flux may fall in one
 
 
 def first_fit(job: Job, raw: Exposure) -> QuasarFit:
@@ -49,7 +50,7 @@ def first_fit(job: Job, raw: Exposure) -> QuasarFit:
         np.diag(np.repeat(pixel * errors, 2) ** 2),
         np.maximum(points.fluxes, points.errors),
         np.diag(points.errors**2),
-        fine_psf(raw.observation),
+        whole_psf(raw.observation),
         np.full(SCALES, _USUAL),
         np.array(_FIRST_MISFIT),
     )
@@ -59,24 +60,28 @@ def refitted(
     raw: Exposure, last: QuasarFit, other_light: Array, host: HostVariance
 ) -> tuple[QuasarFit, Array]:
     """A better fit, and its image, given a model of all the exposure's other light."""
-    painter, n = QuasarPainter(raw, last.fluxes), len(last.fluxes)
+    painter, n = QuasarPainter(raw, last), len(last.fluxes)
     basis, unit = painter.basis, SHIFT * raw.grid.pixel_scale
     positions, fluxes, psf = last.positions, last.fluxes, last.psf
-    spreads, misfit = last.spreads, float(last.misfit)
+    spreads, misfit = last.spreads, last.misfit
     for _ in range(_STEPS):
-        light = painter.light(positions, fluxes)
+        light, glares = painter.light(positions, fluxes), painter.glare(positions, fluxes)
         modes, sizes = painter.modes(positions, fluxes), basis.sizes(spreads)
         modes *= sizes.astype(modes.dtype)[:, None, None]
         patterns = np.concatenate(
             [painter.changes(positions, fluxes, psf), modes], dtype=np.float32
         )
-        noise = np.hypot(raw.noise, misfit * glare(light))
+        noise = np.hypot(raw.noise, added_noise(misfit, glares))
         solved = _Solved(raw, noise, patterns, raw.image - other_light - light)
         scale = np.append(painter.flux_priors(fluxes), np.full(2 * n, unit))
         change, own = solved.amplitudes[: 3 * n] * scale, solved.amplitudes[3 * n :]
-        fluxes = np.maximum(fluxes + change[:n], fluxes / 3)
+        psf = basis.corrected(own * sizes)
+        psf += float(fluxes @ change[:n] / (fluxes @ fluxes)) * basis.given
+        gain = max(basis.gain(psf), 1 / _MOST_FALL)  # which goes from the PSF to the fluxes
+        relative = change[:n] - fluxes * (fluxes @ change[:n] / (fluxes @ fluxes))
+        fluxes, psf = gain * np.maximum(fluxes + relative, fluxes / _MOST_FALL), psf / gain
         positions = positions + np.clip(change[n:], -unit / 2, unit / 2).reshape(n, 2)
-        psf, misfit = basis.corrected(own * sizes), solved.misfit(glare(light))
+        misfit = solved.misfit(glares)
         measured = 1 - np.diag(solved.covariance)[3 * n :]
         spreads = np.array(
             [
@@ -88,9 +93,7 @@ def refitted(
         spreads = np.clip(np.sqrt(spreads), *_SPREADS)
     covariance = solved.covariance[: 3 * n, : 3 * n] + host(solved.filters(3 * n))
     covariance *= np.outer(scale, scale)
-    fit = QuasarFit(
-        positions, covariance[n:, n:], fluxes, covariance[:n, :n], psf, spreads, np.array(misfit)
-    )
+    fit = QuasarFit(positions, covariance[n:, n:], fluxes, covariance[:n, :n], psf, spreads, misfit)
     return fit, light + np.tensordot(solved.amplitudes, patterns, 1)
 
 
@@ -107,14 +110,15 @@ class _Solved:
         self._left = data - self.amplitudes @ design
         self._leverage = np.einsum("kp,kp->p", design, self._response)
 
-    def misfit(self, light: Array) -> float:
-        """The best share of that light to count as noise."""
-        light, own, raised = (a[self._raw.mask] for a in (light, self._raw.noise, self._noise))
-        lit, free = light > _LIT * own, np.maximum(1 - self._leverage, 1e-6)
+    def misfit(self, glares: Array) -> Array:
+        """The best share of each of those images to count as noise."""
+        mask = self._raw.mask
+        glares, own, raised = glares[:, mask], self._raw.noise[mask], self._noise[mask]
+        lit, free = glares.max(axis=0) > _LIT * own, np.maximum(1 - self._leverage, 1e-6)
         misses, known = raised * self._left / free, raised**2 * (1 / free - 1) + own**2
-        variances = known[lit] + np.square(np.outer(_MISFITS, light[lit]))
-        costs = np.sum(misses[lit] ** 2 / variances + np.log(variances), axis=1)
-        return float(_MISFITS[np.argmin(costs)])
+        trials = np.reshape(np.meshgrid(*_MISFITS), (2, -1)).T
+        variances = known[lit] + trials**2 @ glares[:, lit] ** 2
+        return trials[np.argmin(np.sum(misses[lit] ** 2 / variances + np.log(variances), axis=1))]
 
     def filters(self, count: int) -> Array:
         """For each of the first amplitudes, the image whose product with the data gives it."""

@@ -24,21 +24,31 @@ _FAINT = 30.0  # times a pixel's noise: the least sd of a flux
 _STEP = 0.01  # pixels, of central differences
 _SLIGHT, _MOST_MODES = 0.1, 400  # of the noise's variance, that a kept combination adds; and those
 _BLUR = 0.7  # pixels, over which the light spreads into the noise
+_FAR = 3.0  # widths of the PSF, beyond which its modes are too coarse for spikes and rings
 _UNDERSAMPLED = 0.15  # the share of a star's light in one pixel, from which on subpixels are drawn
 
 
 class QuasarPainter:
-    """Draws about those fluxes on one exposure. Positions are rows of x and y."""
+    """Draws near an earlier fit, on one exposure. Positions are rows of x and y."""
 
-    def __init__(self, raw: Exposure, fluxes: Array) -> None:
+    def __init__(self, raw: Exposure, fit: QuasarFit) -> None:
         self._raw, self._noise = raw, float(np.median(raw.noise[raw.mask]))
-        depth = float(np.linalg.norm(fluxes)) / self._noise
-        self.basis = PsfBasis(raw.observation, raw.shape, depth)
+        depth = float(np.linalg.norm(fit.fluxes)) / self._noise
+        self.basis = PsfBasis(raw.observation, raw.shape, depth, fit.psf)
         self._given = PointSpread(self.basis.given, raw.shape, EFFECTIVE_SAMPLING)
 
     def light(self, positions: Array, fluxes: Array) -> Array:
         """With the PSF that was given."""
         return np.tensordot(fluxes, self._given.images(*self._pixels(positions)), 1)
+
+    def glare(self, positions: Array, fluxes: Array) -> Array:
+        """Two images, of which a share each counts as noise: all the light, and the far wings."""
+        light, (x, y) = glare(self.light(positions, fluxes)), self._raw.grid.coordinates()
+        offsets = np.array([x, y]) - positions[..., None, None]
+        radii = np.hypot(offsets[:, 0], offsets[:, 1]) / self._raw.grid.pixel_scale
+        wings = np.maximum(light, np.tensordot(fluxes, self.basis.wings(radii), 1))
+        nearest = (radii.min(axis=0) / (_FAR * self.basis.width)) ** 4
+        return np.array([light, wings * nearest / (1 + nearest)])
 
     def modes(self, positions: Array, fluxes: Array) -> Array:
         """What each of the basis's modes adds."""
@@ -49,7 +59,11 @@ class QuasarPainter:
         return np.maximum(FLUX * np.abs(fluxes), _FAINT * self._noise)
 
     def changes(self, positions: Array, fluxes: Array, psf: Array) -> Array:
-        """By 1σ of the priors, under that PSF: of each flux, and then of x, y, x, y..."""
+        """By 1σ of the priors, under that PSF: of each flux, and then of x, y, x, y...
+
+        A rise of all the fluxes has the given PSF. Or it would bring the correction at no cost, and
+        the fluxes would grow while the PSF fades.
+        """
         spread, step = PointSpread(psf, self._raw.shape, EFFECTIVE_SAMPLING), _STEP * np.eye(2)
         step *= self._raw.grid.pixel_scale
 
@@ -58,22 +72,31 @@ class QuasarPainter:
 
         slopes = np.stack([drawn(s) - drawn(-s) for s in step], axis=1) * (SHIFT / (2 * _STEP))
         moves = (slopes * fluxes[:, None, None, None]).reshape(-1, *self._raw.shape)
-        return np.concatenate([drawn(0.0) * self.flux_priors(fluxes)[:, None, None], moves])
+        points = drawn(0.0)
+        correction = np.tensordot(fluxes, points, 1) - self.light(positions, fluxes)
+        points -= np.multiply.outer(fluxes / (fluxes @ fluxes), correction)
+        return np.concatenate([points * self.flux_priors(fluxes)[:, None, None], moves])
 
     def _pixels(self, positions: Array) -> tuple[Array, Array]:
         return self._raw.grid.to_pixel(*positions.T)
 
 
 def glare(light: Array) -> Array:
-    """The image of which a share counts as noise."""
+    """That light, spread a little."""
     return scipy.ndimage.gaussian_filter(np.abs(light), _BLUR)
+
+
+def added_noise(shares: Array, glares: Array) -> Array:
+    """From a share of each of the painter's two images of glare."""
+    return np.hypot(shares[0] * glares[0], shares[1] * glares[1])
 
 
 def without_quasar(raw: Exposure, fit: QuasarFit) -> Exposure:
     """From then on, all other light is blurred by the PSF that the quasar has shown."""
-    painter, place = QuasarPainter(raw, fit.fluxes), (fit.positions, fit.fluxes)
+    painter, place = QuasarPainter(raw, fit), (fit.positions, fit.fluxes)
     light, seen = painter.light(*place), with_psf(raw.observation, fit.psf)
-    seen = replace(seen, noise=np.hypot(seen.noise, raw.embed(fit.misfit * glare(light))))
+    added = added_noise(fit.misfit, painter.glare(*place))
+    seen = replace(seen, noise=np.hypot(seen.noise, raw.embed(added)))
     modes = painter.modes(*place)
     modes *= painter.basis.sizes(fit.spreads).astype(modes.dtype)[:, None, None]
     white = (modes / seen.noise[raw.window])[:, raw.mask]

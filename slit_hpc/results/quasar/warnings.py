@@ -12,7 +12,7 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.profiles.lens import image_positions, magnification
-from slit_hpc.profiles.psf_basis import fine_psf
+from slit_hpc.profiles.psf_basis import whole_psf
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.findings import Finding, sentence
 from slit_hpc.results.quasar.quantities import around_best_fit
@@ -38,13 +38,13 @@ def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
         )
     yield from _of_images(job, pilot)
     for label, band in job.bands.items():
-        fit, given = pilot.quasar[label], fine_psf(band.observation)
+        fit, given = pilot.quasar[label], whole_psf(band.observation)
         if (change := np.linalg.norm(fit.psf - given) / np.linalg.norm(given)) > _CHANGE:
             text = f"the quasar's images differ from the given PSF by {change:.0%}"
             advice = "Check its pixels' size, and that the images are points."
             yield Finding("psf", sentence(of_image(band.name, text)), advice)
-        elif fit.misfit > _MISFIT:
-            text = f"no one PSF fits the quasar's images to better than {float(fit.misfit):.0%}"
+        elif fit.misfit[0] > _MISFIT:
+            text = f"no one PSF fits the quasar's images to better than {fit.misfit[0]:.0%}"
             advice = "Mask saturated pixels, and see that no image is a blend of two."
             yield Finding("psf", sentence(of_image(band.name, text)), advice)
     if job.time_delays and (distance := around_best_fit(job, pilot).distance):

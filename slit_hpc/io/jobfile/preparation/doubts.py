@@ -10,6 +10,7 @@ from slit_hpc.model.observation import Observation
 
 _SPIKE = 30.0  # σ. A lesser one hardly troubles a solver, and shows in the residuals
 _SHARPER = 0.3  # the light beside a pixel, over what a star would shed there
+_RING, _RING_PIXELS = 0.3, 11  # of a peak within such a square
 _QUIET = 10.0  # the factor by which a pixel's noise may lie below its neighbours'
 _PASSED, _EXCESS = 0.02, 100.0  # of a spatial frequency by the PSF; and its power over the noise's
 _FEWEST_MODES, _FEWEST_PIXELS = 20, 100
@@ -55,6 +56,8 @@ def pixel_doubts(seen: Observation, refits_psf: bool = False) -> list[str]:
     found = []
     height = sharp_excess(seen, seen.image, _SHARPER)
     height *= seen.image == ndimage.maximum_filter(seen.image, 3)  # and no flank of a quasar
+    if refits_psf:  # a quasar's first ring can be as sharp
+        height *= seen.image > _RING * ndimage.maximum_filter(seen.image, _RING_PIXELS)
     if count := np.count_nonzero(height > _SPIKE):
         found.append(
             f"{count} fitted pixel(s) stand out more sharply than the PSF allows, the worst by "
