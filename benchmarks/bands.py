@@ -31,17 +31,17 @@ _MOCKS, _PROPOSALS, _TURNS = 30, 20, 8
 
 def mock_fit(args, index):
     job, truth = three_bands(index, args.seed, galaxies_of(args))
-    joint = Posterior(job, R_PIX)
+    joint = Posterior(job, args.r_pix)
     errors = np.sqrt(np.diag(joint.covariance))
     fitted = zip(joint.names, joint.start, errors, strict=True)
     offsets = {name: [value, sd] for name, value, sd in fitted if name.startswith("data")}
-    singles = [record_of(Posterior(alone(job, label, truth), R_PIX))["fit"] for label in job.bands]
+    singles = [record_of(Posterior(alone(job, k, truth), args.r_pix))["fit"] for k in job.bands]
     best = min(singles, key=lambda fit: fit[SLOPE][1])
     return {"truth": truth, **record_of(joint), "offsets": offsets, "best": best}
 
 
 def mock_record(args, index):
-    return kept(args.out / "mocks" / f"{index}.json", mock_fit, args, index)
+    return kept(args.out / f"mocks_{args.r_pix:g}" / f"{index}.json", mock_fit, args, index)
 
 
 def mock_table(args, pool):
@@ -130,6 +130,7 @@ def main():
     add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
     add("--only", default="", metavar="REGEX", help="picks real lenses by SET/NAME")
     add("--seed", type=int, default=2030)
+    add("--r-pix", type=float, default=3, metavar="R", help="of the mocks")
     add("--most", type=int, metavar="N", help="mocks")
     add("--processes", type=int, default=2, metavar="N")
     args = parser.parse_args()

@@ -22,7 +22,9 @@ HostVariance = Callable[[Array], Array]
 
 _ROUGH_STEPS, _ROUGH_ERROR = 8, 0.1  # and the pixels to which such a position holds
 _REACH = 4  # σ of an image's offset, over which its points are sought
-_USUAL, _SPREADS = 0.1, (0.03, 1.0)  # the rms of the PSF's error at one scale, and its range
+_USUAL, _LEAST = 0.1, 0.03  # the rms of the PSF's error in one kind of mode
+# Even rings trade light with the galaxy and the sky, which would pass for a measurement of them.
+_MOST = np.array([0.2, *[1.0] * (SCALES - 1)])
 _INERTIA = 2.0  # measured bells that the usual rms counts for
 _FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that count as noise
 _MISFITS = np.geomspace(0.01, 0.5, 18), np.geomspace(0.01, 2, 18)  # those that are tried
@@ -90,7 +92,7 @@ def refitted(
                 for at in basis.scales == np.arange(SCALES)[:, None]
             ]
         )
-        spreads = np.clip(np.sqrt(spreads), *_SPREADS)
+        spreads = np.clip(np.sqrt(spreads), _LEAST, _MOST)
     covariance = solved.covariance[: 3 * n, : 3 * n] + host(solved.filters(3 * n))
     covariance *= np.outer(scale, scale)
     fit = QuasarFit(positions, covariance[n:, n:], fluxes, covariance[:n, :n], psf, spreads, misfit)

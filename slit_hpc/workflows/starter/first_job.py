@@ -45,7 +45,7 @@ _COMMENTS = {
     "table, the fit searches again, within the bounds above.",
 }
 _WITH_GALAXY = {
-    "mass0.e1": f"Weak prior: the mass has {priors.ROUNDER} of the light's ellipticity.",
+    "mass0.e1": "Weak prior: the mass is a little rounder than the light.",
     "mass0.center_x": "Weak prior: the mass is centred on the light.",
     "data.region": _COMMENTS["data.region"]
     + "\nThe galaxy's core is left out, as no PSF model is good enough for it.",

@@ -15,6 +15,9 @@ from slit_hpc.workflows.starter.view import Point
 
 ROUNDER = 0.7  # the mass's ellipticity over the light's, as a halo is rounder than its stars
 SHAPE, CENTRE, SHEAR = 0.1, 0.05, 0.05  # the priors' widths
+# A quasar is found by its images, and flat lenses in strong shears split it most often. Its glare
+# also leaves the light's shape in more doubt.
+_FOR_QUASARS = 0.9, 0.15, 0.07  # as ROUNDER, SHAPE and SHEAR
 SLOPE = {"value": 2.0, "min": 1.3, "max": 2.7, "mean": 2.0, "sd": 0.25}
 
 _UNSEEN_SHAPE, _UNSEEN_CENTRE = 0.15, 0.25  # the widths where no galaxy shows; the second in θ_E
@@ -23,15 +26,20 @@ _ROOM = 1.5  # the factor by which θ_E may move from the search's
 
 
 def for_search(
-    galaxy: Galaxy | None, centre: Point, theta_E: float, radii: tuple[float, float]
+    galaxy: Galaxy | None,
+    centre: Point,
+    theta_E: float,
+    radii: tuple[float, float],
+    quasar: bool = False,
 ) -> LensPrior:
     """For a ring of about `theta_E`, which may lie anywhere within `radii`."""
+    rounder, width, shear = _FOR_QUASARS if quasar else (ROUNDER, SHAPE, SHEAR)
     shape, widths = np.zeros(2), (_UNSEEN_SHAPE, _UNSEEN_CENTRE * theta_E)
     if galaxy:
-        shape, centre = ROUNDER * np.array(galaxy.ellipticity(theta_E)), galaxy.centre
-        widths = SHAPE, CENTRE * max(theta_E / 2, 1)
+        shape, centre = rounder * np.array(galaxy.ellipticity(theta_E)), galaxy.centre
+        widths = width, CENTRE * max(theta_E / 2, 1)
     mean = np.array([theta_E, *shape, *centre, 0, 0])
-    sd = np.array([np.inf, *np.repeat([*widths, SHEAR], 2)])
+    sd = np.array([np.inf, *np.repeat([*widths, shear], 2)])
     middle = np.array([0, 0, *centre, 0, 0])
     reach = np.repeat([_FLATTEST, min(_WIDTHS * widths[1], 0.6 * theta_E), _STRONGEST], 2)
     return LensPrior(

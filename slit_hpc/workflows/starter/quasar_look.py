@@ -94,8 +94,9 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
     looks = cleaned(found, seen, hits, riddled, refit, is_spared)
     warnings = (*looks[0].record.warnings, *_warnings(points, chosen, looks[0]))
     record = replace(looks[0].record, warnings=warnings)
+    prior = lens_of(near, images, looks[0].arcs.galaxy).prior
     looks = [
-        _with_points(replace(look, record=record), own, images.positions)
+        _with_points(replace(look, record=record, prior=prior), own, images.positions)
         for look, own in zip(looks, seen, strict=True)
     ]
     return [on_whole(*own) for own in zip(looks, observations, windows, strict=True)]

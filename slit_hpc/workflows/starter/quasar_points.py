@@ -35,7 +35,7 @@ _CROWD = 2  # other points of half an image's flux. Among more, cosmic rays line
 _OFF_CENTRE = 1.0  # arcseconds, by which the expected centre may lie outside the ring
 _MISS = 0.015  # of θ_E: how far real images lie from those of so plain a lens
 _ANOMALY = 0.6  # the same for the logarithms of their fluxes
-_UNLIKELY = 30.0  # in χ² of positions, fluxes and priors: four points that no lens makes
+_UNLIKELY = 20.0  # in χ² of positions, fluxes and priors: four points that no lens makes
 _BETWEEN = 0.25  # of a pair's separation: how far its galaxy may lie from the line that joins them
 _WITH_GALAXY = 30.0  # the factor in flux by which such a pair is preferred
 
@@ -129,7 +129,9 @@ def lens_of(seen: Observation, images: RoughPoints, galaxy: Galaxy | None) -> Po
         design = np.c_[2 * (places - middle), np.ones(count)]
         centre = middle + np.linalg.lstsq(design, np.square(places - middle).sum(axis=1))[0][:2]
     radius = float(np.linalg.norm(places - centre, axis=1).mean())
-    prior = priors.for_search(galaxy, (centre[0], centre[1]), radius, (radius / 2, 2 * radius))
+    prior = priors.for_search(
+        galaxy, (centre[0], centre[1]), radius, (radius / 2, 2 * radius), True
+    )
     quasar = Quasar(tuple(map(tuple, places.tolist())), _MISS * radius)
     job = Job(seen, priors.as_mass(prior, prior.mean), quasar=quasar)
     errors = np.repeat(psf_width(seen) * images.errors / images.cores, 2)
