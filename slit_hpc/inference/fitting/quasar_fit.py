@@ -22,12 +22,12 @@ HostVariance = Callable[[Array], Array]
 
 _ROUGH_STEPS, _ROUGH_ERROR = 8, 0.1  # and the pixels to which such a position holds
 _REACH = 4  # σ of an image's offset, over which its points are sought
-_USUAL, _LEAST = 0.1, 0.03  # the rms of the PSF's error in one kind of mode
+_USUAL, _LEAST = 0.1, 0.01  # the rms of the PSF's error in one kind of mode
 # Even rings trade light with the galaxy and the sky, which would pass for a measurement of them.
 _MOST = np.array([0.2, *[1.0] * (SCALES - 1)])
 _INERTIA = 2.0  # measured bells that the usual rms counts for
 _FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that count as noise
-_MISFITS = np.geomspace(0.01, 0.5, 18), np.geomspace(0.01, 2, 18)  # those that are tried
+_MISFITS = np.geomspace(0.003, 0.5, 20), np.geomspace(0.01, 2, 18)  # those that are tried
 _LIT = 1.0  # times the noise, from which on a pixel speaks for the misfit
 _STEPS, _MOST_FALL = 4, 3.0  # and the factor by which a flux may fall in one
 
