@@ -16,13 +16,17 @@ _BANDS = {"blue": (0.04, 555, 1.2), "green": (0.05, 675, 1.0), "red": (0.065, 81
 _FIELD, _SHIFT = 5.2, 0.08  # arcseconds: the side, and the rms by which a band is misplaced
 
 
-def three_bands(index, seed, galaxies):
-    """Each is turned and shifted, and has the same signal-to-noise. The fit is told no shift."""
+def three_bands(index, seed, galaxies, depths=(1, 1, 1)):
+    """Each is turned, shifted unknown to the fit, and has that share of one signal-to-noise.
+
+    Returns the job, its true parameters, and the true source in each band.
+    """
     rng, noise = rng_of(index, seed), CAMERAS["acs"].noise
     radius, theta_e, snr = rng.uniform([0.15, 0.9, 80], [0.35, 1.45, 300]).tolist()
     mock = power_law(index, seed, galaxies, "acs", source_radius=radius, theta_e=theta_e)
-    truth, tables = dict(mock.truth.parameters), []
-    for number, (name, (pixel, wavelength, power)) in enumerate(_BANDS.items()):
+    truth, tables, sources = dict(mock.truth.parameters), [], []
+    for number, (name, depth) in enumerate(zip(_BANDS, depths, strict=False)):
+        pixel, wavelength, power = _BANDS[name]
         side, turn = round(_FIELD / pixel), rng.uniform(0, 2 * np.pi)
         matrix = pixel * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
         shift = tuple(rng.normal(0, _SHIFT, 2) * bool(number))
@@ -33,14 +37,15 @@ def three_bands(index, seed, galaxies):
             return mock.truth.source(x, y).clip(0) ** power
 
         arcs = photographed(true_lens(truth), source, PixelGrid((side, side), matrix, shift), psf)
-        arcs *= brightness_for(snr, arcs, noise)
+        arcs *= (factor := brightness_for(depth * snr, arcs, noise))
+        sources.append(lambda x, y, source=source, factor=factor: factor * source(x, y))
         image = arcs + noise(arcs) * rng.normal(size=arcs.shape)
         data = {"name": name, "image": image, "psf": psf, "noise_map": noise(image)}
         region = [{"shape": "circle", "radius": _FIELD / 2}]
         tables.append(data | {"pixel_matrix": matrix, "psf_supersampling": FINE, "region": region})
     mass = [{"profile": "SIS", "theta_E": theta_e}]
     images = job_from_arrays(**tables[0], mass=mass, further_images=tables[1:])
-    return replace(images, mass=widened(mock.job).mass), truth
+    return replace(images, mass=widened(mock.job).mass), truth, sources
 
 
 def alone(job, label, values):

@@ -11,6 +11,7 @@ import itertools
 import re
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,18 +20,19 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import real_lenses
 from benchmarks.band_mocks import alone, three_bands
-from benchmarks.error_bars import R_PIX, SLOPE, galaxies_of, kept, misses, record_of, row
+from benchmarks.error_bars import R_PIX, SLOPE, best_fit, galaxies_of, kept, misses, record_of, row
 from benchmarks.measure import Table, timed
 from benchmarks.real_lenses import Case, rows_of
 from slit_hpc import Posterior, load_job
 
-_SETS = ("mocks", "real", "cost")
+_SETS = ("mocks", "borrowing", "real", "cost")
 _TIMED = ("bands/J1630+4520", "bands/J1250+0523", "bands/J0037-0942", "others/jwst_ring")
+_FAINT = 0.2  # of the bright band's signal-to-noise
 _MOCKS, _PROPOSALS, _TURNS = 30, 20, 8
 
 
 def mock_fit(args, index):
-    job, truth = three_bands(index, args.seed, galaxies_of(args))
+    job, truth, _ = three_bands(index, args.seed, galaxies_of(args))
     joint = Posterior(job, args.r_pix)
     errors = np.sqrt(np.diag(joint.covariance))
     fitted = zip(joint.names, joint.start, errors, strict=True)
@@ -59,6 +61,34 @@ def mock_table(args, pool):
             row("The best of them alone", singles, misses(fitted, "best")),
         ]
     )
+
+
+def borrowing_fit(args, index):
+    """A faint band beside a bright one, with a structure of its own and with the bright one's."""
+    job, truth, sources = three_bands(index, args.seed, galaxies_of(args), depths=(_FAINT, 1))
+    faint, bright = job.bands.values()
+    borrower = replace(faint, settings=replace(faint.settings, structure_from=bright.name))
+    record = {"truth": truth}
+    for key, own in ("own", job), ("fit", job.with_bands([borrower, bright])):
+        posterior = Posterior(own, R_PIX)
+        picture = posterior.reconstruct([truth[name] for name in posterior.names])
+        true = sources[0](*picture.source_grid.coordinates())
+        miss = np.linalg.norm(picture.source - true) / np.linalg.norm(true)
+        record |= {key: best_fit(posterior), f"{key} picture": miss}
+    return record
+
+
+def borrowing_record(args, index):
+    return kept(args.out / "borrowing" / f"{index}.json", borrowing_fit, args, index)
+
+
+def borrowing_table(args, pool):
+    records, rows = list(pool.map(partial(borrowing_record, args), range(args.most or 20))), []
+    for label, key in ("Its own structure", "own"), ("The bright band's", "fit"):
+        miss = np.median([r[f"{key} picture"] for r in records if key in r])
+        own = [{"fit": r[key]} if key in r else r for r in records]
+        rows.append(row(label, own, misses(records, key), f"Its source is off by {miss:.0%}"))
+    return Table(rows)
 
 
 def cases(data):
@@ -139,6 +169,7 @@ def main():
     args.data = args.data.absolute()
     with ProcessPoolExecutor(args.processes) as pool:
         tables = [mock_table(args, pool)] if "mocks" in args.sets else []
+        tables += [borrowing_table(args, pool)] if "borrowing" in args.sets else []
         tables += real_tables(args, pool) if {"real", "cost"} & {*args.sets} else []
     if "cost" in args.sets:
         with threadpool_limits(1):

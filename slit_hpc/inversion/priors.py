@@ -47,6 +47,7 @@ class Guidance(NamedTuple):
     galaxy: Array | None = None  # a smooth model of the lens light
     searching: bool = False  # whether rival lenses are still being told apart
     misfit: float = 1.0  # the variance that the prior takes for noise, over that of the noise
+    likeness: Array | None = None  # the same source in another band, in any unit
 
 
 class Prior(ABC):

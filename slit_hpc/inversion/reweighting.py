@@ -51,16 +51,20 @@ def reweighted_fit(
     searching: bool = False,
     curvature: Mapping[str, Array] | None = None,
     misfit: float | None = None,
+    likenesses: Unknowns | None = None,
 ) -> WeightedFit:
     """Reweight and solve `loops` times. Blocks that `guess` leaves out start from zero.
 
-    `tolerance` is that of the last solve; `galaxies`, by exposure, and `searching` are as in
-    `Guidance`. An earlier result's `curvature` saves time, if its blocks had the same meshes. With
-    a `misfit` to start from, what a non-negative source leaves of the data counts as noise.
+    `tolerance` is that of the last solve; `galaxies`, by exposure, `likenesses`, by block, and
+    `searching` are as in `Guidance`. An earlier result's `curvature` saves time, if its blocks had
+    the same meshes. With a `misfit` to start from, what a non-negative source leaves of the data
+    counts as noise.
     """
     blocks, loose = system.blocks, _LOOSE * system.fitted_pixels
     guidance = {
-        name: _guidance(system, block, galaxies or {})._replace(searching=searching)
+        name: _guidance(system, block, galaxies or {})._replace(
+            searching=searching, likeness=(likenesses or {}).get(name)
+        )
         for name, block in blocks.items()
     }
     curvature = curvature or _curvatures(system)

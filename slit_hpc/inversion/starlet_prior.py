@@ -70,6 +70,9 @@ class StarletPrior(Prior):
         rule = replace(rule, strength=rule.strength * guidance.misfit)
         if rule.departure and guidance.galaxy is not None:
             seed = (rule.departure * guidance.galaxy).astype(solution.dtype)
+        if (other := guidance.likeness) is not None and other.any():
+            share = max(np.vdot(other, solution) / np.vdot(other, other), 0)
+            seed = (share * other).astype(solution.dtype)
         noise = guidance.noise * guidance.misfit**0.5
         precision = reweight(solution, self.n_scales, noise, rule, seed)
         total = _penalty_curvature(precision)

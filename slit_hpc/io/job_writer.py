@@ -190,7 +190,9 @@ def _relations(band: Band, label: str) -> dict[str, Any]:
     entries = {key: entry for key, entry in offsets.items() if entry or not is_first}
     if settings.same_source_as:
         entries |= {"same_source_as": settings.same_source_as, "flux_scale": settings.flux_scale}
-    return entries
+    return entries | (
+        {"structure_from": settings.structure_from} if settings.structure_from else {}
+    )
 
 
 def _changed(settings: Any) -> dict[str, Any]:

@@ -149,6 +149,7 @@ class BandSettings:
     offset_y: Parameter = 0.0
     same_source_as: str = ""  # the name of an earlier image, which has a source of its own
     flux_scale: float = 1.0  # a star's total in this image, over its total in that one
+    structure_from: str = ""  # the name of another, whose source's detail is free in its own too
 
     @property
     def nominal_offset(self) -> tuple[float, float]:
@@ -264,6 +265,19 @@ class Job:
         bands = self.bands
         name = bands[label].settings.same_source_as
         return next(k for k, band in bands.items() if band.name == name) if name else label
+
+    def lender(self, label: str) -> str | None:
+        """The image whose source lends its structure to another's.
+
+        Args:
+            label: Of an image, such as "data1".
+
+        Returns:
+            The label that `structure_from` stands for, if that key is given.
+        """
+        bands = self.bands
+        name = bands[label].settings.structure_from
+        return next(k for k, band in bands.items() if band.name == name) if name else None
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
         """Every component, after its group and its label, such as "mass" and "mass0"."""

@@ -152,7 +152,7 @@ class PsfBasis:
         smooth = scipy.ndimage.gaussian_filter(np.abs(self.given), EFFECTIVE_SAMPLING * sigma)
         return np.maximum(smooth, self.wings(np.hypot(*_offsets(smooth))))
 
-    def _ring_of(self, radii: Array) -> Array:
+    def _ring_of(self, radii: Array | float) -> Array:
         return np.log(np.hypot(2 * radii / self.width, 1)) / _RING
 
     def _bumps(self, offsets: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from slit_hpc.inference.likelihood.galaxy_light import centre_of
+from slit_hpc.inference.likelihood.galaxy_light import SKY, centre_of
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
@@ -40,6 +40,8 @@ def lens_flux(seen: Observation, values: ModelValues, fit: Reconstruction) -> tu
             draw = lookup("lens_light", name).function or galaxy.gaussians
             basis = draw(centre[0] + ring.real, centre[1] + ring.imag, **own)
             means += (fit.amplitudes[label] @ basis).reshape(-1, _ANGLES).mean(axis=1)
+    # A wide Gaussian over a negative sky is no part of the galaxy.
+    means = np.maximum(means + min(float(np.sum(fit.amplitudes.get(SKY, 0))), 0), 0)
     rings = (
         2 * np.pi * means * (_RADII / seen.grid.pixel_scale) ** 2 * np.log(_RADII[1] / _RADII[0])
     )

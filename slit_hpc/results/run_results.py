@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 _SAME_LIKELIHOOD = 1.0  # in ln L, which is more than another processor or tolerance explains
 _MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples
-_QUASAR_DRAWS, _QUANTILES = 3000, 201
+_QUASAR_DRAWS, _QUANTILES = 2000, 201
 
 T = TypeVar("T", float, Array)
 

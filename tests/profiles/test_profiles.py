@@ -11,7 +11,14 @@ from slit_hpc.errors import InputError
 from slit_hpc.kernels.elementary import exp, power
 from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles import registry
-from slit_hpc.profiles.lens import image_positions, jacobian, polish_images, trace
+from slit_hpc.profiles.lens import (
+    ELLIPTICAL_MULTIPOLE,
+    image_positions,
+    jacobian,
+    polish_images,
+    trace,
+)
+from slit_hpc.profiles.potentials import fermat_potential, potential
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:lenstronomy.*")
 
@@ -204,3 +211,26 @@ def test_exp_and_power_match_the_library():
     ):
         assert power(base, exponent) == pytest.approx(base**exponent, rel=1e-13, abs=0)
     assert np.isnan([exp(math.nan), power(math.nan, 2.0), power(2.0, math.nan)]).all()
+
+
+@pytest.mark.parametrize(("name", "values"), MASSES)
+def test_fermat_potentials_match_lenstronomy(name, values, points):
+    mass, source = [Setting("", name, values)], np.array([0.07, -0.11])
+    model, kwargs = lens_model(mass)
+    x, y = (c[:700] for c in points)
+    ours = fermat_potential(mass, x, y, source)
+    if name == "SIE" and not values["e1"]:  # lenstronomy's SIE is never quite round
+        model, kwargs = lens_model([Setting("", "EPL", {**values, "gamma": 2.0})])
+    np.testing.assert_allclose(
+        ours, model.fermat_potential(x, y, kwargs, *source), atol=1e-8, rtol=0
+    )
+
+
+@pytest.mark.parametrize("m", [3, 4])
+def test_a_multipoles_potential_has_its_deflection_as_its_gradient(m, points):
+    values = {"m": m, "a_cos": 0.02, "a_sin": -0.01, "e1": 0.2, "e2": -0.1, **CENTRE}
+    mass, (x, y), h = [Setting("", ELLIPTICAL_MULTIPOLE, values)], (c[:100] for c in points), 1e-6
+    steps = (h, 0), (0, h)
+    slopes = [potential(mass, x + a, y + b) - potential(mass, x - a, y - b) for a, b in steps]
+    alpha = np.array([x, y]) - trace(mass, x, y)
+    np.testing.assert_allclose(np.array(slopes) / (2 * h), alpha, atol=1e-7)

@@ -1,6 +1,6 @@
 """Adapting the model to one lens: its layout, and the weights of its priors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +24,8 @@ from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.model.picture import Brightness
+from slit_hpc.model.reconstruction import Reconstruction
 
 MANY_PIXELS = 250_000  # fitted ones, beyond which an image is large
 TIGHT = 0.01  # in ln L: the tolerance of solves whose costs are differenced
@@ -77,13 +79,28 @@ def adapt(
     such a source is solved again, with the misfit counted as noise.
     """
     tasks = [_Task(job, group, r_pix, searching, dither) for group in by_source(job, exposures)]
-    done = [task.done(theta) for task in tasks]
+    done = _in_turn(tasks, lambda i, lent: tasks[i].done(theta, lent))
     if len(done) == 1:
         return done[0][0].model, done[0][1]
     layouts = {name: own for work, _ in done for name, own in work.model.layouts.items()}
     model = ForwardModel(job, exposures, {e.name: layouts[e.name] for e in exposures})
     tolerance = _SEARCH_TOLERANCE if searching else picture_tolerance(job, exposures)
     return model, _joined(model, theta, [fit for _, fit in done], tolerance)
+
+
+_Done = tuple["_Adaptation", WeightedFit]
+
+
+def _in_turn(
+    tasks: Sequence["_Task"], do: Callable[[int, Brightness | None], _Done]
+) -> list[_Done]:
+    """Do each task by its index. A source that borrows structure waits for its lender's picture."""
+    names = [task.exposures[0].name for task in tasks]
+    lenders, done = [tasks[0].job.lender(name) for name in names], dict[str, _Done]()
+    for i in sorted(range(len(tasks)), key=lambda i: bool(lenders[i])):
+        work, fit = done.get(lenders[i] or "", (None, None))
+        done[names[i]] = do(i, work.pictures(fit)[0].brightness if work and fit else None)
+    return [done[name] for name in names]
 
 
 def _joined(
@@ -109,15 +126,20 @@ class Relearning:
         job, groups = model.job, by_source(model.job, model.exposures)
         parts = [ForwardModel(job, g, model.layouts) for g in groups] if groups[1:] else [model]
         self._tasks = [_Task(job, part.exposures, r_pix, keep=part) for part in parts]
-        self._works, fits = zip(*(task.done(theta) for task in self._tasks), strict=True)
+        done = _in_turn(self._tasks, lambda i, lent: self._tasks[i].done(theta, lent))
+        self._works, fits = zip(*done, strict=True)
         self.model, self._tolerance = model, picture_tolerance(job, model.exposures)
         self.first = _joined(model, theta, fits, self._tolerance)
 
     def __call__(self, theta: Array) -> WeightedFit:
-        fits = []
-        for task, first in zip(self._tasks, self._works, strict=True):
-            work, guess, _ = task.begun(theta, None if first.misfit is None else 1.0)
-            fits.append(work.reweight(guess, first.loops, self._tolerance))
+        def again(i: int, lent: Brightness | None) -> _Done:
+            first = self._works[i]
+            work, guess, _ = self._tasks[i].begun(
+                theta, None if first.misfit is None else 1.0, lent
+            )
+            return work, work.reweight(guess, first.loops, self._tolerance)
+
+        fits = [fit for _, fit in _in_turn(self._tasks, again)]
         return _joined(self.model, theta, fits, self._tolerance)
 
 
@@ -132,14 +154,16 @@ class _Task:
     dither: int = 0
     keep: ForwardModel | None = None  # a model whose layout stays
 
-    def done(self, theta: Array) -> tuple["_Adaptation", WeightedFit]:
+    def done(self, theta: Array, lent: Brightness | None) -> _Done:
         with suppress(Stalled):
-            work, fit = self._finished(*self.begun(theta, None))
+            work, fit = self._finished(*self.begun(theta, None, lent))
             if self.searching or not work.ripples(fit, _RIPPLES):
                 return work, fit
-        return self._finished(*self.begun(theta, 1.0))
+        return self._finished(*self.begun(theta, 1.0, lent))
 
-    def begun(self, theta: Array, misfit: float | None) -> tuple["_Adaptation", Unknowns, int]:
+    def begun(
+        self, theta: Array, misfit: float | None, lent: Brightness | None
+    ) -> tuple["_Adaptation", Unknowns, int]:
         """With a first guess at the blocks, and the number of loops that it needs."""
         job, exposures, r_pix = self.job, self.exposures, self.r_pix
         lights = {exposure.name: foreground(job, exposure, theta) for exposure in exposures}
@@ -152,7 +176,7 @@ class _Task:
                 layouts[name] = replace(layouts[name], amplitude_priors=light.priors())
             model = ForwardModel(job, exposures, layouts)
         galaxies = {name: light.lens_light for name, light in lights.items()}
-        work = _Adaptation(model, theta, galaxies, effort, misfit)
+        work = _Adaptation(model, theta, galaxies, effort, misfit, lent)
         if not (source := work.system.source):
             return work, {}, _FIRST_LOOPS
         if effort.binned_start and not self.keep:
@@ -161,9 +185,7 @@ class _Task:
                 return work, {source.name: coarse}, 1
         return work, {source.name: back_projected(work.system, arcs, r_pix)}, _FIRST_LOOPS
 
-    def _finished(
-        self, work: "_Adaptation", guess: Unknowns, loops: int
-    ) -> tuple["_Adaptation", WeightedFit]:
+    def _finished(self, work: "_Adaptation", guess: Unknowns, loops: int) -> _Done:
         source = None if self.keep else work.system.source
         if self.searching:
             fit = work.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
@@ -198,11 +220,12 @@ class _Adaptation:
         galaxies: Mapping[str, Array],
         effort: Effort,
         misfit: float | None,
+        lent: Brightness | None,
     ) -> None:
         self.model, self.system = model, model.system(theta)
         self._theta, self._galaxies, self.effort = theta, galaxies, effort
         self._curvature: Mapping[str, Array] | None = None
-        self.misfit, self.loops = misfit, 0
+        self.misfit, self.loops, self._lent = misfit, 0, lent
 
     def reweight(
         self,
@@ -212,6 +235,10 @@ class _Adaptation:
         searching: bool = False,
     ) -> WeightedFit:
         """So many loops of reweighting and solving."""
+        likenesses = {}
+        if self._lent and (source := self.system.source):
+            grid, mesh = self.model.at(self._theta).grids[self.system.exposure.name]
+            likenesses[source.name] = self._lent(*mesh.nodes(grid))
         fit = reweighted_fit(
             self.system,
             guess,
@@ -221,18 +248,22 @@ class _Adaptation:
             searching=searching,
             curvature=self._curvature,
             misfit=self.misfit,
+            likenesses=likenesses,
         )
         self._curvature, self.misfit = fit.curvature, fit.misfit
         self.loops += loops
         return fit
 
+    def pictures(self, fit: WeightedFit) -> list[Reconstruction]:
+        """Of each exposure."""
+        return assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
+
     def place_galaxy(self, guess: Unknowns) -> None:
         """Fit the base under pixelated lens light to the image less its source."""
         for _ in range(self.effort.placings):
             fit = self.reweight(guess, _FIRST_LOOPS, searching=True)
-            pictures = assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
             shapes = {}
-            for exposure, found in zip(self.model.exposures, pictures, strict=True):
+            for exposure, found in zip(self.model.exposures, self.pictures(fit), strict=True):
                 if shape := self.model.layouts[exposure.name].galaxy_shape:
                     assert found.lens_light is not None
                     galaxy = exposure.image - (found.model - found.lens_light)[exposure.window]

@@ -35,7 +35,8 @@ def without_fixed_light(job: Job, raw: Exposures) -> Exposures:
         if heights[faintest := int(heights.argmin())] < _DETECTED:
             raise InputError(
                 f"quasar.images: no point of light shows at {IMAGE_NAMES[faintest]}, "
-                f"{list(job.quasar.images[faintest])}; each must be right to about a pixel"
+                f"{list(job.quasar.images[faintest])}; each must be right to about a pixel, "
+                "and about as wide as the PSF"
             )
         raw = tuple(map(without_quasar, raw, fits))
     return tuple(without_galaxies(job, own, fit_fluxes(job, own)) for own in raw)

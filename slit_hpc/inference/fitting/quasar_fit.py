@@ -21,6 +21,7 @@ from slit_hpc.profiles.psf_basis import SCALES, whole_psf
 HostVariance = Callable[[Array], Array]
 
 _ROUGH_STEPS, _ROUGH_ERROR = 8, 0.1  # and the pixels to which such a position holds
+_SHARPNESS = 0.05, 8.0  # beyond which light is no point at all
 _REACH = 4  # σ of an image's offset, over which its points are sought
 _USUAL, _LEAST = 0.1, 0.01  # the rms of the PSF's error in one kind of mode
 # Even rings trade light with the galaxy and the sky, which would pass for a measurement of them.
@@ -47,10 +48,11 @@ def first_fit(job: Job, raw: Exposure) -> QuasarFit:
     errors = np.hypot(
         _ROUGH_ERROR, fit.width * points.errors / np.maximum(points.cores, points.errors)
     )
+    is_point = (points.sharpness > _SHARPNESS[0]) & (points.sharpness < _SHARPNESS[1])
     return QuasarFit(
         points.positions,
         np.diag(np.repeat(pixel * errors, 2) ** 2),
-        np.maximum(points.fluxes, points.errors),
+        np.maximum(points.fluxes * is_point, points.errors),
         np.diag(points.errors**2),
         whole_psf(raw.observation),
         np.full(SCALES, _USUAL),

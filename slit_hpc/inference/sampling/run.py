@@ -76,9 +76,11 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
             checkpoints.save(chain)
         elif request.is_met_by(chain):
             log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
-            if chain.finished:
+            known = {key: getattr(request.job, key) for key in ("redshifts", "time_delays")}
+            if chain.finished and all(getattr(chain.job, k) == v for k, v in known.items()):
                 return chain
-            checkpoints.save(chain := replace(chain, finished=True))
+            chain = replace(chain, job=replace(chain.job, **known), finished=True)
+            checkpoints.save(chain)
             return chain
         else:
             log.info("r_pix %g: resuming %s at step %d", r_pix, path, chain.steps)

@@ -88,6 +88,7 @@ def _settings(job: Job, starts: bool) -> dict[str, Any]:
         settings |= {f"quasar.{k}": v for k, v in asdict(job.quasar).items()}
     for label, band in job.bands.items():
         settings[f"{label}.name"] = band.name or None
+        settings[f"{label}.structure_from"] = band.settings.structure_from or None
         if band.settings.same_source_as:
             settings[f"{label}.same_source_as"] = band.settings.same_source_as
             settings[f"{label}.flux_scale"] = band.settings.flux_scale

@@ -77,6 +77,7 @@ SCHEMA = {
             "offset_y": "offset_y",
             "same_source_as": "same_source_as",
             "flux_scale": "flux_scale",
+            "structure_from": "structure_from",
         },
     ),
     "Quasar": Record(

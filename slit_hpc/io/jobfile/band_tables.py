@@ -41,7 +41,20 @@ def read_bands(root: Table, folder: Path, stored: Job | None) -> list[Band]:
             band = _band(content, folder, frame, earlier.get(table.label))
         band = replace(band, settings=_settings(table, name, band, bands))
         bands.append(beside(bands[0], band) if bands else band)
-    return bands
+    return [
+        _borrowing(table, band, bands) for table, band in zip(_tables(root), bands, strict=True)
+    ]
+
+
+def _borrowing(table: Table, band: Band, bands: list[Band]) -> Band:
+    table.only(["structure_from"], not band.settings.same_source_as, "without same_source_as")
+    if not (given := band.settings.structure_from):
+        return band
+    able = [b.name for b in bands if not (b.settings.same_source_as or b.settings.structure_from)]
+    if not (lender := match(given, able)):
+        hint = f"; {suggestion(given, able)}" if able else ""
+        table.refuse("structure_from", f"must name another image that borrows nothing{hint}")
+    return replace(band, settings=replace(band.settings, structure_from=lender))
 
 
 def image_names(root: Table) -> list[str]:
@@ -115,7 +128,7 @@ def _settings(table: Table, name: str, band: Band, before: list[Band]) -> BandSe
     x, y = (read_parameter(table, key) if key in table else usual for key in OFFSET_KEYS)
     table.only(["flux_scale"], "same_source_as" in table, "with same_source_as")
     if "same_source_as" not in table:
-        return BandSettings(name, x, y)
+        return BandSettings(name, x, y, structure_from=str(table.content.get("structure_from", "")))
     owners = {other.name: other for other in before if not other.settings.same_source_as}
     if not (owner := match(str(table["same_source_as"]), owners)):
         hint = f"; {suggestion(str(table['same_source_as']), owners)}" if owners else ""

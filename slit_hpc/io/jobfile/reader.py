@@ -172,9 +172,10 @@ def _check_solver(job: Job) -> None:
             f'source.solver = "{solver.name}" fits one image and no quasar; allowed here: {able}'
         )
     for label, band in job.bands.items() if not solver.pixelated_source else ():
-        if band.settings.same_source_as:
+        if band.settings.same_source_as or band.settings.structure_from:
+            key = "same_source_as" if band.settings.same_source_as else "structure_from"
             raise InputError(
-                f"{label}.same_source_as applies only to a pixelated source. Every image has its "
+                f"{label}.{key} applies only to a pixelated source. Every image has its "
                 "own amplitudes of a [[source_light]]"
             )
         if not any(map(band.shows, job.source_light)):

@@ -65,6 +65,8 @@ def _image_lines(label: str, band: Band) -> list[str]:
         lines.append(
             f"source           that of {settings.same_source_as}, times {settings.flux_scale:g}"
         )
+    if settings.structure_from:
+        lines.append(f"source           borrows the structure of {settings.structure_from}")
     if not band.name:
         return lines
     lines += [f"{key:<16}{_describe(getattr(settings, key))}" for key in OFFSET_KEYS]

@@ -19,7 +19,7 @@ from slit_hpc.results.table import Row, aligned
 
 KIND = "quasar"  # of its rows
 
-_LAPLACE_DRAWS = 1000
+_LAPLACE_DRAWS = 500
 
 
 class QuasarDraws(NamedTuple):

@@ -70,7 +70,7 @@ def colour_figure(results: Results) -> Figure:
     rgb = np.tensordot(layers, mixing / mixing.sum(axis=1, keepdims=True), (0, 1))
     brightness = np.maximum(rgb.mean(axis=-1, keepdims=True), 1e-300)
     # Stretching the brightness alone keeps the hues (Lupton et al. 2004).
-    rgb *= np.asarray(stretch(brightness.max(), 0.1 * brightness.max())(brightness)) / brightness
+    rgb *= np.arcsinh(10 * brightness / brightness.max()) / (np.arcsinh(10) * brightness)
     rgb /= np.maximum(rgb.max(axis=-1, keepdims=True), 1)
     figure = Figure((PAGE_WIDTH / 1.6, PAGE_WIDTH / 1.6), layout="constrained")
     draw_picture(axes := figure.subplots(), rgb, grid, view, Normalize())

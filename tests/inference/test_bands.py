@@ -1,0 +1,109 @@
+"""Several images under one mass model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import LinearOperator, cg
+
+from slit_hpc import Posterior
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.model.job import Multipoles
+from slit_hpc.model.observation import EffectivePsf
+from tests.band_helpers import SHIFT, lens_mock, named, two_bands
+
+
+@pytest.fixture(scope="module")
+def single():
+    posterior = Posterior(lens_mock().job, 2)
+    return Posterior(posterior.job, 2, replace(posterior.pilot, adjustment=None))
+
+
+@pytest.fixture(scope="module")
+def joint():
+    return Posterior(replace(two_bands(), multipoles=Multipoles()), 2)
+
+
+def errors(posterior):
+    return np.sqrt(np.diag(posterior.covariance))
+
+
+def turned(seen):
+    """By a quarter turn of its pixels, on the same sky."""
+    arrays = {k: np.rot90(getattr(seen, k)).copy() for k in ("image", "noise", "mask", "psf")}
+    grid = replace(seen.grid, matrix=seen.grid.matrix @ [[0, -1], [1, 0]])
+    fine = EffectivePsf(np.rot90(seen.effective_psf.values).copy())
+    return replace(seen, grid=grid, effective_psf=fine, **arrays)
+
+
+def with_copy(single, turn):
+    """The posterior of its image twice, under a copy of its pilot state."""
+    seen, arrays = single.job.observation, single.pilot.to_arrays()
+    for name, value in list(arrays.items()):
+        if name.startswith("data0."):
+            is_turned = turn and name.endswith((".rays", ".frame_weight"))
+            arrays[name.replace("data0", "data1")] = np.rot90(value).copy() if is_turned else value
+        elif name.startswith("solver.source."):
+            arrays[name.replace("source", "data1.source")] = value
+    pilot = PilotState.from_arrays(arrays | {"exposures": np.array(["data0", "data1"])})
+    job = named(single.job, seen, turned(seen) if turn else seen)
+    assert pilot.suits(job)
+    return Posterior(job, 2, pilot)
+
+
+def test_a_band_given_twice_doubles_the_cost_however_it_is_turned(single):
+    twice, with_turned = with_copy(single, False), with_copy(single, True)
+    for step in ([0, 0, 0], [2, -1, 1], [-3, 2, 3]):
+        theta = single.start + errors(single) * step
+        one, two, other = (
+            p.space.log_prior(theta) - p.evaluate(theta, tolerance=1e-5)
+            for p in (single, twice, with_turned)
+        )
+        assert one > 300 and two == pytest.approx(2 * one, abs=0.01)
+        assert other == pytest.approx(two, abs=0.01)
+
+
+def test_two_halves_that_share_a_source_have_the_errors_of_their_sum(single):
+    seen = single.job.observation
+    extra = seen.noise * np.random.default_rng(3).normal(size=seen.grid.shape)
+    halves = (
+        replace(seen, image=seen.image + s * extra, noise=seen.noise * 2**0.5) for s in (1, -1)
+    )
+    both = Posterior(named(single.job, *halves, same_source_as="b0"), 2)
+    np.testing.assert_allclose(errors(both), errors(single), rtol=0.1)
+    assert np.abs((both.start - single.start) / errors(single)).max() < 0.5
+    first, second = both.reconstruct().each
+    np.testing.assert_array_equal(first.source, second.source)
+
+
+def test_a_turned_and_shifted_band_is_placed_and_fitted(joint):
+    truth = {**lens_mock().truth.parameters, "data1.offset_x": SHIFT[0], "data1.offset_y": SHIFT[1]}
+    assert np.abs((joint.start - [truth[n] for n in joint.names]) / errors(joint)).max() < 3.5
+    assert errors(joint)[-2:].max() < 0.01
+    fit = joint.reconstruct()
+    assert list(fit.bands) == ["b0", "b1"] and fit.bands["b1"].offset == tuple(joint.start[-2:])
+    assert all(0.8 < own.chi2_nu < 1.15 for own in fit.each)
+
+
+def test_shared_multipoles_give_the_cost_that_scipy_finds(joint):
+    problem, theta = joint.linear_problem(), joint.start
+    a, size = problem.operator, problem.operator.shape[1]
+    normal = LinearOperator((size, size), lambda x: a.T @ (a @ x) + problem.prior @ x)
+    x, _ = cg(normal, a.T @ problem.data, rtol=1e-7, maxiter=3000)
+    cost = (np.square(problem.data - a @ x).sum() + x @ (problem.prior @ x)) / 2
+    assert set(problem.shapes) == {"source", "data1.source"} and len(joint.pilot.shared) == 2
+    ours = joint.space.log_prior(theta) - joint.evaluate(theta, tolerance=1e-4)
+    assert ours == pytest.approx(cost, abs=0.05)
+
+
+def test_a_faint_band_that_borrows_structure_has_a_truer_source():
+    from slit_hpc import reconstruct_source
+
+    mock, misses = lens_mock(), []
+    true = {**mock.truth.parameters, "data1.offset_x": SHIFT[0], "data1.offset_y": SHIFT[1]}
+    for lender in "", "b0":
+        job = two_bands(0.08, structure_from=lender)
+        fit = reconstruct_source(job.with_values({k: true[k] for k in job.free()}), 2).bands["b1"]
+        source = 0.08 * mock.truth.source(*fit.source_grid.coordinates())
+        misses.append(np.linalg.norm(fit.source - source) / np.linalg.norm(source))
+    assert misses[1] < 0.9 * misses[0]
