@@ -33,7 +33,11 @@ NO_LENSING = "no_lensing"  # the kind of finding after which no value means anyt
 # Where there are two limits, the first is that of grade C, and the second that of grade B.
 LEAST_SCORE = 100.0  # in χ². A galaxy's own structure and chance neighbours reach about this
 _SCORE = LEAST_SCORE, 200.0
-_ARCS = 12.0, 25.0  # σ. A free-form source draws about 10σ out of noise and a galaxy's ripples
+LEAST_ARCS = 12.0
+_ARCS = (
+    LEAST_ARCS,
+    25.0,
+)  # σ. A free-form source draws about 10σ out of noise and a galaxy's ripples
 _COUNTER_IMAGE = 4.0, 7.0  # σ. Without one, θ_E is a guess
 _MULTIPLY_IMAGED = 0.3, 0.7  # of the signal. The rest is fitted under any lens
 _SOURCE_SIZE = 0.7, 0.4  # of θ_E. A lens that only copies the image needs a source as large as it
@@ -102,7 +106,8 @@ def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
         for finding in *_of_residuals(own, is_weighty), *(Finding("noise", d, "") for d in doubts):
             text = finding.text
             text = f"In {band.name}, {text[0].lower()}{text[1:]}" if job.further_bands else text
-            yield finding._replace(text=sentence(text))
+            is_idle = job.further_bands and not job.quasar and own.arcs < _ARCS[0] <= signs.arcs
+            yield finding._replace(text=sentence(text), grade="B" if is_idle else finding.grade)
     if not none:
         yield from _of_mass(job, theta)
     if not none and signs.grid_scatter > _GRID_SCATTER:

@@ -24,6 +24,7 @@ from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.combination import Combination, combine_run
 from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
+from slit_hpc.results.grade import LEAST_ARCS
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux, magnitude
 from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
@@ -122,7 +123,7 @@ class Results:
         rows = []
         for band in self.job.bands.values():
             source = self.sources[band.name]
-            if np.isfinite(source.magnification).all():
+            if band.name in self.detected and np.isfinite(source.magnification).all():
                 draws = self._sizes(source.magnification, source.half_light_radius)
                 if band.origin.zero_point is not None:
                     draws["magnitude"] = magnitude(source.flux, band.origin.zero_point)
@@ -131,6 +132,18 @@ class Results:
                     for key, own in draws.items()
                 ]
         return {row.name: row for row in rows}
+
+    @cached_property
+    def detected(self) -> list[str]:
+        """The names of the images that show the source. A plain job leaves that to its grade."""
+        bands = self.job.bands
+        if not (self.job.further_bands or self.job.quasar):
+            return [band.name for band in bands.values()]
+        signs, arcs = self._posteriors[-1].signs, dict.fromkeys(bands, 0.0)
+        for label, own in zip(bands, signs.bands or [signs], strict=True):
+            owner = self.job.source_owner(label)
+            arcs[owner] = math.hypot(arcs[owner], own.arcs)
+        return [b.name for k, b in bands.items() if arcs[self.job.source_owner(k)] >= LEAST_ARCS]
 
     @cached_property
     def lens_magnitudes(self) -> dict[str, Row]:

@@ -59,6 +59,8 @@ def fit(job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = Non
         valley=found.valley,
         brief=fitted_pixels(exposures) > MANY_PIXELS,
     )
+    if job.quasar:  # its positions leave a thin sheet that bends many ways, whose ends draws miss
+        covariance = laplace.at_least(covariance, found.gauss_newton)
     theta = in_range(stated, found.theta, periods)
     if solver_of(job.source).fixed_rays:
         state = _on_fixed_grid(job, allowing, r_pix, theta, covariance)

@@ -31,10 +31,7 @@ def fit_positions(
 
     def misfit(part: Array, rough: bool) -> Array:
         at = whole(part)
-        if rough:
-            misses = astrometry.scatter(at) / _ROUGH
-        else:
-            misses = astrometry.constraint(at, shared=False).misses
+        misses = astrometry.scatter(at) / _ROUGH if rough else astrometry.misses(at)
         return np.append(misses, ((at - mean) / space.prior_sd)[moving])
 
     part, bounds = theta[moving], (space.lower[moving], space.upper[moving])

@@ -40,6 +40,7 @@ class Refit:
     model: ForwardModel
     theta: Array
     hessian: Array  # of minus the log-posterior, along the valley
+    gauss_newton: Array  # its own, which no bend of the valley steepens
     valley: Valley  # of θ less `theta`
     linearised: Linearised
     adjustment: Adjustment | None
@@ -101,10 +102,12 @@ def _measured(now: Round, valley: Valley, relearn: Relearning, scatter: float) -
     linearised = Linearised(objective.solver, best.x, expansion.response)
     about_best = valley.moved(theta)
     if not objective.solver.size:
-        return Refit(model, theta, hessian, about_best, linearised, None)
+        return Refit(model, theta, hessian, expansion.hessian, about_best, linearised, None)
     assert objective.tilt
     tilt, cost = objective.tilt.slope, np.array(best.cost + space.log_prior(theta))
     slope = expansion.gradient - tilt + space.log_prior_gradient(theta)
     slope, tilt = valley.pulled_back(np.array([slope, tilt]), theta) @ axes.T
     adjustment = Adjustment(whitener, cost, slope, tilt, frozen, relaxed, about_best)
-    return Refit(model, theta, hessian, about_best, linearised, adjustment, scatter)
+    return Refit(
+        model, theta, hessian, expansion.hessian, about_best, linearised, adjustment, scatter
+    )

@@ -4,6 +4,10 @@ Each image is traced back to the source plane. Its distance from the common sour
 the lens's Jacobian, is how far it lies from where the lens would put it. That source's position is
 eliminated, which leaves six numbers of a quad and two of a double.
 
+The more a lens magnifies, the further multipoles move the images, which makes any positions less
+probable by a determinant. Without it, fits drift to round lenses with flat slopes. The source's own
+determinant is left out, as surveys favour magnified quasars by about as much.
+
 The image that measures the positions best constrains the lens. The others' positions only tie
 their offsets to it.
 """
@@ -22,6 +26,8 @@ from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.operators.marginalisation import Coupling
 from slit_hpc.profiles.lens import linearise, trace
 from slit_hpc.profiles.multipole_terms import multipole_terms
+
+_LEVEL = 25.0
 
 
 class Placed(NamedTuple):
@@ -80,18 +86,28 @@ class Astrometry:
         beta = np.array(trace(values.mass, *(self.fits[self.name].positions + values.shift).T))
         return (beta - beta.mean(axis=1, keepdims=True)).ravel()
 
-    def constraint(self, theta: Array, shared: bool) -> Constraint:
-        """Unless the multipoles are `shared` with the arcs, they are marginalised here."""
+    def misses(self, theta: Array) -> Array:
+        """Whitened, with the multipoles marginalised."""
+        return self.constraint(theta).misses[:-1]
+
+    def constraint(self, theta: Array, arcs: Array | None = None) -> Constraint:
+        """The misses, and a last one whose square holds the determinant.
+
+        `arcs` is VᵀV of the multipoles' patterns in the images, with which they are then
+        marginalised. Without it, that is done here.
+        """
         placed = self.placed(theta)
-        own = placed.misses
-        if len(placed.multipoles) and not shared:
-            own = Coupling(placed.multipoles).forward(own)
+        own, patterns = placed.misses, placed.multipoles
+        if len(patterns) and arcs is None:
+            own = Coupling(patterns).forward(own)
         misses = [own]
         for name, whitener in self._others.items():
             positions = self.fits[name].positions + self._space.values(theta, name).shift
             misses.append(whitener @ (positions - placed.positions).ravel())
-        whole = np.concatenate(misses)
-        return Constraint(whole, np.pad(placed.multipoles, [(0, 0), (0, whole.size - own.size)]))
+        precision = np.eye(len(patterns)) + patterns @ patterns.T + (0 if arcs is None else arcs)
+        # The constant keeps the root smooth, and its curvature slight.
+        whole = np.concatenate([*misses, [np.sqrt(np.linalg.slogdet(precision)[1] + _LEVEL)]])
+        return Constraint(whole, np.pad(patterns, [(0, 0), (0, whole.size - own.size)]))
 
 
 def _whitener(covariance: Array) -> Array:

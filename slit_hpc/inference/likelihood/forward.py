@@ -51,6 +51,8 @@ class ForwardModel:
             for group in by_source(job, exposures)
         ]
         self.astrometry = Astrometry.of(job, exposures)
+        grams = [e.white_shared @ e.white_shared.T for e in exposures if e.shared]
+        self._shared = np.sum(grams, axis=0) if grams else None
 
     def at(self, theta: Array, extra: Setting | None = None) -> LinearModel:
         """Everything that depends on θ, perhaps with an `extra` mass."""
@@ -68,8 +70,7 @@ class ForwardModel:
             grids |= dict.fromkeys(plane.names, (grid, plane.layout.mesh))
             blocks += [plane.source(own, grid)] if plane.has_source else []
             blocks += [block for image in own for block in image.blocks]
-        shared = bool(self.exposures[0].shared)
-        constraint = self.astrometry.constraint(theta, shared) if self.astrometry else None
+        constraint = self.astrometry.constraint(theta, self._shared) if self.astrometry else None
         system = LinearSystem([image.rows for image in images.values()], blocks, constraint)
         return LinearModel(system, images, grids)
 

@@ -19,6 +19,8 @@ SKY = "sky"  # beside the galaxies' labels
 
 # Rays along a pixel's side, within so many pixels of a galaxy's centre.
 _CUSP_RAYS = ((8.0, 3), (3.0, 6), (1.5, 12))
+# A quasar's glare leaves the galaxy's fit in such doubt: in arcseconds, and in e1 and e2.
+_DOUBT_OF_CENTRE, _DOUBT_OF_SHAPE, _STEP = 0.01, 0.06, 0.01
 _WIDEST_FRAME = 16  # pixels drawn beyond the image, whose light the PSF carries in
 
 
@@ -78,9 +80,21 @@ def without_galaxies(job: Job, exposure: Exposure, fluxes: Mapping[str, Array]) 
     painter = GalaxyPainter(grid, seen, [centre_of(v) for v in galaxies.values()])
     lights = {label: painter.light(values, fluxes[label]) for label, values in galaxies.items()}
     patterns = [departure_images(seen, grid, galaxies[k], light) for k, light in lights.items()]
+    if job.quasar:
+        patterns += [_reshapings(painter, galaxies[k], fluxes[k]) for k in list(galaxies)[:1]]
     patterns.append(sky_images(grid, float(np.median(exposure.noise[exposure.mask]))))
     image = np.sum(list(lights.values()), axis=0) + fluxes[SKY]
     return exposure.without(FixedLight(image, np.concatenate(patterns), fluxes))
+
+
+def _reshapings(painter: GalaxyPainter, values: Values, fluxes: Array) -> Array:
+    """Its changes by 1σ of its centre, of all its shapes together, and of each set's alone."""
+    changes = [{key: _DOUBT_OF_CENTRE} for key in ("center_x", "center_y")]
+    changes += [{f"{e}{end}": _DOUBT_OF_SHAPE for end in galaxy.SETS} for e in ("e1", "e2")]
+    changes += [{key: _DOUBT_OF_SHAPE} for key in galaxy.SHAPE_KEYS]
+    light = painter.light(values, fluxes)
+    moved = ({k: v + _STEP * change.get(k, 0) for k, v in values.items()} for change in changes)
+    return np.array([painter.light(other, fluxes) - light for other in moved]) / _STEP
 
 
 def sky_images(grid: PixelGrid, noise: float) -> Array:

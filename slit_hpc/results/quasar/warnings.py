@@ -60,7 +60,7 @@ def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
 def _of_images(job: Job, pilot: PilotState) -> Iterator[Finding]:
     astrometry = Astrometry(job, dict(pilot.quasar))
     placed, mass = astrometry.placed(pilot.theta), ParameterSpace(job).values(pilot.theta).mass
-    misses = astrometry.constraint(pilot.theta, shared=False).misses
+    misses = astrometry.misses(pilot.theta)
     chi2 = float(misses @ misses)
     if (chance := special.chdtrc(misses.size - 2, chi2)) < _CHANCES[1]:
         yield Finding(

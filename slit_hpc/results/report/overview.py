@@ -86,7 +86,10 @@ def _draw_images(
         galaxy = fit.model - fit.lensed_source
         for name, place in zip(IMAGE_NAMES, fit.quasar.positions + fit.offset, strict=False):
             panels[0].annotate(name, place, (5, 5), textcoords="offset points", color="white")
-    whole, arcs = (stretch(part[data.mask].max(), knee) for part in (fit.model, fit.model - galaxy))
+    whole, arcs = (
+        stretch(max(part[data.mask].max(), knee / 2), knee)
+        for part in (fit.model, fit.model - galaxy)
+    )
     pictures = [
         (f"Data: {band.name}" if band.name else "Data", data.image, whole),
         ("Model", fit.model, whole),

@@ -38,6 +38,7 @@ def source_figure(results: Results) -> Figure:
     for row, (name, source) in enumerate(results.sources.items()):
         norm, spread = (stretch(p.max(), 0.1 * p.max()) for p in (source.mean, source.scatter))
         title = f"Source in {name}" if name else "Source"
+        title += "" if name in results.detected else " (not detected)"
         pictures = [
             (f"{title}: posterior mean", source.mean, source.grid, norm),
             (f"{title}: scatter", source.scatter, source.grid, spread),
@@ -53,9 +54,9 @@ def source_figure(results: Results) -> Figure:
 
 
 def coloured_bands(results: Results) -> list[str]:
-    """The images that have a source of their own, in which some light was found."""
+    """The images that have a source of their own, and show it."""
     owners = (b.name for b in results.job.bands.values() if not b.settings.same_source_as)
-    return [name for name in owners if results.sources[name].mean.any()]
+    return [name for name in owners if name in results.detected]
 
 
 def colour_figure(results: Results) -> Figure:
