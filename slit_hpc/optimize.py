@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.output_file import check_new
     from slit_hpc.kernels.threads import use_threads
     from slit_hpc.results.grade import NO_LENSING, fit_findings, grade_of, headline
-    from slit_hpc.results.quasar.quantities import around_best_fit, as_paragraphs
+    from slit_hpc.results.quasar_quantities import around_best_fit, as_paragraphs
     from slit_hpc.results.report.overview import save_overview
 
     job = load_job(args.job)

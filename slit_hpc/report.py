@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.results.quasar.quantities import as_paragraphs
+    from slit_hpc.results.quasar_quantities import as_paragraphs
     from slit_hpc.results.report.build import write_report
     from slit_hpc.results.run_results import Results
     from slit_hpc.results.table import as_text

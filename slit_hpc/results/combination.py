@@ -17,7 +17,7 @@ from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
 from slit_hpc.results.findings import Finding, findings
 from slit_hpc.results.grade import grade_of, pilot_findings, worst_first
-from slit_hpc.results.quasar.warnings import quasar_findings
+from slit_hpc.results.quasar_findings import quasar_findings
 from slit_hpc.results.summary import Part, Summary, summarise
 
 FORMAT_VERSION = 1

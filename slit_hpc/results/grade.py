@@ -25,7 +25,7 @@ from slit_hpc.results.findings import (
     pressed_bound,
     sentence,
 )
-from slit_hpc.results.quasar.warnings import quasar_findings
+from slit_hpc.results.quasar_findings import quasar_findings
 
 _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
 NO_LENSING = "no_lensing"  # the kind of finding after which no value means anything

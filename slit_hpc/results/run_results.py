@@ -27,7 +27,7 @@ from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
 from slit_hpc.results.grade import LEAST_ARCS
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux, magnitude
-from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
+from slit_hpc.results.quasar_quantities import QuasarDraws, quasar_draws
 from slit_hpc.results.source_draws import SourceDraws, SourceSum, covering_grid, measure
 from slit_hpc.results.table import Row
 from slit_hpc.simulation.demo import demo_mock

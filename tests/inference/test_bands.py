@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import LinearOperator, cg
 
-from slit_hpc import Posterior
+from slit_hpc import Posterior, reconstruct_source
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import EffectivePsf
@@ -97,8 +97,6 @@ def test_shared_multipoles_give_the_cost_that_scipy_finds(joint):
 
 
 def test_a_faint_band_that_borrows_structure_has_a_truer_source():
-    from slit_hpc import reconstruct_source
-
     mock, misses = lens_mock(), []
     true = {**mock.truth.parameters, "data1.offset_x": SHIFT[0], "data1.offset_y": SHIFT[1]}
     for lender in "", "b0":

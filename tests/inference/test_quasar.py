@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
+from scipy.stats import multivariate_normal
 
 from slit_hpc import InputError, Posterior
 from slit_hpc.inference.likelihood.astrometry import Astrometry
@@ -12,10 +14,11 @@ from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import EffectivePsf, PsfError
 from slit_hpc.model.quasar import Quasar, TimeDelays
+from slit_hpc.profiles.lens import polish_images
 from slit_hpc.profiles.point_spread import PointSpread
 from slit_hpc.profiles.psf_basis import PsfBasis, whole_psf
-from slit_hpc.results.quasar.quantities import around_best_fit
-from slit_hpc.results.quasar.warnings import quasar_findings
+from slit_hpc.results.quasar_findings import quasar_findings
+from slit_hpc.results.quasar_quantities import around_best_fit
 from tests.band_helpers import quasar_mock, true_mass
 
 
@@ -86,10 +89,6 @@ def test_the_modes_on_the_image_are_those_of_the_corrected_psf():
 
 
 def test_the_positions_misses_are_those_of_the_solved_lens_equation(fitted):
-    from scipy.optimize import least_squares
-
-    from slit_hpc.profiles.lens import polish_images
-
     fit, job = fitted.pilot.quasar["data0"], replace(fitted.job, multipoles=None)
     astrometry, theta = Astrometry(job, {"data0": fit}), fitted.start + np.array([3, 4, -2]) / 1e3
     placed, mass = astrometry.placed(theta), fitted.space.values(theta).mass
@@ -101,6 +100,16 @@ def test_the_positions_misses_are_those_of_the_solved_lens_equation(fitted):
 
     exact = 2 * least_squares(misses, placed.source, diff_step=1e-4).cost
     assert exact > 10 and placed.misses @ placed.misses == pytest.approx(exact, rel=0.05)
+
+
+def test_the_multipoles_are_integrated_out_of_the_positions(fitted):
+    astrometry, gaps = Astrometry(fitted.job, dict(fitted.pilot.quasar)), []
+    for step in [0, 0, 0], [0.002, 0.08, 0.03]:
+        placed = astrometry.placed(theta := fitted.start + step)
+        covariance = np.eye(8) + placed.multipoles.T @ placed.multipoles
+        density = multivariate_normal(cov=covariance).logpdf(placed.misses)
+        gaps.append(np.square(astrometry.constraint(theta).misses).sum() / 2 + density)
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)
 
 
 def test_delays_give_the_distance_and_sheets_scale_it(fitted, arrivals):

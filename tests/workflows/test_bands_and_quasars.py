@@ -1,11 +1,13 @@
 """Every command, on several images and on a quasar."""
 
 import csv
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
 
 import slit_hpc
 from slit_hpc.io.job_writer import save_job
@@ -51,8 +53,6 @@ def run(tmp_path_factory):
 
 
 def test_a_chain_of_two_bands_resumes_on_mpi_ranks_as_on_one(run, command, cli, tmp_path):
-    import shutil
-
     for name in "ab":
         shutil.copytree(run[1], tmp_path / name)
     cli("sample", run[0], "--out", tmp_path / "a", "--steps", 6)
@@ -132,8 +132,6 @@ def test_init_refuses_quasar_for_a_lensed_galaxy(cli, tmp_path):
 
 
 def test_init_finds_a_quasars_images_its_galaxy_and_a_psfs_sampling(cli, undrawn, tmp_path):
-    from scipy import ndimage
-
     mock, psf = quasar_mock()
     seen = mock.job.observation
     fine = ndimage.zoom(psf, 3, grid_mode=True, mode="grid-constant")
@@ -147,6 +145,25 @@ def test_init_finds_a_quasars_images_its_galaxy_and_a_psfs_sampling(cli, undrawn
     assert found["lens_light"] and np.hypot(*found["center"]) < 0.03
     assert found["theta_E"] == pytest.approx(0.9, abs=0.02) and job.mass[0].profile == "EPL"
     assert job.origin.data["psf_supersampling"] == 3
+
+
+@pytest.mark.slow
+def test_a_quasar_in_two_shifted_bands_is_aligned_and_fitted(cli, undrawn, tmp_path):
+    mock, words = quasar_mock()[0], []
+    first, clean = mock.job.observation, mock.truth.lensed_source + mock.truth.point_sources
+    other = clean + first.noise * np.random.default_rng(5).normal(size=clean.shape)
+    image, noise = (np.roll(a, (1, -2), (0, 1)) for a in (other, first.noise))
+    for name, seen in ("g", first), ("r", replace(first, image=image, noise=noise)):
+        words += "--band", name, *as_files(tmp_path, name, seen)
+    cli("init", *words, "--pixel-scale", 0.08, "--quasar", "--no-multipoles", "--out", tmp_path)
+    found = cli("optimize", tmp_path / "job.toml", "--json").json
+    centre = slit_hpc.load_job(tmp_path / "job.toml").further_bands[0].observation.grid.centre
+    offset = [found["parameters"][f"data1.offset_{axis}"]["value"] for axis in "xy"]
+    np.testing.assert_allclose(np.add(centre, offset), [0.16, -0.08], atol=0.005)
+    assert found["parameters"]["mass0.theta_E"]["value"] == pytest.approx(0.9, abs=0.01)
+    ratios = [found["quasar"][f"quasar_D.flux_ratio.{name}"]["value"] for name in "gr"]
+    fluxes = mock.truth.point_images[:, 2]
+    np.testing.assert_allclose(ratios, fluxes.min() / fluxes.max(), rtol=0.05)
 
 
 @pytest.mark.slow

@@ -12,9 +12,9 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import IMAGE_NAMES
+from slit_hpc.results.cosmography import Distance, distance_from, planck, sheets
 from slit_hpc.results.labels import in_band
-from slit_hpc.results.quasar.cosmography import Distance, distance_from, planck, sheets
-from slit_hpc.results.quasar.images import draw_images
+from slit_hpc.results.quasar_images import draw_images
 from slit_hpc.results.table import Row, aligned
 
 KIND = "quasar"  # of its rows

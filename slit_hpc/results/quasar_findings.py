@@ -15,7 +15,7 @@ from slit_hpc.profiles.lens import image_positions, magnification
 from slit_hpc.profiles.psf_basis import whole_psf
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.findings import Finding, sentence
-from slit_hpc.results.quasar.quantities import around_best_fit
+from slit_hpc.results.quasar_quantities import around_best_fit
 
 _CHANCES = 1e-8, 1e-3  # of a worse fit, for grades C and B
 _MISFIT = 0.1  # of the images' light, that no one PSF explains
