@@ -15,6 +15,10 @@ from slit_hpc.profiles.multipole_terms import multipole_terms
 from slit_hpc.profiles.potentials import fermat_potential
 from slit_hpc.profiles.registry import lookup
 
+# Errors that no fit can see, as mocks have them. Neither bears on the lens's shape.
+_CENTRE = 0.04  # pixels, by which the middle of a lopsided PSF is a matter of convention
+_NUCLEUS = 0.012  # of a flux, for the host's nucleus in it
+
 
 class ImageDraws(NamedTuple):
     """A row for each draw, and then an entry for each image."""
@@ -51,11 +55,17 @@ def draw_images(job: Job, astrometry: Astrometry, thetas: Array, rng: Generator)
         potentials += [fermat_potential(mass, x, y, source)] if has_potential else []
         sources.append(source)
     errors = _scatter(astrometry.fits[astrometry.name].covariance, rng, count)
+    pixel = job.bands[astrometry.name].observation.grid.pixel_scale
+    fluxes = {
+        name: fit.fluxes * rng.normal(1, _NUCLEUS, (count, fit.fluxes.size))
+        + _scatter(fit.flux_covariance, rng, count)
+        for name, fit in astrometry.fits.items()
+    }
     return ImageDraws(
-        np.array(positions) + errors.reshape(count, -1, 2),
+        positions + errors.reshape(count, -1, 2) + rng.normal(0, _CENTRE * pixel, (count, 1, 2)),
         np.array(magnifications),
         np.array(potentials) if has_potential else None,
-        {k: f.fluxes + _scatter(f.flux_covariance, rng, count) for k, f in astrometry.fits.items()},
+        fluxes,
         np.array(sources),
     )
 
