@@ -88,6 +88,8 @@ def borrowing_table(args, pool):
         miss = np.median([r[f"{key} picture"] for r in records if key in r])
         own = [{"fit": r[key]} if key in r else r for r in records]
         rows.append(row(label, own, misses(records, key), f"Its source is off by {miss:.0%}"))
+    truer = sum(r["fit picture"] < r["own picture"] for r in records if "fit" in r)
+    rows[-1]["Also"] += f", and is the truer in {truer}"
     return Table(rows)
 
 

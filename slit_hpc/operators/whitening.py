@@ -6,11 +6,10 @@ With independent pixels, ‖W (y - model)‖² is the χ² of Galan et al. (2021
 import copy
 
 import numpy as np
-from numba import uint64
 from numpy.typing import DTypeLike
 
 from slit_hpc.errors import InputError
-from slit_hpc.kernels.compiled import kernel
+from slit_hpc.kernels.varying_filter import VaryingFilter
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.base import Operator
 from slit_hpc.operators.marginalisation import Marginalisation
@@ -43,31 +42,35 @@ class Whitening(Operator):
         self.dtype = np.dtype(dtype)
         self.inverse_noise = np.where(mask, 1 / noise, 0).astype(dtype)
         self._patterns: Marginalisation | None = None
-        self._filter: tuple[Array, Array] | None = None
+        self._filter: VaryingFilter | None = None
         self.expected_chi2 = float(mask.sum())  # of pure noise
         if correlation is not None:
             steps, covariance, added = _neighbours(correlation, released)
             lags, taps = _prediction_filters(mask, steps, covariance)
             self.expected_chi2 -= added * float(np.vdot(taps, taps))
-            self._filter = lags, taps.astype(dtype)
+            self._filter = VaryingFilter(lags, taps.astype(dtype))
 
     def forward(self, image: Array) -> Array:
         """W y."""
-        white = self.of_noise(image)
-        return (
-            self._patterns.forward(white.ravel()).reshape(white.shape) if self._patterns else white
-        )
+        return self.reduced(self.of_noise(image))
 
     def adjoint(self, white: Array) -> Array:
         """Wᵀ r."""
-        white = np.ascontiguousarray(white, self.dtype)
-        if self._patterns:
-            white = self._patterns.adjoint(white.ravel()).reshape(white.shape)
-        return self._apply(white, True) * self.inverse_noise
+        return self.of_noise_adjoint(self.reduced(np.ascontiguousarray(white, self.dtype)))
 
     def of_noise(self, image: Array) -> Array:
-        """W y for the noise alone, whatever is marginalised."""
+        """N y, which is W y for the noise alone. W = S N."""
         return self._apply(np.multiply(image, self.inverse_noise, dtype=self.dtype), False)
+
+    def of_noise_adjoint(self, white: Array) -> Array:
+        """Nᵀ r."""
+        return self._apply(white, True) * self.inverse_noise
+
+    def reduced(self, white: Array, twice: bool = False) -> Array:
+        """S r or S² r, where S allows for what is marginalised."""
+        if not (patterns := self._patterns):
+            return white
+        return (patterns.twice if twice else patterns.forward)(white.ravel()).reshape(white.shape)
 
     def marginalising(self, images: Array) -> "Whitening":
         """A copy whose covariance also holds these images, each times a unit Gaussian."""
@@ -81,11 +84,7 @@ class Whitening(Operator):
         return self._patterns.amplitudes(self.of_noise(residual).ravel())
 
     def _apply(self, image: Array, transpose: bool) -> Array:
-        if self._filter is None:
-            return image
-        out = np.zeros(image.shape, self.dtype)
-        _filter(*self._filter, transpose, image.reshape(-1), out.reshape(-1))
-        return out
+        return self._filter.apply(image, transpose) if self._filter else image
 
 
 def _neighbours(correlation: Array, released: bool) -> tuple[Array, Array, float]:
@@ -128,15 +127,3 @@ def _prediction_filters(mask: Array, steps: Array, covariance: Array) -> tuple[A
             filters[used, n] = precision / np.sqrt(precision[0])
     lags = np.clip(down * width + across, 0, mask.size)
     return lags, np.ascontiguousarray(filters[:, which.ravel()])
-
-
-@kernel
-def _filter(lags: Array, taps: Array, transpose: bool, image: Array, out: Array) -> None:
-    for t in range(lags.size):
-        lag, count = uint64(lags[t]), uint64(image.size - lags[t])
-        if transpose:
-            for p in range(count):
-                out[p] += taps[t, p + lag] * image[p + lag]
-        else:
-            for p in range(count):
-                out[p + lag] += taps[t, p + lag] * image[p]
