@@ -13,6 +13,10 @@ class InputError(SlitError, ValueError):
     exit_status = 2
 
 
+class Busy(InputError):
+    """Another process is writing the file."""
+
+
 class SolveError(SlitError, ArithmeticError):
     """A solve or a fit that did not converge."""
 

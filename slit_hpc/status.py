@@ -1,4 +1,4 @@
-"""Show how far the chains of a run have got. This never disturbs a run."""
+"""Show how far the chains of a run, or a survey, have got. This never disturbs a run."""
 
 import argparse
 from pathlib import Path
@@ -11,6 +11,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
+    from slit_hpc.workflows.survey.summary import in_words, read_summary
+
+    if summary := read_summary(args.folder):
+        return Output("\n".join(in_words(summary)), summary)
     from slit_hpc.results.run_tables import chains_table, run_status
 
     chains = run_status(args.folder)

@@ -31,7 +31,7 @@ trap 'scancel --signal=USR1 "$SLURM_JOB_ID"' USR1
 ended=
 trap ended=yes TERM
 srun --mpi="$mpi" --export=ALL --kill-on-bad-exit=0 --wait=60 \
-  "$python" -m slit_hpc.sample "$1" --out "$2" "${@:3}" &
+  "$python" -m "slit_hpc.${SLIT_HPC_COMMAND:-sample}" "$1" --out "$2" "${@:3}" &
 step=$!
 while kill -0 "$step" 2>/dev/null; do wait "$step"; done
 wait "$step"

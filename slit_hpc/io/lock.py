@@ -18,7 +18,7 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from slit_hpc.errors import InputError, SlitError
+from slit_hpc.errors import Busy, SlitError
 
 log = logging.getLogger(__name__)
 
@@ -100,8 +100,8 @@ class WriterLock:
         self._file.unlink(missing_ok=True)
         return False
 
-    def _refusal(self, holder: Holder | None) -> InputError:
-        return InputError(
+    def _refusal(self, holder: Holder | None) -> Busy:
+        return Busy(
             f"{self._path} is being written by {holder or 'another process'}. "
             "Wait for it to end, or choose another folder."
         )

@@ -34,13 +34,18 @@ Curves = tuple[list[Array], list[Array]]  # critical ones, and their caustics
 
 
 def save_overview(
-    path: Path, job: Job, fit: Reconstruction, mass: Sequence[Setting], title: str
+    path: Path,
+    job: Job,
+    fit: Reconstruction,
+    mass: Sequence[Setting],
+    title: str,
+    dpi: int | None = None,
 ) -> None:
     """Write it, with the title in its corner."""
     with styled(), writing(path, overwrite=True) as temporary:
         figure = overview(job, fit, critical_curves(mass, job.observation.grid))
         figure.text(0.01, 0.99, title, va="top", weight="bold")
-        figure.savefig(temporary)
+        figure.savefig(temporary, dpi=dpi)
 
 
 def overview(job: Job, fit: Reconstruction, curves: Curves, only: str | None = None) -> Figure:

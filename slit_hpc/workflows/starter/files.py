@@ -21,7 +21,6 @@ from slit_hpc.workflows.starter.first_job import Wishes, first_job
 from slit_hpc.workflows.starter.first_look import Hints, first_look
 from slit_hpc.workflows.starter.given_mask import through_mask
 from slit_hpc.workflows.starter.inputs import Entries, Inputs, complete_inputs, rounded
-from slit_hpc.workflows.starter.preview import draw_preview
 from slit_hpc.workflows.starter.quasar_inputs import register_quasar, with_quasars_psf
 from slit_hpc.workflows.starter.quasar_look import quasar_look
 from slit_hpc.workflows.starter.registration import Placing, register
@@ -34,7 +33,7 @@ class StarterFiles(NamedTuple):
 
     job: Path
     masks: list[Path]
-    preview: Path
+    preview: Path | None
 
     @classmethod
     def beside(cls, job: Path, names: Sequence[str]) -> "StarterFiles":
@@ -80,7 +79,10 @@ def write_starter(
     for label, own in zip(job.bands if job.first_band else ["data"], inputs, strict=True):
         comments = {f"{label}.{key}": f"From {s}." for key, s in own.sources.items()} | comments
     write_job(job, files.job, comments=comments, overwrite=True)
-    draw_preview(looks, job, files.preview)
+    if files.preview:
+        from slit_hpc.workflows.starter.preview import draw_preview
+
+        draw_preview(looks, job, files.preview)
     return Starter(job, looks, [own.sources for own in inputs])
 
 

@@ -62,6 +62,7 @@ class Wishes(NamedTuple):
     redshifts: Entries | None = None
     multipoles: bool = False
     quasar: bool = False
+    r_pix: Sequence[float] = ()
 
 
 def first_job(
@@ -86,7 +87,7 @@ def first_job(
         "data": data if data[1:] else data[0],
         "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
         "lens_light": light,
-        "source": {"r_pix": _R_PIX},
+        "source": {"r_pix": list(wishes.r_pix) or _R_PIX},
         "redshifts": wishes.redshifts,
         "multipoles": {} if wishes.multipoles else None,
         "quasar": {"images": images} if images else None,

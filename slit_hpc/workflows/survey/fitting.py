@@ -1,0 +1,143 @@
+"""The fit of one lens's job: the one that `optimize` makes, or that of `sample` and `combine`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from slit_hpc.errors import Busy, InputError
+from slit_hpc.inference.posterior import Posterior, stored_posterior
+from slit_hpc.inference.sampling.request import Request
+from slit_hpc.inference.sampling.run import sample_on
+from slit_hpc.io.chain_store.chain_file import chain_paths
+from slit_hpc.io.jobfile.reader import load_job
+from slit_hpc.io.lock import active_writer
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.parallel.pool import Pool
+from slit_hpc.results.combination import combine_run
+from slit_hpc.results.derived import derive
+from slit_hpc.results.findings import Finding
+from slit_hpc.results.grade import (
+    LEAST_ARCS,
+    NO_LENSING,
+    fit_findings,
+    grade_of,
+    headline,
+)
+from slit_hpc.results.population import Marginal
+from slit_hpc.results.report.overview import save_overview
+from slit_hpc.results.source_draws import SourceSum
+from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome, set_aside
+
+SLOPE = "mass0.gamma"
+_DRAWS, _SOURCES = 1000, 5  # for derived quantities, and for the magnification
+_DPI = 130
+
+
+def fit_job(pool: Pool, folder: Path, quick: bool) -> Outcome:
+    """Chains are saved as they grow, and resume. An image with no lensing gets none."""
+    with pool.stop.interruptible():
+        job = load_job(folder / JOB)
+        if quick:
+            return _of_best_fit(Posterior(job, job.source.middle_r_pix), folder)
+    request = _resumable(Request(job, folder, "all"))
+    first = Request(job, folder, job.source.r_pix[0], steps=1)
+    chain = first.with_stored_data().stored_chain(job.source.r_pix[0]) or sample_on(pool, first)[0]
+    with pool.stop.interruptible():
+        posterior = stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
+        if _shows_no_lensing(fit_findings(posterior)):
+            return _of_best_fit(posterior, folder)
+    sample_on(pool, request)
+    with pool.stop.interruptible():
+        return _of_chains(folder)
+
+
+def _resumable(request: Request) -> Request:
+    """Set aside the chains of a job that has been edited since."""
+    stale = []
+    for r_pix, path in chain_paths(request.out).items():
+        if holder := active_writer(path):
+            raise Busy(f"{path} is being written by {holder}")
+        try:
+            if request.with_stored_data().stored_chain(r_pix) is None:
+                continue
+        except InputError:
+            stale.append(path)
+        else:
+            stale += [] if r_pix in request.job.source.r_pix else [path]
+    set_aside(request.out, stale)
+    return request
+
+
+def _of_best_fit(posterior: Posterior, folder: Path) -> Outcome:
+    findings, errors = fit_findings(posterior), np.sqrt(np.diag(posterior.covariance))
+    fit = _pictured(posterior, findings, folder)
+    graded = grade_of(findings), list(map(str, findings)), "laplace"
+    if _shows_no_lensing(findings):
+        return Outcome(*graded, facts={"chi2_nu": fit.overall_chi2_nu})
+    rng, space = np.random.default_rng(0), posterior.space
+    draws = rng.multivariate_normal(posterior.start, posterior.covariance, _DRAWS)
+    draws = draws.clip(space.lower, space.upper)
+    fitted = zip(posterior.names, posterior.start.tolist(), errors.tolist(), strict=True)
+    values: dict[str, Sequence[float]] = {name: (value, sd) for name, value, sd in fitted}
+    prior = posterior.job.free().get(SLOPE)
+    slope = Marginal.of_gaussian(values[SLOPE][0], values[SLOPE][1], prior) if prior else ()
+    values |= _derived(posterior, draws)
+    return Outcome(*graded, values, _facts(posterior, fit), slope)
+
+
+def _of_chains(folder: Path) -> Outcome:
+    run = combine_run(folder)
+    chain = run.parts[-1].chain
+    posterior = stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
+    fit = _pictured(posterior, run.warnings, folder)
+    draws = np.random.default_rng(0).choice(run.samples, _DRAWS)
+    values: dict[str, Sequence[float]] = {k: (s.mean, s.sd) for k, s in run.parameters.items()}
+    prior = run.job.free().get(SLOPE)
+    slope = Marginal.of_samples(run.samples[:, run.names.index(SLOPE)], prior) if prior else ()
+    values |= _derived(posterior, draws)
+    facts = _facts(posterior, fit) | {"converged": run.converged}
+    return Outcome(run.grade, list(map(str, run.warnings)), "chain", values, facts, slope)
+
+
+def _shows_no_lensing(findings: Sequence[Finding]) -> bool:
+    return any(finding.kind == NO_LENSING for finding in findings)
+
+
+def _pictured(posterior: Posterior, findings: Sequence[Finding], folder: Path) -> Reconstruction:
+    fit, mass = posterior.reconstruct(), posterior.space.values(posterior.start).mass
+    save_overview(folder / PICTURE, posterior.job, fit, mass, headline(findings), _DPI)
+    return fit
+
+
+def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
+    """The magnification is that of the image with the strongest arcs."""
+    columns, job = derive(posterior.job, draws), posterior.job
+    arcs = [own.arcs for own in posterior.signs.bands or [posterior.signs]]
+    if max(arcs) >= LEAST_ARCS:
+        index, total = int(np.argmax(arcs)), None
+        for theta in draws[:_SOURCES]:
+            fit = posterior.reconstruct(theta).each[index]
+            total = total or SourceSum(fit.source_grid, list(job.bands.values())[index].observation)
+            total.add(posterior.space.values(theta).mass, fit)
+        assert total
+        columns["source.magnification"] = total.result().magnification
+    varying = {name: column for name, column in columns.items() if np.ptp(column) > 0}
+    return {name: (float(own.mean()), float(own.std(ddof=1))) for name, own in varying.items()}
+
+
+def _facts(posterior: Posterior, fit: Reconstruction) -> dict[str, float]:
+    centre = posterior.space.values(posterior.start).mass[0].values
+    place = _on_sky(posterior.job, centre.get("center_x", 0.0), centre.get("center_y", 0.0))
+    return {"chi2_nu": fit.overall_chi2_nu, **place}
+
+
+def _on_sky(job: Job, x: float, y: float) -> dict[str, float]:
+    if not (anchor := job.origin.anchor):
+        return {}
+    east, north = (np.array(anchor.matrix) @ (np.array([x, y]) - anchor.position) / 3600).tolist()
+    ra = (anchor.ra + east / math.cos(math.radians(anchor.dec))) % 360
+    return {"ra": ra, "dec": anchor.dec + north}

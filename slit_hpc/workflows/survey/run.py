@@ -1,0 +1,82 @@
+"""Running a survey over a pool, or resuming it."""
+
+import logging
+import random
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+from slit_hpc.errors import SlitError, Stopped
+from slit_hpc.parallel import slurm
+from slit_hpc.parallel.pool import Pool
+from slit_hpc.workflows.survey.catalogue import Lens
+from slit_hpc.workflows.survey.ledger import Ledger
+from slit_hpc.workflows.survey.record import Record
+from slit_hpc.workflows.survey.stages import Start
+from slit_hpc.workflows.survey.visit import Call, Visitor
+
+log = logging.getLogger(__name__)
+
+_REFRESH_SECONDS, _REFRESH_SHARE = 60.0, 0.03  # the tables' least period, and their most cost
+
+
+def survey_on(pool: Pool, ledger: Ledger, start: Start) -> dict[str, Any]:
+    """On the master: fit the lenses that lack a result, write the tables, and return a summary."""
+    waiting = ledger.waiting()
+    log.info("%d of %d lenses to fit, on %d rank(s)", len(waiting), len(ledger.lenses), pool.size)
+    if (task := slurm.array_index()) is not None:  # so that the tasks seldom meet
+        random.Random(task).shuffle(waiting)
+    if waiting:
+        try:
+            _fit(pool, ledger, start, waiting)
+        except Stopped:
+            with suppress(SlitError):
+                ledger.publish()
+            raise
+    return ledger.publish()
+
+
+def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[Lens]) -> None:
+    visitor = pool.install(Visitor, ledger.out, ledger.settings, start)
+    progress = _Progress(ledger, len(waiting))
+    for patient in False, True:
+        calls, waiting = [Call(lens, patient) for lens in waiting], []
+        for index, (record, is_new) in pool.as_completed(visitor, calls):
+            if record is None:
+                waiting.append(calls[index].lens)
+            else:
+                progress.add(record, is_new)
+    pool.map(visitor, [None] * pool.size)
+    if waiting:
+        log.info("%d lens(es) are left to the other jobs that are fitting them", len(waiting))
+
+
+class _Progress:
+    """A line for each lens, and new tables now and then."""
+
+    def __init__(self, ledger: Ledger, count: int) -> None:
+        self._ledger, self._began, self._done = ledger, time.monotonic(), 0
+        self._left, self._due = count, 0.0
+        self._publish(None)
+
+    def add(self, record: Record, is_new: bool) -> None:
+        self._ledger.records[record.name] = record
+        self._left, self._done = self._left - 1, self._done + 1
+        seconds = round((time.monotonic() - self._began) * self._left / self._done)
+        if is_new and (found := record.outcome):
+            total = len(self._ledger.lenses)
+            log.info(
+                "%d/%d, %s left. %r: grade %s%s",
+                *(total - self._left, total, timedelta(seconds=seconds), record.name, found.grade),
+                f". {found.reasons[0]}" if found.grade == "C" else "",
+            )
+        if self._left and time.monotonic() > self._due:
+            self._publish(seconds)
+
+    def _publish(self, seconds_left: float | None) -> None:
+        began = time.monotonic()
+        self._ledger.publish(seconds_left)
+        now = time.monotonic()
+        self._due = now + max(_REFRESH_SECONDS, (now - began) / _REFRESH_SHARE)
