@@ -69,7 +69,7 @@ class Exposure(Operator):
         self.is_released = False
         self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
         self.shared: SharedPatterns | None = None
-        self.white_shared = self.weighted_shared = np.empty((0, self.mask.size), dtype)
+        self.white_shared = np.empty((0, self.mask.size), dtype)
 
     def _observe(self, seen: Observation) -> None:
         self.observation, self.noise = seen, seen.noise[self.window]
@@ -141,8 +141,6 @@ class Exposure(Operator):
         self.white_data = self.whitening.forward(self.image)
         white = [self.whitening.forward(i) for i in (self.shared.images if self.shared else ())]
         self.white_shared = np.array(white, self.dtype).reshape(-1, self.mask.size)
-        weighted = [self.whitening.reduced(pattern) for pattern in self.white_shared]
-        self.weighted_shared = np.array(weighted, self.dtype).reshape(-1, self.mask.size)
         return self
 
     def forward(self, sky: Array) -> Array:

@@ -77,9 +77,7 @@ class LeastSquares:
 
     def hessian(self, system: LinearSystem, x: Array) -> Array:
         """(AᵀA + Q) x."""
-        total = self.penalty(x)
-        system.add_normal(self.split(x), self.split(total))
-        return total
+        return self.back_project(system, system.forward(self.split(x)), self.penalty(x))
 
     def residual(self, system: LinearSystem, x: Array) -> Array:
         """d - A x."""

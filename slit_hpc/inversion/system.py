@@ -174,28 +174,12 @@ class LinearSystem:
 
     def add_adjoint(self, white: Array, totals: Unknowns) -> None:
         """Add Aᵀ r to the blocks that are given, for an r that is already projected."""
-        for rows, image in zip(self.rows, self.whiten_adjoint(white), strict=True):
-            self._add_adjoint(rows.exposure, image, totals)
-
-    def add_normal(self, unknowns: Unknowns, totals: Unknowns) -> None:
-        """Add AᵀA x. Several exposures overfill the cache, so their patterns are read only once."""
-        if len(self.rows) == 1 or any(rows.columns is not None for rows in self.rows):
-            self.add_adjoint(self.forward(unknowns), totals)
-            return
-        whites = [(e, e.whitening.of_noise(self.image(e, unknowns))) for e in self.exposures]
-        if self._coupling:
-            pulls = np.sum([e.weighted_shared @ white.ravel() for e, white in whites], axis=0)
-            amplitudes = (self._coupling.covariance @ pulls).astype(self.dtype)
-        for exposure, white in reversed(whites):  # the last is still in the cache
-            weighted = exposure.whitening.reduced(white, twice=True)
-            if self._coupling:
-                weighted -= (amplitudes @ exposure.weighted_shared).reshape(white.shape)
-            self._add_adjoint(exposure, exposure.whitening.of_noise_adjoint(weighted), totals)
-
-    def _add_adjoint(self, exposure: Exposure, image: Array, totals: Unknowns) -> None:
-        for name, total in totals.items():
-            if self.blocks[name].shows_in(exposure):
-                self.blocks[name].add_adjoint(exposure, image, total)
+        white = self._coupled(white)
+        for rows, part in reversed(self._parts):  # `forward` has left the last in the cache
+            image = rows.whiten_adjoint(white[part])
+            for name, total in totals.items():
+                if self.blocks[name].shows_in(rows.exposure):
+                    self.blocks[name].add_adjoint(rows.exposure, image, total)
 
     def adjoint(self, white: Array, name: str) -> Array:
         """One block's part of Aᵀ r, for an r that is already projected."""

@@ -34,13 +34,6 @@ class Marginalisation(Operator):
             np.int16, order="C"
         )
         self._removed = ((1 - 1 / np.sqrt(1 + variances)) * self._scales**2).astype(dtype)
-        self._removed_twice = (variances / (1 + variances) * self._scales**2).astype(dtype)
-
-    def twice(self, white: Array) -> Array:
-        """S² r, at the cost of S r."""
-        result = np.array(white, self._removed.dtype)
-        _remove(self._axes, self._removed_twice, self._used, result)
-        return result
 
     def forward(self, white: Array) -> Array:
         """S r."""

@@ -52,25 +52,21 @@ class Whitening(Operator):
 
     def forward(self, image: Array) -> Array:
         """W y."""
-        return self.reduced(self.of_noise(image))
+        white = self.of_noise(image)
+        return (
+            self._patterns.forward(white.ravel()).reshape(white.shape) if self._patterns else white
+        )
 
     def adjoint(self, white: Array) -> Array:
         """Wᵀ r."""
-        return self.of_noise_adjoint(self.reduced(np.ascontiguousarray(white, self.dtype)))
-
-    def of_noise(self, image: Array) -> Array:
-        """N y, which is W y for the noise alone. W = S N."""
-        return self._apply(np.multiply(image, self.inverse_noise, dtype=self.dtype), False)
-
-    def of_noise_adjoint(self, white: Array) -> Array:
-        """Nᵀ r."""
+        white = np.ascontiguousarray(white, self.dtype)
+        if self._patterns:
+            white = self._patterns.adjoint(white.ravel()).reshape(white.shape)
         return self._apply(white, True) * self.inverse_noise
 
-    def reduced(self, white: Array, twice: bool = False) -> Array:
-        """S r or S² r, where S allows for what is marginalised."""
-        if not (patterns := self._patterns):
-            return white
-        return (patterns.twice if twice else patterns.forward)(white.ravel()).reshape(white.shape)
+    def of_noise(self, image: Array) -> Array:
+        """W y for the noise alone, whatever is marginalised."""
+        return self._apply(np.multiply(image, self.inverse_noise, dtype=self.dtype), False)
 
     def marginalising(self, images: Array) -> "Whitening":
         """A copy whose covariance also holds these images, each times a unit Gaussian."""
