@@ -15,7 +15,14 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them would compile the package anew
 
 
-LONGEST = ("test_slurm.py", "test_docs.py", "test_sample.py", "test_raw_pixels.py", "test_pilot.py")
+LONGEST = (
+    "test_slurm.py",
+    "test_docs.py",
+    "test_sample.py",
+    "test_survey.py",
+    "test_raw_pixels.py",
+    "test_pilot.py",
+)
 
 
 def pytest_configure(config):

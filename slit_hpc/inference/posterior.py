@@ -15,6 +15,7 @@ from slit_hpc.errors import InputError, SlitError, SolveError, Stalled
 from slit_hpc.inference.fitting import pilot as pilot_fit
 from slit_hpc.inference.fitting.adaptation import picture_tolerance
 from slit_hpc.inference.fitting.signs import joint_signs, measure_signs
+from slit_hpc.inference.fitting.spread import Spread
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposures, exposures_of
@@ -150,6 +151,13 @@ class Posterior:
         if vector.shape != (len(self.names),) or np.isnan(vector).any():
             raise InputError(f"θ must be one number for each of {self.names}, not {vector}")
         return vector
+
+
+def fitted_over(spread: Spread, job: Job, r_pix: float) -> Posterior:
+    """The same as `Posterior(job, r_pix)`, with the fit's independent tasks on several ranks."""
+    exposures = _prepare(job, r_pix)
+    with threadpool_limits(1), _explained(job):
+        return Posterior(job, r_pix, pilot_fit.fit(job, exposures, r_pix, spread=spread))
 
 
 def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: str) -> Posterior:

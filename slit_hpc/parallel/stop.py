@@ -70,6 +70,14 @@ class StopRequest:
             self.check()  # compiled code may have turned the interrupt into another error
             raise
 
+    @contextmanager
+    def sheltered(self) -> Iterator[None]:
+        """Within such work, a part that sends messages and must therefore see a request itself."""
+        before, self._interruptible = self._interruptible, False
+        yield
+        self._interruptible = before
+        self.check()
+
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.reason = self.reason or _REASONS[signal.Signals(number)]
         if self._interruptible:

@@ -1,5 +1,6 @@
 """Several images under one mass model."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from slit_hpc import Posterior, reconstruct_source
 from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import fitted_over
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import EffectivePsf
 from tests.band_helpers import SHIFT, lens_mock, named, two_bands
@@ -105,3 +107,15 @@ def test_a_faint_band_that_borrows_structure_has_a_truer_source():
         source = 0.08 * mock.truth.source(*fit.source_grid.coordinates())
         misses.append(np.linalg.norm(fit.source - source) / np.linalg.norm(source))
     assert misses[1] < 0.9 * misses[0]
+
+
+def test_a_pilot_whose_tasks_travel_is_the_same_bit_for_bit(joint):
+    sent = []
+
+    def spread(function):
+        sent.append(copy := pickle.loads(pickle.dumps(function)))
+        return lambda tasks: [copy(task) for task in reversed(tasks)][::-1]
+
+    arrays = fitted_over(spread, joint.job, joint.r_pix).pilot.to_arrays()
+    np.testing.assert_equal(arrays, joint.pilot.to_arrays())
+    assert len(sent) >= 2

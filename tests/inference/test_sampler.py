@@ -1,5 +1,6 @@
 """The moves sample known distributions, and the diagnostics measure known series."""
 
+from dataclasses import replace
 from itertools import islice
 
 import emcee
@@ -160,3 +161,19 @@ def test_r_hat_is_that_of_arviz_and_sees_walkers_that_stay_apart():
         found = diagnose(samples, np.zeros(samples.shape[:2]), 1)
         assert found.r_hat[0] == pytest.approx(float(arviz.rhat(found.samples[..., 0].T)), rel=1e-6)
         assert found.steady and found.converged == (samples is noise)
+
+
+def test_drawing_ahead_makes_fewer_calls_for_the_same_chain_and_wastes_none():
+    traces, calls = [], {1: [], 4: []}
+    for ranks, sizes in calls.items():
+
+        def failing(x, sizes=sizes):
+            sizes.append(len(x))
+            return np.where(x[:, 0] > 2, np.nan, gaussian(x))
+
+        goal = replace(target(failing, np.zeros(3), COVARIANCE, lower=-2 * SD), ranks=ranks)
+        chain = extend(empty_trace(16, 3, 1), goal, may_end=lambda steps: steps == 150)
+        traces.append(next(islice(chain, 149, None)))
+    np.testing.assert_array_equal(*(trace.samples for trace in traces))
+    assert traces[0].failed == traces[1].failed > 0 and sum(calls[1]) == sum(calls[4])
+    assert len(calls[4]) < 0.65 * len(calls[1]) and max(calls[4]) > 16 * 10

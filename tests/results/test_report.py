@@ -1,7 +1,4 @@
 import csv
-import os
-import shutil
-import subprocess
 from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -18,6 +15,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.findings import poor_fit
 from slit_hpc.results.report import sky_panel
 from slit_hpc.results.verdict import judge
+from tests.browser import dom_of
 
 FIGURES = ("corner", "traces", "model", "source")
 
@@ -75,20 +73,12 @@ def test_a_users_text_stays_text(report):
 
 
 def test_a_browser_shows_every_figure(report, tmp_path):
-    browser = shutil.which("chromium") or pytest.skip("no chromium")
     probe = (
         "<script>onload=()=>document.title=[...document.images].map(i=>i.naturalWidth>600)</script>"
     )
     page = tmp_path / "alone.html"
     page.write_bytes((report[0] / "index.html").read_bytes() + probe.encode())
-    flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", "--disable-quic"]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    shown = subprocess.run(
-        [browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=180
-    )
-    assert "<title>true,true,true,true</title>" in shown.stdout
+    assert "<title>true,true,true,true</title>" in dom_of(page)
 
 
 def test_the_tables_hold_the_posterior_and_the_truth(sampled, report):

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt, error_axes
+from slit_hpc.inference.fitting.spread import Spread, here
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.reweighting import WeightedFit
@@ -41,6 +43,7 @@ def curvatures(
     expansion: Expansion,
     valley: Valley,
     relearn: Callable[[Array], WeightedFit],
+    spread: Spread = here,
 ) -> tuple[Array, Array]:
     """Of the cost under frozen weights, and that which the best fit's scatter calls for.
 
@@ -53,22 +56,41 @@ def curvatures(
     plain.axes = axes
     expected = np.eye(len(axes)) - (axes * space.prior_sd**-2) @ axes.T
     measured = np.array([expected, expected])
+    chords = list(_chords(space, best.theta, axes))
+    difference = spread(partial(_difference, plain, best, response, valley, relearn))
+    for (i, _, _), found in zip(chords, difference(chords), strict=True):
+        if found is not None:
+            measured[:, i] = found
+    light = space.select(["lens_light"])
+    measured[:, light] = np.where(light, expected[light], measured[:, :, light].swapaxes(1, 2))
+    floor = _FLATTEST**2 * np.eye(len(axes))  # for what the priors alone decide
+    frozen = _within(measured[0], expected + floor, _FLATTEST, np.inf)
+    return frozen, sandwich(frozen, frozen + measured[1] - measured[0])
+
+
+def _difference(
+    plain: Objective,
+    best: Point,
+    response: Array,
+    valley: Valley,
+    relearn: Callable[[Array], WeightedFit],
+    chord: tuple[int, float, float],
+) -> Array | None:
+    """Of the gradients along one axis, under frozen and relearnt weights. None if a solve fails."""
+    assert plain.axes is not None
+    (i, low, high), axes = chord, plain.axes
 
     def gradients(step: Array) -> Array:
         point = plain.near(best, valley.bent(valley.straightened(best.theta) + step), response)
         theta = point.theta
         solutions = [point.x, *([relearn(theta).x] if best.x.size else [])]
         found = plain.gradients(theta, solutions, central=False)  # whose error both ends share
-        return valley.pulled_back(found + space.log_prior_gradient(theta), theta) @ axes.T
+        return valley.pulled_back(found + plain.space.log_prior_gradient(theta), theta) @ axes.T
 
-    for i, low, high in _chords(space, best.theta, axes):
-        with suppress(SolveError):
-            measured[:, i] = (gradients(high * axes[i]) - gradients(low * axes[i])) / (high - low)
-    light = space.select(["lens_light"])
-    measured[:, light] = np.where(light, expected[light], measured[:, :, light].swapaxes(1, 2))
-    floor = _FLATTEST**2 * np.eye(len(axes))  # for what the priors alone decide
-    frozen = _within(measured[0], expected + floor, _FLATTEST, np.inf)
-    return frozen, sandwich(frozen, frozen + measured[1] - measured[0])
+    try:
+        return (gradients(high * axes[i]) - gradients(low * axes[i])) / (high - low)
+    except SolveError:
+        return None
 
 
 def sandwich(frozen: Array, relearnt: Array) -> Array:

@@ -6,11 +6,13 @@ Laplace's Gaussian is the control variate, so a posterior that is close to it ne
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from slit_hpc.errors import SolveError
+from slit_hpc.inference.fitting.spread import Spread, here, interleaved
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ParameterSpace
@@ -30,6 +32,7 @@ def covariance(
     *,
     valley: Valley | None = None,
     brief: bool = False,
+    spread: Spread = here,
 ) -> tuple[Array, str]:
     """The covariance about `best`, and the reason to doubt it, if there is one.
 
@@ -39,12 +42,15 @@ def covariance(
     bent = (valley or Valley.straight(best.size)).bent
     failures: list[SolveError] = []
 
-    def log_density(z: Array) -> float:
-        try:
-            return log_posterior(best + bent(z @ axes))
-        except SolveError as error:
-            failures.append(error)
-            return -np.inf
+    evaluate = spread(partial(_or_failure, log_posterior))
+
+    def log_density(points: Array) -> list[float]:
+        thetas = [best + bent(z @ axes) for z in points]
+        order = interleaved(np.square(points).sum(axis=1))
+        found = dict(zip(order, evaluate([thetas[i] for i in order]), strict=True))
+        values = [found[i] for i in range(len(points))]
+        failures.extend(value for value in values if isinstance(value, SolveError))
+        return [-np.inf if isinstance(value, SolveError) else value for value in values]
 
     moments, effective, points, weights = _second_moments(
         log_density, best.size, 1 if brief else _ROUNDS
@@ -60,6 +66,13 @@ def covariance(
     elif effective < _TOO_FEW:
         doubt = f"the posterior is no Gaussian, and only {effective:.0f} draws from it counted"
     return (result + result.T) / 2, doubt
+
+
+def _or_failure(log_posterior: Callable[[Array], float], theta: Array) -> float | SolveError:
+    try:
+        return log_posterior(theta)
+    except SolveError as error:
+        return error
 
 
 def at_least(covariance: Array, hessian: Array) -> Array:
@@ -81,7 +94,7 @@ def _bent_moments(moments: Array, valley: Valley, shifts: Array, weights: Array)
 
 
 def _second_moments(
-    log_density: Callable[[Array], float], n: int, rounds: int
+    log_density: Callable[[Array], list[float]], n: int, rounds: int
 ) -> tuple[Array, float, Array, Array]:
     """Of a density that is roughly the unit Gaussian, with the effective number of draws.
 
@@ -92,7 +105,7 @@ def _second_moments(
     for _, draws in zip(range(rounds), _student_draws(n), strict=False):
         proposals.append((mean, np.linalg.cholesky(spread)))
         new = mean + draws @ proposals[-1][1].T
-        points, values = np.vstack([points, new]), np.append(values, list(map(log_density, new)))
+        points, values = np.vstack([points, new]), np.append(values, log_density(new))
         if not np.isfinite(values).any():
             spread = spread / 4
             continue

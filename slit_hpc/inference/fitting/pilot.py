@@ -11,6 +11,7 @@ from slit_hpc.inference.fitting.fixed_light import LightRefit, quick_pictures, w
 from slit_hpc.inference.fitting.objective import Objective, Point
 from slit_hpc.inference.fitting.refit import refit
 from slit_hpc.inference.fitting.search import descend_to_mode, search
+from slit_hpc.inference.fitting.spread import Spread, here
 from slit_hpc.inference.fitting.systematics import has_systematics, with_systematics
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.forward import ForwardModel
@@ -27,7 +28,9 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.profiles.periods import periods_of
 
 
-def fit(job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = None) -> PilotState:
+def fit(
+    job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = None, spread: Spread = here
+) -> PilotState:
     """Find the mode, then renew the weights and refit until the lens stays put.
 
     The mode is searched for from the job's values, unless `init` or an `earlier` fit has found it.
@@ -44,10 +47,10 @@ def fit(job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = Non
     if earlier and earlier.names:
         theta = _carried_over(job, earlier)
     elif job.search or job.quasar:  # `init` has compared the modes over a far wider range
-        theta = descend_to_mode(smooth, exposures)
+        theta = descend_to_mode(smooth, exposures, spread)
     else:
         theta = search(smooth, exposures)
-    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix)
+    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, spread)
     allowing, layouts = found.model.exposures, found.model.layouts
     laplace_fit = found.theta, np.linalg.inv(found.hessian)
     state = _state(smooth, allowing, layouts, *laplace_fit, found.linearised, found.adjustment)
@@ -58,6 +61,7 @@ def fit(job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = Non
         found.hessian,
         valley=found.valley,
         brief=fitted_pixels(exposures) > MANY_PIXELS,
+        spread=spread,
     )
     if job.quasar:  # its positions leave a thin sheet that bends many ways, whose ends draws miss
         covariance = laplace.at_least(covariance, found.gauss_newton)

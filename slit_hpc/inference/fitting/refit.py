@@ -11,6 +11,7 @@ from slit_hpc.inference.fitting.dithering import dithered_fit
 from slit_hpc.inference.fitting.fairness import curvatures
 from slit_hpc.inference.fitting.objective import Point, error_axes
 from slit_hpc.inference.fitting.rounds import Round
+from slit_hpc.inference.fitting.spread import Spread, here
 from slit_hpc.inference.fitting.systematics import with_systematics
 from slit_hpc.inference.fitting.valley_floor import find_bend, follow_valley
 from slit_hpc.inference.likelihood.adjustment import Adjustment
@@ -47,7 +48,9 @@ class Refit:
     scatter: float = 0.0  # of the best fit between grids, in σ
 
 
-def refit(job: Job, exposures_at: ExposuresAt, theta: Array, r_pix: float) -> Refit:
+def refit(
+    job: Job, exposures_at: ExposuresAt, theta: Array, r_pix: float, spread: Spread = here
+) -> Refit:
     """Renew the layout and the weights until the lens stays put, and measure its likelihood."""
     now, best = _settled(job, exposures_at, theta, r_pix)
     mean = dithered_fit(now, best.theta, r_pix) if now.objective.solver.size else None
@@ -63,7 +66,7 @@ def refit(job: Job, exposures_at: ExposuresAt, theta: Array, r_pix: float) -> Re
         if bend.rise > _SHARP:  # a tilt across it would act along it too
             _descend(now, np.arange(theta.size) != bend.leader)
         valley = follow_valley(now.objective, now.start, now.expansion, bend.leader)
-    return _measured(now, valley, relearn, mean.scatter if mean else 0.0)
+    return _measured(now, valley, relearn, mean.scatter if mean else 0.0, spread)
 
 
 def _descend(now: Round, movable: Array) -> float:
@@ -93,10 +96,12 @@ def _settled(
     return now, best
 
 
-def _measured(now: Round, valley: Valley, relearn: Relearning, scatter: float) -> Refit:
+def _measured(
+    now: Round, valley: Valley, relearn: Relearning, scatter: float, spread: Spread
+) -> Refit:
     objective, expansion, best, theta = now.objective, now.expansion, now.start, now.start.theta
     model, space, axes = objective.model, objective.space, error_axes(expansion.hessian)
-    frozen, relaxed = curvatures(objective, best, expansion, valley, relearn)
+    frozen, relaxed = curvatures(objective, best, expansion, valley, relearn, spread)
     whitener = np.linalg.inv(axes)
     hessian = whitener @ relaxed @ whitener.T + np.diag(space.prior_sd**-2)
     linearised = Linearised(objective.solver, best.x, expansion.response)

@@ -8,6 +8,7 @@ lens too weak to make multiple images fits any image, with a demagnified copy as
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,7 @@ from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Objective
 from slit_hpc.inference.fitting.position_fit import fit_positions
 from slit_hpc.inference.fitting.sersic_start import fit_sersic
+from slit_hpc.inference.fitting.spread import Spread, here
 from slit_hpc.inference.likelihood.astrometry import Astrometry
 from slit_hpc.inversion.exposure import Exposures
 from slit_hpc.model.arrays import Array
@@ -90,7 +92,7 @@ def search(job: Job, exposures: Exposures) -> Array:
     return rivals[0]
 
 
-def descend_to_mode(job: Job, exposures: Exposures) -> Array:
+def descend_to_mode(job: Job, exposures: Exposures, spread: Spread = here) -> Array:
     """The same for a job that starts in the right basin, by short steps under a stiff source.
 
     `init` compares isothermal lenses only. So a free slope also sets out from those of real
@@ -105,8 +107,9 @@ def descend_to_mode(job: Job, exposures: Exposures) -> Array:
         slopes = space.select(["mass"], ["gamma"])
         starts = np.array([fit_positions(astrometry, space, start, slopes) for start in starts])
     coarse = _binned(job, exposures, _bin_factors(exposures, space, others[0]))
-    found = [_improve(job, coarse, start) for start in starts]
-    return _best_supported(job, coarse, found) if len(found) > 1 else found[0]
+    if len(starts) == 1:
+        return _improve(job, coarse, starts[0])
+    return min(spread(partial(_descended, job, coarse))(list(starts)), key=itemgetter(0))[1]
 
 
 def evidence_near(job: Job, exposures: Exposures) -> Array:
@@ -122,8 +125,17 @@ def evidence_near(job: Job, exposures: Exposures) -> Array:
 
 def _best_supported(job: Job, exposures: Exposures, rivals: list[Array]) -> Array:
     """The lens with the most evidence under the fit's own prior."""
-    rivals = [_improve(job, exposures, rival, stiff=False) for rival in rivals]
-    return min(rivals, key=partial(_score, job, exposures, stiff=False, r_pix=_FINE_R_PIX))
+    return min((_supported(job, exposures, rival) for rival in rivals), key=itemgetter(0))[1]
+
+
+def _descended(job: Job, exposures: Exposures, start: Array) -> tuple[float, Array]:
+    return _supported(job, exposures, _improve(job, exposures, start))
+
+
+def _supported(job: Job, exposures: Exposures, rival: Array) -> tuple[float, Array]:
+    """The score under the fit's own prior, of the lens that it leads to."""
+    rival = _improve(job, exposures, rival, stiff=False)
+    return _score(job, exposures, rival, stiff=False, r_pix=_FINE_R_PIX), rival
 
 
 def _lens_light_first(job: Job, exposures: Exposures, coarse: Exposures, theta: Array) -> Array:

@@ -85,15 +85,15 @@ class MixedMove(Move):
         self._independent = IndependenceMove(Mixture.about(laplace))
         self._differential = DifferentialMove()
         self._share = _EVEN_SHARE
-        self._next_tuning = _FIRST_TUNING
+        self.next_tuning = _FIRST_TUNING
 
     def learn(self, trace: Trace) -> None:
         """Catch up with the last tuning step that `trace` has reached."""
         end = 0
-        while self._next_tuning <= len(trace.samples):
-            end, self._next_tuning = (
-                self._next_tuning,
-                math.ceil(self._next_tuning * _TUNING_GROWTH),
+        while self.next_tuning <= len(trace.samples):
+            end, self.next_tuning = (
+                self.next_tuning,
+                math.ceil(self.next_tuning * _TUNING_GROWTH),
             )
         if end:
             self._independent.density = _fit_density(self._laplace, trace, end)

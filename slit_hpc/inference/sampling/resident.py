@@ -4,12 +4,16 @@ Workers import no more than this module needs, which spares them emcee, h5py and
 """
 
 import math
-from collections.abc import Mapping
+import pickle
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.posterior import Posterior, stored_posterior
+from slit_hpc.kernels.compiled import keep_freed_memory
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.profiles.registry import load_plugins
 
 
 def or_nan(posterior: Posterior, theta: Array) -> float:
@@ -34,3 +38,18 @@ class ResidentPosterior:
 
     def describe(self, theta: Array) -> str:
         return "the proposal " + self._label % tuple(theta.tolist())
+
+
+class PilotTasks:
+    """A function of the pilot fit, on a rank that may not have loaded the job's plugins yet."""
+
+    def __init__(self, plugins: Sequence[str], pickled: bytes) -> None:
+        load_plugins(plugins)
+        keep_freed_memory()
+        self._function = pickle.loads(pickled)
+
+    def __call__(self, task: Any) -> Any:
+        return self._function(task)
+
+    def describe(self, task: Any) -> str:
+        return "the pilot fit"

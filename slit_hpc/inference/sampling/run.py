@@ -1,7 +1,8 @@
 """Sampling a job into a run folder, one chain for each r_pix, and resuming it."""
 
 import logging
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -11,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.fitting.spread import Function, Mapper, here
+from slit_hpc.inference.posterior import Posterior, fitted_over
 from slit_hpc.inference.sampling.progress import Progress
 from slit_hpc.inference.sampling.request import Request
-from slit_hpc.inference.sampling.resident import ResidentPosterior
+from slit_hpc.inference.sampling.resident import PilotTasks, ResidentPosterior
 from slit_hpc.inference.sampling.sampler import Target, empty_trace
 from slit_hpc.inference.sampling.stopping import until_done
 from slit_hpc.inference.sampling.walkers import default_walkers, warn_if_wasteful
@@ -92,7 +94,8 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
 def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Chain:
     job, ranks = request.job, pool.size
     log.info("r_pix %g: finding the best fit", r_pix)
-    posterior = Posterior(job, r_pix)
+    is_shared = isinstance(pool, Pool) and ranks > 1
+    posterior = fitted_over(partial(_spread, pool, job) if is_shared else here, job, r_pix)
     n = len(posterior.names)
     walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
     seed = job.sampler.seed if request.seed is None else request.seed
@@ -113,6 +116,21 @@ def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Cha
     )
 
 
+def _spread(pool: Pool | BorrowedPool, job: Job, function: Function) -> Mapper:
+    try:
+        pickled = pickle.dumps(function)
+    except (pickle.PicklingError, AttributeError, TypeError):  # as with a plugin's own block
+        return here(function)
+    with pool.stop.sheltered():
+        handle = pool.install(PilotTasks, job.plugins, pickled)
+
+    def mapper(tasks: Sequence[Any]) -> list[Any]:
+        with pool.stop.sheltered():
+            return pool.map(handle, tasks)
+
+    return mapper
+
+
 def _edge_brightness(posterior: Posterior) -> float:
     """In the image with the strongest arcs. A source that is mostly noise is bright anywhere."""
     signs = posterior.signs
@@ -127,7 +145,8 @@ def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
     evaluate = partial(pool.map, log_posterior)
     if chain.steps:
         _check_same_likelihood(chain, evaluate)
-    return Target.around(evaluate, chain.job, chain.best_fit, chain.covariance, chain.periods)
+    target = Target.around(evaluate, chain.job, chain.best_fit, chain.covariance, chain.periods)
+    return replace(target, ranks=pool.size)
 
 
 def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:

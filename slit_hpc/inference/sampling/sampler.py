@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import emcee
 import numpy as np
+from emcee.moves import Move
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.sampling.moves import STRETCH, MixedMove
+from slit_hpc.inference.fitting.spread import interleaved
+from slit_hpc.inference.sampling.moves import INDEPENDENT, STRETCH, MixedMove
 from slit_hpc.inference.sampling.proposal import Gaussian
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Trace
 from slit_hpc.model.job import Job
 
 _HOPELESS = 30  # failed solves for each walker, after which a start is given up
+_AHEAD = 128  # proposals for each rank, over which slow solves and quick ones even out
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class Target:
     laplace: Gaussian
     lower: Array
     upper: Array
+    ranks: int = 1  # that share a call of `evaluate`
 
     @classmethod
     def around(
@@ -53,22 +58,21 @@ class _Rejecting:
 
     def __init__(self, target: Target, failed: int) -> None:
         self._target, self.failed = target, failed
+        self._known: dict[bytes, Array] = {}
+
+    def prepare(self, batches: list[Array]) -> None:
+        """Evaluate the points of several later calls at once."""
+        if batches:
+            values = np.split(self._target.log_prob(np.concatenate(batches)), len(batches))
+            self._known = {
+                points.tobytes(): own for points, own in zip(batches, values, strict=True)
+            }
 
     def __call__(self, points: Array) -> Array:
-        values = self._target.log_prob(points)
+        values = self._known.pop(points.tobytes(), None)
+        values = self._target.log_prob(points) if values is None else values
         self.failed += int(np.isnan(values).sum())
         return np.where(np.isnan(values), -np.inf, values)
-
-
-def interleaved(distances: Array) -> Array:
-    """An order in which any batch of neighbours has its share of near points and of far ones.
-
-    A solve takes longer the further θ is from the best fit. Multiples of the golden ratio
-    spread evenly, whatever the size of the batches.
-    """
-    order = np.empty(len(distances), int)
-    order[np.argsort(np.arange(len(distances)) * 0.6180339887498949 % 1)] = np.argsort(distances)
-    return order
 
 
 def empty_trace(walkers: int, parameters: int, *seeds: int) -> Trace:
@@ -83,23 +87,36 @@ def empty_trace(walkers: int, parameters: int, *seeds: int) -> Trace:
     )
 
 
-def extend(trace: Trace, target: Target, moves: str = "mixed") -> Iterator[Trace]:
-    """Yield the chain after each further step, without end. A yielded trace never changes."""
+def extend(
+    trace: Trace,
+    target: Target,
+    moves: str = "mixed",
+    may_end: Callable[[int], bool] = lambda _: False,
+) -> Iterator[Trace]:
+    """Yield the chain after each further step, without end. A yielded trace never changes.
+
+    Nothing is drawn ahead beyond a count of steps at which it `may_end`.
+    """
     steps, walkers, n = trace.samples.shape
     mixed = MixedMove(target.laplace) if moves == "mixed" else None
     move = mixed or emcee.moves.StretchMove()
     counted = _Rejecting(target, trace.failed)
-    sampler = emcee.EnsembleSampler(walkers, n, counted, moves=move, vectorize=True)
-    sampler.log_prob_fn = counted  # emcee's wrapper prints a traceback for a clean stop
     if steps:
         state = emcee.State(trace.samples[-1], trace.log_prob[-1], random_state=trace.random_state)
     else:
         state = _starting_state(target, counted, walkers, trace.random_state)
-    states = sampler.sample(state, iterations=None, store=False, skip_initial_state_check=True)
+    states, first, foreseen = _states(state, move, counted), steps, steps
     columns = [trace.samples, trace.log_prob, trace.move]
     while True:
         if mixed:
             mixed.learn(trace)
+            if target.ranks > 1 and foreseen == steps:
+                # A run's first steps come singly, so that it soon has some to show and to save.
+                limit = min(mixed.next_tuning, max(2 * steps - first, steps + 1))
+                last = next(filter(may_end, range(steps + 1, limit)), limit)
+                batches, further = _drawn_ahead(state, mixed, last - steps, _AHEAD * target.ranks)
+                counted.prepare(batches)
+                foreseen += further
         before, state = state.coords.copy(), next(states)
         if steps == len(columns[0]):
             columns = [_with_room(column) for column in columns]
@@ -111,6 +128,33 @@ def extend(trace: Trace, target: Target, moves: str = "mixed") -> Iterator[Trace
         samples, log_prob, moved = (column[:steps] for column in columns)
         trace = Trace(samples, log_prob, moved, accepted, state.random_state, counted.failed)
         yield trace
+
+
+def _states(state: emcee.State, move: Move, log_prob: Callable[[Array], Array]) -> Iterator[Any]:
+    sampler = emcee.EnsembleSampler(*state.coords.shape, log_prob, moves=move, vectorize=True)
+    sampler.log_prob_fn = log_prob  # emcee's wrapper prints a traceback for a clean stop
+    return sampler.sample(state, iterations=None, store=False, skip_initial_state_check=True)
+
+
+def _drawn_ahead(
+    state: emcee.State, move: MixedMove, most: int, enough: int
+) -> tuple[list[Array], int]:
+    """The independence proposals of up to `most` further steps, and the steps that they cover.
+
+    Neither they nor the use of random numbers depend on the walkers. So a rehearsal on a copy of
+    the generator, in which all is rejected, finds them, and leaves the chain as it would be.
+    """
+    batches: list[Array] = []
+
+    def note(points: Array) -> Array:
+        if move.last == INDEPENDENT:
+            batches.append(points)
+        return np.full(len(points), -np.inf)
+
+    for covered, _ in enumerate(_states(state, move, note), start=1):
+        if covered == most or len(batches) * len(state.coords) >= enough:
+            break
+    return batches, covered
 
 
 def _with_room(column: Array) -> Array:

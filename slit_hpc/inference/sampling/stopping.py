@@ -21,7 +21,11 @@ def until_done(
     trace: Trace, target: Target, settings: SamplerSettings, steps: int | None = None
 ) -> Iterator[Step]:
     """Extend a chain to `steps` in all, or else until it converges or reaches `max_steps`."""
-    for longer in extend(trace, target, settings.moves):
+
+    def may_end(count: int) -> bool:
+        return count >= (steps or settings.max_steps) or (steps is None and is_check_step(count))
+
+    for longer in extend(trace, target, settings.moves, may_end):
         count, found = len(longer.samples), None
         if steps is None and is_check_step(count):
             found = diagnose(longer.samples, longer.log_prob, settings.target_ess)

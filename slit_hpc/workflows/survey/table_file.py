@@ -14,7 +14,9 @@ Line = tuple[int, list[str]]  # a row's number, as its user sees it, and its cel
 
 _DELIMITERS = ",;\t"
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_OF_ASTROPY = (b"SIMPLE  =", b"\x89HDF", b"\x1f\x8b", b"PAR1", b"# %ECSV", b"<")
+# By their first bytes, whatever the file's name. astropy tells the last two by itself.
+_FORMATS = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet", b"# %ECSV": "ascii.ecsv"}
+_FORMATS |= {b"\x1f\x8b": "any", b"<": "any"}
 
 
 def read_lines(path: Path) -> list[Line]:
@@ -25,8 +27,9 @@ def read_lines(path: Path) -> list[Line]:
         raise InputError(f"cannot read the catalogue: {error.strerror}") from None
     if raw.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet's own format; save it as CSV")
-    lines = None if raw.startswith(_OF_ASTROPY) else _of_csv(decoded(raw))
-    stripped = ((n, [cell.strip() for cell in cells]) for n, cells in lines or _of_astropy(path))
+    kind = next((kind for mark, kind in _FORMATS.items() if raw.startswith(mark)), None)
+    lines = (None if kind else _of_csv(decoded(raw))) or _of_astropy(path, kind or "ascii")
+    stripped = ((n, [cell.strip() for cell in cells]) for n, cells in lines)
     return [(number, cells) for number, cells in stripped if any(cells)]
 
 
@@ -56,17 +59,14 @@ def _of_csv(text: str) -> list[Line] | None:
     return [row for row in rows if not (row[1] and row[1][0][:1] == "#" and not row[1][1:])]
 
 
-def _of_astropy(path: Path) -> list[Line]:
-    from astropy.io.registry import IORegistryError
+def _of_astropy(path: Path, kind: str) -> list[Line]:
     from astropy.table import Table
 
+    options = {"converters": {"*": str}} if kind == "ascii" else {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            try:
-                table = Table.read(path)
-            except IORegistryError:
-                table = Table.read(path, format="ascii", converters={"*": str})
+            table = Table.read(path, format=None if kind == "any" else kind, **options)
     except Exception as error:  # each of astropy's readers has errors of its own
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"this is neither CSV nor a table that astropy reads ({cause})") from None

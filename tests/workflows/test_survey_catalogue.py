@@ -1,0 +1,198 @@
+"""Catalogues as people save them, and the tables and the page that come back."""
+
+import argparse
+import codecs
+import json
+import re
+import shutil
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.table import Table
+
+from slit_hpc.errors import InputError
+from slit_hpc.workflows.starter.flags import add_flags
+from slit_hpc.workflows.survey.catalogue import Lens, read_catalogue
+from slit_hpc.workflows.survey.gallery import gallery
+from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
+from slit_hpc.workflows.survey.tables import as_csv, as_fits, columns_of, row_of
+from tests.browser import dom_of
+from tests.survey_helpers import results
+
+CLEAN = """name,image,psf,pixel_scale,free_slope,center,size
+007,a.fits,p.fits,0.05,yes,0.1 -0.2,64
+Zoë's,b.fits[SCI],,0.1,no,,
+"""
+EXCEL = """sep=;
+;;
+Name ; IMAGE;Psf;Pixel Scale;--free-slope;Center;size;
+007;A.FITS;p.fits;0,05;TRUE;0,1 −0,2;64,0;
+
+"Zoë's";.\\b.fits[SCI];;1E-01;FALSE;;#N/A;
+;;;;;;;
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    for name in "abp":
+        (tmp_path / f"{name}.fits").touch()
+
+    def lenses(content, name="lenses.csv", **flags):
+        if content is not None:
+            raw = content if isinstance(content, bytes) else content.encode()
+            (tmp_path / name).write_bytes(raw)
+        actions = add_flags(parser := argparse.ArgumentParser())
+        found = read_catalogue(tmp_path / name, actions, vars(parser.parse_args([])) | flags)
+        return [(lens.name, lens.problem or lens.rows) for lens in found]
+
+    return lenses
+
+
+def test_cells_become_the_flags_of_init(read, tmp_path):
+    (first, (one,)), (second, (two,)) = read(CLEAN, gain=[2.0], free_slope=True)
+    assert (first, second) == ("007", "Zoë's")
+    assert (one["pixel_scale"], one["center"], one["size"]) == ([0.05], [0.1, -0.2], 64)
+    assert two["image"] == f"{tmp_path}/b.fits[SCI]" and two["psf"] is None
+    assert one["gain"] == two["gain"] == [2.0] and not two["free_slope"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + EXCEL.replace("\n", "\r\n").encode(),
+        EXCEL.encode("utf-16"),
+        CLEAN.replace("\n", "\r").encode("cp1252"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ", "),
+        "# From the first release\n# " + CLEAN + "# the end\n",
+    ],
+)
+def test_a_spreadsheets_file_reads_as_a_clean_one(read, content):
+    assert read(content) == read(CLEAN)
+
+
+@pytest.mark.parametrize("suffix", ["fits", "ecsv", "vot", "txt"])
+def test_astropys_formats_read_alike(read, tmp_path, suffix):
+    columns = {"NAME": ["007", "1e5"], "image": ["a.fits", "b.fits"], "z_lens": [0.25, np.nan]}
+    kind = {"vot": "votable", "txt": "ascii.basic"}.get(suffix)
+    Table(columns).write(tmp_path / f"t.{suffix}", format=kind)
+    assert read(None, f"t.{suffix}") == read("name,image,z_lens\n007,a.fits,0.25\n1e5,b.fits,")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        ("name,image\n", "no rows"),
+        ("id,image\na,a.fits", "no column 'name'; its header holds id, image"),
+        ("name,image,Image\na,a.fits,b.fits", "two columns are called 'image'"),
+        ('name,image\na,a.fits\n"b,b.fits\nc,a.fits\n', "quotation mark after row 2"),
+        (b"PK\x03\x04", "save it as CSV"),
+        (b"SIMPLE  = no", "neither CSV nor"),
+        (None, "cannot read"),
+    ],
+)
+def test_a_bad_catalogue_is_refused(read, content, message):
+    with pytest.raises(InputError, match=f"lenses.csv: .*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("rows", "problem"),
+    [
+        ("x,gone.fits", "row 3, column image: no such file: .*gone.fits"),
+        ("x,,", "row 3 names no image"),
+        ("x,a.fits,,-1", "row 3, column z_lens: '-1' is not a number > 0"),
+        ("x,a.fits,,,perhaps", "column quasar: 'perhaps' is neither yes nor no"),
+        ("x,a.fits,,0,3,yes", "row 3 has 6 cells, and the header has 5"),
+        ("x,a.fits\nx,b.fits", "rows 3, 4 have one name, so each needs a band"),
+        ("x,a.fits,g,0.3\nx,b.fits,r,0.4", "rows 3, 4 are one lens, but differ in z_lens"),
+    ],
+)
+def test_a_bad_row_spoils_only_its_lens(read, rows, problem):
+    (_, good), (_, bad) = read(f"name,image,band,z_lens,quasar\ngood,a.fits\n{rows}")
+    assert isinstance(good, tuple) and re.search(problem, bad)
+
+
+def test_rows_of_one_name_are_bands_and_an_unknown_column_is_named(read, caplog):
+    found = read("name,band,image,z_lens,noise\nx,g,a.fits,,n\ny,,a.fits\nx,r,b.fits,0.3,n")
+    assert [(row["band"], row["z_lens"]) for row in found[0][1]] == [("g", 0.3), ("r", 0.3)]
+    assert len(found) == 2 and "noise (did you mean noise_map?)" in caplog.text
+
+
+def test_a_position_labels_even_a_lens_that_is_not_fitted(tmp_path, cli):
+    (tmp_path / "c.csv").write_text("name,image,RA,Dec\na,x,10:00:24,-00:30:00\nb,x,150.5,2")
+    cli("survey", tmp_path / "c.csv", "--out", tmp_path / "out")
+    a, b = results(tmp_path / "out").values()
+    places = [float(row[key]) for row in (a, b) for key in ("ra", "dec")]
+    assert places == pytest.approx([150.1, -0.5, 150.5, 2]) and a["grade"] == "C"
+    assert "2 of 2 lenses are done: 0 A, 0 B, 2 C" in cli("status", tmp_path / "out").stdout
+
+
+def test_a_users_files_are_never_replaced(tmp_path, cli):
+    (tmp_path / "catalogue.csv").write_text(CLEAN)
+    shutil.copy(tmp_path / "catalogue.csv", tmp_path / "other.csv")
+    for name, message in ("catalogue", "would replace"), ("other", "already exists"):
+        done = cli("survey", tmp_path / f"{name}.csv", "--out", tmp_path, status=2)
+        assert message in done.stderr and (tmp_path / "catalogue.csv").read_text() == CLEAN
+
+
+NAMES = [
+    "=1+1",
+    "../../up",
+    "</script><img src=x onerror=document.title='run'>",
+    "Zoë",
+    "a/b",
+    "a_b",
+]
+
+
+def rows_with_odd_names():
+    outcomes = (
+        Outcome("AB"[i % 2], ["θ is off."], "laplace", {"mass0.einstein_mass": (5.0 - i, 0.1)})
+        for i in range(len(NAMES))
+    )
+    records = (Record("", "", [], [], outcome=outcome) for outcome in outcomes)
+    return [*map(row_of, map(Lens, NAMES), records), row_of(Lens("later"), None)]
+
+
+def test_names_stay_text_in_paths_and_tables(tmp_path):
+    folders = {LensFolder(tmp_path, name).path.resolve() for name in [*NAMES, "..", "x" * 999]}
+    assert len(folders) == 8 and {path.parent for path in folders} == {tmp_path / "lenses"}
+    columns = columns_of(rows := rows_with_odd_names())
+    (tmp_path / "catalogue.csv").write_bytes(as_csv(columns, rows))
+    assert list(results(tmp_path)) == ["'=1+1", *NAMES[1:], "later"]
+    (tmp_path / "t.fits").write_bytes(as_fits(columns, rows))
+    table = Table.read(tmp_path / "t.fits", unit_parse_strict="raise")
+    assert list(table["name"][:4]) == [*NAMES[:3], r"Zo\xeb"]
+    mass = table["mass0.einstein_mass"]
+    assert mass.quantity[0].to_value(units.Msun) == pytest.approx(5e11) and mass.mask[-1]
+    assert table["mass0.theta_E_sd"].unit == units.arcsec and table["reason"][0] == "theta is off."
+
+
+def test_the_gallery_sorts_and_filters_in_a_browser(tmp_path):
+    summary = {"lenses": 7, "done": 6, "grades": {}, "expected_end": None, "population": None}
+    page = gallery(columns_of(rows := rows_with_odd_names()), rows, summary)
+    probe = """<script>
+    const seen = [], mass = "mass0.einstein_mass";
+    for (const change of [
+      () => 0, () => choice.order.value = mass, () => choice.B.click(),
+      () => { choice.quantity.value = mass; choice.low.value = 2 }, () => choice.falling.click(),
+    ]) {
+      change();
+      form.dispatchEvent(new Event("input"));
+      seen.push([...document.querySelectorAll("h2 :first-child")].map(e => e.textContent));
+    }
+    seen.push(document.querySelector("article a").getAttribute("href"), document.title);
+    document.body.textContent = encodeURIComponent(JSON.stringify(seen));
+    </script>"""
+    (tmp_path / "index.html").write_bytes(page + probe.encode())
+    *orders, link, title = json.loads(
+        unquote(re.search("<body>(.*)</body>", dom_of(tmp_path / "index.html"), re.DOTALL)[1])
+    )
+    indices = [[[*NAMES, "later"].index(name) for name in order] for order in orders]
+    assert indices == [[0, 2, 4, 1, 3, 5, 6], [5, 4, 3, 2, 1, 0, 6], [4, 2, 0, 6], [2, 0], [0, 2]]
+    assert link == f"{LensFolder(tmp_path, NAMES[0]).relative}/fit.jpg" and title == "Lens survey"
