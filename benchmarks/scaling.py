@@ -79,7 +79,7 @@ def real_cores(args):
                 subprocess.Popen([*argv, *words, f"{folder}/{i}"], **quiet)
                 for i, argv in enumerate(commands)
             ]
-            if any([run.wait() for run in runs]):
+            if {run.wait() for run in runs} != {0}:
                 sys.exit(f"sampling failed: {name}")
             seconds = (time.monotonic() - start) / len(runs)
         serial = serial or seconds

@@ -26,7 +26,7 @@ def write_mock(index, seed, galaxies, folder):
     from lenstronomy.LightModel.light_model import LightModel
 
     rng, (camera, *mirror) = rng_of(index, seed), TELESCOPES[0]
-    radius, theta_e, snr = rng.uniform([0.15, 1.0, 80], [0.35, 1.6, 300]).tolist()
+    radius, theta_e, snr = rng.uniform([0.15, 1.0, 150], [0.35, 1.6, 600]).tolist()
     mock = power_law(index, seed, galaxies, camera, source_radius=radius, theta_e=theta_e)
     truth = {**mock.truth.parameters, "mass0.gamma": rng.normal(MEAN, SCATTER)}
     given, true = optics(_PIXEL, *mirror, rng)

@@ -1,6 +1,7 @@
 """Several images under one mass model."""
 
 import pickle
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from slit_hpc import Posterior, reconstruct_source
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import fitted_over
+from slit_hpc.io.chain_store.pilot_stages import PilotStages
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import EffectivePsf
 from tests.band_helpers import SHIFT, lens_mock, named, two_bands
@@ -109,13 +111,17 @@ def test_a_faint_band_that_borrows_structure_has_a_truer_source():
     assert misses[1] < 0.9 * misses[0]
 
 
-def test_a_pilot_whose_tasks_travel_is_the_same_bit_for_bit(joint):
+def test_a_pilot_whose_tasks_travel_or_that_resumes_is_the_same_bit_for_bit(joint, tmp_path):
     sent = []
 
     def spread(function):
         sent.append(copy := pickle.loads(pickle.dumps(function)))
         return lambda tasks: [copy(task) for task in reversed(tasks)][::-1]
 
-    arrays = fitted_over(spread, joint.job, joint.r_pix).pilot.to_arrays()
-    np.testing.assert_equal(arrays, joint.pilot.to_arrays())
-    assert len(sent) >= 2
+    counts = []
+    for _ in "first", "resumed":
+        stages = PilotStages(tmp_path / "rpix2.h5", joint.job, nullcontext)
+        arrays = fitted_over(spread, stages, joint.job, joint.r_pix).pilot.to_arrays()
+        np.testing.assert_equal(arrays, joint.pilot.to_arrays())
+        counts.append(len(sent))
+    assert counts[0] >= 2 and counts[1] == counts[0] + 1  # only the draws for the errors are left

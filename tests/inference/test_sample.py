@@ -76,6 +76,21 @@ def test_a_resume_is_exact_on_other_pools_and_after_harmless_edits(case, command
     assert_same_chain(case.chain, case.whole)
 
 
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_killed_pilot_fit_goes_on_unless_its_job_has_changed(case, command, is_edited):
+    shutil.rmtree(case.out)
+    job = case.job.read_text()
+    case.edit("strength = 0", f"strength = {int(is_edited)}")
+    with started(*case.words("--seed", 5), FAULT="slow") as process:
+        wait_until((case.out / ".rpix2.h5.pilot").exists)
+        process.kill()
+    case.job.write_text(job)
+    done = command("sample", *case.words("--seed", 5))
+    assert ("mode from its checkpoint" in done.stderr) != is_edited
+    assert_same_chain(case.chain, case.whole)
+    assert os.listdir(case.out) == ["rpix2.h5"]
+
+
 def test_kills_lose_no_checkpoint(case, command):
     rng, saved = random.Random(0), 2
     for kill in range(4):

@@ -12,6 +12,7 @@ import h5py
 import pytest
 
 from tests.run_helpers import assert_same_chain, save_tiny_job, started, steps_in, wait_until
+from tests.survey_helpers import results
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "slurm"
 DRIVER = (sys.executable, Path(__file__).with_name("pool_driver.py"))
@@ -84,6 +85,21 @@ def test_an_array_with_too_short_a_time_limit_finishes_through_requeues(slurm, t
         assert_same_chain(out / name, tmp_path / "whole" / name)
     with h5py.File(out / "posterior.h5") as file:
         assert (file["r_pix"][()] == 2).sum() == (file["r_pix"][()] == 3).sum() >= 20 * 8
+
+
+@pytest.mark.slow
+def test_a_survey_that_is_stopped_requeues_itself_and_finishes(slurm, tmp_path, cli):
+    cli("simulate", "--out", tmp_path, "--theta-e", 0.9, "--pixels", 40, "--snr", 100)
+    rows = "name,image,psf,noise_map", "a,image.fits,psf.fits,noise.fits", "b,gone.fits"
+    (tmp_path / "my lenses.csv").write_text("\n".join(rows))
+    words = SCRIPTS / "survey.sbatch", tmp_path / "my lenses.csv", tmp_path / "out", "--quick"
+    job = slurm("sbatch", "--parsable", "--ntasks=2", f"--output={tmp_path}/log", *words).stdout
+    wait_until((tmp_path / "out/lenses/a/result.json").exists, pause=0.1)
+    slurm("scancel", "--batch", "--signal=USR1", job.strip())
+    finish_queue(slurm)
+    assert (tmp_path / "log").read_text().count("requeueing") == 1
+    a, b = results(tmp_path / "out").values()
+    assert float(a["mass0.theta_E"]) == pytest.approx(0.9, abs=0.03) and b["grade"] == "C"
 
 
 def test_a_cancelled_job_saves_its_chain_and_stays_cancelled(slurm, tmp_path):

@@ -1,6 +1,7 @@
 """The pilot fit: the best lens, its errors, and the state that is frozen for sampling."""
 
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -17,19 +18,28 @@ from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.inference.source_grid.layout import Layouts, plan_fixed
 from slit_hpc.inversion.exposure import Exposures, fitted_pixels
 from slit_hpc.inversion.solver import Linearised, Pilot
 from slit_hpc.inversion.solvers import pilot_settings, solver_of
 from slit_hpc.model.angles import in_range, unbounded
-from slit_hpc.model.arrays import Array
+from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.profiles.periods import periods_of
 
+Arrays = Mapping[str, Array]
+Keep = Callable[[str, Callable[[], Arrays]], Arrays]  # a stage's stored result, or else a new one
+
 
 def fit(
-    job: Job, raw: Exposures, r_pix: float, earlier: PilotState | None = None, spread: Spread = here
+    job: Job,
+    raw: Exposures,
+    r_pix: float,
+    earlier: PilotState | None = None,
+    spread: Spread = here,
+    keep: Keep = lambda _, stage: stage(),
 ) -> PilotState:
     """Find the mode, then renew the weights and refit until the lens stays put.
 
@@ -40,39 +50,56 @@ def fit(
             f"{job.origin.path or 'the job'}: no parameter is free; free one with "
             "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
         )
-    stated, periods = job, periods_of(job)
-    job = unbounded(job, periods)
-    smooth = _differentiable(job)
-    exposures = without_fixed_light(job, raw)
-    if earlier and earlier.names:
-        theta = _carried_over(job, earlier)
-    elif job.search or job.quasar:  # `init` has compared the modes over a far wider range
-        theta = descend_to_mode(smooth, exposures, spread)
-    else:
-        theta = search(smooth, exposures)
-    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, spread)
-    allowing, layouts = found.model.exposures, found.model.layouts
-    laplace_fit = found.theta, np.linalg.inv(found.hessian)
-    state = _state(smooth, allowing, layouts, *laplace_fit, found.linearised, found.adjustment)
+    smooth = _differentiable(unbounded(job, periods_of(job)))
+    exposures = without_fixed_light(smooth, raw)
+    theta = keep("mode", lambda: {"theta": _mode(smooth, exposures, earlier, spread)})["theta"]
+    found = keep("refit", lambda: _refitted(job, raw, exposures, theta, r_pix, spread))
+    state = PilotState.from_arrays(within(found, "smooth"))
+    posterior = FrozenPosterior(smooth, raw, state)
     covariance, fallback = laplace.covariance(
-        FrozenPosterior(smooth, raw, state),
-        found.model.space,
-        found.theta,
-        found.hessian,
-        valley=found.valley,
+        posterior,
+        posterior.model.space,
+        state.theta,
+        found["hessian"],
+        valley=Valley(**within(found, "valley")),
         brief=fitted_pixels(exposures) > MANY_PIXELS,
         spread=spread,
     )
     if job.quasar:  # its positions leave a thin sheet that bends many ways, whose ends draws miss
-        covariance = laplace.at_least(covariance, found.gauss_newton)
+        covariance = laplace.at_least(covariance, found["gauss_newton"])
+    state = PilotState.from_arrays(final) if (final := within(found, "final")) else state
+    scatter = float(found["scatter"])
+    return replace(state, covariance=covariance, fallback=fallback, grid_scatter=scatter)
+
+
+def _mode(job: Job, exposures: Exposures, earlier: PilotState | None, spread: Spread) -> Array:
+    if earlier and earlier.names:
+        return _carried_over(job, earlier)
+    if job.search or job.quasar:  # `init` has compared the modes over a far wider range
+        return descend_to_mode(job, exposures, spread)
+    return search(job, exposures)
+
+
+def _refitted(
+    stated: Job, raw: Exposures, exposures: Exposures, theta: Array, r_pix: float, spread: Spread
+) -> Arrays:
+    """The state of the smooth job and, if that differs, of the job itself; and the curvature."""
+    job = unbounded(stated, periods := periods_of(stated))
+    smooth = _differentiable(job)
+    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, spread)
+    allowing, layouts = found.model.exposures, found.model.layouts
+    covariance, frozen = np.linalg.inv(found.hessian), (found.linearised, found.adjustment)
+    states = {"smooth": _state(smooth, allowing, layouts, found.theta, covariance, *frozen)}
     theta = in_range(stated, found.theta, periods)
     if solver_of(job.source).fixed_rays:
-        state = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
-    else:
-        state = _state(
-            job, allowing, layouts, theta, covariance, found.linearised, found.adjustment
-        )
-    return replace(state, fallback=fallback, grid_scatter=found.scatter)
+        states["final"] = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
+    elif job.source != smooth.source or np.any(theta != found.theta):
+        states["final"] = _state(job, allowing, layouts, theta, covariance, *frozen)
+    parts = {name: state.to_arrays() for name, state in states.items()}
+    parts["valley"] = asdict(found.valley)
+    arrays = {f"{part}.{k}": v for part, own in parts.items() for k, v in own.items()}
+    curvatures = {"hessian": found.hessian, "gauss_newton": found.gauss_newton}
+    return arrays | curvatures | {"scatter": np.array(found.scatter)}
 
 
 def without_fit(job: Job, raw: Exposures, r_pix: float, *, errors: bool = False) -> PilotState:

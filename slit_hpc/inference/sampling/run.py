@@ -23,6 +23,7 @@ from slit_hpc.inference.sampling.walkers import default_walkers, warn_if_wastefu
 from slit_hpc.io.atomic import remove_partials
 from slit_hpc.io.chain_store.chain_file import chain_path, package_versions
 from slit_hpc.io.chain_store.checkpoints import Checkpoints
+from slit_hpc.io.chain_store.pilot_stages import PilotStages
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
@@ -71,11 +72,15 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
     path = chain_path(request.out, r_pix)
     with WriterLock(path) as lock, closing(Checkpoints(lock, request.interval)) as checkpoints:
         remove_partials(path)
-        chain = request.stored_chain(r_pix)
+        chain, stages = (
+            request.stored_chain(r_pix),
+            PilotStages(path, request.job, pool.stop.sheltered),
+        )
         if chain is None:
             with pool.stop.interruptible():
-                chain = _new_chain(request, r_pix, pool)
+                chain = _new_chain(request, r_pix, pool, stages)
             checkpoints.save(chain)
+            stages.discard()
         elif request.is_met_by(chain):
             log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
             known = {key: getattr(request.job, key) for key in ("redshifts", "time_delays")}
@@ -91,11 +96,13 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
         return _advance(chain, _target(pool, chain), request, checkpoints)
 
 
-def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool) -> Chain:
+def _new_chain(
+    request: Request, r_pix: float, pool: Pool | BorrowedPool, stages: PilotStages
+) -> Chain:
     job, ranks = request.job, pool.size
     log.info("r_pix %g: finding the best fit", r_pix)
     is_shared = isinstance(pool, Pool) and ranks > 1
-    posterior = fitted_over(partial(_spread, pool, job) if is_shared else here, job, r_pix)
+    posterior = fitted_over(partial(_spread, pool, job) if is_shared else here, stages, job, r_pix)
     n = len(posterior.names)
     walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
     seed = job.sampler.seed if request.seed is None else request.seed
