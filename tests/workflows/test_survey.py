@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 from contextlib import contextmanager, suppress
@@ -9,6 +10,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from slit_hpc import load_job
+from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.results.derived import einstein_mass
 from tests.conftest import ROOT
 from tests.run_helpers import assert_same_chain, steps_in, wait_until
@@ -56,6 +58,15 @@ def test_a_row_is_what_sample_and_combine_give(whole, tmp_path, cli):
     assert float(row["mass0.einstein_mass"]) == pytest.approx(mass, rel=0.01)
     assert 3 < float(row["source.magnification"]) < 40 and row["method"] == "chain"
     assert "0 of 3 lenses to fit" in survey(whole[0], "--out", whole[1], "--quick")
+
+
+def test_the_chain_of_an_edited_job_is_set_aside(whole, tmp_path):
+    out = shutil.copytree(whole[1], tmp_path / "moved")
+    job = out / "lenses/a/job.toml"
+    job.write_text(job.read_text().replace("walkers = 8", "walkers = 10"))
+    assert "1 of 3 lenses to fit" in survey(whole[0], "--out", out)
+    assert_same_chain(out / "lenses/a/earlier1/rpix2.h5", whole[1] / "lenses/a/rpix2.h5")
+    assert read_chain(out / "lenses/a/rpix2.h5").walkers == 10
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])

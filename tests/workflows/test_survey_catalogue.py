@@ -76,10 +76,10 @@ def test_a_spreadsheets_file_reads_as_a_clean_one(read, content):
 
 @pytest.mark.parametrize("suffix", ["fits", "ecsv", "vot", "txt"])
 def test_astropys_formats_read_alike(read, tmp_path, suffix):
-    columns = {"NAME": ["007", "1e5"], "image": ["a.fits", "b.fits"], "z_lens": [0.25, np.nan]}
+    columns = {"NAME": ["007", "1e5"], "image": ["a.fits", "b.fits"], "gain": [0.25, np.nan]}
     kind = {"vot": "votable", "txt": "ascii.basic"}.get(suffix)
     Table(columns).write(tmp_path / f"t.{suffix}", format=kind)
-    assert read(None, f"t.{suffix}") == read("name,image,z_lens\n007,a.fits,0.25\n1e5,b.fits,")
+    assert read(None, f"t.{suffix}") == read("name,image,gain\n007,a.fits,0.25\n1e5,b.fits,")
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,9 @@ def test_a_bad_row_spoils_only_its_lens(read, rows, problem):
 
 
 def test_rows_of_one_name_are_bands_and_an_unknown_column_is_named(read, caplog):
-    found = read("name,band,image,z_lens,noise\nx,g,a.fits,,n\ny,,a.fits\nx,r,b.fits,0.3,n")
+    rows = "x,g,a.fits,,2,n\ny,,a.fits,0.3\nx,r,b.fits,0.3"
+    found = read(f"name,band,image,z_lens,z_source,noise\n{rows}")
+    assert found[1][1][0]["z_lens"] is None  # as it lacks the other
     assert [(row["band"], row["z_lens"]) for row in found[0][1]] == [("g", 0.3), ("r", 0.3)]
     assert len(found) == 2 and "noise (did you mean noise_map?)" in caplog.text
 

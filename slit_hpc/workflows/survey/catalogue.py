@@ -97,6 +97,8 @@ class _Reader:
                 if any(row.get(key, value) != value for row in stated):
                     raise InputError(f"rows {numbers} are one lens, but differ in {key}")
             rows = tuple(self._given | row | shared for row in stated)
+            if not (rows[0]["z_lens"] and rows[0]["z_source"]):  # one alone gives no mass
+                rows = tuple(row | {"z_lens": None, "z_source": None} for row in rows)
             if rows[1:] and not all(row.get("band") for row in stated):
                 raise InputError(f"rows {numbers} have one name, so each needs a band")
         except InputError as error:

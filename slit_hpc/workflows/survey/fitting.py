@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.errors import Busy, InputError
+from slit_hpc.errors import InputError
 from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.inference.sampling.request import Request
 from slit_hpc.inference.sampling.run import sample_on
 from slit_hpc.io.chain_store.chain_file import chain_paths
 from slit_hpc.io.jobfile.reader import load_job
-from slit_hpc.io.lock import active_writer
+from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
@@ -57,19 +58,21 @@ def fit_job(pool: Pool, folder: Path, quick: bool) -> Outcome:
 
 def _resumable(request: Request) -> Request:
     """Set aside the chains of a job that has been edited since."""
-    stale = []
-    for r_pix, path in chain_paths(request.out).items():
-        if holder := active_writer(path):
-            raise Busy(f"{path} is being written by {holder}")
-        try:
-            if request.with_stored_data().stored_chain(r_pix) is None:
-                continue
-        except InputError:
-            stale.append(path)
-        else:
-            stale += [] if r_pix in request.job.source.r_pix else [path]
-    set_aside(request.out, stale)
+    with ExitStack() as locks:
+        chains = chain_paths(request.out)
+        for path in chains.values():
+            locks.enter_context(WriterLock(path))
+        stale = (path for r_pix, path in chains.items() if not _suits(request, r_pix))
+        set_aside(request.out, [path for path in stale if path.exists()])
     return request
+
+
+def _suits(request: Request, r_pix: float) -> bool:
+    try:
+        request.with_stored_data().stored_chain(r_pix)
+    except InputError:
+        return False
+    return r_pix in request.job.source.r_pix
 
 
 def _of_best_fit(posterior: Posterior, folder: Path) -> Outcome:

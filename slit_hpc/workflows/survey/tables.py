@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from slit_hpc.results.findings import sentence
 from slit_hpc.results.labels import unit
 from slit_hpc.workflows.survey.catalogue import Lens
 from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
@@ -18,9 +19,9 @@ from slit_hpc.workflows.survey.summary import FORMAT_VERSION
 
 Row = dict[str, Any]  # with no entry where there is no value
 
-TEXT = ("name", "grade", "reason", "method", "converged", "folder")
+TEXT = ("name", "grade", "reason", "method", "converged", "folder", "notes")
 _FIRST = ("name", "grade", "reason", "ra", "dec", "mass0.theta_E", "mass0.theta_E_sd")
-_LAST = ("chi2_nu", "method", "converged", "cpu_seconds", "folder")
+_LAST = ("chi2_nu", "method", "converged", "cpu_seconds", "folder", "notes")
 _UNITS = {"ra": "deg", "dec": "deg", "cpu_seconds": "s"}
 _ASCII = str.maketrans({"θ": "theta", "σ": " sigma", "χ": "chi", "²": "2", "″": '"', "±": "+-"})
 
@@ -41,6 +42,7 @@ def row_of(lens: Lens, record: Record | None) -> Row:
     if record and not lens.problem:
         row["cpu_seconds"] = round(sum(record.seconds.values()), 1)
         row["folder"] = LensFolder(Path(), lens.name).relative
+        row["notes"] = " ".join(map(sentence, record.notes))
     return {key: value for key, value in row.items() if key in TEXT or math.isfinite(value)}
 
 
