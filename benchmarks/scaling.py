@@ -148,7 +148,7 @@ def main():
         print(f"a proposal: {1e3 * costs.mean():.1f} ms, scatter {costs.std() / costs.mean():.0%}")
         print(f"the master: {1e6 * per_message:.0f} us a batch")
         print("projected efficiency, and the share of independence moves")
-        for bend, each in product((0, 1), (8, 32)):
+        for bend, each in product((0, 1), (8, 64)):
             found = {n: project(n, each * n, bend, costs, per_message) for n in (16, 64, 256)}
             cells = (f"{n}: {e:.0%} ({share:.0%})" for n, (e, share) in found.items())
             print(f"  bend {bend}, {each} walkers a rank: ", ",  ".join(cells), flush=True)
