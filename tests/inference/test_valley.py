@@ -88,7 +88,7 @@ def analytic_ring_job():
 
 
 def test_an_analytic_fit_that_is_still_descending_says_so(monkeypatch, caplog):
-    monkeypatch.setattr(pilot, "descend_to_mode", lambda job, _: ParameterSpace(job).start)
+    monkeypatch.setattr(pilot, "descend_to_mode", lambda job, *_: ParameterSpace(job).start)
     monkeypatch.setattr(rounds, "minimise", partial(minimise, steps=1, reach=0.01))
     Posterior(analytic_ring_job(), 2)
     assert "had not settled" in caplog.text
@@ -97,7 +97,7 @@ def test_an_analytic_fit_that_is_still_descending_says_so(monkeypatch, caplog):
 def test_an_analytic_sources_draws_follow_the_valley_too(monkeypatch, caplog):
     given, covariance = [], laplace.covariance
 
-    def watched(log_posterior, space, best, hessian, *, valley, brief):
+    def watched(log_posterior, space, best, hessian, *, valley, **_):
         tangent = np.linalg.inv(hessian)[valley.leader]
         step = (1.8 - best[valley.leader]) * tangent / tangent[valley.leader]
         given.extend(log_posterior(best + shift) for shift in (valley.bent(step), step))

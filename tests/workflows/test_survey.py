@@ -60,6 +60,7 @@ def test_a_row_is_what_sample_and_combine_give(whole, tmp_path, cli):
     assert "0 of 3 lenses to fit" in survey(whole[0], "--out", whole[1], "--quick")
 
 
+@pytest.mark.slow
 def test_the_chain_of_an_edited_job_is_set_aside(whole, tmp_path):
     out = shutil.copytree(whole[1], tmp_path / "moved")
     job = out / "lenses/a/job.toml"
@@ -76,11 +77,14 @@ def test_a_killed_survey_goes_on_with_other_ranks(whole, tmp_path, number):
         process.send_signal(number)
         process.communicate(timeout=60)
     assert process.returncode == (75 if number == signal.SIGTERM else -9)
-    assert [row["reason"] for row in results(tmp_path).values()] == ["Not fitted yet."] * 3
+    rows = results(tmp_path).values()  # the other process gets a few seconds to finish its lens
+    unfinished = [row["reason"] for row in rows if row["method"] != "chain"]
+    assert set(unfinished) == {"Not fitted yet."}
     survey(whole[0], "--out", tmp_path, launcher=("mpiexec", "-n", 3))
     assert results(tmp_path) == results(whole[1]) and not list(tmp_path.glob("lenses/*/earlier*"))
 
 
+@pytest.mark.slow
 def test_the_tasks_of_an_array_fit_each_lens_once(whole, tmp_path):
     words = whole[0], "--out", tmp_path
     with launched(*words, SLURM_ARRAY_TASK_ID="7") as other:
@@ -113,6 +117,7 @@ def test_a_lens_past_its_time_is_tried_again_only_with_more(tmp_path):
         assert f"limit of {minutes} minutes" in results(tmp_path / "out")["slow"]["reason"]
 
 
+@pytest.mark.slow
 def test_only_new_changed_and_edited_lenses_are_fitted_again(tmp_path, cli):
     words = catalogue(tmp_path, GOOD), "--out", tmp_path / "out", "--quick"
     survey(*words)
