@@ -27,8 +27,8 @@ from benchmarks.survey_mocks import MEAN, SCATTER, write_mock
 from slit_hpc.parallel.launch import open_pool
 from slit_hpc.workflows.survey.record import LensFolder
 
-_SETS = ("quick", "chains", "slacs", "euclid", "rows", "cores", "projection")
-_MOCKS, _CHAINS, _TIMED = 100, 10, 8
+_SETS = ("quick", "chains", "slacs", "slacs_quick", "euclid", "rows", "cores", "projection")
+_MOCKS, _CHAINS, _TIMED = 100, 6, 8
 _ROWS, _RANKS, _SURVEY = 20_000, 256, 15_000
 _REPLAY_SECONDS = 0.3  # to which the mean lens is shortened
 
@@ -107,6 +107,8 @@ def costs(args):
         yield cost_row(args, "chains", mocks(args, _CHAINS)[0])
     if "slacs" in args.sets:
         yield cost_row(args, "slacs", args.data / "slacs" / "catalogue.csv")
+    if "slacs_quick" in args.sets:
+        yield cost_row(args, "slacs_quick", args.data / "slacs" / "catalogue.csv", "--quick")
     if "euclid" in args.sets:
         paths = sorted((args.data / "others" / "euclid").glob("1*.fits"))
         rows = [{"name": path.name[:9], "image": path} for path in paths]
@@ -171,7 +173,7 @@ def main():
     add("data", type=Path, metavar="DATA_FOLDER", help="holds galaxies, slacs and others")
     add("--out", type=Path, required=True, metavar="DIR")
     add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
-    add("--times", choices=_SETS[:4], default="slacs", help="the set that the projection replays")
+    add("--times", choices=_SETS[:5], default="slacs", help="the set that the projection replays")
     add("--seed", type=int, default=2031)
     add("--processes", type=int, default=2, metavar="N")
     args = parser.parse_args()
