@@ -58,6 +58,19 @@ class Share(NamedTuple):
         ]
 
 
+class _Outcomes(queue.Queue):
+    """Each task's index, with a list of its one result, or with its failure."""
+
+    def __init__(self, notify: Function | None) -> None:
+        super().__init__()
+        self._notify = notify
+
+    def add(self, index: int, outcome: list[Any] | Failure) -> None:
+        if self._notify and not isinstance(outcome, Failure):
+            self._notify(outcome[0])
+        self.put((index, outcome))
+
+
 class Pool(BasePool):
     """`size` ranks, which are MPI ranks or local processes. Open one with `launch.open_pool`."""
 
@@ -86,10 +99,15 @@ class Pool(BasePool):
                 callback(result)
         return results
 
-    def as_completed(self, function: Function, tasks: Iterable[Any]) -> Iterator[tuple[int, Any]]:
-        """(index, result) of long tasks, each handed to the next free rank."""
-        waiting = deque(enumerate(tasks))
-        done: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+    def as_completed(
+        self, function: Function, tasks: Iterable[Any], notify: Function | None = None
+    ) -> Iterator[tuple[int, Any]]:
+        """(index, result) of long tasks, each handed to the next free rank.
+
+        Results wait while the master does a task of its own, but `notify` gets each at once. It
+        must be quick, and safe in any thread.
+        """
+        waiting, done = deque(enumerate(tasks)), _Outcomes(notify)
         give_up = threading.Event()
         # A thread feeds the workers, so that they never wait for the master's own task.
         feeder = threading.Thread(target=self._feed, args=(function, waiting, done, give_up))
@@ -151,13 +169,13 @@ class Pool(BasePool):
         ordered = [outcomes[rank] for rank in sorted(outcomes)]
         return _first_failure(ordered) or list(chain.from_iterable(ordered))
 
-    def _take_turn(self, function: Function, waiting: deque, done: queue.SimpleQueue) -> None:
+    def _take_turn(self, function: Function, waiting: deque, done: _Outcomes) -> None:
         """Do one task on the master, unless results are waiting to be handed on."""
         if done.empty() and (item := _next(waiting)):
-            done.put((item[0], self._runner.run(function, [item[1]])))
+            done.add(item[0], self._runner.run(function, [item[1]]))
 
     def _feed(
-        self, function: Function, waiting: deque, done: queue.SimpleQueue, give_up: threading.Event
+        self, function: Function, waiting: deque, done: _Outcomes, give_up: threading.Event
     ) -> None:
         idle, busy = list(range(self.size - 1, 0, -1)), {}
         patience = GRACE_SECONDS
@@ -172,10 +190,10 @@ class Pool(BasePool):
                 if received := self._links.receive(0.1):
                     rank, outcome = received
                     idle += [] if isinstance(outcome, Failure) else [rank]
-                    done.put((busy.pop(rank), outcome))
+                    done.add(busy.pop(rank), outcome)
                 patience -= 0.1 * (give_up.is_set() and not received)
         except Exception as error:
-            done.put((-1, Failure(SlitError, f"cannot hand out a task: {error!r}")))
+            done.add(-1, Failure(SlitError, f"cannot hand out a task: {error!r}"))
         self._abandoned = True
 
 

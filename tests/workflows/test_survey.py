@@ -110,6 +110,14 @@ def test_every_failure_becomes_a_row(tmp_path):
     assert "1 of 6 lenses to fit" in survey(*words)  # the crash, which may have been the node's
 
 
+def test_progress_is_shown_while_the_master_is_busy(tmp_path):
+    path = catalogue(tmp_path, {"a": "refuse", "slow": "hang", "b": "refuse"})
+    with launched(path, "--out", tmp_path / "out", "--processes", 2, "--max-minutes", 1) as process:
+        lines = [process.stderr.readline() for _ in range(3)]
+        slow = json.loads((tmp_path / "out/lenses/slow/result.json").read_text())
+    assert lines[2].startswith("2/3") and slow["outcome"] is None
+
+
 def test_a_lens_past_its_time_is_tried_again_only_with_more(tmp_path):
     words = catalogue(tmp_path, {"slow": "hang"}), "--out", tmp_path / "out", "--max-minutes"
     for minutes, count in (0.01, 1), (0.01, 0), (0.02, 1):

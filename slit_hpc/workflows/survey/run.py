@@ -4,6 +4,7 @@ import logging
 import random
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any
@@ -13,9 +14,8 @@ from slit_hpc.parallel import slurm
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.workflows.survey.catalogue import Lens
 from slit_hpc.workflows.survey.ledger import Ledger
-from slit_hpc.workflows.survey.record import Record
 from slit_hpc.workflows.survey.stages import Start
-from slit_hpc.workflows.survey.visit import Call, Visitor
+from slit_hpc.workflows.survey.visit import Answer, Call, Visitor
 
 log = logging.getLogger(__name__)
 
@@ -41,13 +41,11 @@ def survey_on(pool: Pool, ledger: Ledger, start: Start) -> dict[str, Any]:
 def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[Lens]) -> None:
     visitor = pool.install(Visitor, ledger.out, ledger.settings, start)
     progress = _Progress(ledger, len(waiting))
-    for patient in False, True:
-        calls, waiting = [Call(lens, patient) for lens in waiting], []
-        for index, (record, is_new) in pool.as_completed(visitor, calls):
-            if record is None:
-                waiting.append(calls[index].lens)
-            else:
-                progress.add(record, is_new)
+    with ThreadPoolExecutor(1) as clerk:  # which reports while the master is busy with a lens
+        for patient in False, True:
+            calls = [Call(lens, patient) for lens in waiting]
+            answers = pool.as_completed(visitor, calls, lambda own: clerk.submit(progress.add, own))
+            waiting = [calls[index].lens for index, answer in answers if not answer.record]
     pool.map(visitor, [None] * pool.size)
     if waiting:
         log.info("%d lens(es) are left to the other jobs that are fitting them", len(waiting))
@@ -61,11 +59,13 @@ class _Progress:
         self._left, self._due = count, 0.0
         self._publish(None)
 
-    def add(self, record: Record, is_new: bool) -> None:
+    def add(self, answer: Answer) -> None:
+        if not (record := answer.record):
+            return
         self._ledger.records[record.name] = record
         self._left, self._done = self._left - 1, self._done + 1
         seconds = round((time.monotonic() - self._began) * self._left / self._done)
-        if is_new and (found := record.outcome):
+        if answer.is_new and (found := record.outcome):
             total = len(self._ledger.lenses)
             log.info(
                 "%d/%d, %s left. %r: grade %s%s",
@@ -73,7 +73,10 @@ class _Progress:
                 f". {found.reasons[0]}" if found.grade == "C" else "",
             )
         if self._left and time.monotonic() > self._due:
-            self._publish(seconds)
+            try:
+                self._publish(seconds)
+            except (SlitError, OSError) as error:
+                log.warning("the tables could not be renewed: %s", error)
 
     def _publish(self, seconds_left: float | None) -> None:
         began = time.monotonic()
