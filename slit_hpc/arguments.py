@@ -84,3 +84,15 @@ def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threads", type=whole_number(1), default=1, metavar="N", help="for large images"
     )
+
+
+def add_r_pix_list(parser: argparse.ArgumentParser, default: str) -> None:
+    """For commands that fit at several resolutions."""
+    parser.add_argument(
+        "--r-pix",
+        type=number(1),
+        nargs="+",
+        action="extend",
+        metavar="R",
+        help=f"the source resolutions (default: {default})",
+    )

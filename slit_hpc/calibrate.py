@@ -6,7 +6,7 @@ Run it again to resume, or to add mocks, r_pix or chains.
 import argparse
 from pathlib import Path
 
-from slit_hpc.arguments import number, whole_number
+from slit_hpc.arguments import add_r_pix_list, whole_number
 from slit_hpc.cli import Output, run_command
 from slit_hpc.parallel.launch import add_pool_arguments, open_pool
 from slit_hpc.simulation.flags import add_recipe_arguments, recipe_from
@@ -17,14 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("job", nargs="?", type=Path, help="imitate this job's PSF, noise, mask and fitted lens")
     add("--out", type=Path, required=True, metavar="DIR", help="the calibration's folder")
     add("--mocks", type=whole_number(1), default=60, metavar="N", help="how many (default 60)")
-    add(
-        "--r-pix",
-        type=number(1),
-        nargs="+",
-        action="extend",
-        metavar="R",
-        help="the source resolutions (default: the job's, or 2 3 4 5)",
-    )
+    add_r_pix_list(parser, "the job's, or 2 3 4 5")
     add(
         "--chains",
         type=whole_number(0),

@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.io.output_file import check_new
     from slit_hpc.kernels.threads import use_threads
-    from slit_hpc.results.grade import NO_LENSING, fit_findings, grade_of, headline
+    from slit_hpc.results.grade import fit_findings, grade_of, headline, shows_no_lensing
     from slit_hpc.results.quasar_quantities import around_best_fit, as_paragraphs
     from slit_hpc.results.report.overview import save_overview
 
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> Output:
     if fallback := posterior.pilot.fallback:
         log.warning("the errors are a first estimate, as %s; `sample` measures them", fallback)
     lines = [f"{name:<28}{best[name]:>12.6f} +- {errors[name]:.6f}" for name in best]
-    if any(finding.kind == NO_LENSING for finding in findings):
+    if shows_no_lensing(findings):
         lines = []
     if quasar := around_best_fit(job, posterior.pilot).rows() if job.quasar else {}:
         lines += ["", as_paragraphs(job, quasar), ""]

@@ -7,7 +7,7 @@ are the bands of one lens. A flag on the command line fills the cells that are b
 import argparse
 from pathlib import Path
 
-from slit_hpc.arguments import number
+from slit_hpc.arguments import add_r_pix_list, number
 from slit_hpc.cli import Output, run_command
 from slit_hpc.parallel.launch import add_pool_arguments, open_pool
 from slit_hpc.workflows.starter.flags import add_flags, start_from_rows
@@ -18,14 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("catalogue", type=Path, metavar="CATALOGUE", help="CSV, or a table that astropy reads")
     add("--out", required=True, type=Path, metavar="DIR", help="the survey's folder")
     add("--quick", action="store_true", help="stop at Laplace errors, as `optimize` does")
-    add(
-        "--r-pix",
-        type=number(1),
-        nargs="+",
-        action="extend",
-        metavar="R",
-        help="the source resolutions (default: 2 3). --quick takes the middle one",
-    )
+    add_r_pix_list(parser, "2 3; --quick takes the middle one")
     add("--max-minutes", type=positive, default=60, metavar="M", help="for a lens (default 60)")
     add("--max-memory", type=positive, default=2000, metavar="MB", help="the same (default 2000)")
     add(

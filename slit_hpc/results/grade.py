@@ -28,7 +28,7 @@ from slit_hpc.results.findings import (
 from slit_hpc.results.quasar_findings import quasar_findings
 
 _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
-NO_LENSING = "no_lensing"  # the kind of finding after which no value means anything
+NO_LENSING = "no_lensing"
 
 # Where there are two limits, the first is that of grade C, and the second that of grade B.
 LEAST_SCORE = 100.0  # in χ². A galaxy's own structure and chance neighbours reach about this
@@ -64,9 +64,14 @@ def grade_of(findings: Iterable[Finding]) -> str:
     return max((finding.grade for finding in findings), default="A")
 
 
+def shows_no_lensing(findings: Iterable[Finding]) -> bool:
+    """If so, no value of the fit means anything."""
+    return any(finding.kind == NO_LENSING for finding in findings)
+
+
 def headline(findings: Collection[Finding]) -> str:
     """The grade and its meaning, as a sentence."""
-    grade, none = grade_of(findings), any(finding.kind == NO_LENSING for finding in findings)
+    grade, none = grade_of(findings), shows_no_lensing(findings)
     return f"Grade {grade}: {'no lensing found' if none else _MEANINGS[grade]}."
 
 

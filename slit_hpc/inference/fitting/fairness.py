@@ -64,7 +64,7 @@ def curvatures(
     light = space.select(["lens_light"])
     measured[:, light] = np.where(light, expected[light], measured[:, :, light].swapaxes(1, 2))
     floor = _FLATTEST**2 * np.eye(len(axes))  # for what the priors alone decide
-    frozen = _within(measured[0], expected + floor, _FLATTEST, np.inf)
+    frozen = held_between(measured[0], expected + floor, _FLATTEST, np.inf)
     return frozen, sandwich(frozen, frozen + measured[1] - measured[0])
 
 
@@ -99,7 +99,7 @@ def sandwich(frozen: Array, relearnt: Array) -> Array:
     Noise moves the gradient with the covariance `frozen`. The weights follow the lens, so only the
     curvature `relearnt` pulls it back. They can only take information away.
     """
-    pull = _within(relearnt, frozen, _FLATTEST**0.5, 1)
+    pull = held_between(relearnt, frozen, _FLATTEST**0.5, 1)
     return pull @ np.linalg.solve(frozen, pull)
 
 
@@ -116,7 +116,7 @@ def _chords(space: ParameterSpace, theta: Array, axes: Array) -> Iterator[tuple[
             yield i, low, high
 
 
-def _within(matrix: Array, reference: Array, least: float, most: float) -> Array:
+def held_between(matrix: Array, reference: Array, least: float, most: float) -> Array:
     """The symmetric part, held between two multiples of `reference` in every direction."""
     factor = np.linalg.cholesky(reference)
     inverse = np.linalg.inv(factor)

@@ -75,15 +75,6 @@ def _or_failure(log_posterior: Callable[[Array], float], theta: Array) -> float 
         return error
 
 
-def at_least(covariance: Array, hessian: Array) -> Array:
-    """Widened in each direction in which it is narrower than the inverse of `hessian`."""
-    factor = np.linalg.cholesky(np.linalg.inv(hessian))
-    inverse = np.linalg.inv(factor)
-    ratios, axes = np.linalg.eigh(inverse @ covariance @ inverse.T)
-    wider = (factor @ axes * ratios.clip(1)) @ (factor @ axes).T
-    return (wider + wider.T) / 2
-
-
 def _bent_moments(moments: Array, valley: Valley, shifts: Array, weights: Array) -> Array:
     """The part of the sag that is linear shears the moments, and the rest adds to them."""
     along, sags = shifts[:, valley.leader], valley.bent(shifts) - shifts

@@ -8,6 +8,7 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting import laplace
 from slit_hpc.inference.fitting.adaptation import MANY_PIXELS, adapt
+from slit_hpc.inference.fitting.fairness import held_between
 from slit_hpc.inference.fitting.fixed_light import LightRefit, quick_pictures, without_fixed_light
 from slit_hpc.inference.fitting.objective import Objective, Point
 from slit_hpc.inference.fitting.refit import refit
@@ -66,7 +67,8 @@ def fit(
         spread=spread,
     )
     if job.quasar:  # its positions leave a thin sheet that bends many ways, whose ends draws miss
-        covariance = laplace.at_least(covariance, found["gauss_newton"])
+        wider = held_between(covariance, np.linalg.inv(found["gauss_newton"]), 1, np.inf)
+        covariance = (wider + wider.T) / 2
     state = PilotState.from_arrays(final) if (final := within(found, "final")) else state
     scatter = float(found["scatter"])
     return replace(state, covariance=covariance, fallback=fallback, grid_scatter=scatter)

@@ -72,16 +72,14 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
     path = chain_path(request.out, r_pix)
     with WriterLock(path) as lock, closing(Checkpoints(lock, request.interval)) as checkpoints:
         remove_partials(path)
-        chain, stages = (
-            request.stored_chain(r_pix),
-            PilotStages(path, request.job, pool.stop.sheltered),
-        )
-        if chain is None:
-            with pool.stop.interruptible():
-                chain = _new_chain(request, r_pix, pool, stages)
+        stored = request.stored_chain(r_pix)
+        stages = PilotStages(path, request.job, pool.stop.sheltered)
+        with pool.stop.interruptible():
+            chain = stored or _new_chain(request, r_pix, pool, stages)
+        if not stored:
             checkpoints.save(chain)
-            stages.discard()
-        elif request.is_met_by(chain):
+        stages.discard()
+        if request.is_met_by(chain):
             log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
             known = {key: getattr(request.job, key) for key in ("redshifts", "time_delays")}
             if chain.finished and all(getattr(chain.job, k) == v for k, v in known.items()):
@@ -89,7 +87,7 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
             chain = replace(chain, job=replace(chain.job, **known), finished=True)
             checkpoints.save(chain)
             return chain
-        else:
+        if stored:
             log.info("r_pix %g: resuming %s at step %d", r_pix, path, chain.steps)
         warn_if_wasteful(chain.walkers, pool.size)
         chain = replace(chain, job=request.job, finished=False)

@@ -92,6 +92,16 @@ def position_of(place: Anchor, frame: Anchor) -> tuple[float, float]:
     return x + 0.0, y + 0.0
 
 
+def on_sky(frame: Anchor, x: float, y: float) -> tuple[float, float]:
+    """The inverse of `position_of`: RA and Dec in degrees."""
+    from astropy import units
+    from astropy.coordinates import SkyCoord
+
+    offset = np.array(frame.matrix) @ (np.array([x, y]) - frame.position) * units.arcsec
+    place = SkyCoord(frame.ra, frame.dec, unit="deg").spherical_offsets_by(*offset)
+    return float(place.ra.deg), float(place.dec.deg)
+
+
 def _stencil(wcs: Any, column: float, row: float) -> Any:
     """The positions of a pixel and of its four neighbours."""
     steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])

@@ -83,7 +83,7 @@ class _Reader:
         for key in FILE_KEYS:
             if self._given[key]:
                 try:
-                    self._given[key] = _retyped(key, _found(_first(given[key]), Path.cwd()))
+                    self._given[key] = _retyped(key, _found(first_word(given[key]), Path.cwd()))
                 except InputError as error:
                     raise InputError(f"--{key.replace('_', '-')}: {error}") from None
 
@@ -103,7 +103,7 @@ class _Reader:
                 raise InputError(f"rows {numbers} have one name, so each needs a band")
         except InputError as error:
             return Lens(name, problem=str(error), place=place)
-        named = (_first(row[key]) for row in rows for key in FILE_KEYS if row[key])
+        named = (first_word(row[key]) for row in rows for key in FILE_KEYS if row[key])
         files = tuple(FitsName.parse(text, self._folder).path for text in named)
         return Lens(name, rows, files, place=place)
 
@@ -153,7 +153,8 @@ def _retyped(key: str, text: str) -> str | list[str]:
     return text if key in _TEXT_KEYS else [text]
 
 
-def _first(value: str | list[str]) -> str:
+def first_word(value: str | list[str]) -> str:
+    """Of a flag that takes one word or several."""
     return value if isinstance(value, str) else value[0]
 
 

@@ -1,6 +1,5 @@
 """The fit of one lens's job: the one that `optimize` makes, or that of `sample` and `combine`."""
 
-import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,10 +11,10 @@ from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.inference.sampling.request import Request
 from slit_hpc.inference.sampling.run import sample_on
 from slit_hpc.io.chain_store.chain_file import chain_paths
+from slit_hpc.io.fits.wcs import on_sky
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.results.combination import combine_run
@@ -23,10 +22,10 @@ from slit_hpc.results.derived import derive
 from slit_hpc.results.findings import Finding
 from slit_hpc.results.grade import (
     LEAST_ARCS,
-    NO_LENSING,
     fit_findings,
     grade_of,
     headline,
+    shows_no_lensing,
 )
 from slit_hpc.results.population import Marginal
 from slit_hpc.results.report.overview import save_overview
@@ -49,7 +48,7 @@ def fit_job(pool: Pool, folder: Path, quick: bool) -> Outcome:
     chain = first.with_stored_data().stored_chain(job.source.r_pix[0]) or sample_on(pool, first)[0]
     with pool.stop.interruptible():
         posterior = stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
-        if _shows_no_lensing(fit_findings(posterior)):
+        if shows_no_lensing(fit_findings(posterior)):
             return _of_best_fit(posterior, folder)
     sample_on(pool, request)
     with pool.stop.interruptible():
@@ -79,7 +78,7 @@ def _of_best_fit(posterior: Posterior, folder: Path) -> Outcome:
     findings, errors = fit_findings(posterior), np.sqrt(np.diag(posterior.covariance))
     fit = _pictured(posterior, findings, folder)
     graded = grade_of(findings), list(map(str, findings)), "laplace"
-    if _shows_no_lensing(findings):
+    if shows_no_lensing(findings):
         return Outcome(*graded, facts={"chi2_nu": fit.overall_chi2_nu})
     rng, space = np.random.default_rng(0), posterior.space
     draws = rng.multivariate_normal(posterior.start, posterior.covariance, _DRAWS)
@@ -106,10 +105,6 @@ def _of_chains(folder: Path) -> Outcome:
     return Outcome(run.grade, list(map(str, run.warnings)), "chain", values, facts, slope)
 
 
-def _shows_no_lensing(findings: Sequence[Finding]) -> bool:
-    return any(finding.kind == NO_LENSING for finding in findings)
-
-
 def _pictured(posterior: Posterior, findings: Sequence[Finding], folder: Path) -> Reconstruction:
     fit, mass = posterior.reconstruct(), posterior.space.values(posterior.start).mass
     save_overview(folder / PICTURE, posterior.job, fit, mass, headline(findings), _DPI)
@@ -134,13 +129,7 @@ def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
 
 def _facts(posterior: Posterior, fit: Reconstruction) -> dict[str, float]:
     centre = posterior.space.values(posterior.start).mass[0].values
-    place = _on_sky(posterior.job, centre.get("center_x", 0.0), centre.get("center_y", 0.0))
-    return {"chi2_nu": fit.overall_chi2_nu, **place}
-
-
-def _on_sky(job: Job, x: float, y: float) -> dict[str, float]:
-    if not (anchor := job.origin.anchor):
-        return {}
-    east, north = (np.array(anchor.matrix) @ (np.array([x, y]) - anchor.position) / 3600).tolist()
-    ra = (anchor.ra + east / math.cos(math.radians(anchor.dec))) % 360
-    return {"ra": ra, "dec": anchor.dec + north}
+    facts = {"chi2_nu": fit.overall_chi2_nu}
+    if anchor := posterior.job.origin.anchor:
+        facts["ra"], facts["dec"] = on_sky(anchor, *(centre.get(f"center_{k}", 0.0) for k in "xy"))
+    return facts

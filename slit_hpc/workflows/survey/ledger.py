@@ -27,12 +27,8 @@ class Ledger:
     """`grades` are those of the lenses that count for the population."""
 
     def __init__(self, out: Path, lenses: Sequence[Lens], settings: Settings, grades: str) -> None:
-        self.out, self.lenses, self.settings, self._grades = (
-            out.absolute(),
-            lenses,
-            settings,
-            grades,
-        )
+        self.out, self.lenses, self.settings = out.absolute(), lenses, settings
+        self._grades = grades
         self.records: dict[str, Record] = {}  # of those that need no more work in this run
 
     def claim(self, catalogue: Path) -> None:
@@ -48,21 +44,13 @@ class Ledger:
 
     def waiting(self) -> list[Lens]:
         """The lenses that still lack what the settings ask for, as far as the disk shows."""
-        for lens in self.lenses:
-            if not lens.problem and lens.name not in self.records:
-                record = LensFolder(self.out, lens.name).finished(lens, self.settings)
-                if record and record.answers(self.settings):
-                    self.records[lens.name] = record
+        self._read()
         return [own for own in self.lenses if not own.problem and own.name not in self.records]
 
     def publish(self, seconds_left: float | None = None) -> dict[str, Any]:
         """Write the tables, with all that other jobs have finished too, and return the summary."""
         with self._locked():
-            records = dict(self.records)
-            for lens in self.waiting():  # an earlier outcome stands until there is a better one
-                if record := LensFolder(self.out, lens.name).finished(lens, self.settings):
-                    records[lens.name] = record
-            records |= self.records
+            records = self._read() | self.records
             rows = [row_of(lens, records.get(lens.name)) for lens in self.lenses]
             columns, summary = columns_of(rows), self._summary(seconds_left)
             contents = (
@@ -74,6 +62,16 @@ class Ledger:
                 self._write(name, content)
             self._write(SUMMARY, json.dumps(summary, indent=1).encode())
         return summary
+
+    def _read(self) -> dict[str, Record]:
+        """Note the lenses that are done. Return the earlier outcomes that stand for the others."""
+        earlier: dict[str, Record] = {}
+        for lens in self.lenses:
+            if lens.problem or lens.name in self.records:
+                continue
+            if record := LensFolder(self.out, lens.name).finished(lens, self.settings):
+                (self.records if record.answers(self.settings) else earlier)[lens.name] = record
+        return earlier
 
     def _summary(self, seconds_left: float | None) -> dict[str, Any]:
         outcomes = [record.outcome for record in self.records.values() if record.outcome]

@@ -11,7 +11,7 @@ from typing import Any
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import replacing
-from slit_hpc.workflows.survey.catalogue import FILE_KEYS, Lens
+from slit_hpc.workflows.survey.catalogue import FILE_KEYS, Lens, first_word
 from slit_hpc.workflows.survey.stamps import Stamp, is_unchanged, stamp
 
 FORMAT_VERSION = 1
@@ -118,6 +118,11 @@ class LensFolder:
         is_current = record and record.outcome and record.is_of(lens, settings)
         return record if record and is_current and not self.is_edited(record) else None
 
+    def answered(self, lens: Lens, settings: Settings) -> Record | None:
+        """The same, if a new try could also give no more."""
+        record = self.finished(lens, settings)
+        return record if record and record.answers(settings) else None
+
     def job_stamps(self) -> dict[str, Stamp]:
         """Of the job and its masks."""
         paths = [self.path / JOB, *self.path.glob("job_mask*.fits")]
@@ -142,7 +147,7 @@ def _recipe(lens: Lens, settings: Settings) -> str:
     files = iter(lens.files)
 
     def unplaced(value: Any) -> str:
-        return (value if isinstance(value, str) else value[0]).removeprefix(str(next(files)))
+        return first_word(value).removeprefix(str(next(files)))
 
     rows = [
         {key: value for key, value in row.items() if value is not None}

@@ -52,21 +52,17 @@ class Visitor:
             self._deputy.close()
             return Answer(None)
         lens, folder = call.lens, LensFolder(self._out, call.lens.name)
-        if record := self._answered(lens, folder):
+        if record := folder.answered(lens, self._settings):
             return Answer(record)
         if not call.patient and active_writer(folder.record):
             return Answer(None)
         make_folder(folder.path)
         try:
             with WriterLock(folder.record):
-                record = self._answered(lens, folder)
+                record = folder.answered(lens, self._settings)
                 return Answer(record) if record else Answer(self._fitted(lens, folder), True)
         except Busy:
             return Answer(None)
-
-    def _answered(self, lens: Lens, folder: LensFolder) -> Record | None:
-        record = folder.finished(lens, self._settings)
-        return record if record and record.answers(self._settings) else None
 
     def _fitted(self, lens: Lens, folder: LensFolder) -> Record:
         settings, deadline = self._settings, time.monotonic() + 60 * self._settings.minutes
