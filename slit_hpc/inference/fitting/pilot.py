@@ -79,7 +79,7 @@ def _mode(job: Job, exposures: Exposures, earlier: PilotState | None, spread: Sp
         return _carried_over(job, earlier)
     if job.search or job.quasar:  # `init` has compared the modes over a far wider range
         return descend_to_mode(job, exposures, spread)
-    return search(job, exposures)
+    return search(job, exposures, spread)
 
 
 def _refitted(

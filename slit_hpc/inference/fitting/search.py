@@ -54,7 +54,7 @@ _ENOUGH = 0.5  # that a descent may leave
 _SETTLED = 5.0  # a round that gains less has stayed within the error bars
 
 
-def search(job: Job, exposures: Exposures) -> Array:
+def search(job: Job, exposures: Exposures, spread: Spread = here) -> Array:
     """A θ in the basin of the best fit."""
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
@@ -65,12 +65,13 @@ def search(job: Job, exposures: Exposures) -> Array:
         theta = _lens_light_first(job, exposures, coarse, theta)
     stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
     sersic, sersic_score = _from_sersic(job, stages[-1], theta, _SCALINGS[1::3])
-    rivals = [_anneal(job, stages[:-1], start) for start in _starts(job, stages[0], theta)]
-    rivals = [_improve(job, stages[-1], rival) for rival in (*rivals, theta, sersic)]
-    scores = [_score(job, stages[-1], rival) for rival in rivals]
-    for start in _reshaped(space, theta, rivals[np.argmin(scores)]):
-        rivals.append(_improve(job, stages[-1], start))
-        scores.append(_score(job, stages[-1], rivals[-1]))
+    starts = [(0, start) for start in _starts(job, stages[0], theta)]
+    anneal = spread(partial(_annealed, job, stages))
+    found = anneal([*starts, (-1, theta), (-1, sersic)])
+    found += anneal(
+        [(-1, new) for new in _reshaped(space, theta, min(found, key=itemgetter(0))[1])]
+    )
+    scores, rivals = [score for score, _ in found], [rival for _, rival in found]
     if sersic_score - space.log_prior(sersic) < min(scores):
         # The source is too simple, or too small, for large pixels to improve on it. They may
         # still have found a better valley.
@@ -83,12 +84,13 @@ def search(job: Job, exposures: Exposures) -> Array:
     rivals = _finalists(space, rivals, scores)
     while (factors := factors // _SHRINK).max() > 1 or len(rivals) > 1:
         finer = _binned(job, exposures, factors)
-        rivals = [_improve(job, finer, rival) for rival in rivals]
+        rivals = (spread if rivals[1:] else here)(partial(_improve, job, finer))(rivals)
         if len(rivals) > 1:
             scores = [_score(job, finer, rival) for rival in rivals]
             rivals = _finalists(space, rivals, scores, _CLOSE if factors.max() <= 1 else 0)[:2]
         if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
-            rivals = [_best_supported(job, finer, rivals)]
+            supported = spread(partial(_supported, job, finer))(rivals)
+            rivals = [min(supported, key=itemgetter(0))[1]]
     return rivals[0]
 
 
@@ -121,11 +123,6 @@ def evidence_near(job: Job, exposures: Exposures) -> Array:
     theta = _improve(job, exposures, ParameterSpace(job).start)
     own = _score(job, exposures, theta, stiff=False, r_pix=_FINE_R_PIX)
     return -np.array([_score(job, exposures, theta), own])
-
-
-def _best_supported(job: Job, exposures: Exposures, rivals: list[Array]) -> Array:
-    """The lens with the most evidence under the fit's own prior."""
-    return min((_supported(job, exposures, rival) for rival in rivals), key=itemgetter(0))[1]
 
 
 def _descended(job: Job, exposures: Exposures, start: Array) -> tuple[float, Array]:
@@ -234,10 +231,12 @@ def _from_sersic(
     return fit_sersic(job, exposures, _scaled(job, theta, scalings), arcs)
 
 
-def _anneal(job: Job, stages: list[Exposures], theta: Array) -> Array:
-    for exposures in stages:
+def _annealed(job: Job, stages: list[Exposures], start: tuple[int, Array]) -> tuple[float, Array]:
+    """The score and the lens at the last stage, from a lens at the stage of that index."""
+    first, theta = start
+    for exposures in stages[first:]:
         theta = _improve(job, exposures, theta)
-    return theta
+    return _score(job, stages[-1], theta), theta
 
 
 def _improve(
