@@ -124,12 +124,17 @@ def real_tables(args, pool):
     yield Table([real_lenses.single(result) for result in singles])
 
 
-def cost_row(args, name):
-    """The joint fit against each band's own, in turns, on draws from each one's posterior."""
-    job, rng = load_job(args.out / name / "job.toml"), np.random.default_rng(0)
+def cost_fits(args, name):
+    """The joint fit, and each band's own."""
+    job = load_job(args.out / name / "job.toml")
     joint = Posterior(job, R_PIX)
     best = dict(zip(joint.names, joint.start, strict=True))
-    fits = [joint, *(Posterior(alone(job.with_values(best), k, best), R_PIX) for k in job.bands)]
+    return [joint, *(Posterior(alone(job.with_values(best), k, best), R_PIX) for k in job.bands)]
+
+
+def cost_row(name, fits):
+    """They are timed in turns, on draws from each one's posterior."""
+    rng = np.random.default_rng(0)
     seconds = np.zeros(len(fits))
     for _, (i, fit) in itertools.product(range(_TURNS), enumerate(fits)):
         for theta in rng.multivariate_normal(fit.start, fit.covariance, _PROPOSALS):
@@ -137,7 +142,7 @@ def cost_row(args, name):
     megabytes = np.array([_held(fit) for fit in fits]) / 1e6
     return {
         "Lens": name.partition("/")[2],
-        "Bands": len(job.bands),
+        "Bands": len(fits) - 1,
         "A proposal (ms)": 1e3 * seconds[0],
         "Over its bands' sum": seconds[0] / seconds[1:].sum(),
         "Arrays (MB)": megabytes[0],
@@ -173,9 +178,11 @@ def main():
         tables = [mock_table(args, pool)] if "mocks" in args.sets else []
         tables += [borrowing_table(args, pool)] if "borrowing" in args.sets else []
         tables += real_tables(args, pool) if {"real", "cost"} & {*args.sets} else []
-    if "cost" in args.sets:
+        names = [n for n in _TIMED if "cost" in args.sets and re.search(args.only, n)]
+        fits = list(pool.map(partial(cost_fits, args), names))
+    if names:
         with threadpool_limits(1):
-            tables.append(Table([cost_row(args, n) for n in _TIMED if re.search(args.only, n)]))
+            tables.append(Table(list(map(cost_row, names, fits))))
     print("\n\n".join(table.markdown() for table in tables))
 
 

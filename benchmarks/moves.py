@@ -1,4 +1,4 @@
-"""Effective samples for each likelihood call, of the default moves and of the stretch move.
+"""Effective samples for each likelihood call, of each kind of moves.
 
 python benchmarks/moves.py                    on analytic distributions in 8 dimensions
 python benchmarks/moves.py JOB [--r-pix R]    on a lens
@@ -46,8 +46,7 @@ def analytic_targets():
 
 def lens_target(path, r_pix):
     posterior = Posterior(load_job(path), r_pix)
-    laplace, space = Gaussian.of(posterior.start, posterior.covariance), posterior.space
-    yield path, Target(lambda x: list(map(posterior, x)), laplace, space.lower, space.upper)
+    yield path, Target.around(lambda x: list(map(posterior, x)), posterior.job, posterior.pilot)
 
 
 def measure(target, moves, steps):
@@ -64,7 +63,7 @@ def main():
     parser.add_argument("job", nargs="?")
     parser.add_argument("--r-pix", type=float, default=3)
     parser.add_argument("--steps", type=int, default=4000)
-    parser.add_argument("--moves", nargs="+", default=["mixed", "stretch"])
+    parser.add_argument("--moves", nargs="+", default=["guided", "mixed", "stretch"])
     args = parser.parse_args()
     print("tau, of the worst parameter, is also the likelihood calls for each effective sample")
     for name, target in lens_target(args.job, args.r_pix) if args.job else analytic_targets():

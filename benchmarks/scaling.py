@@ -24,14 +24,9 @@ from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.mpi import MpiLinks
 from slit_hpc.parallel.pool import Share
 
-STEPS = 200
+STEPS, MOVES = 200, "guided"  # which `init` writes
 N = 8  # parameters of the toy likelihood
 TOY = Gaussian(np.zeros(N), np.eye(N)), np.full(N, -np.inf), np.full(N, np.inf)
-
-
-def shape_of(posterior):
-    space = posterior.space
-    return Gaussian.of(posterior.start, posterior.covariance), space.lower, space.upper
 
 
 def on_messages(pool):
@@ -97,8 +92,8 @@ def proposal_costs(posterior):
             points.append(theta)
             costs.append(time.process_time() - start)
 
-    target = Target(lambda batch: list(timed(batch)), *shape_of(posterior))
-    list(islice(extend(empty_trace(48, len(posterior.names), 0), target), 25))
+    target = Target.around(lambda batch: list(timed(batch)), posterior.job, posterior.pilot)
+    list(islice(extend(empty_trace(48, len(posterior.names), 0), target, MOVES), 25))
     return np.array(costs)[np.argsort(target.laplace.distance_squared(np.array(points)))]
 
 
@@ -128,7 +123,7 @@ def project(ranks, walkers, bend, costs, per_message):
         return -0.5 * ((x[:, 1:] ** 2).sum(axis=1) + (x[:, 0] - bend * x[:, 1] ** 2) ** 2)
 
     rng, start = np.random.default_rng(0), time.process_time()
-    chain = extend(empty_trace(walkers, N, 0), Target(evaluate, *TOY, ranks), may_end=STEPS.__eq__)
+    chain = extend(empty_trace(walkers, N, 0), Target(evaluate, *TOY, ranks), MOVES, STEPS.__eq__)
     trace = next(islice(chain, STEPS - 1, None))
     clock += time.process_time() - start - own
     return work / ranks / clock, np.mean(trace.move == INDEPENDENT)

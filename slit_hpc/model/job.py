@@ -84,7 +84,7 @@ class SamplerSettings:
 
     walkers: int | None = None
     seed: int = 0
-    moves: str = "mixed"  # or "stretch"
+    moves: str = "mixed"  # or "guided" or "stretch"
     target_ess: int = 400
     max_steps: int = 20_000
 

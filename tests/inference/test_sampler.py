@@ -43,7 +43,12 @@ def kept(trace):
 
 @pytest.mark.parametrize(
     ("moves", "offset", "width", "steps"),
-    [("mixed", 0, 1, 300), ("mixed", 5, 0.3, 600), ("mixed", 0, 20, 600), ("stretch", 0, 1, 3000)],
+    [
+        *[(moves, 0, 1, 300) for moves in ("mixed", "guided")],
+        *[(moves, 5, 0.3, 600) for moves in ("mixed", "guided")],
+        *[(moves, 0, 20, 600) for moves in ("mixed", "guided")],
+        ("stretch", 0, 1, 3000),
+    ],
 )
 def test_a_gaussian_is_recovered_even_from_a_wrong_laplace_fit(moves, offset, width, steps):
     samples = kept(run(target(gaussian, offset * SD, width**2 * COVARIANCE), steps, moves))
@@ -51,10 +56,10 @@ def test_a_gaussian_is_recovered_even_from_a_wrong_laplace_fit(moves, offset, wi
     assert np.abs((np.cov(samples.T) - COVARIANCE) / np.outer(SD, SD)).max() < 0.1
 
 
-@pytest.mark.parametrize("name", ["independent", "differential", "mixed"])
+@pytest.mark.parametrize("name", ["independent", "differential", "mixed", "guided"])
 def test_each_move_samples_a_curved_distribution(name):
-    if name == "mixed":
-        samples = kept(run(target(banana, [0, 0], np.diag([1, 0.25])), 2000))
+    if name in ("mixed", "guided"):
+        samples = kept(run(target(banana, [0, 0], np.diag([1, 0.25])), 2000, name))
     else:
         off_centre = Mixture.about(Gaussian(np.array([0.5, 1.0]), 1.5 * np.eye(2)))
         move = IndependenceMove(off_centre) if name == "independent" else DifferentialMove()
@@ -93,16 +98,17 @@ def test_the_mixture_has_scipys_density_and_draws_from_it():
     assert stats.kstest(ranks, "uniform").statistic < 0.012
 
 
-def test_walkers_start_and_stay_inside_a_corner_of_the_priors():
+@pytest.mark.parametrize("moves", ["mixed", "guided"])
+def test_walkers_start_and_stay_inside_a_corner_of_the_priors(moves):
     def log_prob(x):
         assert (x >= 0).all()
         return -0.5 * (x**2).sum(axis=1)
 
-    samples = kept(run(target(log_prob, np.zeros(8), np.eye(8), lower=0), 1500))
+    samples = kept(run(target(log_prob, np.zeros(8), np.eye(8), lower=0), 1500, moves))
     assert samples.mean(axis=0) == pytest.approx(np.sqrt(2 / np.pi), abs=0.06)
 
 
-@pytest.mark.parametrize("moves", ["mixed", "stretch"])
+@pytest.mark.parametrize("moves", ["mixed", "guided", "stretch"])
 def test_a_chain_made_in_pieces_equals_one_made_at_once(moves):
     goal, pieces = target(banana, [1, 0], np.eye(2)), None
     for steps in (1, 7, 3, 1, 13, 35):
@@ -163,7 +169,8 @@ def test_r_hat_is_that_of_arviz_and_sees_walkers_that_stay_apart():
         assert found.steady and found.converged == (samples is noise)
 
 
-def test_drawing_ahead_makes_fewer_calls_for_the_same_chain_and_wastes_none():
+@pytest.mark.parametrize("moves", ["mixed", "guided"])
+def test_drawing_ahead_makes_fewer_calls_for_the_same_chain_and_wastes_none(moves):
     traces, calls = [], {1: [], 4: []}
     for ranks, sizes in calls.items():
 
@@ -172,7 +179,7 @@ def test_drawing_ahead_makes_fewer_calls_for_the_same_chain_and_wastes_none():
             return np.where(x[:, 0] > 2, np.nan, gaussian(x))
 
         goal = replace(target(failing, np.zeros(3), COVARIANCE, lower=-2 * SD), ranks=ranks)
-        chain = extend(empty_trace(16, 3, 1), goal, may_end=lambda steps: steps == 150)
+        chain = extend(empty_trace(16, 3, 1), goal, moves, lambda steps: steps == 150)
         traces.append(next(islice(chain, 149, None)))
     np.testing.assert_array_equal(*(trace.samples for trace in traces))
     assert traces[0].failed == traces[1].failed > 0 and sum(calls[1]) == sum(calls[4])

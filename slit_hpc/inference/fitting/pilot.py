@@ -74,6 +74,16 @@ def fit(
     return replace(state, covariance=covariance, fallback=fallback, grid_scatter=scatter)
 
 
+def sharing_the_mode(keep: Keep, shared: dict[str, Arrays]) -> Keep:
+    """For the fits of one job at several r_pix, on which its mode does not depend."""
+
+    def sharing(name: str, stage: Callable[[], Arrays]) -> Arrays:
+        found = keep(name, lambda: shared.get(name) or stage())
+        return shared.setdefault(name, found) if name == "mode" else found
+
+    return sharing
+
+
 def _mode(job: Job, exposures: Exposures, earlier: PilotState | None, spread: Spread) -> Array:
     if earlier and earlier.names:
         return _carried_over(job, earlier)

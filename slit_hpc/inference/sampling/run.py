@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.errors import InputError
+from slit_hpc.inference.fitting.pilot import Arrays, Keep, sharing_the_mode
 from slit_hpc.inference.fitting.spread import Function, Mapper, here
+from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import Posterior, fitted_over
 from slit_hpc.inference.sampling.progress import Progress
 from slit_hpc.inference.sampling.request import Request
@@ -61,24 +63,36 @@ def sample_job(
         return sample_on(borrowed, request)
 
 
-def sample_on(pool: Pool | BorrowedPool, request: Request) -> list[Chain]:
-    """On the master, run each chain of the request in turn."""
-    request = request.with_stored_data()
+def sample_on(
+    pool: Pool | BorrowedPool, request: Request, vet: Callable[[Chain], None] = lambda _: None
+) -> list[Chain]:
+    """On the master, run each chain of the request in turn.
+
+    `vet` sees each once its pilot fit is saved, and may end the run with an exception.
+    """
+    request, shared = request.with_stored_data(), dict[str, Arrays]()
     request.check()
-    return [_sample_chain(pool, request, r_pix) for r_pix in request.resolutions()]
+    return [_sample_chain(pool, request, r_pix, shared, vet) for r_pix in request.resolutions()]
 
 
-def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> Chain:
+def _sample_chain(
+    pool: Pool | BorrowedPool,
+    request: Request,
+    r_pix: float,
+    shared: dict[str, Arrays],
+    vet: Callable[[Chain], None],
+) -> Chain:
     path = chain_path(request.out, r_pix)
     with WriterLock(path) as lock, closing(Checkpoints(lock, request.interval)) as checkpoints:
         remove_partials(path)
         stored = request.stored_chain(r_pix)
         stages = PilotStages(path, request.job, pool.stop.sheltered)
         with pool.stop.interruptible():
-            chain = stored or _new_chain(request, r_pix, pool, stages)
+            chain = stored or _new_chain(request, r_pix, pool, sharing_the_mode(stages, shared))
         if not stored:
             checkpoints.save(chain)
         stages.discard()
+        vet(chain)
         if request.is_met_by(chain):
             log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
             known = {key: getattr(request.job, key) for key in ("redshifts", "time_delays")}
@@ -94,13 +108,11 @@ def _sample_chain(pool: Pool | BorrowedPool, request: Request, r_pix: float) -> 
         return _advance(chain, _target(pool, chain), request, checkpoints)
 
 
-def _new_chain(
-    request: Request, r_pix: float, pool: Pool | BorrowedPool, stages: PilotStages
-) -> Chain:
+def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool, keep: Keep) -> Chain:
     job, ranks = request.job, pool.size
     log.info("r_pix %g: finding the best fit", r_pix)
     is_shared = isinstance(pool, Pool) and ranks > 1
-    posterior = fitted_over(partial(_spread, pool, job) if is_shared else here, stages, job, r_pix)
+    posterior = fitted_over(partial(_spread, pool, job) if is_shared else here, keep, job, r_pix)
     n = len(posterior.names)
     walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
     seed = job.sampler.seed if request.seed is None else request.seed
@@ -150,8 +162,7 @@ def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
     evaluate = partial(pool.map, log_posterior)
     if chain.steps:
         _check_same_likelihood(chain, evaluate)
-    target = Target.around(evaluate, chain.job, chain.best_fit, chain.covariance, chain.periods)
-    return replace(target, ranks=pool.size)
+    return Target.around(evaluate, chain.job, PilotState.from_arrays(chain.pilot), pool.size)
 
 
 def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:

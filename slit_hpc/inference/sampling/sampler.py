@@ -10,11 +10,15 @@ from emcee.moves import Move
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.spread import interleaved
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.likelihood.valley import Valley
+from slit_hpc.inference.sampling.guide import MOST_PARAMETERS, Guide
 from slit_hpc.inference.sampling.moves import INDEPENDENT, STRETCH, MixedMove
 from slit_hpc.inference.sampling.proposal import Gaussian
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Trace
 from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
 
 _HOPELESS = 30  # failed solves for each walker, after which a start is given up
 _AHEAD = 128  # proposals for each rank, over which slow solves and quick ones even out
@@ -29,20 +33,29 @@ class Target:
     lower: Array
     upper: Array
     ranks: int = 1  # that share a call of `evaluate`
+    valley: tuple[Valley, Array] | None = None  # with the covariance along it
 
     @classmethod
     def around(
-        cls,
-        evaluate: Callable[[Array], list[float]],
-        job: Job,
-        best_fit: Array,
-        covariance: Array,
-        periods: Array,
+        cls, evaluate: Callable[[Array], list[float]], job: Job, pilot: PilotState, ranks: int = 1
     ) -> "Target":
         """An angle that wraps gets the one period that is centred on its best fit."""
+        best_fit, periods, own = pilot.theta, pilot.periods, pilot.adjustment
         stated = np.array([(p.min, p.max) for p in job.free().values()]).T
-        bounds = np.where(periods, best_fit + np.outer([-0.5, 0.5], periods), stated)
-        return cls(evaluate, Gaussian.of(best_fit, covariance), *bounds)
+        lower, upper = np.where(periods, best_fit + np.outer([-0.5, 0.5], periods), stated)
+        valley = None
+        if own and own.valley.knots.size:
+            priors = np.diag(ParameterSpace(job).prior_sd ** -2)
+            valley = own.valley, np.linalg.inv(own.whitener @ own.relaxed @ own.whitener.T + priors)
+        return cls(evaluate, Gaussian.of(best_fit, pilot.covariance), lower, upper, ranks, valley)
+
+    def guide(self) -> Guide | None:
+        """As the pilot fit alone suggests."""
+        mean, factor = self.laplace
+        if mean.size > MOST_PARAMETERS:
+            return None
+        valley, covariance = self.valley or (Valley.straight(mean.size), factor @ factor.T)
+        return Guide.about(mean, covariance, valley, self.lower, self.upper)
 
     def log_prob(self, points: Array) -> Array:
         """Points outside the bounds cost nothing, and would unbalance the ranks' batches."""
@@ -98,7 +111,8 @@ def extend(
     Nothing is drawn ahead beyond a count of steps at which it `may_end`.
     """
     steps, walkers, n = trace.samples.shape
-    mixed = MixedMove(target.laplace) if moves == "mixed" else None
+    guide = target.guide() if moves == "guided" else None
+    mixed = None if moves == "stretch" else MixedMove(target.laplace, guide)
     move = mixed or emcee.moves.StretchMove()
     counted = _Rejecting(target, trace.failed)
     if steps:
@@ -151,9 +165,11 @@ def _drawn_ahead(
             batches.append(points)
         return np.full(len(points), -np.inf)
 
+    move.independent.rehearsing = True
     for covered, _ in enumerate(_states(state, move, note), start=1):
         if covered == most or len(batches) * len(state.coords) >= enough:
             break
+    move.independent.rehearsing = False
     return batches, covered
 
 

@@ -22,7 +22,7 @@ _CHOICES = {
     "interpolation": ("bilinear", "nearest"),
     "norm": ("l1", "l0"),
     "formulation": ("analysis", "synthesis"),
-    "moves": ("mixed", "stretch"),
+    "moves": ("mixed", "guided", "stretch"),
 }
 _WHOLE = {
     "rays": (1, 16),

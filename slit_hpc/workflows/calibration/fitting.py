@@ -102,8 +102,8 @@ def _fluxes(mock: Mock, fitted: Truth) -> dict[str, tuple[float, float]]:
 
 def sample_in_memory(posterior: Posterior, index: int) -> tuple[Array, bool]:
     """The chain that `sample` would run, in memory: its kept samples, and whether it converged."""
-    settings, n, pilot = posterior.job.sampler, len(posterior.names), posterior.pilot
-    fit = posterior.job, pilot.theta, pilot.covariance, pilot.periods
+    settings, n = posterior.job.sampler, len(posterior.names)
+    fit = posterior.job, posterior.pilot
     target = Target.around(lambda rows: [or_nan(posterior, theta) for theta in rows], *fit)
     start = empty_trace(settings.walkers or default_walkers(n, 1), n, settings.seed, index)
     ((trace, _, _),) = deque(until_done(start, target, settings), maxlen=1)

@@ -40,6 +40,7 @@ _COMMENTS = {
     "quasar.images": "x and y of A, B and so on, brightest first. The fit measures them again.",
     "quasar.astrometric_error": "Arcseconds by which clumps of mass may move an image.",
     "source.r_pix": "Source pixels per image pixel, along a side. Each gets a chain of its own.",
+    "sampler.moves": "Proposals take the posterior's own shape, which the chain learns as it runs.",
     "search": "What `init` found, for the grade. A score is the gain in chi-squared that only\n"
     "lensing explains. Delete a warning once you have dealt with it. Without this\n"
     "table, the fit searches again, within the bounds above.",
@@ -88,6 +89,7 @@ def first_job(
         "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
         "lens_light": light,
         "source": {"r_pix": list(wishes.r_pix) or _R_PIX},
+        "sampler": {"moves": "guided"},
         "redshifts": wishes.redshifts,
         "multipoles": {} if wishes.multipoles else None,
         "quasar": {"images": images} if images else None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from slit_hpc.io.fits.wcs import on_sky
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Chain
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.results.combination import combine_run
@@ -43,16 +45,25 @@ def fit_job(pool: Pool, folder: Path, quick: bool) -> Outcome:
         job = load_job(folder / JOB)
         if quick:
             return _of_best_fit(Posterior(job, job.source.middle_r_pix), folder)
-    request = _resumable(Request(job, folder, "all"))
-    first = Request(job, folder, job.source.r_pix[0], steps=1)
-    chain = first.with_stored_data().stored_chain(job.source.r_pix[0]) or sample_on(pool, first)[0]
-    with pool.stop.interruptible():
-        posterior = stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
-        if shows_no_lensing(fit_findings(posterior)):
-            return _of_best_fit(posterior, folder)
-    sample_on(pool, request)
+    try:
+        sample_on(pool, _resumable(Request(job, folder, "all")), partial(_vet, pool))
+    except _NoLensing as found:
+        with pool.stop.interruptible():
+            return _of_best_fit(found.args[0], folder)
     with pool.stop.interruptible():
         return _of_chains(folder)
+
+
+class _NoLensing(Exception):
+    """Its argument is the posterior that shows none."""
+
+
+def _vet(pool: Pool, chain: Chain) -> None:
+    if chain.r_pix == chain.job.source.r_pix[0]:
+        with pool.stop.interruptible():
+            posterior = stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
+            if shows_no_lensing(fit_findings(posterior)):
+                raise _NoLensing(posterior)
 
 
 def _resumable(request: Request) -> Request:
