@@ -136,7 +136,7 @@ class Posterior:
         frozen = FrozenPosterior(self.job, exposures_of(self.job, np.float64), self.pilot)
         model = frozen.model.at(theta := self.start if theta is None else self._checked(theta))
         solver = solver_of(self.job.source).penalties(self.pilot.solver, model.system)
-        return linear_problem(model, solver, *frozen.terms(theta))
+        return linear_problem(model, solver, *frozen.terms(theta, model))
 
     @cached_property
     def signs(self) -> Signs:

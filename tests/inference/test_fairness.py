@@ -81,6 +81,21 @@ def test_the_likelihood_is_the_adjusted_dense_minimum(faint):
     assert faint.evaluate(theta, tolerance=1e-6) == pytest.approx(expected, abs=0.01)
 
 
+def test_a_lens_that_leaves_the_frame_pays_its_determinant(faint):
+    """Without that, two lenses of SLACS drift to centres 0.3″ off their galaxies."""
+    arrays = faint.pilot.to_arrays()
+    job = faint.job.with_parameters({"mass0.theta_E": Free(0.8, 0.3, 0.9)})
+    new = Posterior(job, 1, PilotState.from_arrays(arrays))
+    del arrays["least_match"]
+    old = Posterior(job, 1, PilotState.from_arrays(arrays))
+    near, far = faint.start + 2 * np.sqrt(np.diag(faint.covariance)), np.array([0.76, 1.4])
+    assert new(near) == old(near)
+    (at_pilot, _, _), (there, cost, problem) = dense(new, faint.start), dense(new, far)
+    assert old(far) - new(far) >= there - at_pilot > 3
+    expected = new.space.log_prior(far) - problem.offset - problem.scale * cost
+    assert new.evaluate(far, tolerance=1e-6) == pytest.approx(expected, abs=0.1)
+
+
 def test_the_fit_does_not_depend_on_its_start(faint):
     other = Posterior(faint.job.with_values({SLOPE: 2.3}), 1)
     sd = np.sqrt(np.diag(faint.covariance))

@@ -130,8 +130,14 @@ def test_the_frame_is_the_weighted_affine_fit():
     beta = np.array([[0.9, 0.1], [-0.2, 1.2]]) @ reference + 0.3 + 0.05 * reference**2
     design, root = np.column_stack([*beta, np.ones(101)]), np.sqrt(weight)[:, None]
     affine = np.linalg.lstsq(root * design, root * np.transpose(grid.to_pixel(*reference)))[0]
-    moved = MovingFrame(grid, tuple(reference), weight).grid(*beta)
+    moved, match = MovingFrame(grid, tuple(reference), weight).fit(*beta)
     np.testing.assert_allclose(moved.to_pixel(*beta), (design @ affine).T, atol=1e-9)
+    bases = [
+        np.linalg.qr(root * (v - v @ weight[:, None] / weight.sum()).T)[0]
+        for v in (beta, reference)
+    ]
+    canonical_correlations = np.linalg.svd(bases[0].T @ bases[1])[1]
+    assert match == pytest.approx(canonical_correlations.min() ** 2) and match < 0.999
 
 
 @cache

@@ -33,6 +33,8 @@ from slit_hpc.profiles.periods import periods_of
 Arrays = Mapping[str, Array]
 Keep = Callable[[str, Callable[[], Arrays]], Arrays]  # a stage's stored result, or else a new one
 
+_LEAST_MATCH = 0.8  # even for faint, compact arcs, 95% of a posterior lies above about this
+
 
 def fit(
     job: Job,
@@ -70,8 +72,8 @@ def fit(
         wider = held_between(covariance, np.linalg.inv(found["gauss_newton"]), 1, np.inf)
         covariance = (wider + wider.T) / 2
     state = PilotState.from_arrays(final) if (final := within(found, "final")) else state
-    scatter = float(found["scatter"])
-    return replace(state, covariance=covariance, fallback=fallback, grid_scatter=scatter)
+    state = replace(state, grid_scatter=float(found["scatter"]), least_match=_LEAST_MATCH)
+    return replace(state, covariance=covariance, fallback=fallback)
 
 
 def sharing_the_mode(keep: Keep, shared: dict[str, Arrays]) -> Keep:

@@ -32,6 +32,7 @@ class LinearModel:
     # By exposure:
     images: Mapping[str, Traced]
     grids: Mapping[str, tuple[PixelGrid, Mesh]]  # of its source, in the true source plane
+    match: float  # of the rays to their frames, as in `MovingFrame.fit`, and led by the bright arcs
 
 
 class ForwardModel:
@@ -50,6 +51,7 @@ class ForwardModel:
             _SourcePlane(job, self.space, [self.images[exposure.name] for exposure in group])
             for group in by_source(job, exposures)
         ]
+        self._weight = sum(plane.weight for plane in self._planes) or 1.0
         self.astrometry = Astrometry.of(job, exposures)
         grams = [e.white_shared @ e.white_shared.T for e in exposures if e.shared]
         self._shared = np.sum(grams, axis=0) if grams else None
@@ -64,15 +66,17 @@ class ForwardModel:
             )
         blocks: list[Block] = []
         grids: dict[str, tuple[PixelGrid, Mesh]] = {}
+        mismatch = 0.0
         for plane in self._planes:
             own = [images[name] for name in plane.names]
-            grid = plane.grid(own, not extra and np.array_equal(theta, plane.layout.theta))
+            grid, match = plane.fit(own, not extra and np.array_equal(theta, plane.layout.theta))
+            mismatch += (1 - match) * plane.weight / self._weight
             grids |= dict.fromkeys(plane.names, (grid, plane.layout.mesh))
             blocks += [plane.source(own, grid)] if plane.has_source else []
             blocks += [block for image in own for block in image.blocks]
         constraint = self.astrometry.constraint(theta, self._shared) if self.astrometry else None
         system = LinearSystem([image.rows for image in images.values()], blocks, constraint)
-        return LinearModel(system, images, grids)
+        return LinearModel(system, images, grids, 1 - mismatch)
 
     def system(self, theta: Array) -> LinearSystem:
         """The linear system alone."""
@@ -87,18 +91,19 @@ class _SourcePlane:
         self.names, self.layout = [image.exposure.name for image in images], images[0].layout
         self.has_source = solver_of(job.source).pixelated_source
         self._moves = self.has_source and self.layout.frame_weight.any()
+        self.weight = sum(float(image.layout.frame_weight.sum()) for image in images)
         pixel, bands = images[0].exposure.grid.pixel_scale, job.bands
         self._gains = {
             e.name: bands[e.name].settings.flux_scale * (e.grid.pixel_scale / pixel) ** 2
             for e in (image.exposure for image in images)
         }
 
-    def grid(self, traced: Sequence[Traced], at_rest: bool) -> PixelGrid:
-        """Where the source's pixels lie."""
-        grid = self.layout.grid
+    def fit(self, traced: Sequence[Traced], at_rest: bool) -> tuple[PixelGrid, float]:
+        """Where the source's pixels lie, and how well the rays match that frame."""
+        grid, match = self.layout.grid, 1.0
         if self._moves and not at_rest:
-            grid = self._frame.grid(*_together([image.beta for image in traced]))
-        return grid.shifted(traced[0].values.offset)
+            grid, match = self._frame.fit(*_together([image.beta for image in traced]))
+        return grid.shifted(traced[0].values.offset), match
 
     def source(self, traced: Sequence[Traced], grid: PixelGrid) -> LensedSource:
         """Its block."""

@@ -1,13 +1,15 @@
 """The log-posterior as a pure function of θ and of a frozen pilot state."""
 
 import math
+from functools import cached_property
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.assembly import assemble, of_job
-from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.forward import ForwardModel, LinearModel
 from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.likelihood.quasar_light import without_quasar
+from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Solution
@@ -15,6 +17,8 @@ from slit_hpc.model.angles import nearest, unbounded
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
+
+_RAMP = 0.2  # of the match, over which the bound on the determinant comes in
 
 
 class FrozenPosterior:
@@ -32,9 +36,9 @@ class FrozenPosterior:
         log_prior = self.model.space.log_prior(theta)
         if log_prior == -math.inf:
             return log_prior
-        offset, scale = self.terms(theta)
-        cost = self._likelihood.scaled_cost(self.model.system(theta), theta, scale)
-        if not math.isfinite(cost):
+        offset, scale = self.terms(theta, model := self.model.at(theta))
+        cost = self._likelihood.scaled_cost(model.system, theta, scale)
+        if not math.isfinite(offset + cost):
             raise SolveError("the likelihood is not finite")
         return log_prior - offset - cost
 
@@ -42,18 +46,34 @@ class FrozenPosterior:
         """The solver's, at a θ near the pilot's."""
         return self._likelihood.solve(self.model.system(theta), theta)
 
-    def terms(self, theta: Array) -> tuple[float, float]:
-        """The offset and the scale that turn the solver's cost into minus the log-likelihood."""
-        pilot = self._pilot
-        return (
-            pilot.adjustment.terms(self._near(theta) - pilot.theta) if pilot.adjustment else (0, 1)
-        )
+    def terms(self, theta: Array, model: LinearModel) -> tuple[float, float]:
+        """The offset and the scale that turn the solver's cost into minus the log-likelihood.
+
+        The adjustment holds near the pilot alone. A lens whose rays no longer match the frame can
+        spread the source's free part over much more of the image, and fit the noise there. So it
+        pays an upper bound on the rise of ½ ln det M.
+        """
+        if not (pilot := self._pilot).adjustment:
+            return 0, 1
+        offset, scale = pilot.adjustment.terms(self._near(theta) - pilot.theta)
+        if pilot.least_match and (share := min((pilot.least_match - model.match) / _RAMP, 1)) > 0:
+            determinant, at_pilot = self._determinant
+            offset += share * max(determinant(model.system) - at_pilot, 0)
+        return offset, scale
 
     def reconstruct(self, theta: Array) -> Reconstruction:
         """The source and the model image at θ."""
         model = self.model.at(theta := self._near(theta))
         solution = self._likelihood.picture(model.system, theta)
         return of_job(self.model.job, assemble(model, solution))
+
+    @cached_property
+    def _determinant(self) -> tuple[Determinant, float]:
+        """With its value at the pilot. Most chains never need it."""
+        pilot, system = self._pilot, self.model.system(self._pilot.theta)
+        solver = solver_of(self.model.job.source).penalties(pilot.solver, system)
+        assert solver
+        return (determinant := Determinant(solver, system)), determinant(system)
 
     def _near(self, theta: Array) -> Array:
         """A solve starts from the pilot's solution, extrapolated along θ."""

@@ -40,6 +40,7 @@ class PilotState:
     grid_scatter: float = 0.0  # as in `Signs`; no likelihood reads it
     shared: Mapping[str, SharedPatterns] = field(default_factory=dict)  # by exposure
     quasar: Mapping[str, QuasarFit] = field(default_factory=dict)  # the same
+    least_match: float = 0.0  # of a lens to the frame, below which it pays for its determinant
 
     @classmethod
     def of(
@@ -108,6 +109,7 @@ class PilotState:
             "periods": self.periods,
             "fallback": np.array(self.fallback),
             "grid_scatter": np.array(self.grid_scatter),
+            "least_match": np.array(self.least_match),
         }
         for exposure, layout in self.layouts.items():
             arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
@@ -146,6 +148,7 @@ class PilotState:
             float(arrays.get("grid_scatter", 0)),
             {e: SharedPatterns(**own) for e in exposures if (own := within(arrays, f"{e}.shared"))},
             {e: QuasarFit(**own) for e in exposures if (own := within(arrays, f"{e}.quasar"))},
+            float(arrays.get("least_match", 0)),
         )
 
 

@@ -5,6 +5,8 @@ pull the lens towards the pilot's. Each lens's rays are therefore mapped onto th
 by the best affine map. What is left to the prior is only what no such map can absorb.
 """
 
+import math
+
 import numpy as np
 from numba import uint64
 
@@ -23,9 +25,15 @@ class MovingFrame:
         self._weight = weight[self._used] / weight.sum()
         column, row = grid.to_pixel(reference[0][self._used], reference[1][self._used])
         self._target = np.array([column - (grid.shape[1] - 1) / 2, row - (grid.shape[0] - 1) / 2])
+        apart = self._target - (self._target @ self._weight)[:, None]
+        self._precision = np.linalg.pinv(apart * self._weight @ apart.T)
 
-    def grid(self, beta_x: Array, beta_y: Array) -> PixelGrid:
-        """The grid, in the true source plane, on which these rays land nearest the reference's."""
+    def fit(self, beta_x: Array, beta_y: Array) -> tuple[PixelGrid, float]:
+        """The grid, in the true source plane, on which these rays land nearest the reference's.
+
+        With it comes the match: the share of the reference's variance that the map explains, in
+        the worst direction. It is 1 if the two lenses differ by a map of the source alone.
+        """
         sums = _moments(self._used, self._weight, beta_x, beta_y, self._target)
         try:
             affine = np.linalg.solve(sums[:3], sums[3:].T).T  # from (x, y, 1) to pixels
@@ -33,7 +41,10 @@ class MovingFrame:
         except np.linalg.LinAlgError:
             raise SolveError("the lens sends the arcs onto a line or a point") from None
         x, y = -matrix @ affine[:, 2]
-        return PixelGrid(self._shape, matrix, (float(x), float(y)))
+        cross = sums[3:, :2] - np.outer(sums[3:, 2], sums[2, :2])
+        (a, b), (c, d) = (self._precision @ affine[:, :2] @ cross.T).tolist()
+        match = (a + d) / 2 - math.sqrt(max((a - d) ** 2 / 4 + b * c, 0))  # the lesser eigenvalue
+        return PixelGrid(self._shape, matrix, (float(x), float(y))), match
 
 
 @kernel
