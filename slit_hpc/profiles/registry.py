@@ -101,6 +101,11 @@ def potential_of(*aliases: str) -> Callable[[F], F]:
     return register
 
 
+def yield_to_plugins(*aliases: str) -> None:
+    """Let a user's profile replace those built-in ones."""
+    _USER_PROFILES.update(aliases)
+
+
 def register_mass_profile(
     name: str,
     function: Callable[..., Any],

@@ -13,10 +13,14 @@ from scipy.optimize import brentq
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tidal_radius
 from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.mass import NFW_AT_RS, SMALLEST_LENGTH, nfw, truncated_nfw
+from slit_hpc.profiles.registry import lookup
 
 SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
-MASS_UNIT = 1e11  # solar masses
+MASS_UNIT, HALO_UNIT = 1e11, 1e9  # solar masses
+_CONCENTRATIONS = 1e-4, 1e9  # of an NFW halo, between which its r200 is sought
 _WHOLE_LENS_DRAWS = 400
 
 
@@ -70,6 +74,42 @@ def einstein_mass(theta_e: float, redshifts: tuple[float, float]) -> float:
     return _distances(redshifts)[0] * theta_e**2
 
 
+def halo_mass(setting: Setting, redshifts: tuple[float, float]) -> dict[str, float]:
+    """In `HALO_UNIT`: the whole of a halo that is cut off, or the M200 of an NFW one."""
+    function, v = lookup("mass", setting.profile).function, setting.values
+    unit = einstein_mass(1.0, redshifts) * MASS_UNIT / HALO_UNIT  # for r α of one square arcsecond
+    if function is subhalo:
+        return {"total_mass": unit * v["b"] * tidal_radius(v["b"], v["theta_host"])}
+    if function is pseudo_jaffe:
+        return {"total_mass": unit * 2 * v["sigma0"] * v["Ra"] * v["Rs"]}
+    if function not in (nfw, elliptical_nfw, truncated_nfw):
+        return {}
+    radius = max(v["Rs"], SMALLEST_LENGTH)
+    scale = unit * v["alpha_Rs"] * radius / NFW_AT_RS  # 4π ρ_s Rs³
+    if function is truncated_nfw:  # Baltz, Marshall & Oguri (2009)
+        tau = max(v["r_trunc"], SMALLEST_LENGTH) / radius
+        shape = (tau**2 - 1) * math.log(tau) + math.pi * tau - tau**2 - 1
+        return {"total_mass": scale * (tau / (tau**2 + 1)) ** 2 * shape}
+    sphere = 200 * _critical_mass(redshifts[0]) * radius**3
+
+    def excess(c: float) -> float:
+        return scale * (math.log1p(c) - c / (1 + c)) / c**3 - sphere
+
+    is_bracketed = excess(_CONCENTRATIONS[0]) > 0 > excess(_CONCENTRATIONS[1])
+    return {"m200": sphere * brentq(excess, *_CONCENTRATIONS) ** 3 if is_bracketed else math.nan}
+
+
+@functools.cache
+def _critical_mass(redshift: float) -> float:
+    """In `HALO_UNIT`: a sphere of one arcsecond's radius at the critical density."""
+    from astropy import units
+    from astropy.cosmology import Planck18
+
+    radius = Planck18.angular_diameter_distance(redshift) * units.arcsec.to(units.rad)
+    mass = 4 / 3 * math.pi * radius**3 * Planck18.critical_density(redshift)
+    return mass.to_value(units.Msun) / HALO_UNIT
+
+
 def einstein_radius(mass: Sequence[Setting]) -> float:
     """The outermost circle about the main deflector whose mean convergence is 1; NaN if none.
 
@@ -101,6 +141,9 @@ def _of_components(values: ModelValues, job: Job) -> dict[str, float]:
             found[f"{s.label}.shear"], found[f"{s.label}.shear_angle"] = shear(s)
         if job.redshifts and "theta_E" in s.values:
             found[f"{s.label}.einstein_mass"] = einstein_mass(s.values["theta_E"], job.redshifts)
+    for s in values.mass:
+        masses = halo_mass(s, job.redshifts) if job.redshifts else {}
+        found |= {f"{s.label}.{key}": mass for key, mass in masses.items()}
     return found
 
 

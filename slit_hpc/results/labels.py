@@ -24,6 +24,10 @@ _KNOWN = {
     "Rs": (r"R_\mathrm{s}", _ARCSEC),
     "alpha_Rs": (r"\alpha_\mathrm{s}", _ARCSEC),
     "r_trunc": (r"r_\mathrm{t}", _ARCSEC),
+    "Ra": (r"R_\mathrm{a}", _ARCSEC),
+    "sigma0": (r"\kappa_0", ""),
+    "b": ("b", _ARCSEC),
+    "theta_host": (r"\theta_\mathrm{host}", _ARCSEC),
     "a_m": ("a_m", _ARCSEC),
     "phi_m": (r"\phi_m", "rad"),
     "R_sersic": (r"R_\mathrm{eff}", _ARCSEC),
@@ -42,6 +46,8 @@ _KNOWN = {
     "shear": (r"\gamma_\mathrm{ext}", ""),
     "shear_angle": (r"\mathrm{PA}_\mathrm{ext}", "deg"),
     "einstein_mass": (r"M_\mathrm{E}", "1e11 Msun"),
+    "total_mass": ("M", "1e9 Msun"),
+    "m200": ("M_{200}", "1e9 Msun"),
     "magnification": (r"\mu", ""),
     "half_light_radius": ("R_{1/2}", _ARCSEC),
     "half_light_radius_kpc": (r"R_{1/2}^\mathrm{phys}", "kpc"),
@@ -58,7 +64,11 @@ _KNOWN = {
     "time_delay_distance": (r"D_{\Delta t}", "Mpc"),
     "H0": ("H_0", "km/s/Mpc"),
 }
-_TEX_UNITS = {"1e11 Msun": r"$10^{11}\,M_\odot$", "arcsec2": "arcsec$^2$"}
+_TEX_UNITS = {
+    "1e9 Msun": r"$10^9\,M_\odot$",
+    "1e11 Msun": r"$10^{11}\,M_\odot$",
+    "arcsec2": "arcsec$^2$",
+}
 
 
 def in_band(name: str, job: Job, band: Band) -> str:

@@ -11,6 +11,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.kernels.elementary import exp, power
 from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles import registry
+from slit_hpc.profiles.haloes import as_pseudo_jaffe
 from slit_hpc.profiles.lens import (
     ELLIPTICAL_MULTIPOLE,
     image_positions,
@@ -35,6 +36,9 @@ MASSES = [
     ("NFW", {"Rs": 25.0, "alpha_Rs": 3.0, **CENTRE}),
     ("TNFW", {"Rs": 1.0, "alpha_Rs": 0.8, "r_trunc": 0.6, **CENTRE}),
     ("TNFW", {"Rs": 25.0, "alpha_Rs": 3.0, "r_trunc": 80.0, **CENTRE}),
+    ("PJAFFE", {"sigma0": 1.5, "Ra": 0.02, "Rs": 0.3, **CENTRE}),
+    ("PJAFFE", {"sigma0": 0.4, "Ra": 2.0, "Rs": 0.5, **CENTRE}),
+    ("NFW_ELLIPSE_POTENTIAL", {"Rs": 2.0, "alpha_Rs": 0.8, "e1": 0.1, "e2": -0.2, **CENTRE}),
     *[("MULTIPOLE", {"m": m, "a_m": 0.03, "phi_m": 0.4, **CENTRE}) for m in (3, 4)],
     *[("SIE", {"theta_E": 1.3, **shape, **CENTRE}) for shape in SHAPES],
     *[
@@ -88,7 +92,7 @@ def test_pemd_is_another_name_for_epl():
     assert registry.lookup("mass", "pemd").function is registry.lookup("mass", "EPL").function
 
 
-@pytest.mark.parametrize(("name", "values"), MASSES[:12] + MASSES[-1:])
+@pytest.mark.parametrize(("name", "values"), MASSES[:15] + MASSES[-1:])
 def test_deflections_are_finite_at_the_limits(name, values, points):
     for key, limits in registry.lookup("mass", name).limits.items():
         for limit in filter(np.isfinite, limits):
@@ -234,3 +238,18 @@ def test_a_multipoles_potential_has_its_deflection_as_its_gradient(m, points):
     slopes = [potential(mass, x + a, y + b) - potential(mass, x - a, y - b) for a, b in steps]
     alpha = np.array([x, y]) - trace(mass, x, y)
     np.testing.assert_allclose(np.array(slopes) / (2 * h), alpha, atol=1e-7)
+
+
+def test_a_subhalo_is_the_pseudo_jaffe_of_lenstronomy_with_no_core(points):
+    values, (x, y) = {"b": 0.045, "theta_host": 1.38, **CENTRE}, (c[:700] for c in points)
+    mass = [Setting("", "SUBHALO", values)]
+    model, kwargs = lens_model([Setting("", "PJAFFE", as_pseudo_jaffe(**values))])
+    np.testing.assert_allclose(trace(mass, x, y), model.ray_shooting(x, y, kwargs), atol=1e-6)
+    np.testing.assert_allclose(potential(mass, x, y), model.potential(x, y, kwargs), atol=1e-6)
+    assert np.isfinite(trace([Setting("", "SUBHALO", values | {"b": 0.0})], *points)).all()
+
+
+def test_a_plugin_keeps_a_name_that_a_built_in_profile_took_later(monkeypatch):
+    monkeypatch.setitem(registry._PROFILES, "mass", dict(registry._PROFILES["mass"]))
+    registry.register_mass_profile("pjaffe", lambda x, y, push: (push * x, push * y))
+    assert registry.lookup("mass", "PJAFFE").parameters == ("push",)

@@ -14,6 +14,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
+from slit_hpc.profiles.lens import trace
 from slit_hpc.results import derived, source_draws
 from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.labels import symbols
@@ -116,3 +117,26 @@ def test_symbols_are_distinct_and_a_users_name_holds_no_command():
     found = symbols(["mass0.e1", "lens_light0.e1", "mass1.a_$\\input"])
     assert found["mass0.e1"] != found["lens_light0.e1"]
     assert found["mass1.a_$\\input"] == r"\mathrm{a\_\_\_input}"
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("SUBHALO", {"b": 0.045, "theta_host": 1.38}),
+        ("PJAFFE", {"sigma0": 1.5, "Ra": 0.02, "Rs": 0.3}),
+        ("TNFW", {"Rs": 0.2, "alpha_Rs": 0.01, "r_trunc": 0.5}),
+    ],
+)
+def test_a_cut_off_halo_deflects_far_rays_as_its_mass_does(name, values):
+    halo, far = Setting("", name, values | CENTRE), np.array([1000.0])
+    alpha = (far - trace([halo], far, 0 * far)[0]).item()
+    expected = LensCosmo(0.222, 0.609, Planck18).mass_in_theta_E(np.sqrt(1000 * alpha))
+    found = derived.halo_mass(halo, (0.222, 0.609))["total_mass"] * derived.HALO_UNIT
+    assert found == pytest.approx(expected, rel=2e-3)
+
+
+def test_an_nfw_halo_has_the_m200_of_lenstronomy():
+    radius, alpha = LensCosmo(0.3, 1.5, Planck18).nfw_physical2angle(3e10, 14.0)
+    halo = Setting("", "NFW", {"Rs": radius, "alpha_Rs": alpha, **CENTRE})
+    assert derived.halo_mass(halo, (0.3, 1.5)) == {"m200": pytest.approx(30, rel=2e-3)}
+    assert derived.halo_mass(SIS[0], (0.3, 1.5)) == {}

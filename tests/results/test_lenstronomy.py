@@ -207,7 +207,19 @@ def test_what_has_no_counterpart_is_refused(data, model, keywords, message):
         from_lenstronomy(data, PSF, MODEL | model, RESULT, **keywords)
 
 
-@pytest.mark.parametrize("name", ["MULTIPOLE", "SIE", "EPL", "SHEAR_GAMMA_PSI", "NFW", "TNFW"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "MULTIPOLE",
+        "SIE",
+        "EPL",
+        "SHEAR_GAMMA_PSI",
+        "NFW",
+        "TNFW",
+        "PJAFFE",
+        "NFW_ELLIPSE_POTENTIAL",
+    ],
+)
 def test_every_key_that_lenstronomy_lists_goes_there_and_back(data, name):
     from lenstronomy.LensModel.lens_model import LensModel
 

@@ -15,6 +15,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.haloes import PJAFFE, as_pseudo_jaffe, subhalo
 from slit_hpc.profiles.lens import magnification
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
@@ -108,6 +109,8 @@ def _convert(
     label, name = setting.label, setting.profile
     kwargs: Kwargs = dict(setting.values)
     if Address.of(label).group == "mass":
+        if lookup("mass", name).function is subhalo:
+            return PJAFFE, as_pseudo_jaffe(**kwargs)
         kwargs |= IDLE.get(name, {})
         return "EPL" if name == "PEMD" else name, kwargs  # its PEMD needs a Fortran library
     if name == "LENSED_POSITION":
