@@ -20,8 +20,11 @@ MEAN, SCATTER = 2.1, 0.15  # of the slope
 _SIDE, _PIXEL = 100, 0.1
 
 
-def write_mock(index, seed, galaxies, folder):
-    """Under a 1.2 m mirror whose PSF is a little wrong, with multipoles. Returns its row."""
+def write_mock(index, seed, galaxies, folder, exposure=None, clump=None):
+    """Under a 1.2 m mirror whose PSF is a little wrong, with multipoles. Returns its row.
+
+    Each `exposure` of one lens has other noise. A `clump` has the values of a PJAFFE.
+    """
     from lenstronomy.LensModel.lens_model import LensModel
     from lenstronomy.LightModel.light_model import LightModel
 
@@ -31,7 +34,10 @@ def write_mock(index, seed, galaxies, folder):
     truth = {**mock.truth.parameters, "mass0.gamma": rng.normal(MEAN, SCATTER)}
     given, true = optics(_PIXEL, *mirror, rng)
     grid, noise = PixelGrid.square((_SIDE, _SIDE), _PIXEL), CAMERAS[camera].noise
-    arcs = photographed(true_lens(truth, rng), mock.truth.source, grid, true)
+    lens, keywords = true_lens(truth, rng)
+    if clump:
+        lens, keywords = LensModel([*lens.lens_model_list, "PJAFFE"]), [*keywords, clump]
+    arcs = photographed((lens, keywords), mock.truth.source, grid, true)
     light = {key: truth[f"mass0.{key}"] for key in ("center_x", "center_y")}
     light |= {key: truth[f"mass0.{key}"] + rng.normal(0, 0.05) for key in ("e1", "e2")}
     light |= {"amp": 1, "R_sersic": rng.uniform(0.6, 1.5), "n_sersic": rng.uniform(3, 5)}
@@ -42,6 +48,7 @@ def write_mock(index, seed, galaxies, folder):
     galaxy = photographed((LensModel([]), []), sersic, grid, true)
     arcs *= brightness_for(snr, arcs, noise)
     image = arcs + galaxy * rng.uniform(2, 6) * arcs.sum() / galaxy.sum()
+    rng = rng if exposure is None else np.random.default_rng([seed, index, exposure])
     image += noise(image) * rng.normal(size=image.shape)
     row = {"name": f"mock{index}", "pixel_scale": _PIXEL, "psf_supersampling": FINE}
     for key, pixels in ("image", image), ("psf", given), ("noise_map", noise(image)):

@@ -72,8 +72,8 @@ def _is_number(word: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[.\d]+([eE][-+]?\d+)?", word))
 
 
-def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
-    """The arguments of commands that work on one job at one resolution, in one process."""
+def add_job_arguments(parser: argparse.ArgumentParser) -> None:
+    """The arguments of commands that work on one job at one resolution."""
     parser.add_argument("job", type=Path, metavar="JOB", help="the job file")
     parser.add_argument(
         "--r-pix",
@@ -81,6 +81,11 @@ def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="source pixels across an image pixel (default: the middle of the job's list)",
     )
+
+
+def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
+    """The same for those that run in one process."""
+    add_job_arguments(parser)
     parser.add_argument(
         "--threads", type=whole_number(1), default=1, metavar="N", help="for large images"
     )

@@ -39,10 +39,15 @@ def write_job(
     path = Path(path)
     if not has_data_files(job):
         raise InputError(f"{path}: this job's data are only in memory; save_job writes them too")
-    text = "\n".join(_lines(job, path.parent, comments or {})).lstrip() + "\n"
+    text = job_text(job, path.parent, comments or {})
     with writing(path, overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8")
     return path
+
+
+def job_text(job: Job, folder: Path, comments: Comments) -> str:
+    """What `write_job` would write into that folder."""
+    return "\n".join(_lines(job, folder, comments)).lstrip() + "\n"
 
 
 def save_job(

@@ -19,9 +19,9 @@ class Optics(Operator):
     def __init__(self, seen: Observation, grid: PixelGrid, dtype: DTypeLike = np.float32) -> None:
         effective, (rows, columns) = seen.effective_psf, grid.shape
         k = self.subpixels = effective.subpixels if effective else 1
-        self._grid = replace(grid, shape=(k * rows, k * columns), matrix=grid.matrix / k)
+        self.grid = replace(grid, shape=(k * rows, k * columns), matrix=grid.matrix / k)  # of a sky
         kernel = _subpixel_kernel(effective) if effective else seen.psf
-        self._blur = Convolution(kernel, self._grid.shape, dtype)
+        self._blur = Convolution(kernel, self.grid.shape, dtype)
 
     def forward(self, sky: Array) -> Array:
         """H x, for one sky or a stack of them."""
@@ -32,13 +32,13 @@ class Optics(Operator):
         """Hᵀ y."""
         if (k := self.subpixels) == 1:
             return self._blur.adjoint(image)
-        spaced = np.zeros(self._grid.shape, self._blur.dtype)
+        spaced = np.zeros(self.grid.shape, self._blur.dtype)
         spaced[::k, ::k] = image
         return self._blur.adjoint(spaced)
 
     def rays(self, per_side: Array) -> Rays:
         """At least so many along the side of each pixel, grouped by subpixel."""
-        return Rays.regular(self._grid, self.repeated(-(-per_side.astype(int) // self.subpixels)))
+        return Rays.regular(self.grid, self.repeated(-(-per_side.astype(int) // self.subpixels)))
 
     def repeated(self, image: Array) -> Array:
         """Each pixel's value in all of its subpixels."""

@@ -9,10 +9,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from slit_hpc.errors import SolveError
+from slit_hpc.inference.fitting.spread import Function, Mapper, Spread, here
 from slit_hpc.inference.posterior import Posterior, stored_posterior
 from slit_hpc.kernels.compiled import keep_freed_memory
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.parallel.pool import Pool
 from slit_hpc.profiles.registry import load_plugins
 
 
@@ -53,3 +55,23 @@ class PilotTasks:
 
     def describe(self, task: Any) -> str:
         return "the pilot fit"
+
+
+def spread_over(pool: Pool, job: Job) -> Spread:
+    """For the pilot fit of that job, on the master."""
+
+    def spread(function: Function) -> Mapper:
+        try:
+            pickled = pickle.dumps(function)
+        except (pickle.PicklingError, AttributeError, TypeError):  # as with a plugin's own block
+            return here(function)
+        with pool.stop.sheltered():
+            handle = pool.install(PilotTasks, job.plugins, pickled)
+
+        def mapper(tasks: Sequence[Any]) -> list[Any]:
+            with pool.stop.sheltered():
+                return pool.map(handle, tasks)
+
+        return mapper
+
+    return spread if pool.size > 1 else here

@@ -1,8 +1,7 @@
 """Sampling a job into a run folder, one chain for each r_pix, and resuming it."""
 
 import logging
-import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -13,12 +12,12 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.pilot import Arrays, Keep, sharing_the_mode
-from slit_hpc.inference.fitting.spread import Function, Mapper, here
+from slit_hpc.inference.fitting.spread import here
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import Posterior, fitted_over
 from slit_hpc.inference.sampling.progress import Progress
 from slit_hpc.inference.sampling.request import Request
-from slit_hpc.inference.sampling.resident import PilotTasks, ResidentPosterior
+from slit_hpc.inference.sampling.resident import ResidentPosterior, spread_over
 from slit_hpc.inference.sampling.sampler import Target, empty_trace
 from slit_hpc.inference.sampling.stopping import until_done
 from slit_hpc.inference.sampling.walkers import default_walkers, warn_if_wasteful
@@ -111,8 +110,8 @@ def _sample_chain(
 def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool, keep: Keep) -> Chain:
     job, ranks = request.job, pool.size
     log.info("r_pix %g: finding the best fit", r_pix)
-    is_shared = isinstance(pool, Pool) and ranks > 1
-    posterior = fitted_over(partial(_spread, pool, job) if is_shared else here, keep, job, r_pix)
+    spread = spread_over(pool, job) if isinstance(pool, Pool) else here
+    posterior = fitted_over(spread, keep, job, r_pix)
     n = len(posterior.names)
     walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
     seed = job.sampler.seed if request.seed is None else request.seed
@@ -131,21 +130,6 @@ def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool, keep: 
         trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
         signs=posterior.signs,
     )
-
-
-def _spread(pool: Pool | BorrowedPool, job: Job, function: Function) -> Mapper:
-    try:
-        pickled = pickle.dumps(function)
-    except (pickle.PicklingError, AttributeError, TypeError):  # as with a plugin's own block
-        return here(function)
-    with pool.stop.sheltered():
-        handle = pool.install(PilotTasks, job.plugins, pickled)
-
-    def mapper(tasks: Sequence[Any]) -> list[Any]:
-        with pool.stop.sheltered():
-            return pool.map(handle, tasks)
-
-    return mapper
 
 
 def _edge_brightness(posterior: Posterior) -> float:

@@ -1,4 +1,4 @@
-"""The finished stages of a pilot fit, kept beside its chain until the chain's first checkpoint."""
+"""The finished stages of a fit, kept until a chain's first checkpoint, or beside a scan."""
 
 import io
 import json
@@ -41,7 +41,7 @@ class PilotStages:
             with suppress(InputError, BadZipFile):
                 self._arrays = hdf5.read(self._path, "pilot fit", FORMAT_VERSION, self._parse)
         if stored := within(self._arrays, name):
-            log.info("taking the pilot fit's %s from its checkpoint", name)
+            log.info("taking the stage %s from its checkpoint", name)
             return stored
         arrays = stage()
         self._arrays |= {f"{name}.{key}": array for key, array in arrays.items()}

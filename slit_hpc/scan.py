@@ -1,0 +1,57 @@
+"""Search the arcs for subhaloes, and map the smallest mass that would have been seen.
+
+Run it again to resume, or to apply another false-alarm rate.
+"""
+
+import argparse
+from pathlib import Path
+
+from slit_hpc.arguments import add_job_arguments, number
+from slit_hpc.cli import Output, run_command
+from slit_hpc.errors import InputError
+from slit_hpc.parallel.launch import add_pool_arguments, open_pool
+
+_RATES = 0.002, 0.5  # a lower one needs more draws than the master should hold
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_job_arguments(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the scan's folder")
+    parser.add_argument(
+        "--false-alarm",
+        type=number(0),
+        default=0.01,
+        metavar="P",
+        help="the chance that noise alone gives a detection anywhere (default 0.01)",
+    )
+    add_pool_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> Output | None:
+    with open_pool(args.processes) as pool:
+        if pool.is_worker():
+            return None
+        low, high = _RATES
+        if not low <= args.false_alarm <= high:
+            raise InputError(f"--false-alarm {args.false_alarm:g}: must be from {low} to {high}")
+        from slit_hpc.io.chain_store.pilot_stages import PilotStages
+        from slit_hpc.io.jobfile.reader import load_job
+        from slit_hpc.io.lock import WriterLock
+        from slit_hpc.results.folder import write_folder
+        from slit_hpc.workflows.substructure.output import PICTURE, as_text, write_search
+        from slit_hpc.workflows.substructure.search import check_scannable, search_on
+
+        check_scannable(job := load_job(args.job))
+        r_pix = args.r_pix or job.source.middle_r_pix
+        write_folder(args.out, {})
+        with WriterLock(args.out / "scan"):
+            stages = PilotStages(args.out / f"scan{r_pix:g}", job, pool.stop.sheltered)
+            summary = write_search(search_on(pool, stages, job, r_pix, args.false_alarm), args.out)
+    paths = {"picture": args.out / PICTURE, "job": summary["job"] and args.out / summary["job"]}
+    lines = [as_text(summary), f"Look at {paths['picture']}"]
+    lines += [f"For the posterior, run `sample` on {paths['job']}"] if paths["job"] else []
+    return Output("\n".join(lines), summary | paths)
+
+
+if __name__ == "__main__":
+    run_command("scan")

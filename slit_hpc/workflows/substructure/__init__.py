@@ -1,0 +1,1 @@
+"""Searching the arcs for mass that the smooth model leaves out."""

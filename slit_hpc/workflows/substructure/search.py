@@ -1,0 +1,161 @@
+"""Finding subhaloes one by one: scan, fit the highest peak in full, and scan what is left."""
+
+import logging
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.inference.fitting.pilot import Arrays, Keep
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import Posterior, fitted_over
+from slit_hpc.inference.sampling.resident import spread_over
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Component, Free, Job
+from slit_hpc.parallel.pool import Pool
+from slit_hpc.profiles.haloes import SUBHALO, subhalo
+from slit_hpc.profiles.registry import lookup
+from slit_hpc.results.derived import einstein_radius
+from slit_hpc.results.grade import fit_findings, grade_of, shows_no_lensing
+from slit_hpc.workflows.substructure.linear_scan import LinearScan, linear_scan
+from slit_hpc.workflows.substructure.templates import map_grid
+
+log = logging.getLogger(__name__)
+
+_LEAST_DRAWS, _LEAST_BEYOND = 1000, 10  # in all, and above the threshold
+_MOST_SUBHALOES = 3
+_STRONGEST, _REACH = 0.3, 0.3  # in θ_E: the priors on a subhalo's b, and on its way from the peak
+
+
+class Peak(NamedTuple):
+    """Of a linear scan, with the label of the mass that stands for it in the full fit."""
+
+    label: str
+    significance: float
+    false_alarm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What a scan found."""
+
+    smooth: Posterior
+    grade: str  # of that fit
+    warnings: list[str]
+    theta_host: float
+    places: PixelGrid
+    scan: LinearScan  # of the smooth fit
+    false_alarm: float
+    peaks: list[Peak]
+    refit: Posterior  # with a subhalo for each of them
+
+
+def check_scannable(job: Job) -> None:
+    """Refuse a job with lensed light that a subhalo would move, and the scan would not."""
+    tables = {"[quasar]": job.quasar, "[[point_source]]": job.point_source}
+    tables |= {"[[source_light]]": job.source_light}
+    causes = [f"it has {name}" for name, own in tables.items() if own]
+    if not ((solver := solver_of(job.source)).pixelated_source and solver.has_curvature):
+        causes.append(f'source.solver is "{solver.name}"')
+    if causes:
+        name = job.origin.path or "the job"
+        raise InputError(f"{name}: a scan needs the default source alone, but {causes[0]}")
+    if lookup("mass", SUBHALO).function is not subhalo:
+        raise InputError(f"a scan needs the built-in {SUBHALO}; give your plugin's another name")
+
+
+def search_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) -> Search:
+    """On the master. `keep` stores each fit and each scan."""
+    smooth = now = _fitted(pool, partial(keep, "fit0"), job, r_pix)
+    with pool.stop.interruptible():
+        findings, values = fit_findings(smooth), smooth.space.values(smooth.start, "data0")
+    theta_host, grade = einstein_radius(values.mass), grade_of(findings)
+    if shows_no_lensing(findings) or math.isnan(theta_host):
+        raise InputError(
+            f"{job.origin.path or 'the job'}: its fit shows no lensing, so there is no arc to "
+            "scan. Run `optimize`, and look at the picture."
+        )
+    warnings = _warnings(job, grade, list(map(str, findings)))
+    for warning in warnings:
+        log.warning("%s", warning)
+    places = map_grid(Exposure(job.observation).grid.shifted(values.shift))
+    draws = max(_LEAST_DRAWS, math.ceil(_LEAST_BEYOND / false_alarm))
+
+    def scanned() -> Arrays:
+        return asdict(linear_scan(pool, now.job, now.pilot, places, theta_host, draws))
+
+    scans, peaks = [], list[Peak]()
+    while True:
+        scans.append(scan := LinearScan(**keep(f"scan{len(peaks)}of{draws}", scanned)))
+        best = int(scan.significance.argmax())
+        if (height := float(scan.significance[best])) <= scan.threshold(false_alarm):
+            break
+        if len(peaks) == _MOST_SUBHALOES:
+            warnings.append(
+                f"A peak of {height:.1f} sigma is left after {len(peaks)} subhaloes. The smooth "
+                "model or the noise is more likely to be wrong: trust none of them."
+            )
+            log.warning("%s", warnings[-1])
+            break
+        x, y = (float(own.flat[best]) for own in places.coordinates())
+        log.info("a peak of %.1f sigma at (%.2f, %.2f): fitting it in full", height, x, y)
+        peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height)))
+        further = _with_subhalo(now, x, y, float(scan.strength[best]), theta_host)
+        stage = partial(keep, f"fit{len(peaks)}of{draws}")
+        now = _fitted(pool, stage, further, r_pix, now.pilot)
+    return Search(smooth, grade, warnings, theta_host, places, scans[0], false_alarm, peaks, now)
+
+
+def at_best_fit(posterior: Posterior) -> Job:
+    """Its job, which starts there."""
+    inside = np.clip(posterior.start, posterior.space.lower, posterior.space.upper)
+    return posterior.job.with_values(dict(zip(posterior.names, inside, strict=True)))
+
+
+def _fitted(
+    pool: Pool,
+    keep: partial[Arrays],
+    job: Job,
+    r_pix: float,
+    earlier: PilotState | None = None,
+) -> Posterior:
+    def fit() -> Arrays:
+        log.info("r_pix %g: finding the best fit", r_pix)
+        found = fitted_over(spread_over(pool, job), lambda _, stage: stage(), job, r_pix, earlier)
+        return found.pilot.to_arrays()
+
+    with pool.stop.interruptible():
+        return Posterior(job, r_pix, PilotState.from_arrays(keep(fit)))
+
+
+def _with_subhalo(fit: Posterior, x: float, y: float, strength: float, theta_host: float) -> Job:
+    reach, job = _REACH * theta_host, at_best_fit(fit)
+    parameters: dict[str, Free | float] = {
+        "b": Free(strength * theta_host, 0.0, _STRONGEST * theta_host),
+        "theta_host": theta_host,
+        "center_x": Free(x, x - reach, x + reach),
+        "center_y": Free(y, y - reach, y + reach),
+    }
+    return replace(job, mass=(*job.mass, Component(SUBHALO, parameters)))
+
+
+def _warnings(job: Job, grade: str, reasons: list[str]) -> list[str]:
+    found = []
+    if grade != "A":
+        found += [f"The smooth fit has grade {grade}, and its faults can pass for a subhalo."]
+        found += reasons
+    lacks = {
+        "[multipoles]": not job.multipoles,
+        "psf_error": not all(band.observation.psf_error for band in job.bands.values()),
+    }
+    if missing := [name for name, is_missing in lacks.items() if is_missing]:
+        found.append(
+            f"The job has no {' and no '.join(missing)}. A real lens needs both, or what they "
+            "stand for can pass for a subhalo."
+        )
+    return found

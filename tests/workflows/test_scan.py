@@ -1,0 +1,182 @@
+"""The scan for subhaloes: against dense algebra, and on a mock that lenstronomy has traced."""
+
+import shutil
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from numpy.testing import assert_allclose
+
+from slit_hpc import Posterior, load_job
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
+from slit_hpc.inversion.exposure import exposures_of
+from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.io.job_writer import save_job
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Component, SearchRecord
+from slit_hpc.model.parameters import Setting
+from slit_hpc.profiles.haloes import as_pseudo_jaffe, pseudo_jaffe, subhalo
+from slit_hpc.results.derived import HALO_UNIT, halo_mass
+from slit_hpc.simulation.suite import make_mock
+from slit_hpc.workflows.substructure.linear_scan import LinearScan
+from slit_hpc.workflows.substructure.response import Response
+from slit_hpc.workflows.substructure.templates import STRENGTHS, Templates, map_grid
+from tests.run_helpers import FREE, tiny_job
+
+CLUMP = {"b": 0.05, "theta_host": 0.9, "center_x": 0.55, "center_y": -0.7}
+REDSHIFTS = 0.3, 1.5
+
+
+def ring_job(clump=None):
+    """A broad ring with three free parameters."""
+    from lenstronomy.LensModel.lens_model import LensModel
+    from scipy.signal import fftconvolve
+
+    mock = make_mock(0, camera="ir", theta_e=0.9, pixels=32, lens="SIE", configuration="ring")
+    truth, seen = mock.truth.parameters, mock.job.observation
+    names = ["SIE", "SHEAR", *(["PJAFFE"] if clump else [])]
+    values = [{k[6:]: v for k, v in truth.items() if k.startswith(f"mass{i}")} for i in (0, 1)]
+    x, y = PixelGrid((128, 128), seen.grid.matrix / 4, seen.grid.centre).coordinates()
+    u, v = LensModel(names).ray_shooting(
+        x, y, values + ([as_pseudo_jaffe(**clump)] if clump else [])
+    )
+    sky = np.exp(-((u - 0.03) ** 2 + v**2) / (2 * 0.15**2)).reshape(32, 4, 32, 4).mean(axis=(1, 3))
+    image = 40 * fftconvolve(sky, seen.psf, "same") + np.random.default_rng(0).normal(size=(32, 32))
+    seen = replace(seen, image=image, noise=np.ones((32, 32)), effective_psf=None)
+    job = mock.job.with_parameters({k: truth[k] for k in mock.job.free() if k not in FREE})
+    job = replace(job, observation=seen, search=SearchRecord(0.9, 1000.0), redshifts=REDSHIFTS)
+    return replace(job, source=replace(job.source, r_pix=(1,)), truth={})
+
+
+def test_templates_are_sums_over_each_grid():
+    rng, turned = np.random.default_rng(0), np.array([[0.08, 0.06], [0.06, -0.08]])
+    grid = PixelGrid((15, 19), turned, (0.1, -0.05))
+    places = PixelGrid((7, 5), 3 * turned, grid.centre)  # some of which lie beyond it
+    grids = [grid, PixelGrid((5, 7), turned, tuple(map(float, grid.to_sky(12, 3))))]
+    pull = [rng.normal(size=(2, *own.shape)) for own in grids]
+    expected = np.zeros((STRENGTHS.size, 35))
+    for own, field in zip(grids, pull, strict=True):
+        x, y = PixelGrid(tuple(4 * n for n in own.shape), turned / 4, own.centre).coordinates()
+        for k, place in enumerate(np.reshape(places.coordinates(), (2, -1)).T):
+            for i, b in enumerate(1.3 * STRENGTHS):
+                alpha = np.array(subhalo(x, y, b, 1.3, *place)) / b
+                expected[i, k] += (np.kron(field, np.ones((4, 4))) * alpha).sum() / 16
+    assert_allclose(Templates(grids, places, 1.3).scores(pull), expected, atol=1e-4)
+
+
+def test_a_large_image_gets_no_more_places_than_one_of_100_pixels():
+    image = PixelGrid.square((300, 200), 0.05, (1.0, 2.0))
+    places = map_grid(image)
+    assert 9000 < np.prod(places.shape) <= 10_000 and places.centre == image.centre
+    assert_allclose(np.multiply(places.shape, places.pixel_scale), (15, 10), rtol=0.02)
+
+
+def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
+    job = ring_job()
+    posterior = Posterior(replace(job, source=replace(job.source, rays=4)), 1)
+    job, pilot, theta = posterior.job, posterior.pilot, posterior.start
+    model = FrozenPosterior(job, exposures_of(job, np.float64), pilot).model
+    solver = solver_of(job.source).penalties(pilot.solver, at_rest := model.system(theta))
+    unit, data = np.eye(solver.size), at_rest.data
+    prior = np.array([solver.penalty(e) for e in unit])
+
+    def dense(at, extra=None):
+        system = model.at(at, extra).system
+        design = np.array([system.forward(solver.split(e)) for e in unit]).T
+        matrix, pull = design.T @ design + prior, design.T @ data
+        x = np.linalg.solve(matrix, pull)
+        return design, x, (pull @ x - np.linalg.slogdet(matrix)[1]) / 2, matrix
+
+    clump = {"Ra": 0.3, "Rs": 0.6, "center_x": 0.6, "center_y": -0.6}
+    steps = np.append(0.5 * np.sqrt(np.diag(pilot.covariance)), 0.005)
+    ends = [[dense(theta + s * step) for s in (1, -1)] for step in np.diag(steps[:-1])]
+    extras = (Setting("", "PJAFFE", {"sigma0": s * steps[-1], **clump}) for s in (1, -1))
+    ends.append([dense(theta, extra) for extra in extras])
+    design, x, _, matrix = dense(theta)
+    columns = np.array([(high[0] - low[0]) @ x for high, low in ends]).T / (2 * steps)
+    slopes = np.array([high[2] - low[2] for high, low in ends]) / (2 * steps)
+    left = columns - design @ np.linalg.solve(matrix, design.T @ columns)
+    priors = np.diag([*posterior.space.prior_sd**-2, 0])
+    covariance = np.linalg.inv(columns.T @ left + priors)
+
+    response, rng = Response(job, pilot), np.random.default_rng(0)
+    alpha = np.array(pseudo_jaffe(*response.grids[0].coordinates(), 1.0, **clump))
+    draws = [response.draw(rng) for _ in range(500)]
+    sd = np.std([np.vdot(draw.pull[0], alpha) for draw in draws])
+    (pull,) = response.pull([np.mean([draw.determinant[0] for draw in draws], axis=0)])
+    assert sd == pytest.approx(covariance[-1, -1] ** -0.5, rel=0.1)
+    exact = covariance[-1] @ slopes / covariance[-1, -1] ** 0.5
+    assert np.vdot(pull, alpha) / sd == pytest.approx(exact, abs=0.25)
+
+
+def test_noise_passes_the_threshold_at_the_stated_rate():
+    scan = LinearScan(*np.zeros((3, 1)), np.random.default_rng(0).permutation(np.arange(999.0)))
+    for rate in 0.01, 0.1:
+        assert scan.false_alarm(scan.threshold(rate) + 1e-6) == pytest.approx(rate)
+    assert scan.false_alarm(1e9) == 0.001
+
+
+@pytest.fixture(scope="module")
+def scanned(tmp_path_factory, command):
+    path = save_job(ring_job(CLUMP), tmp_path_factory.mktemp("clump"))
+    return path, command("scan", path, "--out", path.parent / "scan", "--json")
+
+
+def test_a_subhalo_is_found_weighed_and_written_into_a_job(scanned):
+    path, run = scanned
+    (found,), place = run.json["detections"], (CLUMP["center_x"], CLUMP["center_y"])
+    assert found["significance"] > run.json["threshold"] > 3 and run.json["draws"] == 1000
+    assert_allclose((found["x"], found["y"]), place, atol=0.1)
+    mass = HALO_UNIT * halo_mass(Setting("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
+    assert abs(found["mass"] - mass) < 3 * found["mass_sd"] < mass
+    assert "no [multipoles] and no psf_error" in run.stderr
+    assert load_job(run.json["job"]).free()["mass2.b"].value == pytest.approx(found["b"])
+    with fits.open(path.parent / "scan" / "scan.fits") as maps:
+        column, row = np.round(WCS(maps["LIMIT"].header).wcs_world2pix(*place, 0)).astype(int)
+        assert maps["SIGNIFICANCE"].data[row, column] > maps[0].header["THRESH"]
+        assert mass / 100 < maps["LIMIT"].data[row, column] < mass
+
+
+def test_a_second_run_fits_nothing_and_keeps_an_edited_job(scanned, command, tmp_path):
+    path, first = scanned
+    folder = shutil.copytree(path.parent / "scan", tmp_path / "scan")
+    (folder / "subhalo.toml").write_text("# mine")
+    run = command("scan", path, "--out", folder, "--false-alarm", 0.02, "--json")
+    assert "finding the best fit" not in run.stderr and "draws of the noise" not in run.stderr
+    assert run.json["detections"] == first.json["detections"]
+    assert run.json["threshold"] < first.json["threshold"]
+    assert (folder / "subhalo.toml").read_text() == "# mine"
+    assert run.json["job"] == str(folder / "subhalo_2.toml")
+
+
+@pytest.mark.slow
+def test_a_killed_scan_resumes_on_two_mpi_ranks_with_the_same_result(scanned, command, tmp_path):
+    path, whole = scanned
+    words = [sys.executable, "-m", "slit_hpc.scan", path, "--out", tmp_path, "--json"]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if "fitting it in full" in line)
+        process.send_signal(signal.SIGKILL)
+    ranks = ["mpiexec", "-n", "2", *words]
+    run = subprocess.run(ranks, capture_output=True, text=True, input="", check=True)
+    assert "from its checkpoint" in run.stderr
+    assert (tmp_path / "scan.json").read_text() == (path.parent / "scan" / "scan.json").read_text()
+
+
+@pytest.mark.slow
+def test_a_smooth_lens_shows_nothing(command, tmp_path):
+    run = command("scan", save_job(ring_job(), tmp_path), "--out", tmp_path / "scan")
+    assert "No subhalo." in run.stdout and not (tmp_path / "scan" / "subhalo.toml").exists()
+
+
+def test_what_cannot_be_scanned_is_refused(command, tmp_path):
+    point = Component("SOURCE_POSITION", {"ra_source": 0.0, "dec_source": 0.0})
+    path = save_job(replace(tiny_job(), point_source=(point,)), tmp_path)
+    words = "scan", path, "--out", tmp_path / "scan"
+    assert "it has [[point_source]]" in command(*words, status=2).stderr
+    assert "from 0.002 to 0.5" in command(*words, "--false-alarm", 5, status=2).stderr
+    assert not (tmp_path / "scan").exists()
