@@ -28,7 +28,8 @@ from slit_hpc.parallel.launch import open_pool
 from slit_hpc.workflows.survey.record import LensFolder
 
 _SETS = ("quick", "chains", "slacs", "slacs_quick", "euclid", "rows", "cores", "projection")
-_MOCKS, _CHAINS, _TIMED = 100, 6, 8
+_MOCKS, _CHAINS, _TIMED = 100, 12, 8
+_CHAIN_MINUTES = 6  # for a mock, beyond which it counts as dearer than any other
 _ROWS, _RANKS, _SURVEY = 20_000, 256, 15_000
 _REPLAY_SECONDS = 0.3  # to which the mean lens is shortened
 
@@ -74,6 +75,7 @@ def cost_row(args, name, catalogue, *flags):
     summary, _ = survey(catalogue, args.out / name, "--processes", args.processes, *flags)
     own = records(args.out / name)
     seconds = np.array([[r.seconds.get(stage, 0) for stage in ("init", "fit")] for r in own])
+    seconds[[bool(r.outcome.limit) for r in own], 1] = np.inf
     found = summary["population"]
     return {
         "Set": name,
@@ -104,7 +106,7 @@ def costs(args):
             f"{true.mean():.3f} ± {true.std():.3f}, and their z is {z.mean():.2f} ± {z.std():.2f}."
         )
     if "chains" in args.sets:
-        yield cost_row(args, "chains", mocks(args, _CHAINS)[0])
+        yield cost_row(args, "chains", mocks(args, _CHAINS)[0], "--max-minutes", _CHAIN_MINUTES)
     if "slacs" in args.sets:
         yield cost_row(args, "slacs", args.data / "slacs" / "catalogue.csv")
     if "slacs_quick" in args.sets:
