@@ -88,10 +88,12 @@ def test_a_lens_that_leaves_the_frame_pays_its_determinant(faint):
     new = Posterior(job, 1, PilotState.from_arrays(arrays))
     del arrays["least_match"]
     old = Posterior(job, 1, PilotState.from_arrays(arrays))
-    near, far = faint.start + 2 * np.sqrt(np.diag(faint.covariance)), np.array([0.76, 1.4])
-    assert new(near) == old(near)
+    sd, far = np.sqrt(np.diag(faint.covariance)), np.array([0.76, 1.4])
+    assert new(faint.start + sd) == old(faint.start + sd)
+    assert 0 < old(faint.start + 2 * sd) - new(faint.start + 2 * sd) < 0.1
     (at_pilot, _, _), (there, cost, problem) = dense(new, faint.start), dense(new, far)
-    assert old(far) - new(far) >= there - at_pilot > 3
+    charged = faint.pilot.adjustment.tilt_at(far - faint.start)
+    assert old(far) - new(far) + charged >= there - at_pilot > 3
     expected = new.space.log_prior(far) - problem.offset - problem.scale * cost
     assert new.evaluate(far, tolerance=1e-6) == pytest.approx(expected, abs=0.1)
 

@@ -33,7 +33,7 @@ from slit_hpc.profiles.periods import periods_of
 Arrays = Mapping[str, Array]
 Keep = Callable[[str, Callable[[], Arrays]], Arrays]  # a stage's stored result, or else a new one
 
-_LEAST_MATCH = 0.8  # even for faint, compact arcs, 95% of a posterior lies above about this
+_LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far too high
 
 
 def fit(

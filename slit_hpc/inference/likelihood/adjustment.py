@@ -38,10 +38,13 @@ class Adjustment:
         z = self.valley.straightened(shift) @ self.whitener
         if not (distance := np.linalg.norm(z)):
             return 0.0, 1.0
-        direction = z / distance
+        direction, near = z / distance, _cut_off(z)
         scale = float(direction @ self.relaxed @ direction / (direction @ self.frozen @ direction))
-        near = direction * min(distance, np.sqrt(z.size) + _EDGE)
         return float(self.tilt @ near + (1 - scale) * (self.cost + self.slope @ near)), scale
+
+    def tilt_at(self, shift: Array) -> float:
+        """b·z̃: what the offset holds of the determinant's rise."""
+        return float(self.tilt @ _cut_off(self.valley.straightened(shift) @ self.whitener))
 
     def fits(self, n: int) -> bool:
         """Whether it is sound, and of so many parameters."""
@@ -63,6 +66,11 @@ class Adjustment:
         if valley := {k: np.asarray(v) for k, v in within(arrays, "valley").items()}:
             return cls(**own, valley=Valley(**valley))
         return cls(**own, valley=Valley.straight(len(own["slope"])))
+
+
+def _cut_off(z: Array) -> Array:
+    distance = np.linalg.norm(z)
+    return z / distance * min(distance, np.sqrt(z.size) + _EDGE) if distance else z
 
 
 def _arrays(record: Adjustment | Valley) -> dict[str, Array]:

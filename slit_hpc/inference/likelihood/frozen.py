@@ -18,7 +18,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
 
-_RAMP = 0.2  # of the match, over which the bound on the determinant comes in
+_RAMP = 0.07  # of the match, over which the bound on the determinant comes in
 
 
 class FrozenPosterior:
@@ -51,14 +51,15 @@ class FrozenPosterior:
 
         The adjustment holds near the pilot alone. A lens whose rays no longer match the frame can
         spread the source's free part over much more of the image, and fit the noise there. So it
-        pays an upper bound on the rise of ½ ln det M.
+        pays an upper bound on the rise of ½ ln det M, less what the adjustment has charged.
         """
         if not (pilot := self._pilot).adjustment:
             return 0, 1
-        offset, scale = pilot.adjustment.terms(self._near(theta) - pilot.theta)
+        offset, scale = pilot.adjustment.terms(shift := self._near(theta) - pilot.theta)
         if pilot.least_match and (share := min((pilot.least_match - model.match) / _RAMP, 1)) > 0:
             determinant, at_pilot = self._determinant
-            offset += share * max(determinant(model.system) - at_pilot, 0)
+            unpaid = determinant(model.system) - at_pilot - pilot.adjustment.tilt_at(shift)
+            offset += share * max(unpaid, 0)
         return offset, scale
 
     def reconstruct(self, theta: Array) -> Reconstruction:
