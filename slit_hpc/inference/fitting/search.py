@@ -49,6 +49,7 @@ _ROUNDS, _STEPS = 4, 4  # of reweighting, and of descent in each, at most
 # In ln L:
 _DECISIVE = 50.0  # a lead on large pixels that finer ones will not overturn
 _CLOSE = 25.0  # and one under a stiff source that the real one may overturn
+_NARROW = 10.0  # and a Sérsic source's, whose evidence is too rough to rule out another shape
 _TOLERANCE = 0.1  # of a solve
 _ENOUGH = 0.5  # that a descent may leave
 _SETTLED = 5.0  # a round that gains less has stayed within the error bars
@@ -71,27 +72,21 @@ def search(job: Job, exposures: Exposures, spread: Spread = here) -> Array:
     found += anneal(
         [(-1, new) for new in _reshaped(space, theta, min(found, key=itemgetter(0))[1])]
     )
-    scores, rivals = [score for score, _ in found], [rival for _, rival in found]
-    if sersic_score - space.log_prior(sersic) < min(scores):
-        # The source is too simple, or too small, for large pixels to improve on it. They may
-        # still have found a better valley.
-        leader = rivals[np.argmin(scores)]
-        if _differ(space, leader, sersic):
-            other, score = _from_sersic(job, stages[-1], leader, [1.0])
-            if score - space.log_prior(other) < sersic_score - space.log_prior(sersic):
-                return other
-        return sersic
-    rivals = _finalists(space, rivals, scores)
-    while (factors := factors // _SHRINK).max() > 1 or len(rivals) > 1:
-        finer = _binned(job, exposures, factors)
-        rivals = (spread if rivals[1:] else here)(partial(_improve, job, finer))(rivals)
-        if len(rivals) > 1:
-            scores = [_score(job, finer, rival) for rival in rivals]
-            rivals = _finalists(space, rivals, scores, _CLOSE if factors.max() <= 1 else 0)[:2]
-        if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
-            supported = spread(partial(_supported, job, finer))(rivals)
-            rivals = [min(supported, key=itemgetter(0))[1]]
-    return rivals[0]
+    scores = [score for score, _ in found]
+    rivals = _finalists(space, [rival for _, rival in found], scores)
+    simple = sersic_score - space.log_prior(sersic)
+    if simple >= min(scores):
+        return _compared(job, exposures, factors, rivals, spread)
+    # The source is too simple, or too small, for large pixels to improve on it. They may still
+    # have found a better valley.
+    if _differ(space, rivals[0], sersic):
+        other, score = _from_sersic(job, stages[-1], rivals[0], [1.0])
+        if score - space.log_prior(other) < simple:
+            return other
+    if len(rivals) > 1 and simple > min(scores) - _NARROW:
+        best = _compared(job, exposures, factors, rivals, spread)
+        return best if _differ(space, best, sersic) else sersic
+    return sersic
 
 
 def descend_to_mode(job: Job, exposures: Exposures, spread: Spread = here) -> Array:
@@ -123,6 +118,23 @@ def evidence_near(job: Job, exposures: Exposures) -> Array:
     theta = _improve(job, exposures, ParameterSpace(job).start)
     own = _score(job, exposures, theta, stiff=False, r_pix=_FINE_R_PIX)
     return -np.array([_score(job, exposures, theta), own])
+
+
+def _compared(
+    job: Job, exposures: Exposures, factors: Array, rivals: list[Array], spread: Spread
+) -> Array:
+    """The best of the finalists, on pixels that shrink from `factors` times the real ones."""
+    space = ParameterSpace(job)
+    while (factors := factors // _SHRINK).max() > 1 or len(rivals) > 1:
+        finer = _binned(job, exposures, factors)
+        rivals = (spread if rivals[1:] else here)(partial(_improve, job, finer))(rivals)
+        if len(rivals) > 1:
+            scores = [_score(job, finer, rival) for rival in rivals]
+            rivals = _finalists(space, rivals, scores, _CLOSE if factors.max() <= 1 else 0)[:2]
+        if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
+            supported = spread(partial(_supported, job, finer))(rivals)
+            rivals = [min(supported, key=itemgetter(0))[1]]
+    return rivals[0]
 
 
 def _descended(job: Job, exposures: Exposures, start: Array) -> tuple[float, Array]:
