@@ -136,6 +136,8 @@ def cost_row(name, fits):
     """They are timed in turns, on draws from each one's posterior."""
     rng = np.random.default_rng(0)
     seconds = np.zeros(len(fits))
+    for fit in fits:  # a rank's first proposal sets its solver up
+        fit(fit.start)
     for _, (i, fit) in itertools.product(range(_TURNS), enumerate(fits)):
         for theta in rng.multivariate_normal(fit.start, fit.covariance, _PROPOSALS):
             seconds[i] += timed(fit, theta).cpu / (_TURNS * _PROPOSALS)

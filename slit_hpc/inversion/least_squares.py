@@ -17,7 +17,7 @@ from slit_hpc.inversion.priors import Penalty
 from slit_hpc.inversion.system import LinearSystem, Solution, Unknowns
 from slit_hpc.model.arrays import Array
 
-_TRUSTED_GAIN = 1000.0  # in ln L; a longer descent gathers rounding errors, so its end is checked
+TRUSTED_GAIN = 1000.0  # in ln L; a longer descent gathers rounding errors, so its end is checked
 _MOST_DESCENTS = 8  # each of which gains several digits
 
 
@@ -58,7 +58,7 @@ class LeastSquares:
             cost, downhill = self.evaluate(system, x)
             gain, steps = self.add_step(system, x, downhill, tolerance)
             iterations += steps
-            if gain < _TRUSTED_GAIN:
+            if gain < TRUSTED_GAIN:
                 return cost - gain, iterations
         raise Stalled(f"the source solver's rounding errors outlasted {_MOST_DESCENTS} restarts")
 
@@ -69,9 +69,12 @@ class LeastSquares:
         hessian = partial(self.hessian, system)
         return conjugate_gradients(hessian, self.precondition, x, downhill, tolerance)
 
-    def evaluate(self, system: LinearSystem, x: Array) -> tuple[float, Array]:
-        """The cost at x, and minus its gradient."""
-        residual, penalty = self.residual(system, x), self.penalty(x)
+    def evaluate(
+        self, system: LinearSystem, x: Array, residual: Array | None = None
+    ) -> tuple[float, Array]:
+        """The cost at x, and minus its gradient. `residual` is d - A x, if that is known."""
+        residual = self.residual(system, x) if residual is None else residual
+        penalty = self.penalty(x)
         cost = (dot(residual, residual) + dot(x, penalty)) / 2
         return cost, self.back_project(system, residual, np.negative(penalty, out=penalty))
 

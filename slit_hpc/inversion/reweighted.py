@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from slit_hpc.inversion.band_by_band import BandByBand
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.positivity import non_negative
 from slit_hpc.inversion.solver import Likelihood, Pilot, Solver
@@ -35,7 +36,7 @@ class Reweighted(Solver):
         self, arrays: Mapping[str, Array], settings: SourceSettings, system: LinearSystem
     ) -> Likelihood:
         tolerance = settings.tolerance * max(len(system.sources), 1)  # each is allowed as much
-        return _Minimum(self.penalties(arrays, system), arrays, tolerance)
+        return _Minimum(self.penalties(arrays, system), arrays, tolerance, system)
 
     def penalties(self, arrays: Mapping[str, Array], system: LinearSystem) -> LeastSquares:
         blocks, dtype = system.blocks.items(), system.dtype
@@ -56,8 +57,15 @@ class Analytic(Reweighted):
 class _Minimum(Likelihood):
     """A solve starts from the pilot's solution, extrapolated to θ."""
 
-    def __init__(self, solver: LeastSquares, arrays: Mapping[str, Array], tolerance: float) -> None:
+    def __init__(
+        self,
+        solver: LeastSquares,
+        arrays: Mapping[str, Array],
+        tolerance: float,
+        system: LinearSystem,
+    ) -> None:
         self._solver, self._theta, self._tolerance = solver, arrays["theta"], tolerance
+        self._by_band = BandByBand(solver, system) if system.sources[1:] else None
         self._x, self._response = (
             _side_by_side([arrays[f"{name}.{key}"] for name in solver.penalties], empty)
             for key, empty in (("start", (0,)), ("response", (self._theta.size, 0)))
@@ -70,6 +78,8 @@ class _Minimum(Likelihood):
         return self._solver.solve(system, self._start(theta), self._tolerance)
 
     def scaled_cost(self, system: LinearSystem, theta: Array, scale: float) -> float:
+        if self._by_band:
+            return scale * self._by_band.cost(system, self._start(theta), self._tolerance / scale)
         return scale * self._solver.solve(system, self._start(theta), self._tolerance / scale).cost
 
     def _start(self, theta: Array) -> Array:

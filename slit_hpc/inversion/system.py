@@ -94,8 +94,13 @@ class LinearSystem:
     """A and d. A whitened vector runs through each exposure in turn, and then the constraint."""
 
     def __init__(
-        self, rows: Sequence[Rows], blocks: Sequence[Block], constraint: Constraint | None = None
+        self,
+        rows: Sequence[Rows],
+        blocks: Sequence[Block],
+        constraint: Constraint | None = None,
+        coupled: bool = True,
     ) -> None:
+        """If it is not `coupled`, S is left out, and the shared patterns stay at their mean."""
         self.rows, self.blocks = tuple(rows), {block.name: block for block in blocks}
         self.dtype, self.constraint = rows[0].exposure.dtype, constraint
         ends = np.cumsum([0, *(r.data.size for r in rows)]).tolist()
@@ -104,11 +109,12 @@ class LinearSystem:
         self._unfitted = [np.zeros_like(part) for part in misses]
         self._uncoupled = joined([*(r.data for r in rows), *misses])
         self._coupling: Coupling | None = None
+        self.patterns: Array = np.empty((0, self._uncoupled.size), self.dtype)  # P V, in rows
         if shared := rows[0].exposure.shared:
             parts = [*(r.shared() for r in rows), *([constraint.shared] if constraint else [])]
-            patterns = np.concatenate(parts, axis=1, dtype=self.dtype)
-            self._coupling = Coupling(patterns)
-            self._uncoupled = self._uncoupled - shared.mean.astype(self.dtype) @ patterns
+            self.patterns = np.concatenate(parts, axis=1, dtype=self.dtype)
+            self._coupling = Coupling(self.patterns) if coupled else None
+            self._uncoupled = self._uncoupled - shared.mean.astype(self.dtype) @ self.patterns
         self.data = self._coupled(self._uncoupled)
 
     @property

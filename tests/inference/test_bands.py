@@ -3,14 +3,20 @@
 import pickle
 from contextlib import nullcontext
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slit_hpc import Posterior, reconstruct_source
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import fitted_over
+from slit_hpc.inversion import band_by_band
+from slit_hpc.inversion.band_by_band import BandByBand
+from slit_hpc.inversion.exposure import exposures_of
+from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.chain_store.pilot_stages import PilotStages
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import EffectivePsf
@@ -125,3 +131,30 @@ def test_a_pilot_whose_tasks_travel_or_that_resumes_is_the_same_bit_for_bit(join
         np.testing.assert_equal(arrays, joint.pilot.to_arrays())
         counts.append(len(sent))
     assert counts[0] >= 2 and counts[1] == counts[0] + 1  # only the draws for the errors are left
+
+
+@pytest.mark.parametrize(("sigmas", "tolerance", "is_joint"), [(1, 0.4, False), (30, 1e-3, True)])
+def test_band_by_band_finds_the_joint_minimum(joint, monkeypatch, sigmas, tolerance, is_joint):
+    model = FrozenPosterior(joint.job, exposures_of(joint.job, np.float64), joint.pilot).model
+    reference = model.system(joint.start)
+    solver = solver_of(joint.job.source).penalties(joint.pilot.solver, reference)
+    start = solver.pack(solver.solve(reference).unknowns)
+    draw = np.random.default_rng(0).multivariate_normal(0 * joint.start, joint.covariance)
+    system = model.system(joint.start + sigmas * draw)
+    expected = solver.solve(system, start, 1e-5).cost
+    monkeypatch.setattr(solver, "minimise", finish := Mock(wraps=solver.minimise))
+    found = BandByBand(solver, reference).cost(system, start, tolerance)
+    assert found == pytest.approx(expected, abs=tolerance) and finish.called == is_joint
+
+
+def test_band_by_band_counts_what_the_shared_amplitudes_have_still_to_gain(joint, monkeypatch):
+    model = FrozenPosterior(joint.job, exposures_of(joint.job, np.float64), joint.pilot).model
+    system = model.system(joint.start)
+    solver = solver_of(joint.job.source).penalties(joint.pilot.solver, system)
+    best = solver.solve(system, tolerance=1e-5)
+    x = solver.pack(best.unknowns)
+    held = system.shared_amplitudes(best.unknowns) - system.exposure.shared.mean + 1
+    monkeypatch.setattr(band_by_band, "_amplitudes", lambda *_: held)  # each costs at least ½
+    monkeypatch.setattr(band_by_band, "_MOST_LEFT", 1e9)
+    found = BandByBand(solver, system).cost(system, x, 1e-3)
+    assert held.size >= 4 and found == pytest.approx(best.cost, abs=0.1)

@@ -79,7 +79,7 @@ def test_a_solver_at_its_cap_names_the_cause(kind, cause, monkeypatch):
 
 
 def test_restarts_have_a_cap(monkeypatch):
-    monkeypatch.setattr(least_squares, "_TRUSTED_GAIN", -1)
+    monkeypatch.setattr(least_squares, "TRUSTED_GAIN", -1)
     with pytest.raises(SolveError, match="restarts"):
         reconstruct_source(BRIGHT.job, 2)
 

@@ -1,0 +1,98 @@
+"""The least-squares minimum of several sources, found one source at a time.
+
+Only the few amplitudes c of the shared patterns V tie the bands together. With c held, each band is
+solved alone, in the processor's cache and in no more iterations than it needs. What c has still to
+gain is ½ gᵀ C⁻¹ g, where g is the slope and C the curvature along c once the blocks have followed:
+
+    g = Σ (Vᵀ r - Zᵀ downhill) - c,    C = I + Σ (Vᵀ V - Zᵀ M Z),    Z = M⁻¹ Aᵀ V
+
+Z and C are those of a reference lens. If that gain exceeds the tolerance, a joint solve follows.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from slit_hpc.inversion.conjugate_gradients import dot
+from slit_hpc.inversion.least_squares import TRUSTED_GAIN, LeastSquares
+from slit_hpc.inversion.system import LinearSystem
+from slit_hpc.model.arrays import Array
+
+_MOST_LEFT = 1.0  # tolerances, up to which the reference's curvature tells what c has to gain
+_PRECISION = 1e-3  # of a pattern's χ², in the solve for what the blocks take of it
+
+
+class _Band(NamedTuple):
+    """One source, with the exposures that show it and their other blocks."""
+
+    rows: list[int]
+    solver: LeastSquares
+    span: slice  # of the joint x
+
+
+class BandByBand:
+    """For systems with the blocks of `reference`, and near its lens."""
+
+    def __init__(self, solver: LeastSquares, reference: LinearSystem) -> None:
+        self._solver, self._reference, self._bands = solver, reference, []
+        for source in reference.sources:
+            shown = {i: e for i, e in enumerate(reference.exposures) if source.shows_in(e)}
+            names = [k for k, b in reference.blocks.items() if any(map(b.shows_in, shown.values()))]
+            own = LeastSquares({name: solver.penalties[name] for name in names}, solver.dtype)
+            start = solver.slices[names[0]].start  # a band's blocks lie side by side
+            self._bands.append(_Band(list(shown), own, slice(start, start + own.size)))
+
+    def cost(self, system: LinearSystem, start: Array, tolerance: float) -> float:
+        """The minimum, to within `tolerance`."""
+        x = np.array(start, self._solver.dtype)
+        parts, (followers, covariance) = self._apart(system), self._response
+        bands = [(b.solver, part, x[b.span]) for b, part in zip(self._bands, parts, strict=True)]
+        misses = [solver.residual(part, own) for solver, part, own in bands]
+        held = _amplitudes(parts, misses)
+        cost, slope = float(held @ held) / 2, -held.astype(float)
+        for (solver, part, own), miss, follower in zip(bands, misses, followers, strict=True):
+            shared = held @ part.patterns
+            before, downhill = solver.evaluate(part, own, miss - shared)
+            gain, _ = solver.add_step(part, own, downhill, tolerance / len(bands))
+            cost += before - gain if gain < TRUSTED_GAIN else np.inf
+            if held.size:
+                slope += part.patterns @ (solver.residual(part, own) - shared) - follower @ downhill
+        step = covariance @ slope
+        if (left := float(step @ slope) / 2) <= _MOST_LEFT * tolerance and np.isfinite(cost):
+            return cost - left
+        return self._solver.minimise(system, x, tolerance)[0]
+
+    def _apart(self, system: LinearSystem) -> list[LinearSystem]:
+        return [
+            LinearSystem(
+                [system.rows[i] for i in band.rows],
+                [system.blocks[name] for name in band.solver.penalties],
+                None if k else system.constraint,
+                coupled=False,
+            )
+            for k, band in enumerate(self._bands)
+        ]
+
+    @cached_property
+    def _response(self) -> tuple[list[Array], Array]:
+        """Zᵀ of each band, and C⁻¹."""
+        followers, curvature = [], np.eye(len(self._reference.patterns))
+        for (_, solver, _), part in zip(self._bands, self._apart(self._reference), strict=True):
+            follower = np.zeros((len(part.patterns), solver.size), solver.dtype)
+            rest, penalty = np.array(part.patterns, float), np.zeros(follower.shape)
+            for i, (pattern, z) in enumerate(zip(part.patterns, follower, strict=True)):
+                pull = solver.back_project(part, pattern)
+                solver.add_step(part, z, pull, _PRECISION * dot(pattern, pattern) / 2)
+                rest[i] -= part.forward(solver.split(z))
+                penalty[i] = solver.penalty(z)
+            curvature += rest @ rest.T + penalty @ follower.T
+            followers.append(follower)
+        return followers, np.linalg.inv(curvature)
+
+
+def _amplitudes(parts: list[LinearSystem], misses: list[Array]) -> Array:
+    """The best c while the blocks stay as they are."""
+    gram = np.sum([part.patterns @ part.patterns.T for part in parts], axis=0, dtype=float)
+    pull = sum(part.patterns @ miss for part, miss in zip(parts, misses, strict=True))
+    return np.linalg.solve(np.eye(len(gram)) + gram, pull).astype(parts[0].dtype)
