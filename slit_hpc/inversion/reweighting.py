@@ -117,8 +117,14 @@ def back_projected(system: LinearSystem, images: Sequence[Array], r_pix: float) 
     return flux / (coverage + 0.01 * coverage.mean() + np.finfo(flux.dtype).tiny)
 
 
+def complexity(solver: LeastSquares, system: LinearSystem) -> float:
+    """Roughly ½ ln det M - ½ ln det Q, from the local curvature of each scale."""
+    curvatures = _curvatures(system)
+    return sum(own.complexity(curvatures[name]) for name, own in solver.penalties.items())
+
+
 def _curvatures(system: LinearSystem) -> dict[str, Array]:
-    """From noise with a fixed seed. It only steers the preconditioner, never the minimum."""
+    """From noise with a fixed seed. No solve's minimum depends on it."""
     signs = np.random.default_rng(0).integers(0, 2, (_PROBES, system.data.size), np.int8) * 2 - 1
     return {
         name: block.prior.curvature([system.adjoint(noise, name) for noise in signs])

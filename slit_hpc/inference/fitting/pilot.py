@@ -34,6 +34,7 @@ Arrays = Mapping[str, Array]
 Keep = Callable[[str, Callable[[], Arrays]], Arrays]  # a stage's stored result, or else a new one
 
 _LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far too high
+_REACH = 2.0  # edges of the posterior. The true tails of faint arcs end about there
 
 
 def fit(
@@ -73,7 +74,7 @@ def fit(
         covariance = (wider + wider.T) / 2
     state = PilotState.from_arrays(final) if (final := within(found, "final")) else state
     state = replace(state, grid_scatter=float(found["scatter"]), least_match=_LEAST_MATCH)
-    return replace(state, covariance=covariance, fallback=fallback)
+    return replace(state, covariance=covariance, fallback=fallback, reach=_REACH)
 
 
 def sharing_the_mode(keep: Keep, shared: dict[str, Arrays]) -> Keep:

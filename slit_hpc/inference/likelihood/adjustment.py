@@ -46,6 +46,11 @@ class Adjustment:
         """b·z̃: what the offset holds of the determinant's rise."""
         return float(self.tilt @ _cut_off(self.valley.straightened(shift) @ self.whitener))
 
+    def edges(self, shift: Array) -> float:
+        """|z|, over that of the posterior's edge."""
+        z = self.valley.straightened(shift) @ self.whitener
+        return float(np.linalg.norm(z) / (np.sqrt(z.size) + _EDGE))
+
     def fits(self, n: int) -> bool:
         """Whether it is sound, and of so many parameters."""
         shapes = [array.shape for array in _arrays(self).values()]

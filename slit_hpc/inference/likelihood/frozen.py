@@ -1,7 +1,6 @@
 """The log-posterior as a pure function of θ and of a frozen pilot state."""
 
 import math
-from functools import cached_property
 
 from slit_hpc.errors import SolveError
 from slit_hpc.inference.likelihood.assembly import assemble, of_job
@@ -9,7 +8,7 @@ from slit_hpc.inference.likelihood.forward import ForwardModel, LinearModel
 from slit_hpc.inference.likelihood.galaxy_light import without_galaxies
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.likelihood.quasar_light import without_quasar
-from slit_hpc.inversion.determinant import Determinant
+from slit_hpc.inference.likelihood.straying import Straying
 from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Solution
@@ -17,8 +16,6 @@ from slit_hpc.model.angles import nearest, unbounded
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
-
-_RAMP = 0.07  # of the match, over which the bound on the determinant comes in
 
 
 class FrozenPosterior:
@@ -30,6 +27,7 @@ class FrozenPosterior:
         self.model = ForwardModel(job, frozen, pilot.layouts)
         system = self.model.system(pilot.theta)
         self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)
+        self._straying = Straying(self.model, pilot)
 
     def __call__(self, theta: Array) -> float:
         theta = self._near(theta)
@@ -47,34 +45,17 @@ class FrozenPosterior:
         return self._likelihood.solve(self.model.system(theta), theta)
 
     def terms(self, theta: Array, model: LinearModel) -> tuple[float, float]:
-        """The offset and the scale that turn the solver's cost into minus the log-likelihood.
-
-        The adjustment holds near the pilot alone. A lens whose rays no longer match the frame can
-        spread the source's free part over much more of the image, and fit the noise there. So it
-        pays an upper bound on the rise of ½ ln det M, less what the adjustment has charged.
-        """
+        """The offset and the scale that turn the solver's cost into minus the log-likelihood."""
         if not (pilot := self._pilot).adjustment:
             return 0, 1
         offset, scale = pilot.adjustment.terms(shift := self._near(theta) - pilot.theta)
-        if pilot.least_match and (share := min((pilot.least_match - model.match) / _RAMP, 1)) > 0:
-            determinant, at_pilot = self._determinant
-            unpaid = determinant(model.system) - at_pilot - pilot.adjustment.tilt_at(shift)
-            offset += share * max(unpaid, 0)
-        return offset, scale
+        return offset + self._straying(shift, model), scale
 
     def reconstruct(self, theta: Array) -> Reconstruction:
         """The source and the model image at θ."""
         model = self.model.at(theta := self._near(theta))
         solution = self._likelihood.picture(model.system, theta)
         return of_job(self.model.job, assemble(model, solution))
-
-    @cached_property
-    def _determinant(self) -> tuple[Determinant, float]:
-        """With its value at the pilot. Most chains never need it."""
-        pilot, system = self._pilot, self.model.system(self._pilot.theta)
-        solver = solver_of(self.model.job.source).penalties(pilot.solver, system)
-        assert solver
-        return (determinant := Determinant(solver, system)), determinant(system)
 
     def _near(self, theta: Array) -> Array:
         """A solve starts from the pilot's solution, extrapolated along θ."""

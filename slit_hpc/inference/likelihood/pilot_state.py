@@ -41,6 +41,7 @@ class PilotState:
     shared: Mapping[str, SharedPatterns] = field(default_factory=dict)  # by exposure
     quasar: Mapping[str, QuasarFit] = field(default_factory=dict)  # the same
     least_match: float = 0.0  # of a lens to the frame, below which it pays for its determinant
+    reach: float = 0.0  # in `Adjustment.edges`: beyond it a lens pays too, in full at twice it
 
     @classmethod
     def of(
@@ -110,6 +111,7 @@ class PilotState:
             "fallback": np.array(self.fallback),
             "grid_scatter": np.array(self.grid_scatter),
             "least_match": np.array(self.least_match),
+            "reach": np.array(self.reach),
         }
         for exposure, layout in self.layouts.items():
             arrays |= {f"{exposure}.{k}": v for k, v in _layout_arrays(layout).items()}
@@ -149,6 +151,7 @@ class PilotState:
             {e: SharedPatterns(**own) for e in exposures if (own := within(arrays, f"{e}.shared"))},
             {e: QuasarFit(**own) for e in exposures if (own := within(arrays, f"{e}.quasar"))},
             float(arrays.get("least_match", 0)),
+            float(arrays.get("reach", 0)),
         )
 
 
