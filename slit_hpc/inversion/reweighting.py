@@ -37,8 +37,7 @@ class WeightedFit:
     @cached_property
     def score(self) -> float:
         """Roughly minus the log-evidence, which unlike `cost` compares different weights."""
-        penalties = self.solver.penalties.items()
-        return self.cost + sum(p.complexity(self.curvature[name]) for name, p in penalties)
+        return self.cost + _complexity(self.solver, self.curvature)
 
 
 def reweighted_fit(
@@ -119,7 +118,10 @@ def back_projected(system: LinearSystem, images: Sequence[Array], r_pix: float) 
 
 def complexity(solver: LeastSquares, system: LinearSystem) -> float:
     """Roughly ½ ln det M - ½ ln det Q, from the local curvature of each scale."""
-    curvatures = _curvatures(system)
+    return _complexity(solver, _curvatures(system))
+
+
+def _complexity(solver: LeastSquares, curvatures: Mapping[str, Array]) -> float:
     return sum(own.complexity(curvatures[name]) for name, own in solver.penalties.items())
 
 

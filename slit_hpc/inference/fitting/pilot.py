@@ -34,7 +34,7 @@ Arrays = Mapping[str, Array]
 Keep = Callable[[str, Callable[[], Arrays]], Arrays]  # a stage's stored result, or else a new one
 
 _LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far too high
-_REACH = 2.0  # edges of the posterior. The true tails of faint arcs end about there
+_REACH = 2.0  # edges of the posterior. Nearer, the charge would cut into faint arcs' true tails
 
 
 def fit(

@@ -35,7 +35,7 @@ class Adjustment:
 
     def terms(self, shift: Array) -> tuple[float, float]:
         """The offset and the scale in -ln L = offset + scale E, at θ₀ + `shift`."""
-        z = self.valley.straightened(shift) @ self.whitener
+        z = self._z(shift)
         if not (distance := np.linalg.norm(z)):
             return 0.0, 1.0
         direction, near = z / distance, _cut_off(z)
@@ -44,12 +44,14 @@ class Adjustment:
 
     def tilt_at(self, shift: Array) -> float:
         """b·z̃: what the offset holds of the determinant's rise."""
-        return float(self.tilt @ _cut_off(self.valley.straightened(shift) @ self.whitener))
+        return float(self.tilt @ _cut_off(self._z(shift)))
 
     def edges(self, shift: Array) -> float:
         """|z|, over that of the posterior's edge."""
-        z = self.valley.straightened(shift) @ self.whitener
-        return float(np.linalg.norm(z) / (np.sqrt(z.size) + _EDGE))
+        return float(np.linalg.norm(z := self._z(shift)) / _edge(z))
+
+    def _z(self, shift: Array) -> Array:
+        return self.valley.straightened(shift) @ self.whitener
 
     def fits(self, n: int) -> bool:
         """Whether it is sound, and of so many parameters."""
@@ -73,9 +75,13 @@ class Adjustment:
         return cls(**own, valley=Valley.straight(len(own["slope"])))
 
 
+def _edge(z: Array) -> float:
+    return np.sqrt(z.size) + _EDGE
+
+
 def _cut_off(z: Array) -> Array:
     distance = np.linalg.norm(z)
-    return z / distance * min(distance, np.sqrt(z.size) + _EDGE) if distance else z
+    return z / distance * min(distance, _edge(z)) if distance else z
 
 
 def _arrays(record: Adjustment | Valley) -> dict[str, Array]:

@@ -27,7 +27,7 @@ class FrozenPosterior:
         self.model = ForwardModel(job, frozen, pilot.layouts)
         system = self.model.system(pilot.theta)
         self._likelihood = solver_of(job.source).likelihood(pilot.solver, job.source, system)
-        self._straying = Straying(self.model, pilot)
+        self._straying = Straying(job, pilot, system)
 
     def __call__(self, theta: Array) -> float:
         theta = self._near(theta)

@@ -7,13 +7,15 @@ the adjustment has charged. A stored chain's likelihood depends on the constants
 
 from functools import cached_property
 
-from slit_hpc.inference.likelihood.forward import ForwardModel, LinearModel
+from slit_hpc.inference.likelihood.forward import LinearModel
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.reweighting import complexity
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
 
 _RAMP = 0.07  # of the match, over which the bound on the determinant comes in
 
@@ -21,8 +23,8 @@ _RAMP = 0.07  # of the match, over which the bound on the determinant comes in
 class Straying:
     """Most chains seldom need it, so it prepares nothing until then."""
 
-    def __init__(self, model: ForwardModel, pilot: PilotState) -> None:
-        self._model, self._pilot = model, pilot
+    def __init__(self, job: Job, pilot: PilotState, at_pilot: LinearSystem) -> None:
+        self._job, self._pilot, self._system = job, pilot, at_pilot
 
     def __call__(self, shift: Array, model: LinearModel) -> float:
         """The charge at the pilot's θ plus `shift`.
@@ -46,17 +48,15 @@ class Straying:
 
     @cached_property
     def _solver(self) -> LeastSquares | None:
-        system = self._model.system(self._pilot.theta)
-        return solver_of(self._model.job.source).penalties(self._pilot.solver, system)
+        return solver_of(self._job.source).penalties(self._pilot.solver, self._system)
 
     @cached_property
     def _bound(self) -> tuple[Determinant, float]:
         """With its value at the pilot."""
         assert self._solver
-        system = self._model.system(self._pilot.theta)
-        return (determinant := Determinant(self._solver, system)), determinant(system)
+        return (determinant := Determinant(self._solver, self._system)), determinant(self._system)
 
     @cached_property
     def _complexity(self) -> float:
         assert self._solver
-        return complexity(self._solver, self._model.system(self._pilot.theta))
+        return complexity(self._solver, self._system)
