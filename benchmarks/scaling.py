@@ -55,30 +55,24 @@ def message_seconds():
     return json.loads(subprocess.check_output(argv, stdin=subprocess.DEVNULL))["cpu"]
 
 
-def real_cores(args):
-    """By the clock, from the command's start to its end."""
+def real_cores(job):
+    """By the clock, from the command's start to its end, for every r_pix of the job."""
     cores = len(os.sched_getaffinity(0))
-    sample = [sys.executable, "-m", "slit_hpc.sample", args.job, "--r-pix", str(args.r_pix)]
+    sample = [sys.executable, "-m", "slit_hpc.sample", job, "--steps", str(STEPS)]
     layouts = {
-        "one rank": [sample],
-        f"--processes {cores}": [[*sample, "--processes", str(cores)]],
-        f"mpiexec -n {cores}": [[*mpiexec(cores), *sample]],
-        f"{cores} separate runs at once": [sample] * cores,
+        "one rank": sample,
+        f"mpiexec -n {cores}": [*mpiexec(cores), *sample],
+        f"--processes {cores}": [*sample, "--processes", str(cores)],
     }
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     serial = None
-    for name, commands in layouts.items():
+    for name, argv in layouts.items():
         with tempfile.TemporaryDirectory() as folder:
-            start, words = time.monotonic(), ["--steps", str(STEPS), "--out"]
-            runs = [
-                subprocess.Popen([*argv, *words, f"{folder}/{i}"], **quiet)
-                for i, argv in enumerate(commands)
-            ]
-            if {run.wait() for run in runs} != {0}:
-                sys.exit(f"sampling failed: {name}")
-            seconds = (time.monotonic() - start) / len(runs)
+            start = time.monotonic()
+            subprocess.run([*argv, "--out", folder], check=True, **quiet)
+            seconds = time.monotonic() - start
         serial = serial or seconds
-        print(f"{name:26}{seconds:6.1f} s a run, speed-up {serial / seconds:.2f}", flush=True)
+        print(f"{name:16}{seconds:6.1f} s, speed-up {serial / seconds:.2f}", flush=True)
 
 
 def proposal_costs(posterior):
@@ -132,11 +126,11 @@ def project(ranks, walkers, bend, costs, per_message):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job")
-    parser.add_argument("--r-pix", type=float, default=3)
+    parser.add_argument("--r-pix", type=float, default=3, help="of the projection")
     parser.add_argument("--skip-cores", action="store_true", help="on a busy machine")
     args = parser.parse_args()
     if not args.skip_cores:
-        real_cores(args)
+        real_cores(args.job)
     per_message = message_seconds()
     with open_pool():
         costs = proposal_costs(slit_hpc.Posterior(slit_hpc.load_job(args.job), args.r_pix))

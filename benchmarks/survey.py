@@ -28,7 +28,7 @@ from slit_hpc.parallel.launch import open_pool
 from slit_hpc.workflows.survey.record import LensFolder
 
 _SETS = ("quick", "chains", "slacs", "slacs_quick", "euclid", "rows", "cores", "projection")
-_MOCKS, _CHAINS, _TIMED = 100, 12, 8
+_MOCKS, _CHAINS, _TIMED = 100, 12, 24
 _CHAIN_MINUTES = 6  # for a mock, beyond which it counts as dearer than any other
 _ROWS, _RANKS, _SURVEY = 20_000, 256, 15_000
 _REPLAY_SECONDS = 0.3  # to which the mean lens is shortened
