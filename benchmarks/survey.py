@@ -180,6 +180,7 @@ def main():
     add("--processes", type=int, default=2, metavar="N")
     args = parser.parse_args()
     args.data, args.out = args.data.absolute(), args.out.absolute()
+    args.out.mkdir(parents=True, exist_ok=True)
     print(Table(list(costs(args))).markdown(), flush=True)
     for name, measure in ("rows", long_catalogue), ("cores", cores), ("projection", projection):
         if name in args.sets:
