@@ -22,37 +22,41 @@ from benchmarks.real_lenses import rows_of
 from benchmarks.real_runs import command
 from benchmarks.survey_mocks import write_mock
 
-_SETS = ("smooth", "injected", "real")
+_SETS = ("smooth", "injected", "free_form", "real")
 _LENSES, _NEAR = 5, 0.2  # arcseconds from the truth, within which a subhalo counts as found
+_CLEAR = 5  # times the limit, at which a subhalo has about 10σ
 _ON_ARCS = 4  # times the least limit of the map, within which a place counts as on the arcs
 
 
-def scanned(folder, prepare, rate=0.01):
+def scanned(folder, prepare, rate=0.01, *flags):
     """The scan's summary, with its cost. `prepare` gives the arguments of `init`."""
-    if not (stored := folder / f"result{rate}.json").exists():
+    if not (stored := folder / f"result{rate}{''.join(flags)}.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
         if not (folder / "job.toml").exists():
             command(folder, "init", *prepare(), "--free-slope", "--out", folder)
         words = folder / "job.toml", "--out", folder / "scan", "--false-alarm", rate
-        found, seconds, memory = command(folder, "scan", *words)
+        found, seconds, memory = command(folder, "scan", *words, *flags)
         stored.write_text(json.dumps(found and found | {"seconds": seconds, "memory": memory}))
     return json.loads(stored.read_text())
 
 
-def mock(args, folder, lens, exposure, clump=None):
-    row, _ = write_mock(lens, args.seed, galaxies_of(args), folder, exposure, clump)
+def mock(args, folder, lens, exposure, clump=None, slope=None):
+    row, _ = write_mock(lens, args.seed, galaxies_of(args), folder, exposure, clump, slope)
     image, psf, noise = (folder / row[key] for key in ("image", "psf", "noise_map"))
     flags = "--pixel-scale", row["pixel_scale"], "--psf-supersampling", row["psf_supersampling"]
     return image, psf, "--noise-map", noise, *flags
 
 
-def smooth(args, index, rate=0.1):
+def smooth(args, index, rate=0.1, *flags):
     folder, (exposure, lens) = args.out / "smooth" / str(index), divmod(index, _LENSES)
-    return scanned(folder, partial(mock, args, folder, lens, exposure), rate)
+    return scanned(folder, partial(mock, args, folder, lens, exposure), rate, *flags)
 
 
-def injected(args, factor, index):
-    """At a random place on the arcs, with so many times the mass of the limit there."""
+def with_clump(args, factor, index, *flags):
+    """At a random place on the arcs, with so many times the mass of the limit there.
+
+    Returns the scan's summary, the place and the mass.
+    """
     lens, folder = index % _LENSES, args.out / f"injected{factor}" / str(index)
     host = smooth(args, lens, 0.01)["theta_host"]
     limit, header = fits.getdata(args.out / f"smooth/{lens}/scan/scan.fits", "LIMIT", header=True)
@@ -63,8 +67,13 @@ def injected(args, factor, index):
     b = host * mass ** (2 / 3)
     core, cut = 1e-5, math.sqrt(b * host)
     clump = {"sigma0": b / (2 * core), "Ra": core, "Rs": cut, "center_x": x, "center_y": y}
-    found = scanned(folder, partial(mock, args, folder, lens, 1000 + index, clump))
-    apart = [math.dist((x, y), (own["x"], own["y"])) for own in found["detections"]]
+    found = scanned(folder, partial(mock, args, folder, lens, 1000 + index, clump), 0.01, *flags)
+    return found, (x, y), mass
+
+
+def injected(args, factor, index):
+    found, place, mass = with_clump(args, factor, index)
+    apart = [math.dist(place, (own["x"], own["y"])) for own in found["detections"]]
     near = [own for own, r in zip(found["detections"], apart, strict=True) if r < _NEAR]
     return (near[0]["mass"] - mass) / near[0]["mass_sd"] if near else None, len(apart) > len(near)
 
@@ -99,6 +108,30 @@ def injected_rows(args, pool):
         }
 
 
+def free_form_peak(args, index):
+    """The significance of a subhalo under its own profile, and how far off the free map peaks."""
+    own, place, _ = with_clump(args, _CLEAR, index)
+    found, _, _ = with_clump(args, _CLEAR, index, "--free-form")
+    path = Path(found["picture"]).with_suffix(".fits")
+    pixels, header = fits.getdata(path, "CONVERGENCE", header=True)
+    peak = WCS(header).wcs_pix2world(*np.unravel_index(pixels.argmax(), pixels.shape)[::-1], 0)
+    return own["highest"], math.dist(place, map(float, peak)) if pixels.any() else math.inf
+
+
+def free_form_rows(args, pool):
+    list(pool.map(partial(smooth, args, rate=0.01), range(_LENSES)))
+    quiet = list(pool.map(lambda i: smooth(args, i, 0.01, "--free-form"), range(args.free_form)))
+    heights, apart = zip(
+        *pool.map(partial(free_form_peak, args), range(args.free_form)), strict=True
+    )
+    yield {
+        "Mocks of each kind": args.free_form,
+        "Smooth ones with no feature": sum(not run["detections"] for run in quiet),
+        "The subhaloes' significance": " ".join(f"{own:.1f}" for own in heights),
+        "The map's peak from each (arcsec)": " ".join(f"{own:.2f}" for own in apart),
+    }
+
+
 def real_rows(args, pool):
     own, slacs = args.data / "others" / "J0946", args.data / "slacs"
     files = [own / f"{part}.fits" for part in ("data", "psf", "noise_map")]
@@ -125,12 +158,14 @@ def main():
     add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
     add("--smooth", type=int, default=100, metavar="N", help="mocks of five lenses")
     add("--injected", type=int, default=40, metavar="N", help="subhaloes of each mass")
+    add("--free-form", type=int, default=10, metavar="N", help="mocks with and without one")
     add("--slacs", type=int, metavar="N", help="only the first so many")
     add("--seed", type=int, default=1)
     add("--processes", type=int, default=2, metavar="N")
     args = parser.parse_args()
     args.data, args.out = args.data.absolute(), args.out.absolute()
     sets = {"smooth": lambda *a: [smooth_row(*a)], "injected": injected_rows, "real": real_rows}
+    sets["free_form"] = free_form_rows
     with ThreadPoolExecutor(args.processes) as pool:
         for name in args.sets:
             print(f"{Table(list(sets[name](args, pool))).markdown()}\n", flush=True)

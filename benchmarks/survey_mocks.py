@@ -20,10 +20,11 @@ MEAN, SCATTER = 2.1, 0.15  # of the slope
 _SIDE, _PIXEL = 100, 0.1
 
 
-def write_mock(index, seed, galaxies, folder, exposure=None, clump=None):
+def write_mock(index, seed, galaxies, folder, exposure=None, clump=None, slope=None):
     """Under a 1.2 m mirror whose PSF is a little wrong, with multipoles. Returns its row.
 
-    Each `exposure` of one lens has other noise. A `clump` has the values of a PJAFFE.
+    Each `exposure` of one lens has other noise. A `clump` has the values of a PJAFFE. A `slope`
+    replaces the drawn one.
     """
     from lenstronomy.LensModel.lens_model import LensModel
     from lenstronomy.LightModel.light_model import LightModel
@@ -32,6 +33,7 @@ def write_mock(index, seed, galaxies, folder, exposure=None, clump=None):
     radius, theta_e, snr = rng.uniform([0.15, 1.0, 150], [0.35, 1.6, 600]).tolist()
     mock = power_law(index, seed, galaxies, camera, source_radius=radius, theta_e=theta_e)
     truth = {**mock.truth.parameters, "mass0.gamma": rng.normal(MEAN, SCATTER)}
+    truth["mass0.gamma"] = slope or truth["mass0.gamma"]
     given, true = optics(_PIXEL, *mirror, rng)
     grid, noise = PixelGrid.square((_SIDE, _SIDE), _PIXEL), CAMERAS[camera].noise
     lens, keywords = true_lens(truth, rng)

@@ -24,6 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="the chance that noise alone gives a detection anywhere (default 0.01)",
     )
+    parser.add_argument(
+        "--free-form", action="store_true", help="assume no profile, and map the convergence"
+    )
     add_pool_arguments(parser)
 
 
@@ -38,17 +41,24 @@ def run(args: argparse.Namespace) -> Output | None:
         from slit_hpc.io.jobfile.reader import load_job
         from slit_hpc.io.lock import WriterLock
         from slit_hpc.results.folder import write_folder
-        from slit_hpc.workflows.substructure.output import PICTURE, as_text, write_search
-        from slit_hpc.workflows.substructure.search import check_scannable, search_on
+        from slit_hpc.workflows.substructure import search
+        from slit_hpc.workflows.substructure.free_form_output import free_form_text, write_free_form
+        from slit_hpc.workflows.substructure.output import as_text, write_search
 
-        check_scannable(job := load_job(args.job))
+        search.check_scannable(job := load_job(args.job))
         r_pix = args.r_pix or job.source.middle_r_pix
         write_folder(args.out, {})
         with WriterLock(args.out / "scan"):
             stages = PilotStages(args.out / f"scan{r_pix:g}", job, pool.stop.sheltered)
-            summary = write_search(search_on(pool, stages, job, r_pix, args.false_alarm), args.out)
-    paths = {"picture": args.out / PICTURE, "job": summary["job"] and args.out / summary["job"]}
-    lines = [as_text(summary), f"Look at {paths['picture']}"]
+            host = search.host_on(pool, stages, job, r_pix, args.false_alarm)
+            if args.free_form:
+                summary = write_free_form(host, search.free_form_on(pool, stages, host), args.out)
+                text, picture = free_form_text(summary), args.out / "free_form.png"
+            else:
+                summary = write_search(host, search.search_on(pool, stages, host), args.out)
+                text, picture = as_text(summary), args.out / "scan.png"
+    paths = {"picture": picture, "job": summary.get("job") and args.out / summary["job"]}
+    lines = [text, f"Look at {picture}"]
     lines += [f"For the posterior, run `sample` on {paths['job']}"] if paths["job"] else []
     return Output("\n".join(lines), summary | paths)
 

@@ -1,4 +1,5 @@
 import csv
+import json
 from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -23,6 +24,11 @@ FIGURES = ("corner", "traces", "model", "source")
 @pytest.fixture(scope="module")
 def report(sampled, command):
     folder = sampled[1]
+    row = {"job": "<b>sie</b>", "log_evidence": -12.345, "log_evidence_sd": 0.2, "grade": "A"}
+    summary = {"format_version": 1, "jobs": [row], "warnings": [], "depends_on": "the priors"}
+    (folder / "more").mkdir()
+    (folder / "more" / "evidence.json").write_text(json.dumps(summary))
+    (folder / "more" / "scan.json").write_text("{")
     no_display = {"DISPLAY": "", "MPLBACKEND": "TkAgg"}
     return folder / "report", command(
         "report", folder, "--draws", 20, "--json", env=no_display
@@ -63,6 +69,12 @@ def test_the_budget_is_shown_with_what_it_leaves_out(report):
     shares = budget["mass0.e1"]
     assert f"{shares['noise']:.0%}{shares['source']:.0%}" in text
     assert all(words in text for words in ("mass sheet", "Substructure", "[multipoles]"))
+
+
+def test_results_in_a_folder_of_the_run_are_shown_or_called_damaged(report):
+    text = Page((report[0] / "index.html").read_text(encoding="utf-8")).text
+    assert "Evidence, from more" in text and "<b>sie</b>-12.35" in text
+    assert "scan.json cannot be read" in text
 
 
 def test_a_users_text_stays_text(report):

@@ -22,10 +22,18 @@ from slit_hpc.model.job import Component, SearchRecord
 from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles.haloes import as_pseudo_jaffe, pseudo_jaffe, subhalo
 from slit_hpc.results.derived import HALO_UNIT, halo_mass
+from slit_hpc.results.report.additions import additions
 from slit_hpc.simulation.suite import make_mock
+from slit_hpc.workflows.substructure.free_form import Atoms
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
 from slit_hpc.workflows.substructure.response import Response
-from slit_hpc.workflows.substructure.templates import STRENGTHS, Templates, map_grid
+from slit_hpc.workflows.substructure.templates import (
+    STRENGTHS,
+    Templates,
+    map_grid,
+    one_pixel,
+    subhaloes,
+)
 from tests.run_helpers import FREE, tiny_job
 
 CLUMP = {"b": 0.05, "theta_host": 0.9, "center_x": 0.55, "center_y": -0.7}
@@ -66,7 +74,31 @@ def test_templates_are_sums_over_each_grid():
             for i, b in enumerate(1.3 * STRENGTHS):
                 alpha = np.array(subhalo(x, y, b, 1.3, *place)) / b
                 expected[i, k] += (np.kron(field, np.ones((4, 4))) * alpha).sum() / 16
-    assert_allclose(Templates(grids, places, 1.3).scores(pull), expected, atol=1e-4)
+    templates = Templates(grids, places, subhaloes(1.3))
+    assert_allclose(templates.scores(pull), expected, atol=1e-4)
+    amounts = rng.normal(size=expected.shape)
+    back = sum(map(np.vdot, templates.deflection(amounts), pull))
+    assert back == pytest.approx(np.vdot(amounts, expected), rel=1e-4)
+
+
+def test_a_map_of_convergence_deflects_as_lenstronomy_has_it():
+    from lenstronomy.LensModel.Profiles.gaussian import Gaussian
+
+    places = PixelGrid.square((41, 41), 0.1)
+    x, y = places.coordinates()
+    kappa = np.exp(-((x - 0.2) ** 2 + y**2) / (2 * 0.3**2)) / (2 * np.pi * 0.3**2)
+    (alpha,) = Templates([places], places, [one_pixel(places)]).deflection(kappa.reshape(1, -1))
+    width = np.sqrt(0.3**2 + 2 * 0.1**2 / 12)  # with the pixels of the map and of the field
+    expected = Gaussian().derivatives(x, y, 1, width, 0.2, 0)
+    assert_allclose(alpha, expected, atol=0.01 * np.max(expected))
+
+
+def test_an_atoms_score_is_that_of_its_image():
+    atoms = Atoms(PixelGrid.square((21, 25), 0.1), 0.8)
+    scores = np.random.default_rng(0).normal(size=(21, 25))
+    images = [atoms.image((kind, 3, 17)) for kind in range(6)]
+    assert_allclose(atoms.scores(scores)[:, 3, 17], np.tensordot(images, scores), atol=1e-6)
+    assert_allclose(np.sum(images, axis=(1, 2)), [0, 0, 0, 1, 1, 1], atol=1e-6)
 
 
 def test_a_large_image_gets_no_more_places_than_one_of_100_pixels():
@@ -110,6 +142,8 @@ def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
     sd = np.std([np.vdot(draw.pull[0], alpha) for draw in draws])
     (pull,) = response.pull([np.mean([draw.determinant[0] for draw in draws], axis=0)])
     assert sd == pytest.approx(covariance[-1, -1] ** -0.5, rel=0.1)
+    (answer,) = response.pull_of([alpha])
+    assert np.vdot(answer, alpha) == pytest.approx(1 / covariance[-1, -1], rel=0.1)
     exact = covariance[-1] @ slopes / covariance[-1, -1] ** 0.5
     assert np.vdot(pull, alpha) / sd == pytest.approx(exact, abs=0.25)
 
@@ -142,6 +176,21 @@ def test_a_subhalo_is_found_weighed_and_written_into_a_job(scanned):
         assert mass / 100 < maps["LIMIT"].data[row, column] < mass
 
 
+def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
+    path, _ = scanned
+    folder = shutil.copytree(path.parent / "scan", tmp_path / "scan")
+    run = command("scan", path, "--out", folder, "--free-form", "--json")
+    assert "finding the best fit" not in run.stderr
+    found, place = run.json["detections"][0], (CLUMP["center_x"], CLUMP["center_y"])
+    assert found["significance"] > run.json["threshold"] > 3 and found["convergence"] > 0
+    pixels, header = fits.getdata(folder / "free_form.fits", "CONVERGENCE", header=True)
+    row, column = np.unravel_index(pixels.argmax(), pixels.shape)
+    assert_allclose(WCS(header).wcs_pix2world(column, row, 0), place, atol=0.15)
+    sections = list(additions(tmp_path))
+    assert [len(own.table) for own in sections] == [2, 1 + len(run.json["detections"])]
+    assert sections[1].picture == (folder / "free_form.png").read_bytes()
+
+
 def test_a_second_run_fits_nothing_and_keeps_an_edited_job(scanned, command, tmp_path):
     path, first = scanned
     folder = shutil.copytree(path.parent / "scan", tmp_path / "scan")
@@ -171,6 +220,9 @@ def test_a_killed_scan_resumes_on_two_mpi_ranks_with_the_same_result(scanned, co
 def test_a_smooth_lens_shows_nothing(command, tmp_path):
     run = command("scan", save_job(ring_job(), tmp_path), "--out", tmp_path / "scan")
     assert "No subhalo." in run.stdout and not (tmp_path / "scan" / "subhalo.toml").exists()
+    run = command("scan", tmp_path / "job.toml", "--out", tmp_path / "scan", "--free-form")
+    assert "needs no correction" in run.stdout
+    assert not fits.getdata(tmp_path / "scan" / "free_form.fits", "CONVERGENCE").any()
 
 
 def test_what_cannot_be_scanned_is_refused(command, tmp_path):

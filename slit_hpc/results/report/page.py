@@ -12,6 +12,7 @@ import numpy as np
 from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.quasar_quantities import KIND, by_image, cannot_constrain
+from slit_hpc.results.report.additions import Addition, additions
 from slit_hpc.results.report.budget_words import HOW_TO_READ, TITLES, not_covered
 from slit_hpc.results.run_results import Results
 from slit_hpc.results.source_draws import SCATTER_OMITS
@@ -71,6 +72,7 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
         f"<p>{escape(SCATTER_OMITS)} The same holds for the errors of the magnification and of the "
         "half-light radius, though they do include the choice of the faintest isophote, from "
         "1/8 to 1/2 of a pixel's noise.</p>",
+        *map(_addition, additions(results.folder)),
         _provenance(results),
     ]
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
@@ -203,6 +205,15 @@ def _figure(name: str, made: Files, caption: str) -> str:
         f'<figure><img alt="{stem} figure" src="{_address(name, made)}">'
         f"<figcaption>{escape(caption)} ({stem}.pdf, {name})</figcaption></figure>"
     )
+
+
+def _addition(own: Addition) -> str:
+    parts = [f"<h2>{escape(own.title)}</h2>"]
+    if own.picture:
+        address = _address("maps.png", {"maps.png": own.picture})
+        parts.append(f'<figure><img alt="{escape(own.title)}" src="{address}"></figure>')
+    parts += [_table(own.table[0], own.table[1:])] if own.table else []
+    return "".join([*parts, *(f"<p>{_prose(note)}</p>" for note in own.notes)])
 
 
 def _provenance(results: Results) -> str:

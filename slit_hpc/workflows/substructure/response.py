@@ -73,6 +73,11 @@ class Response:
         found = self._pulled(self._unabsorbed(residual, outer), self._gradient)
         return [own - mean for own, mean in zip(found, determinant, strict=True)]
 
+    def pull_of(self, alpha: Field) -> Field:
+        """What a true deflection adds to it. ∫ g · α′ is then t′ᵀ P t."""
+        left = self._unfitted(self._change(alpha))
+        return self._pulled(self._unabsorbed(left, 0 * self._prior_sd), self._gradient)
+
     def draw(self, rng: np.random.Generator) -> Draw:
         """By perturbing a solve (Papandreou & Yuille 2010)."""
         solver, system = self._solver, self._system

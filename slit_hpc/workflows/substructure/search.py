@@ -10,9 +10,7 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.pilot import Arrays, Keep
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior, fitted_over
-from slit_hpc.inference.sampling.resident import spread_over
+from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.grid import PixelGrid
@@ -22,6 +20,8 @@ from slit_hpc.profiles.haloes import SUBHALO, subhalo
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.results.derived import einstein_radius
 from slit_hpc.results.grade import fit_findings, grade_of, shows_no_lensing
+from slit_hpc.workflows.kept_fit import kept_fit
+from slit_hpc.workflows.substructure.free_form import FreeForm, free_form
 from slit_hpc.workflows.substructure.linear_scan import LinearScan, linear_scan
 from slit_hpc.workflows.substructure.templates import map_grid
 
@@ -41,16 +41,27 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """What a scan found."""
+class Host:
+    """The smooth fit, and how it is to be scanned."""
 
-    smooth: Posterior
-    grade: str  # of that fit
+    fit: Posterior
+    grade: str
     warnings: list[str]
-    theta_host: float
+    theta_e: float
     places: PixelGrid
-    scan: LinearScan  # of the smooth fit
     false_alarm: float
+
+    @property
+    def draws(self) -> int:
+        """Of the noise, that the false-alarm rate needs."""
+        return max(_LEAST_DRAWS, math.ceil(_LEAST_BEYOND / self.false_alarm))
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The subhaloes that a scan found."""
+
+    scan: LinearScan  # of the smooth fit
     peaks: list[Peak]
     refit: Posterior  # with a subhalo for each of them
 
@@ -69,9 +80,9 @@ def check_scannable(job: Job) -> None:
         raise InputError(f"a scan needs the built-in {SUBHALO}; give your plugin's another name")
 
 
-def search_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) -> Search:
+def host_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) -> Host:
     """On the master. `keep` stores each fit and each scan."""
-    smooth = now = _fitted(pool, partial(keep, "fit0"), job, r_pix)
+    smooth = kept_fit(pool, partial(keep, "fit0"), job, r_pix)
     with pool.stop.interruptible():
         findings, values = fit_findings(smooth), smooth.space.values(smooth.start, "data0")
     theta_host, grade = einstein_radius(values.mass), grade_of(findings)
@@ -84,7 +95,21 @@ def search_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float
     for warning in warnings:
         log.warning("%s", warning)
     places = map_grid(Exposure(job.observation).grid.shifted(values.shift))
-    draws = max(_LEAST_DRAWS, math.ceil(_LEAST_BEYOND / false_alarm))
+    return Host(smooth, grade, warnings, theta_host, places, false_alarm)
+
+
+def free_form_on(pool: Pool, keep: Keep, host: Host) -> FreeForm:
+    """The same for a correction with no profile."""
+    given = pool, host.fit.job, host.fit.pilot, host.places, host.theta_e, host.draws
+    found = FreeForm(**keep(f"free{host.draws}", lambda: asdict(free_form(*given))))
+    if found.is_unfinished(host.false_alarm):
+        _distrust(host, f"The map is cut short at {len(found.heights)} coefficients.")
+    return found
+
+
+def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
+    """The same for subhaloes."""
+    now, places, theta_host, draws = host.fit, host.places, host.theta_e, host.draws
 
     def scanned() -> Arrays:
         return asdict(linear_scan(pool, now.job, now.pilot, places, theta_host, draws))
@@ -93,44 +118,30 @@ def search_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float
     while True:
         scans.append(scan := LinearScan(**keep(f"scan{len(peaks)}of{draws}", scanned)))
         best = int(scan.significance.argmax())
-        if (height := float(scan.significance[best])) <= scan.threshold(false_alarm):
+        if (height := float(scan.significance[best])) <= scan.threshold(host.false_alarm):
             break
         if len(peaks) == _MOST_SUBHALOES:
-            warnings.append(
-                f"A peak of {height:.1f} sigma is left after {len(peaks)} subhaloes. The smooth "
-                "model or the noise is more likely to be wrong: trust none of them."
-            )
-            log.warning("%s", warnings[-1])
+            _distrust(host, f"A peak of {height:.1f} sigma is left after {len(peaks)} subhaloes.")
             break
         x, y = (float(own.flat[best]) for own in places.coordinates())
         log.info("a peak of %.1f sigma at (%.2f, %.2f): fitting it in full", height, x, y)
         peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height)))
         further = _with_subhalo(now, x, y, float(scan.strength[best]), theta_host)
         stage = partial(keep, f"fit{len(peaks)}of{draws}")
-        now = _fitted(pool, stage, further, r_pix, now.pilot)
-    return Search(smooth, grade, warnings, theta_host, places, scans[0], false_alarm, peaks, now)
+        now = kept_fit(pool, stage, further, now.r_pix, now.pilot)
+    return Search(scans[0], peaks, now)
+
+
+def _distrust(host: Host, cause: str) -> None:
+    advice = "The smooth model or the noise is more likely to be wrong: trust none of them."
+    host.warnings.append(f"{cause} {advice}")
+    log.warning("%s", host.warnings[-1])
 
 
 def at_best_fit(posterior: Posterior) -> Job:
     """Its job, which starts there."""
     inside = np.clip(posterior.start, posterior.space.lower, posterior.space.upper)
     return posterior.job.with_values(dict(zip(posterior.names, inside, strict=True)))
-
-
-def _fitted(
-    pool: Pool,
-    keep: partial[Arrays],
-    job: Job,
-    r_pix: float,
-    earlier: PilotState | None = None,
-) -> Posterior:
-    def fit() -> Arrays:
-        log.info("r_pix %g: finding the best fit", r_pix)
-        found = fitted_over(spread_over(pool, job), lambda _, stage: stage(), job, r_pix, earlier)
-        return found.pilot.to_arrays()
-
-    with pool.stop.interruptible():
-        return Posterior(job, r_pix, PilotState.from_arrays(keep(fit)))
 
 
 def _with_subhalo(fit: Posterior, x: float, y: float, strength: float, theta_host: float) -> Job:

@@ -1,7 +1,8 @@
-"""Subhaloes of several sizes at every place of a map, all matched against one pull at once."""
+"""Clumps of several kinds at every place of a map, all matched against one pull at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import fft, sparse
@@ -10,6 +11,8 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.profiles.haloes import subhalo
 from slit_hpc.workflows.substructure.response import Field
+
+Deflection = Callable[[Array, Array], tuple[Array, Array]]  # of a clump at the origin
 
 STRENGTHS = 0.0005 * 4.0 ** np.arange(5)  # b over the host's θ_E: each is twice the last in size
 
@@ -26,21 +29,48 @@ def map_grid(image: PixelGrid) -> PixelGrid:
     return PixelGrid(shape, image.matrix * factor, image.centre)
 
 
-class Templates:
-    """Of subhaloes in a host with that Einstein radius, for fields on those `grids`."""
+def subhaloes(theta_host: float) -> list[Deflection]:
+    """α / b for each of `STRENGTHS`, in a host with that Einstein radius."""
+    return [partial(_over_b, b, theta_host) for b in STRENGTHS * theta_host]
 
-    def __init__(self, grids: Sequence[PixelGrid], places: PixelGrid, theta_host: float) -> None:
-        self._parts = [_Correlation(grid, places, theta_host) for grid in grids]
+
+def _over_b(b: float, theta_host: float, x: Array, y: Array) -> tuple[Array, Array]:
+    along_x, along_y = subhalo(x, y, b, theta_host)
+    return along_x / b, along_y / b
+
+
+def one_pixel(places: PixelGrid) -> Deflection:
+    """Of a disc of unit convergence, with the area of a map's pixel."""
+    return partial(_disc, places.pixel_scale**2 / math.pi)
+
+
+def _disc(radius_squared: float, x: Array, y: Array) -> tuple[Array, Array]:
+    share = radius_squared / np.maximum(x**2 + y**2, radius_squared)
+    return share * x, share * y
+
+
+class Templates:
+    """For fields on those `grids`."""
+
+    def __init__(
+        self, grids: Sequence[PixelGrid], places: PixelGrid, clumps: Sequence[Deflection]
+    ) -> None:
+        self._parts = [_Correlation(grid, places, clumps) for grid in grids]
 
     def scores(self, pull: Field) -> Array:
-        """∫ g · α / b, with a row for each of `STRENGTHS` and a column for each place."""
+        """∫ g · α, with a row for each kind of clump and a column for each place."""
         return np.sum([part(own) for part, own in zip(self._parts, pull, strict=True)], axis=0)
+
+    def deflection(self, amounts: Array) -> Field:
+        """Of so much of each clump at each place. It is the transpose of `scores`."""
+        return [part.adjoint(amounts) for part in self._parts]
 
 
 class _Correlation:
     """On one grid. It is padded to hold the places, and so that no template wraps around."""
 
-    def __init__(self, grid: PixelGrid, places: PixelGrid, theta_host: float) -> None:
+    def __init__(self, grid: PixelGrid, places: PixelGrid, clumps: Sequence[Deflection]) -> None:
+        self._inside = np.s_[:, : grid.shape[0], : grid.shape[1]]
         columns, rows = (v.ravel() for v in grid.to_pixel(*places.coordinates()))
         reaches = (
             max(v.max(), n - 1 - v.min()) for v, n in zip((rows, columns), grid.shape, strict=True)
@@ -48,11 +78,11 @@ class _Correlation:
         sizes = (max(2 * math.ceil(r) + 3, n) for r, n in zip(reaches, grid.shape, strict=True))
         self._shape = tuple(fft.next_fast_len(size, real=True) for size in sizes)
         down, across = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self._shape), indexing="ij")
-        kernels = np.zeros((STRENGTHS.size, 2, *self._shape), np.float32)
+        kernels = np.zeros((len(clumps), 2, *self._shape), np.float32)
         for i, j in np.ndindex(_RAYS.size, _RAYS.size):
             x, y = np.tensordot(grid.matrix, (across + _RAYS[i], down + _RAYS[j]), 1)
-            for kernel, b in zip(kernels, STRENGTHS * theta_host, strict=True):
-                kernel += np.divide(subhalo(x, y, b, theta_host), b * _RAYS.size**2)
+            for kernel, clump in zip(kernels, clumps, strict=True):
+                kernel += np.divide(clump(x, y), _RAYS.size**2)
         self._spectra = fft.rfft2(kernels).conj()
         self._sampling = _bilinear(rows, columns, self._shape)
 
@@ -60,6 +90,10 @@ class _Correlation:
         x, y = fft.rfft2(pull.astype(np.float32), self._shape)
         maps = (fft.irfft2(own[0] * x + own[1] * y, self._shape) for own in self._spectra)
         return np.array([self._sampling @ own.ravel() for own in maps])
+
+    def adjoint(self, amounts: Array) -> Array:
+        maps = fft.rfft2((amounts @ self._sampling).reshape(-1, 1, *self._shape))
+        return fft.irfft2((self._spectra.conj() * maps).sum(axis=0), self._shape)[self._inside]
 
 
 def _bilinear(rows: Array, columns: Array, shape: tuple[int, ...]) -> sparse.csr_array:

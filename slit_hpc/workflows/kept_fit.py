@@ -1,0 +1,31 @@
+"""A best fit that is found on a pool's ranks, and kept as one stage of a longer command."""
+
+import logging
+from functools import partial
+
+from slit_hpc.inference.fitting.pilot import Arrays
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import Posterior, fitted_over
+from slit_hpc.inference.sampling.resident import spread_over
+from slit_hpc.model.job import Job
+from slit_hpc.parallel.pool import Pool
+
+log = logging.getLogger(__name__)
+
+
+def kept_fit(
+    pool: Pool,
+    keep: partial[Arrays],
+    job: Job,
+    r_pix: float,
+    earlier: PilotState | None = None,
+) -> Posterior:
+    """On the master."""
+
+    def fit() -> Arrays:
+        log.info("r_pix %g: finding the best fit", r_pix)
+        found = fitted_over(spread_over(pool, job), lambda _, stage: stage(), job, r_pix, earlier)
+        return found.pilot.to_arrays()
+
+    with pool.stop.interruptible():
+        return Posterior(job, r_pix, PilotState.from_arrays(keep(fit)))

@@ -1,0 +1,106 @@
+"""A correction to the potential that assumes no profile, and is sparse in starlets.
+
+The unknowns are the starlet coefficients of its convergence, of either sign: one more linear block,
+from which `Response` has eliminated the source and all else. Coefficients join one by one, for as
+long as one stands above the noise, and each time all are solved for again. That is orthogonal
+matching pursuit (Pati, Rezaiifar & Krishnaprasad 1993).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.operators.starlet import Starlet
+from slit_hpc.parallel.pool import Pool
+from slit_hpc.workflows.substructure.scores import AgainstNoise, Scores
+from slit_hpc.workflows.substructure.templates import one_pixel
+
+_MOST_ATOMS = 20
+_LOOSEST = 0.2  # the error of an atom's peak convergence, beyond which it is no small correction
+_PROBE = 10.0  # σ, at which an atom's response is solved for
+_LOWEST_RATE = 0.5  # the false-alarm rate down to whose threshold the pursuit goes on
+
+
+class Atoms:
+    """At each place, the wavelet of each scale, and the smooth kernel that is left after it.
+
+    A wavelet has no net mass, so without the kernels a single clump would need many scales.
+    """
+
+    def __init__(self, places: PixelGrid, theta_host: float) -> None:
+        n = max(round(math.log2(theta_host / places.pixel_scale)), 2)
+        self._starlet = Starlet(places.shape, n + 1)
+        self._mixing = np.vstack(
+            [np.eye(n, n + 1), np.triu(np.ones((n + 1, n + 1)))[1:]], dtype="f4"
+        )
+        self.shape = (2 * n, *places.shape)
+        self.sizes = places.pixel_scale * 2.0 ** np.r_[:n, 1 : n + 1]  # roughly across each
+        middle = self.shape[1] // 2, self.shape[2] // 2
+        self.peaks = np.array([self.image((kind, *middle)).max() for kind in range(2 * n)])
+
+    def scores(self, of_pixels: Array) -> Array:
+        """Of every atom."""
+        scales = self._starlet.forward(of_pixels.reshape(self.shape[1:]))
+        return np.tensordot(self._mixing, scales, 1)
+
+    def image(self, index: tuple[int, ...]) -> Array:
+        """One atom's convergence."""
+        scales = np.zeros((self._starlet.n_scales, *self.shape[1:]), np.float32)
+        scales[:, index[1], index[2]] = self._mixing[index[0]]
+        return self._starlet.adjoint(scales)
+
+
+@dataclass(frozen=True, eq=False)
+class FreeForm(AgainstNoise):
+    """The atoms are in the order in which they joined. Any first few are a solution."""
+
+    significance: Array  # at each place, of the atom that matches best, with its sign
+    maxima: Array
+    indices: Array  # a row for each atom, as `Atoms.image` takes it
+    heights: Array  # its significance, once the earlier ones are fitted
+    gram: Array  # tᵀ P t of those atoms
+    pulls: Array  # tᵀ P y
+
+    def count(self, false_alarm: float) -> int:
+        """Of the atoms that join before one falls short of the threshold."""
+        return int(np.cumprod(self.heights > self.threshold(false_alarm)).sum())
+
+    def is_unfinished(self, false_alarm: float) -> bool:
+        """Whether more atoms might have joined."""
+        return self.count(false_alarm) == _MOST_ATOMS
+
+    def amplitudes(self, count: int) -> Array:
+        """Of the first so many, fitted together."""
+        return np.linalg.solve(self.gram[:count, :count], self.pulls[:count])
+
+
+def free_form(
+    pool: Pool, job: Job, pilot: PilotState, places: PixelGrid, theta_host: float, draws: int
+) -> FreeForm:
+    """On the master, with at least so many draws."""
+    scores = Scores(pool, job, pilot, places, [one_pixel(places)], draws)
+    atoms = Atoms(places, theta_host)
+    sd = scores.sd(atoms.scores)
+    weights = np.where(atoms.peaks[:, None, None] < _LOOSEST * sd, 1 / sd, 0)
+    maxima = np.array([np.abs(atoms.scores(own) * weights).max() for own in scores.drawn], float)
+    left = real = atoms.scores(scores.real)
+    signed = np.take_along_axis(real * weights, np.abs(real * weights).argmax(axis=0)[None], 0)[0]
+    indices, heights, answers = np.empty((0, 3), int), list[float](), list[Array]()
+    gram, pulls = np.empty((0, 0)), np.empty(0)
+    while len(heights) < _MOST_ATOMS:
+        found = np.abs(left * weights)
+        best = np.unravel_index(found.argmax(), found.shape)
+        if found[best] <= np.quantile(maxima, 1 - _LOWEST_RATE, method="weibull"):
+            break
+        heights.append(float(found[best]))
+        indices, amount = np.vstack([indices, best]), _PROBE * weights[best]
+        answers.append(atoms.scores(scores.of(amount * atoms.image(best).reshape(1, -1))) / amount)
+        gram = np.array([answer[*indices.T] for answer in answers], float).T
+        pulls = real[*indices.T].astype(float)
+        left = real - np.tensordot(np.linalg.solve(gram, pulls), answers, 1)
+    return FreeForm(signed, maxima, indices, np.array(heights), gram, pulls)
