@@ -75,6 +75,11 @@ def _is_number(word: str) -> bool:
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of commands that work on one job at one resolution."""
     parser.add_argument("job", type=Path, metavar="JOB", help="the job file")
+    add_r_pix_argument(parser)
+
+
+def add_r_pix_argument(parser: argparse.ArgumentParser) -> None:
+    """That one resolution."""
     parser.add_argument(
         "--r-pix",
         type=number(1),

@@ -31,6 +31,7 @@ COMMANDS = {
     "report": "write an HTML report, figures and tables",
     "export": "write the posterior for ArviZ, GetDist or COOLEST",
     "refine": "turn a starlet source into Sersic and shapelet components",
+    "evidence": "compare models of the same pixels by their Bayesian evidence",
     "scan": "search the arcs for subhaloes, and map the least mass that would show",
     "survey": "take a catalogue of lenses from raw pixels to graded posteriors",
     "simulate": "make a mock lens and its job file",

@@ -15,7 +15,7 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
 
-_DRAWS = 6  # one alone leaves about 0.3σ of noise in the best fit
+DRAWS = 6  # one alone leaves about 0.3σ of noise in the best fit
 _LEFT = 1e-3  # in ln L for each unknown, of the ½ that a draw's solve has to gain
 
 
@@ -23,7 +23,7 @@ class Determinant:
     """Near the lens of `system`, from `count` draws with that seed."""
 
     def __init__(
-        self, solver: LeastSquares, system: LinearSystem, count: int = _DRAWS, seed: int = 0
+        self, solver: LeastSquares, system: LinearSystem, count: int = DRAWS, seed: int = 0
     ) -> None:
         self._solver, rng = solver, np.random.default_rng(seed + 1)
         self.draws = np.zeros((count, solver.size), solver.dtype)

@@ -39,6 +39,10 @@ class Penalty(ABC):
     def arrays(self) -> dict[str, Array]:
         """All that `Prior.restore` needs."""
 
+    def alone(self) -> "Penalty":
+        """The same Q, with a preconditioner that suits it without the data."""
+        return self
+
 
 class Guidance(NamedTuple):
     """What the pilot knows, beside a block's own solution."""

@@ -115,6 +115,9 @@ class StarletPenalty(Penalty):
     def arrays(self) -> dict[str, Array]:
         return {"precision": self.precision, "preconditioner": self.preconditioner}
 
+    def alone(self) -> "StarletPenalty":
+        return StarletPenalty(self.precision, 1 / self.precision)
+
     def variances(self) -> Array:
         """v / K_j: the variance that the penalty allows each coefficient."""
         norms = scale_overlaps(len(self.precision))[0].astype(self.precision.dtype)

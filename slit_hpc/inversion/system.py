@@ -12,6 +12,7 @@ Patterns V that all exposures share, such as those of the mass's multipoles, are
 d and A gain the factor S = (I + P V Vᵀ P)^(-1/2).
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -76,6 +77,14 @@ class Rows:
             return np.empty(0)
         left = self.exposure.whitening.forward(self.exposure.image - pixelated)
         return (self._basis @ self._padded(left).astype(float)) @ self._mixing
+
+    def log_normalisation(self) -> float:
+        """The factor before exp(-χ²/2) in the pixels' density. Each amplitude must have a prior."""
+        exposure = self.exposure
+        total = exposure.whitening.log_det - exposure.mask.sum() * math.log(2 * math.pi) / 2
+        if self._basis is not None:
+            total += sum(np.linalg.slogdet(own)[1] for own in (self._mixing, self.priors))
+        return float(total)
 
     def _padded(self, white: Array) -> Array:
         if not len(self.priors):
@@ -204,6 +213,11 @@ class LinearSystem:
             return np.empty(0)
         fitted = self._whitened([self.image(rows.exposure, unknowns) for rows in self.rows])
         return shared.mean + self._coupling.amplitudes(self._uncoupled - fitted)
+
+    def log_normalisation(self) -> float:
+        """That of all rows, with the shared patterns. It leaves out the blocks and a constraint."""
+        own = sum(rows.log_normalisation() for rows in self.rows)
+        return own + (self._coupling.log_det if self._coupling else 0)
 
     def _whitened(self, images: Sequence[Array]) -> Array:
         parts = (rows.whiten(image) for rows, image in zip(self.rows, images, strict=True))

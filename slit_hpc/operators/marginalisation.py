@@ -25,6 +25,7 @@ class Marginalisation(Operator):
         variances, mixing = np.linalg.eigh(patterns @ patterns.T)
         kept = variances > _NEGLIGIBLE
         variances = variances[kept]
+        self.log_det = -float(np.log1p(variances).sum()) / 2
         self._mixing = mixing[:, kept] * np.sqrt(variances) / (1 + variances)
         axes = (mixing[:, kept] / np.sqrt(variances)).T @ patterns
         self._used = np.flatnonzero(patterns.any(axis=0)).astype(np.uint32)
@@ -57,6 +58,7 @@ class Coupling(Operator):
         self._patterns = patterns
         variances, axes = np.linalg.eigh((patterns @ patterns.T).astype(float))
         total = 1 + variances.clip(0)
+        self._total = total
         self.covariance = axes / total @ axes.T  # of c, given all else
         self._removed = (axes / (total + np.sqrt(total)) @ axes.T).astype(patterns.dtype)
 
@@ -70,6 +72,11 @@ class Coupling(Operator):
     def amplitudes(self, white: Array) -> Array:
         """The c at that minimum."""
         return self.covariance @ (self._patterns @ white)
+
+    @property
+    def log_det(self) -> float:
+        """Of S."""
+        return -float(np.log(self._total).sum()) / 2
 
 
 @kernel

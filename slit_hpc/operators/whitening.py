@@ -44,11 +44,18 @@ class Whitening(Operator):
         self._patterns: Marginalisation | None = None
         self._filter: VaryingFilter | None = None
         self.expected_chi2 = float(mask.sum())  # of pure noise
+        self._log_det = -float(np.log(noise[mask], dtype=float).sum())
         if correlation is not None:
             steps, covariance, added = _neighbours(correlation, released)
             lags, taps = _prediction_filters(mask, steps, covariance)
             self.expected_chi2 -= added * float(np.vdot(taps, taps))
+            self._log_det += float(np.log(taps[0, mask.ravel()]).sum())
             self._filter = VaryingFilter(lags, taps.astype(dtype))
+
+    @property
+    def log_det(self) -> float:
+        """Of W, on the fitted pixels."""
+        return self._log_det + (self._patterns.log_det if self._patterns else 0)
 
     def forward(self, image: Array) -> Array:
         """W y."""

@@ -10,7 +10,7 @@ from slit_hpc.errors import SolveError
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt, error_axes
 from slit_hpc.inference.fitting.spread import Spread, here
 from slit_hpc.inference.likelihood.valley import Valley
-from slit_hpc.inversion.determinant import Determinant
+from slit_hpc.inversion.determinant import DRAWS, Determinant
 from slit_hpc.inversion.reweighting import WeightedFit
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ParameterSpace
@@ -20,12 +20,14 @@ _SHORTEST = 0.3  # σ, of a difference between two bounds
 _FLATTEST = 0.1  # of Gauss-Newton's curvature, and of the frozen one
 
 
-def determinant_tilt(objective: Objective, theta: Array, hessian: Array, seed: int = 0) -> Tilt:
+def determinant_tilt(
+    objective: Objective, theta: Array, hessian: Array, seed: int = 0, draws: int = DRAWS
+) -> Tilt:
     """The slope of ½ ln det M over ±1σ, which steps over the ripples that single rays make."""
     model, axes, slopes = objective.model, error_axes(hessian), np.zeros(theta.size)
     if not objective.solver.size:
         return Tilt(theta, slopes, 0 * hessian)
-    determinant = Determinant(objective.solver, system := model.system(theta), seed=seed)
+    determinant = Determinant(objective.solver, system := model.system(theta), draws, seed)
     middle = determinant(system)
     for i, low, high in _chords(objective.space, theta, axes):
         # Its stand-in curves upwards, so the slope of a lopsided chord would lead to the bound.

@@ -1,27 +1,25 @@
 """The errors of the best fit: Laplace's, corrected for the posterior's shape.
 
 Faint arcs leave a curved valley of lenses, which is longer than the curvature at its bottom says.
-So the mean square of θ - θ₀ is measured by adaptive importance sampling (Cornuet et al. 2012).
+So the mean square of θ - θ₀ is measured by adaptive importance sampling.
 Laplace's Gaussian is the control variate, so a posterior that is close to it needs few draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from slit_hpc.errors import SolveError
+from slit_hpc.inference.fitting.importance import capped_weights, in_rounds
 from slit_hpc.inference.fitting.spread import Spread, here, interleaved
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ParameterSpace
 
-_PAIRS, _ROUNDS = 32, 16  # of opposite draws in a round, and rounds at most
-_DEGREES = 5  # of Student's t
+_ROUNDS = 16  # of draws, at most
 _ENOUGH, _TOO_FEW = 250, 25  # effective draws
 _LEAST = 0.05  # of Laplace's variance, in any direction
-_INERTIA = 20  # effective draws that the last proposal counts for
 
 
 def covariance(
@@ -42,7 +40,7 @@ def covariance(
     bent = (valley or Valley.straight(best.size)).bent
     failures: list[SolveError] = []
 
-    evaluate = spread(partial(_or_failure, log_posterior))
+    evaluate = spread(partial(or_failure, log_posterior))
 
     def log_density(points: Array) -> list[float]:
         thetas = [best + bent(z @ axes) for z in points]
@@ -68,7 +66,8 @@ def covariance(
     return (result + result.T) / 2, doubt
 
 
-def _or_failure(log_posterior: Callable[[Array], float], theta: Array) -> float | SolveError:
+def or_failure(log_posterior: Callable[[Array], float], theta: Array) -> float | SolveError:
+    """The value, or what went wrong."""
     try:
         return log_posterior(theta)
     except SolveError as error:
@@ -91,55 +90,21 @@ def _second_moments(
 
     The draws and their weights follow.
     """
-    points, values, weights, proposals = np.empty((0, n)), np.empty(0), np.empty(0), []
-    mean, spread, moments, effective = np.zeros(n), np.eye(n), np.eye(n), 0.0
-    for _, draws in zip(range(rounds), _student_draws(n), strict=False):
-        proposals.append((mean, np.linalg.cholesky(spread)))
-        new = mean + draws @ proposals[-1][1].T
-        points, values = np.vstack([points, new]), np.append(values, log_density(new))
-        if not np.isfinite(values).any():
-            spread = spread / 4
-            continue
-        proposed = special.logsumexp([_log_student(points, *p) for p in proposals], axis=0)
-        weights = _weights(values - proposed)
+    moments, effective, points, weights = np.eye(n), 0.0, np.empty((0, n)), np.empty(0)
+    for points, _, proposed, weights in in_rounds(log_density, n, rounds):
         moments, effective = _controlled(points, weights, proposed)
         if effective > _ENOUGH:
             break
-        centre, trust = weights @ points, 1 / (1 + _INERTIA * weights @ weights)
-        found = (points.T * weights) @ points - np.outer(centre, centre)
-        mean, spread = trust * centre + (1 - trust) * mean, trust * found + (1 - trust) * spread
     return moments, effective, points, weights
-
-
-def _weights(logarithms: Array) -> Array:
-    weights = np.minimum(special.softmax(logarithms), logarithms.size**-0.5)  # Ionides (2008)
-    return weights / weights.sum()
 
 
 def _controlled(points: Array, weights: Array, proposed: Array) -> tuple[Array, float]:
     """The second moments, less the error that the same draws make on the unit Gaussian's."""
     n, squares = points.shape[1], np.square(points).sum(axis=1)
-    gaussian = _weights(-squares / 2 - proposed)
+    gaussian = capped_weights(-squares / 2 - proposed)
     share = np.clip(weights * squares**2 @ gaussian / (gaussian * squares**2 @ gaussian), 0, 1)
     left = weights - share * gaussian
     found = (points.T * left) @ points + share * np.eye(n)
     effective = float(np.trace(found) ** 2 / max(np.sum(np.square(left * squares)), 1e-9))
     variances, axes = np.linalg.eigh(found + (np.eye(n) - found) * n / (effective + n))
     return axes * variances.clip(_LEAST) @ axes.T, effective
-
-
-def _student_draws(n: int) -> Iterator[Array]:
-    """Opposite pairs, whose directions are orthogonal in sets and whose lengths are stratified."""
-    rng = np.random.default_rng(0)
-    while True:
-        bases = [np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(0, _PAIRS, n)]
-        shares = (rng.permutation(_PAIRS) + rng.random(_PAIRS)) / _PAIRS
-        half = np.vstack(bases)[:_PAIRS] * np.sqrt(n * special.fdtri(n, _DEGREES, shares))[:, None]
-        yield np.vstack([half, -half])
-
-
-def _log_student(points: Array, mean: Array, factor: Array) -> Array:
-    squared = np.square(np.linalg.solve(factor, (points - mean).T)).sum(axis=0)
-    return -np.log(np.diag(factor)).sum() - (_DEGREES + mean.size) / 2 * np.log1p(
-        squared / _DEGREES
-    )

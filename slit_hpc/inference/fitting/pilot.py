@@ -104,12 +104,12 @@ def _refitted(
     found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, spread)
     allowing, layouts = found.model.exposures, found.model.layouts
     covariance, frozen = np.linalg.inv(found.hessian), (found.linearised, found.adjustment)
-    states = {"smooth": _state(smooth, allowing, layouts, found.theta, covariance, *frozen)}
+    states = {"smooth": frozen_state(smooth, allowing, layouts, found.theta, covariance, *frozen)}
     theta = in_range(stated, found.theta, periods)
     if solver_of(job.source).fixed_rays:
         states["final"] = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
     elif job.source != smooth.source or np.any(theta != found.theta):
-        states["final"] = _state(job, allowing, layouts, theta, covariance, *frozen)
+        states["final"] = frozen_state(job, allowing, layouts, theta, covariance, *frozen)
     parts = {name: state.to_arrays() for name, state in states.items()}
     parts["valley"] = asdict(found.valley)
     arrays = {f"{part}.{k}": v for part, own in parts.items() for k, v in own.items()}
@@ -136,7 +136,7 @@ def without_fit(job: Job, raw: Exposures, r_pix: float, *, errors: bool = False)
         expansion = objective.expand(Point(theta, weighted.x, weighted.cost))
         response, covariance = expansion.response, np.linalg.inv(expansion.hessian)
     linearised = Linearised(weighted.solver, weighted.x, response)
-    return _state(job, exposures, model.layouts, theta, covariance, linearised)
+    return frozen_state(job, exposures, model.layouts, theta, covariance, linearised)
 
 
 def _differentiable(job: Job) -> Job:
@@ -155,10 +155,10 @@ def _on_fixed_grid(
     (only,) = exposures
     layout = plan_fixed(job, only, theta, r_pix, solver_of(job.source).fixed_rays or 1)
     layouts = ForwardModel(job, exposures, {only.name: layout}).layouts
-    return _state(job, exposures, layouts, theta, covariance, None)
+    return frozen_state(job, exposures, layouts, theta, covariance, None)
 
 
-def _state(
+def frozen_state(
     job: Job,
     exposures: Exposures,
     layouts: Layouts,
@@ -167,6 +167,7 @@ def _state(
     linearised: Linearised | None,
     adjustment: Adjustment | None = None,
 ) -> PilotState:
+    """What the job's solver keeps of a fit."""
     pilot = Pilot(
         theta,
         lambda: ForwardModel(job, exposures, layouts).system(theta),

@@ -10,6 +10,7 @@ from slit_hpc.inference.fitting.fairness import determinant_tilt
 from slit_hpc.inference.fitting.newton import minimise
 from slit_hpc.inference.fitting.objective import Expansion, Objective, Point, Tilt, error_axes
 from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inversion.determinant import DRAWS
 from slit_hpc.inversion.reweighting import WeightedFit
 from slit_hpc.model.arrays import Array
 
@@ -38,10 +39,10 @@ class Round:
         self.expansion: Expansion = self.objective.expand(self.start, rough)
         self.objective.axes = error_axes(self.expansion.hessian)
 
-    def add_determinant(self, seed: int = 0) -> None:
+    def add_determinant(self, seed: int = 0, draws: int = DRAWS) -> None:
         """Tilt the cost by the determinant's slope, in place of any other tilt."""
         objective, theta, old = self.objective, self.start.theta, self.objective.tilt
-        objective.tilt = determinant_tilt(objective, theta, self.expansion.hessian, seed)
+        objective.tilt = determinant_tilt(objective, theta, self.expansion.hessian, seed, draws)
         change = objective.tilt.slope - (old.slope if old else 0)
         self.expansion = replace(self.expansion, gradient=self.expansion.gradient + change)
 

@@ -18,7 +18,8 @@ import numpy as np
 
 from slit_hpc.inference.likelihood.forward import ForwardModel, LinearModel
 from slit_hpc.inference.likelihood.image_model import Traced
-from slit_hpc.inversion.determinant import Determinant
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inversion.determinant import DRAWS, Determinant
 from slit_hpc.inversion.exposure import MEAN, Exposure, Exposures, SharedPatterns
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.model.arrays import Array
@@ -43,13 +44,21 @@ def has_systematics(job: Job, exposures: Exposures) -> bool:
 
 
 def with_systematics(
-    exposures: Exposures, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array
+    exposures: Exposures,
+    model: ForwardModel,
+    theta: Array,
+    solver: LeastSquares,
+    x: Array,
+    draws: int = DRAWS,
 ) -> Exposures:
-    """The exposures with the patterns that the job asks for, given the solution x at θ."""
+    """The exposures with the patterns that the job asks for, given the solution x at θ.
+
+    So many `draws` give the determinant's slopes.
+    """
     job = model.job
     if not has_systematics(job, exposures):
         return exposures
-    fit = _Fit(ForwardModel(job, exposures, model.layouts), theta, solver, x)
+    fit = _Fit(ForwardModel(job, exposures, model.layouts), theta, solver, x, draws)
     lights = [_LensedLight(fit, exposure) for exposure in exposures]
     multipoles: list[list[tuple[Array, float]]] = [[] for _ in exposures]
     mass = model.space.values(theta).mass
@@ -66,13 +75,25 @@ def with_systematics(
     )
 
 
+def shift_of_priors(state: PilotState) -> float:
+    """½ b², by which exp(-b c) times a unit prior exceeds the prior about -b, in the logarithm."""
+    slopes = [own.mean for own in state.shared.values()][:1]  # which every image repeats
+    for stacks in state.systematics.values():
+        if patterns := [own.reshape(len(own), -1) for k, own in stacks.items() if k != MEAN]:
+            columns = np.concatenate(patterns, dtype=float).T
+            slopes.append(np.linalg.lstsq(columns, stacks[MEAN].ravel(), rcond=1e-6)[0])
+    return sum(float(own @ own) for own in slopes) / 2
+
+
 class _Fit:
     """A solution, with the draws that stand for its determinant."""
 
-    def __init__(self, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array) -> None:
+    def __init__(
+        self, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array, draws: int
+    ) -> None:
         self.model, self.at, self.solver, self.x = model, model.at(theta), solver, x
         system = self.at.system
-        self.draws = list(Determinant(solver, system).draws) if system.sources else []
+        self.draws = list(Determinant(solver, system, draws).draws) if system.sources else []
 
     def solved(self, pull: Array) -> Array:
         """M⁻¹ `pull`."""

@@ -82,6 +82,15 @@ class ForwardModel:
         """The linear system alone."""
         return self.at(theta).system
 
+    def lent_to(self, other: ParameterSpace, theta: Array) -> tuple[dict[str, PixelGrid], float]:
+        """By exposure, its source's grid under another job's lens; and the worst match of rays."""
+        grids, worst = dict[str, PixelGrid](), 1.0
+        for plane in self._planes:
+            betas = [self.images[name].landings(other.values(theta, name)) for name in plane.names]
+            grid, match = plane.following(betas)
+            grids, worst = grids | dict.fromkeys(plane.names, grid), min(worst, match)
+        return grids, worst
+
 
 class _SourcePlane:
     """One source, and the images that show it. Its unit is that of the first."""
@@ -101,9 +110,13 @@ class _SourcePlane:
     def fit(self, traced: Sequence[Traced], at_rest: bool) -> tuple[PixelGrid, float]:
         """Where the source's pixels lie, and how well the rays match that frame."""
         grid, match = self.layout.grid, 1.0
-        if self._moves and not at_rest:
-            grid, match = self._frame.fit(*_together([image.beta for image in traced]))
+        if not at_rest:
+            grid, match = self.following([image.beta for image in traced])
         return grid.shifted(traced[0].values.offset), match
+
+    def following(self, betas: Sequence[tuple[Array, Array]]) -> tuple[PixelGrid, float]:
+        """The same for where each image's rays land, before the grid's offset."""
+        return self._frame.fit(*_together(betas)) if self._moves else (self.layout.grid, 1.0)
 
     def source(self, traced: Sequence[Traced], grid: PixelGrid) -> LensedSource:
         """Its block."""

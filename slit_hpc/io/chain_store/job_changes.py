@@ -38,30 +38,32 @@ def listing(changes: list[str]) -> str:
     return "".join(f"\n  {change}" for change in changes)
 
 
-def data_differences(old: Job, new: Job) -> list[str]:
-    """Those of the arrays and the grids alone."""
+def data_differences(old: Job, new: Job, *, psf: bool = True) -> list[str]:
+    """Those of the arrays and the grids alone, perhaps without the `psf`."""
     if len(old.bands) != len(new.bands):
         return [f"the number of images was {len(old.bands)} and is {len(new.bands)}"]
     return [
         of_image(b.name, change)
         for a, b in zip(old.bands.values(), new.bands.values(), strict=True)
-        for change in _data_differences(a.observation, b.observation)
+        for change in _data_differences(a.observation, b.observation, psf)
     ]
 
 
-def _data_differences(old: Observation, new: Observation) -> Iterator[str]:
+def _data_differences(old: Observation, new: Observation, psf: bool) -> Iterator[str]:
     if not (_same(old.grid.matrix, new.grid.matrix) and old.grid.centre == new.grid.centre):
         scales = f"{old.grid.pixel_scale:.6g} and {new.grid.pixel_scale:.6g} arcsec"
         yield f"the pixel_scale or the WCS differs (pixels of {scales})"
     for name, words in _ARRAYS.items():
         a, b = getattr(old, name), getattr(new, name)
+        if name == "psf" and not psf:
+            continue
         if np.shape(a) != np.shape(b):
             yield f"the {words} had shape {np.shape(a)} and has shape {np.shape(b)}"
         elif a is not None and not _same(a, b):
             yield f"the {words} differs in {np.count_nonzero(a != b)} of {a.size} pixels"
-    if _alike(old.psf, new.psf) and not _alike(old.effective_psf, new.effective_psf):
+    if psf and _alike(old.psf, new.psf) and not _alike(old.effective_psf, new.effective_psf):
         yield "the PSF within a pixel differs (psf, psf_supersampling or psf_effective)"
-    if not _alike(old.psf_error, new.psf_error):
+    if psf and not _alike(old.psf_error, new.psf_error):
         yield "the PSF's error differs (psf_error, psf_stars or psf_variance)"
 
 

@@ -1,0 +1,112 @@
+"""The evidence: which of an SIE and a free slope it prefers, and how its repeats scatter.
+
+    python -m benchmarks.evidence DATA_FOLDER --out DIR
+
+It prints the tables of docs/evidence.md. Finished mocks are kept, so the same command resumes.
+"""
+
+import argparse
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import Table
+from benchmarks.real_runs import command
+from benchmarks.scan import mock
+from slit_hpc import load_job
+from slit_hpc.io.job_writer import job_text
+
+_SETS = ("sie", "sloped", "repeats")
+_SLOPE, _APART = "mass0.gamma", 5  # σ from 2
+_PRIOR_SD = 0.25  # which `init --free-slope` writes
+
+
+def kept(folder, name, *words):
+    """A command's JSON, with its cost."""
+    if not (stored := folder / f"{name}.json").exists():
+        found, seconds, memory = command(folder, name, *words)
+        stored.write_text(json.dumps(found | {"seconds": seconds, "memory": memory}))
+    return json.loads(stored.read_text())
+
+
+def started(args, name, index, slope):
+    (folder := args.out / name / str(index)).mkdir(parents=True, exist_ok=True)
+    if not (folder / "job.toml").exists():
+        words = mock(args, folder, index, 0, slope=slope)
+        command(folder, "init", *words, "--free-slope", "--out", folder)
+    return folder
+
+
+def compared(folder, source=None, seed=0):
+    """The free slope's row, and then the SIE's."""
+    job = load_job((source or folder) / "job.toml")
+    job, paths = replace(job, sampler=replace(job.sampler, seed=seed)), []
+    for name, own in ("free", job), ("sie", job.with_parameters({_SLOPE: 2.0})):
+        paths.append(folder / f"{name}.toml")
+        paths[-1].write_text(job_text(own, folder))
+    return kept(folder, "evidence", *paths)
+
+
+def sie(args, index):
+    return compared(started(args, "sie", index, 2.0))
+
+
+def sloped(args, index):
+    """The error is that of the same lens as an SIE, with the prior divided out."""
+    folder = started(args, "sie", index, 2.0)
+    fit = kept(folder, "optimize", folder / "job.toml")
+    sd = (fit["parameters"][_SLOPE]["sd"] ** -2 - _PRIOR_SD**-2) ** -0.5
+    slope = float(np.clip(2 + (-1) ** index * _APART * sd, 1.4, 2.6))
+    return compared(started(args, "sloped", index, slope)) | {"apart": abs(slope - 2) / sd}
+
+
+def repeats(args, seed):
+    (folder := args.out / "repeats" / str(seed)).mkdir(parents=True, exist_ok=True)
+    return compared(folder, args.out / "sie" / "0", seed)
+
+
+def row(name, runs):
+    value, sd = (
+        np.array([[own[key] for own in run["jobs"]] for run in runs])
+        for key in ("log_evidence", "log_evidence_sd")
+    )
+    gains, scatter = value[:, 0] - value[:, 1], value.std(axis=0, ddof=1)
+    return {
+        "Set": name,
+        "Prefer the SIE": f"{np.sum(gains < 0)} of {len(runs)}",
+        "ln Z of the free slope, less the SIE's": " ".join(f"{own:.1f}" for own in np.sort(gains)),
+        "Least σ from 2": min(run.get("apart", 0) for run in runs),
+        "Stated error": np.sqrt(np.mean(sd**2)),
+        "Scatter": np.sqrt(np.mean(scatter**2)) if name == "repeats" else None,
+        "Median CPU (s)": np.median([run["seconds"] for run in runs]),
+        "Most memory (MB)": max(run["memory"] for run in runs),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA_FOLDER", help="holds galaxies")
+    add("--out", type=Path, required=True, metavar="DIR")
+    add("--sets", nargs="+", choices=_SETS, default=_SETS, metavar="SET", help=", ".join(_SETS))
+    add("--mocks", type=int, default=20, metavar="N", help="of each slope")
+    add("--repeats", type=int, default=10, metavar="N")
+    add("--seed", type=int, default=1)
+    add("--processes", type=int, default=2, metavar="N")
+    args = parser.parse_args()
+    args.data, args.out = args.data.absolute(), args.out.absolute()
+    started(args, "sie", 0, 2.0)
+    sets = {"sie": (sie, args.mocks), "sloped": (sloped, args.mocks)}
+    sets["repeats"] = repeats, args.repeats
+    with ThreadPoolExecutor(args.processes) as pool:
+        for name in args.sets:
+            runs = list(pool.map(partial(sets[name][0], args), range(sets[name][1])))
+            print(f"{Table([row(name, runs)]).markdown()}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

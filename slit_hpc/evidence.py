@@ -1,0 +1,53 @@
+"""Compare models of the same pixels by their Bayesian evidence, ln Z.
+
+With --out, run it again to resume, or to add a job.
+"""
+
+import argparse
+import json
+from contextlib import ExitStack
+from pathlib import Path
+
+from slit_hpc.arguments import add_r_pix_argument
+from slit_hpc.cli import Output, run_command
+from slit_hpc.parallel.launch import add_pool_arguments, open_pool
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("jobs", type=Path, nargs="+", metavar="JOB", help="one for each model")
+    add_r_pix_argument(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="a folder for evidence.json and for checkpoints"
+    )
+    add_pool_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> Output | None:
+    with open_pool(args.processes) as pool, ExitStack() as held:
+        if pool.is_worker():
+            return None
+        from slit_hpc.inference.fitting.pilot import Keep
+        from slit_hpc.io.chain_store.pilot_stages import PilotStages
+        from slit_hpc.io.jobfile.reader import load_job
+        from slit_hpc.io.lock import WriterLock
+        from slit_hpc.results.folder import write_folder
+        from slit_hpc.workflows.evidence.comparison import as_text, check_comparable, compare_on
+
+        check_comparable(jobs := [load_job(path) for path in args.jobs])
+        r_pix = args.r_pix or jobs[0].source.middle_r_pix
+        keeps: list[Keep] = [lambda _, stage: stage()] * len(jobs)
+        if args.out:
+            write_folder(args.out, {})
+            held.enter_context(WriterLock(args.out / "evidence"))
+            keeps = [
+                PilotStages(args.out / f"evidence{r_pix:g}_{i}", job, pool.stop.sheltered)
+                for i, job in enumerate(jobs)
+            ]
+        summary = compare_on(pool, keeps, jobs, r_pix)
+        if args.out:
+            write_folder(args.out, {"evidence.json": json.dumps(summary, indent=1).encode()})
+    return Output(as_text(summary), summary)
+
+
+if __name__ == "__main__":
+    run_command("evidence")

@@ -1,0 +1,1 @@
+"""The evidence of rival models of the same pixels."""

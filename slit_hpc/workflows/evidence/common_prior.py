@@ -1,0 +1,154 @@
+"""One prior on the source for rival fits.
+
+Each fit learns its own grid and weights, and that alone can move ln Z by ten. So rivals take the
+grid of the best among them, and each learns weights on it. All are then given the mean of those
+variances, which favours none.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from slit_hpc.inference.fitting.adaptation import Relearning
+from slit_hpc.inference.fitting.pilot import frozen_state
+from slit_hpc.inference.fitting.rounds import Round
+from slit_hpc.inference.fitting.systematics import with_systematics
+from slit_hpc.inference.likelihood.forward import ForwardModel
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
+from slit_hpc.inference.likelihood.galaxy_light import galaxies_of, without_galaxies
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.source_grid.layout import Layout, Layouts
+from slit_hpc.inversion.determinant import DRAWS
+from slit_hpc.inversion.exposure import Exposures, exposures_of, fitted_pixels
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.priors import Penalty
+from slit_hpc.inversion.reweighting import WeightedFit, complexity
+from slit_hpc.inversion.solver import Linearised
+from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.inversion.starlet_prior import StarletPenalty
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+
+_LEAST_MATCH = 0.9  # of two lenses' rays, below which they do not see the same source
+# For the slopes of the determinant, whose noise from a pilot's few draws moves ln Z by about 2:
+_MOST_DRAWS, _MOST_PIXELS = 192, 1_000_000  # the second is over all draws
+
+
+class Rival(NamedTuple):
+    """A job under the common prior, about its best fit there."""
+
+    state: PilotState  # whose covariance is Gauss-Newton's
+    slope: Array  # of ½ ln det M in θ
+    family: int  # the index of the fit whose grid it has
+
+
+def under_common_priors(fits: Sequence[Posterior]) -> list[Rival]:
+    """Fits whose sources are of another kind, or another shape, form families of their own."""
+    frozen = [FrozenPosterior(fit.job, exposures_of(fit.job), fit.pilot) for fit in fits]
+    left = sorted(range(len(fits)), key=lambda i: -_rough_evidence(fits[i], frozen[i]))
+    rivals: dict[int, Rival] = {}
+    while left:
+        head = left[0]
+        lent = {i: _borrowed(fits[i], frozen[head].model) for i in left[1:]}
+        family = {head: fits[head].pilot.layouts} | {i: own for i, own in lent.items() if own}
+        members = [fits[i] for i in family]
+        plain = [_less_galaxies(fit.job, members) for fit in members]
+        learnt = list(map(_learnt, members, plain, family.values()))
+        for i, exposures, own in zip(family, plain, learnt, strict=True):
+            penalties = {k: _pooled(k, v, learnt) for k, v in own.first.solver.penalties.items()}
+            weighted = replace(own.first, solver=LeastSquares(penalties))
+            rivals[i] = Rival(*_settled(own.model, exposures, fits[i].start, weighted), head)
+        left = [i for i in left if i not in family]
+    return [rivals[i] for i in range(len(fits))]
+
+
+def _rough_evidence(fit: Posterior, frozen: FrozenPosterior) -> float:
+    system = frozen.model.system(fit.start)
+    solver = solver_of(fit.job.source).penalties(fit.pilot.solver, system)
+    assert solver
+    return -frozen.solution(fit.start).cost - complexity(solver, system)
+
+
+def _kind_of_source(job: Job) -> tuple[object, ...]:
+    keys = "solver", "interpolation", "rays", "n_scales", "size"
+    owners = [(job.source_owner(k), job.lender(k)) for k in job.bands]
+    return [getattr(job.source, k) for k in keys], [c.profile for c in job.source_light], owners
+
+
+def _borrowed(fit: Posterior, head: ForwardModel) -> Layouts | None:
+    """The head's grids, meshes and rays, for this fit's lens."""
+    shapes = {name: layout.rays.shape for name, layout in fit.pilot.layouts.items()}
+    if _kind_of_source(fit.job) != _kind_of_source(head.job):
+        return None
+    if shapes != {exposure.name: exposure.shape for exposure in head.exposures}:
+        return None
+    grids, match = head.lent_to(fit.space, fit.start)
+    layouts = {}
+    for name, own in fit.pilot.layouts.items():
+        lent = head.layouts[name]
+        parts = lent.mesh, lent.rays, lent.frame_weight, own.galaxy_shape, own.amplitude_priors
+        layouts[name] = Layout(fit.start, grids[name], *parts)
+    return layouts if match > _LEAST_MATCH else None
+
+
+def _less_galaxies(job: Job, family: Sequence[Posterior]) -> Exposures:
+    """With the mean of the fluxes that were fitted to the same galaxies."""
+    exposures = []
+    for raw in exposures_of(job):
+        own = galaxies_of(job, raw.name)
+        alike = [f.pilot.fluxes[raw.name] for f in family if galaxies_of(f.job, raw.name) == own]
+        mean = {label: np.mean([each[label] for each in alike], axis=0) for label in alike[0]}
+        exposures.append(without_galaxies(job, raw, mean))
+    return tuple(exposures)
+
+
+def _learnt(fit: Posterior, plain: Exposures, layouts: Layouts) -> Relearning:
+    pilot = fit.pilot
+    allowing = (e.allowing(pilot.systematics_of(e.name), pilot.shared.get(e.name)) for e in plain)
+    model = ForwardModel(fit.job, tuple(allowing), layouts)
+    proper = {k: _with_proper_priors(model, fit.start, k) for k in layouts}
+    return Relearning(ForwardModel(fit.job, model.exposures, proper), fit.start, fit.r_pix)
+
+
+def _with_proper_priors(model: ForwardModel, theta: Array, name: str) -> Layout:
+    """An amplitude that has no prior gets a Gaussian one, as wide as the whole image is bright."""
+    layout, traced = model.layouts[name], model.at(theta).images[name]
+    if (columns := traced.rows.columns) is None:
+        return layout
+    exposure = traced.rows.exposure
+    images = exposure.observation.image[exposure.window], *columns
+    whole, *own = (float(np.linalg.norm(exposure.whitening.of_noise(image))) for image in images)
+    roots = np.array([norm / whole or 1.0 for norm in own])
+    wide: Mapping[str, Array] = {str(k): np.diag(roots[traced.labels == k]) for k in traced.labels}
+    return replace(layout, amplitude_priors={**wide, **layout.amplitude_priors})
+
+
+def _pooled(block: str, own: Penalty, family: Sequence[Relearning]) -> Penalty:
+    found = (member.first.solver.penalties.get(block) for member in family)
+    alike = [p for p in found if isinstance(p, StarletPenalty) and p.shape == own.shape]
+    if not isinstance(own, StarletPenalty):
+        return own
+    alike = [p for p in alike if p.precision.shape == alike[0].precision.shape]
+    variance = np.mean([1 / p.precision for p in alike], axis=0)
+    return StarletPenalty(1 / variance, np.mean([p.preconditioner for p in alike], axis=0))
+
+
+def _settled(
+    model: ForwardModel, plain: Exposures, theta: Array, fit: WeightedFit
+) -> tuple[PilotState, Array]:
+    job, layouts, x = model.job, model.layouts, fit.x.copy()
+    fit.solver.minimise(model.system(theta), x, job.source.tolerance)
+    draws = int(np.clip(_MOST_PIXELS // fitted_pixels(plain), DRAWS, _MOST_DRAWS))
+    exposures = with_systematics(plain, model, theta, fit.solver, x, draws)
+    model = ForwardModel(job, exposures, layouts)
+    (first := Round(model, replace(fit, x=x), theta, None)).add_determinant(0, draws)
+    best, _ = first.descend()
+    (last := Round(model, replace(fit, x=best.x), best.theta, first)).add_determinant(0, draws)
+    assert last.objective.tilt
+    linearised = Linearised(fit.solver, last.start.x, last.expansion.response)
+    covariance = np.linalg.inv(last.expansion.hessian)
+    state = frozen_state(job, exposures, layouts, best.theta, covariance, linearised)
+    return state, last.objective.tilt.slope
