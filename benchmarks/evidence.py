@@ -47,7 +47,7 @@ def compared(folder, source=None, seed=0):
     job, paths = replace(job, sampler=replace(job.sampler, seed=seed)), []
     for name, own in ("free", job), ("sie", job.with_parameters({_SLOPE: 2.0})):
         paths.append(folder / f"{name}.toml")
-        paths[-1].write_text(job_text(own, folder))
+        paths[-1].write_text(job_text(own, folder, {}))
     return kept(folder, "evidence", *paths)
 
 
