@@ -1,5 +1,6 @@
 """The scan for subhaloes: against dense algebra, and on a mock that lenstronomy has traced."""
 
+import json
 import shutil
 import signal
 import subprocess
@@ -221,6 +222,7 @@ def test_a_smooth_lens_shows_nothing(command, tmp_path):
     run = command("scan", save_job(ring_job(), tmp_path), "--out", tmp_path / "scan")
     assert "No subhalo." in run.stdout and not (tmp_path / "scan" / "subhalo.toml").exists()
     run = command("scan", tmp_path / "job.toml", "--out", tmp_path / "scan", "--free-form")
+    assert 0.5 < json.loads((tmp_path / "scan" / "scan.json").read_text())["share_left"] < 1
     assert "needs no correction" in run.stdout
     assert not fits.getdata(tmp_path / "scan" / "free_form.fits", "CONVERGENCE").any()
 

@@ -29,8 +29,9 @@ def write_search(host: Host, search: Search, folder: Path) -> dict[str, Any]:
     """Returns the summary, which is written too."""
     (scale, unit), summary = mass_scale(host), summary_of(host, search.scan)
     significance = search.scan.significance.reshape(host.places.shape)
-    limit = scale * search.scan.limit(summary["threshold"]) ** _MASS_POWER
+    limit = scale * search.scan.limit(summary["threshold"] / search.share) ** _MASS_POWER
     summary |= {
+        "share_left": search.share,
         "least_mass": min(filter(math.isfinite, limit.tolist()), default=None),
         "detections": _detections(host, search, scale),
         "job": None,

@@ -68,7 +68,7 @@ class Response:
     def pull(self, determinant: Field) -> Field:
         """That of the real data, given the mean of `Draw.determinant`."""
         space, residual = self._model.space, self._solver.residual(self._system, self._x)
-        outer = np.array([-_inner(determinant, alpha) for alpha in self._deflections])
+        outer = np.array([-inner(determinant, alpha) for alpha in self._deflections])
         outer[: self._theta.size] += space.log_prior_gradient(self._theta)
         found = self._pulled(self._unabsorbed(residual, outer), self._gradient)
         return [own - mean for own, mean in zip(found, determinant, strict=True)]
@@ -180,5 +180,6 @@ class Response:
         return field
 
 
-def _inner(first: Field, second: Field) -> float:
+def inner(first: Field, second: Field) -> float:
+    """∫ g · α."""
     return float(sum(np.vdot(a, b) for a, b in zip(first, second, strict=True)))

@@ -11,6 +11,7 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.pilot import Arrays, Keep
 from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inference.sampling.resident import spread_over
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.grid import PixelGrid
@@ -22,6 +23,7 @@ from slit_hpc.results.derived import einstein_radius
 from slit_hpc.results.grade import fit_findings, grade_of, shows_no_lensing
 from slit_hpc.workflows.kept_fit import kept_fit
 from slit_hpc.workflows.substructure.free_form import FreeForm, free_form
+from slit_hpc.workflows.substructure.injection import share_left
 from slit_hpc.workflows.substructure.linear_scan import LinearScan, linear_scan
 from slit_hpc.workflows.substructure.templates import map_grid
 
@@ -62,6 +64,7 @@ class Search:
     """The subhaloes that a scan found."""
 
     scan: LinearScan  # of the smooth fit
+    share: float  # of a true subhalo's expected significance, that such a fit leaves
     peaks: list[Peak]
     refit: Posterior  # with a subhalo for each of them
 
@@ -129,7 +132,13 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
         further = _with_subhalo(now, x, y, float(scan.strength[best]), theta_host)
         stage = partial(keep, f"fit{len(peaks)}of{draws}")
         now = kept_fit(pool, stage, further, now.r_pix, now.pilot)
-    return Search(scans[0], peaks, now)
+
+    def hidden() -> Arrays:
+        with pool.stop.interruptible():
+            spread = spread_over(pool, host.fit.job)
+            return {"share": np.array(share_left(host.fit, scans[0], places, theta_host, spread))}
+
+    return Search(scans[0], float(keep(f"left{draws}", hidden)["share"]), peaks, now)
 
 
 def _distrust(host: Host, cause: str) -> None:

@@ -1,0 +1,106 @@
+"""The share of a subhalo's significance that a smooth fit leaves.
+
+The scan holds the source's weights frozen, but a real fit learns them from the image, and so hides
+part of any subhalo. That is measured by adding subhaloes to the user's image, and fitting again.
+"""
+
+import logging
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from slit_hpc.inference.fitting.adaptation import Relearning
+from slit_hpc.inference.fitting.pilot import frozen_state
+from slit_hpc.inference.fitting.rounds import Round
+from slit_hpc.inference.fitting.spread import Spread
+from slit_hpc.inference.likelihood.frozen import FrozenPosterior
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import Posterior
+from slit_hpc.inversion.exposure import exposures_of
+from slit_hpc.inversion.solver import Linearised
+from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import Setting
+from slit_hpc.profiles.haloes import SUBHALO, subhalo
+from slit_hpc.workflows.substructure.linear_scan import LinearScan
+from slit_hpc.workflows.substructure.response import Response, inner
+
+log = logging.getLogger(__name__)
+
+Clump = dict[str, float]  # the values of a SUBHALO
+
+_TRIALS = 8
+_HEIGHT = 5.5  # σ under frozen weights, which leaves about a threshold's worth
+_ON_ARCS = 2.5  # times the least b that reaches it, within which a place is tried
+_REFITS, _DRAWS = 2, 20  # renewals of the weights; and draws for the determinant's slope
+_LEAST = 0.2  # share
+
+
+def share_left(
+    fit: Posterior, scan: LinearScan, places: PixelGrid, theta_host: float, spread: Spread
+) -> float:
+    """The median over places on the arcs, given the `scan` of that fit."""
+    height = min(_HEIGHT, 0.8 * float(scan.expected.max()))
+    strengths, (x, y) = scan.limit(height), (own.ravel() for own in places.coordinates())
+    tried = np.flatnonzero(strengths <= _ON_ARCS * np.nanmin(strengths))
+    clumps = [
+        {
+            "b": theta_host * strengths[i],
+            "theta_host": theta_host,
+            "center_x": x[i],
+            "center_y": y[i],
+        }
+        for i in np.random.default_rng(fit.job.sampler.seed).choice(tried, _TRIALS)
+    ]
+    log.info("adding %d subhaloes in turn, to see how much of each a fit hides", _TRIALS)
+    shares = spread(partial(_share, fit))(clumps)
+    log.info("it leaves from %.2f to %.2f of their significance", min(shares), max(shares))
+    return float(np.clip(np.median(shares), _LEAST, 1))
+
+
+def _share(fit: Posterior, clump: Clump) -> float:
+    with threadpool_limits(1):
+        before, expected = _score(fit.job, fit.pilot, clump)
+        job = _with_clump(fit, clump)
+        return (_score(job, _refitted(job, fit), clump)[0] - before) / expected
+
+
+def _score(job: Job, state: PilotState, clump: Clump) -> tuple[float, float]:
+    """In σ: of the clump's template, and what a true one adds to that under frozen weights."""
+    response, rng = Response(job, state), np.random.default_rng(0)
+    alpha = [np.array(subhalo(*grid.coordinates(), **clump)) for grid in response.grids]
+    slopes = zip(*(response.draw(rng).determinant for _ in range(_DRAWS)), strict=True)
+    expected = inner(response.pull_of(alpha), alpha) ** 0.5
+    return inner(
+        response.pull([np.mean(own, axis=0) for own in slopes]), alpha
+    ) / expected, expected
+
+
+def _with_clump(fit: Posterior, clump: Clump) -> Job:
+    """Its images gain what the clump does to the best source, and keep their noise."""
+    job, theta = fit.job, fit.start
+    frozen = FrozenPosterior(job, exposures_of(job), fit.pilot)
+    unknowns, bands = frozen.solution(theta).unknowns, []
+    smooth, bent = (frozen.model.at(theta, c).system for c in (None, Setting("", SUBHALO, clump)))
+    for band, exposure in zip(job.bands.values(), smooth.exposures, strict=True):
+        change = bent.image(exposure, unknowns) - smooth.image(exposure, unknowns)
+        image = band.observation.image + exposure.embed(change)
+        bands.append(replace(band, observation=replace(band.observation, image=image)))
+    return job.with_bands(bands)
+
+
+def _refitted(job: Job, fit: Posterior) -> PilotState:
+    """A short fit, on the grid and with the fixed light of the first."""
+    model, theta, now = FrozenPosterior(job, exposures_of(job), fit.pilot).model, fit.start, None
+    for done in range(_REFITS + 1):
+        now = Round(model, Relearning(model, theta, fit.r_pix).first, theta, now)
+        if done < _REFITS:
+            now.add_determinant()
+            theta = now.descend()[0].theta
+    assert now
+    linearised = Linearised(now.objective.solver, now.start.x, now.expansion.response)
+    return frozen_state(
+        model.job, model.exposures, model.layouts, theta, fit.covariance, linearised
+    )
