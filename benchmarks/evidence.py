@@ -21,7 +21,7 @@ from slit_hpc import load_job
 from slit_hpc.io.job_writer import job_text
 
 _SETS = ("sie", "sloped", "repeats")
-_SLOPE, _APART = "mass0.gamma", 5  # σ from 2
+_SLOPE, _APART, _FARTHEST = "mass0.gamma", 5, 0.6  # σ from 2, and at most so much
 _PRIOR_SD = 0.25  # which `init --free-slope` writes
 
 
@@ -55,13 +55,26 @@ def sie(args, index):
     return compared(started(args, "sie", index, 2.0))
 
 
-def sloped(args, index):
-    """The error is that of the same lens as an SIE, with the prior divided out."""
+def slope_error(args, index):
+    """That of the lens as an SIE, with the prior divided out."""
     folder = started(args, "sie", index, 2.0)
-    fit = kept(folder, "optimize", folder / "job.toml")
-    sd = (fit["parameters"][_SLOPE]["sd"] ** -2 - _PRIOR_SD**-2) ** -0.5
-    slope = float(np.clip(2 + (-1) ** index * _APART * sd, 1.4, 2.6))
-    return compared(started(args, "sloped", index, slope)) | {"apart": abs(slope - 2) / sd}
+    sd = kept(folder, "optimize", folder / "job.toml")["parameters"][_SLOPE]["sd"]
+    return max(sd**-2 - _PRIOR_SD**-2, 1e-9) ** -0.5
+
+
+def precise(args, pool):
+    """The first lenses for which so many σ from 2 lie within the prior's bounds."""
+    found, first = [], 0
+    while len(found) < args.mocks:
+        indices, first = range(first, first + args.processes), first + args.processes
+        errors = pool.map(partial(slope_error, args), indices)
+        found += [i for i, sd in zip(indices, errors, strict=True) if _APART * sd < _FARTHEST]
+    return found[: args.mocks]
+
+
+def sloped(args, index):
+    slope = 2 + (-1) ** index * _APART * slope_error(args, index)
+    return compared(started(args, "sloped", index, slope))
 
 
 def repeats(args, seed):
@@ -79,7 +92,6 @@ def row(name, runs):
         "Set": name,
         "Prefer the SIE": f"{np.sum(gains < 0)} of {len(runs)}",
         "ln Z of the free slope, less the SIE's": " ".join(f"{own:.1f}" for own in np.sort(gains)),
-        "Least σ from 2": min(run.get("apart", 0) for run in runs),
         "Stated error": np.sqrt(np.mean(sd**2)),
         "Scatter": np.sqrt(np.mean(scatter**2)) if name == "repeats" else None,
         "Median CPU (s)": np.median([run["seconds"] for run in runs]),
@@ -100,11 +112,12 @@ def main():
     args = parser.parse_args()
     args.data, args.out = args.data.absolute(), args.out.absolute()
     started(args, "sie", 0, 2.0)
-    sets = {"sie": (sie, args.mocks), "sloped": (sloped, args.mocks)}
-    sets["repeats"] = repeats, args.repeats
+    sets = {"sie": sie, "sloped": sloped, "repeats": repeats}
     with ThreadPoolExecutor(args.processes) as pool:
         for name in args.sets:
-            runs = list(pool.map(partial(sets[name][0], args), range(sets[name][1])))
+            count = args.repeats if name == "repeats" else args.mocks
+            indices = precise(args, pool) if name == "sloped" else range(count)
+            runs = list(pool.map(partial(sets[name], args), indices))
             print(f"{Table([row(name, runs)]).markdown()}\n", flush=True)
 
 
