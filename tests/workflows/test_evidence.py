@@ -161,7 +161,7 @@ def test_a_killed_comparison_resumes_on_two_mpi_ranks_with_the_same_result(compa
 def test_jobs_of_other_data_are_refused(command, tmp_path, part):
     job = small_job()
     pixels = getattr(job.observation, part).copy()
-    pixels[16, 16] = 0 if part == "mask" else 2
+    pixels[*np.argwhere(job.observation.mask)[0]] = 0 if part == "mask" else 2
     other = replace(job, observation=replace(job.observation, **{part: pixels}))
     paths = save_job(job, tmp_path / "a"), save_job(other, tmp_path / "b")
     message = command("evidence", *paths, "--out", tmp_path / "out", status=2).stderr

@@ -7,6 +7,7 @@ part of any subhalo. That is measured by adding subhaloes to the user's image, a
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -29,7 +30,7 @@ from slit_hpc.workflows.substructure.response import Response, inner
 
 log = logging.getLogger(__name__)
 
-Clump = dict[str, float]  # the values of a SUBHALO
+Clump = dict[str, Any]  # the values of a SUBHALO
 
 _TRIALS = 8
 _HEIGHT = 5.5  # σ under frozen weights, which leaves about a threshold's worth
