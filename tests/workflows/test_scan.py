@@ -184,6 +184,8 @@ def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
     assert "finding the best fit" not in run.stderr
     found, place = run.json["detections"][0], (CLUMP["center_x"], CLUMP["center_y"])
     assert found["significance"] > run.json["threshold"] > 3 and found["convergence"] > 0
+    mass = HALO_UNIT * halo_mass(Setting("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
+    assert mass / 30 < found["mass"] < 2 * mass
     pixels, header = fits.getdata(folder / "free_form.fits", "CONVERGENCE", header=True)
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
     assert_allclose(WCS(header).wcs_pix2world(column, row, 0), place, atol=0.15)

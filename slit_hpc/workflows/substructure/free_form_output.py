@@ -37,7 +37,9 @@ def write_free_form(host: Host, found: FreeForm, folder: Path) -> Summary:
             feature = {"x": x, "y": y, "size": float(atoms.sizes[index[0]]), "mass": 0.0}
             feature |= {"significance": float(height), "false_alarm": found.false_alarm(height)}
             features.append(feature)
-        feature["mass"] += pixel_mass * float(image.sum())
+        feature["mass"] += pixel_mass * float(
+            image[image * amplitude > 0].sum()
+        )  # no wavelet's moat
     for own in features:
         column, row = np.round(places.to_pixel(own["x"], own["y"])).astype(int)
         own["convergence"] = float(convergence[row, column])
@@ -58,7 +60,7 @@ def free_form_text(summary: Summary) -> str:
     """For a terminal."""
     row = (
         "A convergence of {convergence:+.3f} at ({x:.2f}, {y:.2f}) with {significance:.1f} sigma, "
-        "about {size:.1f} arcsec across. Its net mass is {mass:.1e} {unit}."
+        "about {size:.1f} arcsec across. Its core holds {mass:.1e} {unit}."
     )
     rows = [row.format(**own, unit=unit_words(summary)) for own in summary["detections"]]
     return "\n".join([peak_words(summary), *(rows or ["The smooth model needs no correction."])])
