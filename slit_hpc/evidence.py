@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> Output | None:
     with open_pool(args.processes) as pool, ExitStack() as held:
         if pool.is_worker():
             return None
-        from slit_hpc.inference.fitting.pilot import Keep
+        from slit_hpc.inference.fitting.pilot import Keep, unkept
         from slit_hpc.io.chain_store.pilot_stages import PilotStages
         from slit_hpc.io.jobfile.reader import load_job
         from slit_hpc.io.lock import WriterLock
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> Output | None:
 
         check_comparable(jobs := [load_job(path) for path in args.jobs])
         r_pix = args.r_pix or jobs[0].source.middle_r_pix
-        keeps: list[Keep] = [lambda _, stage: stage()] * len(jobs)
+        keeps: list[Keep] = [unkept] * len(jobs)
         if args.out:
             write_folder(args.out, {})
             held.enter_context(WriterLock(args.out / "evidence"))

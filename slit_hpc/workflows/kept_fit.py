@@ -3,7 +3,7 @@
 import logging
 from functools import partial
 
-from slit_hpc.inference.fitting.pilot import Arrays
+from slit_hpc.inference.fitting.pilot import Arrays, unkept
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import Posterior, fitted_over
 from slit_hpc.inference.sampling.resident import spread_over
@@ -24,7 +24,7 @@ def kept_fit(
 
     def fit() -> Arrays:
         log.info("r_pix %g: finding the best fit", r_pix)
-        found = fitted_over(spread_over(pool, job), lambda _, stage: stage(), job, r_pix, earlier)
+        found = fitted_over(spread_over(pool, job), unkept, job, r_pix, earlier)
         return found.pilot.to_arrays()
 
     with pool.stop.interruptible():

@@ -42,7 +42,7 @@ class Dense:
 
     def __init__(self, job, state):
         self.model = FrozenPosterior(job, exposures_of(job, float), state).model
-        (self.exposure,), self.state = self.model.exposures, state
+        (self.exposure,) = self.model.exposures
         self.solver = solver_of(job.source).penalties(state.solver, self.model.system(state.theta))
         prior = np.array([self.solver.penalty(e) for e in np.eye(self.solver.size)])
         self.source, mask = np.linalg.inv(prior), self.exposure.mask

@@ -37,13 +37,18 @@ _LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far 
 _REACH = 2.0  # edges of the posterior. Nearer, the charge would cut into faint arcs' true tails
 
 
+def unkept(_: str, stage: Callable[[], Arrays]) -> Arrays:
+    """The `Keep` that stores nothing."""
+    return stage()
+
+
 def fit(
     job: Job,
     raw: Exposures,
     r_pix: float,
     earlier: PilotState | None = None,
     spread: Spread = here,
-    keep: Keep = lambda _, stage: stage(),
+    keep: Keep = unkept,
 ) -> PilotState:
     """Find the mode, then renew the weights and refit until the lens stays put.
 

@@ -127,10 +127,10 @@ def _with_proper_priors(model: ForwardModel, theta: Array, name: str) -> Layout:
 
 
 def _pooled(block: str, own: Penalty, family: Sequence[Relearning]) -> Penalty:
-    found = (member.first.solver.penalties.get(block) for member in family)
-    alike = [p for p in found if isinstance(p, StarletPenalty) and p.shape == own.shape]
     if not isinstance(own, StarletPenalty):
         return own
+    found = (member.first.solver.penalties.get(block) for member in family)
+    alike = [p for p in found if isinstance(p, StarletPenalty) and p.shape == own.shape]
     alike = [p for p in alike if p.precision.shape == alike[0].precision.shape]
     variance = np.mean([1 / p.precision for p in alike], axis=0)
     return StarletPenalty(1 / variance, np.mean([p.preconditioner for p in alike], axis=0))

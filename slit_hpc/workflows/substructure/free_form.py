@@ -17,7 +17,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.operators.starlet import Starlet
 from slit_hpc.parallel.pool import Pool
-from slit_hpc.workflows.substructure.scores import AgainstNoise, Scores
+from slit_hpc.workflows.substructure.scores import AgainstNoise, Scores, threshold_of
 from slit_hpc.workflows.substructure.templates import one_pixel
 
 _MOST_ATOMS = 20
@@ -92,10 +92,11 @@ def free_form(
     signed = np.take_along_axis(real * weights, np.abs(real * weights).argmax(axis=0)[None], 0)[0]
     indices, heights, answers = np.empty((0, 3), int), list[float](), list[Array]()
     gram, pulls = np.empty((0, 0)), np.empty(0)
+    lowest = threshold_of(maxima, _LOWEST_RATE)
     while len(heights) < _MOST_ATOMS:
         found = np.abs(left * weights)
         best = np.unravel_index(found.argmax(), found.shape)
-        if found[best] <= np.quantile(maxima, 1 - _LOWEST_RATE, method="weibull"):
+        if found[best] <= lowest:
             break
         heights.append(float(found[best]))
         indices, amount = np.vstack([indices, best]), _PROBE * weights[best]

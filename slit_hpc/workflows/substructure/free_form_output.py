@@ -37,9 +37,8 @@ def write_free_form(host: Host, found: FreeForm, folder: Path) -> Summary:
             feature = {"x": x, "y": y, "size": float(atoms.sizes[index[0]]), "mass": 0.0}
             feature |= {"significance": float(height), "false_alarm": found.false_alarm(height)}
             features.append(feature)
-        feature["mass"] += pixel_mass * float(
-            image[image * amplitude > 0].sum()
-        )  # no wavelet's moat
+        core = image[image * amplitude > 0]  # a wavelet's moat would cancel it
+        feature["mass"] += pixel_mass * float(core.sum())
     for own in features:
         column, row = np.round(places.to_pixel(own["x"], own["y"])).astype(int)
         own["convergence"] = float(convergence[row, column])

@@ -74,9 +74,8 @@ def _score(job: Job, state: PilotState, clump: Clump) -> tuple[float, float]:
     alpha = [np.array(subhalo(*grid.coordinates(), **clump)) for grid in response.grids]
     slopes = zip(*(response.draw(rng).determinant for _ in range(_DRAWS)), strict=True)
     expected = inner(response.pull_of(alpha), alpha) ** 0.5
-    return inner(
-        response.pull([np.mean(own, axis=0) for own in slopes]), alpha
-    ) / expected, expected
+    pull = response.pull([np.mean(own, axis=0) for own in slopes])
+    return inner(pull, alpha) / expected, expected
 
 
 def _with_clump(fit: Posterior, clump: Clump) -> Job:

@@ -21,6 +21,11 @@ log = logging.getLogger(__name__)
 _BATCH, _ROUND = 10, 200  # draws in a task, and at least so many between two lines of progress
 
 
+def threshold_of(maxima: Array, false_alarm: float) -> float:
+    """What the highest peak of a further draw passes with that chance."""
+    return float(np.quantile(maxima, 1 - false_alarm, method="weibull"))
+
+
 class AgainstNoise:
     """A search that was repeated on each draw."""
 
@@ -28,7 +33,7 @@ class AgainstNoise:
 
     def threshold(self, false_alarm: float) -> float:
         """The significance that noise passes somewhere with that chance."""
-        return float(np.quantile(self.maxima, 1 - false_alarm, method="weibull"))
+        return threshold_of(self.maxima, false_alarm)
 
     def false_alarm(self, significance: float) -> float:
         """The chance of as much from noise. It is never under one in the number of draws."""
