@@ -24,7 +24,7 @@ from benchmarks.survey_mocks import write_mock
 
 _SETS = ("smooth", "injected", "free_form", "real")
 _LENSES, _NEAR = 5, 0.2  # arcseconds from the truth, within which a subhalo counts as found
-_CLEAR = 2  # times the limit, at which frozen weights would give a subhalo about 10σ
+_CLEAR = 3  # times the limit, at which frozen weights would give a subhalo about 10σ
 _ON_ARCS = 4  # times the least limit of the map, within which a place counts as on the arcs
 
 

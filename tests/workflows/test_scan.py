@@ -137,7 +137,7 @@ def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
     priors = np.diag([*posterior.space.prior_sd**-2, 0])
     covariance = np.linalg.inv(columns.T @ left + priors)
 
-    response, rng = Response(job, pilot), np.random.default_rng(0)
+    response, rng = Response(job, pilot, span=0.5), np.random.default_rng(0)
     alpha = np.array(pseudo_jaffe(*response.grids[0].coordinates(), 1.0, **clump))
     draws = [response.draw(rng) for _ in range(500)]
     sd = np.std([np.vdot(draw.pull[0], alpha) for draw in draws])

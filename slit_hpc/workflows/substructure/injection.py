@@ -21,6 +21,7 @@ from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solver import Linearised
+from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import Setting
@@ -56,26 +57,28 @@ def share_left(
         for i in np.random.default_rng(fit.job.sampler.seed).choice(tried, _TRIALS)
     ]
     log.info("adding %d subhaloes in turn, to see how much of each a fit hides", _TRIALS)
-    shares = spread(partial(_share, fit))(clumps)
+    before, expected = _scores(fit.job, fit.pilot, clumps).T
+    shares = (np.array(spread(partial(_score_with, fit))(clumps)) - before) / expected
     log.info("it leaves from %.2f to %.2f of their significance", min(shares), max(shares))
     return float(np.clip(np.median(shares), _LEAST, 1))
 
 
-def _share(fit: Posterior, clump: Clump) -> float:
+def _score_with(fit: Posterior, clump: Clump) -> float:
+    job = _with_clump(fit, clump)
     with threadpool_limits(1):
-        before, expected = _score(fit.job, fit.pilot, clump)
-        job = _with_clump(fit, clump)
-        return (_score(job, _refitted(job, fit), clump)[0] - before) / expected
+        return float(_scores(job, _refitted(job, fit), [clump])[0, 0])
 
 
-def _score(job: Job, state: PilotState, clump: Clump) -> tuple[float, float]:
-    """In σ: of the clump's template, and what a true one adds to that under frozen weights."""
-    response, rng = Response(job, state), np.random.default_rng(0)
-    alpha = [np.array(subhalo(*grid.coordinates(), **clump)) for grid in response.grids]
+def _scores(job: Job, state: PilotState, clumps: list[Clump]) -> Array:
+    """In σ, for each: its template's, and what a true one adds to that under frozen weights."""
+    response, rng, rows = Response(job, state), np.random.default_rng(0), []
     slopes = zip(*(response.draw(rng).determinant for _ in range(_DRAWS)), strict=True)
-    expected = inner(response.pull_of(alpha), alpha) ** 0.5
     pull = response.pull([np.mean(own, axis=0) for own in slopes])
-    return inner(pull, alpha) / expected, expected
+    for clump in clumps:
+        alpha = [np.array(subhalo(*grid.coordinates(), **clump)) for grid in response.grids]
+        expected = inner(response.pull_of(alpha), alpha) ** 0.5
+        rows.append((inner(pull, alpha) / expected, expected))
+    return np.array(rows)
 
 
 def _with_clump(fit: Posterior, clump: Clump) -> Job:

@@ -14,7 +14,6 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
@@ -28,7 +27,9 @@ from slit_hpc.profiles.lens import trace
 
 Field = list[Array]  # for each exposure, x and y components on its subpixels
 
-_SHIFT = 0.25  # of a source pixel, for the source's gradient
+# The source's gradient is a difference across so many of the image's pixels. A smooth fit mimics a
+# subhalo with sharp detail in its source, whose true gradient would spoil the template just there.
+_SPAN = 1.0
 _STEP = 0.02  # σ, for differences in θ
 _AFFINE_SD = 0.3  # of each term of a map of the source plane, which leaves it all but free
 _NORM = 100.0  # of a column of J, whose part that the source leaves can be a hundredth of that
@@ -44,10 +45,10 @@ class Draw(NamedTuple):
 
 
 class Response:
-    """About a pilot's best fit, under its frozen weights."""
+    """About a pilot's best fit, under its frozen weights. A small `span` gives true derivatives."""
 
-    def __init__(self, job: Job, pilot: PilotState, dtype: DTypeLike = np.float32) -> None:
-        frozen = FrozenPosterior(job, exposures_of(job, dtype), pilot)
+    def __init__(self, job: Job, pilot: PilotState, span: float = _SPAN) -> None:
+        frozen = FrozenPosterior(job, exposures_of(job, np.float32), pilot)
         self._model, self._theta = frozen.model, pilot.theta
         self._at = self._model.at(pilot.theta)
         self._system = system = self._at.system
@@ -55,7 +56,7 @@ class Response:
         assert solver
         self._solver, self._x = solver, solver.pack(frozen.solution(pilot.theta).unknowns)
         solver.minimise(system, self._x, _TIGHT)
-        self._shifted = [self._either_side(exposure) for exposure in system.exposures]
+        self._shifted = [self._either_side(exposure, span) for exposure in system.exposures]
         self._gradient = self._gradient_of(self._x)
         self._fit_nuisances(np.sqrt(np.diag(pilot.covariance)))
 
@@ -154,11 +155,11 @@ class Response:
         step = self._covariance @ (self._columns_along @ residual + self._axes @ outer)
         return (residual - step @ self._left).astype(residual.dtype)
 
-    def _either_side(self, exposure: Exposure) -> Mapping[float, list[Lensing]]:
+    def _either_side(self, exposure: Exposure, span: float) -> Mapping[float, list[Lensing]]:
         """By their weight in a difference, F for rays that land a little aside in x and in y."""
         grid, mesh = self._at.grids[exposure.name]
         rays, (x, y) = self._model.images[exposure.name].rays, self._at.images[exposure.name].beta
-        source, step = self._system.source_in(exposure), _SHIFT * grid.pixel_scale
+        source, step = self._system.source_in(exposure), span / 2 * exposure.grid.pixel_scale
         assert source
 
         def lensing(dx: float, dy: float) -> Lensing:
