@@ -8,6 +8,7 @@ It prints the tables of docs/scan.md. Finished scans are kept, so the same comma
 import argparse
 import json
 import math
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -36,6 +37,8 @@ def scanned(folder, prepare, rate=0.01, *flags):
             command(folder, "init", *prepare(), "--free-slope", "--out", folder)
         words = folder / "job.toml", "--out", folder / "scan", "--false-alarm", rate
         found, seconds, memory = command(folder, "scan", *words, *flags)
+        if found:  # as a scan at another rate would replace its maps
+            shutil.copy(Path(found["picture"]).with_suffix(".fits"), stored.with_suffix(".fits"))
         stored.write_text(json.dumps(found and found | {"seconds": seconds, "memory": memory}))
     return json.loads(stored.read_text())
 
@@ -59,7 +62,7 @@ def with_clump(args, factor, index, *flags):
     """
     lens, folder = index % _LENSES, args.out / f"injected{factor}" / str(index)
     host = smooth(args, lens, 0.01)["theta_host"]
-    limit, header = fits.getdata(args.out / f"smooth/{lens}/scan/scan.fits", "LIMIT", header=True)
+    limit, header = fits.getdata(args.out / f"smooth/{lens}/result0.01.fits", "LIMIT", header=True)
     rng = np.random.default_rng([args.seed, index])
     row, column = rng.choice(np.argwhere(limit < _ON_ARCS * np.nanmin(limit)))
     x, y = map(float, WCS(header).wcs_pix2world(*(rng.uniform(-0.5, 0.5, 2) + (column, row)), 0))

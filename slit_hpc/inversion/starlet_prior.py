@@ -123,6 +123,15 @@ class StarletPenalty(Penalty):
         norms = scale_overlaps(len(self.precision))[0].astype(self.precision.dtype)
         return norms[:, None, None] / self.precision
 
+    def with_detail(self, image: Array, share: float) -> "StarletPenalty":
+        """Each wavelet's rms gains, in quadrature, that share of the image's brightness there."""
+        scales = Starlet(image.shape, len(self.precision), image.dtype).forward(image)
+        around = np.cumsum(scales[:0:-1], axis=0)[::-1].clip(0)  # all that is coarser than each
+        precision = self.precision.copy()
+        precision[:-1] /= 1 + np.square(share * around) / self.variances()[:-1]
+        of_data = (1 / self.preconditioner - _penalty_curvature(self.precision)).clip(0)
+        return StarletPenalty(precision, 1 / (of_data + _penalty_curvature(precision)))
+
 
 def default_scales(shape: tuple[int, int]) -> int:
     """The number of scales whose coarsest is a few resolution elements across the image."""

@@ -17,6 +17,7 @@ from slit_hpc import Posterior, load_job
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, SearchRecord
@@ -137,7 +138,7 @@ def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
     priors = np.diag([*posterior.space.prior_sd**-2, 0])
     covariance = np.linalg.inv(columns.T @ left + priors)
 
-    response, rng = Response(job, pilot, span=0.5), np.random.default_rng(0)
+    response, rng = Response(job, pilot, span=0.5, detail=0), np.random.default_rng(0)
     alpha = np.array(pseudo_jaffe(*response.grids[0].coordinates(), 1.0, **clump))
     draws = [response.draw(rng) for _ in range(500)]
     sd = np.std([np.vdot(draw.pull[0], alpha) for draw in draws])
@@ -147,6 +148,19 @@ def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
     assert np.vdot(answer, alpha) == pytest.approx(1 / covariance[-1, -1], rel=0.1)
     exact = covariance[-1] @ slopes / covariance[-1, -1] ** 0.5
     assert np.vdot(pull, alpha) / sd == pytest.approx(exact, abs=0.25)
+
+
+def test_the_source_may_have_more_detail_only_where_it_is_bright():
+    from scipy.ndimage import convolve
+
+    y, x = np.mgrid[-32:32, -32:32]
+    image = 5 * np.exp(-(x**2 + y**2) / 50) - 0.1
+    sparse = StarletPenalty(precision := np.full((3, 64, 64), 4.0), 0.01 / precision)
+    gained = sparse.with_detail(image, 0.25).variances() - sparse.variances()
+    for scale, taps in enumerate(([1, 4, 6, 4, 1], [1, 0, 4, 0, 6, 0, 4, 0, 1])):
+        image = convolve(image, np.outer(taps, taps) / 256)
+        assert_allclose(gained[scale], (0.25 * image.clip(0)) ** 2, atol=1e-6)
+    assert not gained[-1].any()
 
 
 def test_noise_passes_the_threshold_at_the_stated_rate():
@@ -170,6 +184,7 @@ def test_a_subhalo_is_found_weighed_and_written_into_a_job(scanned):
     mass = HALO_UNIT * halo_mass(Setting("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
     assert abs(found["mass"] - mass) < 3 * found["mass_sd"] < mass
     assert "no [multipoles] and no psf_error" in run.stderr
+    assert "as a candidate" in run.stderr and "as a candidate" in run.json["warnings"][-1]
     assert load_job(run.json["job"]).free()["mass2.b"].value == pytest.approx(found["b"])
     with fits.open(path.parent / "scan" / "scan.fits") as maps:
         column, row = np.round(WCS(maps["LIMIT"].header).wcs_world2pix(*place, 0)).astype(int)
@@ -189,6 +204,8 @@ def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
     pixels, header = fits.getdata(folder / "free_form.fits", "CONVERGENCE", header=True)
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
     assert_allclose(WCS(header).wcs_pix2world(column, row, 0), place, atol=0.15)
+    faded = 1 - (run.json["threshold"] / found["significance"]) ** 2
+    assert pixels.max() == pytest.approx(faded * found["convergence"], rel=0.05)
     sections = list(additions(tmp_path))
     assert [len(own.table) for own in sections] == [2, 1 + len(run.json["detections"])]
     assert sections[1].picture == (folder / "free_form.png").read_bytes()
@@ -222,6 +239,7 @@ def test_a_killed_scan_resumes_on_two_mpi_ranks_with_the_same_result(scanned, co
 @pytest.mark.slow
 def test_a_smooth_lens_shows_nothing(command, tmp_path):
     run = command("scan", save_job(ring_job(), tmp_path), "--out", tmp_path / "scan")
+    assert "as a candidate" not in run.stderr
     assert "No subhalo." in run.stdout and not (tmp_path / "scan" / "subhalo.toml").exists()
     run = command("scan", tmp_path / "job.toml", "--out", tmp_path / "scan", "--free-form")
     assert 0.5 < json.loads((tmp_path / "scan" / "scan.json").read_text())["share_left"] < 1

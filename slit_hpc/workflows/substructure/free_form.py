@@ -21,7 +21,9 @@ from slit_hpc.workflows.substructure.scores import AgainstNoise, Scores, thresho
 from slit_hpc.workflows.substructure.templates import one_pixel
 
 _MOST_ATOMS = 20
-_LOOSEST = 0.2  # the error of an atom's peak convergence, beyond which it is no small correction
+# The prior's rms for an atom's peak convergence. Without it, a clump is as well matched by a hole
+# on another image of the same knot, which is deeper than the lens has mass to give.
+_CLUMP, _HOLE = 0.5, 0.1
 _PROBE = 10.0  # σ, at which an atom's response is solved for
 _LOWEST_RATE = 0.5  # the false-alarm rate down to whose threshold the pursuit goes on
 
@@ -63,7 +65,7 @@ class FreeForm(AgainstNoise):
     maxima: Array
     indices: Array  # a row for each atom, as `Atoms.image` takes it
     heights: Array  # its significance, once the earlier ones are fitted
-    gram: Array  # tᵀ P t of those atoms
+    gram: Array  # tᵀ P t of those atoms, with their priors
     pulls: Array  # tᵀ P y
 
     def count(self, false_alarm: float) -> int:
@@ -86,22 +88,30 @@ def free_form(
     scores = Scores(pool, job, pilot, places, [one_pixel(places)], draws)
     atoms = Atoms(places, theta_host)
     sd = scores.sd(atoms.scores)
-    weights = np.where(atoms.peaks[:, None, None] < _LOOSEST * sd, 1 / sd, 0)
-    maxima = np.array([np.abs(atoms.scores(own) * weights).max() for own in scores.drawn], float)
+    up, down = (1 / np.hypot(sd, atoms.peaks[:, None, None] / rms) for rms in (_CLUMP, _HOLE))
+
+    def heights_of(own: Array) -> Array:
+        """√Δχ² of each atom, with its prior's charge."""
+        return np.maximum(own * up, -own * down)
+
+    maxima = np.array([heights_of(atoms.scores(own)).max() for own in scores.drawn], float)
     left = real = atoms.scores(scores.real)
-    signed = np.take_along_axis(real * weights, np.abs(real * weights).argmax(axis=0)[None], 0)[0]
+    found = heights_of(real)
+    signed = np.take_along_axis(np.copysign(found, real), found.argmax(axis=0)[None], 0)[0]
     indices, heights, answers = np.empty((0, 3), int), list[float](), list[Array]()
-    gram, pulls = np.empty((0, 0)), np.empty(0)
+    gram, pulls, priors = np.empty((0, 0)), np.empty(0), list[float]()
     lowest = threshold_of(maxima, _LOWEST_RATE)
     while len(heights) < _MOST_ATOMS:
-        found = np.abs(left * weights)
-        best = np.unravel_index(found.argmax(), found.shape)
+        found = heights_of(left)
+        found[*indices.T] = 0
+        best = tuple(map(int, np.unravel_index(found.argmax(), found.shape)))
         if found[best] <= lowest:
             break
         heights.append(float(found[best]))
-        indices, amount = np.vstack([indices, best]), _PROBE * weights[best]
+        priors.append((atoms.peaks[best[0]] / (_CLUMP if left[best] > 0 else _HOLE)) ** 2)
+        indices, amount = np.vstack([indices, best]), _PROBE / sd[best]
         answers.append(atoms.scores(scores.of(amount * atoms.image(best).reshape(1, -1))) / amount)
-        gram = np.array([answer[*indices.T] for answer in answers], float).T
+        gram = np.array([answer[*indices.T] for answer in answers], float).T + np.diag(priors)
         pulls = real[*indices.T].astype(float)
         left = real - np.tensordot(np.linalg.solve(gram, pulls), answers, 1)
     return FreeForm(signed, maxima, indices, np.array(heights), gram, pulls)

@@ -26,11 +26,13 @@ _LEAST_RANGE = 0.01  # of the picture's convergence
 def write_free_form(host: Host, found: FreeForm, folder: Path) -> Summary:
     """Returns the summary, which is written too."""
     atoms, places, features = Atoms(host.places, host.theta_e), host.places, list[Summary]()
-    convergence = np.zeros(places.shape)
+    (fitted, convergence), summary = np.zeros((2, *places.shape)), summary_of(host, found)
     pixel_mass = mass_scale(host)[0] * places.pixel_scale**2 / (math.pi * host.theta_e**2)
     amplitudes = found.amplitudes(found.count(host.false_alarm))
     for index, height, amplitude in zip(found.indices, found.heights, amplitudes, strict=False):
-        convergence += (image := amplitude * atoms.image(tuple(index))).astype(float)
+        fitted += (image := amplitude * atoms.image(tuple(index)))
+        # The garrote of Breiman (1995), lest a small atom that barely passes outshine a sure one.
+        convergence += image * (1 - (summary["threshold"] / height) ** 2)
         x, y = map(float, places.to_sky(index[2], index[1]))
         near = (own for own in features if math.dist((x, y), (own["x"], own["y"])) < own["size"])
         if not (feature := next(near, None)):
@@ -41,8 +43,7 @@ def write_free_form(host: Host, found: FreeForm, folder: Path) -> Summary:
         feature["mass"] += pixel_mass * float(core.sum())
     for own in features:
         column, row = np.round(places.to_pixel(own["x"], own["y"])).astype(int)
-        own["convergence"] = float(convergence[row, column])
-    summary = summary_of(host, found)
+        own["convergence"] = float(fitted[row, column])
     summary["detections"] = features
     top = max(summary["threshold"], summary["highest"])
     most = max(np.abs(convergence).max(), _LEAST_RANGE)

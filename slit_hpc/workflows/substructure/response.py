@@ -18,7 +18,9 @@ import numpy as np
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure, exposures_of
+from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -30,6 +32,9 @@ Field = list[Array]  # for each exposure, x and y components on its subpixels
 # The source's gradient is a difference across so many of the image's pixels. A smooth fit mimics a
 # subhalo with sharp detail in its source, whose true gradient would spoil the template just there.
 _SPAN = 1.0
+# The rms of the detail that the source may have at any scale, as a share of its brightness there.
+# Sparse weights forbid what is too faint to stand out, and a subhalo can mimic such a spiral arm.
+_DETAIL = 0.25
 _STEP = 0.02  # σ, for differences in θ
 _AFFINE_SD = 0.3  # of each term of a map of the source plane, which leaves it all but free
 _NORM = 100.0  # of a column of J, whose part that the source leaves can be a hundredth of that
@@ -45,16 +50,24 @@ class Draw(NamedTuple):
 
 
 class Response:
-    """About a pilot's best fit, under its frozen weights. A small `span` gives true derivatives."""
+    """About a pilot's best fit. A small `span` and no `detail` give that fit's true derivatives."""
 
-    def __init__(self, job: Job, pilot: PilotState, span: float = _SPAN) -> None:
+    def __init__(
+        self, job: Job, pilot: PilotState, span: float = _SPAN, detail: float = _DETAIL
+    ) -> None:
         frozen = FrozenPosterior(job, exposures_of(job, np.float32), pilot)
         self._model, self._theta = frozen.model, pilot.theta
         self._at = self._model.at(pilot.theta)
         self._system = system = self._at.system
-        solver = solver_of(job.source).penalties(pilot.solver, system)
-        assert solver
-        self._solver, self._x = solver, solver.pack(frozen.solution(pilot.theta).unknowns)
+        learnt = solver_of(job.source).penalties(pilot.solver, system)
+        assert learnt
+        penalties, unknowns = dict(learnt.penalties), frozen.solution(pilot.theta).unknowns
+        for name in (source.name for source in system.sources):
+            sparse = penalties[name]
+            assert isinstance(sparse, StarletPenalty)
+            penalties[name] = sparse.with_detail(unknowns[name], detail)
+        self._solver = solver = LeastSquares(penalties, learnt.dtype)
+        self._x = solver.pack(unknowns)
         solver.minimise(system, self._x, _TIGHT)
         self._shifted = [self._either_side(exposure, span) for exposure in system.exposures]
         self._gradient = self._gradient_of(self._x)

@@ -32,6 +32,10 @@ log = logging.getLogger(__name__)
 _LEAST_DRAWS, _LEAST_BEYOND = 1000, 10  # in all, and above the threshold
 _MOST_SUBHALOES = 3
 _STRONGEST, _REACH = 0.3, 0.3  # in θ_E: the priors on a subhalo's b, and on its way from the peak
+_CANDIDATE = (
+    "Treat each detection as a candidate. Its false-alarm chance counts noise and the faults that "
+    "the job models, and a real lens may have others."
+)
 
 
 class Peak(NamedTuple):
@@ -105,6 +109,8 @@ def free_form_on(pool: Pool, keep: Keep, host: Host) -> FreeForm:
     """The same for a correction with no profile."""
     given = pool, host.fit.job, host.fit.pilot, host.places, host.theta_e, host.draws
     found = FreeForm(**keep(f"free{host.draws}", lambda: asdict(free_form(*given))))
+    if found.count(host.false_alarm):
+        _warn(host, _CANDIDATE)
     if found.is_unfinished(host.false_alarm):
         _distrust(host, f"The map is cut short at {len(found.heights)} coefficients.")
     return found
@@ -133,6 +139,9 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
         stage = partial(keep, f"fit{len(peaks)}of{draws}")
         now = kept_fit(pool, stage, further, now.r_pix, now.pilot)
 
+    if peaks:
+        _warn(host, _CANDIDATE)
+
     def hidden() -> Arrays:
         with pool.stop.interruptible():
             spread = spread_over(pool, host.fit.job)
@@ -143,8 +152,12 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
 
 def _distrust(host: Host, cause: str) -> None:
     advice = "The smooth model or the noise is more likely to be wrong: trust none of them."
-    host.warnings.append(f"{cause} {advice}")
-    log.warning("%s", host.warnings[-1])
+    _warn(host, f"{cause} {advice}")
+
+
+def _warn(host: Host, warning: str) -> None:
+    host.warnings.append(warning)
+    log.warning("%s", warning)
 
 
 def at_best_fit(posterior: Posterior) -> Job:
