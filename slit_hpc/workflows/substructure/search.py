@@ -98,11 +98,11 @@ def host_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) 
             f"{job.origin.path or 'the job'}: its fit shows no lensing, so there is no arc to "
             "scan. Run `optimize`, and look at the picture."
         )
-    warnings = _warnings(job, grade, list(map(str, findings)))
-    for warning in warnings:
-        log.warning("%s", warning)
     places = map_grid(Exposure(job.observation).grid.shifted(values.shift))
-    return Host(smooth, grade, warnings, theta_host, places, false_alarm)
+    host = Host(smooth, grade, [], theta_host, places, false_alarm)
+    for warning in _warnings(job, grade, list(map(str, findings))):
+        _warn(host, warning)
+    return host
 
 
 def free_form_on(pool: Pool, keep: Keep, host: Host) -> FreeForm:
