@@ -208,6 +208,9 @@ def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
     assert pixels.max() == pytest.approx(faded * found["convergence"], rel=0.05)
     sections = list(additions(tmp_path))
     assert [len(own.table) for own in sections] == [2, 1 + len(run.json["detections"])]
+    (clump,) = json.loads((folder / "scan.json").read_text())["detections"]
+    shown = [float(word) for word in sections[0].table[1][-1].split("±")]
+    assert shown == pytest.approx([clump["mass"], clump["mass_sd"]], rel=0.05)
     assert sections[1].picture == (folder / "free_form.png").read_bytes()
 
 

@@ -40,6 +40,9 @@ def _scan(summary: Any) -> tuple[Table, str]:
     forms = "{x:.2f}", "{y:.2f}", "{significance:.1f}", "{false_alarm:.3f}", "{mass:.1e}"
     rows = [[form.format(**own) for form in forms] for own in summary["detections"]]
     head = ["x (arcsec)", "y (arcsec)", "Significance", "False alarm", f"Mass ({unit})"]
+    for row, own in zip(rows, summary["detections"], strict=True):
+        if "mass_sd" in own:  # a free-form feature has none
+            row[-1] += f" ± {own['mass_sd']:.1e}"
     note = (
         f"At r_pix {summary['r_pix']:g}, noise passes {summary['threshold']:.1f}σ somewhere with a "
         f"chance of {summary['false_alarm_rate']:g}. The highest has {summary['highest']:.1f}σ."
