@@ -153,13 +153,11 @@ class Posterior:
         return vector
 
 
-def fitted_over(
-    spread: Spread, keep: pilot_fit.Keep, job: Job, r_pix: float, earlier: PilotState | None = None
-) -> Posterior:
+def fitted_over(spread: Spread, keep: pilot_fit.Keep, job: Job, r_pix: float) -> Posterior:
     """The fit that `Posterior` makes, on several ranks and with checkpoints."""
     exposures = _prepare(job, r_pix)
     with threadpool_limits(1), _explained(job):
-        return Posterior(job, r_pix, pilot_fit.fit(job, exposures, r_pix, earlier, spread, keep))
+        return Posterior(job, r_pix, pilot_fit.fit(job, exposures, r_pix, None, spread, keep))
 
 
 def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: str) -> Posterior:

@@ -14,6 +14,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 
 from slit_hpc import Posterior, load_job
+from slit_hpc.inference.fitting.spread import here
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
@@ -28,6 +29,7 @@ from slit_hpc.results.report.additions import additions
 from slit_hpc.simulation.suite import make_mock
 from slit_hpc.workflows.substructure.free_form import Atoms
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
+from slit_hpc.workflows.substructure.placement import placed, starts
 from slit_hpc.workflows.substructure.response import Response
 from slit_hpc.workflows.substructure.templates import (
     STRENGTHS,
@@ -168,6 +170,18 @@ def test_noise_passes_the_threshold_at_the_stated_rate():
     for rate in 0.01, 0.1:
         assert scan.false_alarm(scan.threshold(rate) + 1e-6) == pytest.approx(rate)
     assert scan.false_alarm(1e9) == 0.001
+
+
+def test_a_subhalo_is_placed_well_when_the_map_peaks_beside_it():
+    fit, true = Posterior(ring_job(CLUMP), 1), complex(CLUMP["center_x"], CLUMP["center_y"])
+    places = fit.job.observation.grid
+    x, y = (own.ravel() for own in places.coordinates())
+    wrong, ring = true * np.exp(0.6j), np.exp(-np.square(np.hypot(x, y) - 0.9))
+    peak = (5 - 30 * np.abs(x + 1j * y - wrong)).clip(0)
+    scan = LinearScan(peak, np.full(x.size, 0.03), ring[None], np.zeros(1))
+    assert abs(complex(*starts(scan, places, 0.9)[0][1:]) - true) > 0.4
+    b, *place = placed(fit, scan, places, 0.9, here)["clump"]
+    assert abs(complex(*place) - true) < 0.1 and b == pytest.approx(CLUMP["b"], rel=0.4)
 
 
 @pytest.fixture(scope="module")

@@ -120,6 +120,14 @@ def evidence_near(job: Job, exposures: Exposures) -> Array:
     return -np.array([_score(job, exposures, theta), own])
 
 
+def nearest_mode(job: Job, exposures: Exposures) -> tuple[float, Array]:
+    """Roughly minus the log-evidence of the mode that the job's values lead to, and its θ."""
+    job = replace(job, source=replace(job.source, rays=None, n_scales=None))
+    theta = _improve(job, exposures, ParameterSpace(job).start)
+    theta = _improve(job, exposures, theta, stiff=False)
+    return _score(job, exposures, theta, stiff=False), theta
+
+
 def _compared(
     job: Job, exposures: Exposures, factors: Array, rivals: list[Array], spread: Spread
 ) -> Array:

@@ -19,7 +19,8 @@ from slit_hpc.workflows.substructure.maps import (
     summary_of,
     unit_words,
 )
-from slit_hpc.workflows.substructure.search import Host, Search, at_best_fit
+from slit_hpc.workflows.substructure.placement import at_best_fit
+from slit_hpc.workflows.substructure.search import Host, Search
 
 _MASS_POWER = 1.5  # a subhalo's mass over the Einstein mass is its b over θ_E, to this power
 _JOB_COMMENT = "The best fit with the subhaloes that `slit-hpc scan` found. `sample` runs it."

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from slit_hpc.inference.sampling.resident import spread_over
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, Job
+from slit_hpc.model.job import Job
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.profiles.haloes import SUBHALO, subhalo
 from slit_hpc.profiles.registry import lookup
@@ -25,13 +25,13 @@ from slit_hpc.workflows.kept_fit import kept_fit
 from slit_hpc.workflows.substructure.free_form import FreeForm, free_form
 from slit_hpc.workflows.substructure.injection import share_left
 from slit_hpc.workflows.substructure.linear_scan import LinearScan, linear_scan
+from slit_hpc.workflows.substructure.placement import placed, with_subhalo
 from slit_hpc.workflows.substructure.templates import map_grid
 
 log = logging.getLogger(__name__)
 
 _LEAST_DRAWS, _LEAST_BEYOND = 1000, 10  # in all, and above the threshold
 _MOST_SUBHALOES = 3
-_STRONGEST, _REACH = 0.3, 0.3  # in θ_E: the priors on a subhalo's b, and on its way from the peak
 _CANDIDATE = (
     "Treat each detection as a candidate. Its false-alarm chance counts noise and the faults that "
     "the job models, and a real lens may have others."
@@ -123,21 +123,23 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
     def scanned() -> Arrays:
         return asdict(linear_scan(pool, now.job, now.pilot, places, theta_host, draws))
 
-    scans, peaks = [], list[Peak]()
-    while True:
-        scans.append(scan := LinearScan(**keep(f"scan{len(peaks)}of{draws}", scanned)))
-        best = int(scan.significance.argmax())
-        if (height := float(scan.significance[best])) <= scan.threshold(host.false_alarm):
-            break
+    def located() -> Arrays:
+        with pool.stop.interruptible():
+            return placed(now, scan, places, theta_host, spread_over(pool, now.job))
+
+    first = scan = LinearScan(**keep(f"scan0of{draws}", scanned))
+    peaks = list[Peak]()
+    while (height := float(scan.significance.max())) > scan.threshold(host.false_alarm):
         if len(peaks) == _MOST_SUBHALOES:
             _distrust(host, f"A peak of {height:.1f} sigma is left after {len(peaks)} subhaloes.")
             break
-        x, y = (float(own.flat[best]) for own in places.coordinates())
-        log.info("a peak of %.1f sigma at (%.2f, %.2f): fitting it in full", height, x, y)
+        log.info("a peak of %.1f sigma: placing its subhalo, and fitting it in full", height)
         peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height)))
-        further = _with_subhalo(now, x, y, float(scan.strength[best]), theta_host)
-        stage = partial(keep, f"fit{len(peaks)}of{draws}")
-        now = kept_fit(pool, stage, further, now.r_pix, now.pilot)
+        stage = f"{len(peaks)}of{draws}"
+        start = keep(f"place{stage}", located)
+        further = with_subhalo(now, start["clump"], theta_host)
+        now = kept_fit(pool, partial(keep, f"with{stage}"), further, now.r_pix, start["theta"])
+        scan = LinearScan(**keep(f"after{stage}", scanned))
 
     if peaks:
         _warn(host, _CANDIDATE)
@@ -145,9 +147,9 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
     def hidden() -> Arrays:
         with pool.stop.interruptible():
             spread = spread_over(pool, host.fit.job)
-            return {"share": np.array(share_left(host.fit, scans[0], places, theta_host, spread))}
+            return {"share": np.array(share_left(host.fit, first, places, theta_host, spread))}
 
-    return Search(scans[0], float(keep(f"left{draws}", hidden)["share"]), peaks, now)
+    return Search(first, float(keep(f"left{draws}", hidden)["share"]), peaks, now)
 
 
 def _distrust(host: Host, cause: str) -> None:
@@ -158,23 +160,6 @@ def _distrust(host: Host, cause: str) -> None:
 def _warn(host: Host, warning: str) -> None:
     host.warnings.append(warning)
     log.warning("%s", warning)
-
-
-def at_best_fit(posterior: Posterior) -> Job:
-    """Its job, which starts there."""
-    inside = np.clip(posterior.start, posterior.space.lower, posterior.space.upper)
-    return posterior.job.with_values(dict(zip(posterior.names, inside, strict=True)))
-
-
-def _with_subhalo(fit: Posterior, x: float, y: float, strength: float, theta_host: float) -> Job:
-    reach, job = _REACH * theta_host, at_best_fit(fit)
-    parameters: dict[str, Free | float] = {
-        "b": Free(strength * theta_host, 0.0, _STRONGEST * theta_host),
-        "theta_host": theta_host,
-        "center_x": Free(x, x - reach, x + reach),
-        "center_y": Free(y, y - reach, y + reach),
-    }
-    return replace(job, mass=(*job.mass, Component(SUBHALO, parameters)))
 
 
 def _warnings(job: Job, grade: str, reasons: list[str]) -> list[str]:
