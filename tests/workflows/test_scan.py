@@ -29,6 +29,7 @@ from slit_hpc.results.report.additions import additions
 from slit_hpc.simulation.suite import make_mock
 from slit_hpc.workflows.substructure.free_form import Atoms
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
+from slit_hpc.workflows.substructure.peak import Peak
 from slit_hpc.workflows.substructure.placement import placed, starts
 from slit_hpc.workflows.substructure.response import Response
 from slit_hpc.workflows.substructure.templates import (
@@ -184,6 +185,13 @@ def test_a_subhalo_is_placed_well_when_the_map_peaks_beside_it():
     assert abs(complex(*place) - true) < 0.1 and b == pytest.approx(CLUMP["b"], rel=0.4)
 
 
+def test_a_subhalo_that_left_its_peak_or_has_no_mass_is_doubted():
+    peak, sound = Peak("mass2", 5, 0.001, 1.0, 0.0), {"x": 1.1, "y": 0.2, "b": 0.05, "b_sd": 0.01}
+    assert not list(peak.doubts(sound, 1.0))
+    moved, empty = peak.doubts(sound | {"y": 0.8, "b": 0.0}, 1.0)
+    assert "(1.10, 0.80)" in moved and "peak at (1.00, 0.00)" in moved and "0.0 sigma" in empty
+
+
 @pytest.fixture(scope="module")
 def scanned(tmp_path_factory, command):
     path = save_job(ring_job(CLUMP), tmp_path_factory.mktemp("clump"))
@@ -195,6 +203,8 @@ def test_a_subhalo_is_found_weighed_and_written_into_a_job(scanned):
     (found,), place = run.json["detections"], (CLUMP["center_x"], CLUMP["center_y"])
     assert found["significance"] > run.json["threshold"] > 3 and run.json["draws"] == 1000
     assert_allclose((found["x"], found["y"]), place, atol=0.1)
+    assert_allclose((found["peak_x"], found["peak_y"]), place, atol=0.2)
+    assert "The subhalo at" not in run.stderr
     mass = HALO_UNIT * halo_mass(Setting("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
     assert abs(found["mass"] - mass) < 3 * found["mass_sd"] < mass
     assert "no [multipoles] and no psf_error" in run.stderr

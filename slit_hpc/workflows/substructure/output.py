@@ -70,13 +70,9 @@ def as_text(summary: dict[str, Any]) -> str:
 
 
 def _detections(host: Host, search: Search, scale: float) -> list[dict[str, Any]]:
-    fit, found = search.refit, []
-    pairs = zip(fit.start.tolist(), np.sqrt(fit.covariance.diagonal()).tolist(), strict=True)
-    fitted = dict(zip(fit.names, pairs, strict=True))
+    found = []
     for peak in search.peaks:
-        row = peak._asdict()
-        for name, key in ("x", "center_x"), ("y", "center_y"), ("b", "b"):
-            row[name], row[f"{name}_sd"] = fitted[f"{peak.label}.{key}"]
+        row = peak._asdict() | peak.fitted(search.refit)
         b, sd = row["b"], row["b_sd"]
         low, mass, high = (np.maximum([b - sd, b, b + sd], 0) / host.theta_e) ** _MASS_POWER
         found.append(row | {"mass": scale * mass, "mass_sd": scale * (high - low) / 2})

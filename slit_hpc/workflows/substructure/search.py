@@ -4,7 +4,6 @@ import logging
 import math
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from slit_hpc.workflows.kept_fit import kept_fit
 from slit_hpc.workflows.substructure.free_form import FreeForm, free_form
 from slit_hpc.workflows.substructure.injection import share_left
 from slit_hpc.workflows.substructure.linear_scan import LinearScan, linear_scan
+from slit_hpc.workflows.substructure.peak import Peak
 from slit_hpc.workflows.substructure.placement import placed, with_subhalo
 from slit_hpc.workflows.substructure.templates import map_grid
 
@@ -36,14 +36,6 @@ _CANDIDATE = (
     "Treat each detection as a candidate. Its false-alarm chance counts noise and the faults that "
     "the job models, and a real lens may have others."
 )
-
-
-class Peak(NamedTuple):
-    """Of a linear scan, with the label of the mass that stands for it in the full fit."""
-
-    label: str
-    significance: float
-    false_alarm: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,14 +125,18 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
         if len(peaks) == _MOST_SUBHALOES:
             _distrust(host, f"A peak of {height:.1f} sigma is left after {len(peaks)} subhaloes.")
             break
-        log.info("a peak of %.1f sigma: placing its subhalo, and fitting it in full", height)
-        peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height)))
+        x, y = (float(own.flat[scan.significance.argmax()]) for own in places.coordinates())
+        log.info("a peak of %.1f sigma at (%.2f, %.2f): fitting it in full", height, x, y)
+        peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height), x, y))
         stage = f"{len(peaks)}of{draws}"
         start = keep(f"place{stage}", located)
         further = with_subhalo(now, start["clump"], theta_host)
         now = kept_fit(pool, partial(keep, f"with{stage}"), further, now.r_pix, start["theta"])
         scan = LinearScan(**keep(f"after{stage}", scanned))
 
+    for peak in peaks:
+        for doubt in peak.doubts(peak.fitted(now), theta_host):
+            _warn(host, doubt)
     if peaks:
         _warn(host, _CANDIDATE)
 
