@@ -27,7 +27,9 @@ if [[ -z $mpi ]]; then
 fi
 
 # The ranks stop by themselves before the time limit. A signal to this shell is passed on to them.
-trap 'scancel --signal=USR1 "$SLURM_JOB_ID"' USR1
+# One task of an array has the array's own number, which by itself would name all of the tasks.
+task=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
+trap 'scancel --signal=USR1 "$task"' USR1
 ended=
 trap ended=yes TERM
 srun --mpi="$mpi" --export=ALL --kill-on-bad-exit=0 --wait=60 \
@@ -62,6 +64,5 @@ if ((${SLURM_RESTART_COUNT:-0} >= most_requeues)); then
   exit 75
 fi
 echo "requeueing job $SLURM_JOB_ID" >&2
-task=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 patiently scontrol requeue "$task" || echo "could not requeue it: submit again to resume" >&2
 exit 75

@@ -179,6 +179,28 @@ def test_a_stopped_job_requeues_whatever_squeue_says(slurm, tmp_path, trouble):
     assert (tmp_path / "log").read_text().count("requeueing") == 1
 
 
+def test_a_signal_to_the_task_with_the_arrays_number_stops_no_other(slurm, tmp_path):
+    rank = """#!/bin/bash
+    trap 'touch signalled$SLURM_ARRAY_TASK_ID; exit' USR1
+    touch started$SLURM_ARRAY_TASK_ID
+    [ $SLURM_JOB_ID != $SLURM_ARRAY_JOB_ID ] || echo $SLURM_ARRAY_TASK_ID >namesake
+    until [ -e release ]; do sleep 0.1; done
+    """
+    (tmp_path / "python").write_text(rank)
+    (tmp_path / "python").chmod(0o755)
+    words = "--parsable", "--array=0-2", f"--chdir={tmp_path}", SCRIPTS / "sample.sbatch", "a", "b"
+    env = {"SLIT_HPC_PYTHON": str(tmp_path / "python"), "SLIT_HPC_MPI": "none"}
+    array = slurm("sbatch", *words, **env).stdout.strip()
+    wait_until(lambda: len(list(tmp_path.glob("started*"))) == 3, pause=0.2)
+    slurm("scancel", "--batch", "--signal=USR1", f"{array}_2")
+    wait_until((tmp_path / "signalled2").exists, pause=0.2)
+    time.sleep(1)  # in which a signal to the other tasks would arrive
+    (tmp_path / "release").touch()
+    finish_queue(slurm)
+    assert (tmp_path / "namesake").read_text() == "2\n"
+    assert [path.name for path in tmp_path.glob("signalled*")] == ["signalled2"]
+
+
 def test_local_processes_run_in_a_terminal_of_two_tasks(slurm, tmp_path, library):
     env, plug_in = library
     typed = shlex.join(map(str, [*DRIVER, "map", "--processes", 3, "--json"]))
