@@ -1,22 +1,21 @@
 """TOML as editors save it, and TOML as we write it."""
 
-import codecs
 import json
+import math
 import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from slit_hpc.errors import InputError
 
 MAX_BYTES = 2**22
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A few accented letters cannot tell code pages apart, so only the Western ones compete. Keys and
+# numbers are ASCII, and so another code page can spoil only a comment, a name or a path.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _HINTS = (
     ("^```", "remove the Markdown fences"),
     ("[“”‘’]", "use straight quotes"),
@@ -44,21 +43,13 @@ def read_text(path: Path) -> str:
 
 
 def decoded(raw: bytes) -> str:
-    """Text as any editor saves it, with Unix line ends."""
-    return re.sub("\r+\n?", "\n", _decode(raw)).rstrip("\x1a")
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw.count(0) > len(raw) // 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"the text is not valid {encoding}; save it as UTF-8") from None
-        # Keys and numbers are ASCII, so a wrong code page can only spoil a comment or a file name.
-        return raw.decode("cp1252", errors="replace")
+    """The text of a file that any editor has saved, with Unix line ends."""
+    readings = from_bytes(
+        raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    # The ranking is made for prose, and would put mojibake before the UTF-8 of θ or χ².
+    best = min(readings, key=lambda text: text.encoding != "utf_8" or "\0" in str(text))
+    return re.sub("\r+\n?", "\n", str(best)).rstrip("\x1a")
 
 
 def parse(text: str) -> dict[str, Any]:
