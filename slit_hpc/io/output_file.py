@@ -1,12 +1,15 @@
 """Writing a file so that a failure leaves nothing half-written, and nothing is lost unasked."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from slit_hpc.errors import InputError
+from slit_hpc.errors import InputError, SlitError
 from slit_hpc.io.atomic import staging
+
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO)
 
 
 def check_new(*paths: Path) -> None:
@@ -23,7 +26,8 @@ def make_folder(folder: Path) -> None:
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"cannot make the folder {folder}: a file is in its way") from None
     except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        kind = SlitError if error.errno in _DISK_FAULTS else InputError
+        raise kind(f"cannot make the folder {folder}: {error.strerror}") from None
     if not os.access(folder, os.W_OK | os.X_OK):
         raise InputError(f"cannot write in {folder}: the folder is read-only")
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.atomic import PARTIAL, remove_abandoned, together
 from slit_hpc.io.output_file import writing
 
 _MARK = ".slit_hpc"
@@ -14,14 +15,17 @@ def check_folder(folder: Path) -> None:
     """Refuse anything but a new folder, an empty one, or one that `write_folder` made."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; choose a folder with --out")
-    if folder.exists() and any(folder.iterdir()) and not (folder / _MARK).exists():
+    names = [path.name for path in folder.iterdir()] if folder.exists() else []
+    if _MARK not in names and not all(name.startswith(PARTIAL) for name in names):
         raise InputError(f"{folder} holds other files; choose a new or empty folder with --out")
 
 
 def write_folder(folder: Path, contents: Mapping[str, bytes]) -> list[Path]:
-    """Write each file whole or not at all."""
+    """Write all of the files or none, and clear away what a killed writer has left."""
     check_folder(folder)
-    for name, content in {_MARK: b"format %d\n" % FORMAT_VERSION, **contents}.items():
-        with writing(folder / name, overwrite=True) as temporary:
-            temporary.write_bytes(content)
+    remove_abandoned(folder)
+    with together():
+        for name, content in {_MARK: b"format %d\n" % FORMAT_VERSION, **contents}.items():
+            with writing(folder / name, overwrite=True) as temporary:
+                temporary.write_bytes(content)
     return [folder / name for name in contents]

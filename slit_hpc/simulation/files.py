@@ -5,6 +5,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from slit_hpc.io.atomic import together
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.job_writer import save_data, save_job
 from slit_hpc.io.output_file import check_new, writing
@@ -25,6 +26,7 @@ def truth_record(mock: Mock) -> dict[str, object]:
     }
 
 
+@together()
 def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
     """Write the data, truth.json, truth.fits and job.toml. Returns the job, or the image."""
     check_new(folder / "truth.json", folder / "truth.fits")
