@@ -7,7 +7,7 @@ from scipy.special import j1
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Band, Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
@@ -34,7 +34,9 @@ def elt_mock(lens: Job, galaxy_file: Path, pixels: int) -> tuple[Job, Picture]:
     clean = blurred(pixel_means(lambda x, y: source(*trace(mass, x, y)), grid, rays), psf)
     image = clean + _CAMERA.noise(clean) * np.random.default_rng(0).normal(size=grid.shape)
     mask = np.hypot(*grid.coordinates()) <= _MASK / 2
-    return Job(Observation(grid, image, _CAMERA.noise(image), mask, psf), lens.mass), source
+    return Job(
+        (Band(Observation(grid, image, _CAMERA.noise(image), mask, psf)),), lens.mass
+    ), source
 
 
 def adaptive_optics_psf(side: int = 159, strehl: float = 0.3) -> Array:

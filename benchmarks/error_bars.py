@@ -77,7 +77,7 @@ def budget_fit(args, name, index):
     job, _ = error_mocks.telescope(index, args.seed, galaxies_of(args))
     whole, record = Posterior(job, R_PIX), {}
     budget, exact = error_budget(job, whole.pilot), replace(job.observation, psf_error=None)
-    others = {"psf": replace(job, observation=exact), "multipoles": replace(job, multipoles=None)}
+    others = {"psf": job.with_observation(exact), "multipoles": replace(job, multipoles=None)}
     for term, other in others.items():
         lost = 1 - np.diag(Posterior(other, R_PIX).covariance) / np.diag(whole.covariance)
         record[term] = [[shares[term] for shares in budget.values()], lost.tolist()]

@@ -54,7 +54,7 @@ def correlated(index, seed, galaxies):
     seen = job.observation
     sky = measure_sky(seen.image, seen.noise, np.ones(seen.mask.shape, bool))
     seen = replace(seen, noise=seen.noise * sky.rms, correlation=sky.correlation)
-    return replace(job, observation=seen), truth
+    return job.with_observation(seen), truth
 
 
 def telescope(index, seed, galaxies):
@@ -78,7 +78,7 @@ def telescope(index, seed, galaxies):
         psf_supersampling=FINE,
         psf_error=True,
     ).observation
-    job = replace(widened(mock.job), observation=seen, multipoles=Multipoles())
+    job = replace(widened(mock.job).with_observation(seen), multipoles=Multipoles())
     return job, mock.truth.parameters
 
 

@@ -41,7 +41,7 @@ def telescope(cases: Cases) -> Table:
     for folder in sorted((cases.options.data / "telescope").glob("lens_*")):
         plain, full = (load_job(folder / f"{name}.toml") for name in ("ideal", "all"))
         seen = replace(full.observation, psf_error=PsfError())
-        full = replace(full, observation=seen, multipoles=Multipoles())
+        full = replace(full.with_observation(seen), multipoles=Multipoles())
         both = [cases.sample(Posterior(job, 2)) for job in (plain, full)]
         turns = range(cases.options.points)
         times = [[timed(posterior, points[i]).cpu for posterior, points in both] for i in turns]

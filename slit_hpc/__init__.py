@@ -17,11 +17,11 @@ if TYPE_CHECKING:
         write_report,
     )
     from slit_hpc.errors import InputError, SolveError
-    from slit_hpc.inference.posterior import Posterior
     from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.io.lenstronomy.incoming import from_lenstronomy
     from slit_hpc.profiles.registry import register_mass_profile
     from slit_hpc.results.exports.lenstronomy import to_lenstronomy
+    from slit_hpc.results.graded_posterior import Posterior
 
 __all__ = [
     "InputError",
@@ -45,7 +45,7 @@ __all__ = [
 # are not listed here live in `api`.
 _HOMES = {
     "InputError": "errors",
-    "Posterior": "inference.posterior",
+    "Posterior": "results.graded_posterior",
     "SolveError": "errors",
     "from_lenstronomy": "io.lenstronomy.incoming",
     "load_job": "io.jobfile.reader",

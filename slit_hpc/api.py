@@ -1,5 +1,6 @@
 """What the commands do, as functions for notebooks and scripts. `slit_hpc` exports these names."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -76,23 +77,28 @@ def sample_posterior(
     choices: dict[str, Any] = {"r_pix": r_pix, "steps": steps, "walkers": walkers, "seed": seed}
     if sample_job(job, out, **choices, processes=processes, pool=pool) is None:
         raise SystemExit(0)
-    return load_results(out)
+    return load_results(out, plugins=job.plugins)
 
 
-def load_results(folder: str | Path, draws: int = 100) -> Results:
+def load_results(
+    folder: str | Path, draws: int = 100, plugins: Sequence[str] | None = None
+) -> Results:
     """Read a finished run, or the last checkpoints of one in progress.
 
     Args:
         folder: The run's folder.
         draws: How many solves give the source's mean and scatter, when those are asked for.
+        plugins: Files or modules to run in place of those that the run's job names. By default
+            only those are run that you have loaded with a job before.
 
     Returns:
         The chains, combined with equal weight for each r_pix.
 
     Raises:
-        InputError: The folder holds no samples, or chains of different jobs.
+        InputError: The folder holds no samples, or chains of different jobs or likelihoods, or its
+            job names a plugin that is not yours.
     """
-    return Results.load(folder, draws)
+    return Results.load(folder, draws, plugins)
 
 
 def write_report(results: Results, folder: str | Path | None = None) -> Path:

@@ -106,3 +106,13 @@ def add_r_pix_list(parser: argparse.ArgumentParser, default: str) -> None:
         metavar="R",
         help=f"the source resolutions (default: {default})",
     )
+
+
+def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
+    """The flag with which a command that reads a run is allowed to run its plugins."""
+    parser.add_argument(
+        "--plugin",
+        action="append",
+        metavar="FILE.py",
+        help="run this file or module in place of the plugins that the run names; may be repeated",
+    )

@@ -45,6 +45,7 @@ class Output(NamedTuple):
 
     text: str
     data: dict[str, Any]
+    failure: str = ""  # what went wrong, though there is a result to print; the status is then 1
 
 
 def main(argv: Sequence[str] | None = None) -> NoReturn:
@@ -87,6 +88,8 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
         _fail("interrupted", 1)
     if output is not None:  # MPI workers have nothing to say
         _print(json.dumps(_plain(output.data)) if args.json else output.text)
+        if output.failure:
+            _fail(f"error: {output.failure}", 1)
     sys.exit(0)
 
 

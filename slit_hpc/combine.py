@@ -4,6 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
+from slit_hpc.arguments import add_plugin_argument
 from slit_hpc.cli import Output, run_command
 
 log = logging.getLogger("slit_hpc.combine")
@@ -11,6 +12,7 @@ log = logging.getLogger("slit_hpc.combine")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
+    add_plugin_argument(parser)
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -18,7 +20,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.results.grade import headline
     from slit_hpc.results.run_tables import chains_table, combination_data, parameters_table
 
-    result = combine_run(args.folder)
+    result = combine_run(args.folder, args.plugin)
     path = args.folder / "posterior.h5"
     write_posterior(result, path)
     for finding in result.warnings:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from slit_hpc.arguments import add_plugin_argument
 from slit_hpc.cli import Output, run_command
 
 
@@ -12,13 +13,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--format", type=str.lower, choices=("arviz", "getdist", "coolest"), required=True
     )
     parser.add_argument("--out", type=Path, help="the folder to write (default: DIR/FORMAT)")
+    add_plugin_argument(parser)
 
 
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.results.exports.formats import export_results
     from slit_hpc.results.run_results import Results
 
-    results = Results.load(args.folder)
+    results = Results.load(args.folder, plugins=args.plugin)
     paths = export_results(results, args.format, args.out)
     text = "\n".join(f"Wrote {path}" for path in paths)
     return Output(text, {"files": paths, "converged": results.converged})

@@ -53,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.io.output_file import check_new
-    from slit_hpc.results.grade import search_findings
+    from slit_hpc.results.sign_findings import search_findings
     from slit_hpc.workflows.starter.files import StarterFiles
 
     path = args.out if args.out.suffix and not args.out.is_dir() else args.out / "job.toml"

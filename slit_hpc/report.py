@@ -4,7 +4,7 @@ import argparse
 from dataclasses import asdict
 from pathlib import Path
 
-from slit_hpc.arguments import whole_number
+from slit_hpc.arguments import add_plugin_argument, whole_number
 from slit_hpc.cli import Output, run_command
 
 
@@ -14,6 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--draws", type=whole_number(2), default=100, help="posterior draws of the source (100)"
     )
+    add_plugin_argument(parser)
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -23,7 +24,7 @@ def run(args: argparse.Namespace) -> Output:
     from slit_hpc.results.table import as_text
     from slit_hpc.results.verdict import judge
 
-    results = Results.load(args.folder, args.draws)
+    results = Results.load(args.folder, args.draws, args.plugin)
     page, verdict = write_report(results, args.out), judge(results)
     tables = as_text([row for row in results.rows if row.name not in results.quasar])
     tables += f"\n\n{as_paragraphs(results.job, results.quasar)}" if results.quasar else ""

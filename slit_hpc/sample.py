@@ -46,11 +46,11 @@ def run(args: argparse.Namespace) -> Output | None:
         from slit_hpc.inference.sampling.request import Request
 
         with pool.stop.interruptible():
-            job = _load(args.job, args.out)
+            job = _load(args.job)
         choices = args.r_pix, args.steps, args.walkers, args.seed, args.checkpoint_seconds
         request = Request(job, args.out, *choices)
         if args.dry_run:
-            request.with_stored_data().check()
+            request.check()
             r_pix = list(request.resolutions())
             return Output(f"ready to sample r_pix {r_pix} into {args.out}", {"r_pix": r_pix})
         from slit_hpc.inference.sampling.run import sample_on
@@ -70,12 +70,11 @@ def _r_pix(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{error}, nor `all`") from None
 
 
-def _load(path: Path | None, out: Path) -> "Job":
+def _load(path: Path | None) -> "Job":
     if path is not None:
-        from slit_hpc.io.chain_store.stored_data import stored_job
-        from slit_hpc.io.jobfile.reader import load_for_run
+        from slit_hpc.io.jobfile.reader import load_job
 
-        return load_for_run(path, stored_job(out))
+        return load_job(path)
     from slit_hpc.simulation.demo import demo_job
 
     log.info("no JOB was given, so this samples the built-in demo lens")

@@ -70,8 +70,9 @@ def quasar_mock():
     image = truth.lensed_source + points + noise * np.random.default_rng(2).normal(size=noise.shape)
     wide = ndimage.gaussian_filter(seen.psf, 0.55)
     job = replace(
-        mock.job,
-        observation=Observation(seen.grid, image, noise, seen.mask, wide / wide.sum()),
+        mock.job.with_observation(
+            Observation(seen.grid, image, noise, seen.mask, wide / wide.sum())
+        ),
         point_source=(),
         quasar=Quasar(tuple(map(tuple, (images[:, :2] + 0.03).tolist())), 0.002),
         redshifts=(0.5, 2.0),

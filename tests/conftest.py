@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,9 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them would compile the package anew
+
+_CACHE = tempfile.TemporaryDirectory(prefix="cache")  # for the marks of the plugins that tests load
+os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 
 LONGEST = (
@@ -127,12 +131,13 @@ def sampled(tmp_path_factory):
     grid = replace(data.grid, matrix=data.grid.matrix * [-1, 1])
     free = ("mass0.theta_E", "mass0.e1", "mass1.gamma2")
     job = replace(
-        job.with_parameters({name: truth[name] for name in truth if name not in free}),
-        observation=replace(data, grid=grid, **mirrored),
+        job.with_parameters(
+            {name: truth[name] for name in truth if name not in free}
+        ).with_observation(replace(data, grid=grid, **mirrored)),
         source=replace(job.source, r_pix=(2, 3)),
         redshifts=(0.3, 1.5),
         search=SearchRecord(0.9, 1000.0),
-        origin=replace(job.origin, text="# </pre><script>alert('job')</script>"),
+        text="# </pre><script>alert('job')</script>",
     )
     folder = tmp_path_factory.mktemp("sampled") / "a <b>run & more"
     api.sample_posterior(job, folder, steps=20, walkers=12)

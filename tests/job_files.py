@@ -9,6 +9,7 @@ SHAPE = (24, 32)
 IMAGE = np.round(np.random.default_rng(0).normal(1, 1, SHAPE) * 64) / 64  # exact in every format
 DATA = 'image = "image.fits"\npsf = "psf.fits"\npixel_scale = 0.1\n'
 NOISE = "background_rms = 0.5\nexposure_time = 100\n"
+SWITCHES = "psf_effective", "recenter_psf", "psf_error", "noise_scale", "correlation"
 MASS = """
 [[mass]]
 profile = "SIE"
@@ -32,9 +33,11 @@ class Folder:
     def fits(self, name, array, **cards):
         fits.writeto(self.path / f"{name}.fits", array, fits.Header(cards), overwrite=True)
 
-    def write(self, more="", *, data=DATA, noise=NOISE, model=MASS, top=""):
-        """`more` continues the [data] table."""
-        text = f"{top}\n[data]\n{data}{noise}{more}\n{model}"
+    def write(self, more="", *, data=DATA, noise=NOISE, model=MASS, top="", defaults=False):
+        """`more` continues the [data] table. Unless `defaults`, its files are taken as they are."""
+        stated = f"{data}{noise}{more}".lower()
+        off = "".join(f"{key} = false\n" for key in SWITCHES if key not in stated and not defaults)
+        text = f"{top}\n[data]\n{off}{data}{noise}{more}\n{model}"
         (self.path / "job.toml").write_text(text, encoding="utf-8")
         return self.path / "job.toml"
 
@@ -46,7 +49,7 @@ class Folder:
 
 
 def assert_same(job, other):
-    for name in set(vars(job)) - {"observation", "origin"}:
+    for name in set(vars(job)) - {"images", "path", "text"}:
         assert getattr(job, name) == getattr(other, name), name
     a, b = job.observation, other.observation
     for name in ("image", "noise", "mask", "psf", "correlation"):

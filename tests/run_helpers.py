@@ -12,6 +12,8 @@ import emcee
 import h5py
 import numpy as np
 
+from slit_hpc.inference.fitting.signs import joint_signs
+from slit_hpc.inference.likelihood.pilot_state import VERSION
 from slit_hpc.inference.sampling.sampler import empty_trace
 from slit_hpc.io.chain_store.chain_file import chain_path, write_chain
 from slit_hpc.io.job_writer import save_job
@@ -21,7 +23,15 @@ from slit_hpc.model.signs import Signs
 from slit_hpc.simulation.suite import make_mock
 
 FREE = ("mass0.theta_E", "mass0.e1", "mass0.center_x")
-SOUND = Signs(0.9, 200.0, 50.0, 1.0, 0.1, 1.0, 800, 3.0, 0.0, 0.1, 0.2)  # of a fit with no fault
+
+
+def signs_with(**changes):
+    """Those of a fit of one image that has no other fault."""
+    sound = Signs(0.9, 200.0, 50.0, 1.0, 0.1, 1.0, 800, 3.0, 0.0, 0.1, 0.2)
+    return joint_signs([replace(sound, **changes)])
+
+
+SOUND = signs_with()
 
 # A mass profile with no mass. FAULT is what it does, after a few calls, on the rank FAULT_RANK.
 PLUGIN = """
@@ -63,7 +73,7 @@ def tiny_job():
 def save_tiny_job(folder, faulty=False):
     """For the tests of runs and files, under a noise map that makes its fits three times faster."""
     job, seen = tiny_job(), tiny_job().observation
-    path = save_job(replace(job, observation=replace(seen, noise=6 * seen.noise)), folder)
+    path = save_job(job.with_observation(replace(seen, noise=6 * seen.noise)), folder)
     if faulty:
         (folder / "fault.py").write_text(PLUGIN)
         profile = '\n[[mass]]\nprofile = "FAULT"\nstrength = 0\n'
@@ -89,10 +99,14 @@ def toy_chain(folder, r_pix=2, steps=200, shift=0.0, job=None, write=True, **cha
         r_pix=r_pix,
         seed=0,
         moves="mixed",
-        pilot={"solver.weights": np.ones((2, 3), np.float32), "kind": np.array("toy")},
+        pilot={
+            "version": np.array(VERSION),
+            "periods": np.zeros(len(start)),
+            "solver.weights": np.ones((2, 3), np.float32),
+            "kind": np.array("toy"),
+        },
         best_fit=start,
         covariance=1e-6 * np.eye(len(start)),
-        edge_brightness=0.0,
         versions={},
         trace=trace,
         signs=SOUND,

@@ -33,8 +33,7 @@ def start(rows, path, r_pix):
         time.sleep(600)
     job, seen = tiny_job(), tiny_job().observation
     job = replace(
-        job,
-        observation=replace(seen, noise=float(word) * seen.noise),
+        job.with_observation(replace(seen, noise=float(word) * seen.noise)),
         source=replace(job.source, r_pix=r_pix or (2,)),
         sampler=replace(job.sampler, max_steps=60),
         redshifts=(0.3, 1.5),

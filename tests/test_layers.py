@@ -34,7 +34,7 @@ LAYERS = [
 INNER_LAYERS = {
     "inference": ["source_grid", "likelihood", "fitting", "posterior", "sampling"],
     "io": [
-        *("words", "atomic", "output_file", "hdf5", "lock"),
+        *("words", "atomic", "output_file", "hdf5", "lock", "plugins", "old_formats"),
         *("fits", "jobfile", "job_writer", "lenstronomy", "chain_store"),
     ],
 }

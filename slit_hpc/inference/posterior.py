@@ -26,7 +26,7 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.limits import check_source_grid
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.model.signs import Signs
+from slit_hpc.model.signs import JointSigns
 from slit_hpc.profiles.lens import check_finite
 from slit_hpc.profiles.registry import load_plugins
 
@@ -139,12 +139,12 @@ class Posterior:
         return linear_problem(model, solver, *frozen.terms(theta, model))
 
     @cached_property
-    def signs(self) -> Signs:
+    def signs(self) -> JointSigns:
         """What the best fit shows of being a real lens, from which its grade follows."""
         mass = self.space.values(self.start).mass
         fits = zip(self._frozen.model.exposures, self.reconstruct().each, strict=True)
-        signs = joint_signs([measure_signs(exposure, mass, fit) for exposure, fit in fits])
-        return replace(signs, grid_scatter=self.pilot.grid_scatter)
+        bands = [measure_signs(exposure, mass, fit) for exposure, fit in fits]
+        return joint_signs(bands, self.pilot.grid_scatter)
 
     def _checked(self, theta: ArrayLike) -> Array:
         vector = np.asarray(theta, float)
@@ -160,14 +160,36 @@ def fitted_over(spread: Spread, keep: pilot_fit.Keep, job: Job, r_pix: float) ->
         return Posterior(job, r_pix, pilot_fit.fit(job, exposures, r_pix, None, spread, keep))
 
 
-def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: str) -> Posterior:
-    """That of a chain, whose file has this name. Nothing is fitted."""
-    try:
+def stored_pilot(job: Job, pilot: Mapping[str, Array], name: str) -> PilotState:
+    """The pilot state of a chain of that job, whose file has this name."""
+    with _read_from(name):
         state = PilotState.from_arrays(pilot)
         if not state.suits(job):
             raise ValueError("it is of other parameters")
-        posterior = Posterior(job, r_pix, state)
-        posterior(state.theta)
+        return state
+
+
+def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: str) -> Posterior:
+    """The log-posterior of a chain, whose file has this name. Nothing is fitted."""
+    with _read_from(name):
+        posterior = Posterior(job, r_pix, stored_pilot(job, pilot, name))
+        posterior(posterior.start)
+        return posterior
+
+
+def relearnt_posterior(job: Job, r_pix: float, theta: Array, covariance: Array) -> Posterior:
+    """A log-posterior whose weights are learnt at a known best fit. The lens is not refitted."""
+    at_best = job.with_values(dict(zip(job.free(), theta, strict=True)))
+    with threadpool_limits(1), _explained(job):
+        state = pilot_fit.without_fit(at_best, _prepare(job, r_pix), r_pix)
+    return Posterior(job, r_pix, replace(state, covariance=covariance))
+
+
+@contextmanager
+def _read_from(name: str) -> Iterator[None]:
+    """Blame the chain file of that name for arrays that do not hold together."""
+    try:
+        yield
     except SlitError:
         raise
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
@@ -175,7 +197,6 @@ def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: s
             f"the pilot fit in {name} is damaged ({type(error).__name__}: {error}). The file was "
             "left as it is."
         ) from None
-    return posterior
 
 
 def reconstruct(job: Job, r_pix: float) -> Reconstruction:
@@ -233,7 +254,7 @@ def _explained(job: Job) -> Iterator[None]:
         from slit_hpc.io.jobfile.preparation.doubts import data_doubts
 
         doubts = (
-            f"in {band.name}, {doubt}" if job.further_bands else doubt
+            f"in {band.name}, {doubt}" if job.is_multiband else doubt
             for band in job.bands.values()
             for doubt in data_doubts(band.observation)
         )

@@ -76,7 +76,7 @@ class LensLightBlock(Block):
     on_galaxy_base = False  # whether a smooth galaxy should be fitted underneath
 
     def __init__(self, setting: Setting, exposure: Exposure) -> None:
-        self.name, self._exposure = exposure.own(setting.label), exposure.name
+        self.name, self._exposure = exposure.prefix + setting.label, exposure.name
 
     def shows_in(self, exposure: Exposure) -> bool:
         return exposure.name == self._exposure
@@ -105,7 +105,7 @@ class PixelatedLight(LensLightBlock):
 
     def __init__(self, setting: Setting, exposure: Exposure) -> None:
         super().__init__(setting, exposure)
-        self.name, self.shape = exposure.own("lens_light"), exposure.shape  # it has at most one
+        self.name, self.shape = f"{exposure.prefix}lens_light", exposure.shape  # at most one
         self.prior = StarletPrior(int(setting.values["n_scales"]), LENS_LIGHT_RULE)
 
     def forward(self, exposure: Exposure, x: Array) -> Array:

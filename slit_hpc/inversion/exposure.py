@@ -50,9 +50,14 @@ class Exposure(Operator):
     """An observation, cut down to the pixels that matter, with its operators H and W."""
 
     def __init__(
-        self, observation: Observation, dtype: DTypeLike = np.float32, name: str = FIRST_EXPOSURE
+        self,
+        observation: Observation,
+        dtype: DTypeLike = np.float32,
+        name: str = FIRST_EXPOSURE,
+        prefix: str = "",
     ) -> None:
-        self.name, self.dtype = name, np.dtype(dtype)
+        """`prefix` goes before the names of its blocks, to tell them from another exposure's."""
+        self.name, self.prefix, self.dtype = name, prefix, np.dtype(dtype)
         self.window, self.support = _modelled_pixels(observation)
         rows, columns = self.window
         x, y = observation.grid.to_sky(
@@ -66,7 +71,6 @@ class Exposure(Operator):
         self.white_data = self.whitening.forward(self.image)
         self.fixed_light: FixedLight | None = None
         self.point_light: PointLight | None = None
-        self.is_released = False
         self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
         self.shared: SharedPatterns | None = None
         self.white_shared = np.empty((0, self.mask.size), dtype)
@@ -76,17 +80,6 @@ class Exposure(Operator):
         self.psf = Convolution(seen.psf, self.shape, self.dtype)  # on whole pixels
         self.optics = Optics(seen, self.grid, self.dtype)
         self.whitening = Whitening(self.noise, self.mask, seen.correlation, self.dtype)
-
-    def own(self, name: str) -> str:
-        """What a block of this exposure is called. Those of the first have no prefix."""
-        return name if self.name == FIRST_EXPOSURE else f"{self.name}.{name}"
-
-    def as_released(self) -> "Exposure":
-        """A copy that is whitened and fitted as in version 1, for the chains that it began."""
-        other, correlation = copy.copy(self), self.observation.correlation
-        other.is_released = True
-        other.whitening = Whitening(self.noise, self.mask, correlation, self.dtype, released=True)
-        return other._marginalising()
 
     def without(self, light: "FixedLight") -> "Exposure":
         """A copy with that light taken from the image, in place of any other fixed light.
@@ -163,7 +156,10 @@ Exposures = tuple[Exposure, ...]
 
 def exposures_of(job: Job, dtype: DTypeLike = np.float32) -> Exposures:
     """The job's images. Fitting reads a job's data through here alone."""
-    return tuple(Exposure(band.observation, dtype, label) for label, band in job.bands.items())
+    return tuple(
+        Exposure(band.observation, dtype, label, f"{label}." if job.is_multiband else "")
+        for label, band in job.bands.items()
+    )
 
 
 def by_source(job: Job, exposures: Exposures) -> list[Exposures]:

@@ -65,12 +65,12 @@ def save_job(
         The path of `job.toml`.
     """
     folder = Path(folder).absolute()
-    prefixes = [f"{label}_" if job.further_bands else "" for label in job.bands]
+    prefixes = [f"{label}_" if job.is_multiband else "" for label in job.bands]
     bands = list(zip(job.bands.values(), prefixes, strict=True))
     if not overwrite:
         files = (_data_files(band, folder, prefix) for band, prefix in bands)
         check_new(folder / "job.toml", *(path for own in files for path, _ in own.values()))
-    saved = replace(job, origin=Origin()).with_bands(_saved(b, folder, p) for b, p in bands)
+    saved = job.with_bands(_saved(band, folder, prefix) for band, prefix in bands)
     return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
 
 
@@ -82,12 +82,12 @@ def _saved(band: Band, folder: Path, prefix: str) -> Band:
         data["pixel_scale"] = seen.grid.matrix[0, 0]
     else:
         data["pixel_matrix"] = seen.grid.matrix.tolist()
-    if seen.effective_psf:
-        data["psf_effective"] = True
+    data |= {"noise_scale": False, "correlation": data.get("correlation", False)}
+    data["psf_effective"] = seen.effective_psf is not None
     if "psf_effective" in paths:
         data |= {"psf": str(paths["psf_effective"]), "psf_supersampling": EFFECTIVE_SAMPLING}
-    if seen.psf_error:
-        data["psf_error"] = {key: getattr(seen.psf_error, key) for key in SMOOTH_ERRORS}
+    error = seen.psf_error
+    data["psf_error"] = {key: getattr(error, key) for key in SMOOTH_ERRORS} if error else False
     if offset_of(seen.psf) > OFF_CENTRE:
         data["recenter_psf"] = False
     if any(seen.grid.centre) or prefix:
@@ -150,8 +150,8 @@ def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:
 
 def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
     plugins = {"plugins": [_relative(p, folder) for p in job.plugins]} if job.plugins else {}
-    is_first_format = job.is_plain and "zero_point" not in job.origin.data
-    yield "", "", {"format_version": 1 if is_first_format else FORMAT_VERSION, **plugins}
+    switches = {} if job.multipoles else {"multipoles": False}
+    yield "", "", {"format_version": FORMAT_VERSION, **plugins, **switches}
     for label, band in job.bands.items():
         data = {
             k: _relative(v, folder) if k in EXTENSIONS else v for k, v in band.origin.data.items()
@@ -178,8 +178,7 @@ def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]
         source["solver"] = job.source.solver
     idle = idle_keys(solver_of(job.source))
     yield "[source]", "source", {k: v for k, v in source.items() if k not in idle}
-    if sampler := _changed(job.sampler):
-        yield "[sampler]", "sampler", sampler
+    yield "[sampler]", "sampler", {"moves": job.sampler.moves, **_changed(job.sampler)}
     if job.redshifts:
         yield "[redshifts]", "redshifts", dict(zip(("lens", "source"), job.redshifts, strict=True))
     if job.search:

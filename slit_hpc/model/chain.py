@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-from slit_hpc.model.signs import Signs
+from slit_hpc.model.signs import JointSigns
+from slit_hpc.version import LIKELIHOOD
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +35,12 @@ class Chain:
     pilot: Mapping[str, Array]
     best_fit: Array
     covariance: Array  # of the Laplace fit
-    edge_brightness: float  # of the source at the best fit
     versions: Mapping[str, str]
     trace: Trace
     finished: bool = False  # whether the last run got as far as it was asked to
-    signs: Signs | None = None  # of the best fit; the first release stored none
+    signs: JointSigns | None = None  # of the best fit; None if they have to be measured
+    best_log_prob: float | None = None  # the log-posterior at the best fit, when it was made
+    likelihood: int = LIKELIHOOD  # the number of the one that was sampled
 
     @property
     def names(self) -> list[str]:
@@ -64,8 +64,8 @@ class Chain:
 
     @property
     def periods(self) -> Array:
-        """Of the parameters that wrap, and 0 for the others. The first release wrapped none."""
-        return self.pilot.get("periods", np.zeros(len(self.best_fit)))
+        """The period of each parameter that wraps, and 0 for the others."""
+        return self.pilot["periods"]
 
     @property
     def failure_rate(self) -> float:

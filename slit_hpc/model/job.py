@@ -84,7 +84,7 @@ class SamplerSettings:
 
     walkers: int | None = None
     seed: int = 0
-    moves: str = "mixed"  # or "guided" or "stretch"
+    moves: str = "guided"  # or "mixed" or "stretch"
     target_ess: int = 400
     max_steps: int = 20_000
 
@@ -128,10 +128,8 @@ class Anchor:
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a job came from."""
+    """Where an image of a job came from, and what its header said."""
 
-    path: Path | None = None
-    text: str = ""
     data: Mapping[str, Any] = field(default_factory=dict)  # the [data] table, paths absolute
     checksums: Mapping[str, str] = field(default_factory=dict)  # of the input files, by key
     notes: tuple[str, ...] = ()  # what was done to the inputs, such as masking NaN pixels
@@ -206,7 +204,7 @@ class Address(NamedTuple):
 class Job:
     """A validated job. Parameters are named like "mass0.theta_E" and "source.offset_x"."""
 
-    observation: Observation
+    images: tuple[Band, ...]  # at least one
     mass: tuple[Component, ...]
     lens_light: tuple[Component, ...] = ()
     source_light: tuple[Component, ...] = ()
@@ -215,20 +213,34 @@ class Job:
     sampler: SamplerSettings = SamplerSettings()
     redshifts: tuple[float, float] | None = None  # lens, source
     plugins: tuple[str, ...] = ()  # modules or .py files that register profiles
+    plugin_checksums: tuple[str, ...] = ()  # of the code of each, when the job was loaded
     truth: Mapping[str, float] = field(default_factory=dict)  # of a mock; no fit reads it
-    origin: Origin = field(default_factory=Origin)
     search: SearchRecord | None = None
     multipoles: Multipoles | None = None
-    first_band: BandSettings | None = None  # of `observation`, if its table is a [[data]] one
-    further_bands: tuple[Band, ...] = ()
     quasar: Quasar | None = None
     time_delays: TimeDelays | None = None
+    path: Path | None = None  # of the job file, if it was read from one
+    text: str = ""  # of that file
 
     @property
     def bands(self) -> dict[str, Band]:
         """Every image by its label, from "data0" on."""
-        first = Band(self.observation, self.origin, self.first_band or BandSettings())
-        return {f"{DATA_GROUP}{i}": band for i, band in enumerate((first, *self.further_bands))}
+        return {f"{DATA_GROUP}{i}": band for i, band in enumerate(self.images)}
+
+    @property
+    def is_multiband(self) -> bool:
+        """Whether the job has more than one image."""
+        return len(self.images) > 1
+
+    @property
+    def observation(self) -> Observation:
+        """The pixels, noise, mask and PSF of the job's first image, which is often its only one."""
+        return self.images[0].observation
+
+    @property
+    def origin(self) -> Origin:
+        """The origin of the first image, whose WCS places the job's coordinates on the sky."""
+        return self.images[0].origin
 
     def with_bands(self, bands: Iterable[Band]) -> "Job":
         """A copy with other images.
@@ -239,19 +251,19 @@ class Job:
         Returns:
             The new job, which is not checked again.
         """
-        first, *further = bands
-        return replace(
-            self,
-            observation=first.observation,
-            origin=replace(first.origin, path=self.origin.path, text=self.origin.text),
-            first_band=None if first.settings == BandSettings() else first.settings,
-            further_bands=tuple(further),
-        )
+        return replace(self, images=tuple(bands))
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it has one unnamed image and no quasar, as the first formats ask."""
-        return not (self.first_band or self.further_bands or self.quasar)
+    def with_observation(self, observation: Observation) -> "Job":
+        """A copy in which the first image has other pixels, noise, mask or PSF.
+
+        Args:
+            observation: Takes the place of `self.observation`.
+
+        Returns:
+            The new job, which is not checked again.
+        """
+        first, *further = self.images
+        return self.with_bands([replace(first, observation=observation), *further])
 
     def source_owner(self, label: str) -> str:
         """The image whose source another one shows.
@@ -285,6 +297,13 @@ class Job:
             for index, component in enumerate(getattr(self, group)):
                 yield group, f"{group}{index}", component
 
+    def outline(self) -> tuple[str, ...]:
+        """A phrase for each part of the model, such as "mass0 SIE", without its values."""
+        parts = [" ".join([label, c.profile, *c.bands]) for _, label, c in self.components()]
+        parts += [f"{k} as {owner}" for k in self.bands if (owner := self.source_owner(k)) != k]
+        parts += [f"quasar {len(self.quasar.images)}"] if self.quasar else []
+        return tuple(parts)
+
     def parameters(self) -> Iterator[tuple[str, Parameter]]:
         """Every parameter with its full name, in the order of the chain's columns."""
         for _, label, component in self.components():
@@ -292,8 +311,8 @@ class Job:
                 yield f"{label}.{key}", parameter
         yield "source.offset_x", self.source.offset_x
         yield "source.offset_y", self.source.offset_y
-        for label, band in self.bands.items() if self.first_band else ():
-            for key in OFFSET_KEYS:
+        for label, band in self.bands.items():
+            for key in OFFSET_KEYS if band.name else ():
                 yield f"{label}.{key}", getattr(band.settings, key)
 
     def free(self) -> dict[str, Free]:

@@ -10,6 +10,20 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GROUPS, Address, Angle, Free, Job, Tied
 
+_STRENGTHS = ("theta_E", "b", "sigma0", "alpha_Rs", "a_m", "gamma_ext", "kappa")
+_NEARLY_ZERO = 0.05  # of a prior's upper bound
+
+
+def may_vanish(name: str, prior: Free) -> bool:
+    """Whether this is the strength of a mass beside the main one, and its prior starts at zero.
+
+    That bound is physical: a posterior that reaches it gives an upper limit, and is no fault.
+    """
+    group, label, key = Address.of(name)
+    is_strength = group == "mass" and label != "mass0" and key in _STRENGTHS
+    highest = min(prior.max, (prior.mean or 0) + 3 * (prior.sd or math.inf))
+    return is_strength and 0 <= prior.min <= _NEARLY_ZERO * highest
+
 
 class Setting(NamedTuple):
     """One component at one θ: `label` is like "mass0", and `values` include its options."""
@@ -46,6 +60,7 @@ class ParameterSpace:
         self.prior_sd = np.array([_spread(p) for p in priors], float)
         self.prior_precision = np.array([p.sd**-2 if p.sd else 0.0 for p in priors], float)
         self.periods = np.array([p.period if isinstance(p, Angle) else 0.0 for p in priors], float)
+        self.may_vanish = np.array([may_vanish(*item) for item in free.items()], bool)
         self._mean = np.array([p.mean or 0.0 for p in priors], float)
         self._logarithmic = np.array([p.prior == "log_uniform" for p in priors], bool)
         self._log_norm = sum(math.log(_normalisation(p)) for p in priors)

@@ -14,8 +14,8 @@ _FINEST, _LARGEST_SIDE = 4, 2000  # of a resampled source: pixels to a grid pixe
 
 
 @dataclass(frozen=True, eq=False)
-class Reconstruction:
-    """The source, and the image that it predicts. Image-plane parts include the PSF."""
+class BandFit:
+    """The source in one band, and the image that it predicts. Image-plane parts include the PSF."""
 
     source: Array  # non-negative, in flux per image-pixel area
     source_grid: PixelGrid  # in the true source plane
@@ -30,26 +30,6 @@ class Reconstruction:
     detail: Brightness | None = None  # the source as solved, where its grid averages it
     offset: tuple[float, float] = (0.0, 0.0)  # which takes the image's pixels to the sky
     quasar: QuasarFit | None = None  # what was measured of it in this image
-    # In a job of several images, that of each by its name. The fields above are the first one's.
-    bands: Mapping[str, "Reconstruction"] = field(default_factory=dict)
-
-    @property
-    def each(self) -> list["Reconstruction"]:
-        """One for each of the job's images, in their order."""
-        return list(self.bands.values()) or [self]
-
-    @property
-    def overall_chi2_nu(self) -> float:
-        """Of all the images together."""
-        if not self.bands:
-            return self.chi2_nu
-        pixels = [np.count_nonzero(fit.residual) for fit in self.each]
-        return float(np.average([fit.chi2_nu for fit in self.each], weights=pixels))
-
-    def chi2_text(self) -> str:
-        """For a terminal: that of all the images, and then of each."""
-        each = ", ".join(f"{name} {fit.chi2_nu:.4f}" for name, fit in self.bands.items())
-        return f"chi2_nu = {self.overall_chi2_nu:.4f}" + (each and f" ({each})")
 
     def brightness(self, x: Array, y: Array) -> Array:
         """The source at any position, with the peaks that are sharper than its grid."""
@@ -68,3 +48,33 @@ class Reconstruction:
         peak = s.max()
         sides = (s[0], s[-1], s[:, 0], s[:, -1])
         return float(max(np.mean(side) for side in sides) / peak) if peak > 0 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction(BandFit):
+    """The fits of all a job's images at one lens. Its own pictures are those of the first image."""
+
+    each: tuple[BandFit, ...] = ()  # one for each of the job's images, in their order
+    names: tuple[str, ...] = ()  # of those images
+
+    @classmethod
+    def of(cls, fits: Mapping[str, BandFit]) -> "Reconstruction":
+        """The whole from the fit of each image, by that image's name."""
+        each = tuple(fits.values())
+        return cls(**vars(each[0]), each=each, names=tuple(fits))
+
+    @property
+    def bands(self) -> dict[str, BandFit]:
+        """The fit of each image by its name. It is empty for a job with one image."""
+        return dict(zip(self.names, self.each, strict=True)) if self.each[1:] else {}
+
+    @property
+    def overall_chi2_nu(self) -> float:
+        """The reduced chi-squared of all the images together."""
+        pixels = np.array([max(np.count_nonzero(fit.residual), 1) for fit in self.each])
+        return float(pixels / pixels.sum() @ [fit.chi2_nu for fit in self.each])
+
+    def chi2_text(self) -> str:
+        """The reduced chi-squared for a terminal: that of all the images, and then of each."""
+        each = ", ".join(f"{name} {fit.chi2_nu:.4f}" for name, fit in self.bands.items())
+        return f"chi2_nu = {self.overall_chi2_nu:.4f}" + (each and f" ({each})")

@@ -21,5 +21,12 @@ class Signs:
     outlier: float = 0.0  # the worst single pixel on the arcs, beyond the scatter around it
     outlier_x: float = 0.0
     outlier_y: float = 0.0
-    grid_scatter: float = 0.0  # how far the best fit moves with the source grid's position
-    bands: tuple["Signs", ...] = ()  # of each image by itself, where there are several
+    edge_brightness: float = 0.0  # the source grid's brightest side, over the source's peak
+
+
+@dataclass(frozen=True)
+class JointSigns(Signs):
+    """What all the images of a job show together of lensing, and their worst residuals."""
+
+    grid_scatter: float = 0.0  # how far the best fit moves with the source grid's position, in σ
+    bands: tuple[Signs, ...] = ()  # of each image by itself

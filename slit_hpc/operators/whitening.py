@@ -19,7 +19,6 @@ _REACH, _FAR_REACH = 3.7, 6.2  # pixels: 22 and 60 earlier neighbours
 # would be wrong by a factor of two at those of the arcs. As shares of the variance:
 _RESAMPLED = 0.05  # the least eigenvalue of the neighbours' covariance, below which noise is such
 _WHITE_FLOOR = 0.12  # to which white noise then raises it
-_RELEASED_FLOOR = 0.02  # to which version 1 raised only the eigenvalues below it
 
 
 class Whitening(Operator):
@@ -36,9 +35,7 @@ class Whitening(Operator):
         mask: Array,
         correlation: Array | None = None,
         dtype: DTypeLike = np.float32,
-        released: bool = False,
     ) -> None:
-        """`released` gives the filter of version 1, which is always a short one."""
         self.dtype = np.dtype(dtype)
         self.inverse_noise = np.where(mask, 1 / noise, 0).astype(dtype)
         self._patterns: Marginalisation | None = None
@@ -46,7 +43,7 @@ class Whitening(Operator):
         self.expected_chi2 = float(mask.sum())  # of pure noise
         self._log_det = -float(np.log(noise[mask], dtype=float).sum())
         if correlation is not None:
-            steps, covariance, added = _neighbours(correlation, released)
+            steps, covariance, added = _neighbours(correlation)
             lags, taps = _prediction_filters(mask, steps, covariance)
             self.expected_chi2 -= added * float(np.vdot(taps, taps))
             self._log_det += float(np.log(taps[0, mask.ravel()]).sum())
@@ -90,14 +87,14 @@ class Whitening(Operator):
         return self._filter.apply(image, transpose) if self._filter else image
 
 
-def _neighbours(correlation: Array, released: bool) -> tuple[Array, Array, float]:
+def _neighbours(correlation: Array) -> tuple[Array, Array, float]:
     """The steps to a pixel's neighbours, their covariance, and the white noise added to it."""
     steps, covariance = _within(correlation, _REACH)
-    values, vectors = np.linalg.eigh(covariance)
-    if values[0] < -0.2:
+    least = np.linalg.eigvalsh(covariance)[0]
+    if least < -0.2:
         raise InputError("the noise correlation is not positive definite, so no noise has it")
-    if released or values[0] >= _RESAMPLED:
-        return steps, (vectors * np.maximum(values, _RELEASED_FLOOR)) @ vectors.T, 0.0
+    if least >= _RESAMPLED:
+        return steps, covariance, 0.0
     steps, covariance = _within(correlation, _FAR_REACH)
     added = _WHITE_FLOOR - float(np.linalg.eigvalsh(covariance)[0])
     return steps, covariance + added * np.eye(len(covariance)), added

@@ -1,4 +1,4 @@
-"""The multipoles that a job's `[multipoles]` table marginalises."""
+"""The multipoles of a job's main deflector, which the fit marginalises."""
 
 from collections.abc import Sequence
 
@@ -6,17 +6,24 @@ import numpy as np
 
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import Setting
+from slit_hpc.profiles.einstein_radius import einstein_radius
 from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE
 
 
 def multipole_terms(job: Job, mass: Sequence[Setting], amplitude: float = 1.0) -> list[Setting]:
-    """The cosine and the sine of each order, at so many times their prior's sd."""
+    """The cosine and the sine of each order, at so many times their prior's sd.
+
+    They follow the first mass that is a body, and not a shear or a sheet. If it has no θ_E, as an
+    NFW halo has none, that of the whole lens sets their size.
+    """
     if not (priors := job.multipoles):
         return []
-    galaxy, terms = mass[0].values, []
+    bodies = (own.values for own in mass if own.values.keys() & {"theta_E", "center_x"})
+    galaxy, terms = next(bodies, mass[0].values), []
+    radius = galaxy["theta_E"] if "theta_E" in galaxy else np.nan_to_num(einstein_radius(mass))
     shape = {key: galaxy.get(key, 0.0) for key in ("e1", "e2", "center_x", "center_y")}
     for m, rms in (3, priors.rms_m3), (4, priors.rms_m4):
-        size = amplitude * rms * galaxy["theta_E"] / np.sqrt(2)  # of each of two components
+        size = amplitude * rms * radius / np.sqrt(2)  # of each of two components
         for a, b in size * np.eye(2) if rms else ():
             terms.append(
                 Setting("", ELLIPTICAL_MULTIPOLE, {**shape, "m": m, "a_cos": a, "a_sin": b})

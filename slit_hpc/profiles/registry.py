@@ -152,12 +152,10 @@ def register_mass_profile(
 def load_plugins(plugins: Iterable[str]) -> None:
     """Run the modules and .py files that register profiles, each once in a process."""
     for plugin in plugins:
-        is_file = plugin.endswith(".py")
-        key = str(Path(plugin).resolve()) if is_file else plugin
-        if key in _LOADED_PLUGINS:
+        if (key := _plugin_key(plugin)) in _LOADED_PLUGINS:
             continue
         try:
-            if is_file:
+            if plugin.endswith(".py"):
                 runpy.run_path(key)
             else:
                 importlib.import_module(key)
@@ -166,6 +164,15 @@ def load_plugins(plugins: Iterable[str]) -> None:
                 f"plugin {plugin!r} could not be loaded: {type(error).__name__}: {error}"
             ) from error
         _LOADED_PLUGINS.add(key)
+
+
+def is_loaded(plugin: str) -> bool:
+    """Whether this process has already run that module or file."""
+    return _plugin_key(plugin) in _LOADED_PLUGINS
+
+
+def _plugin_key(plugin: str) -> str:
+    return str(Path(plugin).resolve()) if plugin.endswith(".py") else plugin
 
 
 def _describe(

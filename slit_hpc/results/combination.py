@@ -1,23 +1,25 @@
 """The posterior of a run: its chains after burn-in, with equal weight for each r_pix."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.errors import InputError, SlitError
-from slit_hpc.inference.posterior import stored_posterior
+from slit_hpc.errors import InputError
 from slit_hpc.io import hdf5
 from slit_hpc.io.chain_store.chain_file import chain_path, read_chains
 from slit_hpc.io.chain_store.job_changes import differences, listing
+from slit_hpc.io.old_formats import UNNUMBERED_LIKELIHOOD
+from slit_hpc.io.plugins import load_own_plugins, load_stored_plugins
 from slit_hpc.model.angles import circular_mean, in_range, nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
-from slit_hpc.results.findings import Finding, findings
-from slit_hpc.results.grade import grade_of, pilot_findings, worst_first
-from slit_hpc.results.quasar_findings import quasar_findings
+from slit_hpc.results.bound_findings import chain_marginals, upper_limits
+from slit_hpc.results.findings import Finding
+from slit_hpc.results.grade import grade_of, run_findings
+from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part, Summary, summarise
 
 FORMAT_VERSION = 1
@@ -35,10 +37,22 @@ class Combination:
     parameters: Mapping[str, Summary]
     missing: tuple[float, ...]  # r_pix that the job lists, but that have no samples
     warnings: tuple[Finding, ...]
+    fits: tuple[StoredFit, ...]  # the pilot fit of each part
+    withheld: tuple[str, ...]  # plugins that the job names, and that were not allowed to run
 
     @property
     def job(self) -> Job:
         return self.parts[0].chain.job
+
+    @property
+    def likelihood(self) -> int:
+        """The number of the likelihood that was sampled."""
+        return self.parts[0].chain.likelihood
+
+    @property
+    def upper_limits(self) -> dict[str, float]:
+        """By name, the 95% limit on each strength of a further mass that may be zero."""
+        return upper_limits(self.job, chain_marginals(self.parts))
 
     @property
     def names(self) -> list[str]:
@@ -60,10 +74,15 @@ class Combination:
         return all(part.diagnostics.converged for part in self.parts)
 
 
-def combine_run(folder: Path | str) -> Combination:
-    """Combine the last checkpoints in a run folder. Nothing is written."""
-    chains = read_chains(Path(folder))
-    _check_one_model(chains)
+def combine_run(folder: Path | str, plugins: Sequence[str] | None = None) -> Combination:
+    """Combine the last checkpoints in a run folder. Nothing is written there.
+
+    `plugins` take the place of those that the chains name, of which only the user's own are run.
+    """
+    stored = read_chains(Path(folder))
+    _check_one_model(stored)
+    load_own_plugins(plugins or ())
+    chains = [_with_allowed_plugins(chain, plugins) for chain in stored]
     names = chains[0].names if chains else []
     parts = tuple(Part.of(chain, names) for chain in chains if chain.steps)
     if not parts:
@@ -78,6 +97,8 @@ def combine_run(folder: Path | str) -> Combination:
     samples = np.concatenate([part.samples[r] for part, r in zip(parts, rows, strict=True)])
     listed = {r_pix for chain in chains for r_pix in (chain.r_pix, *chain.job.source.r_pix)}
     missing = tuple(sorted(listed - {part.r_pix for part in parts}))
+    fits = tuple(StoredFit(chain) for chain in chains if chain.steps)
+    withheld = set(stored[0].job.plugins) - set(chains[0].job.plugins) if plugins is None else ()
     return Combination(
         parts=parts,
         samples=samples,
@@ -85,13 +106,21 @@ def combine_run(folder: Path | str) -> Combination:
         log_prob=np.concatenate([part.log_prob[r] for part, r in zip(parts, rows, strict=True)]),
         parameters=summarise(samples, names),
         missing=missing,
-        warnings=tuple(worst_first([*findings(parts, missing), *_inherited(parts)])),
+        warnings=tuple(run_findings(fits, parts, missing)),
+        fits=fits,
+        withheld=tuple(sorted(withheld)),
     )
 
 
 def write_posterior(combination: Combination, path: Path) -> None:
     """Write the combined samples, with the verdict that goes with them."""
+    if path.exists() and (other := _likelihood_of(path)) not in (None, combination.likelihood):
+        raise InputError(
+            f"{path} holds a posterior of likelihood {other}, and these chains are of likelihood "
+            f"{combination.likelihood}. It was left as it is; move it away to combine them."
+        )
     with hdf5.create(path, FORMAT_VERSION) as root:
+        root.attrs["likelihood"] = combination.likelihood
         root.attrs["parameter_names"] = combination.names
         root.attrs["converged"] = combination.converged
         root.attrs["grade"] = combination.grade
@@ -100,28 +129,31 @@ def write_posterior(combination: Combination, path: Path) -> None:
         root["log_prob"] = combination.log_prob
 
 
-def _inherited(parts: tuple[Part, ...]) -> list[Finding]:
-    """The findings of the pilot fit that fares worst. The other r_pix would repeat them."""
-    return max((_of_pilot(part.chain) for part in parts), key=lambda f: (grade_of(f), len(f)))
+def _likelihood_of(path: Path) -> int | None:
+    """The number that a combined posterior carries, or None if the file cannot be read."""
+    try:
+        attributes = hdf5.read(path, "posterior", FORMAT_VERSION, lambda root: dict(root.attrs))
+    except InputError:
+        return None
+    return int(attributes.get("likelihood", UNNUMBERED_LIKELIHOOD))
 
 
-def _of_pilot(chain: Chain) -> list[Finding]:
-    try:  # the first release stored no signs, but all that it takes to measure them
-        stored = chain.job, chain.r_pix, chain.pilot, str(chain.path)
-        signs = chain.signs or stored_posterior(*stored).signs
-        found = list(pilot_findings(chain.job, chain.best_fit, signs))
-        if chain.job.quasar:
-            found += quasar_findings(chain.job, stored_posterior(*stored).pilot)
-        return found
-    except SlitError as error:
-        text = f"The fit at r_pix {chain.r_pix:g} could not be graded: {error}."
-        return [Finding("ungraded", text, "Judge it by its pictures.")]
+def _with_allowed_plugins(chain: Chain, given: Sequence[str] | None) -> Chain:
+    """Later steps run the plugins of a chain's job, so it must name only those that may run."""
+    plugins = load_stored_plugins(chain.job.plugins) if given is None else tuple(given)
+    return replace(chain, job=replace(chain.job, plugins=plugins))
 
 
 def _check_one_model(chains: list[Chain]) -> None:
     for chain in chains:
         if chain.path != chain_path(chain.path.parent, chain.r_pix):
             raise InputError(f"{chain.path} holds r_pix {chain.r_pix}; it was renamed or copied")
+        if chain.likelihood != chains[0].likelihood:
+            raise InputError(
+                f"{chains[0].path} was sampled under likelihood {chains[0].likelihood}, and "
+                f"{chain.path} under likelihood {chain.likelihood}, so they cannot be combined. "
+                "Move the older chain to a folder of its own, and sample its r_pix again."
+            )
         if changes := differences(chains[0].job, chain.job, starts=False):
             raise InputError(
                 f"{chains[0].path} and {chain.path} come from different data or models, so they "

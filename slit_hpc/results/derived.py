@@ -5,7 +5,6 @@ Angles are in degrees from +y towards +x, which is east of north for a job with 
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,8 +12,8 @@ from scipy.optimize import brentq
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.profiles.einstein_radius import einstein_radius
 from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tidal_radius
-from slit_hpc.profiles.lens import trace
 from slit_hpc.profiles.mass import NFW_AT_RS, SMALLEST_LENGTH, nfw, truncated_nfw
 from slit_hpc.profiles.registry import lookup
 
@@ -108,27 +107,6 @@ def _critical_mass(redshift: float) -> float:
     radius = Planck18.angular_diameter_distance(redshift) * units.arcsec.to(units.rad)
     mass = 4 / 3 * math.pi * radius**3 * Planck18.critical_density(redshift)
     return mass.to_value(units.Msun) / HALO_UNIT
-
-
-def einstein_radius(mass: Sequence[Setting]) -> float:
-    """The outermost circle about the main deflector whose mean convergence is 1; NaN if none.
-
-    By Gauss's theorem, that mean is the circle's mean radial deflection over its radius.
-    """
-    main = max(mass, key=lambda s: s.values.get("theta_E", s.values.get("alpha_Rs", -1.0)))
-    x0, y0 = main.values.get("center_x", 0.0), main.values.get("center_y", 0.0)
-    angle = (np.arange(180) + 0.5) * np.pi / 90
-    cos, sin = np.cos(angle), np.sin(angle)
-
-    def deficit(radius: Array | float) -> Array:
-        x, y = trace(mass, x0 + np.outer(radius, cos).ravel(), y0 + np.outer(radius, sin).ravel())
-        return (x.reshape(-1, len(angle)) * cos + y.reshape(-1, len(angle)) * sin).mean(axis=1)
-
-    radii = np.geomspace(0.01, 300, 40)
-    critical = np.flatnonzero(deficit(radii) < 0)
-    if not len(critical) or critical[-1] == len(radii) - 1:
-        return math.nan
-    return brentq(lambda r: deficit(r)[0], *radii[critical[-1] : critical[-1] + 2], xtol=1e-8)
 
 
 def _of_components(values: ModelValues, job: Job) -> dict[str, float]:

@@ -1,62 +1,23 @@
-"""The grade of a fit, from physical signs. A: quote it. B: look first. C: do not use."""
+"""The one grader, of a best fit and of a run alike. A: quote it. B: look first. C: do not use."""
 
-import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Sequence
 
-import numpy as np
-
+from slit_hpc.errors import SlitError
 from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
-from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, Address, Job, SearchRecord
-from slit_hpc.model.observation import psf_width
-from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.model.signs import Signs
-from slit_hpc.profiles.lens import magnification
-from slit_hpc.profiles.points import point_images
-from slit_hpc.profiles.registry import load_plugins
-from slit_hpc.results.derived import SHEARS, ellipse, shear
-from slit_hpc.results.findings import (
-    Finding,
-    filled_prior,
-    is_offset,
-    poor_fit,
-    pressed_bound,
-    sentence,
+from slit_hpc.results.bound_findings import (
+    Marginals,
+    bound_findings,
+    chain_marginals,
+    laplace_marginals,
 )
+from slit_hpc.results.chain_findings import chain_findings
+from slit_hpc.results.findings import Finding
 from slit_hpc.results.quasar_findings import quasar_findings
+from slit_hpc.results.sign_findings import NO_LENSING, sign_findings
+from slit_hpc.results.stored_fit import StoredFit
+from slit_hpc.results.summary import Part
 
 _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
-NO_LENSING = "no_lensing"
-
-# Where there are two limits, the first is that of grade C, and the second that of grade B.
-LEAST_SCORE = 100.0  # in χ². A galaxy's own structure and chance neighbours reach about this
-_SCORE = LEAST_SCORE, 200.0
-LEAST_ARCS = 12.0
-_ARCS = (
-    LEAST_ARCS,
-    25.0,
-)  # σ. A free-form source draws about 10σ out of noise and a galaxy's ripples
-_COUNTER_IMAGE = 4.0, 7.0  # σ. Without one, θ_E is a guess
-_MULTIPLY_IMAGED = 0.3, 0.7  # of the signal. The rest is fitted under any lens
-_SOURCE_SIZE = 0.7, 0.4  # of θ_E. A lens that only copies the image needs a source as large as it
-_RESIDUAL_SHARE = 0.5, 0.15  # of the arcs' signal
-_DRIFT = 0.25, 0.06  # in ln θ_E, between a compact source and a free-form one
-_RIVAL = 0.75  # of the best score: a source of two clumps ranks lenses no better than this
-_LUMP = 8.0  # σ, which noise never reaches, and a neighbour or a cosmic ray does
-_SHEAR = 0.15  # the surroundings of few galaxies give more
-_AXIS_RATIO = 0.35  # dark haloes are rounder
-_TENSION = 4.0  # σ, from a Gaussian prior
-_RESOLVED = 1.3  # the least θ_E over the PSF's width. Smaller rings blend with the galaxy's core
-_NOISE = 0.2  # in the sky's rms or its correlation, either of which changes the errors as much
-_OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source takes up part of a hit
-# A point this near a caustic, in image pixels, or with an image magnified by so much, has images
-# that blend. The lens can then trade their positions against their fluxes and the host's light.
-_NEAR_CAUSTIC, _MERGING = 0.1, 25.0
-_GRID_SCATTER = 2.0  # σ. The mean of all the grids is then uncertain by half the error
-_WEIGHTY = 0.3  # of all the arcs' significance, for those of one image to steer the lens
-_NEAR_BOUND = 2.0  # σ
 
 
 def grade_of(findings: Iterable[Finding]) -> str:
@@ -77,206 +38,41 @@ def headline(findings: Collection[Finding]) -> str:
 
 def fit_findings(posterior: Posterior) -> list[Finding]:
     """All that is wrong with a best fit and its Laplace errors, worst first."""
-    job, errors = posterior.job, np.sqrt(np.diag(posterior.covariance))
-    found = list(pilot_findings(job, posterior.start, posterior.signs))
-    found += quasar_findings(job, posterior.pilot)
-    fitted = zip(job.free().items(), posterior.start, errors, posterior.pilot.periods, strict=True)
-    for (name, prior), value, sd, period in fitted:
-        if period:
-            continue
-        loose = list(filled_prior(name, prior, sd))
-        found += loose
-        for side, bound in (("lower", prior.min), ("upper", prior.max)):
-            if not loose and not is_offset(name) and abs(value - bound) < _NEAR_BOUND * sd:
-                found.append(pressed_bound(name, side, bound))
-    return worst_first(found)
+    doubts = []
+    if reason := posterior.pilot.fallback:
+        text = f"The errors are a first estimate, as {reason}."
+        doubts.append(Finding("fallback", text, "Run `sample`, which measures them."))
+    return _findings([posterior], laplace_marginals(posterior.job, posterior.pilot), [], doubts)
 
 
-def worst_first(findings: Iterable[Finding]) -> list[Finding]:
-    """Otherwise in their order."""
-    return sorted(findings, key=lambda finding: finding.grade, reverse=True)
+def run_findings(
+    fits: Sequence[StoredFit], parts: tuple[Part, ...], missing: Sequence[float]
+) -> list[Finding]:
+    """The same for a run, whose errors come from its chains. `missing` are r_pix without any."""
+    return _findings(fits, chain_marginals(parts), list(chain_findings(parts, missing)), [])
 
 
-def pilot_findings(job: Job, theta: Array, signs: Signs) -> Iterator[Finding]:
-    """What a chain inherits from its pilot fit."""
-    lensing = list(search_findings(job.search) if job.search else ())
-    lensing += _of_host(job, signs) if job.quasar else _of_lensing(job, signs)
-    if none := [finding for finding in lensing if finding.kind == NO_LENSING]:
-        yield none[0]
-        lensing = []
-    yield from lensing
-    for band, own in zip(job.bands.values(), signs.bands or [signs], strict=True):
-        doubts = noise_doubts(band.observation, _NOISE)
-        is_weighty = own.arcs >= max(_ARCS[0], _WEIGHTY * signs.arcs)
-        for finding in *_of_residuals(own, is_weighty), *(Finding("noise", d, "") for d in doubts):
-            text = finding.text
-            text = f"In {band.name}, {text[0].lower()}{text[1:]}" if job.further_bands else text
-            is_idle = job.further_bands and not job.quasar and own.arcs < _ARCS[0] <= signs.arcs
-            yield finding._replace(text=sentence(text), grade="B" if is_idle else finding.grade)
-    if not none:
-        yield from _of_mass(job, theta)
-    if not none and signs.grid_scatter > _GRID_SCATTER:
-        yield Finding(
-            "coarse_source",
-            f"The best fit moves by {signs.grid_scatter:.0f} sigma with where the source's pixels "
-            "fall, so its errors are too small.",
-            "Raise r_pix, or give the source a point or an analytic nucleus.",
-        )
-    yield from _of_quasars(job, theta)
-    if not solver_of(job.source).has_curvature:
-        text = f"The error bars of the {job.source.solver} solver do not hold."
-        yield Finding("solver", text, "Use it to compare, and the default solver to publish.")
+def _findings(
+    fits: Sequence[Posterior | StoredFit],
+    marginals: Marginals,
+    first: list[Finding],
+    last: list[Finding],
+) -> list[Finding]:
+    """Of several r_pix, the best fit that fares worst speaks for all, as the others repeat it."""
+    worst = max(map(_of_best_fit, fits), key=lambda found: (grade_of(found), len(found)))
+    found = [*first, *worst, *bound_findings(fits[0].job, marginals), *last]
+    if any(fit.r_pix == 1 for fit in fits):
+        text = "r_pix 1 is too coarse a source grid, and is known to bias the lens."
+        found.append(Finding("coarse", text, "Use r_pix 2 or more, and move any rpix1.h5 away."))
+    return sorted(found, key=lambda finding: finding.grade, reverse=True)
 
 
-def search_findings(record: SearchRecord) -> Iterator[Finding]:
-    """What `init` saw."""
-    if record.score < _SCORE[0]:
-        yield _no_lensing("no lens explains more than the galaxy and its neighbours do")
-        return
-    if record.score < _SCORE[1]:
-        text = f"Lensing gains only {record.score:.0f} in chi-squared, as a galaxy's own arms can."
-        yield Finding("weak", text, "See that the arcs are real, if possible in a bluer band.")
-    for rival in record.rivals:
-        if rival.score > _RIVAL * record.score and not rival.ruled_out:
-            theta_E = rival.theta_E
-            yield Finding(
-                "rival",
-                f"A lens with theta_E = {theta_E:.2f} fits nearly as well as {record.theta_E:.2f}.",
-                f"Run `init` with --theta-e {theta_E:.2f} too, and compare the two pictures.",
-            )
-    yield from (Finding("search", warning, "") for warning in record.warnings)
-
-
-def _no_lensing(reason: str) -> Finding:
-    advice = "If you see arcs, run `init` with --theta-e and --center, or use a bluer band."
-    return Finding(NO_LENSING, f"No lensing found: {reason}.", advice, "C")
-
-
-def _graded(value: float, limits: tuple[float, float]) -> str | None:
-    """The grade that a value earns, or None if it is sound."""
-    sign = math.copysign(1, limits[0] - limits[1])
-    return next(
-        (g for g, limit in zip("CB", limits, strict=True) if sign * (value - limit) > 0), None
-    )
-
-
-def _of_host(job: Job, signs: Signs) -> Iterator[Finding]:
-    if signs.arcs < _ARCS[1] and "mass0.gamma" in job.free():
-        yield Finding(
-            "faint",
-            f"The quasar's host is faint, with a signal-to-noise of {signs.arcs:.0f}, so the slope "
-            "and the delays rest largely on the slope's prior.",
-            "The images still give theta_E. A redder or deeper image would show more of the host.",
-        )
-
-
-def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
-    if signs.arcs < _ARCS[0]:
-        yield _no_lensing(f"the lensed light has a signal-to-noise of {signs.arcs:.0f}")
-        return
-    if signs.counter_image < _COUNTER_IMAGE[0]:
-        yield _no_lensing(f"no counter-image is seen ({signs.counter_image:.1f} sigma)")
-        return
-    checks = (
-        (
-            "faint",
-            _graded(signs.arcs, _ARCS),
-            f"The arcs are faint, with a signal-to-noise of {signs.arcs:.0f}.",
-            "Other lenses may fit as well: fix the slope, and compare with another band.",
-        ),
-        (
-            "counter_image",
-            _graded(signs.counter_image, _COUNTER_IMAGE),
-            f"The counter-image is faint ({signs.counter_image:.1f} sigma).",
-            "See that it is real, and no flaw of the galaxy's model: theta_E rests on it.",
-        ),
-        (
-            "single",
-            _graded(signs.multiply_imaged, _MULTIPLY_IMAGED),
-            f"Only {signs.multiply_imaged:.0%} of the fitted signal is multiply imaged.",
-            "Mask any neighbour that shows in the source's picture.",
-        ),
-        (
-            "large_source",
-            _graded(signs.source_size, _SOURCE_SIZE),
-            f"The source spreads over {signs.source_size:.2f} of the Einstein radius.",
-            "See that it looks like a galaxy, and not like a copy of the arcs or of spiral arms.",
-        ),
-    )
-    yield from (Finding(kind, text, advice, grade) for kind, grade, text, advice in checks if grade)
-    if signs.theta_E < _RESOLVED * min(psf_width(b.observation) for b in job.bands.values()):
-        text = f"The ring, of {signs.theta_E:.2f} arcsec, is hardly wider than the PSF."
-        yield Finding(
-            "unresolved", text, "The galaxy's own light may pass for it; try a sharper image."
-        )
-
-
-def _of_residuals(signs: Signs, is_weighty: bool) -> Iterator[Finding]:
-    yield from poor_fit(signs.chi2_nu, signs.pixels)
-    if signs.outlier > _OUTLIER:
-        yield Finding(
-            "outlier",
-            f"One pixel on the arcs, at ({signs.outlier_x:.2f}, {signs.outlier_y:.2f}), is an "
-            f"outlier by {signs.outlier:.0f} sigma, and pulls the lens.",
-            "Mask it if it is a cosmic ray or a bad pixel.",
-        )
-    if signs.residual > _LUMP:
-        yield Finding(
-            "lump",
-            f"A residual of {signs.residual:.0f} sigma is left at "
-            f"({signs.residual_x:.2f}, {signs.residual_y:.2f}).",
-            "Mask it if it is a neighbour, dust or a cosmic ray. On an arc, the mass is too plain.",
-        )
-    if is_weighty and (grade := _graded(signs.residual_share, _RESIDUAL_SHARE)):
-        yield Finding(
-            "structure",
-            f"The residuals hold structure with {signs.residual_share:.0%} of the arcs' signal.",
-            "If the galaxy has arms or dust, they may have been taken for arcs.",
-            grade,
-        )
-
-
-def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
-    space, advice = ParameterSpace(job), "Look for a second deflector, or a misjudged image."
-    mass = space.values(theta).mass
-    if job.search and not job.quasar and "theta_E" in mass[0].values:
-        fitted, searched = mass[0].values["theta_E"], job.search.theta_E
-        if grade := _graded(abs(math.log(max(fitted, 1e-9) / searched)), _DRIFT):
-            text = f"theta_E is {fitted:.2f} here, and {searched:.2f} with a compact source."
-            yield Finding(
-                "drifted", text, "See that the source holds no light of the galaxy.", grade
-            )
-    for s in mass:
-        if s.profile in SHEARS and (strength := shear(s)[0]) > _SHEAR:
-            yield Finding(
-                "shear", f"{s.label} has a shear of {strength:.2f}, which is rare.", advice
-            )
-        if {"e1", "e2"} <= s.values.keys() and (
-            q := ellipse(s.values["e1"], s.values["e2"])[0]
-        ) < _AXIS_RATIO:
-            yield Finding("flat", f"{s.label} has an axis ratio of {q:.2f}, which is rare.", advice)
-    for (name, prior), value in zip(job.free().items(), theta, strict=True):
-        if prior.sd and (z := abs(value - (prior.mean or 0)) / prior.sd) > _TENSION:
-            text = f"{name} lies {z:.1f} sigma from its prior's mean."
-            is_image = Address.of(name).group == DATA_GROUP
-            yield Finding("tension", text, "Check how the images align." if is_image else advice)
-
-
-def _of_quasars(job: Job, theta: Array) -> Iterator[Finding]:
-    values, grid = ParameterSpace(job).values(theta), job.observation.grid
-    for point in (p for p in values.point_source if "ra_source" in p.values):
-        load_plugins(job.plugins)
-        x, y = point_images(point, values.mass, grid)
-        around = complex(point.values["ra_source"], point.values["dec_source"]) + (
-            _NEAR_CAUSTIC * grid.pixel_scale * np.exp(0.25j * np.pi * np.arange(8))
-        )
-        moved = (point._replace(values={"ra_source": z.real, "dec_source": z.imag}) for z in around)
-        counts = {point_images(other, values.mass, grid)[0].size for other in moved}
-        brightest = np.abs(magnification(values.mass, x, y)).max(initial=0)
-        if brightest > _MERGING or counts != {x.size}:
-            yield Finding(
-                "caustic",
-                f"The quasar {point.label} lies close to a caustic, with {x.size} images magnified "
-                f"up to {brightest:.0f} times. Such fits have false minima, with tiny errors.",
-                "Count its images in the picture, and fit each as a LENSED_POSITION to compare.",
-            )
+def _of_best_fit(fit: Posterior | StoredFit) -> list[Finding]:
+    try:
+        found = list(sign_findings(fit.job, fit.start, fit.signs))
+        if fit.job.quasar or fit.job.point_source:
+            found += quasar_findings(fit.job, fit.pilot)
+        return found
+    except SlitError as error:
+        text = f"The fit at r_pix {fit.r_pix:g} could not be graded: {error}."
+        return [Finding("ungraded", text, "Judge it by its pictures.")]

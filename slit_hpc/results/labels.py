@@ -73,7 +73,7 @@ _TEX_UNITS = {
 
 def in_band(name: str, job: Job, band: Band) -> str:
     """That of a quantity of one image. Among several, the image's name follows it."""
-    return f"{name}.{band.name}" if job.further_bands else name
+    return f"{name}.{band.name}" if job.is_multiband else name
 
 
 def unit(name: str) -> str:

@@ -9,7 +9,7 @@ from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ModelValues
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles import galaxy
 from slit_hpc.profiles.registry import lookup
 
@@ -23,7 +23,7 @@ def magnitude(flux: Array, zero_point: float) -> Array:
     return zero_point - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
 
 
-def lens_flux(seen: Observation, values: ModelValues, fit: Reconstruction) -> tuple[float, float]:
+def lens_flux(seen: Observation, values: ModelValues, fit: BandFit) -> tuple[float, float]:
     """The whole light of the galaxy at the first mass, and its error as a share of that.
 
     The noise hardly matters beside the profile's doubt, most of which lies beyond the mask.

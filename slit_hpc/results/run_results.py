@@ -1,8 +1,7 @@
 """A run's posterior, and all that is worked out from it. Each part is computed on first use."""
 
-import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,27 +13,25 @@ from scipy import special
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.budget import Budget, error_budget
 from slit_hpc.inference.likelihood.astrometry import Astrometry
-from slit_hpc.inference.posterior import Posterior, stored_posterior
+from slit_hpc.inference.posterior import Posterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.combination import Combination, combine_run
 from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
-from slit_hpc.results.grade import LEAST_ARCS
+from slit_hpc.results.findings import listed
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux, magnitude
 from slit_hpc.results.quasar_quantities import QuasarDraws, quasar_draws
+from slit_hpc.results.sign_findings import LEAST_ARCS
 from slit_hpc.results.source_draws import SourceDraws, SourceSum, covering_grid, measure
 from slit_hpc.results.table import Row
 from slit_hpc.simulation.demo import demo_mock
+from slit_hpc.version import LIKELIHOOD
 
-log = logging.getLogger(__name__)
-
-_SAME_LIKELIHOOD = 1.0  # in ln L, which is more than another processor or tolerance explains
 _MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples
 _QUASAR_DRAWS, _QUANTILES = 2000, 201
@@ -51,12 +48,19 @@ class Results:
     draws: int  # of the source
 
     @classmethod
-    def load(cls, folder: str | Path, draws: int = 100) -> "Results":
+    def load(
+        cls, folder: str | Path, draws: int = 100, plugins: Sequence[str] | None = None
+    ) -> "Results":
         """The same as `load_results`."""
         if not 2 <= draws <= _MOST_DRAWS:
             raise InputError(f"draws is {draws}; allowed: 2 to {_MOST_DRAWS}")
-        run = combine_run(Path(folder))
-        load_plugins(run.job.plugins)
+        run = combine_run(Path(folder), plugins)
+        if run.withheld:
+            raise InputError(
+                f"the job of {folder} names the plugin {', '.join(run.withheld)}, which is missing "
+                "or is not one that you have run before, so it was not run. A plugin is Python "
+                "code: read it, and then name it with --plugin, or with `plugins` in Python."
+            )
         return cls(Path(folder), run, draws)
 
     def __repr__(self) -> str:
@@ -92,6 +96,22 @@ class Results:
     def warnings(self) -> list[str]:
         """What is wrong, each with what to do about it."""
         return [str(finding) for finding in self.run.warnings]
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader should know of a run that another release sampled."""
+        if self.run.likelihood == LIKELIHOOD:
+            return []
+        notes = [
+            f"This run was sampled under likelihood {self.run.likelihood}, and this release has "
+            f"likelihood {LIKELIHOOD}. Its samples are unchanged, but a new run may differ."
+        ]
+        if relearnt := [fit.r_pix for fit in self.run.fits if fit.is_relearnt]:
+            notes.append(
+                f"The stored weights at r_pix {listed(relearnt)} no longer suit the solver, so the "
+                "pictures use weights that were learnt again at the stored best fit."
+            )
+        return notes
 
     @cached_property
     def parameters(self) -> dict[str, Row]:
@@ -137,10 +157,10 @@ class Results:
     def detected(self) -> list[str]:
         """The names of the images that show the source. A plain job leaves that to its grade."""
         bands = self.job.bands
-        if not (self.job.further_bands or self.job.quasar):
+        if not (self.job.is_multiband or self.job.quasar):
             return [band.name for band in bands.values()]
-        signs, arcs = self._posteriors[-1].signs, dict.fromkeys(bands, 0.0)
-        for label, own in zip(bands, signs.bands or [signs], strict=True):
+        signs, arcs = self.run.fits[-1].signs, dict.fromkeys(bands, 0.0)
+        for label, own in zip(bands, signs.bands, strict=True):
             owner = self.job.source_owner(label)
             arcs[owner] = math.hypot(arcs[owner], own.arcs)
         return [b.name for k, b in bands.items() if arcs[self.job.source_owner(k)] >= LEAST_ARCS]
@@ -239,21 +259,9 @@ class Results:
         truth = self.run.truth
         return np.array(list(truth.values())) if len(truth) == len(self.names) else None
 
-    @cached_property
+    @property
     def _posteriors(self) -> list[Posterior]:
-        posteriors = []
-        for chain in (part.chain for part in self.run.parts):
-            posteriors.append(
-                stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
-            )
-            theta = chain.samples[-1, 0, [self.names.index(name) for name in chain.names]]
-            if (change := abs(posteriors[-1](theta) - chain.log_prob[-1, 0])) > _SAME_LIKELIHOOD:
-                log.warning(
-                    "the log-posterior of %s has changed by %.2g since it was sampled, so the "
-                    "pictures may not be the chain's. Was a plugin or the file changed?",
-                    *(chain.path, change),
-                )
-        return posteriors
+        return [fit.posterior for fit in self.run.fits]
 
     def _sizes(self, mu: T, radius: T) -> dict[str, T]:
         sizes = {"magnification": mu, "half_light_radius": radius}

@@ -21,6 +21,7 @@ def chain_facts(chain: Chain, found: Diagnostics | None = None) -> dict[str, Any
     return {
         "r_pix": chain.r_pix,
         "file": chain.path,
+        "likelihood": chain.likelihood,
         "steps": chain.steps,
         "walkers": chain.walkers,
         "acceptance": chain.acceptance,
@@ -77,6 +78,8 @@ def combination_data(result: Combination) -> dict[str, Any]:
     parameters = {name: summary._asdict() for name, summary in result.parameters.items()}
     for name, value in result.truth.items():
         parameters[name]["truth"] = value
+    for name, limit in result.upper_limits.items():
+        parameters[name]["upper_limit"] = limit
     chains = []
     for part in result.parts:
         found = part.diagnostics

@@ -12,7 +12,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.lens import trace
 
 SCATTER_OMITS = (
@@ -47,7 +47,7 @@ class SourceSum:
         self._total, self._squares = np.zeros((2, *grid.shape))
         self._measures: list[tuple[float, float, float]] = []
 
-    def add(self, mass: Sequence[Setting], draw: Reconstruction) -> None:
+    def add(self, mass: Sequence[Setting], draw: BandFit) -> None:
         """The reconstruction under that lens."""
         source, field = Picture(draw.source, draw.source_grid), self._seen.grid.shifted(draw.offset)
         pixels = source(*self._places)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from slit_hpc.results.grade import headline
 from slit_hpc.results.run_results import Results
+from slit_hpc.version import LIKELIHOOD
 
 _STATES = {"A": "good", "B": "caution", "C": "bad"}
 _STEPS = {
@@ -40,10 +41,13 @@ def judge(results: Results) -> Verdict:
             "Next: let the chains run on, then make this report again. "
             f"If the run has stopped, `{_resume_command(results)}` resumes it."
         )
-    return Verdict(state, f"{headline(results.run.warnings)} {chains}", results.warnings, step)
+        if results.run.likelihood != LIKELIHOOD:
+            step = "Next: sample the job into a new folder, as this run cannot be resumed."
+    warnings = [*results.warnings, *results.notes]
+    return Verdict(state, f"{headline(results.run.warnings)} {chains}", warnings, step)
 
 
 def _resume_command(results: Results) -> str:
-    path = results.job.origin.path
+    path = results.job.path
     job = [str(path)] if path else [] if results.true_source else ["JOB"]
     return shlex.join(["slit-hpc", "sample", *job, "--out", str(results.folder)])

@@ -34,7 +34,7 @@ class Camera:
         return numexpr.evaluate("sqrt(rms**2 + where(image > 0, image, 0) / time)", terms)
 
     def psf(self, rng: Generator, blur: float) -> Array:
-        """The same optics on whole pixels. Stored chains of the demo depend on every digit."""
+        """The same optics on whole pixels."""
         fine = self._optics(rng, blur, _DEMO_SAMPLING)
         first = _PUPIL_SAMPLES // 2 - _PSF_SIDE * _DEMO_SAMPLING // 2
         window = slice(first, first + _PSF_SIDE * _DEMO_SAMPLING)

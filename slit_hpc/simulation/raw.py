@@ -58,7 +58,7 @@ def _as_delivered(mock: Mock, rng: Generator) -> Mock:
     image, noise = (v.astype(np.float32).astype(float) for v in (image, camera.noise(image)))
     seen = replace(seen, image=image, noise=noise, mask=np.ones(light.shape, bool))
     traits = {**mock.traits, "neighbour_x": place.real, "neighbour_y": place.imag}
-    return Mock(replace(mock.job, observation=seen), truth, traits)
+    return Mock(mock.job.with_observation(seen), truth, traits)
 
 
 def _twisted(centre: complex, shape: complex, radius: float, index: float) -> Brightness:

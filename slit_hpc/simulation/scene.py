@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Band, Job
 from slit_hpc.model.observation import EffectivePsf, Observation
 from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
@@ -110,7 +110,8 @@ def _job(
 
     def guessed_mass() -> Job:
         rough = recipe.start == "rough"
-        return Job(observation, tuple(starts.guess("mass", m, rng, rough) for m in scene.mass))
+        mass = tuple(starts.guess("mass", m, rng, rough) for m in scene.mass)
+        return Job((Band(observation),), mass)
 
     job, settings = guessed_mass(), list(scene.mass)
     if scene.quasar and truth.point_images is not None:

@@ -54,7 +54,8 @@ def with_copy(single, turn):
             is_turned = turn and name.endswith((".rays", ".frame_weight"))
             arrays[name.replace("data0", "data1")] = np.rot90(value).copy() if is_turned else value
         elif name.startswith("solver.source."):
-            arrays[name.replace("source", "data1.source")] = value
+            del arrays[name]
+            arrays |= {name.replace("source", f"data{i}.source"): value for i in (0, 1)}
     pilot = PilotState.from_arrays(arrays | {"exposures": np.array(["data0", "data1"])})
     job = named(single.job, seen, turned(seen) if turn else seen)
     assert pilot.suits(job)

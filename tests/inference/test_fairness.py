@@ -32,7 +32,7 @@ def faint():
     mock = make_mock(0, camera="ir", theta_e=0.8, pixels=32, lens="EPL", snr=80, **SHAPES)
     job = mock.job.with_parameters(mock.truth.parameters | {SLOPE: Free(1.7, 1.4, 2.6)})
     job = job.with_parameters({"mass0.theta_E": Free(0.8, 0.7, 0.9)})
-    return Posterior(replace(job, observation=replace(job.observation, effective_psf=None)), 1)
+    return Posterior(job.with_observation(replace(job.observation, effective_psf=None)), 1)
 
 
 def dense(posterior, theta):

@@ -79,4 +79,3 @@ def test_a_bright_image_beside_the_galaxy_does_not_take_the_base():
     spot = 100 * np.exp(-(np.hypot(row - 38, column - 27) ** 2) / 4)
     exposure = Exposure(replace(seen, image=galaxy + spot, noise=np.ones(row.shape), mask=row >= 0))
     assert base_shape(exposure)[:2] == pytest.approx((35, 37), abs=0.3)
-    assert base_shape(exposure.as_released())[1] < 30  # as the chains of version 1 need it

@@ -19,8 +19,9 @@ from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.io.jobfile.preparation.doubts import pixel_doubts
 from slit_hpc.model.job import Component, Free, Tied
-from slit_hpc.results.findings import findings
-from slit_hpc.results.grade import fit_findings, pilot_findings
+from slit_hpc.results.chain_findings import chain_findings
+from slit_hpc.results.grade import fit_findings
+from slit_hpc.results.sign_findings import sign_findings
 from slit_hpc.results.summary import Part
 from slit_hpc.simulation.suite import make_mock
 from tests.run_helpers import SOUND, assert_same_chain, tiny_job, toy_chain
@@ -32,7 +33,7 @@ TRUE = BRIGHT.truth.parameters
 
 
 def observing(job, **changes):
-    return replace(job, observation=replace(job.observation, **changes))
+    return job.with_observation(replace(job.observation, **changes))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +102,7 @@ def test_a_quasar_beside_a_cusp_is_named(x, warns):
     lens = Component("SIE", {"theta_E": 0.9, "e1": 0.15, "e2": 0.0})
     point = Component("SOURCE_POSITION", {"ra_source": x, "dec_source": 0.0})
     job = replace(tiny_job(), mass=(lens,), point_source=(point,))
-    kinds = [finding.kind for finding in pilot_findings(job, np.zeros(0), SOUND)]
+    kinds = [finding.kind for finding in sign_findings(job, np.zeros(0), SOUND)]
     assert kinds == ["caustic"] * warns
 
 
@@ -145,7 +146,7 @@ def test_failed_proposals_are_rejected_and_counted_and_lower_the_grade(tmp_path)
 def test_more_than_one_failure_in_a_hundred_lowers_the_grade(tmp_path, failed, grades):
     chain = toy_chain(tmp_path, write=False)
     part = Part.of(replace(chain, trace=replace(chain.trace, failed=failed)), chain.names)
-    assert [f.grade for f in findings([part], []) if f.kind == "failed"] == grades
+    assert [f.grade for f in chain_findings([part], []) if f.kind == "failed"] == grades
 
 
 @pytest.mark.slow

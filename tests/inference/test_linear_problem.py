@@ -40,7 +40,7 @@ def test_the_matrix_lenses_a_source_onto_the_whole_image():
     job, seen = tiny_job(), tiny_job().observation
     x, y = seen.grid.coordinates()
     seen = replace(seen, mask=(np.abs(x - 0.3) < 0.7) & (y > -0.6), effective_psf=None)
-    posterior = Posterior(replace(job, observation=seen), 2)
+    posterior = Posterior(job.with_observation(seen), 2)
     problem = posterior.linear_problem()
     assert sparse.issparse(problem.lensing)
 

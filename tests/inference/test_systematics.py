@@ -64,7 +64,7 @@ def boxy():
     image = lensed_image(mass, mock.truth.source, seen.grid, seen.psf)
     seen = replace(seen, image=image + seen.noise * np.random.default_rng(0).normal(size=(40, 40)))
     job = mock.job.with_parameters({k: v for k, v in truth.items() if k not in FREE})
-    job = replace(job, observation=replace(seen, psf_error=PsfError()))
+    job = job.with_observation(replace(seen, psf_error=PsfError()))
     job = replace(job, search=SearchRecord(0.9, 1000.0))  # which spares the search
     without = Posterior(job, 2)
     job = replace(job, multipoles=Multipoles())

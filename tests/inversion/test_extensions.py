@@ -59,7 +59,7 @@ def test_a_toy_solver_samples(command, tmp_path):
 def test_a_toy_block_samples_and_takes_its_light(command, tmp_path):
     job, seen = tiny_job(), tiny_job().observation
     stripes = np.random.default_rng(0).normal(0, 0.3, (len(seen.image), 1))
-    striped = replace(job, observation=replace(seen, image=seen.image + stripes))
+    striped = job.with_observation(replace(seen, image=seen.image + stripes))
     results = sampled(command, job_file(striped, tmp_path, "toy_block.py", more=STRIPES), 2)
     assert results.parameters["mass0.theta_E"].mean == pytest.approx(0.9, abs=0.01)
     assert results.best_fit.chi2_nu < 1.2 < 10 < slit_hpc.reconstruct_source(striped, 2).chi2_nu

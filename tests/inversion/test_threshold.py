@@ -154,7 +154,7 @@ def test_higher_thresholds_fit_less_and_reweighting_fits_more():
 def test_the_result_does_not_depend_on_the_image_units():
     job = true_job(mock())
     seen = job.observation
-    scaled = replace(job, observation=replace(seen, image=1e4 * seen.image, noise=1e4 * seen.noise))
+    scaled = job.with_observation(replace(seen, image=1e4 * seen.image, noise=1e4 * seen.noise))
     expected = 1e4 * reconstruct(job, 2).source
     np.testing.assert_allclose(reconstruct(scaled, 2).source, expected, atol=1e-3 * expected.max())
 

@@ -104,9 +104,9 @@ def test_changes_to_a_job_are_named():
     image[3, 4] += 1e-6
     moved = job.with_values({"mass0.e1": 0.01})
     cases = {
-        "image differs in 1 of 1024": replace(job, observation=replace(data, image=image)),
-        "noise": replace(job, observation=replace(data, noise=2 * data.noise)),
-        "PSF": replace(job, observation=replace(data, psf=data.psf[1:-1, 1:-1])),
+        "image differs in 1 of 1024": job.with_observation(replace(data, image=image)),
+        "noise": job.with_observation(replace(data, noise=2 * data.noise)),
+        "PSF": job.with_observation(replace(data, psf=data.psf[1:-1, 1:-1])),
         "source.solver was reweighted": replace(
             job, source=replace(job.source, solver="threshold")
         ),

@@ -25,15 +25,15 @@ def folder(tmp_path):
 )
 def test_encodings_and_line_ends(folder, encoding, newline):
     clean = folder.load(top="# Sérsic")
-    clean.origin.path.write_bytes(clean.origin.text.replace("\n", newline).encode(encoding))
-    assert_same(load_job(clean.origin.path), clean)
+    clean.path.write_bytes(clean.text.replace("\n", newline).encode(encoding))
+    assert_same(load_job(clean.path), clean)
 
 
 @pytest.mark.parametrize("case", [str.upper, str.lower, str.title])
 def test_letter_case_of_keys_words_and_files(folder, case):
     clean = folder.load(model=MASS + '[source]\nsolver = "threshold"')
-    clean.origin.path.write_text(case(clean.origin.text))
-    assert_same(load_job(clean.origin.path), clean)
+    clean.path.write_text(case(clean.text))
+    assert_same(load_job(clean.path), clean)
 
 
 def test_paths_are_relative_to_the_job_and_may_come_from_windows(folder, monkeypatch):

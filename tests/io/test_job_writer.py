@@ -80,7 +80,7 @@ def test_job_from_arrays_is_saved_with_its_data(tmp_path):
 def test_nothing_is_overwritten(tmp_path):
     job = Folder(tmp_path).load()
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    for write in (lambda: write_job(job, job.origin.path), lambda: save_job(job, tmp_path)):
+    for write in (lambda: write_job(job, job.path), lambda: save_job(job, tmp_path)):
         with pytest.raises(InputError, match="already exists"):
             write()
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -1,8 +1,12 @@
-"""A description of the public interface as plain data. Run as a script, it prints that as JSON."""
+"""A description of the public interface as plain data.
+
+Run as a script in a release's checkout, it prints as JSON the part that the manual there shows.
+"""
 
 import argparse
 import inspect
 import json
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -23,10 +27,10 @@ def arguments(function):
 
 def functions():
     found = {name: getattr(slit_hpc, name) for name in slit_hpc.__all__}
-    for path in (*TAUGHT, "model.picture.Picture", "model.grid.PixelGrid"):
+    for path in TAUGHT:
         module, _, name = path.rpartition(".")
         found[path] = getattr(import_module(f"slit_hpc.{module}"), name)
-    return {k: arguments(v) for k, v in found.items() if not k.endswith("Error")}
+    return {k: arguments(v) for k, v in found.items() if not k.endswith(("Error", "Results"))}
 
 
 def objects():
@@ -43,19 +47,15 @@ def objects():
         "results.source": results.source,
         "row": results.parameters["mass0.theta_E"],
         "part": part,
-        "part.chain": part.chain,
         "part.diagnostics": part.diagnostics,
         "job": job,
         "job.observation": job.observation,
         "job.source": job.source,
         "job.sampler": job.sampler,
-        "job.origin": job.origin,
         "component": job.mass[0],
         "free": job.free()["mass0.theta_E"],
         "grid": job.observation.grid,
         "posterior": posterior,
-        "posterior.space": posterior.space,
-        "posterior.pilot": posterior.pilot,
         "reconstruction": results.best_fit,
         "mock": mock,
         "mock.truth": mock.truth,
@@ -72,6 +72,14 @@ def members(thing):
         for name in dir(thing)
         if not name.startswith("_")
     }
+
+
+def shown_in_manual(members):
+    """Those members that a page for users names as code."""
+    pages = (page for page in Path("docs").glob("*.md") if page.name != "architecture.md")
+    code = re.findall(r"```python.*?```|`[^`\n]+`", "".join(map(Path.read_text, pages)), re.DOTALL)
+    words = set(re.findall(r"\w+", " ".join(code)))
+    return {name: arguments for name, arguments in members.items() if name in words}
 
 
 def flags(command):
@@ -127,7 +135,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         sections = {
             "functions": functions(),
-            "objects": {name: members(thing) for name, thing in objects().items()},
+            "objects": {name: shown_in_manual(members(thing)) for name, thing in objects().items()},
             "flags": {command: flags(command) for command in COMMANDS},
             "job_keys": job_keys(Path(scratch)),
         }

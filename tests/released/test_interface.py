@@ -1,6 +1,6 @@
 """A program written against a release keeps working. Anything may be added, and nothing taken.
 
-interface.json is the output of interface.py under the release at commit 5b80f66.
+interface.json is the output of interface.py under the release at commit b197a96.
 """
 
 import json

@@ -9,7 +9,7 @@ import pytest
 from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.results.combination import combine_run
-from tests.run_helpers import tiny_job, toy_chain
+from tests.run_helpers import signs_with, tiny_job, toy_chain
 
 NAME = "mass0.theta_E"
 START = tiny_job().free()[NAME].value
@@ -106,9 +106,9 @@ def test_a_parameter_that_fills_its_prior_is_named(tmp_path):
 
 def test_edge_flux_disagreement_and_r_pix_1(tmp_path):
     toy_chain(tmp_path, 1)
-    toy_chain(tmp_path, 2, edge_brightness=0.2)
+    toy_chain(tmp_path, 2, signs=signs_with(edge_brightness=0.2))
     toy_chain(tmp_path, 3, shift=5)
-    assert kinds(tmp_path) == ["edge", "disagreement", "coarse"]
+    assert kinds(tmp_path) == ["disagreement", "edge", "coarse"]
 
 
 def test_the_order_of_parameters_in_the_job_does_not_matter(tmp_path):
@@ -121,7 +121,7 @@ def test_the_order_of_parameters_in_the_job_does_not_matter(tmp_path):
 
 def test_other_data_or_another_model_is_refused(tmp_path, cli):
     job = tiny_job()
-    brighter = replace(job, observation=replace(job.observation, image=job.observation.image + 1))
+    brighter = job.with_observation(replace(job.observation, image=job.observation.image + 1))
     toy_chain(tmp_path, 2)
     for other, words in ((brighter, "image"), (job.with_parameters({"mass0.e2": 0}), "mass0.e2")):
         toy_chain(tmp_path, 3, job=other)

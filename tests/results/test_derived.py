@@ -14,6 +14,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
+from slit_hpc.profiles.einstein_radius import einstein_radius
 from slit_hpc.profiles.lens import trace
 from slit_hpc.results import derived, source_draws
 from slit_hpc.results.critical_curves import critical_curves
@@ -66,12 +67,12 @@ def test_mass_and_scale_agree_with_lenstronomy():
 def test_einstein_radius_of_a_composite_lens_encloses_a_mean_convergence_of_one():
     galaxy = {"theta_E": 0.8, "e1": 0.2, "e2": 0.0, "center_x": 0.3, "center_y": -0.2}
     halo = {"Rs": 8.0, "alpha_Rs": 0.7, "center_x": 2.5, "center_y": 0.0}
-    radius = derived.einstein_radius([Setting("", "SIE", galaxy), Setting("", "NFW", halo)])
+    radius = einstein_radius([Setting("", "SIE", galaxy), Setting("", "NFW", halo)])
     r, angle = np.meshgrid((np.arange(200) + 0.5) / 200 * radius, np.arange(90) * np.pi / 45)
     x, y = 0.3 + r * np.cos(angle), -0.2 + r * np.sin(angle)
     kappa = LensModel(["SIE", "NFW"]).kappa(x.ravel(), y.ravel(), [galaxy, halo])
     assert np.average(kappa, weights=r.ravel()) == pytest.approx(1, abs=1e-3)
-    assert np.isnan(derived.einstein_radius([Setting("", "NFW", {**halo, "alpha_Rs": 0.01})]))
+    assert np.isnan(einstein_radius([Setting("", "NFW", {**halo, "alpha_Rs": 0.01})]))
 
 
 def test_critical_curves_on_a_turned_grid_agree_with_lenstronomy():

@@ -7,15 +7,16 @@ import pytest
 
 from slit_hpc import Posterior
 from slit_hpc.model.job import Rival, SearchRecord
-from slit_hpc.results.grade import fit_findings, grade_of, headline, pilot_findings
-from tests.run_helpers import SOUND, tiny_job
+from slit_hpc.results.grade import fit_findings, grade_of, headline
+from slit_hpc.results.sign_findings import sign_findings
+from tests.run_helpers import SOUND, signs_with, tiny_job
 
 FOUND = SearchRecord(0.9, 1000.0, (Rival(0.6, 400.0),))
 
 
 def judged(signs=SOUND, search=FOUND, theta=(0.9, -0.1, 0.0), **changes):
     job = replace(tiny_job().with_parameters(changes), search=search)
-    findings = list(pilot_findings(job, np.array(theta), signs))
+    findings = list(sign_findings(job, np.array(theta), signs))
     return grade_of(findings), [finding.kind for finding in findings]
 
 
@@ -35,6 +36,8 @@ def test_a_sound_fit_has_an_a():
         ({"source_size": 0.9}, "C", "large_source"),
         ({"chi2_nu": 2.0}, "B", "fit"),
         ({"chi2_nu": 9.0}, "C", "fit"),
+        ({"chi2_nu": 0.3}, "B", "overstated"),
+        ({"edge_brightness": 0.2}, "B", "edge"),
         ({"outlier": 9}, "B", "outlier"),
         ({"residual": 15}, "B", "lump"),
         ({"residual_share": 0.8}, "C", "structure"),
@@ -42,7 +45,7 @@ def test_a_sound_fit_has_an_a():
     ],
 )
 def test_signs(change, grade, kind):
-    assert judged(replace(SOUND, **change)) == (grade, [kind])
+    assert judged(signs_with(**change)) == (grade, [kind])
 
 
 @pytest.mark.parametrize(
@@ -76,6 +79,6 @@ def test_a_prior_that_fences_the_truth_out_gives_a_c():
 
 def test_a_noise_that_the_sky_contradicts_gives_a_b():
     job = tiny_job()
-    job = replace(job, observation=replace(job.observation, noise=3 * job.observation.noise))
-    (found,) = pilot_findings(job, np.array([0.9, -0.1, 0.0]), SOUND)
+    job = job.with_observation(replace(job.observation, noise=3 * job.observation.noise))
+    (found,) = sign_findings(job, np.array([0.9, -0.1, 0.0]), SOUND)
     assert (found.kind, found.grade) == ("noise", "B")

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 
 from slit_hpc import api
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.results.findings import poor_fit
+from slit_hpc.results.findings import Finding
 from slit_hpc.results.report import sky_panel
 from slit_hpc.results.verdict import judge
 from tests.browser import dom_of
@@ -147,7 +147,7 @@ def test_the_verdict_follows_the_chains_and_the_fit(sampled, monkeypatch):
     clean = replace(results, run=replace(results.run, warnings=()))
     assert judge(clean).headline == "Grade A: quote it. Converged."
     assert "incomplete" in judge(replace(clean, run=replace(clean.run, missing=(4,)))).headline
-    poor = replace(clean, run=replace(clean.run, warnings=tuple(poor_fit(2.0, 1000))))
+    poor = replace(clean, run=replace(clean.run, warnings=(Finding("fit", "It fits poorly.", ""),)))
     assert judge(poor).state == "caution" and judge(poor).headline.startswith("Grade B")
     assert "fits poorly" in judge(poor).warnings[0]
 

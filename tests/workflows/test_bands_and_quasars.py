@@ -84,7 +84,7 @@ def test_a_reconstruction_and_the_exports_hold_each_band(run, cli, tmp_path):
         assert hdus["MODEL", 2].header["CHI2_NU"] == pytest.approx(found["bands"]["b1"]["chi2_nu"])
     results = slit_hpc.load_results(run[1])
     theirs = slit_hpc.to_lenstronomy(results.job, results.best_sample, results.best_fit, band="b1")
-    corner = results.job.further_bands[0].observation.grid.to_sky(0, 0)
+    corner = results.job.images[1].observation.grid.to_sky(0, 0)
     placed = [theirs["kwargs_data"][f"{axis}_at_xy_0"] for axis in ("ra", "dec")]
     np.testing.assert_allclose(placed, np.add(corner, SHIFT), atol=0.02)
     with pytest.raises(slit_hpc.InputError, match="the job's names: b0, b1"):
@@ -115,9 +115,7 @@ def test_init_aligns_two_images_and_finds_their_lens(cli, undrawn, tmp_path):
     found = cli("init", *words, "--pixel-scale", 0.08, 0.08, "--out", tmp_path, "--json").json
     job = slit_hpc.load_job(tmp_path / "job.toml")
     assert found["theta_E"] == pytest.approx(0.9, rel=0.05) and list(found["bands"]) == ["g", "r"]
-    np.testing.assert_allclose(
-        job.further_bands[0].observation.grid.centre, [0.24, -0.16], atol=0.08 / 2
-    )
+    np.testing.assert_allclose(job.images[1].observation.grid.centre, [0.24, -0.16], atol=0.08 / 2)
     again = cli("init", *words[:5], *words[:5], "--out", tmp_path / "again", status=2)
     assert "two images are named 'g'" in again.stderr
     three = cli("init", *words, "--pixel-scale", 1, 2, 3, "--out", tmp_path / "again", status=2)
@@ -157,7 +155,7 @@ def test_a_quasar_in_two_shifted_bands_is_aligned_and_fitted(cli, undrawn, tmp_p
         words += "--band", name, *as_files(tmp_path, name, seen)
     cli("init", *words, "--pixel-scale", 0.08, "--quasar", "--no-multipoles", "--out", tmp_path)
     found = cli("optimize", tmp_path / "job.toml", "--json").json
-    centre = slit_hpc.load_job(tmp_path / "job.toml").further_bands[0].observation.grid.centre
+    centre = slit_hpc.load_job(tmp_path / "job.toml").images[1].observation.grid.centre
     offset = [found["parameters"][f"data1.offset_{axis}"]["value"] for axis in "xy"]
     np.testing.assert_allclose(np.add(centre, offset), [0.16, -0.08], atol=0.005)
     assert found["parameters"]["mass0.theta_E"]["value"] == pytest.approx(0.9, abs=0.01)

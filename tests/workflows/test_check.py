@@ -45,7 +45,7 @@ def test_warnings_of_a_wrong_sign_and_a_wrong_pixel_scale(cli, tmp_path):
     job = mock_job()
     seen = job.observation
     wrong = replace(seen, image=-seen.image, grid=replace(seen.grid, matrix=seen.grid.matrix * 1e3))
-    warnings = cli("check", save_job(replace(job, observation=wrong), tmp_path), "--quick").stderr
+    warnings = cli("check", save_job(job.with_observation(wrong), tmp_path), "--quick").stderr
     assert "no light above the noise" in warnings and "must both be in arcseconds" in warnings
 
 

@@ -34,7 +34,7 @@ def small_job():
     job = ring_job()
     radius = np.hypot(*job.observation.grid.coordinates())
     seen = replace(job.observation, mask=abs(radius - 0.9) < 0.27, noise=np.full((32, 32), 1.1))
-    return replace(job, observation=seen, lens_light=(Component("SERSIC", GALAXY),))
+    return replace(job.with_observation(seen), lens_light=(Component("SERSIC", GALAXY),))
 
 
 class Dense:
@@ -68,7 +68,7 @@ def test_the_density_of_the_pixels_is_that_of_their_dense_covariance():
     job = small_job()
     correlation = np.outer(*[[0.2, 1, 0.2]] * 2)
     seen = replace(job.observation, correlation=correlation, psf_error=PsfError(0.2, 0.2, 0.2))
-    job = replace(job, observation=seen, multipoles=Multipoles(0.05, 0.05))
+    job = replace(job.with_observation(seen), multipoles=Multipoles(0.05, 0.05))
     (rival,) = under_common_priors([Posterior(job, 1)])
     dense, theta = Dense(job, rival.state), rival.state.theta
     apart = (np.abs(i[:, None] - i) for i in np.nonzero(dense.exposure.mask))
@@ -162,7 +162,7 @@ def test_jobs_of_other_data_are_refused(command, tmp_path, part):
     job = small_job()
     pixels = getattr(job.observation, part).copy()
     pixels[*np.argwhere(job.observation.mask)[0]] = 0 if part == "mask" else 2
-    other = replace(job, observation=replace(job.observation, **{part: pixels}))
+    other = job.with_observation(replace(job.observation, **{part: pixels}))
     paths = save_job(job, tmp_path / "a"), save_job(other, tmp_path / "b")
     message = command("evidence", *paths, "--out", tmp_path / "out", status=2).stderr
     assert f"the {part}" in message and "differs in 1 of" in message and str(paths[1]) in message

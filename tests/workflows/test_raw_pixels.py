@@ -77,7 +77,7 @@ def test_the_mask_covers_hits_and_the_neighbour_and_spares_the_arcs(mock, fitted
 def test_the_job_states_its_priors_and_its_search(fitted):
     job = load_job(fitted[1]["job"])
     assert [c.profile for c in (*job.mass, *job.lens_light)] == ["SIE", "SHEAR", "GALAXY"]
-    assert job.free()["mass1.gamma1"].sd == 0.05 and job.origin.text.count("Weak prior") == 3
+    assert job.free()["mass1.gamma1"].sd == 0.05 and job.text.count("Weak prior") == 3
     assert job.search.score > 2 * max((rival.score for rival in job.search.rivals), default=0)
     assert job.redshifts == (0.3, 1.2)
     assert job.multipoles and job.observation.psf_error and job.observation.effective_psf

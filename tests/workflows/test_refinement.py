@@ -78,8 +78,7 @@ def test_the_analytic_fit_recovers_a_noiseless_lens_and_obeys_a_prior(job):
     )
     start = {name: Free(value + 0.05, value - 0.1, value + 0.3) for name, value in true.items()}
     job = replace(
-        job,
-        observation=replace(seen, image=image + 0.3),
+        job.with_observation(replace(seen, image=image + 0.3)),
         mass=(Component("SIS", {"theta_E": Free(0.77, 0.5, 1), "center_x": 0, "center_y": 0}),),
         lens_light=(Component("UNIFORM"),),
         source_light=(Component("SERSIC_ELLIPSE", start),),

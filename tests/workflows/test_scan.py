@@ -62,7 +62,7 @@ def ring_job(clump=None):
     image = 40 * fftconvolve(sky, seen.psf, "same") + np.random.default_rng(0).normal(size=(32, 32))
     seen = replace(seen, image=image, noise=np.ones((32, 32)), effective_psf=None)
     job = mock.job.with_parameters({k: truth[k] for k in mock.job.free() if k not in FREE})
-    job = replace(job, observation=seen, search=SearchRecord(0.9, 1000.0), redshifts=REDSHIFTS)
+    job = replace(job.with_observation(seen), search=SearchRecord(0.9, 1000.0), redshifts=REDSHIFTS)
     return replace(job, source=replace(job.source, r_pix=(1,)), truth={})
 
 

@@ -25,7 +25,7 @@ from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.picture import Brightness
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 
 MANY_PIXELS = 250_000  # fitted ones, beyond which an image is large
 TIGHT = 0.01  # in ln L: the tolerance of solves whose costs are differenced
@@ -254,7 +254,7 @@ class _Adaptation:
         self.loops += loops
         return fit
 
-    def pictures(self, fit: WeightedFit) -> list[Reconstruction]:
+    def pictures(self, fit: WeightedFit) -> list[BandFit]:
         """Of each exposure."""
         return assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
 

@@ -19,7 +19,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned
 from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import IMAGE_NAMES
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 
 _DETECTED = 3.0  # σ
 _COARSE_MISFIT = 0.1  # of a quasar's light, which counts as noise where its PSF is not fitted
@@ -69,7 +69,7 @@ class LightRefit:
 
 def quick_pictures(
     job: Job, exposures: Exposures, theta: Array, r_pix: float, stiff: bool = True
-) -> tuple[list[Reconstruction], LinearSystem, LeastSquares]:
+) -> tuple[list[BandFit], LinearSystem, LeastSquares]:
     """Under the search's `stiff` source or the fit's own, with what they were solved from."""
     forward, fit = adapt(job, exposures, theta, r_pix, searching=stiff)
     model = forward.at(theta)
@@ -77,7 +77,7 @@ def quick_pictures(
 
 
 def _given(
-    job: Job, raw: Exposure, picture: Reconstruction, system: LinearSystem, solver: LeastSquares
+    job: Job, raw: Exposure, picture: BandFit, system: LinearSystem, solver: LeastSquares
 ) -> Exposure:
     """The exposure less its light, refitted beside the lensed light of that picture."""
     lensed = picture.lensed_source[raw.window]

@@ -15,6 +15,7 @@ from slit_hpc.inference.fitting.importance import capped_weights, in_rounds
 from slit_hpc.inference.fitting.spread import Spread, here, interleaved
 from slit_hpc.inference.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import GRID_GROUP
 from slit_hpc.model.parameters import ParameterSpace
 
 _ROUNDS = 16  # of draws, at most
@@ -56,13 +57,16 @@ def covariance(
     result, doubt = axes.T @ moments @ axes, ""
     if valley and valley.knots.size and weights.size:
         result = _bent_moments(result, valley, points @ axes, weights)
-    near = np.minimum(best - space.lower, space.upper - best) <= np.sqrt(np.diag(result))
+    sd, below = np.sqrt(np.diag(result)), np.where(space.may_vanish, np.inf, best - space.lower)
+    near = (np.minimum(below, space.upper - best) <= sd) & ~space.select([GRID_GROUP])
     if near.any():
         doubt = f"{space.names[near.argmax()]} lies within 1 sigma of a bound"
     elif failures:
         doubt = f"a solve near the best fit failed ({failures[0]})"
     elif effective < _TOO_FEW:
         doubt = f"the posterior is no Gaussian, and only {effective:.0f} draws from it counted"
+    if doubt:  # however rough the errors are, the data cannot have widened the priors
+        result = result * np.outer(*[np.minimum(space.prior_sd / sd, 1)] * 2)
     return (result + result.T) / 2, doubt
 
 

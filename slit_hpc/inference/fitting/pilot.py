@@ -56,7 +56,7 @@ def fit(
     """
     if not job.free():
         raise InputError(
-            f"{job.origin.path or 'the job'}: no parameter is free; free one with "
+            f"{job.path or 'the job'}: no parameter is free; free one with "
             "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
         )
     smooth = _differentiable(unbounded(job, periods_of(job)))
@@ -93,7 +93,7 @@ def sharing_the_mode(keep: Keep, shared: dict[str, Arrays]) -> Keep:
 
 
 def _mode(job: Job, exposures: Exposures, earlier: PilotState | None, spread: Spread) -> Array:
-    if earlier and earlier.names:
+    if earlier:
         return _carried_over(job, earlier)
     if job.search or job.quasar:  # `init` has compared the modes over a far wider range
         return descend_to_mode(job, exposures, spread)

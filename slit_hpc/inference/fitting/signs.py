@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -11,8 +10,8 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import Setting
-from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.model.signs import Signs
+from slit_hpc.model.reconstruction import BandFit
+from slit_hpc.model.signs import JointSigns, Signs
 from slit_hpc.profiles.lens import jacobian, trace
 
 _LUMP = 0.08  # arcseconds: the σ over which residuals are summed, that of a knot in an arc
@@ -23,7 +22,7 @@ _ARCS_IN_NOISE, _COUNTER_IMAGE_IN_NOISE = 12.0, 4.0  # σ that a free-form sourc
 _CELLS = 12  # to an Einstein radius, in the map of where the source is multiply imaged
 
 
-def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstruction) -> Signs:
+def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: BandFit) -> Signs:
     """Of the reconstruction `fit`, under the lens `mass`."""
     x, y = exposure.grid.shifted(fit.offset).coordinates()
     beta = np.array(trace(mass, x, y))
@@ -80,13 +79,15 @@ def measure_signs(exposure: Exposure, mass: Sequence[Setting], fit: Reconstructi
         outlier=float(outliers.max()),
         outlier_x=float(x.flat[outliers.argmax()]),
         outlier_y=float(y.flat[outliers.argmax()]),
+        edge_brightness=fit.edge_brightness,
     )
 
 
-def joint_signs(bands: Sequence[Signs]) -> Signs:
-    """Of several images: what they show together of lensing, and their worst residuals."""
-    if len(bands) == 1:
-        return bands[0]
+def joint_signs(bands: Sequence[Signs], grid_scatter: float = 0.0) -> JointSigns:
+    """What the images show together of lensing, and their worst residuals.
+
+    The edge's brightness is that of the strongest arcs, as a source of noise is bright anywhere.
+    """
     strongest = max(bands, key=lambda signs: signs.arcs)
     weights, pixels = [s.arcs**2 + 1e-30 for s in bands], [s.pixels for s in bands]
     lump, outlier = max(bands, key=lambda s: s.residual), max(bands, key=lambda s: s.outlier)
@@ -94,8 +95,10 @@ def joint_signs(bands: Sequence[Signs]) -> Signs:
     def mean(values: list[float]) -> float:
         return float(np.average(values, weights=weights))
 
-    return replace(
-        strongest,
+    return JointSigns(
+        theta_E=strongest.theta_E,
+        edge_brightness=strongest.edge_brightness,
+        grid_scatter=grid_scatter,
         arcs=_together([s.arcs for s in bands], _ARCS_IN_NOISE),
         counter_image=_together([s.counter_image for s in bands], _COUNTER_IMAGE_IN_NOISE),
         multiply_imaged=mean([s.multiply_imaged for s in bands]),
@@ -137,7 +140,7 @@ def _shares_a_source(beta: Array, others: Array, cell: float) -> Array:
     return np.isfinite(distance)
 
 
-def _size(fit: Reconstruction, pixel: float) -> float:
+def _size(fit: BandFit, pixel: float) -> float:
     source = scipy.ndimage.gaussian_filter(fit.source, pixel / fit.source_grid.pixel_scale)
     core = np.maximum(source - _CORE * source.max(), 0)
     if not core.any():

@@ -66,7 +66,7 @@ def with_systematics(
         high, low = (fit.model.at(theta, term) for term in multipole)
         for light, own in zip(lights, multipoles, strict=True):
             own.append(light.change_between(high, low, 2 * _NUDGE))
-    if not (multipoles[0] and (job.further_bands or job.quasar)):
+    if not (multipoles[0] and (job.is_multiband or job.quasar)):
         return tuple(light.allowing(own) for light, own in zip(lights, multipoles, strict=True))
     mean = -np.sum([[slope for _, slope in own] for own in multipoles], axis=0)
     return tuple(

@@ -70,9 +70,8 @@ class Adjustment:
         if not arrays:
             return None
         own = {k: np.asarray(v) for k, v in arrays.items() if "." not in k}
-        if valley := {k: np.asarray(v) for k, v in within(arrays, "valley").items()}:
-            return cls(**own, valley=Valley(**valley))
-        return cls(**own, valley=Valley.straight(len(own["slope"])))
+        valley = {k: np.asarray(v) for k, v in within(arrays, "valley").items()}
+        return cls(**own, valley=Valley(**valley))
 
 
 def _edge(z: Array) -> float:

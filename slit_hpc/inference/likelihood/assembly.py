@@ -1,7 +1,7 @@
 """From a solution to the pictures of a reconstruction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -12,7 +12,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import Setting
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.registry import lookup
@@ -20,13 +20,13 @@ from slit_hpc.profiles.registry import lookup
 _POINTS_AT_ONCE = 2**16
 
 
-def assemble(at: LinearModel, solution: Solution) -> list[Reconstruction]:
+def assemble(at: LinearModel, solution: Solution) -> list[BandFit]:
     """One for each image: solve for the amplitudes, and add up each kind of light."""
     shared = at.system.shared_amplitudes(solution.unknowns)
     return [_of_image(at, name, solution.unknowns, shared) for name in at.images]
 
 
-def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> Reconstruction:
+def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> BandFit:
     traced, (grid, mesh) = at.images[name], at.grids[name]
     rows, labels, exposure = traced.rows, traced.labels, traced.rows.exposure
     parts: dict[str, Array] = {}
@@ -64,7 +64,7 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
     lensed = at.system.source_in(exposure)
     nodes = lensed.gains[name] * unknowns[lensed.name] if lensed else np.empty((0, 0))
     source = _Source(grid, mesh, nodes, traced.values.source_light, amplitudes)
-    return Reconstruction(
+    return BandFit(
         source=source.on_grid(),
         source_grid=grid,
         model=exposure.embed(model),
@@ -80,10 +80,9 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
     )
 
 
-def of_job(job: Job, fits: Sequence[Reconstruction]) -> Reconstruction:
-    """That of the first image, which holds them all if there are several."""
-    names = (band.name for band in job.bands.values())
-    return replace(fits[0], bands=dict(zip(names, fits, strict=True))) if fits[1:] else fits[0]
+def of_job(job: Job, fits: Sequence[BandFit]) -> Reconstruction:
+    """A job's reconstruction, from the fit of each of its images."""
+    return Reconstruction.of({band.name: fit for band, fit in zip(job.images, fits, strict=True)})
 
 
 @dataclass(frozen=True, eq=False)

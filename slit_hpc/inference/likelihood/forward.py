@@ -126,7 +126,7 @@ class _SourcePlane:
             lensing[name] = Lensing(
                 image.rays, column, row, mesh.shape, self._settings.interpolation, owner.dtype
             )
-        return LensedSource(lensing, self._n_scales, owner.own("source"), self._gains)
+        return LensedSource(lensing, self._n_scales, f"{owner.prefix}source", self._gains)
 
     @cached_property
     def _frame(self) -> MovingFrame:

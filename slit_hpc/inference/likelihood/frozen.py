@@ -66,8 +66,6 @@ class FrozenPosterior:
 def _as_frozen(job: Job, exposure: Exposure, pilot: PilotState) -> Exposure:
     name = exposure.name
     pilot.check(exposure)
-    if not pilot.components:  # as in version 1
-        exposure = exposure.as_released()
     if job.quasar:
         exposure = without_quasar(exposure, pilot.quasar[name])
     exposure = without_galaxies(job, exposure, pilot.fluxes[name])

@@ -45,11 +45,10 @@ def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
 def base_shape(exposure: Exposure) -> tuple[float, ...]:
     """The centre and the shape of the galaxy nearest the middle, with the arcs as outliers.
 
-    The sharpest peak may be a lensed image, so the broadest is tried too. A pilot state of version
-    1 does not store the result, so its chains need this very one, from the sharpest alone.
+    The sharpest peak may be a lensed image, so the broadest is tried too.
     """
     sharp, broad = (_peak(exposure, levels) for levels in _PEAK_LEVELS)
-    is_one = exposure.is_released or math.dist(sharp, broad) < _SAME_PEAK
+    is_one = math.dist(sharp, broad) < _SAME_PEAK
     return min(_robust_fit(exposure, peak) for peak in ([sharp] if is_one else [sharp, broad]))[1]
 
 

@@ -78,7 +78,7 @@ def linear_problem(
             white.append(plain.whiten(images)[fitted])
         roots.append(image.rows.priors if len(image.rows.priors) else np.empty((0, labels.size)))
         for label in dict.fromkeys(labels.tolist()):
-            name = exposure.own(label)
+            name = exposure.prefix + label
             shapes[f"{name}.base" if name in blocks else name] = (int(np.sum(labels == label)),)
     analytic, root = np.reshape(white, (-1, fitted.sum())), block_diag(*roots)
     size = pixels + len(analytic)
@@ -107,7 +107,7 @@ def linear_problem(
         LinearOperator((int(fitted.sum()), size), forward, adjoint, dtype=float),
         plain.data[fitted],
         solver and LinearOperator((size, size), penalty, penalty, dtype=float),
-        shapes,
+        {name.removeprefix(system.exposure.prefix): shape for name, shape in shapes.items()},
         _on_whole_image(plain) if plain.source else None,
         mesh.nodes(grid),
         offset,

@@ -8,7 +8,7 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.inference.likelihood.adjustment import Adjustment
 from slit_hpc.inference.source_grid.layout import Layout, Layouts
-from slit_hpc.inversion.exposure import FIRST_EXPOSURE, Exposure, Exposures, SharedPatterns
+from slit_hpc.inversion.exposure import Exposure, Exposures, SharedPatterns
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -16,17 +16,15 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.operators.mesh import Mesh
 
-VERSION = 3
-_PLAIN_VERSION = 2  # which has all that one image without a quasar needs
+VERSION = 4
 
 
 @dataclass(frozen=True, eq=False)
 class PilotState:
     """With θ, this fixes the log-posterior to the last bit."""
 
-    # Of the job that was fitted. Version 1 stored neither, so there they are empty.
-    names: tuple[str, ...]  # the free parameters
-    components: tuple[str, ...]  # such as "mass0 SIE"
+    names: tuple[str, ...]  # the free parameters of the job that was fitted
+    components: tuple[str, ...]  # its outline, such as "mass0 SIE"
     theta: Array  # the best fit
     covariance: Array  # of the Laplace approximation
     layouts: Mapping[str, Layout]  # by exposure
@@ -55,9 +53,9 @@ class PilotState:
     ) -> "PilotState":
         """With all that was taken from those exposures, or added to their noise."""
         fluxes = {e.name: e.fixed_light.fluxes if e.fixed_light else {} for e in exposures}
-        periods = ParameterSpace(job).periods
+        names, periods = tuple(job.free()), ParameterSpace(job).periods
         return replace(
-            cls(*_identity(job), theta, covariance, layouts, solver, fluxes, periods),
+            cls(names, job.outline(), theta, covariance, layouts, solver, fluxes, periods),
             systematics={e.name: e.systematics for e in exposures},
             shared={e.name: e.shared for e in exposures if e.shared},
             quasar={e.name: e.point_light.fit for e in exposures if e.point_light},
@@ -74,10 +72,8 @@ class PilotState:
 
     def suits(self, job: Job) -> bool:
         """Whether the job has the components and the free parameters that were fitted."""
-        if not self.components:
-            return self.theta.size == len(job.free())
         same_images = list(self.layouts) == list(job.bands)
-        return same_images and (self.names, self.components) == _identity(job)
+        return same_images and (self.names, self.components) == (tuple(job.free()), job.outline())
 
     def check(self, exposure: Exposure) -> None:
         """Kernels trust the shapes of their arrays, so a state that does not fit is refused."""
@@ -99,9 +95,8 @@ class PilotState:
 
     def to_arrays(self) -> dict[str, Array]:
         """Plain arrays by name."""
-        is_plain = len(self.layouts) == 1 and not self.quasar
         arrays = {
-            "version": np.array(_PLAIN_VERSION if is_plain else VERSION),
+            "version": np.array(VERSION),
             "names": np.array(self.names, str),
             "components": np.array(self.components, str),
             "exposures": np.array(list(self.layouts), str),
@@ -127,13 +122,11 @@ class PilotState:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "PilotState":
-        """The inverse of `to_arrays`, of this release or of an earlier one."""
-        if (version := arrays.get("version")) not in range(1, VERSION + 1):
+        """The inverse of `to_arrays`."""
+        if (version := arrays["version"]) != VERSION:
             raise InputError(
                 f"the stored pilot fit has version {version}, and this release reads 1 to {VERSION}"
             )
-        if version == 1:
-            arrays = _from_version_1(arrays)
         exposures = arrays["exposures"].tolist()
         return cls(
             tuple(arrays["names"].tolist()),
@@ -143,23 +136,16 @@ class PilotState:
             {name: _layout(within(arrays, name)) for name in exposures},
             within(arrays, "solver"),
             {name: within(arrays, f"{name}.fluxes") for name in exposures},
-            arrays.get("periods", np.zeros(arrays["theta"].size)),
-            str(arrays.get("fallback", "")),
+            arrays["periods"],
+            str(arrays["fallback"]),
             Adjustment.of(within(arrays, "adjustment")),
             {name: within(arrays, f"{name}.systematics") for name in exposures},
-            float(arrays.get("grid_scatter", 0)),
+            float(arrays["grid_scatter"]),
             {e: SharedPatterns(**own) for e in exposures if (own := within(arrays, f"{e}.shared"))},
             {e: QuasarFit(**own) for e in exposures if (own := within(arrays, f"{e}.quasar"))},
-            float(arrays.get("least_match", 0)),
-            float(arrays.get("reach", 0)),
+            float(arrays["least_match"]),
+            float(arrays["reach"]),
         )
-
-
-def _identity(job: Job) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    parts = [" ".join([label, c.profile, *c.bands]) for _, label, c in job.components()]
-    parts += [f"{k} as {owner}" for k in job.bands if (owner := job.source_owner(k)) != k]
-    parts += [f"quasar {len(job.quasar.images)}"] if job.quasar else []
-    return tuple(job.free()), tuple(parts)
 
 
 def _layout_arrays(layout: Layout) -> dict[str, Array]:
@@ -188,23 +174,3 @@ def _layout(arrays: Mapping[str, Array]) -> Layout:
         tuple(arrays["galaxy_shape"].tolist()) if "galaxy_shape" in arrays else None,
         within(arrays, "amplitude_priors"),
     )
-
-
-def _from_version_1(old: Mapping[str, Array]) -> dict[str, Array]:
-    """It had one unnamed exposure, and one vector for the source and then the lens light."""
-    shared = ("theta", "covariance")
-    new = {
-        k if k in shared or k.startswith("solver.") else f"{FIRST_EXPOSURE}.{k}": v
-        for k, v in old.items()
-    }
-    new |= {"names": np.array([], str), "components": np.array([], str)}
-    new["exposures"] = np.array([FIRST_EXPOSURE])
-    new.pop("solver.lens_light.floor", None)  # always -inf
-    if "solver.x" in new:
-        x, response, first = new.pop("solver.x"), new.pop("solver.response"), 0
-        for block in ("solver.source", "solver.lens_light"):
-            if f"{block}.precision" in new:
-                part = slice(first, first + new[f"{block}.precision"][0].size)
-                new[f"{block}.start"], new[f"{block}.response"] = x[part], response[:, part]
-                first = part.stop
-    return new

@@ -2,7 +2,7 @@
 
 The adjustment holds near the pilot alone. Further out, a lens can spread the source's free part
 over much more of the image, and fit the noise there. So it pays the rise of ½ ln det M, less what
-the adjustment has charged. A stored chain's likelihood depends on the constants here.
+the adjustment has charged.
 """
 
 from functools import cached_property

@@ -1,8 +1,7 @@
 """What a user asks `sample` for, checked against the job and against the chains that exist."""
 
 import logging
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Final, Literal
 
@@ -12,12 +11,12 @@ from slit_hpc.errors import InputError, SlitError
 from slit_hpc.inference.sampling.diagnostics import diagnose, is_check_step
 from slit_hpc.io.chain_store.chain_file import chain_path, chain_paths, read_chain
 from slit_hpc.io.chain_store.job_changes import differences, listing
-from slit_hpc.io.chain_store.stored_data import as_stored
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
 from slit_hpc.model.limits import check_source_grid, check_walkers
 from slit_hpc.parallel import slurm
+from slit_hpc.version import LIKELIHOOD
 
 log = logging.getLogger(__name__)
 
@@ -56,10 +55,6 @@ class Request:
             )
         return (listed[index],)
 
-    def with_stored_data(self) -> "Request":
-        """For a run whose unchanged inputs this release reads in another way, with its own."""
-        return replace(self, job=as_stored(self.job, self.out))
-
     def check(self) -> None:
         """Refuse what can be refused before any work, and then make the folder."""
         self._check_numbers()
@@ -74,7 +69,7 @@ class Request:
             self.stored_chain(r_pix)
             if r_pix == 1:
                 log.warning("r_pix 1 is too coarse for reliable errors; use 2 or more")
-        self._warn_of_strangers()
+        self._check_other_chains()
         make_folder(self.out)
 
     def stored_chain(self, r_pix: float) -> Chain | None:
@@ -84,7 +79,7 @@ class Request:
             path.lstat()  # unlike `exists`, this does not take a failing disk for a missing file
         except (FileNotFoundError, NotADirectoryError):
             return None
-        chain = read_chain(path)
+        _check_likelihood(chain := read_chain(path))
         if changes := differences(chain.job, self.job) + self._sampler_changes(chain, r_pix):
             raise InputError(
                 f"{path} was started with another set-up:{listing(changes)}\n"
@@ -100,14 +95,18 @@ class Request:
             return diagnose(chain.samples, chain.log_prob, self.job.sampler.target_ess).converged
         return False
 
-    def _warn_of_strangers(self) -> None:
-        """`combine` would say so too, but only after the allocation has been spent."""
+    def _check_other_chains(self) -> None:
+        """`combine` would object too, but only after the allocation has been spent."""
         paths = chain_paths(self.out) if self.out.is_dir() else {}
         for r_pix in paths.keys() - self.resolutions():
-            with suppress(SlitError):
-                if changes := differences(read_chain(paths[r_pix]).job, self.job, starts=False):
-                    message = "%s is of another job, and will not combine with this run:%s"
-                    log.warning(message, paths[r_pix], listing(changes))
+            try:
+                chain = read_chain(paths[r_pix])
+            except SlitError:  # it is not this run's to judge, and may not be written yet
+                continue
+            _check_likelihood(chain)
+            if changes := differences(chain.job, self.job, starts=False):
+                message = "%s is of another job, and will not combine with this run:%s"
+                log.warning(message, paths[r_pix], listing(changes))
 
     def _check_numbers(self) -> None:
         for name, least in (("steps", 1), ("walkers", 1), ("seed", 0)):
@@ -116,7 +115,7 @@ class Request:
                 raise InputError(f"{name} is {value!r}; allowed: a whole number >= {least}")
         if not self.job.free():
             raise InputError(
-                f"{self.job.origin.path or 'the job'} has no free parameter to sample; "
+                f"{self.job.path or 'the job'} has no free parameter to sample; "
                 "free one with { value = ..., min = ..., max = ... }"
             )
         if walkers := self.walkers or self.job.sampler.walkers:
@@ -136,3 +135,13 @@ class Request:
             for name, value in asked.items()
             if value is not None and value != getattr(chain, name)
         ]
+
+
+def _check_likelihood(chain: Chain) -> None:
+    if chain.likelihood != LIKELIHOOD:
+        raise InputError(
+            f"{chain.path} was sampled under likelihood {chain.likelihood}, and this release has "
+            f"likelihood {LIKELIHOOD}, so nothing can be added to that run. It was left as it is, "
+            "and `combine`, `report` and `export` still read it. To sample again, choose another "
+            "--out."
+        )

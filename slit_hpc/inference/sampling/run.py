@@ -14,7 +14,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.pilot import Arrays, Keep, sharing_the_mode
 from slit_hpc.inference.fitting.spread import here
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior, fitted_over
+from slit_hpc.inference.posterior import fitted_over
 from slit_hpc.inference.sampling.progress import Progress
 from slit_hpc.inference.sampling.request import Request
 from slit_hpc.inference.sampling.resident import ResidentPosterior, spread_over
@@ -69,7 +69,7 @@ def sample_on(
 
     `vet` sees each once its pilot fit is saved, and may end the run with an exception.
     """
-    request, shared = request.with_stored_data(), dict[str, Arrays]()
+    shared = dict[str, Arrays]()
     request.check()
     return [_sample_chain(pool, request, r_pix, shared, vet) for r_pix in request.resolutions()]
 
@@ -125,18 +125,11 @@ def _new_chain(request: Request, r_pix: float, pool: Pool | BorrowedPool, keep: 
         pilot=posterior.pilot.to_arrays(),
         best_fit=posterior.start,
         covariance=posterior.covariance,
-        edge_brightness=_edge_brightness(posterior),
         versions=package_versions(),
         trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
         signs=posterior.signs,
+        best_log_prob=posterior(posterior.start),
     )
-
-
-def _edge_brightness(posterior: Posterior) -> float:
-    """In the image with the strongest arcs. A source that is mostly noise is bright anywhere."""
-    signs = posterior.signs
-    strongest = np.argmax([own.arcs for own in signs.bands or [signs]])
-    return posterior.reconstruct().each[strongest].edge_brightness
 
 
 def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
@@ -144,14 +137,16 @@ def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
         ResidentPosterior, chain.job, chain.r_pix, chain.pilot, str(chain.path)
     )
     evaluate = partial(pool.map, log_posterior)
-    if chain.steps:
-        _check_same_likelihood(chain, evaluate)
+    _check_same_likelihood(chain, evaluate)
     return Target.around(evaluate, chain.job, PilotState.from_arrays(chain.pilot), pool.size)
 
 
 def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:
     """The job may be the same while a plugin, or this package, is not."""
-    drifts = np.abs(evaluate(chain.samples[-1, :8]) - chain.log_prob[-1, :8])
+    if chain.steps:
+        drifts = np.abs(evaluate(chain.samples[-1, :8]) - chain.log_prob[-1, :8])
+    else:
+        drifts = np.abs(evaluate(chain.best_fit[None]) - np.array(chain.best_log_prob, float))
     if (drift := drifts.max()) == 0:
         return
     now, tolerance = package_versions(), chain.job.source.tolerance
@@ -160,7 +155,7 @@ def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]
     ]
     causes += [f"the plugin {name} may have changed" for name in chain.job.plugins]
     message = (
-        f"the log-posterior at the last step of {chain.path} has changed by {drift:.2g} "
+        f"the log-posterior of {chain.path} has changed by {drift:.2g} "
         f"({'; '.join(causes) or 'this may be another kind of processor'})"
     )
     if not (np.median(drifts) <= _LARGEST_DRIFT and drift <= max(_LARGEST_DRIFT, 2 * tolerance)):

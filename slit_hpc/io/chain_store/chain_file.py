@@ -1,7 +1,9 @@
 """The chain file: emcee's HDF5 layout, with all that a resume or a report needs beside it."""
 
 import json
+import os
 import re
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,15 +13,16 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.io import hdf5
-from slit_hpc.io.chain_store.job_record import restore_job, store_job
+from slit_hpc.io.chain_store.job_record import FORMAT_VERSION, restore_job, store_job
 from slit_hpc.io.chain_store.soundness import check_chain
 from slit_hpc.io.lock import guarded_name
+from slit_hpc.io.old_formats.chain import upgrade_attributes, upgrade_pilot
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain, Trace
-from slit_hpc.model.signs import Signs
+from slit_hpc.model.job import Job
+from slit_hpc.model.signs import JointSigns, Signs
 from slit_hpc.version import __version__
 
-FORMAT_VERSION = 2  # which adds further images, a quasar and a zero point
 _NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
 _SIGNS = {  # each stored key, and the attribute that holds it
     "theta_E": "theta_E",
@@ -36,7 +39,7 @@ _SIGNS = {  # each stored key, and the attribute that holds it
     "outlier": "outlier",
     "outlier_x": "outlier_x",
     "outlier_y": "outlier_y",
-    "grid_scatter": "grid_scatter",
+    "edge_brightness": "edge_brightness",
 }
 
 
@@ -66,20 +69,21 @@ def package_versions() -> dict[str, str]:
 
 def write_chain(chain: Chain) -> None:
     """Replace the file in one step, so that a kill at any instant leaves a whole one."""
-    is_first_format = chain.job.is_plain and chain.job.origin.zero_point is None
-    with hdf5.create(chain.path, 1 if is_first_format else FORMAT_VERSION) as root:
+    with hdf5.create(chain.path, FORMAT_VERSION) as root:
         root.attrs.update(
+            likelihood=chain.likelihood,
+            best_log_prob=json.dumps(chain.best_log_prob),
+            folder=json.dumps(str(chain.path.parent.resolve())),
             parameter_names=chain.names,
             r_pix=float(chain.r_pix),
             seed=str(chain.seed),
             moves=chain.moves,
             finished=chain.finished,
-            edge_brightness=chain.edge_brightness,
+            signs=json.dumps(chain.signs and _stored_signs(chain.signs)),
+            edge_brightness=chain.signs.edge_brightness if chain.signs else np.nan,
             checksums=json.dumps(dict(chain.job.origin.checksums)),
             versions=json.dumps(dict(chain.versions)),
         )
-        if chain.signs:
-            root.attrs["signs"] = json.dumps(_stored_signs(chain.signs))
         root["best_fit"], root["covariance"] = chain.best_fit, chain.covariance
         store_job(chain.job, root.create_group("job"))
         pilot = root.create_group("pilot", track_order=True)
@@ -109,7 +113,8 @@ def _write_trace(group: h5py.Group, chain: Chain) -> None:
 
 
 def _parse(root: h5py.File, path: Path | str) -> Chain:
-    attributes, group = root.attrs, root["mcmc"]
+    folder = Path(path).parent.resolve()
+    attributes, group = upgrade_attributes(root.attrs, folder), root["mcmc"]
     steps = int(group.attrs["iteration"])
     trace = Trace(
         samples=group["chain"][:steps],
@@ -121,34 +126,56 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
     )
     if len(trace.samples) != steps:
         raise ValueError(f"it holds {len(trace.samples)} of its {steps} steps")
-    stored = json.loads(attributes.get("signs", "null"))
+    signs = json.loads(attributes["signs"])
+    job = restore_job(root["job"], attributes["format_version"])
+    pilot = {k.replace("\\", "/"): _restored(v) for k, v in root["pilot"].items()}
     chain = Chain(
         path=Path(path),
-        job=restore_job(root["job"]),
+        job=job,
         r_pix=_tidy(float(attributes["r_pix"])),
         seed=int(attributes["seed"]),
         moves=attributes["moves"],
-        pilot={k.replace("\\", "/"): _restored(v) for k, v in root["pilot"].items()},
+        pilot=upgrade_pilot(pilot, job),
         best_fit=root["best_fit"][()],
         covariance=root["covariance"][()],
-        edge_brightness=float(attributes["edge_brightness"]),
         versions=json.loads(attributes["versions"]),
         trace=trace,
         finished=bool(attributes["finished"]),
-        signs=_signs(stored) if stored else None,
+        signs=_joint_signs(signs) if signs else None,
+        best_log_prob=json.loads(attributes["best_log_prob"]),
+        likelihood=int(attributes["likelihood"]),
     )
     check_chain(chain)
-    return chain
+    return replace(chain, job=_moved(job, Path(json.loads(attributes["folder"])), folder))
 
 
-def _stored_signs(signs: Signs) -> dict[str, Any]:
-    bands = {"bands": [_stored_signs(band) for band in signs.bands]} if signs.bands else {}
-    return {k: getattr(signs, v) for k, v in _SIGNS.items()} | bands
+def _moved(job: Job, was: Path, now: Path) -> Job:
+    """The job with the paths that its file and its plugins have, if they moved with the run."""
+
+    def found(path: Path) -> Path:
+        beside = now / os.path.relpath(path.parent.resolve(), was) / path.name
+        return Path(os.path.normpath(beside)) if os.path.isfile(beside) else path
+
+    if was == now:
+        return job
+    plugins = tuple(str(found(Path(p))) if p.endswith(".py") else p for p in job.plugins)
+    return replace(job, plugins=plugins, path=job.path and found(job.path))
 
 
-def _signs(stored: dict[str, Any]) -> Signs:
-    bands = tuple(map(_signs, stored.get("bands", ())))
-    return Signs(**{v: stored[k] for k, v in _SIGNS.items() if k in stored}, bands=bands)
+def _stored_signs(signs: JointSigns) -> dict[str, Any]:
+    whole, *bands = (
+        {key: getattr(own, held) for key, held in _SIGNS.items()} for own in (signs, *signs.bands)
+    )
+    return {**whole, "grid_scatter": signs.grid_scatter, "bands": bands}
+
+
+def _joint_signs(stored: dict[str, Any]) -> JointSigns:
+    whole, *bands = (
+        {held: own[key] for key, held in _SIGNS.items() if key in own}
+        for own in (stored, *stored["bands"])
+    )
+    each = tuple(Signs(**own) for own in bands)
+    return JointSigns(**whole, grid_scatter=stored["grid_scatter"], bands=each)
 
 
 def _tidy(r_pix: float) -> float:

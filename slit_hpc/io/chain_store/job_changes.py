@@ -1,5 +1,6 @@
 """How two jobs differ in what they fit. Comments, paths and ways of saving a file do not count."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
@@ -31,6 +32,32 @@ def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
             if before.get(key) != after.get(key)
         ),
     ]
+
+
+def fingerprint(job: Job) -> str:
+    """A SHA-256 of all that shapes a job's likelihood and prior, as hexadecimal digits.
+
+    Jobs have the same one if `differences` finds none between them but their starting values.
+    """
+    digest = hashlib.sha256()
+    settings = {k: v for k, v in _settings(job, starts=False).items() if v is not None}
+    for key, value in sorted(settings.items()):
+        digest.update(key.encode() + b"".join(_as_bytes(value)))
+    for band in job.images:
+        digest.update(b"".join(_as_bytes(band.observation)))
+    return digest.hexdigest()
+
+
+def _as_bytes(value: Any) -> Iterator[bytes]:
+    """Numbers count in single precision, as their last digits differ between processors."""
+    if is_dataclass(value):
+        value = [getattr(value, f.name) for f in fields(value)]
+    if isinstance(value, list | tuple):
+        yield from (part for item in value for part in _as_bytes(item))
+    elif isinstance(value, np.ndarray | np.number | int | float):
+        yield (np.asarray(value, np.float32) + np.float32(0)).tobytes()  # -0 is 0
+    else:
+        yield repr(value).encode()
 
 
 def listing(changes: list[str]) -> str:
@@ -84,6 +111,7 @@ def _same(a: Array, b: Array) -> bool:
 def _settings(job: Job, starts: bool) -> dict[str, Any]:
     settings = {f"source.{f.name}": getattr(job.source, f.name) for f in fields(job.source)}
     del settings["source.r_pix"]
+    settings |= {f"the code of plugin {i}": own for i, own in enumerate(job.plugin_checksums, 1)}
     if job.multipoles:
         settings |= {f"multipoles.{k}": v for k, v in asdict(job.multipoles).items()}
     if job.quasar:

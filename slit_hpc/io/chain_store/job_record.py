@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from slit_hpc.io.jobfile.in_memory import in_memory
+from slit_hpc.io.old_formats.chain import upgrade_description
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import (
     Anchor,
@@ -33,6 +34,8 @@ from slit_hpc.model.job import (
 from slit_hpc.model.observation import EffectivePsf, Observation, PsfError
 from slit_hpc.model.quasar import Quasar, TimeDelays
 
+FORMAT_VERSION = 3  # of the chain file
+
 
 class Record(NamedTuple):
     """The class that holds a record, and the attribute that holds each of its stored keys."""
@@ -47,7 +50,7 @@ SCHEMA = {
     "Job": Record(
         Job,
         {
-            "observation": "observation",
+            "bands": "images",
             "mass": "mass",
             "lens_light": "lens_light",
             "source_light": "source_light",
@@ -56,14 +59,14 @@ SCHEMA = {
             "sampler": "sampler",
             "redshifts": "redshifts",
             "plugins": "plugins",
+            "plugin_checksums": "plugin_checksums",
             "truth": "truth",
-            "origin": "origin",
             "search": "search",
             "multipoles": "multipoles",
-            "first_band": "first_band",
-            "further_bands": "further_bands",
             "quasar": "quasar",
             "time_delays": "time_delays",
+            "path": "path",
+            "text": "text",
         },
     ),
     "Band": Record(
@@ -178,8 +181,6 @@ SCHEMA = {
     "Origin": Record(
         Origin,
         {
-            "path": "path",
-            "text": "text",
             "data": "data",
             "checksums": "checksums",
             "notes": "notes",
@@ -192,9 +193,6 @@ SCHEMA = {
         Anchor, {"ra": "ra", "dec": "dec", "position": "position", "matrix": "matrix"}
     ),
 }
-# Left out where empty, as the first release lacked them.
-_OPTIONAL = {"search", "anchor", "unit", "multipoles", "effective_psf", "psf_error"}
-_OPTIONAL |= {"first_band", "further_bands", "quasar", "time_delays", "bands", "zero_point"}
 _TAGS = {record.kind: tag for tag, record in SCHEMA.items()}
 
 
@@ -204,9 +202,9 @@ def store_job(job: Job, group: h5py.Group) -> None:
     group["description"] = json.dumps(_encode(job, "job", group))
 
 
-def restore_job(group: h5py.Group) -> Job:
-    """The inverse of `store_job`. Keys that a later release added take their defaults."""
-    return _decode(json.loads(group["description"][()]), group)
+def restore_job(group: h5py.Group, version: int = FORMAT_VERSION) -> Job:
+    """The inverse of `store_job`, for a group in a chain file of that format."""
+    return _decode(upgrade_description(json.loads(group["description"][()]), version), group)
 
 
 def _without_given_arrays(band: Band) -> Band:
@@ -215,12 +213,11 @@ def _without_given_arrays(band: Band) -> Band:
 
 
 def _encode(value: Any, name: str, group: h5py.Group, folder: str = "") -> Any:
-    """The arrays of each further band lie in a `folder` of their own."""
+    """A band's arrays lie in a `folder` of their own, which for the first is the group itself."""
     if tag := _TAGS.get(type(value)):
-        folder = f"{name}/" if isinstance(value, Band) else folder
+        folder = f"{name}/" if isinstance(value, Band) and name != "bands.0" else folder
         items = ((key, getattr(value, held)) for key, held in SCHEMA[tag].attributes.items())
-        kept = ((k, v) for k, v in items if k not in _OPTIONAL or v or v == 0)
-        return {tag: {k: _encode(v, k, group, folder) for k, v in kept}}
+        return {tag: {k: _encode(v, k, group, folder) for k, v in items}}
     if isinstance(value, Mapping):
         return {"table": {k: _encode(v, f"{name}.{k}", group, folder) for k, v in value.items()}}
     if isinstance(value, list | tuple):

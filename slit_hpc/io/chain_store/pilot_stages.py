@@ -19,6 +19,7 @@ from slit_hpc.io.chain_store.job_changes import differences
 from slit_hpc.io.chain_store.job_record import restore_job, store_job
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.job import Job
+from slit_hpc.version import LIKELIHOOD
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ FORMAT_VERSION = 1
 
 
 class PilotStages:
-    """Stages of another job or release, or damaged ones, are simply fitted again."""
+    """Stages of another job, release or likelihood, or damaged ones, are simply fitted again."""
 
     def __init__(
         self, chain: Path, job: Job, sheltered: Callable[[], AbstractContextManager[None]]
@@ -59,7 +60,7 @@ class PilotStages:
         self._path.unlink(missing_ok=True)
 
     def _setup(self) -> str:
-        return json.dumps([package_versions(), bool(self._job.search)])
+        return json.dumps([LIKELIHOOD, package_versions(), bool(self._job.search)])
 
     def _parse(self, root: h5py.File) -> dict[str, Array]:
         if root.attrs["setup"] != self._setup() or differences(restore_job(root["job"]), self._job):

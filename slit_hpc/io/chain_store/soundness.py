@@ -22,6 +22,8 @@ def check_chain(chain: Chain) -> None:
     for value, name in (chain.job, "job"), (chain.signs, "signs"):
         _require(value is None or _fits(value, type(value)), name)
     _require(isinstance(chain.job, Job), "job")
+    _require(chain.job.images, "job")
+    _require(not chain.signs or len(chain.signs.bands) == len(chain.job.images), "signs")
     _check_job(chain.job)
     trace, n = chain.trace, len(chain.names)
     _require(trace.samples.ndim == 3, "mcmc/chain")
@@ -38,6 +40,7 @@ def check_chain(chain: Chain) -> None:
         _check_array(name, array, shape)
     _require(np.all(np.diag(chain.covariance) > 0), "covariance")
     _require(1 <= chain.r_pix < math.inf and walkers > 0 and trace.failed >= 0, "a number")
+    _require(_fits(chain.best_log_prob, float | None), "best_log_prob")
     _require(_fits(chain.versions, Mapping[str, str]) and _fits(chain.moves, str), "an attribute")
     _require(0 <= trace.random_state[2] <= np.size(trace.random_state[1]), "the random state")
     np.random.RandomState().set_state(trace.random_state)

@@ -10,11 +10,10 @@ from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.job import Band, Job, Origin
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.version import __version__
 
 FORMAT_VERSION = 3
-_PLAIN_VERSION = 2  # which has all that one unnamed image without a quasar needs
 _CONTENT = "slit_hpc reconstruction"
 
 
@@ -35,7 +34,7 @@ def write_reconstruction(path: str | Path, reconstruction: Reconstruction, job: 
     pixel, source_pixel = job.observation.grid.pixel_scale, reconstruction.source_grid.pixel_scale
     primary = fits.PrimaryHDU()
     primary.header["CONTENT"] = _CONTENT
-    primary.header["FORMAT"] = _PLAIN_VERSION if job.is_plain else FORMAT_VERSION, "of this layout"
+    primary.header["FORMAT"] = FORMAT_VERSION, "of this layout"
     primary.header["VERSION"] = __version__, "of slit_hpc"
     primary.header["CHI2_NU"] = reconstruction.overall_chi2_nu, "chi-squared per fitted pixel"
     primary.header["R_PIX"] = round(pixel / source_pixel, 6)
@@ -50,7 +49,7 @@ def write_reconstruction(path: str | Path, reconstruction: Reconstruction, job: 
         hdus.writeto(temporary)
 
 
-def _extensions(band: Band, r: Reconstruction, first: Origin) -> Iterator[fits.ImageHDU]:
+def _extensions(band: Band, r: BandFit, first: Origin) -> Iterator[fits.ImageHDU]:
     """All are placed on the sky by the `first` image, with the offset that was fitted."""
     seen, origin = band.observation, replace(band.origin, anchor=first.anchor)
     grid = seen.grid.shifted(r.offset)

@@ -1,6 +1,5 @@
 """A job's images: one `[data]` table, or any number of `[[data]]` tables with their names."""
 
-import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,12 +11,11 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.data_table import KEYS, open_data, read_data
-from slit_hpc.io.jobfile.earlier import same_inputs
 from slit_hpc.io.jobfile.priors import read_parameter
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.words import match, suggestion
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, OFFSET_KEYS, Anchor, Band, BandSettings, Free, Job
+from slit_hpc.model.job import DATA_GROUP, OFFSET_KEYS, Anchor, Band, BandSettings, Free
 
 BAND_KEYS = tuple(field.name for field in fields(BandSettings))
 
@@ -25,20 +23,18 @@ _NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9 _+.'-]{0,30}[A-Za-z0-9+'])?")
 _OFFSET_PIXELS, _OFFSET_ARCSEC = 3.0, 0.2  # the larger is the sd of an offset's default prior
 _LEAST_OVERLAP = 0.1  # of the fitted pixels of either image
 _SAME_AXES = 0.01
-log = logging.getLogger(__name__)
 
 
-def read_bands(root: Table, folder: Path, stored: Job | None) -> list[Band]:
-    """Unchanged inputs that are now refused give the arrays of the `stored` job."""
-    earlier = stored.bands if stored else {}
+def read_bands(root: Table, folder: Path) -> list[Band]:
+    """The images that a job's tables name, with their files read and cleaned."""
     if not isinstance(root[DATA_GROUP], list | tuple):
-        return [_band(root[DATA_GROUP], folder, None, earlier.get(f"{DATA_GROUP}0"))]
+        return [_band(root[DATA_GROUP], folder, None)]
     bands: list[Band] = []
     for table, name in zip(_tables(root), image_names(root), strict=True):
         content = {key: value for key, value in table.content.items() if key not in BAND_KEYS}
         frame = bands[0].origin.anchor if bands else None
         with naming(name):
-            band = _band(content, folder, frame, earlier.get(table.label))
+            band = _band(content, folder, frame)
         band = replace(band, settings=_settings(table, name, band, bands))
         bands.append(beside(bands[0], band) if bands else band)
     return [
@@ -105,16 +101,8 @@ def of_image(name: str, text: str) -> str:
     return f"in the image {name}, {text}" if name else text
 
 
-def _band(content: Any, folder: Path, frame: Anchor | None, stored: Band | None) -> Band:
-    try:
-        return Band(*read_data(open_data(content, folder), frame))
-    except InputError as error:
-        if not stored or not same_inputs(stored.origin, content, folder):
-            raise
-        log.warning(
-            "the run goes on with the data that it stored, though a new one would not: %s", error
-        )
-        return Band(stored.observation, stored.origin)
+def _band(content: Any, folder: Path, frame: Anchor | None) -> Band:
+    return Band(*read_data(open_data(content, folder), frame))
 
 
 def _name(table: Table) -> str:

@@ -29,7 +29,7 @@ def job_from_arrays(
     sampler: Mapping[str, Any] | None = None,
     redshifts: tuple[float, float] | None = None,
     plugins: Sequence[str] = (),
-    multipoles: Mapping[str, float] | None = None,
+    multipoles: Mapping[str, float] | bool | None = None,
     further_images: Tables = (),
     quasar: Mapping[str, Any] | None = None,
     time_delays: Mapping[str, Any] | None = None,
@@ -56,7 +56,7 @@ def job_from_arrays(
         sampler: The `[sampler]` table.
         redshifts: Of the lens and of the source.
         plugins: Modules or .py files that register profiles.
-        multipoles: The `[multipoles]` table; `{}` takes its defaults.
+        multipoles: The `[multipoles]` table, or False for an exactly elliptical mass.
         further_images: A dictionary for each `[[data]]` table after the first, with arrays in
             place of file names. The first image then takes a `name` too.
         quasar: The `[quasar]` table.

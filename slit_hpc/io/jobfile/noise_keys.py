@@ -65,7 +65,8 @@ def _weights(files: DataFiles, image: Array, variance: Array, mask: Array) -> Ar
     table = files.table
     if "weight_scale" not in table and not is_number(table.content.get("noise_scale")):
         electrons = _electrons(files, None, mask)
-        scale = weight_scale(image, variance, electrons, shared="correlation" in table)
+        is_shared = "correlation" in table and not table.is_off("correlation")
+        scale = weight_scale(image, variance, electrons, shared=is_shared)
         if scale:
             files.imply("weight_scale", scale, "the sky's noise")
             files.notes.append(

@@ -22,7 +22,7 @@ _UNLIKE = 0.6  # of the PSF's norm, by which a stamp may differ from it and stil
 def read_psf_error(files: DataFiles, psf: Array) -> PsfError | None:
     """None for a PSF that is taken as exact."""
     table, error = files.table, PsfError(0.0, 0.0, 0.0)
-    given = table.content.get("psf_error", False)
+    given = table.content.get("psf_error", True)
     if isinstance(given, Mapping):
         own = Table(table.name("psf_error"), given, SMOOTH_ERRORS)
         sizes = [own.number(k, 0, _LARGEST, getattr(PsfError(), k)) for k in SMOOTH_ERRORS]

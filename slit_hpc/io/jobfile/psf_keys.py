@@ -45,23 +45,25 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
         if files.opened["psf"].extension == "OVERDIST" and factor > 1:
             detector = _number(files, "DET_SAMP") or 0.0
     files.psf_sampling = factor
-    centre = fine_position(psf) if table.flag("recenter_psf") else None
-    if not centre and factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
-        files.notes.append("the PSF has an even side, and was centred on an odd grid")
-    effective = None
-    if table.flag("psf_effective") or factor >= FINER:
+    if "psf_effective" not in table and factor < FINER:
+        source = "the PSF's pixels, which are the image's and so hold their response"
+        files.imply("psf_effective", True, source)
+
+    def kernels(centre: tuple[float, float] | None) -> tuple[Array, EffectivePsf | None]:
+        if not (table.flag("psf_effective") or factor >= FINER):
+            return psf_kernel(psf, factor, grid.shape, detector=detector, centre=centre), None
         box = 1 if table.flag("psf_effective") else max(factor, detector)
         effective = effective_psf(psf, factor, grid.shape, box=box, centre=centre)
-        kernel = effective.on_pixels()
-    else:
-        kernel = psf_kernel(psf, factor, grid.shape, detector=detector, centre=centre)
-    if "recenter_psf" not in table and (offset := offset_of(kernel)) > OFF_CENTRE:
-        files.notes.append(
-            f"the PSF's core is {offset:.2f} image pixels from its middle, which shifts every "
-            f"fitted position by {offset * grid.pixel_scale:.2g} arcsec. Set "
-            "data.recenter_psf = true"
-        )
-    return kernel, effective
+        return effective.on_pixels(), effective
+
+    as_given = kernels(None)
+    if "recenter_psf" not in table and (offset := offset_of(as_given[0])) > OFF_CENTRE:
+        files.imply("recenter_psf", True, f"the PSF's core, {offset:.2f} pixels from its middle")
+    if table.flag("recenter_psf"):
+        return kernels(fine_position(psf))
+    if factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
+        files.notes.append("the PSF has an even side, and was centred on an odd grid")
+    return as_given
 
 
 def offset_of(psf: Array) -> float:

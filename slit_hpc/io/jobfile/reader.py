@@ -26,11 +26,13 @@ from slit_hpc.io.jobfile.settings import (
     read_source,
 )
 from slit_hpc.io.jobfile.table import Table
+from slit_hpc.io.old_formats.job_file import upgrade_job
+from slit_hpc.io.plugins import load_own_plugins, plugin_checksum
 from slit_hpc.model import limits
 from slit_hpc.model.job import GROUPS, Band, Job
-from slit_hpc.profiles.registry import load_plugins, lookup
+from slit_hpc.profiles.registry import lookup
 
-FORMAT_VERSION = 2  # which adds [[data]], zero_point, [quasar] and [time_delays]
+FORMAT_VERSION = 3
 _KEYS = (
     "format_version",
     "plugins",
@@ -60,29 +62,25 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     Raises:
         InputError: Anything is wrong with them. The message names the key and the value.
     """
-    return load_for_run(path, None)
-
-
-def load_for_run(path: str | os.PathLike[str], stored: Job | None) -> Job:
-    """The same, but unchanged inputs that are now refused give the arrays of the `stored` job."""
     file = Path(path).expanduser().absolute()
     try:
         text = toml_file.read_text(file)
-        job = build_job(toml_file.parse(text), file.parent, stored)
+        job = build_job(toml_file.parse(text), file.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return replace(job, origin=replace(job.origin, path=file, text=text))
+    return replace(job, path=file, text=text)
 
 
-def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
+def build_job(document: Any, folder: Path) -> Job:
     """A job from the tables of a job file, in which arrays may stand in for file names."""
     root = Table("", document, _KEYS)
-    if root.whole("format_version", 1, math.inf, default=1) > FORMAT_VERSION:
+    if (version := root.whole("format_version", 1, math.inf, FORMAT_VERSION)) > FORMAT_VERSION:
         root.refuse("format_version", f"this release reads up to {FORMAT_VERSION}; upgrade it")
+    root = Table("", upgrade_job(root.content, version), _KEYS)
     if "data" not in root:
         raise InputError("there is no [data] table, which names the image, the PSF and the noise")
     plugins = _plugins(root, folder)
-    load_plugins(plugins)
+    load_own_plugins(plugins)
     names = image_names(root)
     groups: dict[str, Any] = {group: read_components(root, group, names) for group in GROUPS}
     if not groups["mass"]:
@@ -90,32 +88,30 @@ def build_job(document: Any, folder: Path, stored: Job | None = None) -> Job:
     source = read_source(root.content.get("source", {}), bool(groups["source_light"]))
     sampler = read_sampler(root.content.get("sampler", {}))
     redshifts = read_redshifts(root["redshifts"]) if "redshifts" in root else None
-    multipoles = None
-    if "multipoles" in root:
-        multipoles = read_multipoles(root["multipoles"], groups["mass"][0])
+    multipoles = read_multipoles(root, groups["mass"])
     quasar = read_quasar(root["quasar"]) if "quasar" in root else None
-    bands = read_bands(root, folder, stored)
     job = Job(
-        bands[0].observation,
+        tuple(read_bands(root, folder)),
         source=source,
         sampler=sampler,
         redshifts=redshifts,
         plugins=plugins,
+        plugin_checksums=tuple(map(plugin_checksum, plugins)),
         search=read_search(root["search"]) if "search" in root else None,
         multipoles=multipoles,
         quasar=quasar,
         **groups,
-    ).with_bands(bands)
+    )
     if "time_delays" in root:
         job = replace(job, time_delays=read_time_delays(root["time_delays"], job))
     job = replace(resolve_ties(job), truth=_truth(root, job))
     _check(job)
-    return job.with_bands(_with_notes(job, band, is_new=not stored) for band in job.bands.values())
+    return job.with_bands(_with_notes(job, band) for band in job.images)
 
 
-def _with_notes(job: Job, band: Band, is_new: bool) -> Band:
+def _with_notes(job: Job, band: Band) -> Band:
     with naming(band.name):
-        notes = (*band.origin.notes, *(polarity_doubts(job, band) if is_new else ()))
+        notes = (*band.origin.notes, *polarity_doubts(job, band))
     for note in (*notes, *data_doubts(band.observation, refits_psf=bool(job.quasar))):
         log.warning("%s", of_image(band.name, note))
     return replace(band, origin=replace(band.origin, notes=notes))
@@ -166,7 +162,7 @@ def _check(job: Job) -> None:
 
 def _check_solver(job: Job) -> None:
     solver = solver_of(job.source)
-    if (job.further_bands or job.quasar) and not solver.joint:
+    if (job.is_multiband or job.quasar) and not solver.joint:
         able = " or ".join(name for name, other in SOLVERS.items() if other.joint)
         raise InputError(
             f'source.solver = "{solver.name}" fits one image and no quasar; allowed here: {able}'

@@ -1,6 +1,7 @@
 """The `[source]`, `[multipoles]`, `[sampler]`, `[search]` and `[redshifts]` tables."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -22,7 +23,7 @@ _CHOICES = {
     "interpolation": ("bilinear", "nearest"),
     "norm": ("l1", "l0"),
     "formulation": ("analysis", "synthesis"),
-    "moves": ("mixed", "guided", "stretch"),
+    "moves": ("guided", "mixed", "stretch"),
 }
 _WHOLE = {
     "rays": (1, 16),
@@ -88,15 +89,22 @@ def _r_pix(table: Table) -> tuple[float, ...]:
     return tuple(int(r) if r.is_integer() and r < 1e9 else r for r in values)
 
 
-def read_multipoles(content: Any, galaxy: Component) -> Multipoles:
-    """The priors on the multipoles of `galaxy`, the first mass."""
+def read_multipoles(root: Table, mass: Sequence[Component]) -> Multipoles | None:
+    """The priors on the multipoles of the first mass, which `multipoles = false` turns off.
+
+    By default they are marginalised, but for an order that the job fits with a MULTIPOLE profile.
+    """
+    content = root.content.get("multipoles", True)
+    if content is False:
+        return None
+    if content is True:
+        fitted = {c.options["m"] for c in mass if c.profile == "MULTIPOLE"}
+        content = {f"rms_m{m}": 0 for m in (3, 4) if m in fitted}
+    if not isinstance(content, Mapping):
+        root.refuse("multipoles", "must be true, false or a table of rms_m3 and rms_m4")
     table = Table("multipoles", content, (f.name for f in fields(Multipoles)))
-    if "theta_E" not in galaxy.parameters:
-        raise InputError(
-            f"[multipoles] belong to mass0, but {galaxy.profile} has no theta_E. Put the main "
-            "deflector first, or delete the table"
-        )
-    return Multipoles(**{key: table.number(key, 0, _STRONGEST) for key in table.content})
+    priors = Multipoles(**{key: table.number(key, 0, _STRONGEST) for key in table.content})
+    return priors if priors.rms_m3 or priors.rms_m4 else None
 
 
 def read_search(content: Any) -> SearchRecord:

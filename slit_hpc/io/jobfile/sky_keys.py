@@ -24,10 +24,10 @@ def apply_sky_keys(files: DataFiles, observation: Observation, valid: Array) -> 
     table.only(SKY_KEYS[2:], bool(measured), 'with correlation = "sky" or noise_scale = "sky"')
     table.only(["sky_region"], "sky_image" not in table, "to the lens's image, not to sky_image")
     sky = _measure(files, observation, valid, measured[0]) if measured else None
-    if "noise_scale" in table:
+    if "noise_scale" in table and not table.is_off("noise_scale"):
         scale = sky.rms if sky and "noise_scale" in measured else table.positive("noise_scale")
         observation = replace(observation, noise=observation.noise * scale)
-    if "correlation" in table:
+    if "correlation" in table and not table.is_off("correlation"):
         kernel = sky.correlation if sky and "correlation" in measured else _kernel(files)
         observation = replace(observation, correlation=kernel)
     return observation

@@ -14,7 +14,9 @@ Facts = dict[str, Any]
 def job_facts(job: Job) -> Facts:
     """The data's and the model's main figures. Those of an image are the first one's."""
     bands = (
-        {"bands": {b.name: _image_facts(b) for b in job.bands.values()}} if job.first_band else {}
+        {"bands": {b.name: _image_facts(b) for b in job.bands.values()}}
+        if job.images[0].name
+        else {}
     )
     return {
         **_image_facts(job.bands["data0"]),

@@ -95,9 +95,13 @@ class Table:
         word = match(value, allowed) if isinstance(value, str) else None
         return word or self.refuse(key, f"unknown; {suggestion(str(value), allowed)}")
 
-    def flag(self, key: str) -> bool:
-        """true or false, which is the default."""
-        value = self._get(key, False)
+    def is_off(self, key: str) -> bool:
+        """Whether the key is stated as `false`, which turns its default off."""
+        return self.content.get(key) is False
+
+    def flag(self, key: str, default: bool = False) -> bool:
+        """The value of a key that must be true or false."""
+        value = self._get(key, default)
         return bool(value) if isinstance(value, bool) else self.refuse(key, "must be true or false")
 
     def numbers(self, key: str) -> list[float]:

@@ -31,6 +31,11 @@ _SOLVER = (
     *("min_threshold", "threshold_increment_high_freq", "num_iter_source", "num_iter_weights"),
     *("sparsity_prior_norm", "formulation"),
 )
+# The defaults of a job that lenstronomy's model lacks.
+_SWITCHES: Entry = dict.fromkeys(
+    ("psf_effective", "recenter_psf", "psf_error", "noise_scale", "correlation", "multipoles"),
+    False,
+)
 log = logging.getLogger(__name__)
 
 
@@ -92,6 +97,7 @@ def from_lenstronomy(
         **data,
         **_psf(kwargs_psf, scale),
         **groups,
+        **_SWITCHES,
         mask=likelihood_mask,
         source=source,
         redshifts=(redshifts[0], redshifts[1]) if redshifts[0] and redshifts[1] else None,

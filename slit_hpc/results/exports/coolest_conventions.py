@@ -16,7 +16,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.lens import trace
 from slit_hpc.results.derived import SHEARS, ellipse, shear, unwrapped
 from slit_hpc.results.exports.coolest_file import MassProfile
@@ -75,7 +75,7 @@ def _converted(setting: Setting, sign: int, origin: Point) -> tuple[str, dict[st
     return "PEMD", {"theta_E": v["theta_E"], **shape, **centre}
 
 
-def pictures(job: Job, fit: Reconstruction, theta: Array) -> dict[str, tuple[Array, PixelGrid]]:
+def pictures(job: Job, fit: BandFit, theta: Array) -> dict[str, tuple[Array, PixelGrid]]:
     """The data and the fitted light, mirrored, turned and padded as COOLEST needs."""
     data, sign = job.observation, _x_sign(job)
     steps = data.grid.matrix / data.grid.pixel_scale
@@ -103,7 +103,7 @@ def pictures(job: Job, fit: Reconstruction, theta: Array) -> dict[str, tuple[Arr
     return found | {"source": _centred(fit, sign, (x, y))}
 
 
-def _centred(fit: Reconstruction, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
+def _centred(fit: BandFit, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
     """The library misplaces a source whose x and y ranges differ, and blurs it by a pixel."""
     step = fit.fine_pixel_scale
     side = 2 * math.ceil(np.abs(np.transpose(fit.source_grid.coordinates()) - middle).max() / step)

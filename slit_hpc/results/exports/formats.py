@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.results.derived import derive
 from slit_hpc.results.exports import coolest_conventions
 from slit_hpc.results.exports.coolest_file import coolest_files
@@ -86,12 +85,12 @@ def _coolest(results: Results) -> dict[str, bytes]:
     space = ParameterSpace(results.job)
     for (label, band), fit in zip(results.job.bands.items(), results.best_fit.each, strict=True):
         seen = as_fitted(band.observation, space.values(results.best_sample, label).shift, fit)
-        own = _template(replace(results.job, observation=seen), fit, results, band.name)
+        own = _template(results.job.with_observation(seen), fit, results, band.name)
         files |= {f"{label}/{name}" if files else name: content for name, content in own.items()}
     return files
 
 
-def _template(job: Job, fit: Reconstruction, results: Results, band: str) -> dict[str, bytes]:
+def _template(job: Job, fit: BandFit, results: Results, band: str) -> dict[str, bytes]:
     return coolest_files(
         coolest_conventions.mass_profiles(job, np.vstack([results.best_sample, results.samples])),
         coolest_conventions.pictures(job, fit, results.best_sample),

@@ -14,7 +14,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.profiles.haloes import PJAFFE, as_pseudo_jaffe, subhalo
 from slit_hpc.profiles.lens import magnification
 from slit_hpc.profiles.points import point_images
@@ -45,12 +45,9 @@ def to_lenstronomy(
         `kwargs_data`, `kwargs_psf`, `kwargs_model`, `kwargs_result` and `likelihood_mask`.
     """
     label, image = list(job.bands.items())[index := index_of(job, band)]
-    values, reconstruction = (
-        _values(job, theta, label),
-        reconstruction and reconstruction.each[index],
-    )
-    seen = as_fitted(image.observation, values.shift, reconstruction)
-    amplitudes = reconstruction.amplitudes if reconstruction else {}
+    values, fit = _values(job, theta, label), reconstruction and reconstruction.each[index]
+    seen = as_fitted(image.observation, values.shift, fit)
+    amplitudes = fit.amplitudes if fit else {}
     groups = {
         group: [
             _convert(setting, amplitudes.get(setting.label), seen.grid, values)
@@ -63,12 +60,12 @@ def to_lenstronomy(
         log.warning(
             "STARLETS and GALAXY lens light is left out: it is known only with the PSF applied"
         )
-    if reconstruction and solver_of(job.source).pixelated_source:  # its picture holds every source
-        groups["source_light"] = [("INTERPOL", _stamp(reconstruction, seen.grid.pixel_scale**2))]
+    if fit and solver_of(job.source).pixelated_source:  # its picture holds every source
+        groups["source_light"] = [("INTERPOL", _stamp(fit, seen.grid.pixel_scale**2))]
     if job.quasar:
         places, fluxes = np.array(job.quasar.images), np.ones(len(job.quasar.images))
-        if reconstruction and (fit := reconstruction.quasar):
-            places, fluxes = fit.positions + values.shift, fit.totals
+        if fit and fit.quasar:
+            places, fluxes = fit.quasar.positions + values.shift, fit.quasar.totals
         images = {"ra_image": places[:, 0], "dec_image": places[:, 1], "point_amp": fluxes}
         groups["point_source"].append(("LENSED_POSITION", images))
     model: Kwargs = {NAMES[g].profiles: [name for name, _ in parts] for g, parts in groups.items()}
@@ -131,14 +128,14 @@ def _convert(
     return name, {**kwargs, "amp": amp if is_basis else float(amp[0])}
 
 
-def _stamp(reconstruction: Reconstruction, pixel_area: float) -> Kwargs:
+def _stamp(fit: BandFit, pixel_area: float) -> Kwargs:
     """The source on a fine, square grid along x and y."""
-    grid, step = reconstruction.source_grid, reconstruction.fine_pixel_scale
+    grid, step = fit.source_grid, fit.fine_pixel_scale
     x, y = map(float, grid.to_sky(grid.shape[1] // 2, grid.shape[0] // 2))
     reach = max(np.abs(c - c0).max() for c, c0 in zip(grid.coordinates(), (x, y), strict=True))
     side = 2 * int(reach / step + 1) + 1
     square = PixelGrid.square((side, side), step, (x, y))
-    image = reconstruction.brightness(*square.coordinates()) / pixel_area
+    image = fit.brightness(*square.coordinates()) / pixel_area
     place = {"center_x": x, "center_y": y, "phi_G": 0.0, "scale": step}
     return {"image": image, "amp": 1.0, **place}
 

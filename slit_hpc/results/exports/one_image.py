@@ -7,7 +7,7 @@ from slit_hpc.inference.likelihood.quasar_light import with_psf
 from slit_hpc.io.words import match
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 
 
 def index_of(job: Job, band: str | None) -> int:
@@ -19,9 +19,7 @@ def index_of(job: Job, band: str | None) -> int:
     return names.index(band) if band else 0
 
 
-def as_fitted(
-    seen: Observation, shift: tuple[float, float], fit: Reconstruction | None
-) -> Observation:
+def as_fitted(seen: Observation, shift: tuple[float, float], fit: BandFit | None) -> Observation:
     """At its offset, and with the PSF that a quasar has shown."""
     seen = replace(seen, grid=seen.grid.shifted(shift))
     return with_psf(seen, fit.quasar.psf) if fit and fit.quasar else seen

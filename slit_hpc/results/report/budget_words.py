@@ -32,6 +32,6 @@ def not_covered(job: Job) -> list[str]:
         )
     exact = [band.name for band in job.bands.values() if not band.observation.psf_error]
     if exact and not job.quasar:
-        where = f"`[[data]]`, for {', '.join(exact)}" if job.first_band else "`[data]`"
+        where = f"`[[data]]`, for {', '.join(exact)}" if job.images[0].name else "`[data]`"
         terms.append(f"An error of the PSF. Set `psf_error = true` under {where}.")
     return terms

@@ -23,7 +23,7 @@ from slit_hpc.results.source_draws import SCATTER_OMITS
 from slit_hpc.results.table import as_csv, as_latex
 from slit_hpc.results.verdict import judge
 
-_SOURCE_FORMAT, _PLAIN_FORMAT = 3, 2  # the second has all that one unnamed image needs
+_SOURCE_FORMAT = 3
 _MOST_IN_A_FIGURE = 10  # parameters
 
 
@@ -76,8 +76,7 @@ def _in_groups(names: list[str]) -> list[list[str]]:
 
 def _source_file(results: Results) -> bytes:
     job, primary = results.job, fits.PrimaryHDU()
-    version = _SOURCE_FORMAT if job.first_band else _PLAIN_FORMAT
-    primary.header["FORMAT"] = version, "version of this layout"
+    primary.header["FORMAT"] = _SOURCE_FORMAT, "version of this layout"
     primary.header["NDRAWS"] = len(results.source.magnification), "posterior draws"
     for line in textwrap.wrap(f"Pixels are in flux per image-pixel area. {SCATTER_OMITS}", 70):
         primary.header.add_comment(line)

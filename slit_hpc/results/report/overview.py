@@ -14,7 +14,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Band, Job
 from slit_hpc.model.parameters import Setting
 from slit_hpc.model.quasar import IMAGE_NAMES
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import (
@@ -68,7 +68,7 @@ def overview(job: Job, fit: Reconstruction, curves: Curves, only: str | None = N
 
 
 def _draw_source(
-    axes: Axes, band: Band, fit: Reconstruction, is_east: bool, caustics: list[Array]
+    axes: Axes, band: Band, fit: BandFit, is_east: bool, caustics: list[Array]
 ) -> None:
     pixel = band.observation.grid.pixel_scale
     view = source_view(fit.source, fit.source_grid, caustics, pixel, is_east)
@@ -81,7 +81,7 @@ def _draw_source(
 
 
 def _draw_images(
-    panels: list[Axes], band: Band, fit: Reconstruction, view: View, curves: list[Array]
+    panels: list[Axes], band: Band, fit: BandFit, view: View, curves: list[Array]
 ) -> None:
     data = replace(band.observation, grid=band.observation.grid.shifted(fit.offset))
     x, y = data.grid.coordinates()

@@ -217,7 +217,7 @@ def _addition(own: Addition) -> str:
 
 
 def _provenance(results: Results) -> str:
-    origin, versions = results.job.origin, results.run.parts[0].chain.versions
+    text, versions = results.job.text, results.run.parts[0].chain.versions
     notes = "".join(
         f"<li>{escape(of_image(band.name, note))}</li>"
         for band in results.job.bands.values()
@@ -227,10 +227,7 @@ def _provenance(results: Results) -> str:
     return (
         "<h2>Input</h2>"
         + (notes and f"<ul>{notes}</ul>")
-        + (
-            origin.text
-            and f"<details><summary>Job</summary><pre>{escape(origin.text)}</pre></details>"
-        )
+        + (text and f"<details><summary>Job</summary><pre>{escape(text)}</pre></details>")
         + f'<p class="note">Sampled with {escape(packages)}. Report by slit_hpc {__version__}. '
         "The method builds on Galan, Peel, Joseph, Courbin &amp; Starck 2021, "
         "A&amp;A 647, A176.</p>"

@@ -17,7 +17,7 @@ from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.angles import nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.picture import Picture
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.points import point_images
 from slit_hpc.simulation.mock import Mock, Truth
 from slit_hpc.workflows.calibration.record import Estimates, Record
@@ -59,7 +59,7 @@ def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> 
     return replace(record, seconds=time.process_time() - began)
 
 
-def fitted_truth(posterior: Posterior, pictures: Reconstruction, image: str) -> Truth:
+def fitted_truth(posterior: Posterior, pictures: BandFit, image: str) -> Truth:
     """The best fit's pictures of the image with that label, in the form of a mock's truth."""
     values = posterior.space.values(posterior.start, image)
     grid = posterior.job.bands[image].observation.grid.shifted(values.shift)

@@ -79,7 +79,7 @@ class MatchedMocks:
             bands.append(
                 Band(replace(seen, image=truths[label].image + noise), Origin(), band.settings)
             )
-        job = replace(job, truth={}, origin=Origin(), search=None).with_bands(bands)
+        job = replace(job, truth={}, path=None, text="", search=None).with_bands(bands)
         # Where the source grid lies is no property of the lens, so its offsets have no truth.
         truth = truths[FIRST_EXPOSURE]
         known = {k: v for k, v in truth.parameters.items() if Address.of(k).group != GRID_GROUP}

@@ -126,4 +126,4 @@ def _warnings(jobs: Sequence[Job], rivals: Sequence[Rival], grades: Sequence[str
 
 
 def _name(job: Job) -> str:
-    return str(job.origin.path or "the job")
+    return str(job.path or "the job")

@@ -76,7 +76,7 @@ def write_starter(
     tables = {name: own.data for name, own in zip(images, inputs, strict=True)}
     job, comments = first_job(tables, looks, wishes)
     job = job.with_bands(map(_with_mask_file, job.bands.values(), looks, files.masks))
-    for label, own in zip(job.bands if job.first_band else ["data"], inputs, strict=True):
+    for label, own in zip(job.bands if job.is_multiband else ["data"], inputs, strict=True):
         comments = {f"{label}.{key}": f"From {s}." for key, s in own.sources.items()} | comments
     write_job(job, files.job, comments=comments, overwrite=True)
     if files.preview:

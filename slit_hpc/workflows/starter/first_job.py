@@ -30,7 +30,7 @@ _COMMENTS = {
     '{ shape = "circle", center = [x, y], radius = r, exclude = true }.',
     "data.psf_error": "The rms by which the PSF may be wrong, as shares. It is marginalised.",
     "multipoles": "The rms by which the galaxy may be triangular, or boxy or discy, as a share\n"
-    "of the radius. Both are marginalised. Delete the table for an exact ellipse.",
+    "of the radius. Both are marginalised. Set both to 0 for an exact ellipse.",
     "mass0": "The main deflector. Its values are the search's best fit.",
     "mass0.gamma": "Weak prior: the slopes of massive galaxies lie near 2.",
     "mass0.e1": "Weak prior: mass is seldom very flat.",
@@ -89,9 +89,8 @@ def first_job(
         "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
         "lens_light": light,
         "source": {"r_pix": list(wishes.r_pix) or _R_PIX},
-        "sampler": {"moves": "guided"},
         "redshifts": wishes.redshifts,
-        "multipoles": {} if wishes.multipoles else None,
+        "multipoles": wishes.multipoles,
         "quasar": {"images": images} if images else None,
     }
     if data[1:]:

@@ -156,8 +156,7 @@ def images_of(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
     if args.invert_mask is not None and not args.mask:
         raise InputError("--invert-mask applies only with --mask")
     data = {key: getattr(args, key) for key in _ORDER if getattr(args, key) is not None}
-    if not args.no_psf_error:
-        data["psf_error"] = True
+    data["psf_error"] = not args.no_psf_error
     if args.cutout:
         data["cutout"] = {"center": args.cutout[:2], "size": args.cutout[2]}
     if args.ra or args.dec or args.size:

@@ -9,7 +9,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
-from slit_hpc.results.grade import LEAST_SCORE
+from slit_hpc.results.sign_findings import LEAST_SCORE
 from slit_hpc.workflows.starter.cleaning import FirstLook
 from slit_hpc.workflows.starter.inputs import Inputs
 from slit_hpc.workflows.starter.view import Point, radii

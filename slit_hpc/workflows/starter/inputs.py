@@ -14,7 +14,6 @@ from slit_hpc.io.jobfile.noise_keys import NoNoise, counts_in_total
 from slit_hpc.io.jobfile.preparation.photon_noise import sky_and_exposure
 from slit_hpc.io.jobfile.preparation.sky import SkyNoise, observed_sky
 from slit_hpc.io.jobfile.preparation.weights import holds_photons
-from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
 from slit_hpc.model.job import Anchor, Band, BandSettings
 from slit_hpc.model.observation import Observation
 
@@ -67,13 +66,6 @@ def complete_inputs(data: Entries, frame: Anchor | None = None) -> tuple[Inputs,
             inputs.add(key, str(name), f"{name.path.name}[{name.extension}]")
     for key, implied in files.implied.items():
         inputs.add(key, *implied)
-    if not seen.effective_psf and "psf_effective" not in inputs.data:
-        source = "the PSF's pixels, which are the image's and so hold their response"
-        inputs.add("psf_effective", True, source)
-        seen = inputs.observe()[0]
-    if (offset := offset_of(seen.psf)) > OFF_CENTRE:
-        inputs.add("recenter_psf", True, f"the PSF's core, {offset:.2f} pixels from its middle")
-        seen = inputs.observe()[0]
     seen = _without_huge_noise(seen)
     try:
         sky = observed_sky(seen)

@@ -14,7 +14,7 @@ from slit_hpc.inference.fitting.rough_points import PointFit, RoughPoints
 from slit_hpc.inference.likelihood.astrometry import Astrometry
 from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Band, Job
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar, QuasarFit
@@ -133,7 +133,7 @@ def lens_of(seen: Observation, images: RoughPoints, galaxy: Galaxy | None) -> Po
         galaxy, (centre[0], centre[1]), radius, (radius / 2, 2 * radius), True
     )
     quasar = Quasar(tuple(map(tuple, places.tolist())), _MISS * radius)
-    job = Job(seen, priors.as_mass(prior, prior.mean), quasar=quasar)
+    job = Job((Band(seen),), priors.as_mass(prior, prior.mean), quasar=quasar)
     errors = np.repeat(psf_width(seen) * images.errors / images.cores, 2)
     measured = QuasarFit(places, np.diag(errors**2), images.fluxes, *np.empty((4, 0)))
     astrometry, space = Astrometry(job, {FIRST_EXPOSURE: measured}), ParameterSpace(job)

@@ -98,6 +98,6 @@ def _unlensed(found: Found, reach: float) -> tuple[Job, Exposures]:
         fluxes.append(
             {f"lens_light{index}": galaxy.fluxes, SKY: np.array(arcs.sky)} if galaxy else {}
         )
-    job = Job(bands[0].observation, (), tuple(light)).with_bands(bands)
+    job = Job(tuple(bands), (), tuple(light))
     pairs = zip(exposures_of(job), fluxes, strict=True)
     return job, tuple(without_galaxies(job, exposure, own) for exposure, own in pairs)

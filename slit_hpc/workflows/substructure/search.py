@@ -16,9 +16,9 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.parallel.pool import Pool
+from slit_hpc.profiles.einstein_radius import einstein_radius
 from slit_hpc.profiles.haloes import SUBHALO, subhalo
 from slit_hpc.profiles.registry import lookup
-from slit_hpc.results.derived import einstein_radius
 from slit_hpc.results.grade import fit_findings, grade_of, shows_no_lensing
 from slit_hpc.workflows.kept_fit import kept_fit
 from slit_hpc.workflows.substructure.free_form import FreeForm, free_form
@@ -73,7 +73,7 @@ def check_scannable(job: Job) -> None:
     if not ((solver := solver_of(job.source)).pixelated_source and solver.has_curvature):
         causes.append(f'source.solver is "{solver.name}"')
     if causes:
-        name = job.origin.path or "the job"
+        name = job.path or "the job"
         raise InputError(f"{name}: a scan needs the default source alone, but {causes[0]}")
     if lookup("mass", SUBHALO).function is not subhalo:
         raise InputError(f"a scan needs the built-in {SUBHALO}; give your plugin's another name")
@@ -87,7 +87,7 @@ def host_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) 
     theta_host, grade = einstein_radius(values.mass), grade_of(findings)
     if shows_no_lensing(findings) or math.isnan(theta_host):
         raise InputError(
-            f"{job.origin.path or 'the job'}: its fit shows no lensing, so there is no arc to "
+            f"{job.path or 'the job'}: its fit shows no lensing, so there is no arc to "
             "scan. Run `optimize`, and look at the picture."
         )
     places = map_grid(Exposure(job.observation).grid.shifted(values.shift))

@@ -23,7 +23,6 @@ from slit_hpc.results.combination import combine_run
 from slit_hpc.results.derived import derive
 from slit_hpc.results.findings import Finding
 from slit_hpc.results.grade import (
-    LEAST_ARCS,
     fit_findings,
     grade_of,
     headline,
@@ -31,6 +30,7 @@ from slit_hpc.results.grade import (
 )
 from slit_hpc.results.population import Marginal
 from slit_hpc.results.report.overview import save_overview
+from slit_hpc.results.sign_findings import LEAST_ARCS
 from slit_hpc.results.source_draws import SourceSum
 from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome, set_aside
 
@@ -79,7 +79,7 @@ def _resumable(request: Request) -> Request:
 
 def _suits(request: Request, r_pix: float) -> bool:
     try:
-        request.with_stored_data().stored_chain(r_pix)
+        request.stored_chain(r_pix)
     except InputError:
         return False
     return r_pix in request.job.source.r_pix
@@ -125,7 +125,7 @@ def _pictured(posterior: Posterior, findings: Sequence[Finding], folder: Path) -
 def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
     """The magnification is that of the image with the strongest arcs."""
     columns, job = derive(posterior.job, draws), posterior.job
-    arcs = [own.arcs for own in posterior.signs.bands or [posterior.signs]]
+    arcs = [own.arcs for own in posterior.signs.bands]
     if max(arcs) >= LEAST_ARCS:
         index, total = int(np.argmax(arcs)), None
         for theta in draws[:_SOURCES]:

@@ -1,0 +1,80 @@
+"""Chain files of formats 1 and 2, and the pilot states of versions 1 to 3 that they hold."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.io.old_formats import UNNUMBERED_LIKELIHOOD
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+
+_LAST_OLD_CHAIN, _LAST_OLD_PILOT = 2, 3
+
+
+def upgrade_attributes(attributes: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
+    """The root attributes of a chain file in that folder, as today's format has them."""
+    if attributes["format_version"] > _LAST_OLD_CHAIN:
+        return attributes
+    if signs := json.loads(attributes.get("signs", "null")):
+        signs["edge_brightness"] = float(attributes["edge_brightness"])
+        signs.setdefault("bands", [{k: v for k, v in signs.items() if k != "grid_scatter"}])
+    added = {"signs": json.dumps(signs), "folder": json.dumps(str(folder)), "best_log_prob": "null"}
+    return {**attributes, **added, "likelihood": UNNUMBERED_LIKELIHOOD}
+
+
+def upgrade_description(description: Any, version: int) -> Any:
+    """A stored job's JSON as a list of bands. Old chains held the first image in the job itself."""
+    if version > _LAST_OLD_CHAIN:
+        return description
+    job = dict(description["Job"])
+    first = {"observation": job.pop("observation"), "origin": job.pop("origin")}
+    if settings := job.pop("first_band", None):
+        first["settings"] = settings
+    job["bands"] = [{"Band": first}, *job.pop("further_bands", [])]
+    for band in reversed(job["bands"]):
+        origin = band["Band"]["origin"]["Origin"]
+        job["path"], job["text"] = origin.pop("path"), origin.pop("text")
+    return {"Job": job}
+
+
+def upgrade_pilot(arrays: Mapping[str, Array], job: Job) -> Mapping[str, Array]:
+    """The arrays of a pilot state of that job, as today's version has them."""
+    if arrays["version"] > _LAST_OLD_PILOT:
+        return arrays
+    if arrays["version"] == 1:
+        arrays = _from_version_1(arrays, job)
+    if job.is_multiband:
+        arrays = {_with_first_label(name): array for name, array in arrays.items()}
+    return {**arrays, "version": np.array(_LAST_OLD_PILOT + 1)}
+
+
+def _with_first_label(name: str) -> str:
+    """The blocks of the first of several images had no label in front."""
+    is_first = name.startswith("solver.") and not name.startswith("solver.data")
+    return name.replace("solver.", "solver.data0.", 1) if is_first else name
+
+
+def _from_version_1(old: Mapping[str, Array], job: Job) -> dict[str, Array]:
+    """It had one unnamed exposure, and one vector for the source and then the lens light."""
+    shared = ("theta", "covariance")
+    new = {k if k in shared or k.startswith("solver.") else f"data0.{k}": v for k, v in old.items()}
+    new |= {
+        "names": np.array(list(job.free()), str),
+        "components": np.array(job.outline(), str),
+        "exposures": np.array(["data0"]),
+        "periods": np.zeros(old["theta"].size),
+        "fallback": np.array(""),
+        **dict.fromkeys(("grid_scatter", "least_match", "reach"), np.array(0.0)),
+    }
+    new.pop("solver.lens_light.floor", None)  # always -inf
+    if "solver.x" in new:
+        x, response, first = new.pop("solver.x"), new.pop("solver.response"), 0
+        for block in ("solver.source", "solver.lens_light"):
+            if f"{block}.precision" in new:
+                part = slice(first, first + new[f"{block}.precision"][0].size)
+                new[f"{block}.start"], new[f"{block}.response"] = x[part], response[:, part]
+                first = part.stop
+    return new

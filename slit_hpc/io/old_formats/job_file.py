@@ -1,0 +1,38 @@
+"""Job files of formats 1 and 2, in which a key that is left out means "off"."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from slit_hpc.io.words import match
+
+# What each table's omitted keys meant, as the switches of today's format.
+_OMITTED: dict[str, dict[str, Any]] = {
+    "data": {
+        "psf_effective": False,
+        "recenter_psf": False,
+        "psf_error": False,
+        "noise_scale": False,
+        "correlation": False,
+    },
+    "sampler": {"moves": "mixed"},
+}
+
+
+def upgrade_job(document: Mapping[str, Any], version: int) -> Mapping[str, Any]:
+    """The tables of a job file in today's format, with the meaning that they had in `version`."""
+    if version > 2:
+        return document
+    tables = _stating(document, {"multipoles": False, "sampler": {}})
+    return {
+        name: _stating(table, _OMITTED.get(match(name, _OMITTED) or "", {}))
+        for name, table in tables.items()
+    }
+
+
+def _stating(table: Any, omitted: Mapping[str, Any]) -> Any:
+    """A table, or each of a list of tables, with the keys that it omits filled in."""
+    if isinstance(table, list):
+        return [_stating(entry, omitted) for entry in table]
+    if not isinstance(table, Mapping):
+        return table
+    return {**table, **{key: value for key, value in omitted.items() if not match(key, table)}}

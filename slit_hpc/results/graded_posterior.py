@@ -1,0 +1,37 @@
+"""The `Posterior` that users get, which grades its best fit as `optimize` does."""
+
+import logging
+from functools import cached_property
+
+from slit_hpc.inference import posterior
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.model.job import Job
+from slit_hpc.results.findings import Finding
+from slit_hpc.results.grade import fit_findings, grade_of
+
+log = logging.getLogger(__name__)
+
+
+class Posterior(posterior.Posterior):
+    __doc__ = posterior.Posterior.__doc__
+
+    def __init__(self, job: Job, r_pix: float = 3, pilot: PilotState | None = None) -> None:
+        super().__init__(job, r_pix, pilot)
+        if self.pilot is not pilot:  # a copy for a pool's worker fits nothing, and repeats nothing
+            for warning in self.warnings:
+                log.warning("%s", warning)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """What is wrong with the best fit, worst first, each with its kind and its grade."""
+        return fit_findings(self)
+
+    @property
+    def grade(self) -> str:
+        """The letter A: quote it. B: look first. C: do not use. `warnings` gives the reasons."""
+        return grade_of(self.findings)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong with the best fit and its errors, each with what to do about it."""
+        return [str(finding) for finding in self.findings]

@@ -1,0 +1,70 @@
+"""The best fit that a chain holds, brought back for its grade and its pictures."""
+
+import logging
+from contextlib import suppress
+from functools import cached_property
+
+from slit_hpc.errors import SlitError
+from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.inference.posterior import (
+    Posterior,
+    relearnt_posterior,
+    stored_pilot,
+    stored_posterior,
+)
+from slit_hpc.model.chain import Chain
+from slit_hpc.model.signs import JointSigns
+from slit_hpc.version import LIKELIHOOD
+
+log = logging.getLogger(__name__)
+
+_SAME_LIKELIHOOD = 1.0  # in ln L, which is more than another processor or tolerance explains
+
+
+class StoredFit:
+    """A chain's pilot fit. Nothing is solved until a picture or a missing sign is needed."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.job, self.r_pix = chain, chain.job, chain.r_pix
+        self.start = chain.best_fit
+
+    @cached_property
+    def pilot(self) -> PilotState:
+        """The frozen state, as it was stored."""
+        return stored_pilot(self.job, self.chain.pilot, str(self.chain.path))
+
+    @property
+    def signs(self) -> JointSigns:
+        """What the best fit shows of being a real lens."""
+        return self.chain.signs or self.posterior.signs
+
+    @property
+    def posterior(self) -> Posterior:
+        """The stored pixels and weights, ready to draw the source at any sample."""
+        return self._reopened[0]
+
+    @property
+    def is_relearnt(self) -> bool:
+        """Whether the stored weights no longer suit the solver, and `posterior` has new ones."""
+        return self._reopened[1]
+
+    @cached_property
+    def _reopened(self) -> tuple[Posterior, bool]:
+        chain = self.chain
+        stored = chain.job, chain.r_pix, chain.pilot, str(chain.path)
+        if chain.likelihood == LIKELIHOOD:
+            if (change := self._change(posterior := stored_posterior(*stored))) > _SAME_LIKELIHOOD:
+                log.warning(
+                    "the log-posterior of %s has changed by %.2g since it was sampled, so the "
+                    "pictures may not be the chain's. Was a plugin or the file changed?",
+                    *(chain.path, change),
+                )
+            return posterior, False
+        with suppress(SlitError):
+            if self._change(posterior := stored_posterior(*stored)) <= _SAME_LIKELIHOOD:
+                return posterior, False
+        return relearnt_posterior(chain.job, chain.r_pix, chain.best_fit, chain.covariance), True
+
+    def _change(self, posterior: Posterior) -> float:
+        """How far today's log-posterior lies from the stored one, at a walker's last step."""
+        return abs(posterior(self.chain.samples[-1, 0]) - self.chain.log_prob[-1, 0])
