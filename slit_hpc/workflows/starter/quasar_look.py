@@ -30,6 +30,7 @@ from slit_hpc.workflows.starter.lens_search import Candidate
 from slit_hpc.workflows.starter.neighbours import Neighbour
 from slit_hpc.workflows.starter.quasar_points import (
     PointLens,
+    brightest_first,
     find_points,
     lens_of,
     near_lens,
@@ -68,6 +69,7 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
     points = find_points(near)
     if not (chosen := quasar_among(near, points, expected)):
         raise no_quasar(points)
+    chosen = brightest_first(points, chosen)
     images = points.only(chosen)
     model = lens_of(near, images, None)
     centre, theta_E = (float(model.lens[3]), float(model.lens[4])), float(model.lens[0])

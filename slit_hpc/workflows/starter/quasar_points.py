@@ -56,7 +56,7 @@ def near_lens(seen: Observation, centre: Point, theta_E: float | None) -> Observ
 
 
 def find_points(seen: Observation, tries: int = _TRIES) -> RoughPoints:
-    """Its most prominent peaks, sharp or not, brightest first."""
+    """Its most prominent peaks, sharp or not, in the order of their cores' fluxes."""
     fit, apart = PointFit(seen), _APART * psf_width(seen)
     points = RoughPoints(np.empty((0, 2)), *np.empty((3, 0)))
     allowed, (x, y) = seen.mask.copy(), seen.grid.coordinates()
@@ -75,6 +75,14 @@ def find_points(seen: Observation, tries: int = _TRIES) -> RoughPoints:
             fit.fitted(points.positions, 0)
     points = fit.fitted(points.positions, _STEPS) if points.cores.size else points
     return points.only(np.argsort(-points.cores))
+
+
+def brightest_first(points: RoughPoints, chosen: list[int]) -> list[int]:
+    """Those indices in the order of the points' whole fluxes.
+
+    The cores alone mislead: a bright image saturates, which leaves more of its light to its halo.
+    """
+    return sorted(chosen, key=lambda i: -(points.cores[i] + points.halos[i]))
 
 
 def pointlike(points: RoughPoints) -> Array:
