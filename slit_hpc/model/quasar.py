@@ -22,15 +22,22 @@ class Quasar:
 
 @dataclass(frozen=True)
 class TimeDelays:
-    """The `[time_delays]` table. Each is the days by which an image follows the `reference`."""
+    """The `[time_delays]` table: the days by which some images follow the `reference`, if any were
+    measured, and the priors on the two sheets of mass that scale every delay."""
 
-    reference: str
-    images: tuple[str, ...]
-    days: tuple[float, ...]
-    covariance: tuple[tuple[float, ...], ...]
-    # The mean and the sd of Gaussian priors. None takes that sheet of mass as absent.
-    kappa_ext: tuple[float, float] | None = None
-    lambda_int: tuple[float, float] | None = None
+    reference: str = IMAGE_NAMES[0]
+    images: tuple[str, ...] = ()
+    days: tuple[float, ...] = ()
+    covariance: tuple[tuple[float, ...], ...] = ()
+    # The mean and the sd of Gaussian priors. None leaves that sheet of mass out. The defaults span
+    # the seven time-delay lenses of Birrer et al. (2020), as docs/quasars.md explains.
+    kappa_ext: tuple[float, float] | None = (0.0, 0.06)
+    lambda_int: tuple[float, float] | None = (1.0, 0.09)
+
+    @property
+    def sheets(self) -> dict[str, tuple[float, float] | None]:
+        """The prior on each sheet of mass, by its key in the job."""
+        return {"kappa_ext": self.kappa_ext, "lambda_int": self.lambda_int}
 
 
 class QuasarFit(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles.einstein_radius import einstein_radius
@@ -29,3 +30,13 @@ def multipole_terms(job: Job, mass: Sequence[Setting], amplitude: float = 1.0) -
                 Setting("", ELLIPTICAL_MULTIPOLE, {**shape, "m": m, "a_cos": a, "a_sin": b})
             )
     return terms
+
+
+def multipoles_at(job: Job, mass: Sequence[Setting], amplitudes: Array) -> tuple[Setting, ...]:
+    """One deflector for each order, given each of `multipole_terms` in units of its prior's sd."""
+    cosines = multipole_terms(job, mass)[::2]
+    return tuple(
+        term._replace(values={**term.values, "a_cos": a * size, "a_sin": b * size})
+        for term, (a, b) in zip(cosines, amplitudes.reshape(-1, 2).tolist(), strict=True)
+        for size in [term.values["a_cos"]]
+    )

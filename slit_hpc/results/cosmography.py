@@ -15,18 +15,21 @@ from scipy import linalg, special
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.quasar import IMAGE_NAMES, TimeDelays
 
-_RANGE, _POINTS = (
-    20.0,
-    20_001,
-)  # the factor about Planck's distance that is searched; and on how many
+_RANGE = 20.0  # the factor about Planck's distance that is searched
+_POINTS = 20_001  # distances that are tried
 _HOPELESS = 1e-12  # the chance of so bad a fit, below which the delays give no distance
+_WRONG_SIGN = 0.005  # the chance of a delay's sign, below which it contradicts the lens
+_UNBOUNDED = 0.02  # of the likelihood's peak, if it is still as high at an end of the search
+_DETECTED = 4.0  # σ, by which delays differ from none at all
 
 
 class Distance(NamedTuple):
-    """What measured delays say."""
+    """What measured delays say of the time-delay distance."""
 
-    draws: Array | None  # in Mpc, with no sheet. None if no distance explains the delays
-    chance: float  # that their ratios fit this badly, or worse
+    draws: Array | None  # in Mpc, with no sheet. None if the delays give no distance
+    chance: float = 0.0  # that their ratios fit this badly, or worse
+    reversed: tuple[str, ...] = ()  # the images whose delays have the wrong sign
+    is_vague: bool = False  # whether the delays' errors are too large to bound the distance
 
 
 class Planck(NamedTuple):
@@ -48,30 +51,52 @@ def planck(redshifts: tuple[float, float]) -> Planck:
     return Planck(float(lens * source / (source - lens)), float(Planck18.H0.value), float(days))
 
 
-def sheets(delays: TimeDelays | None, rng: Generator, count: int) -> Array:
-    """Draws of λ_int (1 - κ_ext) from the priors."""
-    kappa = (delays.kappa_ext if delays else None) or (0.0, 0.0)
-    internal = (delays.lambda_int if delays else None) or (1.0, 0.0)
-    return rng.normal(*internal, count) * (1 - rng.normal(*kappa, count))
+def sheet_draws(delays: TimeDelays, rng: Generator, count: int) -> dict[str, Array]:
+    """Draws of each sheet that has a prior, by its key. They are its quantiles, shuffled."""
+    normal = special.ndtri(_shares(count))
+    priors = delays.sheets.items()
+    return {key: prior[0] + prior[1] * rng.permutation(normal) for key, prior in priors if prior}
 
 
 def distance_from(
     delays: TimeDelays, potentials: Array, redshifts: tuple[float, float], rng: Generator
 ) -> Distance:
-    """Under a prior that is flat in ln D_Δt, with the potentials' draws taken as a Gaussian.
+    """The distance that goes with each row of Fermat potentials, under a flat prior on ln D_Δt.
 
-    The delays' ratios thus narrow the distance, but not the lens's own parameters.
+    The potentials' draws are taken as a Gaussian, so the delays' ratios narrow the distance, but
+    not the lens's own parameters. That Gaussian's tails reach across zero, where no lens does, so
+    the delays' signs are tested against the draws themselves.
     """
     cosmos, columns = planck(redshifts), [IMAGE_NAMES.index(name) for name in delays.images]
     reference = potentials[:, [IMAGE_NAMES.index(delays.reference)]]
     per_mpc = cosmos.days * (potentials[:, columns] - reference)
+    if wrong := _reversed(delays, per_mpc):
+        return Distance(None, reversed=wrong)
     spreads, axes = linalg.eigh(np.atleast_2d(np.cov(per_mpc.T)), delays.covariance)
-    trials = cosmos.distance * np.geomspace(1 / _RANGE, _RANGE, _POINTS)[:, None]
-    variances = 1 + trials**2 * spreads.clip(0)
-    chi2 = np.sum(((delays.days - trials * per_mpc.mean(axis=0)) @ axes) ** 2 / variances, axis=1)
-    cost = (chi2 + np.log(variances).sum(axis=1)) / 2
-    best = int(cost.argmin())
-    chance = float(special.chdtrc(max(len(columns) - 1, 1), chi2[best]))
-    if best in (0, _POINTS - 1) or chance < _HOPELESS:
-        return Distance(None, 0.0)
-    return Distance(rng.choice(trials[:, 0], len(potentials), p=special.softmax(-cost)), chance)
+    measured, mean = delays.days @ axes, per_mpc.mean(axis=0) @ axes  # with unit errors
+    trials = cosmos.distance * np.geomspace(1 / _RANGE, _RANGE, _POINTS)
+    variances = 1 + trials[:, None] ** 2 * spreads.clip(0)
+    chi2 = np.sum((measured - trials[:, None] * mean) ** 2 / variances, axis=1)
+    likelihood = special.softmax(-(chi2 + np.log(variances).sum(axis=1)) / 2)
+    chance = float(special.chdtrc(max(len(columns) - 1, 1), chi2[likelihood.argmax()]))
+    if chance < _HOPELESS or likelihood[[0, -1]].max() > _UNBOUNDED * likelihood.max():
+        return Distance(None, is_vague=bool(np.linalg.norm(measured) < _DETECTED))
+    # Quantiles have no chance outliers. The lens with the longest delays gets the least distance.
+    quantiles = trials[np.searchsorted(likelihood.cumsum(), _shares(len(per_mpc)))]
+    jittered = measured + rng.normal(size=per_mpc.shape)
+    order = np.argsort(np.argsort((jittered @ mean) / (per_mpc @ axes @ mean)))
+    return Distance(quantiles[order], chance)
+
+
+def _reversed(delays: TimeDelays, per_mpc: Array) -> tuple[str, ...]:
+    """The images that were measured to lead where the lens has them follow, or the reverse."""
+    days = np.array(delays.days)
+    by_the_lens = np.mean(per_mpc * days > 0, axis=0)
+    by_the_noise = special.ndtr(-np.abs(days) / np.sqrt(np.diag(delays.covariance)))
+    chances = zip(delays.images, by_the_lens + by_the_noise, strict=True)
+    return tuple(name for name, chance in chances if chance < _WRONG_SIGN)
+
+
+def _shares(count: int) -> Array:
+    """The middles of so many equal steps from 0 to 1."""
+    return (np.arange(count) + 0.5) / count

@@ -62,6 +62,8 @@ _KNOWN = {
     "predicted_flux_ratio": (r"f_\mathrm{model}", ""),
     "predicted_delay": (r"\Delta t", "days"),
     "time_delay_distance": (r"D_{\Delta t}", "Mpc"),
+    "kappa_ext": (r"\kappa_\mathrm{ext}", ""),
+    "lambda_int": (r"\lambda_\mathrm{int}", ""),
     "H0": ("H_0", "km/s/Mpc"),
 }
 _TEX_UNITS = {

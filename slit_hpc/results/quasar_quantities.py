@@ -11,10 +11,10 @@ from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.model.quasar import IMAGE_NAMES
-from slit_hpc.results.cosmography import Distance, distance_from, planck, sheets
+from slit_hpc.model.quasar import IMAGE_NAMES, TimeDelays
+from slit_hpc.results.cosmography import Distance, distance_from, planck, sheet_draws
 from slit_hpc.results.labels import in_band
-from slit_hpc.results.quasar_images import draw_images
+from slit_hpc.results.quasar_images import draw_images, laplace_draws
 from slit_hpc.results.table import Row, aligned
 
 KIND = "quasar"  # of its rows
@@ -35,20 +35,19 @@ class QuasarDraws(NamedTuple):
 
 
 def around_best_fit(job: Job, pilot: PilotState) -> QuasarDraws:
-    """With Laplace's errors."""
-    rng, space = np.random.default_rng(0), ParameterSpace(job)
-    steps = rng.normal(size=(_LAPLACE_DRAWS // 2, pilot.theta.size))
-    thetas = pilot.theta + np.vstack([steps, -steps]) @ np.linalg.cholesky(pilot.covariance).T
-    thetas = np.where(pilot.periods > 0, thetas, np.clip(thetas, space.lower, space.upper))
-    return quasar_draws(job, [(Astrometry(job, dict(pilot.quasar)), thetas)])
+    """The quasar's quantities, with Laplace's errors about the pilot's best fit."""
+    astrometry = Astrometry(job, dict(pilot.quasar))
+    thetas = laplace_draws(astrometry, ParameterSpace(job), pilot, _LAPLACE_DRAWS)
+    return quasar_draws(job, [(astrometry, thetas)])
 
 
 def quasar_draws(job: Job, parts: Sequence[tuple[Astrometry, Array]]) -> QuasarDraws:
     """From draws of θ, each lot with the positions that its pilot fit measured."""
-    rng, delays = np.random.default_rng(0), job.time_delays
+    rng, delays = np.random.default_rng(0), job.time_delays or TimeDelays()
     lots = [draw_images(job, astrometry, thetas, rng) for astrometry, thetas in parts]
-    places, mu = (np.concatenate([lot[i] for lot in lots]) for i in (0, 1))
-    first = IMAGE_NAMES.index(delays.reference) if delays else 0
+    places = np.concatenate([lot.positions for lot in lots])
+    mu = np.concatenate([lot.magnifications for lot in lots])
+    first = IMAGE_NAMES.index(delays.reference)
     own = {"x": places[..., 0], "y": places[..., 1], "magnification": mu}
     relative = {"predicted_flux_ratio": np.abs(mu / mu[:, [first]])}
     for label, band in job.bands.items():
@@ -60,9 +59,11 @@ def quasar_draws(job: Job, parts: Sequence[tuple[Astrometry, Array]]) -> QuasarD
         own["fermat_potential"] = phi = np.concatenate(potentials)
         relative["fermat_difference"] = later = phi - phi[:, [first]]
         if job.redshifts:
-            cosmos, sheet = planck(job.redshifts), sheets(delays, rng, len(phi))
+            cosmos, sheets = planck(job.redshifts), sheet_draws(delays, rng, len(phi))
+            whole |= sheets
+            sheet = sheets.get("lambda_int", np.ones(len(phi))) * (1 - sheets.get("kappa_ext", 0))
             relative["predicted_delay"] = cosmos.days * cosmos.distance * sheet[:, None] * later
-            distance = distance_from(delays, phi, job.redshifts, rng) if delays else None
+            distance = distance_from(delays, phi, job.redshifts, rng) if delays.days else None
             if distance and distance.draws is not None:
                 whole["time_delay_distance"] = distance.draws / sheet
                 whole["H0"] = cosmos.hubble * cosmos.distance * sheet / distance.draws
@@ -72,7 +73,7 @@ def quasar_draws(job: Job, parts: Sequence[tuple[Astrometry, Array]]) -> QuasarD
         for key, draws in (own if i == first else own | relative).items()
     }
     quantities |= {f"{KIND}.{key}": draws for key, draws in whole.items()}
-    return QuasarDraws(np.vstack([thetas for _, thetas in parts]), quantities, distance)
+    return QuasarDraws(np.vstack([lot.thetas for lot in lots]), quantities, distance)
 
 
 def by_image(rows: Mapping[str, Row]) -> list[list[str]]:
@@ -94,18 +95,20 @@ def as_paragraphs(job: Job, rows: Mapping[str, Row]) -> str:
 
 def cannot_constrain(job: Job) -> str:
     """What any delay or distance of this job rests on."""
-    delays, said = job.time_delays, []
-    for key, sheet, none in (
-        ("kappa_ext", "the convergence of the line of sight", 0),
-        ("lambda_int", "a sheet within the lens", 1),
-    ):
-        prior = delays and getattr(delays, key)
-        value = f"your prior, {prior[0]:g} ± {prior[1]:g}" if prior else f"taken as exactly {none}"
-        said.append(f"{key}, {sheet}, is {value}")
+    delays, said = job.time_delays or TimeDelays(), []
+    meanings = {
+        "kappa_ext": ("the convergence of the line of sight", 0),
+        "lambda_int": ("a sheet within the lens", 1),
+    }
+    for key, prior in delays.sheets.items():
+        whose = "the default" if prior == TimeDelays().sheets[key] else "your"
+        meaning, absent = meanings[key]
+        value = "has {} prior, {:g} ± {:g}".format(whose, *prior) if prior else ""
+        said.append(f"{key}, {meaning}, {value or f'is taken as exactly {absent}'}")
     return (
         "No image can constrain a sheet of mass. It leaves every position and flux ratio as it is, "
         "but scales the Fermat potentials, the delays and H0 by lambda_int (1 - kappa_ext). Here "
-        f"{said[0]}, and {said[1]}. Real lenses differ by 5 to 10% in each; stellar kinematics "
-        "and counts of galaxies measure them. Observed flux ratios hold microlensing, dust and "
-        "variability, so they are not fitted."
+        f"{said[0]}, and {said[1]}. Counts of galaxies and stellar kinematics measure them "
+        "for one lens, and [time_delays] takes the result. Observed flux ratios hold microlensing, "
+        "dust and variability, so they are not fitted."
     )

@@ -5,20 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import brentq, least_squares
 from scipy.stats import multivariate_normal
 
 from slit_hpc import InputError, Posterior
 from slit_hpc.inference.likelihood.astrometry import Astrometry
 from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Multipoles
+from slit_hpc.model.job import Free, Multipoles
 from slit_hpc.model.observation import EffectivePsf, PsfError
+from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar, TimeDelays
-from slit_hpc.profiles.lens import polish_images
+from slit_hpc.profiles.lens import magnification, polish_images
 from slit_hpc.profiles.point_spread import PointSpread
 from slit_hpc.profiles.psf_basis import PsfBasis, whole_psf
 from slit_hpc.results.quasar_findings import quasar_findings
-from slit_hpc.results.quasar_quantities import around_best_fit
+from slit_hpc.results.quasar_images import laplace_draws
+from slit_hpc.results.quasar_quantities import around_best_fit, quasar_draws
 from tests.band_helpers import quasar_mock, true_mass
 
 
@@ -42,8 +44,10 @@ def arrivals():
     return days[1:] - days[0], model.magnification(x, y, kwargs), cosmos.ddt
 
 
-def with_delays(fitted, days, **sheets):
-    covariance = tuple(map(tuple, 0.05**2 * np.eye(3)))
+def with_delays(fitted, days, error=0.05, **sheets):
+    """With both sheets known to be absent, unless they are given."""
+    covariance = tuple(map(tuple, error**2 * np.eye(3)))
+    sheets = {"kappa_ext": (0.0, 0.0), "lambda_int": (1.0, 0.0)} | sheets
     return replace(
         fitted.job, time_delays=TimeDelays("A", (*"BCD",), (*days,), covariance, **sheets)
     )
@@ -136,6 +140,66 @@ def test_delays_in_the_wrong_order_give_no_hubble_constant(fitted, arrivals):
     job = with_delays(fitted, -arrivals[0])
     assert "quasar.H0" not in around_best_fit(job, fitted.pilot).quantities
     assert [(f.kind, f.grade) for f in quasar_findings(job, fitted.pilot)] == [("delays", "C")]
+
+
+def test_sheets_that_the_job_omits_widen_h0_by_their_stated_priors(fitted, arrivals):
+    job = with_delays(fitted, arrivals[0], **TimeDelays().sheets)
+    rows = around_best_fit(job, fitted.pilot).rows()
+    assert rows["quasar.kappa_ext"].sd == pytest.approx(0.06, rel=0.01)
+    assert rows["quasar.lambda_int"].sd == pytest.approx(0.09, rel=0.01)
+    for name in "quasar.H0", "quasar_D.predicted_delay":
+        assert 0.1 < rows[name].sd / abs(rows[name].mean) < 0.125
+
+
+def test_a_sheet_that_is_turned_off_lowers_the_grade_of_h0(fitted, arrivals):
+    found = quasar_findings(with_delays(fitted, arrivals[0], lambda_int=None), fitted.pilot)
+    assert [(f.kind, f.grade, "lambda_int" in f.text) for f in found] == [("sheet", "B", True)]
+
+
+def test_draws_that_do_not_make_the_images_leave_the_errors_alone(fitted):
+    """Some put a critical curve just beside an image, and some miss the images by far."""
+    astrometry = Astrometry(fitted.job, dict(fitted.pilot.quasar))
+    sound = laplace_draws(astrometry, fitted.space, fitted.pilot, 200)
+    x, y = astrometry.placed(fitted.start).positions[0]
+
+    def determinant(scale):
+        return 1 / magnification(fitted.space.values(fitted.start * [scale, 1, 1]).mass, x, y)
+
+    critical = brentq(determinant, 0.7, 1.3) + np.array([-1e-3, -1e-6, 1e-6, 1e-3])
+    wild = [fitted.start * [scale, 1, 1] for scale in critical] + [fitted.start + 0.1]
+    clean, mixed = (
+        quasar_draws(fitted.job, [(astrometry, thetas)]).rows()
+        for thetas in (sound, np.vstack([sound, wild]))
+    )
+    for name, row in clean.items():
+        assert mixed[name].sd == pytest.approx(row.sd, rel=0.2), name
+        assert mixed[name].mean == pytest.approx(row.mean, abs=0.3 * row.sd), name
+
+
+def test_laplaces_draws_follow_the_curve_of_lenses_that_fit_the_positions(fitted):
+    """With no host, a slope that is known to 0.2 leaves a long and curved valley."""
+    free = {"gamma": Free(2.0, 1.3, 2.7, "gaussian", 2.0, 0.2)}
+    galaxy, shear = fitted.job.mass
+    galaxy = replace(galaxy, profile="EPL", parameters={**galaxy.parameters, **free})
+    job = replace(fitted.job, mass=(galaxy, shear), multipoles=None)
+    job = job.with_parameters({"mass0.e2": Free(0.0, -0.6, 0.6), "mass0.e1": Free(0.0, -0.6, 0.6)})
+    job = job.with_parameters({f"mass1.gamma{i}": Free(0.0, -0.3, 0.3) for i in (1, 2)})
+    astrometry, space = Astrometry(job, dict(fitted.pilot.quasar)), ParameterSpace(job)
+    slope, true = space.names.index("mass0.gamma"), quasar_mock()[0].truth.parameters
+    best = least_squares(
+        lambda theta: np.append(astrometry.misses(theta), (theta[slope] - 2) / 0.2),
+        [true.get(name, 2.0) for name in space.names],
+    )
+    covariance, periods = np.linalg.inv(best.jac.T @ best.jac), np.zeros(best.x.size)
+    pilot = replace(fitted.pilot, theta=best.x, covariance=covariance, periods=periods)
+    straight = np.random.default_rng(1).multivariate_normal(best.x, covariance, 200)
+    bent = laplace_draws(astrometry, space, pilot, 200)
+    worse = [
+        np.mean([np.square(astrometry.misses(theta)).sum() for theta in draws]) - 2 * best.cost
+        for draws in (straight, bent)
+    ]
+    assert worse[0] > 12 and worse[1] < 7  # the lens takes up five of the six degrees of freedom
+    assert bent[:, slope].std() == pytest.approx(covariance[slope, slope] ** 0.5, rel=0.15)
 
 
 def test_two_of_a_quads_images_are_warned_of(fitted):

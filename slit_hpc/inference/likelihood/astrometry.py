@@ -39,6 +39,7 @@ class Placed(NamedTuple):
     source_response: Array  # a row for each multipole, with how it moves `source`
     misses: Array  # whitened
     multipoles: Array  # a row for each, with what it takes from the misses
+    response: Array  # of the misses, with a column for each number of `Astrometry.scatter`
 
 
 class Astrometry:
@@ -50,7 +51,7 @@ class Astrometry:
         self.name = min(fits, key=lambda name: float(np.trace(fits[name].covariance)))
         own = fits[self.name].covariance
         own = own + job.quasar.astrometric_error**2 * np.eye(len(own))
-        self._whitener = _whitener(own)
+        self.whitener = _whitener(own)  # of x, y, x, y... in the best image
         self._others = {k: _whitener(own + f.covariance) for k, f in fits.items() if k != self.name}
 
     @classmethod
@@ -67,7 +68,7 @@ class Astrometry:
         (a, b), (c, d) = jacobians
         with np.errstate(all="ignore"):
             inverses = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
-        pairs = self._whitener.reshape(-1, len(positions), 2)
+        pairs = self.whitener.reshape(-1, len(positions), 2)
         weights = np.einsum("rni,ijn->rnj", pairs, inverses)
         if not np.isfinite(weights.sum() + beta.sum()):
             raise SolveError("the lens has no finite magnification at an image of the quasar")
@@ -78,7 +79,9 @@ class Astrometry:
         covariance = np.linalg.inv(common.T @ common)
         sources = whites @ common @ covariance
         left = whites - sources @ common.T
-        return Placed(positions, sources[0], covariance, -sources[1:], left[0], left[1:])
+        response = weights.transpose(0, 2, 1).reshape(len(weights), -1)
+        response = response - common @ covariance @ (common.T @ response)
+        return Placed(positions, sources[0], covariance, -sources[1:], left[0], left[1:], response)
 
     def scatter(self, theta: Array) -> Array:
         """How far the images land from their mean in the source plane, in x and then in y."""

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,12 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import IMAGE_NAMES, Quasar, TimeDelays
 from slit_hpc.profiles.potentials import check_potential
 
+Places = Mapping[str, tuple[float, float]]  # the x and y of each image, by its letter
+
 _MOST_IMAGES = 6
 _SHEETS = {"kappa_ext": (-1.0, 1.0), "lambda_int": (0.0, 2.0)}  # the range of each
 _WITHIN = 4  # σ of a sheet's prior, which must stay in its range
+_SAME_IMAGE = 0.25  # arcseconds, within which a position names an image
 
 
 def read_quasar(content: Any) -> Quasar:
@@ -52,51 +55,95 @@ def check_quasar(job: Job) -> None:
 
 def read_time_delays(content: Any, job: Job) -> TimeDelays:
     """The measured delays of the job's quasar, and the priors on the sheets of mass."""
-    keys = ("reference", "days", "errors", "covariance", *_SHEETS)
-    table = Table("time_delays", content, keys)
+    measurements = ("images", "days", "errors", "covariance")
+    table = Table("time_delays", content, ("reference", *measurements, *_SHEETS))
     if not job.quasar or not job.redshifts:
         lacking = "[redshifts]" if job.quasar else "[quasar]"
         raise InputError(f"[time_delays] needs a {lacking} table")
+    places = dict(zip(IMAGE_NAMES, job.quasar.images, strict=False))
+    if "reference" in table and not isinstance(table["reference"], str):
+        reference = _image_at(table, "reference", table.pair("reference"), places)
+    else:
+        reference = table.choice("reference", places, default=TimeDelays.reference)
+    kappa, internal = (_sheet(table, key) for key in _SHEETS)
+    delays = TimeDelays(reference, kappa_ext=kappa, lambda_int=internal)
+    if not any(key in table for key in measurements):
+        return delays
     for component in job.mass:
         check_potential(component.profile)
-    names = IMAGE_NAMES[: len(job.quasar.images)]
-    reference = table.choice("reference", names, default=names[0])
-    days = Table(table.name("days"), table["days"], names.replace(reference, ""))
-    if not days.content:
+    listed = _listed_images(table, reference, places) if "images" in table else ()
+    days = _by_image(table, "days", listed, [name for name in places if name != reference])
+    if not (images := tuple(days.content)):
         table.refuse("days", f"must hold the delay of an image after {reference}")
-    images = tuple(days.content)
-    if ("errors" in table) == ("covariance" in table):
-        raise InputError("[time_delays] needs either errors or covariance")
-    if "errors" in table:
-        errors = Table(table.name("errors"), table["errors"], images)
-        covariance = np.diag([errors.positive(name) ** 2 for name in images])
-    else:
-        covariance = _rows(table, "covariance")
-        is_symmetric = covariance.shape == (len(images),) * 2 and np.allclose(
-            covariance, covariance.T
-        )
-        if not is_symmetric or np.linalg.eigvalsh(covariance)[0] <= 0:
-            order = ", ".join(images)
-            table.refuse(
-                "covariance", f"must be symmetric and positive definite, in the order {order}"
-            )
-    measured = tuple(days.number(name, -1e5, 1e5) for name in images)
-    kappa, sheet = (_sheet(table, key) for key in _SHEETS)
-    return TimeDelays(
-        reference, images, measured, tuple(map(tuple, covariance.tolist())), kappa, sheet
+    return replace(
+        delays,
+        images=images,
+        days=tuple(days.number(name, -1e5, 1e5) for name in images),
+        covariance=tuple(map(tuple, _covariance(table, listed, images).tolist())),
     )
 
 
 def time_delay_entries(delays: TimeDelays) -> dict[str, Any]:
     """The inverse of `read_time_delays`."""
-    days = dict(zip(delays.images, delays.days, strict=True))
-    priors = ((key, getattr(delays, key)) for key in _SHEETS)
-    sheets = {key: {"mean": prior[0], "sd": prior[1]} for key, prior in priors if prior}
-    return {"reference": delays.reference, "days": days, "covariance": delays.covariance, **sheets}
+    entries: dict[str, Any] = {"reference": delays.reference}
+    if days := dict(zip(delays.images, delays.days, strict=True)):
+        entries |= {"days": days, "covariance": delays.covariance}
+    for key, prior in delays.sheets.items():
+        entries[key] = {"mean": prior[0], "sd": prior[1]} if prior else False
+    return entries
+
+
+def _image_at(table: Table, key: str, place: Sequence[float], places: Places) -> str:
+    """The letter of the one image that lies at a position, which `key` gives."""
+    (nearest, name), (next_nearest, _), *_ = sorted(
+        (math.dist(place, own), name) for name, own in places.items()
+    )
+    if nearest > min(_SAME_IMAGE, next_nearest / 2):
+        known = ", ".join(f"{name} at {list(own)}" for name, own in places.items())
+        table.refuse(key, f"{list(place)} is not the x and y of one image; they are {known}")
+    return name
+
+
+def _listed_images(table: Table, reference: str, places: Places) -> tuple[str, ...]:
+    """The letters of the images whose positions the key `images` lists."""
+    if "reference" not in table:
+        raise InputError("time_delays.images needs time_delays.reference, such as [x, y]")
+    if (rows := _rows(table, "images")).shape[1:] != (2,):
+        table.refuse("images", "must be [[x, y], ...], with a position for each delay")
+    names = tuple(_image_at(table, "images", place, places) for place in rows.tolist())
+    if len({reference, *names}) <= len(names):
+        table.refuse("images", f"must name each image once, and not the reference, {reference}")
+    return names
+
+
+def _by_image(table: Table, key: str, listed: Sequence[str], allowed: Sequence[str]) -> Table:
+    """A key's numbers by letter, from a table of letters or a list in the order of `images`."""
+    if not listed:
+        return Table(table.name(key), table[key], allowed)
+    if isinstance(table[key], Mapping) or len(numbers := table.numbers(key)) != len(listed):
+        table.refuse(key, "must be a list with a number for each position of time_delays.images")
+    return Table(table.name(key), dict(zip(listed, numbers, strict=True)), allowed)
+
+
+def _covariance(table: Table, listed: Sequence[str], images: Sequence[str]) -> Array:
+    """The covariance of the delays of `images`, in square days."""
+    if ("errors" in table) == ("covariance" in table):
+        raise InputError("[time_delays] needs either errors or covariance")
+    if "errors" in table:
+        errors = _by_image(table, "errors", listed, images)
+        return np.diag([errors.positive(name) ** 2 for name in images])
+    matrix = _rows(table, "covariance")
+    is_symmetric = matrix.shape == (len(images),) * 2 and np.allclose(matrix, matrix.T)
+    if not is_symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+        order = ", ".join(images)
+        table.refuse("covariance", f"must be symmetric and positive definite, in the order {order}")
+    return matrix
 
 
 def _sheet(table: Table, key: str) -> tuple[float, float] | None:
     if key not in table:
+        return TimeDelays().sheets[key]
+    if table[key] is False:
         return None
     low, high = _SHEETS[key]
     if not isinstance(table[key], Mapping):
