@@ -8,7 +8,7 @@ from pathlib import Path
 
 from slit_hpc.arguments import add_single_solve_arguments
 from slit_hpc.cli import Output, run_command
-from slit_hpc.errors import InputError
+from slit_hpc.errors import InputError, SlitError
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.version import LIKELIHOOD
 
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> Output:
         if picture:
             save_overview(picture, job, fit, mass, headline(findings))
             lines.append(f"Look at {picture}")
-    except (OSError, InputError) as error:  # such as a full disk, which must not lose the fit
+    except SlitError as error:  # such as a full disk, which must not lose the fit
         failure, picture = f"the fit could not be saved: {error}", None
     data = {
         "grade": posterior.grade,

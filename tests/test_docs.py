@@ -17,7 +17,7 @@ import pytest
 from slit_hpc.cli import COMMANDS
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("jobs/*.md")]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("jobs/*.md")]
 BLOCK = re.compile(r"^(<!-- test\b.*?-->\n)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 COMMAND = re.compile(r"(?:\bslit-hpc |-m slit_hpc[. ])([a-z]+)\b([^\n|;&>]*)")
 

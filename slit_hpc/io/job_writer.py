@@ -11,6 +11,7 @@ from astropy.io import fits
 
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.io.atomic import together
 from slit_hpc.io.fits.extensions import EXTENSIONS
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
@@ -50,6 +51,7 @@ def job_text(job: Job, folder: Path, comments: Comments) -> str:
     return "\n".join(_lines(job, folder, comments)).lstrip() + "\n"
 
 
+@together()
 def save_job(
     job: Job, folder: str | Path, *, comments: Comments | None = None, overwrite: bool = False
 ) -> Path:

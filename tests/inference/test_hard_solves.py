@@ -155,6 +155,6 @@ def test_optimize_reports_each_fall_back_of_its_errors(tmp_path, cli, monkeypatc
     pressed = job.with_parameters({"mass0.theta_E": Free(0.88, 0.8, 0.895)})
     done = cli("optimize", save_job(pressed, tmp_path), "--json")
     assert done.json["laplace_fallback"] == "mass0.theta_E lies within 1 sigma of a bound"
-    assert "the errors are a first estimate" in done.stderr
+    assert "errors are a first estimate" in done.stderr
     monkeypatch.setattr(laplace, "_TOO_FEW", np.inf)
     assert "no Gaussian" in Posterior(job, 2).pilot.fallback

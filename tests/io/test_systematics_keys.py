@@ -24,8 +24,8 @@ def folder(tmp_path):
     return folder
 
 
-def test_a_job_that_names_neither_has_neither(folder):
-    job = folder.load()
+def test_a_job_that_turns_both_off_has_neither(folder):
+    job = folder.load(top="multipoles = false")
     assert job.multipoles is None and job.observation.psf_error is None
     job = folder.load("psf_error = true", model=MASS + "[multipoles]")
     assert job.multipoles == Multipoles(0.01, 0.01) and len(psf_modes(job.observation)) == 4
@@ -50,7 +50,9 @@ def test_they_survive_a_saved_job_and_a_chain_and_their_change_is_named(folder):
     for other in saved, read_chain(toy_chain(folder.path, job=job, steps=2).path).job:
         assert differences(job, other) == []
         assert asdict(other.multipoles) == {"rms_m3": 0, "rms_m4": 0.01}
-    changes = " ".join(differences(job, folder.load("psf_effective = true")))
+    changes = " ".join(
+        differences(job, folder.load("psf_effective = true", top="multipoles = false"))
+    )
     assert "PSF's error" in changes and "multipoles.rms_m4" in changes
 
 
