@@ -119,7 +119,8 @@ class Posterior:
         Returns:
             The source, the model image with its parts, and the residuals.
         """
-        return self._frozen.reconstruct(self.start if theta is None else self._checked(theta))
+        fit = self._frozen.reconstruct(self.start if theta is None else self._checked(theta))
+        return replace(fit, made_by=self)
 
     def linear_problem(self, theta: ArrayLike | None = None) -> "LinearProblem":
         """The problem that a call solves, for a solver of your own.

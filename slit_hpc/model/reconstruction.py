@@ -2,15 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Brightness, Picture
 from slit_hpc.model.quasar import QuasarFit
 
 _FINEST, _LARGEST_SIDE = 4, 2000  # of a resampled source: pixels to a grid pixel, and in all
+
+
+class FittedMultipoles(NamedTuple):
+    """The multipoles that a job marginalises, at their most probable amplitudes."""
+
+    mass: tuple[Setting, ...]  # to add to the job's own
+    # The source's frame follows the rays, so it lies slightly elsewhere behind that whole lens.
+    source: Brightness
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,7 @@ class BandFit:
     detail: Brightness | None = None  # the source as solved, where its grid averages it
     offset: tuple[float, float] = (0.0, 0.0)  # which takes the image's pixels to the sky
     quasar: QuasarFit | None = None  # what was measured of it in this image
+    multipoles: FittedMultipoles | None = None
 
     def brightness(self, x: Array, y: Array) -> Array:
         """The source at any position, with the peaks that are sharper than its grid."""
@@ -56,6 +67,7 @@ class Reconstruction(BandFit):
 
     each: tuple[BandFit, ...] = ()  # one for each of the job's images, in their order
     names: tuple[str, ...] = ()  # of those images
+    made_by: object = field(default=None, repr=False)  # the `Posterior` or `Results` that grades it
 
     @classmethod
     def of(cls, fits: Mapping[str, BandFit]) -> "Reconstruction":

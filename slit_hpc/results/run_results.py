@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -212,7 +212,7 @@ class Results:
     @cached_property
     def best_fit(self) -> Reconstruction:
         """The source, the model and the residuals at `best_sample`."""
-        return self._posteriors[-1].reconstruct(self.best_sample)
+        return replace(self._posteriors[-1].reconstruct(self.best_sample), made_by=self)
 
     @cached_property
     def budget(self) -> Budget:

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
 from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
@@ -13,9 +11,6 @@ from slit_hpc.model.job import DATA_GROUP, Address, Job, SearchRecord
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.signs import JointSigns, Signs
-from slit_hpc.profiles.lens import magnification
-from slit_hpc.profiles.points import point_images
-from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.derived import SHEARS, ellipse, shear
 from slit_hpc.results.findings import Finding, sentence
 
@@ -42,9 +37,6 @@ _TENSION = 4.0  # σ, from a Gaussian prior
 _RESOLVED = 1.3  # the least θ_E over the PSF's width. Smaller rings blend with the galaxy's core
 _NOISE = 0.2  # in the sky's rms or its correlation, either of which changes the errors as much
 _OUTLIER = 7.0  # σ in one pixel of an arc. Noise reaches 4, and the source takes up part of a hit
-# A point this near a caustic, in image pixels, or with an image magnified by so much, has images
-# that blend. The lens can then trade their positions against their fluxes and the host's light.
-_NEAR_CAUSTIC, _MERGING = 0.1, 25.0
 _GRID_SCATTER = 2.0  # σ. The mean of all the grids is then uncertain by half the error
 _WEIGHTY = 0.3  # of all the arcs' significance, for those of one image to steer the lens
 _POOR_FIT = 1.2  # chi-squared per fitted pixel, less its own noise
@@ -83,7 +75,6 @@ def sign_findings(job: Job, theta: Array, signs: JointSigns) -> Iterator[Finding
             f"Source flux reaches the grid's edge, at {signs.edge_brightness:.0%} of the peak.",
             "Widen the mask or raise [source] size, and look for unmodelled lens light or sky.",
         )
-    yield from _of_quasars(job, theta)
     if not solver_of(job.source).has_curvature:
         text = f"The error bars of the {job.source.solver} solver do not hold."
         yield Finding("solver", text, "Use it to compare, and the default solver to publish.")
@@ -252,23 +243,3 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
             text = f"{name} lies {z:.1f} sigma from its prior's mean."
             is_image = Address.of(name).group == DATA_GROUP
             yield Finding("tension", text, "Check how the images align." if is_image else advice)
-
-
-def _of_quasars(job: Job, theta: Array) -> Iterator[Finding]:
-    values, grid = ParameterSpace(job).values(theta), job.observation.grid
-    for point in (p for p in values.point_source if "ra_source" in p.values):
-        load_plugins(job.plugins)
-        x, y = point_images(point, values.mass, grid)
-        around = complex(point.values["ra_source"], point.values["dec_source"]) + (
-            _NEAR_CAUSTIC * grid.pixel_scale * np.exp(0.25j * np.pi * np.arange(8))
-        )
-        moved = (point._replace(values={"ra_source": z.real, "dec_source": z.imag}) for z in around)
-        counts = {point_images(other, values.mass, grid)[0].size for other in moved}
-        brightest = np.abs(magnification(values.mass, x, y)).max(initial=0)
-        if brightest > _MERGING or counts != {x.size}:
-            yield Finding(
-                "caustic",
-                f"The quasar {point.label} lies close to a caustic, with {x.size} images magnified "
-                f"up to {brightest:.0f} times. Such fits have false minima, with tiny errors.",
-                "Count its images in the picture, and fit each as a LENSED_POSITION to compare.",
-            )

@@ -37,6 +37,8 @@ def upgrade_description(description: Any, version: int) -> Any:
     for band in reversed(job["bands"]):
         origin = band["Band"]["origin"]["Origin"]
         job["path"], job["text"] = origin.pop("path"), origin.pop("text")
+    if job.get("quasar") and job.get("redshifts"):  # its predicted delays held no sheet of mass
+        job.setdefault("time_delays", {"TimeDelays": {"kappa_ext": None, "lambda_int": None}})
     return {"Job": job}
 
 

@@ -15,6 +15,7 @@ _OMITTED: dict[str, dict[str, Any]] = {
         "correlation": False,
     },
     "sampler": {"moves": "mixed"},
+    "time_delays": {"kappa_ext": False, "lambda_int": False},
 }
 
 
@@ -23,6 +24,8 @@ def upgrade_job(document: Mapping[str, Any], version: int) -> Mapping[str, Any]:
     if version > 2:
         return document
     tables = _stating(document, {"multipoles": False, "sampler": {}})
+    if match("quasar", tables) and match("redshifts", tables):  # which predict delays
+        tables = _stating(tables, {"time_delays": {}})
     return {
         name: _stating(table, _OMITTED.get(match(name, _OMITTED) or "", {}))
         for name, table in tables.items()
