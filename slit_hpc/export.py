@@ -23,7 +23,8 @@ def run(args: argparse.Namespace) -> Output:
     results = Results.load(args.folder, plugins=args.plugin)
     paths = export_results(results, args.format, args.out)
     text = "\n".join(f"Wrote {path}" for path in paths)
-    return Output(text, {"files": paths, "converged": results.converged})
+    verdict = {"converged": results.converged, "grade": results.grade, "warnings": results.warnings}
+    return Output(text, {"files": paths, **verdict})
 
 
 if __name__ == "__main__":

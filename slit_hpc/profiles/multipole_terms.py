@@ -10,6 +10,8 @@ from slit_hpc.model.parameters import Setting
 from slit_hpc.profiles.einstein_radius import einstein_radius
 from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE
 
+MULTIPOLES = "multipoles"  # the cause, among an exposure's systematics, of their patterns
+
 
 def multipole_terms(job: Job, mass: Sequence[Setting], amplitude: float = 1.0) -> list[Setting]:
     """The cosine and the sine of each order, at so many times their prior's sd.

@@ -14,6 +14,20 @@ _ANGLES = 256  # which resolve an axis ratio of 0.1
 _NEGLIGIBLE = 1e-7  # of the largest term
 
 
+def circular_terms(m: int, a_cos: float, a_sin: float, e1: float, e2: float) -> Array:
+    """The complex c_n in arcseconds, from n = 0, for which G(φ) = Σ Re(c_n exp(i n φ)).
+
+    Each is a circular multipole of the order n.
+    """
+    e1, e2, norm, *_ = ellipse(e1, e2, 0.0, 0.0)
+    circle = np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
+    u = norm * (circle - complex(e1, e2) * circle.conj())
+    profile = (complex(a_cos, -a_sin) * (u / np.abs(u)) ** m).real / np.abs(u)
+    terms = 2 * np.fft.rfft(profile)[:-1] / _ANGLES
+    terms[0] /= 2
+    return terms
+
+
 def elliptical_multipole(
     x: Array,
     y: Array,
@@ -26,12 +40,7 @@ def elliptical_multipole(
     center_y: float = 0.0,
 ) -> tuple[Array, Array]:
     """The deflection. In an SIE's contours, it moves each point by |a| / θ_E of its radius."""
-    e1, e2, norm, *_ = ellipse(e1, e2, center_x, center_y)
-    circle = np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
-    u = norm * (circle - complex(e1, e2) * circle.conj())
-    profile = (complex(a_cos, -a_sin) * (u / np.abs(u)) ** m).real / np.abs(u)
-    terms = 2 * np.fft.rfft(profile)[:-1] / _ANGLES
-    terms[0] /= 2
+    terms = circular_terms(m, a_cos, a_sin, e1, e2)
     dipole, orders = terms[1], np.arange(terms.size)
     terms = np.divide(terms, 1 - orders**2, out=np.zeros_like(terms), where=orders != 1)
     count = 1 + np.flatnonzero(np.abs(terms) >= _NEGLIGIBLE * np.abs(terms).max())[-1]

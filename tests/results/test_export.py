@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from coolest.api.composable_models import ComposableLensModel, ComposableMassModel
 from coolest.api.util import get_coolest_object
 
-from slit_hpc import api
+from slit_hpc import api, to_lenstronomy
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.parameters import ParameterSpace
@@ -36,6 +37,9 @@ def test_arviz(results, cli):
     assert data.posterior["mass0.e1"].dims == ("chain", "draw")
     assert np.array_equal(data.posterior["mass0.e1"].values.ravel(), results.samples[:, 1])
     assert data.sample_stats["r_pix"].values[:, 0].tolist() == [2, 3]
+    assert data.attrs["grade"] == data.posterior.attrs["grade"] == done.json["grade"] == "C"
+    assert data.posterior.attrs["warnings"].split("\n") == results.warnings
+    assert "Grade C: do not use." in done.stderr
     summary = arviz.summary(data, kind="stats", round_to=12)
     for name, row in results.parameters.items():
         assert summary.loc[name, "mean"] == pytest.approx(row.mean)
@@ -50,7 +54,17 @@ def test_getdist(results, cli, tmp_path):
         assert samples.mean(name) == pytest.approx(row.mean)
         assert samples.paramNames.parWithName(name).isDerived == (row.kind == "derived")
     assert samples.getLower("mass0.e1") == pytest.approx(results.job.free()["mass0.e1"].min)
+    assert samples.properties.params["grade"] == "C"
+    assert results.warnings[0] in samples.properties.params["warnings"]
+    said = (tmp_path / "grade.txt").read_text(encoding="utf-8").splitlines()
+    assert said == ["Grade C: do not use.", *results.warnings]
     assert np.allclose(samples.loglikes, -results.run.log_prob)
+
+
+def test_lenstronomys_arguments_have_the_runs_grade(results, caplog):
+    theirs = to_lenstronomy(results.job, results.best_sample, results.best_fit)
+    assert (theirs["grade"], theirs["warnings"]) == ("C", results.warnings)
+    assert "Grade C" in caplog.text
 
 
 def test_coolest_rebuilds_the_lens_and_the_image(results, cli):
@@ -58,6 +72,8 @@ def test_coolest_rebuilds_the_lens_and_the_image(results, cli):
         cli("export", results.folder, "--format", "coolest")
     folder = str(results.folder / "coolest")
     template = get_coolest_object(f"{folder}/model")
+    assert (template.meta["grade"], template.meta["warnings"]) == ("C", results.warnings)
+    assert fits.getval(f"{folder}/source.fits", "GRADE") == "C"
     lenses = {"entity_selection": [0, 1]}
     mass = ComposableMassModel(template, folder, load_posterior_samples=True, **lenses)
     space = ParameterSpace(results.job)

@@ -13,7 +13,7 @@ import numpy as np
 
 from slit_hpc.inference.fitting.adaptation import TIGHT
 from slit_hpc.inference.fitting.objective import Objective
-from slit_hpc.inference.fitting.systematics import MULTIPOLES, PSF
+from slit_hpc.inference.fitting.systematics import PSF
 from slit_hpc.inference.likelihood.forward import ForwardModel
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
@@ -23,6 +23,7 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job, Tied
+from slit_hpc.profiles.multipole_terms import MULTIPOLES
 
 NOISE, SOURCE, LENS_LIGHT, OVERLAP = "noise", "source", "lens_light", "overlap"
 

@@ -25,13 +25,13 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
 from slit_hpc.operators.psf import Convolution
-from slit_hpc.profiles.multipole_terms import multipole_terms
+from slit_hpc.profiles.multipole_terms import MULTIPOLES, multipole_terms
 from slit_hpc.profiles.point_spread import PointSpread
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.psf_modes import psf_modes
 from slit_hpc.profiles.registry import lookup
 
-PSF, MULTIPOLES = "psf", "multipoles"
+PSF = "psf"
 
 _MOST_PATTERNS = 32  # of the PSF: the combinations of its modes that the data see best
 _LEFT = 0.05  # in ln L, by the solve for what the source can mimic

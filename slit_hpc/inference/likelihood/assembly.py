@@ -1,20 +1,22 @@
 """From a solution to the pictures of a reconstruction."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # which loads ndimage on first use
 
 from slit_hpc.inference.likelihood.forward import LinearModel
+from slit_hpc.inversion.exposure import MEAN
 from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import Setting
-from slit_hpc.model.reconstruction import BandFit, Reconstruction
+from slit_hpc.model.reconstruction import BandFit, FittedMultipoles, Reconstruction
 from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.rays import Rays
+from slit_hpc.profiles.multipole_terms import MULTIPOLES
 from slit_hpc.profiles.registry import lookup
 
 _POINTS_AT_ONCE = 2**16
@@ -48,10 +50,13 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
     model = sum(parts.values(), nothing)
     residual = exposure.image - model
     departures, of_points, corrections = exposure.departures(residual)
+    multipoles = shared
     if exposure.systematics:
         added = corrections + exposure.mean_error
         parts["source_light"] = parts.get("source_light", 0) + added
         model, residual = model + added, residual - corrections
+        if MULTIPOLES in exposure.systematics:
+            multipoles = _multipole_amplitudes(exposure.systematics, added)
     if fixed := exposure.fixed_light:
         parts["lens_light"] = parts.get("lens_light", 0) + fixed.image + departures
         model, residual = model + fixed.image + departures, residual - departures
@@ -64,6 +69,12 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
     lensed = at.system.source_in(exposure)
     nodes = lensed.gains[name] * unknowns[lensed.name] if lensed else np.empty((0, 0))
     source = _Source(grid, mesh, nodes, traced.values.source_light, amplitudes)
+    bent = None
+    if multipoles.size:
+        terms, grids = at.with_multipoles(multipoles)
+        bent = FittedMultipoles(
+            terms, replace(source, grid=grids[name].shifted(traced.values.offset))
+        )
     return BandFit(
         source=source.on_grid(),
         source_grid=grid,
@@ -77,7 +88,16 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         detail=source,
         offset=traced.values.shift,
         quasar=points.fit if points else None,
+        multipoles=bent,
     )
+
+
+def _multipole_amplitudes(systematics: Mapping[str, Array], added: Array) -> Array:
+    """Those of the multipoles' patterns in an image that is a sum of the systematics' patterns."""
+    others = (stack for cause, stack in systematics.items() if cause not in (MULTIPOLES, MEAN))
+    patterns = np.concatenate([systematics[MULTIPOLES], *others], dtype=float)
+    amplitudes = np.linalg.lstsq(patterns.reshape(len(patterns), -1).T, added.ravel(), 1e-6)[0]
+    return amplitudes[: len(systematics[MULTIPOLES])]
 
 
 def of_job(job: Job, fits: Sequence[BandFit]) -> Reconstruction:

@@ -1,8 +1,8 @@
 """From θ to the linear system: trace the rays, place the grids, draw the analytic components."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from slit_hpc.kernels.compiled import keep_freed_memory
 from slit_hpc.model.arrays import Array, joined
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.mesh import Mesh
+from slit_hpc.profiles.multipole_terms import multipoles_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class LinearModel:
     images: Mapping[str, Traced]
     grids: Mapping[str, tuple[PixelGrid, Mesh]]  # of its source, in the true source plane
     match: float  # of the rays to their frames, as in `MovingFrame.fit`, and led by the bright arcs
+    # From the multipoles' amplitudes to their deflectors, and each source's grid behind them too.
+    with_multipoles: Callable[[Array], tuple[tuple[Setting, ...], Mapping[str, PixelGrid]]]
 
 
 class ForwardModel:
@@ -76,7 +79,7 @@ class ForwardModel:
             blocks += [block for image in own for block in image.blocks]
         constraint = self.astrometry.constraint(theta, self._shared) if self.astrometry else None
         system = LinearSystem([image.rows for image in images.values()], blocks, constraint)
-        return LinearModel(system, images, grids, 1 - mismatch)
+        return LinearModel(system, images, grids, 1 - mismatch, partial(self._bent, theta))
 
     def system(self, theta: Array) -> LinearSystem:
         """The linear system alone."""
@@ -84,9 +87,20 @@ class ForwardModel:
 
     def lent_to(self, other: ParameterSpace, theta: Array) -> tuple[dict[str, PixelGrid], float]:
         """By exposure, its source's grid under another job's lens; and the worst match of rays."""
+        return self._following({name: other.values(theta, name) for name in self.images})
+
+    def _bent(
+        self, theta: Array, amplitudes: Array
+    ) -> tuple[tuple[Setting, ...], Mapping[str, PixelGrid]]:
+        terms = multipoles_at(self.job, self.space.values(theta).mass, amplitudes)
+        values = {name: self.space.values(theta, name) for name in self.images}
+        whole = {name: replace(own, mass=(*own.mass, *terms)) for name, own in values.items()}
+        return terms, self._following(whole)[0]
+
+    def _following(self, values: Mapping[str, ModelValues]) -> tuple[dict[str, PixelGrid], float]:
         grids, worst = dict[str, PixelGrid](), 1.0
         for plane in self._planes:
-            betas = [self.images[name].landings(other.values(theta, name)) for name in plane.names]
+            betas = [self.images[name].landings(values[name]) for name in plane.names]
             grid, match = plane.following(betas)
             grids, worst = grids | dict.fromkeys(plane.names, grid), min(worst, match)
         return grids, worst

@@ -11,21 +11,25 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc.errors import InputError
+from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.potentials import potential
 from slit_hpc.results.derived import SHEARS, ellipse, shear, unwrapped
-from slit_hpc.results.exports.coolest_file import MassProfile
+from slit_hpc.results.exports.coolest_file import LENS_LIGHT, MULTIPOLES, MassProfile
+from slit_hpc.results.exports.lens_light import analytic_parts, drawn, free_form_part
 from slit_hpc.results.orientation import x_is_east
 
 log = logging.getLogger(__name__)
 
 Point = tuple[float, float]
 
+_FINER = 3  # pixels of the lens's own pictures, across one of the image
 _SLOPES = {"SIS": 2.0, "SIE": 2.0, "EPL": math.nan, "PEMD": math.nan, "POINT_MASS": 3.0}
 
 
@@ -75,9 +79,11 @@ def _converted(setting: Setting, sign: int, origin: Point) -> tuple[str, dict[st
     return "PEMD", {"theta_E": v["theta_E"], **shape, **centre}
 
 
-def pictures(job: Job, fit: BandFit, theta: Array) -> dict[str, tuple[Array, PixelGrid]]:
-    """The data and the fitted light, mirrored, turned and padded as COOLEST needs."""
-    data, sign = job.observation, _x_sign(job)
+def pictures(
+    job: Job, fit: BandFit, theta: Array, label: str = FIRST_EXPOSURE
+) -> dict[str, tuple[Array, PixelGrid]]:
+    """The data and the fit of the image with that label, on COOLEST's upright squares."""
+    data, sign, values = job.observation, _x_sign(job), ParameterSpace(job).values(theta, label)
     steps = data.grid.matrix / data.grid.pixel_scale
     if np.abs(steps - np.round(steps)).max() * max(data.grid.shape) > 0.05:
         log.warning(
@@ -98,9 +104,34 @@ def pictures(job: Job, fit: BandFit, theta: Array) -> dict[str, tuple[Array, Pix
     psf, grid = _upright(data.psf, PixelGrid(data.psf.shape, data.grid.matrix), sign)
     found["psf"] = psf / psf.sum(), grid
     # Shears and sheets deflect nothing at the new origin, which moves the source plane as a whole.
-    uniform = [s for s in ParameterSpace(job).values(theta).mass if "ra_0" in s.values]
-    x, y = map(float, trace(uniform, *origin_of(job)))
-    return found | {"source": _centred(fit, sign, (x, y))}
+    x, y = map(float, trace([s for s in values.mass if "ra_0" in s.values], *origin_of(job)))
+    return found | {"source": _centred(fit, sign, (x, y))} | _of_the_lens(job, fit, values)
+
+
+def _of_the_lens(job: Job, fit: BandFit, values: ModelValues) -> dict[str, tuple[Array, PixelGrid]]:
+    """The multipoles' potential, and the lens light before the PSF, on finer pixels."""
+    seen, square = job.observation, _square(job.observation.grid)
+    side, step = _FINER * square.shape[0], square.pixel_scale / _FINER
+    ours = PixelGrid((side, side), step * np.diag([_x_sign(job), 1.0]), square.centre)
+    x, y = ours.coordinates()
+    found = {}
+    if fit.multipoles:
+        found[MULTIPOLES] = potential(fit.multipoles.mass, x.ravel(), y.ravel()).reshape(x.shape)
+    if fit.lens_light is not None:
+        rest = free_form_part(values, fit, seen)
+        analytic = drawn(list(analytic_parts(values, fit)), ours, 1)
+        found[LENS_LIGHT] = analytic + rest(x, y) if rest else analytic
+    return {name: (pixels, PixelGrid.square(x.shape, step)) for name, pixels in found.items()}
+
+
+def left_out(fit: BandFit) -> list[str]:
+    """The parts of a fit that COOLEST holds only in part."""
+    parts = {
+        "a formula for the multipoles: multipoles.fits is their potential at the best fit, which "
+        "COOLEST's library does not evaluate, and samples.csv has none": fit.multipoles,
+        "an entity for the point sources: point_sources.fits is their image": fit.point_sources,
+    }
+    return [text for text, part in parts.items() if part is not None]
 
 
 def _centred(fit: BandFit, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
@@ -109,7 +140,9 @@ def _centred(fit: BandFit, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
     side = 2 * math.ceil(np.abs(np.transpose(fit.source_grid.coordinates()) - middle).max() / step)
     square = PixelGrid.square((side, side), step)
     x, y = square.coordinates()
-    return fit.brightness(middle[0] + sign * x, middle[1] + y), square
+    return (fit.multipoles.source if fit.multipoles else fit.brightness)(
+        middle[0] + sign * x, middle[1] + y
+    ), square
 
 
 def _square(grid: PixelGrid) -> PixelGrid:

@@ -14,6 +14,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.exports.sample_files import number_table
 
 _SAMPLES = "samples.csv"
+MULTIPOLES, LENS_LIGHT = "multipoles", "lens_light_unblurred"  # pictures that are entities too
 
 
 class MassProfile(NamedTuple):
@@ -52,8 +53,17 @@ def coolest_files(
         for p in mass
     ]
     source = c.Galaxy("source", z_source, light_model=c.LightModel("PixelatedRegularGrid"))
-    entities = c.LensingEntityList(*lenses, source)  # which gives each parameter its id
-    source.light_model[0].parameters["pixels"] = pixels("source")
+    pixelated = {"source": source}
+    if MULTIPOLES in pictures:
+        model = c.MassModel("PixelatedRegularGridPotential")
+        pixelated[MULTIPOLES] = c.MassField(MULTIPOLES, z_lens, mass_model=model)
+    if LENS_LIGHT in pictures:
+        model = c.LightModel("PixelatedRegularGrid")
+        pixelated[LENS_LIGHT] = c.Galaxy("lens_light", z_lens, light_model=model)
+    entities = c.LensingEntityList(*lenses, *pixelated.values())  # which gives each parameter an id
+    for name, entity in pixelated.items():
+        (profile,) = entity.mass_model if name == MULTIPOLES else entity.light_model
+        profile.parameters["pixels"] = pixels(name)
     columns = {}
     for lens, profile in zip(lenses, mass, strict=True):
         for name, parameter in lens.mass_model[0].parameters.items():
@@ -75,13 +85,16 @@ def coolest_files(
         likelihoods=c.DataLikelihoodList(c.ImagingDataLikelihood(pixels("mask"))),
         metadata={**meta, "chain_file_name": _SAMPLES},
     )
+    cards = {"GRADE": meta["grade"]} if "grade" in meta else {}
     return {
         "model.json": template.to_JSON(indent=2, exclude_keys=template.exclude_keys).encode(),
         _SAMPLES: number_table(np.column_stack(list(columns.values())), ",", list(columns)),
-        **{f"{name}.fits": _fits_file(*picture) for name, picture in pictures.items()},
+        **{f"{name}.fits": _fits_file(*picture, cards) for name, picture in pictures.items()},
     }
 
 
-def _fits_file(pixels: Array, grid: PixelGrid) -> bytes:
-    fits.PrimaryHDU(pixels, grid_header(grid)).writeto(content := io.BytesIO())
+def _fits_file(pixels: Array, grid: PixelGrid, cards: Mapping[str, Any]) -> bytes:
+    header = grid_header(grid)
+    header.update(cards)
+    fits.PrimaryHDU(pixels, header).writeto(content := io.BytesIO())
     return content.getvalue()

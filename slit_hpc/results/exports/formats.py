@@ -8,13 +8,12 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.results.derived import derive
 from slit_hpc.results.exports import coolest_conventions
 from slit_hpc.results.exports.coolest_file import coolest_files
-from slit_hpc.results.exports.one_image import as_fitted
+from slit_hpc.results.exports.grading import Grading
+from slit_hpc.results.exports.one_image import as_fitted, left_out
 from slit_hpc.results.exports.sample_files import arviz_file, getdist_files, number_table
 from slit_hpc.results.folder import write_folder
 from slit_hpc.results.labels import symbols
@@ -39,7 +38,9 @@ def export_results(results: Results, kind: str, folder: str | Path | None = None
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(_WRITERS)}")
     if not results.converged:
         log.warning("the chains have not converged: do not quote these samples yet")
-    files = _WRITERS[kind](results)
+    grading = Grading.of(results.run.warnings)
+    grading.warn()
+    files = _WRITERS[kind](results, grading) | {"grade.txt": grading.as_text().encode()}
     if draws := results.quasar_draws:
         table = np.column_stack([draws.thetas, *draws.quantities.values()])
         files["quasar_samples.csv"] = number_table(table, ",", [*results.names, *draws.quantities])
@@ -60,53 +61,62 @@ def _columns(results: Results) -> dict[str, Array]:
     return {name: _by_r_pix(results, values) for name, values in columns.items()}
 
 
-def _arviz(results: Results) -> dict[str, bytes]:
+def _arviz(results: Results, grading: Grading) -> dict[str, bytes]:
     statistics = {"lp": results.run.log_prob, "r_pix": results.run.r_pix}
     groups = {
         "posterior": _columns(results),
         "sample_stats": {name: _by_r_pix(results, v) for name, v in statistics.items()},
     }
-    return {"posterior.nc": arviz_file(groups)}
+    attributes = {"grade": grading.grade, "warnings": "\n".join(grading.warnings)}
+    return {"posterior.nc": arviz_file(groups, attributes)}
 
 
-def _getdist(results: Results) -> dict[str, bytes]:
+def _getdist(results: Results, grading: Grading) -> dict[str, bytes]:
     columns = _columns(results)
     bounds = {name: (p.min, p.max) for name, p in results.job.free().items()}
     for name, period in zip(results.names, results.run.parts[0].periods, strict=True):
         if period:  # its samples lie around their mean, wherever the job's bounds are
             bounds[name] = -np.inf, np.inf
     log_prob = _by_r_pix(results, results.run.log_prob)
-    return getdist_files("posterior", columns, log_prob, symbols(columns), bounds)
+    properties = {"grade": grading.grade, "warnings": " ".join(" ".join(grading.warnings).split())}
+    return getdist_files("posterior", columns, log_prob, symbols(columns), bounds, properties)
 
 
-def _coolest(results: Results) -> dict[str, bytes]:
+def _coolest(results: Results, grading: Grading) -> dict[str, bytes]:
     """A template holds one image, so each further one gets a folder."""
     files: dict[str, bytes] = {}
     space = ParameterSpace(results.job)
+    samples = np.vstack([results.best_sample, results.samples])
+    said: dict[str, None] = {}
     for (label, band), fit in zip(results.job.bands.items(), results.best_fit.each, strict=True):
-        seen = as_fitted(band.observation, space.values(results.best_sample, label).shift, fit)
-        own = _template(results.job.with_observation(seen), fit, results, band.name)
-        files |= {f"{label}/{name}" if files else name: content for name, content in own.items()}
-    return files
-
-
-def _template(job: Job, fit: BandFit, results: Results, band: str) -> dict[str, bytes]:
-    return coolest_files(
-        coolest_conventions.mass_profiles(job, np.vstack([results.best_sample, results.samples])),
-        coolest_conventions.pictures(job, fit, results.best_sample),
-        job.redshifts,
-        coolest_conventions.sky_origin(job),
-        {
+        values = space.values(results.best_sample, label)
+        job = results.job.with_observation(as_fitted(band.observation, values.shift, fit))
+        lacking = left_out(job, job.observation) + coolest_conventions.left_out(fit)
+        meta = {
             "code_name": "slit_hpc",
             "code_version": __version__,
             "converged": results.converged,
+            "grade": grading.grade,
+            "warnings": grading.warnings,
+            "left_out": lacking,
             "origin_in_job": coolest_conventions.origin_of(job),
-            **({"band": band} if band else {}),
-        },
-    )
+            **({"band": band.name} if band.name else {}),
+        }
+        own = coolest_files(
+            coolest_conventions.mass_profiles(job, samples),
+            coolest_conventions.pictures(job, fit, results.best_sample, label),
+            job.redshifts,
+            coolest_conventions.sky_origin(job),
+            meta,
+        )
+        files |= {f"{label}/{name}" if files else name: content for name, content in own.items()}
+        said |= dict.fromkeys(lacking)
+    if said:
+        log.warning("COOLEST's model lacks %s", "; ".join(said))
+    return files
 
 
-_WRITERS: dict[str, Callable[[Results], dict[str, bytes]]] = {
+_WRITERS: dict[str, Callable[[Results, Grading], dict[str, bytes]]] = {
     "arviz": _arviz,
     "getdist": _getdist,
     "coolest": _coolest,

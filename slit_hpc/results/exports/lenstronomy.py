@@ -1,7 +1,8 @@
 """A job and its results as lenstronomy's keyword arguments."""
 
+import cmath
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,22 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
-from slit_hpc.model.reconstruction import BandFit, Reconstruction
+from slit_hpc.model.picture import Brightness
+from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.haloes import PJAFFE, as_pseudo_jaffe, subhalo
 from slit_hpc.profiles.lens import magnification
+from slit_hpc.profiles.multipoles import circular_terms
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
-from slit_hpc.results.exports.one_image import as_fitted, index_of
+from slit_hpc.results.exports.grading import Grading
+from slit_hpc.results.exports.lens_light import analytic_parts, free_form_part
+from slit_hpc.results.exports.one_image import as_fitted, index_of, left_out
 
 Kwargs = dict[str, Any]
 log = logging.getLogger(__name__)
+
+_NEGLIGIBLE = 1e-9  # arcseconds of deflection, by one circular multipole
+_FINER = 3  # pixels of a picture of lens light, across one of the image
 
 
 def to_lenstronomy(
@@ -37,31 +45,39 @@ def to_lenstronomy(
     Args:
         job: The data and the model.
         theta: A row of a chain, or values by name; by default the job's own values.
-        reconstruction: The one at those values. It supplies the amplitudes, which are otherwise
-            1, and the pixelated source, as an INTERPOL profile.
+        reconstruction: The one at those values. It supplies the multipoles, the grade, the
+            amplitudes, which are otherwise 1, and the free-form light, as INTERPOL profiles.
         band: The name of one of several images; by default the first. Its offset is applied.
 
     Returns:
-        `kwargs_data`, `kwargs_psf`, `kwargs_model`, `kwargs_result` and `likelihood_mask`.
+        `kwargs_data`, `kwargs_psf`, `kwargs_numerics`, `kwargs_model`, `kwargs_result` and
+        `likelihood_mask`; the fit's `grade` and `warnings`; and `left_out`, which lists what was
+        fitted but is not in these arguments.
     """
     label, image = list(job.bands.items())[index := index_of(job, band)]
     values, fit = _values(job, theta, label), reconstruction and reconstruction.each[index]
     seen = as_fitted(image.observation, values.shift, fit)
-    amplitudes = fit.amplitudes if fit else {}
+    amplitudes, area = fit.amplitudes if fit else {}, seen.grid.pixel_scale**2
+    multipoles = fit.multipoles.mass if fit and fit.multipoles else ()
+    lens = (*values.mass, *multipoles)
     groups = {
         group: [
-            _convert(setting, amplitudes.get(setting.label), seen.grid, values)
+            _convert(setting, amplitudes.get(setting.label), seen.grid, lens)
             for setting in getattr(values, group)
-            if lookup(group, setting.profile).function
         ]
-        for group in NAMES
+        for group in ("mass", "source_light", "point_source")
     }
-    if len(groups["lens_light"]) < len(values.lens_light):
-        log.warning(
-            "STARLETS and GALAXY lens light is left out: it is known only with the PSF applied"
-        )
+    groups["lens_light"] = [
+        _convert(*part, seen.grid, lens) for part in analytic_parts(values, fit)
+    ]
+    groups["mass"] += [part for term in multipoles for part in _circular(term)]
+    if fit and (rest := free_form_part(values, fit, seen)):
+        step = seen.grid.pixel_scale / _FINER
+        groups["lens_light"].append(("INTERPOL", _stamp(rest, seen.grid, step, area)))
     if fit and solver_of(job.source).pixelated_source:  # its picture holds every source
-        groups["source_light"] = [("INTERPOL", _stamp(fit, seen.grid.pixel_scale**2))]
+        source = fit.multipoles.source if fit.multipoles else fit.brightness
+        stamp = _stamp(source, fit.source_grid, fit.fine_pixel_scale, area)
+        groups["source_light"] = [("INTERPOL", stamp)]
     if job.quasar:
         places, fluxes = np.array(job.quasar.images), np.ones(len(job.quasar.images))
         if fit and fit.quasar:
@@ -73,6 +89,11 @@ def to_lenstronomy(
     if job.redshifts:
         model["z_lens"], model["z_source"] = job.redshifts
     x, y = seen.grid.to_sky(0, 0)
+    lacking = left_out(job, seen) if fit else _needing_a_fit(job, values)
+    if lacking and (fit or theta is not None):
+        log.warning("lenstronomy's model lacks %s", "; ".join(lacking))
+    if grading := Grading.of_reconstruction(reconstruction):
+        grading.warn()
     return {
         "kwargs_data": {
             "image_data": seen.image.copy(),
@@ -82,10 +103,39 @@ def to_lenstronomy(
             "dec_at_xy_0": float(y),
         },
         "kwargs_psf": {"psf_type": "PIXEL", "kernel_point_source": _squared(seen.psf)},
+        "kwargs_numerics": {"supersampling_factor": 4},
         "kwargs_model": model,
         "kwargs_result": {NAMES[g].result: [kw for _, kw in parts] for g, parts in groups.items()},
         "likelihood_mask": seen.mask.astype(int),
+        "grade": grading and grading.grade,
+        "warnings": grading.warnings if grading else [],
+        "left_out": lacking,
     }
+
+
+def _needing_a_fit(job: Job, values: ModelValues) -> list[str]:
+    """The parts of a job's model that only a reconstruction knows."""
+    parts = ["the multipoles"] if job.multipoles else []
+    parts += [
+        f"the fitted light of {label} ({profile})"
+        for label, profile, _ in values.lens_light
+        if not lookup("lens_light", profile).function
+    ]
+    return [f"{part}, as no reconstruction was given" for part in parts]
+
+
+def _circular(term: Setting) -> Iterator[tuple[str, Kwargs]]:
+    """An elliptical multipole as the sum of circular ones that it is.
+
+    lenstronomy's MULTIPOLE_ELL cannot stand for it, as its ellipse always lies along the x axis.
+    """
+    v = term.values
+    terms = circular_terms(int(v["m"]), v["a_cos"], v["a_sin"], v["e1"], v["e2"])
+    centre = {"center_x": v["center_x"], "center_y": v["center_y"]}
+    for m, size in enumerate(terms.tolist()):
+        if abs(size) > _NEGLIGIBLE * max(m, 1):
+            a_m, phi_m = (abs(size), -cmath.phase(size) / m) if m else (size.real, 0.0)
+            yield "MULTIPOLE", {"m": m, "a_m": a_m, "phi_m": phi_m, **centre, **IDLE["MULTIPOLE"]}
 
 
 def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None, image: str) -> ModelValues:
@@ -101,7 +151,7 @@ def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None, image: str)
 
 
 def _convert(
-    setting: Setting, amplitudes: Array | None, grid: PixelGrid, values: ModelValues
+    setting: Setting, amplitudes: Array | None, grid: PixelGrid, lens: Sequence[Setting]
 ) -> tuple[str, Kwargs]:
     label, name = setting.label, setting.profile
     kwargs: Kwargs = dict(setting.values)
@@ -114,7 +164,7 @@ def _convert(
         kwargs["point_amp"] = 1.0 if amplitudes is None else float(amplitudes[0])
         return name, {key: np.array([value]) for key, value in kwargs.items()}
     if name == "SOURCE_POSITION":  # its images' fluxes are free here, and tied together there
-        gain = np.abs(magnification(values.mass, *point_images(setting, values.mass, grid))).sum()
+        gain = np.abs(magnification(lens, *point_images(setting, lens, grid))).sum()
         flux = float(amplitudes.sum() / gain) if amplitudes is not None and gain else 1.0
         return name, {**kwargs, "source_amp": flux}
     count = kwargs.pop("n_gaussians", 1)
@@ -128,14 +178,13 @@ def _convert(
     return name, {**kwargs, "amp": amp if is_basis else float(amp[0])}
 
 
-def _stamp(fit: BandFit, pixel_area: float) -> Kwargs:
-    """The source on a fine, square grid along x and y."""
-    grid, step = fit.source_grid, fit.fine_pixel_scale
+def _stamp(brightness: Brightness, grid: PixelGrid, step: float, pixel_area: float) -> Kwargs:
+    """The light that covers a grid, as INTERPOL takes it: on square pixels along x and y."""
     x, y = map(float, grid.to_sky(grid.shape[1] // 2, grid.shape[0] // 2))
     reach = max(np.abs(c - c0).max() for c, c0 in zip(grid.coordinates(), (x, y), strict=True))
     side = 2 * int(reach / step + 1) + 1
     square = PixelGrid.square((side, side), step, (x, y))
-    image = fit.brightness(*square.coordinates()) / pixel_area
+    image = brightness(*square.coordinates()) / pixel_area
     place = {"center_x": x, "center_y": y, "phi_G": 0.0, "scale": step}
     return {"image": image, "amp": 1.0, **place}
 

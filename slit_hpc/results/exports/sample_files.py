@@ -11,12 +11,17 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.version import __version__
 
 
-def arviz_file(groups: Mapping[str, Mapping[str, Array]]) -> bytes:
-    """A netCDF-4 file of (chain, draw) variables in groups, such as "posterior"."""
+def arviz_file(groups: Mapping[str, Mapping[str, Array]], attributes: Mapping[str, str]) -> bytes:
+    """A netCDF-4 file of (chain, draw) variables in groups, such as "posterior".
+
+    The file and each group get the `attributes`.
+    """
     with h5py.File(content := io.BytesIO(), "w", track_order=True) as file:
+        file.attrs.update(attributes)
         for title, variables in groups.items():
             group = file.create_group(title, track_order=True)
             group.attrs.update(inference_library="slit_hpc", inference_library_version=__version__)
+            group.attrs.update(attributes)
             shape = next(iter(variables.values())).shape
             for axis, length in zip(("chain", "draw"), shape, strict=True):
                 group.create_dataset(axis, data=np.arange(length)).make_scale(axis)
@@ -33,8 +38,12 @@ def getdist_files(
     log_posterior: Array,
     labels: Mapping[str, str],
     bounds: Mapping[str, tuple[float, float]],
+    properties: Mapping[str, str],
 ) -> dict[str, bytes]:
-    """A text file for each row of the (chain, draw) arrays. Columns without bounds are derived."""
+    """A text file for each row of the (chain, draw) arrays. Columns without bounds are derived.
+
+    Each of the `properties` is one line, which GetDist reads into `samples.properties`.
+    """
     table = np.stack([np.ones_like(log_posterior), -log_posterior, *columns.values()], axis=-1)
     files = {f"{root}_{i}.txt": number_table(chain, " ") for i, chain in enumerate(table, start=1)}
     files[f"{root}.paramnames"] = _lines(
@@ -44,6 +53,7 @@ def getdist_files(
         " ".join([name, *(repr(float(end)) if math.isfinite(end) else "N" for end in ends)])
         for name, ends in bounds.items()
     )
+    files[f"{root}.properties.ini"] = _lines(f"{key}={text}" for key, text in properties.items())
     return files
 
 
