@@ -4,11 +4,13 @@ import copy
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from slit_hpc import InputError, from_lenstronomy, load_job, to_lenstronomy
 from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.job import Free, Tied
+from slit_hpc.model.parameters import ParameterSpace
 from tests.job_files import gaussian
 
 pytest.importorskip("lenstronomy")
@@ -179,6 +181,61 @@ def test_free_parameters_are_those_of_lenstronomys_sampler(data):
     assert to_lenstronomy(job, {"mass0.e2": 0.07})["kwargs_result"]["kwargs_lens"][0]["e2"] == 0.07
 
 
+def test_gaussian_priors_are_those_of_lenstronomys_likelihood(data):
+    """Two are on one parameter, one on a joint parameter, and one on the source grid's offset."""
+    from lenstronomy.Sampling.Likelihoods.prior_likelihood import PriorLikelihood
+
+    light = {"amp": 1, "R_sersic": 0.5, "n_sersic": 3, "center_x": 0.3, "center_y": -0.2}
+    special = bounded([{"delta_x_source_grid": 0.0}], [{}])
+    params = {
+        "lens_model": bounded(LENS, [{}, {"ra_0": 0, "dec_0": 0}]),
+        "lens_light_model": bounded([light], [{}]),
+        "special": [part[0] for part in special],
+    }
+    priors = {
+        "prior_lens": [[0, "e1", 0.05, 0.02], [0, "e1", 0.1, 0.04], [0, "center_x", 0.25, 0.03]],
+        "prior_special": [["delta_x_source_grid", 0.01, 0.02]],
+    }
+    idle = {"check_bounds": True, "source_marg": False, "image_position_uncertainty": 0.004}
+    job = from_lenstronomy(
+        data,
+        PSF,
+        {"lens_model_list": ["EPL", "SHEAR"], "lens_light_model_list": ["SERSIC"]},
+        params,
+        kwargs_constraints={"joint_lens_with_light": [[0, 0, ["center_x"]]]},
+        kwargs_likelihood=priors | idle,
+    )
+    space, gaps = ParameterSpace(job), []
+    for theta in space.start, space.start + 0.07:
+        lens = to_lenstronomy(job, theta)["kwargs_result"]["kwargs_lens"]
+        offset = {"delta_x_source_grid": theta[space.names.index("source.offset_x")]}
+        theirs = PriorLikelihood(**priors).logL(lens, kwargs_special=offset)
+        gaps.append(space.log_prior(theta) - theirs)
+    assert gaps[0] == pytest.approx(gaps[1])
+
+
+def test_a_job_has_none_of_the_defaults_that_lenstronomys_model_lacks(data, tmp_path):
+    """The PSF is off centre, and the noise is correlated and three times what is stated."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.15, (45, 45)), 0.7)
+    given = {**data, "image_data": noise, "noise_map": np.full((45, 45), 0.02)}
+    kernel = gaussian(15, 1.5, 0.6)
+    job = from_lenstronomy(given, {**PSF, "kernel_point_source": kernel}, MODEL, RESULT)
+    for own in job, load_job(save_job(job, tmp_path)):
+        seen = own.observation
+        assert not (own.multipoles or seen.psf_error or seen.effective_psf)
+        assert seen.correlation is None and seen.mask.all()
+        for ours, theirs in (seen.psf, kernel), (seen.noise, 0.02), (seen.image, noise):
+            np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
+def test_the_psfs_variance_is_carried_over(data):
+    kernel = 5 * PSF["kernel_point_source"]
+    psf = {**PSF, "kernel_point_source": kernel, "psf_variance_map": (0.1 * kernel) ** 2}
+    seen = from_lenstronomy(data, psf, MODEL, RESULT).observation
+    np.testing.assert_allclose(seen.psf_error.variance, (0.1 * seen.psf) ** 2)
+    assert seen.psf_error.width == 0
+
+
 def test_slitronomy_settings(data, caplog):
     settings = {"supersampling_factor_source": 2, "min_threshold": 2.5, "num_iter_source": 15}
     settings.update(threshold_increment_high_freq=2, num_iter_weights=2, random_seed=7)
@@ -200,6 +257,22 @@ def test_slitronomy_settings(data, caplog):
         ({"lens_model_list": ["NIE", "SHEAR"]}, {}, "NIE.*allowed"),
         ({"lens_model_list": ["EPL"]}, {}, "one dictionary for each"),
         ({}, {"kwargs_constraints": {"solver_type": "PROFILE_SHEAR"}}, "solver_type"),
+        ({}, {"kwargs_constraints": {"linear_solver": False}}, "linear_solver"),
+        *(
+            ({}, {"kwargs_likelihood": {key: value}}, key)
+            for key, value in {
+                "prior_source_lognormal": [[0, "R_sersic", -1.0, 0.1]],
+                "prior_ps_kde": [[0, "ra_image", np.ones(9)]],
+                "prior_special": [["D_dt", 3000, 100]],
+                "flux_ratio_likelihood": True,
+                "source_position_tolerance": 0.01,
+                "source_marg": True,
+                "image_likelihood": False,
+                "bands_compute": [False],
+                "image_likelihood_mask_list": [np.ones((45, 45))] * 2,
+                "a_term_of_a_later_release": True,
+            }.items()
+        ),
     ],
 )
 def test_what_has_no_counterpart_is_refused(data, model, keywords, message):

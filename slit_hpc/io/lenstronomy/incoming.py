@@ -11,7 +11,15 @@ from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.from_arrays import job_from_arrays
 from slit_hpc.io.jobfile.table import Table
-from slit_hpc.io.lenstronomy.model_lists import JOINTS, Entry, Kwargs, component_tables, parameter
+from slit_hpc.io.lenstronomy.likelihood_terms import check_likelihood, is_set
+from slit_hpc.io.lenstronomy.model_lists import (
+    JOINTS,
+    Entry,
+    Kwargs,
+    add_prior,
+    component_tables,
+    parameter,
+)
 from slit_hpc.io.lenstronomy.names import NAMES
 from slit_hpc.io.words import match
 from slit_hpc.model.arrays import Array
@@ -22,7 +30,9 @@ _DATA = (
     *("image_data", "noise_map", "background_rms", "exposure_time", "transform_pix2angle"),
     *("ra_at_xy_0", "dec_at_xy_0", "ra_shift", "dec_shift", "log_likelihood_constant"),
 )
+_VARIANCE = "psf_variance_map", "psf_error_map"  # the second is that of older releases
 _PSF = (
+    *_VARIANCE,
     *("psf_type", "fwhm", "truncation", "pixel_size", "kernel_point_source"),
     *("kernel_point_source_init", "point_source_supersampling_factor"),
 )
@@ -60,7 +70,7 @@ def from_lenstronomy(
         kwargs_params: Either `FittingSequence`'s, or a result such as `{"kwargs_lens": [...]}`,
             whose values are then fixed.
         likelihood_mask: 1 where fitted; by default that of `kwargs_likelihood`, or every pixel.
-        kwargs_likelihood: Its mask and its Gaussian priors are read.
+        kwargs_likelihood: Its mask and its Gaussian priors are read. Other terms are refused.
         kwargs_constraints: Its joint parameters become ties.
         kwargs_pixelbased: SLITronomy's settings.
         solver: By default least squares. "threshold" also takes over SLITronomy's thresholds and
@@ -70,15 +80,17 @@ def from_lenstronomy(
         The checked job. Settings that were not carried over are logged.
 
     Raises:
-        InputError: A setting has no counterpart here, and would change the lens.
+        InputError: A setting, a prior or a term of the likelihood has no counterpart here.
     """
     likelihood, constraints = kwargs_likelihood or {}, kwargs_constraints or {}
     _check_understood(kwargs_data, kwargs_model, constraints)
     _log_unused("kwargs_psf", kwargs_psf, _PSF)
-    priors = (names.prior for names in NAMES.values())
-    _log_unused("kwargs_likelihood", likelihood, ("image_likelihood_mask_list", *priors))
+    has_points = bool(kwargs_model.get(NAMES["point_source"].profiles))
+    check_likelihood(likelihood, has_points)
     if likelihood_mask is None:
-        likelihood_mask = (likelihood.get("image_likelihood_mask_list") or [None])[0]
+        likelihood_mask = _mask(likelihood)
+    pixelbased = kwargs_pixelbased or likelihood.get("kwargs_pixelbased") or {}
+    offsets = _offsets(kwargs_params, likelihood)
     groups: dict[str, Any] = component_tables(kwargs_model, kwargs_params, likelihood, constraints)
     starlets = [entry for entry in groups["source_light"] if entry["profile"] == "STARLETS"]
     groups["source_light"] = [entry for entry in groups["source_light"] if entry not in starlets]
@@ -86,9 +98,7 @@ def from_lenstronomy(
     chosen = SOLVERS.get(match(str(solver), SOLVERS) or "")  # the job's reader names a wrong one
     source: Entry = {"solver": solver}
     if chosen and chosen.pixelated_source:
-        source |= _source(kwargs_pixelbased or {}, "threshold" in chosen.keys) | _offsets(
-            kwargs_params
-        )
+        source |= _source(pixelbased, "threshold" in chosen.keys) | offsets
         source["n_scales"] = starlets[0]["n_scales"] if starlets else None
     data = _data(kwargs_data)
     scale = PixelGrid((1, 1), data["pixel_matrix"]).pixel_scale
@@ -96,6 +106,7 @@ def from_lenstronomy(
     return job_from_arrays(
         **data,
         **_psf(kwargs_psf, scale),
+        **(_psf_variance(kwargs_psf) if has_points else {}),
         **groups,
         **_SWITCHES,
         mask=likelihood_mask,
@@ -104,12 +115,24 @@ def from_lenstronomy(
     )
 
 
-def _is_set(value: Any) -> bool:
-    return bool(np.any(value)) if isinstance(value, np.ndarray) else bool(value)
+def _mask(likelihood: Kwargs) -> Array | None:
+    masks = likelihood.get("image_likelihood_mask_list")
+    if masks is not None and len(masks) > 1:
+        raise InputError(
+            f"kwargs_likelihood['image_likelihood_mask_list'] holds {len(masks)} masks, for one "
+            "image; give its own as likelihood_mask"
+        )
+    return masks[0] if masks is not None and len(masks) else None
 
 
 def _check_understood(data: Kwargs, model: Kwargs, constraints: Kwargs) -> None:
     defaults: Entry = {"flux_scaling": 1, "likelihood_method": "diagonal", "solver_type": "NONE"}
+    if constraints.get("linear_solver") is False:
+        raise InputError(
+            "kwargs_constraints['linear_solver'] = False: a job always solves for the amplitudes"
+        )
+    if any(model.get("fixed_magnification_list") or ()):
+        log.warning("fixed_magnification_list: each image of a point source gets its own flux here")
     profiles = (names.profiles for names in NAMES.values())
     for label, kwargs, known in (
         ("kwargs_data", data, _DATA),
@@ -117,13 +140,13 @@ def _check_understood(data: Kwargs, model: Kwargs, constraints: Kwargs) -> None:
         (
             "kwargs_constraints",
             constraints,
-            (*JOINTS, "num_point_source_list", "source_grid_offset"),
+            (*JOINTS, "num_point_source_list", "source_grid_offset", "linear_solver"),
         ),
     ):
         for key, value in kwargs.items():
             if (
                 key not in known
-                and _is_set(value)
+                and is_set(value)
                 and not np.array_equal(value, defaults.get(key, 0))
             ):
                 raise InputError(
@@ -132,7 +155,7 @@ def _check_understood(data: Kwargs, model: Kwargs, constraints: Kwargs) -> None:
 
 
 def _log_unused(label: str, kwargs: Kwargs, used: Iterable[str]) -> None:
-    if unused := sorted({key for key, value in kwargs.items() if _is_set(value)} - set(used)):
+    if unused := sorted({key for key, value in kwargs.items() if is_set(value)} - set(used)):
         log.warning(f"{label}: not carried over: {', '.join(unused)}")
 
 
@@ -167,6 +190,15 @@ def _psf(kwargs: Kwargs, pixel_scale: float) -> Entry:
     return {"psf": np.outer(profile, profile)}
 
 
+def _psf_variance(kwargs: Kwargs) -> Entry:
+    """The map of the PSF's variance, at unit sum, as the one error of the PSF."""
+    maps = [kwargs[key] for key in _VARIANCE if kwargs.get(key) is not None]
+    if not (maps and np.any(maps[0])):
+        return {}
+    total = np.sum(kwargs["kernel_point_source"]) if kwargs["psf_type"] == "PIXEL" else 1.0
+    return {"psf_variance": np.divide(maps[0], total**2)}
+
+
 def _source(kwargs: Kwargs, thresholds: bool) -> Entry:
     source = {
         "r_pix": kwargs.get("supersampling_factor_source"),
@@ -186,12 +218,17 @@ def _source(kwargs: Kwargs, thresholds: bool) -> Entry:
     }
 
 
-def _offsets(params: Kwargs) -> Entry:
+def _offsets(params: Kwargs, likelihood: Kwargs) -> Entry:
     lists: Sequence[Kwargs] = params.get("special") or [params.get("kwargs_special") or {}] * 5
     start, _, fixed, lower, upper = lists
-    names = {f"offset_{axis}": f"delta_{axis}_source_grid" for axis in "xy"}
-    return {
-        ours: parameter(theirs, start, fixed, lower, upper)
-        for ours, theirs in names.items()
-        if theirs in start or theirs in fixed
+    names = {f"delta_{axis}_source_grid": f"offset_{axis}" for axis in "xy"}
+    found = {
+        name: parameter(name, start, fixed, lower, upper)
+        for name in names
+        if name in start or name in fixed
     }
+    for name, mean, sd in likelihood.get("prior_special") or ():
+        if name not in found:
+            raise InputError(f"prior_special: {name!r} is not an offset of this source's grid")
+        add_prior(found[name], mean, sd)
+    return {names[name]: entry for name, entry in found.items()}

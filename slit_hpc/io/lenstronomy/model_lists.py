@@ -10,6 +10,7 @@ from slit_hpc.io.lenstronomy.names import IDLE, NAMES
 
 Kwargs = Mapping[str, Any]
 Entry = dict[str, Any]
+Place = tuple[str, int, str]  # a parameter's group, component and name
 
 _SOLVED = ("amp", "point_amp", "source_amp")
 # In [i, k, names], component k of the second group takes its values from i of the first.
@@ -25,7 +26,8 @@ def component_tables(
     model: Kwargs, params: Kwargs, likelihood: Kwargs, constraints: Kwargs
 ) -> dict[str, list[Entry]]:
     """Each group's tables. A pixelated source comes out as a STARLETS entry of `source_light`."""
-    groups = {group: _entries(group, model, params, likelihood) for group in NAMES}
+    groups = {group: _entries(group, model, params) for group in NAMES}
+    leaders: dict[Place, Place] = {}
     for key, (origin, follower) in JOINTS.items():
         for i, k, names in constraints.get(key) or ():
             if not (0 <= i < len(groups[origin]) and 0 <= k < len(groups[follower])):
@@ -33,6 +35,16 @@ def component_tables(
             earlier = groups[origin][:i] if origin == "source_light" else ()
             index = i - sum(entry["profile"] == "STARLETS" for entry in earlier)
             groups[follower][k].update({name: {"tie": f"{origin}{index}.{name}"} for name in names})
+            leaders |= {(follower, k, name): (origin, i, name) for name in names}
+    for group, names in NAMES.items():
+        for index, name, mean, sd in likelihood.get(names.prior) or ():
+            place = group, index, name
+            for _ in leaders:  # a prior on a joint parameter is one on the parameter it follows
+                place = leaders.get(place, place)
+            entries = groups[place[0]]
+            if not (0 <= place[1] < len(entries) and name in entries[place[1]]):
+                raise InputError(f"{names.prior}: component {index} has no parameter {name!r}")
+            add_prior(entries[place[1]][name], mean, sd)
     return {group: [t for entry in groups[group] for t in _tables(entry)] for group in groups}
 
 
@@ -43,7 +55,18 @@ def parameter(name: str, start: Kwargs, fixed: Kwargs, lower: Kwargs, upper: Kwa
     return {"value": start[name], "min": lower.get(name), "max": upper.get(name)}
 
 
-def _entries(group: str, model: Kwargs, params: Kwargs, likelihood: Kwargs) -> list[Entry]:
+def add_prior(entry: Any, mean: Any, sd: Any) -> None:
+    """Multiply a free parameter's prior by a Gaussian. On a fixed parameter it is a constant."""
+    if not isinstance(entry, dict):
+        return
+    if "sd" in entry:
+        first, second = np.square(entry["sd"]), np.square(sd)
+        mean = (entry["mean"] * second + mean * first) / (first + second)
+        sd = np.sqrt(first * second / (first + second))
+    entry.update(prior="gaussian", mean=mean, sd=sd)
+
+
+def _entries(group: str, model: Kwargs, params: Kwargs) -> list[Entry]:
     names = NAMES[group]
     profiles = model.get(names.profiles) or ()
     values = params.get(names.result) or []
@@ -60,11 +83,6 @@ def _entries(group: str, model: Kwargs, params: Kwargs, likelihood: Kwargs) -> l
         if profile.startswith("SLIT_STARLETS"):
             profile, entry = "STARLETS", {"n_scales": {**start, **fixed}.get("n_scales")}
         entries.append({"profile": profile, **entry})
-    for index, name, mean, sd in likelihood.get(names.prior) or ():
-        if not (0 <= index < len(entries) and name in entries[index]):
-            raise InputError(f"{names.prior}: component {index} has no parameter {name!r}")
-        if isinstance(entries[index][name], dict):
-            entries[index][name].update(prior="gaussian", mean=mean, sd=sd)
     return entries
 
 
