@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar=("NAME", "FILE"),
         help="NAME IMAGE PSF [NOISE] adds an image, and may be repeated. NAME alone picks from a "
-        "file with several bands: NIR_H, VIS,NIR_H or all (default: VIS)",
+        "file with several bands: NIR_H, VIS,NIR_H or all (default: VIS, or else all)",
     )
     add("--out", type=Path, default=Path("job.toml"), help="the job to write (default: job.toml)")
     add("--force", action="store_true", help="replace an existing job, mask and preview")
@@ -60,21 +60,22 @@ def run(args: argparse.Namespace) -> Output:
     if path.suffix.lower() != ".toml":
         raise InputError(f"--out {path}: must be a .toml file or a folder")
     images = images_of(args)
-    files = StarterFiles.beside(path, list(images))
+    files = StarterFiles.beside(path, list(images)).sparing(images.values())
     if not args.force:
-        check_new(files.job, *files.masks)
-    job, looks, sources = start(args, images, files)
+        check_new(files.job, *files.masks, *filter(None, [files.preview]))
+    job, looks, sources, masks, remarks = start(args, images, files)
     warnings = [str(finding) for finding in search_findings(looks[0].record)]
     for warning in warnings:
         log.warning("%s", warning)
-    bands = list(map(_of_image, job.bands.values(), looks, files.masks))
+    bands = list(map(_of_image, job.bands.values(), looks, masks))
     facts = {"job": path, "preview": files.preview, **bands[0]}
     lines = _lines(facts, sources[0])
-    data = {**facts, "taken": sources[0], "warnings": warnings}
+    data = {**facts, "taken": sources[0], "warnings": [*remarks, *warnings]}
     if bands[1:]:
         lines = _lines({key: facts.get(key) for key in ("job", "preview", *_OF_LENS)}, {})
         data["bands"] = {}
-        for name, own, taken in zip(images, bands, sources, strict=True):
+        names = [band.name for band in job.images]
+        for name, own, taken in zip(names, bands, sources, strict=True):
             data["bands"][name] = own = {k: v for k, v in own.items() if k not in _OF_LENS}
             lines += ["", name, *(f"  {line}".rstrip() for line in _lines(own, taken))]
             own["taken"] = taken

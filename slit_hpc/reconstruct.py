@@ -15,12 +15,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.inference.posterior import reconstruct
     from slit_hpc.io.fits.reconstruction_file import check_output, write_reconstruction
+    from slit_hpc.io.input_files import check_not_input
     from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.kernels.threads import use_threads
 
     job = load_job(args.job)
     r_pix = args.r_pix or job.source.middle_r_pix
     if args.out:
+        check_not_input(args.out, job)
         check_output(args.out)
     with use_threads(args.threads):
         result = reconstruct(job, r_pix)

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from slit_hpc.io.fits.wcs import points_east
 from slit_hpc.model.job import Job
 
 
 def x_is_east(job: Job) -> bool:
     """True for sky offsets, where x is drawn growing leftwards; False where x counts columns."""
+    if job.origin.anchor and points_east(job.origin.anchor):
+        return True
     grid, data = job.observation.grid, job.origin.data
     follows_pixels = np.allclose(grid.matrix, grid.pixel_scale * np.eye(2))
     return not follows_pixels or (bool(data) and "pixel_scale" not in data)

@@ -7,7 +7,7 @@ from slit_hpc import InputError, load_job
 from slit_hpc.io.chain_store.chain_file import read_chains
 from slit_hpc.io.chain_store.job_changes import differences
 from slit_hpc.io.job_writer import save_job
-from tests.job_files import DATA, MASS, NOISE, Folder, gaussian
+from tests.job_files import DATA, MASS, NOISE, SHAPE, Folder, gaussian
 from tests.run_helpers import toy_chain
 
 QUASAR = "[quasar]\nimages = [[1.0, 0.1], [-0.6, 0.0], [0.2, 0.9]]\n"
@@ -17,10 +17,13 @@ DELAYS = QUASAR + REDSHIFTS + "[time_delays]\ndays = { B = 10, C = 2 }\n"
 
 @pytest.fixture
 def load(tmp_path):
-    Folder(tmp_path)
+    folder = Folder(tmp_path)
 
     def read(*tables, rest=""):
-        text = "".join(f"[[data]]\n{DATA}{NOISE}{table}\n" for table in tables)
+        text = ""
+        for seed, table in enumerate(tables):
+            folder.fits(f"image{seed}", np.random.default_rng(seed).normal(1, 1, SHAPE))
+            text += f"[[data]]\n{DATA.replace('image.', f'image{seed}.')}{NOISE}{table}\n"
         (tmp_path / "job.toml").write_text(text + MASS + rest, encoding="utf-8")
         return load_job(tmp_path / "job.toml")
 

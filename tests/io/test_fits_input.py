@@ -144,14 +144,16 @@ def test_x_is_east_and_y_is_north(folder, cards):
     assert_allclose(grid.to_sky(15.5, 11.5), (0, 0))
 
 
-def test_pixel_scale_overrides_the_wcs_or_is_needed(folder):
+def test_pixel_scale_overrides_the_wcs_only_if_asked_or_is_needed(folder):
     with pytest.raises(InputError, match="no WCS; give data.pixel_scale"):
         folder.load(data=NO_SCALE)
     folder.fits("image", IMAGE, CDELT1=1.0, CDELT2=1.0)
     with pytest.raises(InputError, match="pixels of 3600 arcsec"):
         folder.load(data=NO_SCALE)
     folder.fits("image", IMAGE, **SKY, CDELT1=-STEP, CDELT2=STEP)
-    job = folder.load()
+    with pytest.raises(InputError, match="pixel_scale = 0.1: .* pixels of 0.05 arcsec"):
+        folder.load()
+    job = folder.load('axes = "pixels"')
     assert_array_equal(job.observation.grid.matrix, 0.1 * np.eye(2))
     assert "overrides the image header's 0.05" in job.origin.notes[0]
 
@@ -176,7 +178,7 @@ def test_cutout_of_a_mosaic_too_large_to_load(folder):
         image = folder.observe(f"cutout = {{ {where}, size = 21 }}", data=NO_SCALE).image
         assert image.shape == (21, 21) and image[10, 10] == image.sum() == 7
     with pytest.raises(InputError, match="leaves the image"):
-        folder.load("cutout = { center = [5, 500], size = 21 }")
+        folder.load("cutout = { center = [5, 500], size = 21, pad = false }")
 
 
 def test_maps_may_match_the_mosaic_or_the_cutout(folder):
@@ -215,7 +217,7 @@ def test_pixels_without_data_are_masked_and_counted(folder, caplog):
     assert np.isfinite(seen.image).all() and np.all(seen.noise == 1)
     assert "masked 5 pixels that are NaN" in caplog.text and "masked 2 pixels" in caplog.text
     folder.fits("w", -weight)
-    with pytest.raises(InputError, match="766 fitted pixels are negative"):
+    with pytest.raises(InputError, match="761 fitted pixels are negative"):
         folder.load(noise='weight_map = "w.fits"')
     folder.fits("image", np.full(SHAPE, np.nan))
     with pytest.raises(InputError, match="0 pixels are left.*NaN"):

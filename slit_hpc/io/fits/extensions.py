@@ -1,5 +1,7 @@
-"""Which extension of a file holds what, by the names that the pipelines give them."""
+"""Which plane of a file holds what, by the names and cards that the pipelines give them."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from astropy.io import fits
@@ -12,109 +14,199 @@ _IMAGE = ("SCI", "IMAGE", "DATA", "SCIENCE", "FLUX", "BGSUB", "IMAGE_DATA")
 EXTENSIONS = {
     "image": _IMAGE,
     "sky_image": _IMAGE,
-    "psf": ("PSF", "KERNEL_POINT_SOURCE"),
+    "psf": ("PSF", "KERNEL_POINT_SOURCE", "PSFIMAGE"),
     "psf_stars": ("PSF_STARS",),
     "psf_variance": ("PSF_VARIANCE_MAP", "PSF_ERROR_MAP"),
-    "noise_map": ("ERR", "NOISE", "RMS", "SIGMA", "ERROR", "NOISE_MAP"),
+    "noise_map": ("ERR", "NOISE", "RMS", "SIGMA", "ERROR", "NOISE_MAP", "UNCERT"),
     "variance_map": ("VAR", "VARIANCE"),
-    "weight_map": ("WHT", "WEIGHT", "IVAR", "IVM", "INVVAR"),
+    "weight_map": ("WHT", "WGT", "WEIGHT", "IVAR", "IVM", "INVVAR"),
     "background_rms": ("BACKGROUND_RMS",),
     "exposure_time": ("EXP", "EXPTIME", "EXPOSURE", "EXPOSURE_TIME"),
     "mask": ("MASK", "DQ"),
     "correlation": ("CORRELATION",),
 }
 NOISE_MAPS = ("noise_map", "variance_map", "weight_map")
+USUAL_BAND = "VIS"
 _KEYS = {name: key for key, names in reversed(EXTENSIONS.items()) for name in names}
-_CONTEXT = ("CON", "CTX")
-_USUAL_BAND = "VIS"
+# The values of the card UTYPE, with which astropy's CCDData says what its UNCERT holds.
+_UNCERTAINTIES = {"VarianceUncertainty": "variance_map", "InverseVariance": "weight_map"}
+_IMAGE_TYPES = ("IMAGE", "INVVAR", "MASKBITS")  # the Legacy Surveys' names, in the card IMAGETYP
+_CONTEXT = ("CON", "CTX", "MASKBITS")
+_BAND_CARDS = ("BAND", "FILTER")
 
 
-def name_of(hdu: Any) -> str:
-    """Its EXTNAME, or the EXTTYPE that older files of the LSST pipelines have in its place."""
-    return str(hdu.header.get("EXTNAME") or hdu.header.get("EXTTYPE") or hdu.name).strip().upper()
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """An extension that holds pixels, or one band of an extension that holds a cube of bands."""
+
+    hdu: Any
+    number: int  # of the extension, where the primary HDU is 0
+    name: str
+    key: str | None  # the key of [data] that its name suggests
+    prefix: str  # the band that its name begins with, if any
+    band: str  # from that prefix, or else from its cards
+    layer: int | None = None  # its index in a cube of bands
 
 
-def role_of(hdu: Any) -> tuple[str, str | None]:
-    """The band that its name begins with, if any, and the key of `[data]` that it is meant for."""
-    name = name_of(hdu)
-    band, _, ending = name.rpartition("_")
-    return ("", _KEYS[name]) if name in _KEYS else (band, _KEYS.get(ending))
+def planes_of(hdus: fits.HDUList) -> list[Plane]:
+    """Every plane of a file, in the file's order."""
+    return [plane for number in range(len(hdus)) for plane in _planes(hdus, number)]
 
 
-def address(hdus: fits.HDUList, hdu: Any) -> str:
-    """The plainest text in square brackets that names it."""
-    name = name_of(hdu)
-    is_unique = name and [name_of(other) for other in hdus].count(name) == 1
-    return name if is_unique and not set(name) & set("[]/,") else str(hdus.index(hdu))
+def _planes(hdus: fits.HDUList, number: int) -> Iterator[Plane]:
+    hdu = hdus[number]
+    if not (hdu.is_image and hdu.shape):
+        return
+    name = _name(hdu)
+    prefix, _, ending = ("", "", name) if name in _KEYS else name.rpartition("_")
+    key = _UNCERTAINTIES.get(hdu.header.get("UTYPE"), _KEYS.get(ending))
+    prefix = prefix if key else ""
+    layers = _cube_bands(hdu.header, hdu.shape) or _cube_bands(hdus[0].header, hdu.shape)
+    if layers and key != "psf_stars":
+        yield from (Plane(hdu, number, name, key, prefix, band, i) for i, band in enumerate(layers))
+    else:
+        yield Plane(hdu, number, name, key, prefix, prefix or stated_band(hdu.header))
 
 
-def companions(hdus: fits.HDUList, image: Any) -> dict[str, Any]:
-    """By key, the extensions that go with an image: those of its band, and of its chip."""
-    band, key = role_of(image)
-    band, found = band if key else "", {}
-    for hdu in reversed(_images(hdus)):
-        own_band, key = role_of(hdu)
-        if key and key != "image" and hdu is not image and (own_band, hdu.ver) == (band, image.ver):
-            found[key] = hdu
+def _name(hdu: Any) -> str:
+    """Older files of the LSST pipelines have EXTTYPE in place of EXTNAME."""
+    kind = match(str(hdu.header.get("IMAGETYP", "")), _IMAGE_TYPES)
+    name = hdu.header.get("EXTNAME") or hdu.header.get("EXTTYPE") or kind or hdu.name
+    return str(name).strip().upper()
+
+
+def _cube_bands(header: fits.Header, shape: tuple[int, ...]) -> list[str]:
+    """The names in the cards BAND0, BAND1 and so on, if there is one for each layer."""
+    if len(shape) != 3 or f"BAND{shape[0]}" in header:
+        return []
+    names = [str(header.get(f"BAND{i}", "")).strip() for i in range(shape[0])]
+    return names if all(names) else []
+
+
+def stated_band(header: fits.Header) -> str:
+    """The band that a header names for a single picture, or an empty text."""
+    cards = _BAND_CARDS if "BAND1" in header else (*_BAND_CARDS, "BAND0")
+    return next((text for card in cards if (text := str(header.get(card) or "").strip())), "")
+
+
+def bands_among(planes: Sequence[Plane]) -> list[str]:
+    """The bands that those planes state, each once."""
+    return list(dict.fromkeys(plane.band for plane in planes if plane.band))
+
+
+def address(planes: Sequence[Plane], plane: Plane) -> str:
+    """The plainest text in square brackets that names one of a file's planes."""
+    name, band = plane.name, plane.band
+    is_plain = not any(sign in name + band for sign in "[]/,")
+    namesakes = [other for other in planes if other.name == name]
+    if name and not set(name) & set("[]/,") and namesakes == [plane]:
+        return name
+    if name and is_plain and band and _in_band(namesakes, band) == [plane]:
+        return f"{name},{band}"
+    return str(plane.number) if plane.layer is None else f"{plane.number},{band}"
+
+
+def companions(planes: Sequence[Plane], image: Plane) -> dict[str, Plane]:
+    """By key, the planes that go with an image: those of its band, and of its chip.
+
+    Where a file holds several such sets, each image is followed by its own.
+    """
+    index, found = planes.index(image), dict[str, Plane]()
+    is_alone = all(plane is image for plane in planes if plane.key == "image")
+    for plane in *planes[index + 1 :], *planes[:index]:
+        same_band = plane.prefix == image.prefix and (
+            not (plane.band and image.band) or match(plane.band, [image.band])
+        )
+        same_chip = plane.hdu.ver == image.hdu.ver or (
+            is_alone and "EXTVER" not in plane.hdu.header
+        )
+        if plane.key and plane.key != "image" and same_band and same_chip:
+            found.setdefault(plane.key, plane)
     return found
 
 
-def chosen(hdus: fits.HDUList, extension: str, key: str, preferred: tuple[str, ...] = ()) -> Any:
-    """The extension or the band that is named, or else the one that is meant for `key`."""
-    images = _images(hdus)
-    if not images:
+def chosen(
+    planes: Sequence[Plane], extension: str, key: str, preferred: Sequence[str] = (), band: str = ""
+) -> Plane:
+    """The plane that is named, or else the one that is meant for `key` and for that band."""
+    if not planes:
         raise InputError("the file holds no image, only headers or tables")
     if extension:
-        return _named(hdus, extension, key)
+        return _of_band(_named(planes, extension, key), band)[0]
     for name in preferred:
-        if found := [hdu for hdu in images if name_of(hdu) == name]:
-            return found[0]
-    return images[0] if len(images) == 1 else _guessed(hdus, key)
-
-
-def _images(hdus: fits.HDUList) -> list[Any]:
-    return [hdu for hdu in hdus if hdu.is_image and hdu.shape]
-
-
-def _listing(hdus: fits.HDUList) -> str:
-    return ", ".join(f"[{hdus.index(h)}] {name_of(h)}".strip() for h in _images(hdus))
-
-
-def _meant_for(hdus: fits.HDUList, key: str) -> list[Any]:
-    return [hdu for hdu in _images(hdus) if role_of(hdu)[1] == key.removeprefix("sky_")]
-
-
-def _named(hdus: fits.HDUList, extension: str, key: str) -> Any:
-    name, _, version = (part.strip() for part in extension.partition(","))
-    for hdu in _images(hdus):
-        is_named = match(name, [name_of(hdu)]) and version in ("", str(hdu.ver))
-        if is_named or extension.strip() == str(hdus.index(hdu)):
-            return hdu
-    for spelling in (lambda band: band), (lambda band: band.rpartition("_")[2]):  # NIR_Y, or Y
-        found = [h for h in _meant_for(hdus, key) if match(name, [spelling(role_of(h)[0])])]
-        if name and len(found) == 1:
-            return found[0]
-    raise InputError(f"no image in extension [{extension}]; the file's images: {_listing(hdus)}")
-
-
-def _guessed(hdus: fits.HDUList, key: str) -> Any:
-    images, candidates = _images(hdus), _meant_for(hdus, key)
-    for band in ("", _USUAL_BAND):
-        candidates = [hdu for hdu in candidates if role_of(hdu)[0] == band] or candidates
-    if not candidates and key in ("image", "sky_image", "psf"):
-        others = [h for h in images if not role_of(h)[1] and name_of(h) not in _CONTEXT]
-        candidates = others[:1] if images[0] is hdus[0] else others
+        if found := [plane for plane in planes if plane.name == name]:
+            return _of_band(found, band)[0]
+    candidates = _of_band(meant_for(planes, key), band)
     if not candidates and key in NOISE_MAPS:
-        for other in NOISE_MAPS:
-            if found := _meant_for(hdus, other):
-                raise InputError(misnamed(name_of(found[0]), other))
+        for plane in planes:
+            if plane.key in NOISE_MAPS:
+                raise InputError(misnamed(plane.name, plane.key))
     if len(candidates) != 1:
-        example = address(hdus, (candidates or images)[-1])
+        example = address(planes, (candidates or planes)[-1])
         raise InputError(
-            f"the file holds several images ({_listing(hdus)}); "
+            f"the file holds several images ({_listing(planes)}); "
             f'choose one, as in "file.fits[{example}]"'
         )
     return candidates[0]
+
+
+def meant_for(planes: Sequence[Plane], key: str) -> list[Plane]:
+    """The planes whose names suit a key of `[data]`, or else those that have no telling name."""
+    if len({plane.number for plane in planes}) == 1:
+        return list(planes)
+    if named := [plane for plane in planes if plane.key == key.removeprefix("sky_")]:
+        return named
+    others = [plane for plane in planes if not plane.key and plane.name not in _CONTEXT]
+    if len(bands_among(others)) > 1 and (len(others) == len(planes) or key.endswith("image")):
+        return others
+    if key not in ("image", "sky_image", "psf"):
+        return []
+    return others[:1] if planes[0].number == 0 else others
+
+
+def _of_band(candidates: list[Plane], band: str) -> list[Plane]:
+    """Those of one band, if they are of several."""
+    if any(plane.prefix for plane in candidates):
+        candidates = [plane for plane in candidates if not plane.prefix] or candidates
+    if len(held := bands_among(candidates)) < 2:
+        return candidates
+    if found := _in_band(candidates, band or USUAL_BAND):
+        return found
+    lack = f", but not the image's, {band}" if band else ""
+    raise InputError(
+        f"the file holds the bands {', '.join(held)}{lack}; "
+        f'choose one, as in "file.fits[{held[0]}]"'
+    )
+
+
+def _in_band(planes: Sequence[Plane], band: str) -> list[Plane]:
+    """Those of a band such as NIR_Y, which may also be called Y if no other band is."""
+    for spelling in (lambda own: own), (lambda own: own.rpartition("_")[2]):
+        found = [plane for plane in planes if plane.band and match(band, [spelling(plane.band)])]
+        if len(bands_among(found)) == 1:
+            return found
+    return []
+
+
+def _named(planes: Sequence[Plane], extension: str, key: str) -> list[Plane]:
+    """An extension is named like SCI, 1, SCI,2 or INVVAR,z; and a band like z."""
+    name, _, which = (part.strip() for part in extension.partition(","))
+    found = [plane for plane in planes if match(name, [plane.name]) or name == str(plane.number)]
+    if which:
+        found = _in_band(found, which) or [plane for plane in found if which == str(plane.hdu.ver)]
+    elif not found and len(of_band := _in_band(meant_for(planes, key), name)) == 1:
+        found = of_band
+    if not found:
+        raise InputError(
+            f"no image in extension [{extension}]; the file's images: {_listing(planes)}"
+        )
+    return found
+
+
+def _listing(planes: Sequence[Plane]) -> str:
+    several = len(bands_among(planes)) > 1
+    words = ((f"[{p.number}]", p.name, p.band if several and not p.prefix else "") for p in planes)
+    return ", ".join(" ".join(filter(None, own)) for own in words)
 
 
 def misnamed(extension: str, key: str) -> str:

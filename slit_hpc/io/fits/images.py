@@ -6,19 +6,28 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.fits import extensions, wcs
+from slit_hpc.io.fits.cell_psf import has_cells, psf_of_cell
 from slit_hpc.io.fits.dolphin import as_extensions, is_hdf5
-from slit_hpc.io.fits.extensions import address, chosen, companions, role_of
+from slit_hpc.io.fits.extensions import Plane
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.limits import check_image_size
 
 Window = tuple[slice, slice]
+
+_GZIP = b"\x1f\x8b"
+_SEEK_POINTS = 1 << 22  # bytes of a gzipped file between two places from which reading can resume
+_STRIP = 1 << 20  # pixels that are read at once
+# The cards that describe one HDU's own pixels, and so are never inherited.
+_OWN_CARDS = ("EXTNAME", "EXTVER", "IMAGETYP", "BSCALE", "BZERO", "BLANK")
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,14 @@ def find_file(text: str, folder: Path) -> Path:
     return path
 
 
+class Target(NamedTuple):
+    """The image that another plane is to go with, and where the lens lies in it."""
+
+    band: str
+    header: fits.Header
+    pixel: tuple[float, float]  # zero-based column and row
+
+
 @dataclass(frozen=True)
 class OpenImage:
     """An open image whose pixels are read on demand, so that a mosaic need not fit in memory."""
@@ -68,7 +85,10 @@ class OpenImage:
     extension: str = ""  # its name or number, in a file of several
     role: str | None = None  # the key of [data] that its name suggests
     companions: Mapping[str, str] = field(default_factory=dict)  # an image's other planes, by key
-    planes: int = 1  # of a cube
+    planes: int = 1  # of a cube of stars
+    band: str = ""  # as its name or its header states it
+    layer: tuple[int, ...] = ()  # its index in a cube of bands
+    from_ccddata: bool = False  # whether the file is laid out as astropy's CCDData writes it
 
     @classmethod
     def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "OpenImage":
@@ -84,45 +104,57 @@ class OpenImage:
     def for_key(
         cls, key: str, pixels: Any, axes: tuple[int, ...], header: fits.Header
     ) -> "OpenImage":
-        """The key that takes a cube gets its planes one below the other."""
-        if key != "psf_stars" or len(axes) != 3 or 0 in axes:
+        """A cube of stars, or STPSF's grid of PSFs, gets its planes one below the other."""
+        is_stack = key == "psf_stars" or (key == "psf" and "DET_YX0" in header)
+        if not is_stack or len(axes) != 3 or 0 in axes:
             return cls.of(pixels, axes, header)
         tall = axes[0] * axes[1], axes[2]
         check_image_size(tall, "Give fewer stars, or smaller stamps")
         return replace(cls.of(np.reshape(pixels[:], tall), tall, header), planes=axes[0])
 
     def read(self, window: Window | None = None, advice: str = "Cut it down") -> Array:
-        """The pixels as native float64, with BSCALE applied and NaN where blank.
+        """The pixels as native float64, with BSCALE applied, and NaN where blank or off the image.
 
         `advice` is for when they are too many.
         """
         window = window or (slice(0, self.shape[0]), slice(0, self.shape[1]))
         shape = tuple(part.stop - part.start for part in window)
         check_image_size(shape, advice)
-        parts = iter(window)
+        pixels = np.full(shape, np.nan)
+        rows, columns = (
+            range(max(part.start, 0), min(part.stop, side))
+            for part, side in zip(window, self.shape, strict=True)
+        )
+        # Whole rows lie together in a file, where parts of rows would cost a seek for each.
+        is_tiled = isinstance(self.pixels, fits.CompImageSection)
+        span = columns if is_tiled else range(self.shape[1])
+        kept = slice(columns.start - span.start, columns.stop - span.start)
+        step = len(rows) if is_tiled else _STRIP // len(span) + 1
+        for start in rows[::step] if rows and columns else ():
+            strip = self._block(range(start, min(start + step, rows.stop)), span)[:, kept]
+            top, left = start - window[0].start, columns.start - window[1].start
+            with np.errstate(invalid="ignore"):  # signalling NaNs
+                pixels[top : top + len(strip), left : left + len(columns)] = strip
+        return pixels
+
+    def _block(self, rows: range, columns: range) -> Array:
+        parts = (slice(part.start, part.stop) for part in (rows, columns))
         index = tuple(next(parts) if n > 1 or len(self.axes) == 2 else 0 for n in self.axes)
-        with np.errstate(invalid="ignore"):  # signalling NaNs
-            return np.array(self.pixels[index], np.float64, order="C").reshape(shape)
+        return np.reshape(self.pixels[self.layer + index], (len(rows), len(columns)))
 
 
 @contextmanager
-def open_image(name: FitsName, key: str, preferred: tuple[str, ...] = ()) -> Iterator[OpenImage]:
-    """The extension that is named, or else the one that is meant for this key of [data]."""
+def open_image(
+    name: FitsName, key: str, preferred: tuple[str, ...] = (), target: Target | None = None
+) -> Iterator[OpenImage]:
+    """The plane that is named, or else the one that is meant for this key of [data]."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of non-standard cards, which real files are full of
         try:
-            with name.path.open("rb") as file, _extensions(name.path, file) as hdus:
-                hdu = chosen(hdus, name.extension, key, preferred)
-                header = hdus[0].header.copy()
-                header.extend(hdu.header, update=True)
-                pixels = hdu.section if hdu.fileinfo() else hdu.data
-                others = companions(hdus, hdu) if key in ("image", "psf") else {}
-                yield replace(
-                    OpenImage.for_key(key, pixels, tuple(hdu.shape), header),
-                    extension=address(hdus, hdu) if len(hdus) > 1 else "",
-                    role=role_of(hdu)[1],
-                    companions={k: address(hdus, other) for k, other in others.items()},
-                )
+            with _extensions(name.path) as hdus:
+                planes, band = extensions.planes_of(hdus), target.band if target else ""
+                plane = extensions.chosen(planes, name.extension, key, preferred, band)
+                yield _opened(hdus, planes, plane, key, target)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # astropy raises a dozen kinds for a damaged file
@@ -130,14 +162,78 @@ def open_image(name: FitsName, key: str, preferred: tuple[str, ...] = ()) -> Ite
             raise InputError(f"not a FITS file, or a truncated one ({reason})") from None
 
 
-def bands_of(path: Path) -> list[str]:
-    """Those of a file that holds several, such as VIS and NIR_Y. Reading names any damage."""
-    quietly = warnings.catch_warnings(action="ignore")
-    with quietly, suppress(Exception), path.open("rb") as file, _extensions(path, file) as hdus:
-        roles = (role_of(hdu) for hdu in hdus if hdu.is_image and hdu.shape)
-        return list(dict.fromkeys(band for band, key in roles if band and key == "image"))
+def _opened(
+    hdus: fits.HDUList, planes: list[Plane], plane: Plane, key: str, target: Target | None
+) -> OpenImage:
+    hdu, header = plane.hdu, _header(hdus[0], planes, plane, key)
+    layer = () if plane.layer is None else (plane.layer,)
+    pixels, axes = hdu.section if hdu.fileinfo() else hdu.data, tuple(hdu.shape)[len(layer) :]
+    if target and has_cells(plane):
+        image = extensions.chosen(planes, "", "image")
+        pixel = wcs.same_pixel(target.header, target.pixel, image.hdu.header)
+        pixels = psf_of_cell(hdus, plane, image, pixel)
+        axes = pixels.shape
+    others = extensions.companions(planes, plane) if key in ("image", "psf") else {}
+    return replace(
+        OpenImage.for_key(key, pixels, axes, header),
+        extension=extensions.address(planes, plane) if hdus[1:] or planes[1:] else "",
+        role=plane.key,
+        companions={k: extensions.address(planes, other) for k, other in others.items()},
+        band=plane.band or extensions.stated_band(header),
+        layer=layer,
+        from_ccddata=any("UTYPE" in p.hdu.header or p.name == "PSFIMAGE" for p in planes),
+    )
+
+
+def _header(primary: Any, planes: list[Plane], plane: Plane, key: str) -> fits.Header:
+    """A plane's own cards, with those of the primary header if that describes it too.
+
+    FITS asks for INHERIT = T. Pipelines such as JWST's leave that out, and still keep the exposure
+    and the pointing of their images in the primary header. A PSF that lies beside an image is
+    another picture, with its own pixels and orientation, so that licence does not extend to it.
+    """
+    own = plane.hdu.header
+    if key.startswith("psf"):
+        pictures = extensions.meant_for(planes, "image")
+        is_beside = any(p.key == "image" or plane.key for p in pictures if p.hdu is not plane.hdu)
+        is_described = not (primary.shape or is_beside)
+    else:
+        is_described = not primary.shape or primary.shape[-2:] == plane.hdu.shape[-2:]
+    if plane.hdu is primary or not (is_described or own.get("INHERIT") is True):
+        return own.copy()
+    header = wcs.without_wcs(primary.header) if wcs.has_wcs(own) else primary.header.copy()
+    for card in _OWN_CARDS:
+        header.remove(card, ignore_missing=True, remove_all=True)
+    header.extend(own, update=True)
+    return header
+
+
+def bands_of(path: Path, key: str = "image") -> list[str]:
+    """The bands for which a file holds such a plane, as VIS and NIR_Y. Reading names any damage."""
+    with warnings.catch_warnings(action="ignore"), suppress(Exception), _extensions(path) as hdus:
+        return extensions.bands_among(extensions.meant_for(extensions.planes_of(hdus), key))
     return []
 
 
-def _extensions(path: Path, file: BinaryIO) -> fits.HDUList:
-    return as_extensions(file) if is_hdf5(path) else fits.open(file, memmap=False)
+@contextmanager
+def _extensions(path: Path) -> Iterator[fits.HDUList]:
+    with path.open("rb") as file:
+        is_gzipped = file.read(len(_GZIP)) == _GZIP
+        file.seek(0)
+        if is_gzipped:
+            status = os.fstat(file.fileno())
+            unpacked = _seekable_gzip(path, status.st_ino, status.st_size, status.st_mtime_ns)
+            unpacked.seek(0)
+            yield fits.open(unpacked, memmap=False)
+        else:
+            yield as_extensions(file) if is_hdf5(path) else fits.open(file, memmap=False)
+
+
+@lru_cache(maxsize=16)
+def _seekable_gzip(path: Path, *version: int) -> Any:
+    """Each version of a file is decompressed once, into an index of under 1% of its size."""
+    from indexed_gzip import IndexedGzipFile
+
+    file = IndexedGzipFile(str(path), spacing=_SEEK_POINTS, buffer_size=1 << 16)
+    file.build_full_index()
+    return file

@@ -29,6 +29,14 @@ def has_wcs(header: fits.Header) -> bool:
     return any(key in header for key in ("CD1_1", "CD1_2", "CDELT1", "PC1_1", "PC1_2"))
 
 
+def without_wcs(header: fits.Header) -> fits.Header:
+    """A copy of a header that has lost the cards of its main WCS."""
+    kept = header.copy()
+    for card in {card for card in header if re.fullmatch(f"{_LINEAR}|{_SIP}", card)}:
+        kept.remove(card, remove_all=True)
+    return kept
+
+
 def pixel_matrix(header: fits.Header, column: float, row: float) -> Array:
     """Arcseconds east and north per step in column and row, at one (zero-based) pixel."""
     wcs = _wcs(header)
@@ -72,6 +80,17 @@ def sky_wcs(header: fits.Header) -> Any | None:
     return wcs if wcs.has_celestial else None
 
 
+def same_pixel(
+    header: fits.Header, pixel: tuple[float, float], other: fits.Header
+) -> tuple[float, float]:
+    """The (column, row) of another image at the same place on the sky, if both have a WCS."""
+    here, there = sky_wcs(header), sky_wcs(other)
+    if here is None or there is None:
+        return pixel
+    column, row = there.world_to_pixel(here.pixel_to_world(*pixel))
+    return float(column), float(row)
+
+
 def anchor(header: fits.Header, grid: PixelGrid, column: float, row: float) -> Anchor | None:
     """Where a grid lies on the sky, if its middle is that (zero-based) pixel of the header's."""
     if (wcs := sky_wcs(header)) is None or stated_matrix(header) is None:
@@ -80,6 +99,11 @@ def anchor(header: fits.Header, grid: PixelGrid, column: float, row: float) -> A
     (a, b), (c, d) = (_steps(points) @ np.linalg.inv(grid.matrix)).tolist()
     ra, dec = float(points[0].ra.deg), float(points[0].dec.deg)
     return Anchor(ra, dec, grid.centre, ((a, b), (c, d))) if np.isfinite(ra + dec + a) else None
+
+
+def points_east(place: Anchor) -> bool:
+    """Whether the job's x is east and its y north."""
+    return bool(np.allclose(place.matrix, np.eye(2), atol=0.01))
 
 
 def position_of(place: Anchor, frame: Anchor) -> tuple[float, float]:

@@ -1,7 +1,8 @@
 """A job's images: one `[data]` table, or any number of `[[data]]` tables with their names."""
 
+import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -10,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.jobfile.data_table import KEYS, open_data, read_data
+from slit_hpc.io.jobfile.band_orientation import orientation_keys
+from slit_hpc.io.jobfile.data_files import NoCoverage
+from slit_hpc.io.jobfile.data_table import KEYS, check_coverage, frame_of, open_data, read_data
 from slit_hpc.io.jobfile.priors import read_parameter
+from slit_hpc.io.jobfile.repeated_image import is_copy
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.words import match, suggestion
 from slit_hpc.model.arrays import Array
@@ -23,6 +27,9 @@ _NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9 _+.'-]{0,30}[A-Za-z0-9+'])?")
 _OFFSET_PIXELS, _OFFSET_ARCSEC = 3.0, 0.2  # the larger is the sd of an offset's default prior
 _LEAST_OVERLAP = 0.1  # of the fitted pixels of either image
 _SAME_AXES = 0.01
+_NAMING_KEYS = ("band", "same_source_as", "structure_from")  # whose values name images
+_BY_NUMBER = re.compile(rf"\s*{DATA_GROUP}\d+\.offset", re.IGNORECASE)  # as a tie names a parameter
+log = logging.getLogger(__name__)
 
 
 def read_bands(root: Table, folder: Path) -> list[Band]:
@@ -30,16 +37,72 @@ def read_bands(root: Table, folder: Path) -> list[Band]:
     if not isinstance(root[DATA_GROUP], list | tuple):
         return [_band(root[DATA_GROUP], folder, None)]
     bands: list[Band] = []
-    for table, name in zip(_tables(root), image_names(root), strict=True):
-        content = {key: value for key, value in table.content.items() if key not in BAND_KEYS}
-        frame = bands[0].origin.anchor if bands else None
+    tables, frame = _covered(root, folder)
+    for table in tables:
+        name, content = _name(table), _data_keys(table)
         with naming(name):
             band = _band(content, folder, frame)
         band = replace(band, settings=_settings(table, name, band, bands))
-        bands.append(beside(bands[0], band) if bands else band)
-    return [
-        _borrowing(table, band, bands) for table, band in zip(_tables(root), bands, strict=True)
-    ]
+        if bands:
+            band = beside(bands, _laid(bands[0], band, content, folder))
+        bands.append(band)
+        frame = bands[0].origin.anchor
+    return [_borrowing(table, band, bands) for table, band in zip(tables, bands, strict=True)]
+
+
+def _data_keys(table: Table) -> dict[str, Any]:
+    return {key: value for key, value in table.content.items() if key not in BAND_KEYS}
+
+
+def _covered(root: Table, folder: Path) -> tuple[list[Table], Anchor | None]:
+    """The tables whose images hold data, and the job's coordinates if the first one does not."""
+    tables, frame = _tables(root), None
+    kept = list(tables)
+    for table in tables if tables[1:] else ():
+        files = None
+        try:
+            with naming(_name(table)):
+                check_coverage(files := open_data(_data_keys(table), folder))
+        except NoCoverage as error:
+            if not kept[1:] or _relies_on(root.content, _name(table)):
+                raise NoCoverage(f"{error}. Delete its table, and whatever refers to it") from None
+            log.warning("%s", left_out(error))
+            kept.remove(table)
+            frame = frame_of(files) if files and table is tables[0] else frame
+    return kept, frame
+
+
+def left_out(error: NoCoverage) -> str:
+    """The warning that a fit goes on without one of its images."""
+    return f"{error}. That image is left out"
+
+
+def _relies_on(value: Any, name: str, key: str = "") -> bool:
+    """Whether a job's tables refer to an image by that name, or to any image by its number."""
+    if isinstance(value, Mapping):
+        return any(_relies_on(entry, name, str(own)) for own, entry in value.items())
+    if isinstance(value, list | tuple):
+        return any(_relies_on(entry, name, key) for entry in value)
+    text = value if isinstance(value, str) else ""
+    return bool(match(key, _NAMING_KEYS) and match(text, [name]) or _BY_NUMBER.match(text))
+
+
+def _laid(first: Band, band: Band, content: Mapping[str, Any], folder: Path) -> Band:
+    """A further image, read again if it lies mirrored or turned against the first."""
+    if not (keys := orientation_keys(first, band)):
+        return band
+    with naming(band.name):
+        again = _band({**content, "pixel_scale": None, "axes": None, **keys}, folder, None)
+    notes = (*again.origin.notes, laid_again(first, keys))
+    return replace(again, origin=replace(again.origin, notes=notes), settings=band.settings)
+
+
+def laid_again(first: Band, keys: Mapping[str, Any]) -> str:
+    """The note that an image was mirrored or turned by those keys."""
+    return (
+        f"the light lies mirrored or turned against that of {first.name}, and no WCS says so. "
+        f"It was laid to match, with pixel_matrix = {keys['pixel_matrix']}"
+    )
 
 
 def _borrowing(table: Table, band: Band, bands: list[Band]) -> Band:
@@ -126,14 +189,15 @@ def _settings(table: Table, name: str, band: Band, before: list[Band]) -> BandSe
     return BandSettings(name, x, y, owner, table.positive("flux_scale", scale))
 
 
-def beside(first: Band, band: Band) -> Band:
-    """A further image, once it is seen to show the first one's sky."""
+def beside(earlier: Sequence[Band], band: Band) -> Band:
+    """A further image, once it is seen to be another exposure of the first one's sky."""
+    first = earlier[0]
     names = f"{first.name} and {band.name}"
     anchors = [b.origin.anchor for b in (first, band) if b.origin.anchor]
     if anchors and np.abs(np.subtract(anchors[0].matrix, anchors[-1].matrix)).max() > _SAME_AXES:
         raise InputError(
             f"by their WCS, x and y of the images {names} point different ways on the sky, or "
-            "differ in scale. Leave out pixel_scale and pixel_matrix, so that the WCS counts"
+            "differ in scale. Leave out axes and pixel_matrix, so that the WCS counts"
         )
     if max(_share_within(first, band), _share_within(band, first)) < _LEAST_OVERLAP:
         apart = np.hypot(*np.subtract(*(_fitted(b).mean(axis=1) for b in (first, band))))
@@ -141,8 +205,14 @@ def beside(first: Band, band: Band) -> Band:
             f"the images {names} do not overlap: their fitted pixels lie {apart:.4g} arcsec apart. "
             "If they show one lens, give image_center, the x and y of each image's middle"
         )
+    for other in earlier:
+        if is_copy(other.observation, band.observation):
+            raise InputError(
+                f"the images {other.name} and {band.name} hold the same pixels, noise and all. "
+                "Counting them twice would shrink the errors; give each exposure once"
+            )
     handedness = (np.linalg.det(b.observation.grid.matrix) > 0 for b in (first, band))
-    if len(anchors) == 1 and len(set(handedness)) > 1:
+    if len(anchors) == 1 and "pixel_matrix" not in band.origin.data and len(set(handedness)) > 1:
         note = f"only one of {names} has a WCS, and it mirrors the other; see that it should"
         return replace(band, origin=replace(band.origin, notes=(*band.origin.notes, note)))
     return band

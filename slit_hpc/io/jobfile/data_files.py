@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits.images import FitsName, OpenImage, Window, open_image
+from slit_hpc.io.fits.images import FitsName, OpenImage, Target, Window, open_image
 from slit_hpc.io.fits.wcs import pixel_at, pixel_matrix
 from slit_hpc.io.jobfile.in_memory import as_array, header_of
 from slit_hpc.io.jobfile.table import Table
@@ -21,6 +21,11 @@ from slit_hpc.model.grid import PixelGrid
 
 MIN_SIDE = 8
 _FIELD, _FEWEST = 12.0, 64  # arcseconds and pixels, which hold a galaxy's ring and enough sky
+ON_CUTOUT = "CUTOUT"  # the card of a mask that lies on the cut-out, and not on the whole image
+
+
+class NoCoverage(InputError):
+    """An image holds no data where the lens is."""
 
 
 class Implied(NamedTuple):
@@ -42,9 +47,13 @@ class DataFiles:
         self.opened: dict[str, OpenImage] = {}  # closed again, so only their descriptions serve
         self.names: dict[str, FitsName] = {}  # with the extension that was read
         self.psf_sampling = 1.0  # its file's pixels in one of the image's, once it is read
+        self.target: Target | None = None
         with self._open("image") as opened:
             self.full_shape = opened.shape
         self.window = _window(table, self.full_shape, opened.header)
+        row, column = ((part.start + part.stop - 1) / 2 for part in self.window)
+        self.middle = column, row  # of the cut-out, in the zero-based pixels of the whole image
+        self.target = Target(opened.band, opened.header, self.middle)
         rows, columns = (part.stop - part.start for part in self.window)
         self.shape = rows, columns
         if min(self.shape) < MIN_SIDE:
@@ -77,8 +86,16 @@ class DataFiles:
         """The pixels that lie under the image's."""
         if opened.shape not in (self.full_shape, self.shape):
             raise InputError(f"has {_size(opened.shape)}, the image {_size(self.full_shape)}")
-        window = None if opened.shape == self.shape else self.window
-        return opened.read(window, "Select the lens with data.cutout")
+        is_cut = opened.shape == self.shape and (
+            self.shape != self.full_shape or opened.header.get(ON_CUTOUT) is True
+        )
+        return opened.read(None if is_cut else self.window, "Select the lens with data.cutout")
+
+    def within_image(self) -> Array:
+        """False where the cut-out reaches beyond the image's edge."""
+        rows, columns = np.ogrid[self.window]
+        height, width = self.full_shape
+        return (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
 
     @contextmanager
     def blame(self, key: str) -> Iterator[None]:
@@ -104,7 +121,7 @@ class DataFiles:
         with self.blame(key):
             if isinstance(value, str | os.PathLike):
                 name = self.located(key)
-                with open_image(name, key, preferred) as opened:
+                with open_image(name, key, preferred, self.target) as opened:
                     self.opened[key] = opened
                     self.names[key] = FitsName(name.path, opened.extension)
                     yield opened
@@ -123,15 +140,21 @@ class DataFiles:
 def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:
     if "cutout" not in data:
         return slice(0, shape[0]), slice(0, shape[1])
-    table = Table(data.name("cutout"), data["cutout"], ("center", "ra", "dec", "size"))
+    table = Table(data.name("cutout"), data["cutout"], ("center", "ra", "dec", "size", "pad"))
     if on_sky := "ra" in table or "dec" in table:
         table.only(["center"], False, "without ra and dec")
         centre = pixel_at(header, table["ra"], table["dec"])
     else:
         column, row = table.pair("center", default=((shape[1] + 1) / 2, (shape[0] + 1) / 2))
         centre = column - 1, row - 1  # FITS viewers count from 1
+    place, pad = f"({centre[0] + 1:.1f}, {centre[1] + 1:.1f})", table.flag("pad", True)
+    if not all(-0.5 <= c <= side - 0.5 for c, side in zip(centre, shape[::-1], strict=True)):
+        raise NoCoverage(
+            f"{data.name('cutout')} is centred on pixel {place}, "
+            f"outside the image of {_size(shape)}"
+        )
     if on_sky and "size" not in table:
-        sizes = [_usual_side(header, centre, shape)]
+        sizes = [_usual_side(header, centre, shape, pad)]
     else:
         sizes = table.numbers("size")
     if len(sizes) > 2 or not all(n >= MIN_SIDE and n.is_integer() for n in sizes):
@@ -139,18 +162,20 @@ def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:
     window = []
     for middle, size, limit in zip(centre, (sizes[0], sizes[-1]), shape[::-1], strict=True):
         start = math.floor(middle - (size - 1) / 2 + 0.5 + 1e-6)
-        if start < 0 or start + size > limit:
-            place = f"({centre[0] + 1:.1f}, {centre[1] + 1:.1f})"
+        if not pad and (start < 0 or start + size > limit):
             data.refuse("cutout", f"around pixel {place} it leaves the image of {_size(shape)}")
         window.append(slice(start, start + int(size)))
     return window[1], window[0]
 
 
-def _usual_side(header: fits.Header, centre: tuple[float, float], shape: tuple[int, int]) -> float:
-    """In pixels, and no more than the image holds."""
+def _usual_side(
+    header: fits.Header, centre: tuple[float, float], shape: tuple[int, int], pad: bool
+) -> float:
+    """In pixels. It goes no further than the furthest edge, or without padding the nearest."""
     scale = PixelGrid((1, 1), pixel_matrix(header, *centre)).pixel_scale
-    room = min(*centre, shape[1] - 1 - centre[0], shape[0] - 1 - centre[1])
-    return float(max(min(max(round(_FIELD / scale), _FEWEST), int(2 * room)), MIN_SIDE))
+    edges = *centre, shape[1] - 1 - centre[0], shape[0] - 1 - centre[1]
+    room = round(2 * max(edges)) + 1 if pad else int(2 * min(edges))
+    return float(max(min(max(round(_FIELD / scale), _FEWEST), room), MIN_SIDE))
 
 
 def _size(shape: tuple[int, ...]) -> str:

@@ -8,25 +8,29 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.fits import wcs
+from slit_hpc.io.fits.extensions import NOISE_MAPS
 from slit_hpc.io.fits.units import zero_point
+from slit_hpc.io.fits.zeros import filled_with_zeros
 from slit_hpc.io.jobfile.archive import complete
-from slit_hpc.io.jobfile.data_files import DataFiles
+from slit_hpc.io.jobfile.data_files import DataFiles, NoCoverage
 from slit_hpc.io.jobfile.in_memory import as_array
-from slit_hpc.io.jobfile.mask_keys import MASK_KEYS, read_mask
+from slit_hpc.io.jobfile.mask_keys import MASK_KEYS, flagged_pixels, read_mask
 from slit_hpc.io.jobfile.noise_keys import NOISE_KEYS, read_noise
 from slit_hpc.io.jobfile.psf_error_keys import PSF_ERROR_KEYS, read_psf_error
 from slit_hpc.io.jobfile.psf_keys import PSF_KEYS, read_psf
 from slit_hpc.io.jobfile.sky_keys import SKY_KEYS, apply_sky_keys
 from slit_hpc.io.jobfile.table import Table
+from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Anchor, Origin
 from slit_hpc.model.observation import Observation
 
 KEYS = (
-    *("image", "cutout", "pixel_scale", "pixel_matrix", "image_center", "zero_point"),
+    *("image", "cutout", "pixel_scale", "pixel_matrix", "axes", "image_center", "zero_point"),
     *(*PSF_KEYS, *PSF_ERROR_KEYS, *NOISE_KEYS, *MASK_KEYS, *SKY_KEYS),
 )
 MIN_FITTED = 16
+_SAME_SCALE = 0.02  # by which a stated pixel scale may be rounded, as 0.13 is for 0.1283
 _FLUX_DECADES = 14  # on either side of 1; the solvers keep squares in single precision
 
 
@@ -41,27 +45,25 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
     `frame` is the anchor of the job's first image, by which a further one is placed.
     """
     complete(files)
-    image = files.aligned("image")
+    image, has_data = _pixels(files)
     grid, header = _grid(files), files.header("image")
     if frame and "image_center" not in files.table:
         grid = _placed(files, grid, frame)
     psf, effective = read_psf(files, grid)
     psf_error = read_psf_error(files, psf)
-    mask = read_mask(files, grid)
+    selected = read_mask(files, grid)
+    if np.count_nonzero(mask := selected & has_data) < MIN_FITTED <= np.count_nonzero(selected):
+        raise NoCoverage(f"there is no coverage of the fitted pixels ({'; '.join(files.notes)})")
     noise = read_noise(files, image, mask)
-    has_value = np.isfinite(image)
-    has_noise = np.isfinite(noise) & (noise > 0)
-    for bad, reason in (
-        (~has_value, "are NaN or infinite in the image"),
-        (has_value & ~has_noise, "have zero weight, or zero, NaN or infinite noise"),
-    ):
-        if count := np.count_nonzero(mask & bad):
-            files.notes.append(f"masked {count} pixels that {reason}")
-    valid = has_value & has_noise
+    valid = has_data & np.isfinite(noise) & (noise > 0)
+    if count := np.count_nonzero(mask & ~valid):
+        files.notes.append(
+            f"masked {count} pixels that have zero weight, or zero, NaN or infinite noise"
+        )
     if (count := np.count_nonzero(mask & valid)) < MIN_FITTED:
         reasons = "; ".join(files.notes) or "see data.mask and data.region"
         raise InputError(f"{count} pixels are left to fit, but {MIN_FITTED} are needed ({reasons})")
-    image = np.where(has_value, image, 0.0)
+    image = np.where(np.isfinite(image), image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
     observation = Observation(grid, image, noise, mask & valid, psf, None, effective, psf_error)
     observation = apply_sky_keys(files, observation, valid)
@@ -72,7 +74,7 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
         data=files.resolved,
         checksums=files.checksums,
         notes=tuple(files.notes),
-        anchor=wcs.anchor(header, grid, *_middle(files)),
+        anchor=wcs.anchor(header, grid, *files.middle),
         unit=unit if isinstance(unit, str) else "",
         zero_point=files.table.number("zero_point", -50, 100)
         if "zero_point" in files.table
@@ -80,18 +82,52 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
     )
 
 
+def frame_of(files: DataFiles) -> Anchor | None:
+    """Where the coordinates of a job that begins with this image lie on the sky."""
+    return wcs.anchor(files.header("image"), _grid(files), *files.middle)
+
+
+def check_coverage(files: DataFiles) -> None:
+    """Raise `NoCoverage` if one of several images is blank, or has no weight anywhere."""
+    image, has_data = _pixels(files)
+    if np.count_nonzero(image[has_data]) < MIN_FITTED:
+        raise NoCoverage("there is no coverage: the image is blank, as its pixels are zero")
+    complete(files)
+    for key in NOISE_MAPS:
+        if key in files.table and not np.any(
+            np.isfinite(noise := files.aligned(key)) & (noise != 0)
+        ):
+            raise NoCoverage(f"there is no coverage: its {key} is zero or NaN everywhere")
+
+
+def _pixels(files: DataFiles) -> tuple[Array, Array]:
+    """The image with NaN where it has no value, and the pixels that hold sound data."""
+    image, within = files.aligned("image"), files.within_image()
+    zeros = filled_with_zeros(image)
+    faults = {
+        "lie beyond the image's edge": ~within,
+        "are NaN or infinite in the image": ~np.isfinite(image),
+        "are filled with exact zeros": zeros,
+    } | flagged_pixels(files)
+    has_data, reasons = np.ones(files.shape, bool), []
+    for reason, bad in faults.items():
+        if count := np.count_nonzero(bad & has_data):
+            reasons.append(f"{count} pixels that {reason}")
+        has_data &= ~bad
+    files.notes += [f"masked {reason}" for reason in reasons]
+    if (count := np.count_nonzero(has_data)) < MIN_FITTED:
+        raise NoCoverage(
+            f"there is no coverage: {count} pixels are left, beside {', and '.join(reasons)}"
+        )
+    return np.where(zeros, np.nan, image), has_data
+
+
 def _placed(files: DataFiles, grid: PixelGrid, frame: Anchor) -> PixelGrid:
-    if not (own := wcs.anchor(files.header("image"), grid, *_middle(files))):
+    if not (own := wcs.anchor(files.header("image"), grid, *files.middle)):
         return grid
     centre = wcs.position_of(own, frame)
     files.imply("image_center", list(centre), "the WCS of this image and of the first")
     return replace(grid, centre=centre)
-
-
-def _middle(files: DataFiles) -> tuple[float, float]:
-    """The cut-out's, as the zero-based column and row of the whole image."""
-    row, column = ((part.start + part.stop - 1) / 2 for part in files.window)
-    return column, row
 
 
 def _check_flux_unit(observation: Observation) -> None:
@@ -110,16 +146,11 @@ def _check_flux_unit(observation: Observation) -> None:
 
 
 def _grid(files: DataFiles) -> PixelGrid:
-    table, header = files.table, files.header("image")
+    table = files.table
     table.only(["pixel_matrix"], "pixel_scale" not in table, "without pixel_scale")
+    table.only(["axes"], "pixel_scale" in table, "with pixel_scale")
     if "pixel_scale" in table:
-        matrix = table.number("pixel_scale", 1e-4, 100) * np.eye(2)
-        own = wcs.stated_matrix(header)
-        stated = None if own is None else PixelGrid((1, 1), own).pixel_scale
-        if stated and abs(stated / matrix[0, 0] - 1) > 0.01:
-            files.notes.append(
-                f"data.pixel_scale = {matrix[0, 0]:g} overrides the image header's {stated:.5g}"
-            )
+        matrix = _scaled_matrix(files)
     elif "pixel_matrix" in table:
         with files.blame("pixel_matrix"):
             matrix = as_array(table["pixel_matrix"])
@@ -129,5 +160,28 @@ def _grid(files: DataFiles) -> PixelGrid:
             table.refuse("pixel_matrix", "its pixels must be at least 0.0001 arcsec across")
     else:
         with files.blame("image"):
-            matrix = wcs.pixel_matrix(header, *_middle(files))
+            matrix = wcs.pixel_matrix(files.header("image"), *files.middle)
     return PixelGrid(files.shape, matrix, table.pair("image_center", default=(0.0, 0.0)))
+
+
+def _scaled_matrix(files: DataFiles) -> Array:
+    """A stated scale only confirms a WCS, unless x and y are to follow the pixels."""
+    table, header = files.table, files.header("image")
+    scale = table.number("pixel_scale", 1e-4, 100)
+    follows_wcs = table.choice("axes", ("wcs", "pixels"), "wcs") == "wcs"
+    if wcs.stated_matrix(header) is None:
+        return scale * np.eye(2)
+    with files.blame("image"):
+        matrix = wcs.pixel_matrix(header, *files.middle)
+    stated = PixelGrid((1, 1), matrix).pixel_scale
+    if abs(stated / scale - 1) > _SAME_SCALE:
+        if follows_wcs:
+            table.refuse(
+                "pixel_scale",
+                f"the image's WCS has pixels of {stated:.5g} arcsec. Leave the scale out, or set "
+                'data.axes to "pixels" if the WCS is wrong',
+            )
+        files.notes.append(
+            f"data.pixel_scale = {scale:g} overrides the image header's {stated:.5g}"
+        )
+    return matrix if follows_wcs else scale * np.eye(2)

@@ -1,7 +1,8 @@
-"""Masks drawn in DS9, read by the `regions` package."""
+"""Masks drawn in DS9. The `regions` package reads each shape, and we place it as DS9 does."""
 
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from slit_hpc.io.fits.wcs import sky_wcs
 from slit_hpc.io.jobfile.table import is_number
 from slit_hpc.model.arrays import Array
 
-_PHYSICAL = re.compile(r"(^|;)\s*physical\b", re.IGNORECASE | re.MULTILINE)
+_PIXEL_FRAMES = ("image", "physical")
+_SKY_FRAMES = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic")
+_SHAPES = ("circle", "annulus", "ellipse", "box", "polygon")
+_WITHOUT_AREA = ("global", "point", "line", "text", "vector", "ruler", "compass", "projection")
+_LABEL = re.compile(r"""=\s*(\{.*?\}|".*?"|'.*?')""")  # which may hold any character
 
 
 def ds9_mask(text: str, header: fits.Header, window: Window) -> Array:
@@ -21,29 +26,90 @@ def ds9_mask(text: str, header: fits.Header, window: Window) -> Array:
 
     Pixel positions are those of the whole image that has this header, of which `window` is cut.
     """
-    from regions import PixCoord, SkyRegion
+    from regions import PixCoord
 
     rows, columns = np.mgrid[window]
-    physical = bool(_PHYSICAL.search(text))
-    if physical:  # the pixels of the detector, or of the mosaic that the image was cut from
-        text = _PHYSICAL.sub(r"\1image", text)
-        columns, rows = _physical(header, 1, columns), _physical(header, 2, rows)
     included: list[Array] = []
     excluded: list[Array] = []
-    for region in _parsed(text):
-        is_included, region.meta["include"] = region.meta.get("include", True), True
-        if isinstance(region, SkyRegion):
-            if (wcs := sky_wcs(header)) is None:
-                raise InputError("it is in sky coordinates, but the image has no celestial WCS")
-            region, where = region.to_pixel(wcs), PixCoord(*np.mgrid[window][::-1])
-        else:
-            where = PixCoord(columns, rows)
-        if region.area > 0:  # and so no point, line or label
-            (included if is_included else excluded).append(region.contains(where))
+    for frame, shape, is_included in _shapes(text):
+        for region in _parsed(frame, shape):
+            if frame == "physical":  # the pixels of the detector, or of the mosaic that was cut
+                where = _physical(header, 1, columns), _physical(header, 2, rows)
+            elif frame == "image":
+                where = columns, rows
+            else:
+                region, where = _on_its_own_axes(region, header, columns, rows)
+            (included if is_included else excluded).append(region.contains(PixCoord(*where)))
     if not included and not excluded:
         raise InputError("it holds no circle, ellipse, box, polygon or annulus")
     mask = np.any(included, axis=0) if included else np.ones(rows.shape, bool)
     return mask & ~np.any(excluded, axis=0)
+
+
+def _shapes(text: str) -> Iterator[tuple[str, str, bool]]:
+    """Each shape that has an area, with its frame and whether it is included.
+
+    As in DS9, a file starts in physical coordinates, and "wcs" means the last celestial frame that
+    was named, or else FK5. A position in degrees or in hours is in that frame too.
+    """
+    frame, sky = "physical", "fk5"
+    lines = (line for line in text.lower().splitlines() if not line.lstrip().startswith("#"))
+    for statement in _LABEL.sub("", ";".join(lines)).split(";"):
+        words, _, properties = statement.strip().partition("#")
+        if not (parts := re.findall(r"[^\s,()|]+", words.lstrip("+-"))):
+            continue
+        name, *values = parts
+        if name in _SHAPES:
+            is_on_sky = bool(values and re.search("[:hd]", values[0]))
+            is_excluded = words.startswith("-") or re.search(r"include\s*=\s*0", properties)
+            yield sky if is_on_sky else frame, _plain(name, values), not is_excluded
+        elif name in _PIXEL_FRAMES:
+            frame = name
+        elif name in (*_SKY_FRAMES, "wcs", "wcs0"):
+            frame = sky = name if name in _SKY_FRAMES else sky
+        elif name not in _WITHOUT_AREA and values[:1] != ["point"]:
+            allowed = ", ".join((*_SHAPES, *_PIXEL_FRAMES, "wcs", *_SKY_FRAMES))
+            raise InputError(f"its shape or frame {name[:30]!r} is not read; allowed: {allowed}")
+
+
+def _plain(name: str, values: list[str]) -> str:
+    """A shape as `regions` needs it: with its angle, and solid if it is a ring that starts at 0."""
+    starts_at_zero = len(values) > 3 and re.fullmatch(r"0*\.?0*[\"'dri]?", values[2])
+    if name == "annulus" and starts_at_zero:
+        name, values = "circle", [*values[:2], values[-1]]
+    elif name in ("ellipse", "box") and len(values) > 3:
+        values = values + ["0"] * (len(values) % 2 == 0)
+        values = [*values[:2], *values[-3:]] if starts_at_zero else values
+    return f"{name}({','.join(values)})"
+
+
+def _on_its_own_axes(
+    region: Any, header: fits.Header, columns: Array, rows: Array
+) -> tuple[Any, tuple[Array, Array]]:
+    """A celestial region and the image's pixels, in arcseconds west and north of its frame.
+
+    DS9 counts an angle from the west towards the north of the region's frame, not the image's.
+    """
+    from astropy.wcs.utils import celestial_frame_to_wcs
+    from regions import PolygonSkyRegion
+
+    if (wcs := sky_wcs(header)) is None:
+        raise InputError("it is in sky coordinates, but the image has no celestial WCS")
+    middle = region.vertices[0] if isinstance(region, PolygonSkyRegion) else region.center
+    places = wcs.pixel_to_world(columns, rows).transform_to(middle.frame)
+    # Any frame's longitude and latitude can stand in for RA and Dec, as nothing is converted.
+    plane = celestial_frame_to_wcs(_as_icrs(middle).frame)
+    plane.wcs.crval = middle.spherical.lon.deg, middle.spherical.lat.deg
+    plane.wcs.cdelt = -1 / 3600, 1 / 3600
+    key = "vertices" if isinstance(region, PolygonSkyRegion) else "center"
+    region = region.copy(**{key: _as_icrs(getattr(region, key))})
+    return region.to_pixel(plane), plane.world_to_pixel(_as_icrs(places))
+
+
+def _as_icrs(places: Any) -> Any:
+    from astropy.coordinates import SkyCoord
+
+    return SkyCoord(places.spherical.lon, places.spherical.lat)
 
 
 def _physical(header: fits.Header, axis: int, pixels: Array) -> Array:
@@ -55,7 +121,7 @@ def _physical(header: fits.Header, axis: int, pixels: Array) -> Array:
     return (pixels + 1 - offset) / step - 1
 
 
-def _parsed(text: str) -> Any:
+def _parsed(frame: str, shape: str) -> Any:
     """The package skips what it cannot read, which would leave a neighbour in the fit."""
     from astropy.utils.exceptions import AstropyUserWarning
     from regions import Regions
@@ -63,8 +129,10 @@ def _parsed(text: str) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", ".*(frame|shape|region)", AstropyUserWarning)
-            return Regions.parse(text, format="ds9")
+            warnings.simplefilter("error", AstropyUserWarning)
+            return Regions.parse(f"{frame.replace('physical', 'image')};{shape}", format="ds9")
     except Exception as error:  # its parser raises whatever its arithmetic does
         reason = re.sub(r",? skipping\.?", "", str(error))
-        raise InputError(f"not a DS9 region file that can be read ({reason})") from None
+        raise InputError(
+            f"its {shape[:80]} cannot be read in the frame {frame} ({reason})"
+        ) from None

@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.fits.flags import ANY_FLAG, bad_bits, flagged
 from slit_hpc.io.fits.images import OpenImage, open_image
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.data_files import DataFiles
@@ -16,10 +17,6 @@ from slit_hpc.model.job import Band, Job
 from slit_hpc.model.parameters import ParameterSpace
 
 MASK_KEYS = ("mask", "invert_mask", "region")
-# The mask planes of the LSST and HSC pipelines under which a pixel's value is not to be trusted.
-# The others, such as DETECTED, only describe it.
-_BAD_PLANES = ("BAD", "SAT", "INTRP", "CR", "EDGE", "SUSPECT", "NO_DATA", "UNMASKEDNAN")
-_JWST_DO_NOT_USE = 1
 _POLARITY = "non-zero means fitted, unless data.invert_mask = true"
 _MULTIPLE = 2.2  # in θ_E: the radius that holds every image of a multiply imaged source
 _SPARSE = 0.3  # of that circle: a mask that fits more holds the ring, whatever else it does
@@ -28,40 +25,38 @@ _ONE_SIDED = 0.9  # the length of their mean direction from the lens
 
 
 def read_mask(files: DataFiles, grid: PixelGrid) -> Array:
-    """True where fitted."""
+    """True where the table's regions and its mask let a pixel be fitted."""
     table = files.table
     table.only(["invert_mask"], "mask" in table, "with a mask file")
     mask = region_mask(table, "region", grid)
     if not mask.any():
         table.refuse("region", "selects no pixel; positions are arcseconds from the image's centre")
-    return mask & _unflagged(files) & (_chosen(files) if "mask" in table else True)
+    return mask & (_chosen(files) if "mask" in table else True)
 
 
-def _unflagged(files: DataFiles) -> Array | bool:
-    """By the flags in the image's own file."""
+def flagged_pixels(files: DataFiles) -> dict[str, Array]:
+    """The pixels that the image's own file marks as bad, under the words for that in a note."""
     if not (name := files.companion("mask")):
-        return True
-    with files.blame("image"), open_image(name, "mask") as opened:
-        bits = _bad_bits(opened) if opened.shape == files.full_shape else None
-        good = np.ones(files.shape, bool) if bits is None else _without(files.cut(opened), bits)
-    if not good.all():
-        files.notes.append(f"masked {np.sum(~good)} pixels that [{name.extension}] flags as bad")
-    return good
+        return {}
+    with files.blame("image"), open_image(name, "mask", target=files.target) as opened:
+        if opened.shape != files.full_shape:
+            return {}
+        bits, flags = _bad_bits(opened), files.cut(opened)
+    if bits is None and "mask" not in files.table and flags.any():
+        # CCDData leaves no other trace if it has no uncertainty, and others mark what is good.
+        if opened.header["BITPIX"] == 8 and np.mean(flags != 0) < 0.5:
+            bits = ANY_FLAG
+        else:
+            files.notes.append(
+                f"[{name.extension}] of the image's file does not say what it marks, and is not "
+                "used. To use it, give it as data.mask"
+            )
+    return {} if bits is None else {f"[{name.extension}] flags as bad": flagged(flags, bits)}
 
 
 def _bad_bits(opened: OpenImage) -> int | None:
     """None for a mask that is no pipeline's flags."""
-    header = opened.header
-    planes = [header.get(f"MP_{plane}") for plane in _BAD_PLANES]
-    if bits := {1 << plane for plane in planes if isinstance(plane, int) and 0 <= plane < 63}:
-        return sum(bits)
-    if header.get("EXTNAME") == "DQ":
-        return _JWST_DO_NOT_USE if header.get("TELESCOP") == "JWST" else -1
-    return None
-
-
-def _without(flags: Array, bits: int) -> Array:
-    return np.isfinite(flags) & (np.nan_to_num(flags, posinf=0).astype(np.int64) & bits == 0)
+    return ANY_FLAG if opened.from_ccddata and opened.role == "mask" else bad_bits(opened.header)
 
 
 def _chosen(files: DataFiles) -> Array:
@@ -70,7 +65,7 @@ def _chosen(files: DataFiles) -> Array:
     if values is None:
         values = files.aligned("mask")
         if (bits := _bad_bits(files.opened["mask"])) is not None:
-            return _without(values, bits)  # whose meaning `invert_mask` cannot change
+            return ~flagged(values, bits)  # whose meaning `invert_mask` cannot change
     chosen = ((values != 0) != table.flag("invert_mask")) & ~np.isnan(values)
     if not chosen.any():
         table.refuse("mask", f"selects no pixel; {_POLARITY}")

@@ -1,27 +1,29 @@
 """The files of a starter job: the job, the mask of each image, and the preview."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-from astropy.io import fits
-
+from slit_hpc.errors import InputError
+from slit_hpc.io.atomic import together
 from slit_hpc.io.fits.wcs import grid_header
+from slit_hpc.io.input_files import key_that_reads
 from slit_hpc.io.job_writer import write_job
-from slit_hpc.io.jobfile.band_tables import beside, naming
+from slit_hpc.io.jobfile.band_tables import naming
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.job import OFFSET_KEYS, Band, Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.workflows.starter.cleaning import FirstLook
-from slit_hpc.workflows.starter.first_job import Wishes, first_job
+from slit_hpc.workflows.starter.first_job import Wishes, first_job, usable_pixels
 from slit_hpc.workflows.starter.first_look import Hints, first_look
 from slit_hpc.workflows.starter.given_mask import through_mask
-from slit_hpc.workflows.starter.inputs import Entries, Inputs, complete_inputs, rounded
-from slit_hpc.workflows.starter.quasar_inputs import register_quasar, with_quasars_psf
+from slit_hpc.workflows.starter.inputs import Entries, Inputs, rounded
+from slit_hpc.workflows.starter.opening import open_images
+from slit_hpc.workflows.starter.quasar_inputs import register_quasar
 from slit_hpc.workflows.starter.quasar_look import quasar_look
 from slit_hpc.workflows.starter.registration import Placing, register
 
@@ -44,6 +46,21 @@ class StarterFiles(NamedTuple):
             masks = [job.with_name(f"{job.stem}_mask_{n}.fits") for n in range(len(masks))]
         return cls(job, masks, job.with_name(f"{job.stem}_preview.png"))
 
+    def sparing(self, images: Collection[Entries]) -> "StarterFiles":
+        """The same, with another name for any output that would replace a file of those tables."""
+
+        def is_input(path: Path) -> bool:
+            return key_that_reads(path, images) is not None
+
+        def spared(path: Path) -> Path:
+            others = (path.with_stem(f"{path.stem}-{n}") for n in count(2))
+            return next(own for own in others if not is_input(own)) if is_input(path) else path
+
+        if is_input(self.job):
+            raise InputError(f"{self.job} is one of the inputs; choose another name for the job")
+        preview = self.preview and spared(self.preview)
+        return self._replace(masks=list(map(spared, self.masks)), preview=preview)
+
 
 class Starter(NamedTuple):
     """With an entry for each image in the lists."""
@@ -51,13 +68,19 @@ class Starter(NamedTuple):
     job: Job
     looks: list[FirstLook]
     sources: list[dict[str, str]]  # of each key that was taken from the files, or measured
+    masks: list[Path]
+    warnings: list[str]  # of images that were left out, or laid otherwise
 
 
 def write_starter(
     files: StarterFiles, images: Mapping[str, Entries], hints: Hints, wishes: Wishes
 ) -> Starter:
     """From the keys of `[data]` that a user gave for each image. Only a valid job is written."""
-    inputs, seen = _opened(images, hints, wishes)
+    files = files.sparing(images.values())
+    opened, warnings = open_images(images, hints, wishes.quasar)
+    masks = [path for name, path in zip(images, files.masks, strict=True) if name in opened]
+    images = {name if len(opened) > 1 else "": images[name] for name in opened}
+    inputs, seen = ([own[0] for own in opened.values()], [own[1] for own in opened.values()])
     search = cache(lambda *own: (quasar_look if wishes.quasar else first_look)(own, hints))
     allowed = [own.mask for own in seen]
     for i, (name, data) in enumerate(images.items()):
@@ -75,35 +98,17 @@ def write_starter(
     looks = [replace(found[i], usable=found[i].usable & own) for i, own in enumerate(allowed)]
     tables = {name: own.data for name, own in zip(images, inputs, strict=True)}
     job, comments = first_job(tables, looks, wishes)
-    job = job.with_bands(map(_with_mask_file, job.bands.values(), looks, files.masks))
     for label, own in zip(job.bands if job.is_multiband else ["data"], inputs, strict=True):
         comments = {f"{label}.{key}": f"From {s}." for key, s in own.sources.items()} | comments
-    write_job(job, files.job, comments=comments, overwrite=True)
+    comments[""] += "".join(f"\nWarning: {warning}." for warning in warnings)
+    with together():
+        job = job.with_bands(map(_with_mask_file, job.bands.values(), looks, masks))
+        write_job(job, files.job, comments=comments, overwrite=True)
     if files.preview:
         from slit_hpc.workflows.starter.preview import draw_preview
 
         draw_preview(looks, job, files.preview)
-    return Starter(job, looks, [own.sources for own in inputs])
-
-
-def _opened(
-    images: Mapping[str, Entries], hints: Hints, wishes: Wishes
-) -> tuple[list[Inputs], list[Observation]]:
-    inputs, seen = [], []
-    first: Band | None = None
-    for name, data in images.items():
-        with naming(name):
-            data = {key: value for key, value in data.items() if key not in ("mask", "invert_mask")}
-            own, observation = complete_inputs(data, first.origin.anchor if first else None)
-            if wishes.quasar:
-                own, observation = with_quasars_psf(own, observation, data, hints)
-        if first:
-            beside(first, own.band(name))
-        elif len(images) > 1:
-            first = own.band(name)
-        inputs.append(own)
-        seen.append(observation)
-    return inputs, seen
+    return Starter(job, looks, [own.sources for own in inputs], masks, warnings)
 
 
 def _moved(inputs: Inputs, seen: Observation, placing: Placing) -> Observation:
@@ -117,9 +122,10 @@ def _moved(inputs: Inputs, seen: Observation, placing: Placing) -> Observation:
 
 
 def _with_mask_file(band: Band, look: FirstLook, path: Path) -> Band:
-    header = grid_header(band.observation.grid, band.origin, flux=False)
-    header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"
+    mask = usable_pixels(dict(band.origin.data), look)
+    mask.header.update(grid_header(band.observation.grid, band.origin, flux=False))
+    mask.header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"
     with writing(path, overwrite=True) as temporary:
-        fits.writeto(temporary, look.usable.astype(np.uint8), header)
+        mask.writeto(temporary)
     stated = {**band.origin.data, "mask": str(path.absolute())}
     return replace(band, origin=replace(band.origin, data=stated))

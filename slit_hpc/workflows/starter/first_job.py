@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from astropy.io import fits
 
+from slit_hpc.io.jobfile.data_files import ON_CUTOUT
 from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.job import Job
@@ -24,7 +26,7 @@ _COMMENTS = {
     "": "A starter job from `slit-hpc init`. Compare it with its preview picture, then run\n"
     "`slit-hpc optimize` on it. A bare number is fixed, and { value, min, max } is sampled.\n"
     "Positions are arcseconds from the image's centre.",
-    "data.pixel_scale": "Arcseconds. x runs along columns and y along rows.",
+    "data.pixel_scale": "Arcseconds. Without a WCS, x runs along columns and y along rows.",
     "data.mask": "0 on bad pixels, cosmic rays and neighbours, and 1 elsewhere. You may edit it.",
     "data.region": "Only pixels within these are fitted. To leave out something more, add\n"
     '{ shape = "circle", center = [x, y], radius = r, exclude = true }.',
@@ -105,7 +107,15 @@ def _data(table: Entries, look: FirstLook, digits: int) -> Entries:
         regions.append({**_region(core, digits), "exclude": True})
     if table.get("psf_error") is True:
         table = {**table, "psf_error": {key: getattr(PsfError(), key) for key in SMOOTH_ERRORS}}
-    return {**table, "mask": look.usable.astype(np.uint8), "invert_mask": False, "region": regions}
+    return {**table, "mask": usable_pixels(table, look), "invert_mask": False, "region": regions}
+
+
+def usable_pixels(table: Entries, look: FirstLook) -> fits.PrimaryHDU:
+    """The mask of an image with that table, which is 1 where a pixel may be fitted."""
+    mask = fits.PrimaryHDU(look.usable.astype(np.uint8))
+    if "cutout" in table:
+        mask.header[ON_CUTOUT] = True, "its pixels are those of the job's cut-out"
+    return mask
 
 
 def _light(look: FirstLook, digits: int) -> Iterator[tuple[Entries, str]]:

@@ -1,10 +1,12 @@
 """From the words that `init` is given to a table of keys for each image."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.fits.extensions import USUAL_BAND
 from slit_hpc.io.fits.images import FitsName, bands_of, open_image
 from slit_hpc.io.jobfile.band_tables import check_names, is_name
 from slit_hpc.io.words import match
@@ -25,6 +27,8 @@ def image_tables(
     """
     if not first and all(len(words) == 1 for words in bands):
         raise InputError("give an image, or --band NAME IMAGE PSF for each of several")
+    if first and not bands and _needs_a_band(first[0]):
+        bands = [[_ALL]]
     images = [pair for words in bands for pair in _of_band(first, words)]
     if leads := bool(first) and all(len(words) > 1 for words in bands):
         images.insert(0, ("", dict(zip(_FILES, first, strict=False))))
@@ -60,20 +64,39 @@ def _of_band(first: Sequence[str], words: Sequence[str]) -> list[tuple[str, Entr
     if image.extension and not files:
         raise InputError(f"--band {name}: {table['image']} names an extension already")
     held = [] if image.extension else bands_of(image.path)
-    if files and not held:
-        return [(name, table)]
+    if files and not held[1:] and not match(name, [_ALL]):
+        return [(name, _with_own_psf(table, name))]
     wanted = [part.strip() for part in name.split(",")]
     if match(name, [_ALL]) and held:
-        wanted = sorted(held, key=lambda band: band != "VIS")
+        wanted = sorted(held, key=lambda band: band != USUAL_BAND)
     return [(band, {**table, "image": f"{table['image']}[{band}]"}) for band in wanted]
 
 
+def _needs_a_band(image: str) -> bool:
+    """Whether a file holds several bands, none of which is the usual choice."""
+    with suppress(InputError):  # reading a file that is missing says so
+        name = FitsName.parse(image, Path.cwd())
+        held = [] if name.extension else bands_of(name.path)
+        return len(held) > 1 and USUAL_BAND not in held
+    return False
+
+
+def _with_own_psf(table: Entries, band: str) -> Entries:
+    """The table, with that band's PSF if its file holds one for each of several."""
+    with suppress(InputError, KeyError):
+        name = FitsName.parse(table["psf"], Path.cwd())
+        held = [] if name.extension else bands_of(name.path, "psf")
+        if held[1:] and match(band, held):
+            return {**table, "psf": f"{table['psf']}[{band}]"}
+    return table
+
+
 def _name_of(image: str, taken: Sequence[str]) -> str:
-    """The filter that its header states, or else its file's name."""
+    """The band that its header states, or else its file's name."""
     name = FitsName.parse(image, Path.cwd())
     try:
         with open_image(name, "image") as opened:
-            stated = str(opened.header.get("FILTER", "")).strip()
+            stated = opened.band
     except InputError as error:
         raise InputError(f"{image}: {error}") from None
     names = stated, name.extension, name.path.name.partition(".")[0]
