@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Output:
     from slit_hpc.inference.posterior import reconstruct
     from slit_hpc.io.fits.reconstruction_file import check_output, write_reconstruction
-    from slit_hpc.io.input_files import check_not_input
+    from slit_hpc.io.jobfile.input_files import check_not_input
     from slit_hpc.io.jobfile.reader import load_job
     from slit_hpc.kernels.threads import use_threads
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import together
 from slit_hpc.io.fits.wcs import grid_header
-from slit_hpc.io.input_files import key_that_reads
 from slit_hpc.io.job_writer import write_job
 from slit_hpc.io.jobfile.band_tables import naming
+from slit_hpc.io.jobfile.input_files import key_that_reads
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.job import OFFSET_KEYS, Band, Job
 from slit_hpc.model.observation import Observation
