@@ -16,6 +16,7 @@ from slit_hpc.io.fits.extensions import EXTENSIONS
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.in_memory import in_memory
+from slit_hpc.io.jobfile.input_files import check_not_input, holds_only
 from slit_hpc.io.jobfile.priors import parameter_entry
 from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
@@ -61,7 +62,7 @@ def save_job(
         job: Any job, such as one from arrays or from lenstronomy.
         folder: Gets `job.toml` and the FITS files, and is made if need be.
         comments: Text to put above a table ("mass0") or a key ("data.psf"), or at the top ("").
-        overwrite: Whether files that exist may be replaced.
+        overwrite: Whether files that exist may be replaced. The job's own inputs never lose pixels.
 
     Returns:
         The path of `job.toml`.
@@ -69,9 +70,12 @@ def save_job(
     folder = Path(folder).absolute()
     prefixes = [f"{label}_" if job.is_multiband else "" for label in job.bands]
     bands = list(zip(job.bands.values(), prefixes, strict=True))
+    files = [file for band, prefix in bands for file in _data_files(band, folder, prefix).values()]
     if not overwrite:
-        files = (_data_files(band, folder, prefix) for band, prefix in bands)
-        check_new(folder / "job.toml", *(path for own in files for path, _ in own.values()))
+        check_new(folder / "job.toml", *(path for path, _ in files))
+    for path, array in files:
+        if not holds_only(path, array):
+            check_not_input(path, job)
     saved = job.with_bands(_saved(band, folder, prefix) for band, prefix in bands)
     return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
 
@@ -80,8 +84,10 @@ def _saved(band: Band, folder: Path, prefix: str) -> Band:
     """The same image, whose table names the files that this writes."""
     seen, paths = band.observation, save_data(band, folder, True, prefix)
     data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
-    if np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2)):
+    follows_pixels = np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2))
+    if follows_pixels and "pixel_matrix" not in band.origin.data:
         data["pixel_scale"] = seen.grid.matrix[0, 0]
+        data |= {"axes": "pixels"} if band.origin.anchor else {}
     else:
         data["pixel_matrix"] = seen.grid.matrix.tolist()
     data |= {"noise_scale": False, "correlation": data.get("correlation", False)}

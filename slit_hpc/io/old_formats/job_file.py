@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from slit_hpc.io.old_formats.pixels import upgrade_pixel_keys
 from slit_hpc.io.words import match
 
 # What each table's omitted keys meant, as the switches of today's format.
@@ -23,7 +24,7 @@ def upgrade_job(document: Mapping[str, Any], version: int) -> Mapping[str, Any]:
     """The tables of a job file in today's format, with the meaning that they had in `version`."""
     if version > 2:
         return document
-    tables = _stating(document, {"multipoles": False, "sampler": {}})
+    tables = _stating(upgrade_pixel_keys(document), {"multipoles": False, "sampler": {}})
     if match("quasar", tables) and match("redshifts", tables):  # which predict delays
         tables = _stating(tables, {"time_delays": {}})
     return {
