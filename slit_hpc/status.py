@@ -11,10 +11,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.workflows.survey.summary import in_words, read_summary
+    from slit_hpc.workflows.survey.summary import in_words, read_summary, summary_now
 
-    if summary := read_summary(args.folder):
-        return Output("\n".join(in_words(summary)), summary)
+    if stored := read_summary(args.folder):
+        summary = summary_now(args.folder.resolve(), stored)
+        lines = in_words(summary)
+        if summary["grades"] != stored["grades"]:
+            lines.append("The tables are behind these counts until `survey` next writes them.")
+        return Output("\n".join(lines), summary)
     from slit_hpc.results.run_tables import chains_table, run_status
 
     chains = run_status(args.folder)

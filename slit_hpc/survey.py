@@ -28,6 +28,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="A",
         help="of the lenses whose slopes are pooled (default A)",
     )
+    add(
+        "--only-listed",
+        action="store_true",
+        help="drop from the tables the lenses that only earlier catalogues listed",
+    )
     add_pool_arguments(parser)
     add("--psf", metavar="FITS", help="default: the one in the image's file")
     add("--band", metavar="NAMES", help="from a file with several, such as VIS,NIR_H or all")
@@ -48,11 +53,11 @@ def run(args: argparse.Namespace) -> Output | None:
         r_pix = tuple(sorted(set(args.r_pix or ())))
         settings = Settings(args.quick, r_pix, args.max_minutes, args.max_memory)
         ledger = Ledger(args.out, lenses, settings, args.population_grades)
-        ledger.claim(args.catalogue)
+        ledger.claim(args.catalogue, args.only_listed)
         summary = survey_on(pool, ledger, start_from_rows)
     table, page = args.out / "catalogue.csv", args.out / "index.html"
     text = "\n".join([*in_words(summary), f"Wrote {table}. Open {page} to see the lenses."])
-    return Output(text, {**summary, "catalogue": table, "gallery": page})
+    return Output(text, {**summary, "catalogue": table, "gallery": page}, ledger.shortfall())
 
 
 if __name__ == "__main__":

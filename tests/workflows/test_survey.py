@@ -140,7 +140,8 @@ def test_only_new_changed_and_edited_lenses_are_fitted_again(tmp_path, cli):
     assert after["a"] == before["a"] and after["d"]["mass0.e1"] == after["a"]["mass0.e1"]
     assert float(after["b"]["mass0.e1_sd"]) < float(before["b"]["mass0.e1_sd"])
     assert float(after["c"]["mass0.einstein_mass"]) > 2 * float(before["c"]["mass0.einstein_mass"])
-    assert [path.parent.name for path in lenses.glob("*/earlier1")] == ["b"]
+    assert sorted(path.parent.name for path in lenses.glob("*/earlier1")) == ["b", "c"]
+    assert [path.parts[-3] for path in lenses.glob("*/earlier1/job.toml")] == ["b"]
 
 
 @pytest.mark.slow
@@ -165,4 +166,4 @@ def test_raw_bands_give_the_job_of_init_and_a_place_on_the_sky(tmp_path, cli, co
     east, north = (float(row["ra"]) - 150) * 1800, (float(row["dec"]) - 60) * 3600
     assert (east, north) == pytest.approx([float(row[f"mass0.center_{c}"]) for c in "xy"], abs=1e-3)
     assert len(list(lens.iterdir())) == 5
-    assert json.loads((lens / "result.json").read_text())["format_version"] == 1
+    assert json.loads((lens / "result.json").read_text())["format_version"] == 2

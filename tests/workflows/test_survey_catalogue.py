@@ -2,22 +2,28 @@
 
 import argparse
 import codecs
+import gzip
 import json
 import re
 import shutil
+import unicodedata
 from urllib.parse import unquote
 
 import numpy as np
 import pytest
 from astropy import units
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import Table
 
 from slit_hpc.errors import InputError
 from slit_hpc.workflows.starter.flags import add_flags
-from slit_hpc.workflows.survey.catalogue import Lens, read_catalogue
+from slit_hpc.workflows.survey.catalogue import read_catalogue
 from slit_hpc.workflows.survey.gallery import gallery
 from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
-from slit_hpc.workflows.survey.tables import as_csv, as_fits, columns_of, row_of
+from slit_hpc.workflows.survey.roster import Entry
+from slit_hpc.workflows.survey.summary import Standing, summarise
+from slit_hpc.workflows.survey.tables import as_csv, as_fits, table_of
 from tests.browser import dom_of
 from tests.survey_helpers import results
 
@@ -67,6 +73,12 @@ def test_cells_become_the_flags_of_init(read, tmp_path):
         CLEAN.replace("\n", "\r").encode("cp1252"),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ", "),
+        "My lenses, by name and image\n\n" + CLEAN,
+        "Files,,,Model,,,\n" + CLEAN.replace("size\n", "size\n,,,-,,,\n---,---,---\n"),
+        CLEAN.replace("pixel_scale", "pixel").replace("size\n", "size\n,,,scale\n"),
+        f"```csv\n{CLEAN}```\n",
+        gzip.compress(CLEAN.encode()),
+        unicodedata.normalize("NFD", CLEAN),
         "# From the first release\n# " + CLEAN + "# the end\n",
     ],
 )
@@ -90,9 +102,12 @@ def test_astropys_formats_read_alike(read, tmp_path, suffix):
         ("id,image\na,a.fits", "no column 'name'; its header holds id, image"),
         ("name,image,Image\na,a.fits,b.fits", "two columns are called 'image'"),
         ('name,image\na,a.fits\n"b,b.fits\nc,a.fits\n', "quotation mark after row 2"),
-        (b"PK\x03\x04", "save it as CSV"),
-        (b"SIMPLE  = no", "neither CSV nor"),
+        (b"PK\x03\x04\x14\0\0\0\x08", "save it as CSV"),
+        (b"SIMPLE  = no", "its header holds SIMPLE"),
+        (b"SIMPLE  =                    T", "neither CSV nor"),
         (None, "cannot read"),
+        ("name,image,size [arcsec]\na,a.fits,9", "the unit 'arcsec' does not suit size"),
+        ("name,image,z_lens\n,,km/s\na,a.fits,9", "the unit 'km/s' does not suit z_lens"),
     ],
 )
 def test_a_bad_catalogue_is_refused(read, content, message):
@@ -125,6 +140,115 @@ def test_rows_of_one_name_are_bands_and_an_unknown_column_is_named(read, caplog)
     assert len(found) == 2 and "noise (did you mean noise_map?)" in caplog.text
 
 
+@pytest.mark.parametrize("suffix", ["fits", "ecsv", "vot"])
+def test_a_tables_units_are_converted(read, tmp_path, suffix):
+    columns = {"name": ["a"], "image": ["a.fits"], "exposure_time": [1.5] * units.min}
+    columns |= {"ra": [0.5] * units.rad, "dec": [-90] * units.arcmin}
+    table = Table(columns | {"pixel_scale": np.float32([30]) * units.mas})
+    table.write(tmp_path / f"t.{suffix}", format="votable" if suffix == "vot" else None)
+    ((_, (row,)),) = read(None, f"t.{suffix}")
+    assert (row["exposure_time"], row["pixel_scale"]) == ([90], [0.03])
+    assert (float(row["ra"]), float(row["dec"])) == pytest.approx((90 / np.pi, -1.5))
+
+
+def test_a_skycoord_is_a_position_in_any_frame(read, tmp_path):
+    centre = SkyCoord([0], [0], unit="deg", frame="galactic")
+    Table({"name": ["a"], "image": ["a.fits"], "at": centre}).write(tmp_path / "t.ecsv")
+    ((_, (row,)),) = read(None, "t.ecsv")
+    assert (float(row["ra"]), float(row["dec"])) == pytest.approx((266.405, -28.936), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("RAJ2000;DEJ2000", "37.5;-0.5"),
+        ("_RAJ2000;_DEJ2000;RAJ2000;DEJ2000", "37.5;-0.5;02 30;-00 30"),
+        ("ALPHA_J2000;DELTA_J2000", "37,5;0,5-"),
+        ("RA (J2000);Decl.", "02h30m00s;−00°30′00″"),
+        ("RA_ICRS;DE_ICRS", "02 30 00,0;-00:30:00"),
+        ("ra [hours];dec (arcmin)", "2.5;-30"),
+        ('RA;Dec\n;;"""h:m:s""";"""d:m:s"""', "2:30:00;-0:30:00"),
+        ("ra (deg);dec", "37:30:00;-1800 arcsec"),
+    ],
+)
+def test_a_position_is_read_under_any_usual_name_and_unit(read, header, cells):
+    ((_, (row,)),) = read(f"name;image;{header}\na;a.fits;{cells}")
+    assert (row["ra"], row["dec"]) == ("37.5", "-0.5")
+
+
+@pytest.mark.parametrize(
+    ("beside", "key", "cell", "expected"),
+    [
+        ("0.05", "exposure_time", "2,400", [2400]),
+        ("0.05", "exposure_time", "2.400", [2.4]),
+        ("0,05", "exposure_time", "2.400", [2400]),
+        ("0,05", "exposure_time", "2,400", [2.4]),
+        ("", "exposure_time", "2,400", "may be 2400 or 2.4000"),
+        ("", "exposure_time", "12,400.5", [12400.5]),
+        ("", "exposure_time", "12\xa0400,5", [12400.5]),
+        ("", "exposure_time", "40 min", [2400]),
+        ("", "exposure_time", "1,24,00", "not a number"),
+        ("0.05", "z_source", "1,192", 1.192),
+        ("0,05", "z_source", "1.192", 1.192),
+        ("", "z_source", "0.4 1.2", "not a number"),
+        ("", "size", "1,024", 1024),
+        ("", "zero_point", "2.25-", [-2.25]),
+        ("", "dec", "2.25-", "-2.25"),
+        ("", "dec", "(2.25)", "not a number"),
+        ("", "dec", "92", "beyond 90 degrees"),
+        ("", "dec", "12:75:00", "neither degrees nor"),
+    ],
+)
+def test_a_number_is_read_as_it_was_meant_or_refused(read, beside, key, cell, expected):
+    ((_, found),) = read(f"name;image;z_lens;pixel_scale;{key}\na;a.fits;1;{beside};{cell}")
+    if isinstance(found, str):
+        assert f"column {key}: {cell!r}" in found and expected in found
+    else:
+        assert found[0][key] == expected
+
+
+@pytest.mark.parametrize(
+    ("rows", "unplaced"),
+    [
+        ("ra,dec\na,wide.fits,30,0\nb,wide.fits,,\nc,stamp.fits,,", "b"),
+        ("ra,dec\na,stamp.fits,30,0\nb,stamp.fits,,", "b"),
+        ("ra,dec\na,wide.fits,n/a,n/a", "a"),
+        ("cutout\na,bare.fits,50 50 40\nb,bare.fits,", "b"),
+        ("GLON,GLAT\na,wide.fits,157,-58", "a"),
+        ("where\na,wide.fits,here\nb,wide.fits,there", "ab"),
+        ("free_slope\na,wide.fits,yes\nb,wide.fits,no", ""),
+        ("ra,dec\na,bare.fits,30,0\nb,bare.fits,,", ""),
+        ("ra,dec,center\na,wide.fits,30,0\nb,wide.fits,,,0 0", ""),
+    ],
+)
+def test_a_mosaics_row_with_no_position_is_not_fitted(read, tmp_path, rows, unplaced):
+    sky = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 30, "CRVAL2": 0}
+    header = fits.Header(sky | {"CDELT1": -0.1 / 3600, "CDELT2": 0.1 / 3600})
+    for name, side, cards in ("wide", 400, header), ("stamp", 100, header), ("bare", 400, None):
+        fits.writeto(tmp_path / f"{name}.fits", np.ones((100, side), "f4"), cards)
+    problems = {name: own for name, own in read(f"name,image,{rows}") if isinstance(own, str)}
+    assert list(problems) == list(unplaced)
+    assert all("has no position" in problem for problem in problems.values())
+
+
+def test_a_users_own_columns_and_redshifts_go_into_the_tables(tmp_path, cli):
+    lines = [
+        "name,image,z_lens,Grade,object_id,offset,=note,band",
+        ",,,,,km/s",
+        "a,x,0.31,sure,007,-2.50,=1+1,g",
+        "a,x,,sure,007,,Zoë,r",
+        "b,x,,,1234567890123456789,n/a,",
+    ]
+    (tmp_path / "c.csv").write_text("\n".join(lines), encoding="utf-8")
+    cli("survey", tmp_path / "c.csv", "--out", tmp_path / "out")
+    keys = "grade", "z_lens", "input_Grade", "object_id", "offset", "'=note"
+    a = results(tmp_path / "out")["a"]
+    assert [a[key] for key in keys] == ["C", "0.31", "sure", "007", "-2.50", "'=1+1; Zoë"]
+    table = Table.read(tmp_path / "out/catalogue.fits")
+    assert list(table["object_id"]) == ["007", "1234567890123456789"]
+    assert table["offset"].quantity[0] == -2.5 * units.km / units.s and table["offset"].mask[1]
+
+
 def test_a_position_labels_even_a_lens_that_is_not_fitted(tmp_path, cli):
     (tmp_path / "c.csv").write_text("name,image,RA,Dec\na,x,10:00:24,-00:30:00\nb,x,150.5,2")
     cli("survey", tmp_path / "c.csv", "--out", tmp_path / "out")
@@ -152,22 +276,22 @@ NAMES = [
 ]
 
 
-def rows_with_odd_names():
+def with_odd_names():
     outcomes = (
         Outcome("AB"[i % 2], ["θ is off."], "laplace", {"mass0.einstein_mass": (5.0 - i, 0.1)})
         for i in range(len(NAMES))
     )
     records = (Record("", "", [], [], outcome=outcome) for outcome in outcomes)
-    return [*map(row_of, map(Lens, NAMES), records), row_of(Lens("later"), None)]
+    return [*map(Standing, map(Entry, NAMES), records), Standing(Entry("later"), None)]
 
 
 def test_names_stay_text_in_paths_and_tables(tmp_path):
     folders = {LensFolder(tmp_path, name).path.resolve() for name in [*NAMES, "..", "x" * 999]}
     assert len(folders) == 8 and {path.parent for path in folders} == {tmp_path / "lenses"}
-    columns = columns_of(rows := rows_with_odd_names())
-    (tmp_path / "catalogue.csv").write_bytes(as_csv(columns, rows))
+    written = table_of(with_odd_names())
+    (tmp_path / "catalogue.csv").write_bytes(as_csv(written))
     assert list(results(tmp_path)) == ["'=1+1", *NAMES[1:], "later"]
-    (tmp_path / "t.fits").write_bytes(as_fits(columns, rows))
+    (tmp_path / "t.fits").write_bytes(as_fits(written))
     table = Table.read(tmp_path / "t.fits", unit_parse_strict="raise")
     assert list(table["name"][:4]) == [*NAMES[:3], r"Zo\xeb"]
     mass = table["mass0.einstein_mass"]
@@ -176,8 +300,7 @@ def test_names_stay_text_in_paths_and_tables(tmp_path):
 
 
 def test_the_gallery_sorts_and_filters_in_a_browser(tmp_path):
-    summary = {"lenses": 7, "done": 6, "grades": {}, "expected_end": None, "population": None}
-    page = gallery(columns_of(rows := rows_with_odd_names()), rows, summary)
+    page = gallery(table_of(with_odd_names()), summarise(with_odd_names(), "A"))
     probe = """<script>
     const seen = [], mass = "mass0.einstein_mass";
     for (const change of [

@@ -32,7 +32,8 @@ from slit_hpc.results.population import Marginal
 from slit_hpc.results.report.overview import save_overview
 from slit_hpc.results.sign_findings import LEAST_ARCS
 from slit_hpc.results.source_draws import SourceSum
-from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome, set_aside
+from slit_hpc.workflows.survey.earlier import set_aside
+from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome
 
 SLOPE = "mass0.gamma"
 _DRAWS, _SOURCES = 1000, 5  # for derived quantities, and for the magnification
@@ -42,11 +43,15 @@ _DPI = 130
 def fit_job(pool: Pool, folder: Path, quick: bool) -> Outcome:
     """Chains are saved as they grow, and resume. An image with no lensing gets none."""
     with pool.stop.interruptible():
-        job = load_job(folder / JOB)
+        try:
+            job = load_job(folder / JOB)
+        except InputError as error:  # a file or a module that it lacks may be there next time
+            return Outcome.failure(error, transient=True)
+        request = _resumable(Request(job, folder, "all"))
         if quick:
             return _of_best_fit(Posterior(job, job.source.middle_r_pix), folder)
     try:
-        sample_on(pool, _resumable(Request(job, folder, "all")), partial(_vet, pool))
+        sample_on(pool, request, partial(_vet, pool))
     except _NoLensing as found:
         with pool.stop.interruptible():
             return _of_best_fit(found.args[0], folder)
@@ -73,7 +78,7 @@ def _resumable(request: Request) -> Request:
         for path in chains.values():
             locks.enter_context(WriterLock(path))
         stale = (path for r_pix, path in chains.items() if not _suits(request, r_pix))
-        set_aside(request.out, [path for path in stale if path.exists()])
+        set_aside(request.out, list(stale), with_last=True)
     return request
 
 
@@ -141,6 +146,8 @@ def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
 def _facts(posterior: Posterior, fit: Reconstruction) -> dict[str, float]:
     centre = posterior.space.values(posterior.start).mass[0].values
     facts = {"chi2_nu": fit.overall_chi2_nu}
+    if redshifts := posterior.job.redshifts:
+        facts["z_lens"], facts["z_source"] = redshifts
     if anchor := posterior.job.origin.anchor:
         facts["ra"], facts["dec"] = on_sky(anchor, *(centre.get(f"center_{k}", 0.0) for k in "xy"))
     return facts

@@ -1,22 +1,22 @@
 """The survey as one static page, which holds its table and links to each lens's picture."""
 
 import json
-from collections.abc import Sequence
+import math
 from importlib.resources import files
 from typing import Any
 
 from slit_hpc.workflows.survey.record import JOB, PICTURE
 from slit_hpc.workflows.survey.summary import in_words
-from slit_hpc.workflows.survey.tables import TEXT, Row, unit_of
+from slit_hpc.workflows.survey.tables import Row, Table
 
 
-def gallery(columns: Sequence[str], rows: Sequence[Row], summary: dict[str, Any]) -> bytes:
+def gallery(table: Table, summary: dict[str, Any]) -> bytes:
     """The page's script sets all of this as text, and never as markup."""
     content = {
         "summary": in_words({**summary, "expected_end": None}),
-        "columns": columns,
-        "units": {key: unit_of(key) for key in columns if key not in TEXT},
-        "rows": [[_short(key, row.get(key)) for key in columns] for row in rows],
+        "columns": table.columns,
+        "units": table.units,
+        "rows": [[_short(table, row, key) for key in table.columns] for row in table.rows],
         "picture": PICTURE,
         "job": JOB,
     }
@@ -25,7 +25,11 @@ def gallery(columns: Sequence[str], rows: Sequence[Row], summary: dict[str, Any]
     return page.replace("{{survey}}", data).encode()
 
 
-def _short(key: str, value: Any) -> Any:
-    if not isinstance(value, float):
+def _short(table: Table, row: Row, key: str) -> str | float | None:
+    if key not in table.units:
+        return row.get(key)
+    if math.isnan(value := table.number(row, key)):
+        return None
+    if isinstance(row[key], str):  # the user's own number
         return value
     return round(value, 6) if key in ("ra", "dec") else float(f"{value:.5g}")

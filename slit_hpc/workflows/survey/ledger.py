@@ -1,23 +1,26 @@
 """A survey's folder as a whole: which lenses are done, and the tables that say so."""
 
 import json
+import logging
 import time
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from slit_hpc.errors import Busy, InputError
-from slit_hpc.io.atomic import remove_partials, replacing
+from slit_hpc.io.atomic import remove_partials, replacing, together
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.io.output_file import check_new, make_folder
-from slit_hpc.results.population import FEWEST, Marginal, infer_population
+from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.survey.catalogue import Lens
 from slit_hpc.workflows.survey.gallery import gallery
-from slit_hpc.workflows.survey.record import LensFolder, Record, Settings
-from slit_hpc.workflows.survey.summary import FORMAT_VERSION, SUMMARY, read_summary
-from slit_hpc.workflows.survey.tables import as_csv, as_fits, columns_of, row_of
+from slit_hpc.workflows.survey.record import Record, Settings
+from slit_hpc.workflows.survey.roster import ROSTER, Entry, as_json, read_roster
+from slit_hpc.workflows.survey.summary import SUMMARY, Standing, read_summary, summarise
+from slit_hpc.workflows.survey.tables import as_csv, as_fits, table_of
+
+log = logging.getLogger(__name__)
 
 _TABLES = ("catalogue.csv", "catalogue.fits", "index.html")
 _PATIENCE = 600.0  # seconds, for other jobs that are writing the tables
@@ -27,66 +30,87 @@ class Ledger:
     """`grades` are those of the lenses that count for the population."""
 
     def __init__(self, out: Path, lenses: Sequence[Lens], settings: Settings, grades: str) -> None:
-        self.out, self.lenses, self.settings = out.absolute(), lenses, settings
+        self.out, self.lenses, self.settings = out.resolve(), lenses, settings
         self._grades = grades
+        self._entries = {lens.name: Entry.of(lens, settings, self.out) for lens in lenses}
         self.records: dict[str, Record] = {}  # of those that need no more work in this run
 
-    def claim(self, catalogue: Path) -> None:
-        """Refuse a folder in which the tables would replace a user's files."""
-        tables = [self.out / name for name in _TABLES]
-        if catalogue.resolve() in map(Path.resolve, tables):
+    def claim(self, catalogue: Path, only_listed: bool = False) -> None:
+        """Enter the catalogue's lenses, beside the folder's others unless `only_listed`.
+
+        A folder is refused if the tables would replace a user's files, or if its results are of
+        another likelihood.
+        """
+        files = [self.out / name for name in (*_TABLES, ROSTER)]
+        if catalogue.resolve() in map(Path.resolve, files):
             raise InputError(f"the results would replace {catalogue}; choose another --out")
+        self._check_likelihood()
         make_folder(self.out)
         with self._locked():
-            if not read_summary(self.out):
-                check_new(*tables, self.out / "lenses")
-                self._write(SUMMARY, json.dumps(self._summary(None)).encode())
+            if not (summary := read_summary(self.out)):
+                check_new(*files, self.out / "lenses")
+                summary = summarise([], self._grades)
+                self._write(SUMMARY, json.dumps(summary).encode())
+            stored = {} if only_listed else {e.name: e for e in read_roster(self.out, summary)}
+            others = stored.keys() - self._entries.keys()
+            entries = stored | self._entries if others else self._entries
+            self._write(ROSTER, as_json(list(entries.values())))
+        if others:
+            text = "%d lens(es) of earlier catalogues stay in the tables; --only-listed drops them"
+            log.info(text, len(others))
 
     def waiting(self) -> list[Lens]:
         """The lenses that still lack what the settings ask for, as far as the disk shows."""
-        self._read()
+        for entry in self._entries.values():
+            self._standing(entry)
         return [own for own in self.lenses if not own.problem and own.name not in self.records]
 
     def publish(self, seconds_left: float | None = None) -> dict[str, Any]:
         """Write the tables, with all that other jobs have finished too, and return the summary."""
         with self._locked():
-            records = self._read() | self.records
-            rows = [row_of(lens, records.get(lens.name)) for lens in self.lenses]
-            columns, summary = columns_of(rows), self._summary(seconds_left)
-            contents = (
-                as_csv(columns, rows),
-                as_fits(columns, rows),
-                gallery(columns, rows, summary),
-            )
-            for name, content in zip(_TABLES, contents, strict=True):
-                self._write(name, content)
-            self._write(SUMMARY, json.dumps(summary, indent=1).encode())
+            stored = read_roster(self.out, read_summary(self.out) or summarise([], self._grades))
+            entries = {entry.name: entry for entry in stored} | self._entries
+            standings = list(map(self._standing, entries.values()))
+            summary, table = summarise(standings, self._grades), table_of(standings)
+            summary["expected_end"] = seconds_left and round(time.time() + seconds_left)
+            contents = as_csv(table), as_fits(table), gallery(table, summary)
+            with together():
+                for name, content in zip(_TABLES, contents, strict=True):
+                    self._write(name, content)
+                self._write(SUMMARY, json.dumps(summary, indent=1).encode())
         return summary
 
-    def _read(self) -> dict[str, Record]:
-        """Note the lenses that are done. Return the earlier outcomes that stand for the others."""
-        earlier: dict[str, Record] = {}
-        for lens in self.lenses:
-            if lens.problem or lens.name in self.records:
-                continue
-            if record := LensFolder(self.out, lens.name).finished(lens, self.settings):
-                (self.records if record.answers(self.settings) else earlier)[lens.name] = record
-        return earlier
+    def shortfall(self) -> str:
+        """Why the run could not do all that it was asked, through no fault of a lens."""
+        outcomes = (record.outcome for record in self.records.values())
+        if faults := [found for found in outcomes if found and found.disk_fault]:
+            return (
+                f"{len(faults)} lens(es) met a fault of the disk, and the same command tries them "
+                f"again. {faults[0].reasons[0]}"
+            )
+        standings = (self._standing(own) for own in self._entries.values() if own.problem)
+        away = [(entry, record) for entry, record in standings if record]
+        if away:
+            text = "%d lens(es) keep their earlier results, as their files are away: %s"
+            log.warning(text, len(away), away[0][0].problem)
+        if count := sum(e.recipe != r.recipe or not r.answers(self.settings) for e, r in away):
+            return f"{count} lens(es) could not be fitted as asked, as their files are away"
+        return ""
 
-    def _summary(self, seconds_left: float | None) -> dict[str, Any]:
-        outcomes = [record.outcome for record in self.records.values() if record.outcome]
-        grades = Counter(found.grade for found in outcomes)
-        grades["C"] += sum(bool(lens.problem) for lens in self.lenses)
-        slopes = [Marginal(*o.slope) for o in outcomes if o.slope and o.grade in self._grades]
-        population = infer_population(slopes)._asdict() if len(slopes) >= FEWEST else None
-        return {
-            "format_version": FORMAT_VERSION,
-            "lenses": len(self.lenses),
-            "done": grades.total(),
-            "grades": {grade: grades[grade] for grade in "ABC"},
-            "expected_end": seconds_left and round(time.time() + seconds_left),
-            "population": population and {**population, "grades": self._grades},
-        }
+    def _check_likelihood(self) -> None:
+        if (summary := read_summary(self.out)) and summary["likelihood"] != LIKELIHOOD:
+            raise InputError(
+                f"{self.out} holds results of likelihood {summary['likelihood']}, and this release "
+                f"has likelihood {LIKELIHOOD}, so nothing can be added to them. They were left as "
+                "they are, and `status` and `report` still read them. To fit the catalogue again, "
+                "choose another --out."
+            )
+
+    def _standing(self, entry: Entry) -> Standing:
+        record = self.records.get(entry.name) or entry.finished(self.out)
+        if record and entry.settings and record.answers(entry.settings):
+            self.records[entry.name] = record
+        return Standing(entry, record)
 
     def _write(self, name: str, content: bytes) -> None:
         remove_partials(self.out / name)

@@ -1,7 +1,6 @@
 """What a survey knows of one lens, which it keeps in that lens's folder."""
 
 import hashlib
-import itertools
 import json
 import re
 from collections.abc import Sequence
@@ -11,11 +10,14 @@ from typing import Any
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import replacing
-from slit_hpc.workflows.survey.catalogue import FILE_KEYS, Lens, first_word
-from slit_hpc.workflows.survey.stamps import Stamp, is_unchanged, stamp
+from slit_hpc.io.old_formats.survey import upgrade_record
+from slit_hpc.io.plugins import plugin_checksum
+from slit_hpc.version import LIKELIHOOD
+from slit_hpc.workflows.survey.places import whereabouts
+from slit_hpc.workflows.survey.stamps import Stamp, has_changed
 
-FORMAT_VERSION = 1
-JOB, PICTURE = "job.toml", "fit.jpg"
+FORMAT_VERSION = 2  # which adds the likelihood's number, the flags, and every file of the job
+JOB, PICTURE, RECORD = "job.toml", "fit.jpg", "result.json"
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Settings:
     """What the command line asks of every lens."""
 
     quick: bool
-    r_pix: tuple[float, ...]  # or none, for those of `init`
+    r_pix: Sequence[float]  # or none, for those of `init`
     minutes: float
     megabytes: float
 
@@ -40,11 +42,18 @@ class Outcome:
     slope: Sequence[Any] = ()  # the fields of a `Marginal`
     limit: str = ""  # the field of `Settings` that it passed
     transient: bool = False  # whether the next run should try again
+    disk_fault: bool = False  # whether a file could not be written or read, as on a full disk
+    notes: Sequence[str] = ()  # the fit's warnings that are not among the reasons
 
     @classmethod
     def failure(cls, cause: object, **fields: Any) -> "Outcome":
         """A row with grade C."""
         return cls("C", [f"No fit: {cause}".removesuffix(".") + "."], **fields)
+
+    @classmethod
+    def of_disk(cls, error: Exception) -> "Outcome":
+        """The row of a lens that met a fault of the disk, and that the next run tries again."""
+        return cls.failure(str(error).partition("\n")[0], transient=True, disk_fault=True)
 
 
 @dataclass(frozen=True)
@@ -52,28 +61,21 @@ class Record:
     """A lens that is begun has `inputs`, then a `job`, and at last an `outcome`."""
 
     name: str
-    recipe: str
-    paths: list[str]
-    inputs: list[Stamp]
-    job: dict[str, Stamp] = field(default_factory=dict)  # the job's own files, as last fitted
-    is_edited: bool = False
+    recipe: str  # a digest of `flags`
+    paths: list[str]  # of the files that the catalogue names, as seen from the lens's folder
+    inputs: list[Stamp]  # of those files
+    job: dict[str, Stamp] = field(default_factory=dict)  # the job and its other files, as fitted
+    is_edited: bool = False  # whether the user has written or changed the job
     settings: dict[str, Any] = field(default_factory=dict)  # of the outcome
     outcome: Outcome | None = None
     seconds: dict[str, float] = field(default_factory=dict)  # CPU, by stage, less any stopped one
     megabytes: float = 0.0
     notes: Sequence[str] = ()  # the warnings of `init`
-
-    @classmethod
-    def begun(cls, lens: Lens, settings: Settings) -> "Record":
-        """Before any work."""
-        paths, inputs = list(map(str, lens.files)), list(map(stamp, lens.files))
-        return cls(lens.name, _recipe(lens, settings), paths, inputs)
-
-    def is_of(self, lens: Lens, settings: Settings) -> bool:
-        """Whether the lens's rows and files are still the same."""
-        return self.recipe == _recipe(lens, settings) and all(
-            map(is_unchanged, lens.files, self.inputs)
-        )
+    likelihood: int = LIKELIHOOD
+    home: str = ""  # where the lens's folder lay
+    flags: list[dict[str, Any]] = field(default_factory=list)  # of each row, without paths
+    modules: dict[str, str] = field(default_factory=dict)  # checksums of plugins that are no file
+    chains: dict[str, Stamp] = field(default_factory=dict)  # that the outcome was taken from
 
     def answers(self, settings: Settings) -> bool:
         """Whether a new try could give no more. Chains answer --quick too."""
@@ -94,65 +96,52 @@ class LensFolder:
             name = f"{plain}={hashlib.sha256(name.encode()).hexdigest()[:10]}"
         self.relative = f"lenses/{name}"
         self.path = out / self.relative
-        self.record = self.path / "result.json"
+        self.record = self.path / RECORD
 
     def load(self) -> Record | None:
-        """None if there is none, or if it is damaged. The lens is then fitted again."""
-        try:
-            content = json.loads(self.record.read_bytes())
-            if (version := content.pop("format_version")) <= FORMAT_VERSION:
-                outcome = content.pop("outcome")
-                return Record(**content, outcome=outcome and Outcome(**outcome))
-        except (FileNotFoundError, ValueError, KeyError, AttributeError, TypeError):
-            return None
-        raise InputError(f"{self.record} has format {version}; this release reads {FORMAT_VERSION}")
+        """The lens's record, as `read_record` gives it."""
+        return read_record(self.path)
 
     def save(self, record: Record) -> None:
-        """Whole or not at all."""
+        """Write the record whole or not at all."""
         with replacing(self.record) as file:
             file.write(json.dumps({"format_version": FORMAT_VERSION, **asdict(record)}).encode())
 
-    def finished(self, lens: Lens, settings: Settings) -> Record | None:
-        """The record, if it holds the outcome of the lens as it is now."""
-        record = self.load()
-        is_current = record and record.outcome and record.is_of(lens, settings)
-        return record if record and is_current and not self.is_edited(record) else None
 
-    def answered(self, lens: Lens, settings: Settings) -> Record | None:
-        """The same, if a new try could also give no more."""
-        record = self.finished(lens, settings)
-        return record if record and record.answers(settings) else None
-
-    def job_stamps(self) -> dict[str, Stamp]:
-        """Of the job and its masks."""
-        paths = [self.path / JOB, *self.path.glob("job_mask*.fits")]
-        return {path.name: stamp(path) for path in paths}
-
-    def is_edited(self, record: Record) -> bool:
-        """Whether those have changed since the record was made."""
-        return not all(is_unchanged(self.path / name, old) for name, old in record.job.items())
+def read_record(folder: Path) -> Record | None:
+    """The record in a lens's folder, or None if it is missing or damaged."""
+    try:
+        content = json.loads((folder / RECORD).read_bytes())
+        if (version := content.pop("format_version")) <= FORMAT_VERSION:
+            outcome = content.pop("outcome")
+            return Record(
+                **upgrade_record(content, version), outcome=outcome and Outcome(**outcome)
+            )
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, AttributeError, TypeError):
+        return None
+    raise InputError(f"{folder / RECORD} has format {version}; this release reads {FORMAT_VERSION}")
 
 
-def set_aside(folder: Path, paths: Sequence[Path]) -> None:
-    """Move files of an earlier fit into a new folder within `folder`."""
-    if paths:
-        names = (folder / f"earlier{number}" for number in itertools.count(1))
-        (aside := next(name for name in names if not name.exists())).mkdir()
-        for path in paths:
-            path.rename(aside / path.name)
+def edited_file(folder: Path, record: Record) -> str | None:
+    """The name of the job, or of a file or plugin of it, that is not what the record has."""
+    if not record.job:
+        return JOB if (folder / JOB).exists() else None
+    for name, old in record.job.items():
+        is_gone = Path(name).name == name and not (folder / name).exists()
+        if is_gone or has_changed(whereabouts(name, folder, record.home), old):
+            return name
+    changed = (k for k, old in record.modules.items() if plugin_checksum(k) not in (old, ""))
+    return next(changed, None)
 
 
-def _recipe(lens: Lens, settings: Settings) -> str:
-    """Files count by their content, so only an extension's name is taken from their paths."""
-    files = iter(lens.files)
+def changed_file(folder: Path, record: Record, inputs: Sequence[Path] = ()) -> str | None:
+    """The name of any file behind a record's outcome that has changed since.
 
-    def unplaced(value: Any) -> str:
-        return first_word(value).removeprefix(str(next(files)))
-
-    rows = [
-        {key: value for key, value in row.items() if value is not None}
-        | {key: unplaced(row[key]) for key in FILE_KEYS if row[key]}
-        for row in lens.rows
-    ]
-    text = json.dumps([rows, settings.r_pix], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    `inputs` are where the catalogue has its files now, if that is known. A file outside the lens's
+    folder that is away has not changed, and nor has a chain that was deleted.
+    """
+    inputs = inputs or [whereabouts(name, folder, record.home) for name in record.paths]
+    stamps = [*zip(inputs, record.inputs, strict=False)]
+    stamps += [(folder / name, old) for name, old in record.chains.items()]
+    changed = (path.name for path, old in stamps if has_changed(path, old))
+    return next(changed, None) or edited_file(folder, record)

@@ -19,7 +19,7 @@ from slit_hpc.workflows.survey.visit import Answer, Call, Visitor
 
 log = logging.getLogger(__name__)
 
-_REFRESH_SECONDS, _REFRESH_SHARE = 60.0, 0.03  # the tables' least period, and their most cost
+_REFRESH_SECONDS, _REFRESH_SHARE = 2.0, 0.03  # the tables' least period, and their most cost
 
 
 def survey_on(pool: Pool, ledger: Ledger, start: Start) -> dict[str, Any]:

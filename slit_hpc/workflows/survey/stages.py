@@ -61,12 +61,12 @@ def _reported(work: Callable[[Pool], Outcome | None]) -> Report:
             outcome = work(pool)
     except Stopped:
         raise SystemExit("it was told to stop") from None
-    except (Busy, OSError) as error:
+    except Busy as error:
         outcome = Outcome.failure(error, transient=True)
     except (InputError, SolveError) as error:
         outcome = Outcome.failure(error)
-    except SlitError as error:  # such as a full disk
-        outcome = Outcome.failure(str(error).partition("\n")[0], transient=True)
+    except (SlitError, OSError) as error:  # such as a full disk
+        outcome = Outcome.of_disk(error)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         outcome = Outcome.failure(cause, transient=isinstance(error, MemoryError))

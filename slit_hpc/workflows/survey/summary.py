@@ -1,30 +1,105 @@
-"""The counts and the population of a survey, as they are stored and as they are worded."""
+"""The counts and the population of a survey, as they are found, stored and worded."""
 
 import json
 import time
+from collections import Counter
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.lock import active_writer
+from slit_hpc.io.old_formats.survey import upgrade_summary
+from slit_hpc.results.population import FEWEST, Marginal, infer_population
+from slit_hpc.version import LIKELIHOOD
+from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
+from slit_hpc.workflows.survey.roster import Entry, read_roster
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the likelihood's number, and why there is no population
 SUMMARY = "survey.json"
 
 
+class Standing(NamedTuple):
+    """A lens, with its record if that is current."""
+
+    entry: Entry
+    record: Record | None
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """What the tables show, which may be a quick fit while the chains are still to come."""
+        if self.record:
+            return self.record.outcome
+        return Outcome.failure(self.entry.problem) if self.entry.problem else None
+
+    @property
+    def is_done(self) -> bool:
+        """Whether what was last asked of the lens has been tried."""
+        (entry, record), asked = self, self.entry.settings
+        if entry.problem or not (record and asked):
+            return bool(self.outcome)
+        same = (record.settings.get(k) == v for k, v in vars(asked).items() if k != "r_pix")
+        return record.answers(asked) or all(same)
+
+
+def summarise(standings: Sequence[Standing], grades: str) -> dict[str, Any]:
+    """The content of survey.json. The slopes of the lenses with those `grades` are pooled."""
+    outcomes = [own.outcome for own in standings if own.outcome and own.is_done]
+    counts = Counter(found.grade for found in outcomes)
+    slopes = [Marginal(*o.slope) for o in outcomes if o.slope and o.grade in grades]
+    population = infer_population(slopes)._asdict() if len(slopes) >= FEWEST else None
+    return {
+        "format_version": FORMAT_VERSION,
+        "likelihood": LIKELIHOOD,
+        "lenses": len(standings),
+        "done": len(outcomes),
+        "grades": {grade: counts[grade] for grade in "ABC"},
+        "expected_end": None,
+        "population": population and {**population, "grades": grades},
+        "population_grades": grades,
+        "no_population": None if population else _why_no_population(outcomes, grades),
+    }
+
+
+def _why_no_population(outcomes: Sequence[Outcome], grades: str) -> str:
+    with_slope = Counter(found.grade for found in outcomes if found.slope)
+    if not with_slope and any(found.values for found in outcomes):
+        return "no lens was fitted with a free slope; give --free-slope"
+    count = sum(with_slope[grade] for grade in grades)
+    reason = (
+        f"it needs the slopes of {FEWEST} lenses of grade {' or '.join(grades)}, and has {count}"
+    )
+    if "B" not in grades and with_slope["B"]:
+        reason += f"; --population-grades AB would add {with_slope['B']}"
+    return reason
+
+
 def read_summary(out: Path) -> dict[str, Any] | None:
-    """None for a folder that holds no survey."""
+    """The summary as it was last written, or None for a folder that holds no survey."""
     path = out / SUMMARY
     if not path.exists():
         return None
     try:
         summary = json.loads(path.read_bytes())
-        is_later = summary["format_version"] > FORMAT_VERSION
+        if summary["format_version"] <= FORMAT_VERSION:
+            return upgrade_summary(summary)
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} was not written by `survey`; choose another --out") from None
-    if is_later:
-        raise InputError(f"{path} is of a later format than {FORMAT_VERSION}; upgrade slit_hpc")
-    return summary
+    raise InputError(f"{path} is of a later format than {FORMAT_VERSION}; upgrade slit_hpc")
+
+
+def summary_now(out: Path, stored: dict[str, Any]) -> dict[str, Any]:
+    """The summary from the lenses' own records, which a kill cannot leave behind the times."""
+    if not (entries := read_roster(out, stored)):
+        return stored
+    standings = [Standing(own, own.finished(out, stored["likelihood"])) for own in entries]
+    waiting = (LensFolder(out, own.entry.name) for own in standings if not own.is_done)
+    is_running = any(active_writer(folder.record) for folder in waiting)
+    return summarise(standings, stored["population_grades"]) | {
+        "likelihood": stored["likelihood"],
+        "expected_end": stored["expected_end"] if is_running else None,
+    }
 
 
 def in_words(summary: dict[str, Any]) -> list[str]:
@@ -39,5 +114,12 @@ def in_words(summary: dict[str, Any]) -> list[str]:
             f"a mean of {found['mean']:.3f} +- {found['mean_sd']:.3f}, and an intrinsic scatter of "
             f"{found['scatter']:.3f} +- {found['scatter_sd']:.3f}. Selection is not modelled, "
             "neither the survey's nor the grade's."
+        )
+    elif reason := summary["no_population"]:
+        lines.append(f"There is no population of slopes, as {reason}.")
+    if summary["likelihood"] != LIKELIHOOD:
+        lines.append(
+            f"These results are of likelihood {summary['likelihood']}, and this release has "
+            f"likelihood {LIKELIHOOD}. To fit more lenses, run the survey into a new folder."
         )
     return lines

@@ -4,32 +4,72 @@ import csv
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
 
 from slit_hpc.results.findings import sentence
 from slit_hpc.results.labels import unit
-from slit_hpc.workflows.survey.catalogue import Lens
-from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
-from slit_hpc.workflows.survey.summary import FORMAT_VERSION
+from slit_hpc.version import LIKELIHOOD
+from slit_hpc.workflows.survey.catalogue import BLANK, REDSHIFTS
+from slit_hpc.workflows.survey.record import LensFolder
+from slit_hpc.workflows.survey.summary import FORMAT_VERSION, Standing
 
 Row = dict[str, Any]  # with no entry where there is no value
 
-TEXT = ("name", "grade", "reason", "method", "converged", "folder", "notes")
+_TEXT = ("name", "grade", "reason", "method", "converged", "folder", "notes")
 _FIRST = ("name", "grade", "reason", "ra", "dec", "mass0.theta_E", "mass0.theta_E_sd")
-_LAST = ("chi2_nu", "method", "converged", "cpu_seconds", "folder", "notes")
+_LAST = ("chi2_nu", "method", "converged", "cpu_seconds", "folder", "notes", "likelihood")
 _UNITS = {"ra": "deg", "dec": "deg", "cpu_seconds": "s"}
 _ASCII = str.maketrans({"θ": "theta", "σ": " sigma", "χ": "chi", "²": "2", "″": '"', "±": "+-"})
+# An identifier such as 007, or one that is too long for a float, is text.
+_NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
+_MOST_IN_FITS = 999  # columns
+_BY_HAND = "Its job was written or edited by hand."
 
 
-def row_of(lens: Lens, record: Record | None) -> Row:
+class Table(NamedTuple):
+    """A survey's results. The cells of the user's own columns are text, as they were typed."""
+
+    columns: list[str]
+    rows: list[Row]
+    units: dict[str, str]  # of every column that holds numbers, as plain text
+
+    def number(self, row: Row, column: str) -> float:
+        """A cell of a column of numbers, or NaN where it is blank."""
+        value = row.get(column, "")
+        return math.nan if isinstance(value, str) and value.lower() in BLANK else float(value)
+
+
+def table_of(standings: Sequence[Standing]) -> Table:
+    """Every quantity that any lens has, by component, and then the user's own columns."""
+    rows = list(map(_row, standings))
+    ends = (*REDSHIFTS, *_LAST)
+    found = dict.fromkeys(key for row in rows for key in row if key not in _FIRST + ends)
+    ordered = sorted(found, key=lambda key: (not key.startswith("mass"), key.partition(".")[0]))
+    columns = [*_FIRST, *ordered, *ends]
+    stated = {key: _unit(key) for key in columns if key not in _TEXT}
+    entries = [own.entry for own in standings]
+    own_units = {heading: text for entry in entries for heading, text in entry.units.items()}
+    for heading in dict.fromkeys(heading for entry in entries for heading in entry.own):
+        columns.append(key := _unlike(heading, columns))
+        for row, entry in zip(rows, entries, strict=True):
+            row[key] = entry.own.get(heading, "")
+        cells = [row[key] for row in rows if row[key].lower() not in BLANK]
+        if cells and all(map(_NUMBER.fullmatch, cells)):
+            stated[key] = own_units.get(heading, "")
+    return Table(columns, rows, stated)
+
+
+def _row(standing: Standing) -> Row:
     """A lens that is still waiting has no grade."""
-    found = Outcome.failure(lens.problem) if lens.problem else record and record.outcome
-    row: Row = {"name": lens.name, "ra": lens.place[0], "dec": lens.place[1]}
+    (entry, record), found = standing, standing.outcome
+    row: Row = {"name": entry.name, **entry.numbers}
     if not found:
         row["reason"] = "Not fitted yet."
     else:
@@ -39,56 +79,72 @@ def row_of(lens: Lens, record: Record | None) -> Row:
             row[name], row[f"{name}_sd"] = value, sd
         if "converged" in row:
             row["converged"] = "yes" if row["converged"] else "no"
-    if record and not lens.problem:
+    if record and found:
+        notes = [*record.notes, *found.notes, *[_BY_HAND] * record.is_edited]
+        if entry.problem:
+            notes.append(
+                f"This is the result of an earlier run, as a file is away: {entry.problem}"
+            )
         row["cpu_seconds"] = round(sum(record.seconds.values()), 1)
-        row["folder"] = LensFolder(Path(), lens.name).relative
-        row["notes"] = " ".join(map(sentence, record.notes))
-    return {key: value for key, value in row.items() if key in TEXT or math.isfinite(value)}
+        row["folder"] = LensFolder(Path(), entry.name).relative
+        row["notes"] = " ".join(dict.fromkeys(map(sentence, notes)))
+        row["likelihood"] = record.likelihood
+    return {key: value for key, value in row.items() if key in _TEXT or math.isfinite(value)}
 
 
-def columns_of(rows: Sequence[Row]) -> list[str]:
-    """Every quantity that any lens has, by component."""
-    found = dict.fromkeys(key for row in rows for key in row if key not in _FIRST + _LAST)
-    ordered = sorted(found, key=lambda key: (not key.startswith("mass"), key.partition(".")[0]))
-    return [*_FIRST, *ordered, *_LAST]
-
-
-def unit_of(column: str) -> str:
-    """As plain text."""
+def _unit(column: str) -> str:
     return _UNITS.get(column, "") if "." not in column else unit(column.removesuffix("_sd"))
 
 
-def as_csv(columns: Sequence[str], rows: Sequence[Row]) -> bytes:
+def _unlike(heading: str, taken: Iterable[str]) -> str:
+    """A name for a user's column that no other has, in any letter case."""
+    folded = {name.casefold() for name in taken}
+    while heading.casefold() in folded:
+        heading = f"input_{heading}"
+    return heading
+
+
+def as_csv(table: Table) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\r\n")
-    writer.writerow(columns)
-    for row in rows:
-        cells = (row.get(key, "") for key in columns)
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
-            for cell in cells
-        )
+    writer.writerow(map(_no_formula, table.columns))
+    for row in table.rows:
+        cells = ((key, row.get(key, "")) for key in table.columns)
+        writer.writerow(cell if key in table.units else _no_formula(cell) for key, cell in cells)
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def as_fits(columns: Sequence[str], rows: Sequence[Row]) -> bytes:
+def _no_formula(text: str) -> str:
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+
+
+def as_fits(table: Table) -> bytes:
     """FITS holds only ASCII, so other characters are spelt out or escaped. NaN is no value."""
-    made = []
-    for key in columns:
-        if key in TEXT:
-            texts = (row.get(key, "") for row in rows)
+    made: list[fits.Column] = []
+    for number, key in enumerate(table.columns[:_MOST_IN_FITS], start=1):
+        name = re.sub(r"^\W|[^\w.+-]", "_", key.translate(_ASCII), flags=re.ASCII)[:60]
+        name += f"_{number}" * any(name.lower() == column.name.lower() for column in made)
+        if key in table.units:
+            array = np.array([table.number(row, key) for row in table.rows], float)
+            made.append(fits.Column(name, "D", _fits_unit(table.units[key]), array=array))
+        else:
+            texts = (row.get(key, "") for row in table.rows)
             texts = (text if key == "name" else text.translate(_ASCII) for text in texts)
             array = np.array([re.sub("[^ -~]", _escaped, text) for text in texts], "S")
-            made.append(fits.Column(key, f"{array.itemsize}A", array=array))
-        else:
-            array = np.array([row.get(key, math.nan) for row in rows], float)
-            spelt = unit_of(key).replace("1e11 Msun", "10**11 solMass")
-            made.append(fits.Column(key, "D", spelt or None, array=array))
-    table, file = fits.BinTableHDU.from_columns(made, name="LENSES"), io.BytesIO()
-    table.header["FORMAT"] = FORMAT_VERSION
-    table.writeto(file)
+            made.append(fits.Column(name, f"{array.itemsize}A", array=array))
+    hdu, file = fits.BinTableHDU.from_columns(made, name="LENSES"), io.BytesIO()
+    hdu.header["FORMAT"] = FORMAT_VERSION
+    hdu.header["LIKELIHD"] = LIKELIHOOD, "number of the likelihood"
+    hdu.writeto(file)
     return file.getvalue()
+
+
+def _fits_unit(text: str) -> str | None:
+    """A unit as FITS spells it, if it can."""
+    with suppress(ValueError):
+        return str(units.Unit(text).to_string("fits")) or None
+    return None
 
 
 def _escaped(character: re.Match[str]) -> str:

@@ -1,5 +1,6 @@
 """What a rank does with a lens: claim it, see what it lacks, and have that done."""
 
+import shutil
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -7,21 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from slit_hpc.errors import Busy
+from slit_hpc.errors import Busy, InputError, SlitError
 from slit_hpc.io.lock import WriterLock, active_writer
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.parallel.deputy import Deputy, Died, OutOfMemory, OutOfTime
 from slit_hpc.workflows.survey.catalogue import Lens
-from slit_hpc.workflows.survey.record import (
-    JOB,
-    PICTURE,
-    LensFolder,
-    Outcome,
-    Record,
-    Settings,
-    set_aside,
-)
+from slit_hpc.workflows.survey.earlier import set_aside
+from slit_hpc.workflows.survey.record import JOB, PICTURE, LensFolder, Outcome, Record, Settings
+from slit_hpc.workflows.survey.resuming import DRAFT, adopted, move_draft, resumed
+from slit_hpc.workflows.survey.roster import Entry
 from slit_hpc.workflows.survey.stages import Report, Start, fit_stage, start_stage
+from slit_hpc.workflows.survey.stamps import stamp
 
 
 class Call(NamedTuple):
@@ -52,51 +49,69 @@ class Visitor:
             self._deputy.close()
             return Answer(None)
         lens, folder = call.lens, LensFolder(self._out, call.lens.name)
-        if record := folder.answered(lens, self._settings):
-            return Answer(record)
-        if not call.patient and active_writer(folder.record):
-            return Answer(None)
-        make_folder(folder.path)
         try:
+            if record := self._answered(lens):
+                return Answer(record)
+            if not call.patient and active_writer(folder.record):
+                return Answer(None)
+            make_folder(folder.path)
             with WriterLock(folder.record):
-                record = folder.answered(lens, self._settings)
+                record = self._answered(lens)
                 return Answer(record) if record else Answer(self._fitted(lens, folder), True)
         except Busy:
             return Answer(None)
+        except (SlitError, OSError) as error:  # so that not even the record may be on the disk
+            unsaved = Record(lens.name, "", [], [], outcome=Outcome.of_disk(error))
+            return Answer(replace(unsaved, settings=asdict(self._settings)), True)
+
+    def _answered(self, lens: Lens) -> Record | None:
+        """The lens's record, if it is current and a new try could give no more."""
+        record = Entry.of(lens, self._settings, self._out).finished(self._out)
+        return record if record and record.answers(self._settings) else None
 
     def _fitted(self, lens: Lens, folder: LensFolder) -> Record:
-        settings, deadline = self._settings, time.monotonic() + 60 * self._settings.minutes
-        try:
-            record = self._resumed(lens, folder)
-        except (FileNotFoundError, PermissionError) as error:  # since the catalogue was read
-            return Record(lens.name, "", [], [], outcome=Outcome.failure(error, transient=True))
+        deadline = time.monotonic() + 60 * self._settings.minutes
+        folder.save(record := resumed(lens, self._settings, folder.path))
         if not record.job:
-            folder.save(record)
-            task = partial(start_stage, self._start, lens.rows, folder.path / JOB, settings.r_pix)
-            report = self._run(task, deadline)
-            record = self._after(replace(record, notes=report.warnings), "init", report)
-        if not record.outcome:
-            folder.save(record := replace(record, job=folder.job_stamps()))
-            report = self._run(partial(fit_stage, folder.path, settings.quick), deadline)
-            record = self._after(record, "fit", report)
+            record = self._started(lens, folder, record, deadline)
+        if record.job:
+            record = self._with_fit(folder, record, deadline)
+        if record.outcome and not record.outcome.method and not all(map(Path.exists, lens.files)):
+            record = replace(record, outcome=replace(record.outcome, transient=True))
         folder.save(record)
         return record
 
-    def _resumed(self, lens: Lens, folder: LensFolder) -> Record:
-        """The record to go on from, with no outcome."""
-        old, new = folder.load(), Record.begun(lens, self._settings)
-        for partial_file in folder.path.glob(".partial-*"):
-            partial_file.unlink(missing_ok=True)
-        has_job = old and (not old.job or (folder.path / JOB).exists())
-        if not (old and has_job and old.is_of(lens, self._settings)):
-            files = (path for path in folder.path.iterdir() if path.is_file())
-            set_aside(folder.path, [path for path in files if not path.name.startswith(".")])
-            return new
-        (folder.path / PICTURE).unlink(missing_ok=True)
-        is_edited = old.is_edited or folder.is_edited(old)
-        if old.paths != new.paths and not is_edited:  # the data have moved, and the job must follow
-            return new
-        return replace(old, is_edited=is_edited, outcome=None)
+    def _started(self, lens: Lens, folder: LensFolder, record: Record, deadline: float) -> Record:
+        """The record with the job that `init` has written, or else with its failure."""
+        draft = folder.path / DRAFT
+        task = partial(start_stage, self._start, lens.rows, draft / JOB, self._settings.r_pix)
+        try:
+            report = self._run(task, deadline)
+            record = replace(record, notes=[*record.notes, *report.warnings])
+            if not (record := self._after(record, "init", report)).outcome:
+                folder.save(record := adopted(folder.path, record))
+                move_draft(folder.path)
+        except InputError as error:
+            return replace(record, outcome=Outcome.failure(error, transient=True))
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        return record
+
+    def _with_fit(self, folder: LensFolder, record: Record, deadline: float) -> Record:
+        """The record with the outcome of its job. A quick fit stays saved until then."""
+        report = self._run(partial(fit_stage, folder.path, self._settings.quick), deadline)
+        if record.modules or any(name.endswith(".py") for name in record.job):
+            self._deputy.close()  # another lens's plugin may register the same names
+        if not report.outcome or not report.outcome.method:
+            if record.outcome:
+                set_aside(folder.path, [folder.record, folder.path / PICTURE])
+            return self._after(replace(record, chains={}), "fit", report)
+        paths = folder.path.glob("rpix*.h5") if report.outcome.method == "chain" else ()
+        record = replace(record, chains={path.name: stamp(path) for path in paths})
+        said = " ".join(report.outcome.reasons).casefold()
+        notes = [text for text in report.warnings if text.casefold().rstrip(".") not in said]
+        outcome = replace(report.outcome, notes=notes)
+        return self._after(record, "fit", report._replace(outcome=outcome))
 
     def _run(self, task: Callable[[], Report], deadline: float) -> Report:
         settings = self._settings

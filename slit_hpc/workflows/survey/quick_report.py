@@ -1,0 +1,120 @@
+"""The report of a survey's lens that has a best fit and Laplace errors, but no chains.
+
+It shows what the survey stored and fits nothing, so it needs neither the lens's images nor the
+likelihood that made the fit.
+"""
+
+import logging
+import shlex
+from base64 import b64encode
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.chain_store.chain_file import read_chains
+from slit_hpc.io.jobfile.toml_file import read_text
+from slit_hpc.results.findings import sentence
+from slit_hpc.results.folder import write_folder
+from slit_hpc.results.labels import unit
+from slit_hpc.results.table import Row, as_csv, as_latex
+from slit_hpc.version import LIKELIHOOD, __version__
+from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome, changed_file, read_record
+from slit_hpc.workflows.survey.summary import SUMMARY
+
+log = logging.getLogger(__name__)
+
+_VERDICTS = {"A": ("good", "quote it"), "B": ("caution", "look first"), "C": ("bad", "do not use")}
+
+
+class QuickFit(NamedTuple):
+    """A lens's stored outcome, with the remarks that go with it."""
+
+    folder: Path
+    outcome: Outcome
+    likelihood: int
+    notes: list[str]
+
+    @property
+    def rows(self) -> list[Row]:
+        """The table of results. Each posterior is Laplace's Gaussian."""
+        return [
+            Row(name, "laplace", unit(name), mean, sd, mean, mean - sd, mean + sd)
+            for name, (mean, sd) in self.outcome.values.items()
+        ]
+
+    @property
+    def headline(self) -> str:
+        """The grade and its meaning, as a sentence."""
+        grade = self.outcome.grade
+        return (
+            f"Grade {grade}: {_VERDICTS[grade][1] if self.outcome.values else 'no lensing found'}."
+        )
+
+
+def quick_fit(folder: Path) -> QuickFit | None:
+    """The fit to report, or None if the folder has samples or is no lens of a survey."""
+    if (folder / SUMMARY).exists():
+        raise InputError(
+            f"{folder} is a whole survey, whose page is {folder / 'index.html'}; give the folder "
+            f"of one lens, in {folder / 'lenses'}"
+        )
+    if not (record := read_record(folder)) or not (outcome := record.outcome):
+        return None
+    changed = changed_file(folder, record)
+    if any(chain.steps for chain in read_chains(folder)):
+        if changed and changed not in record.chains:
+            log.warning("%s has changed since the survey's fit; this shows the chains", changed)
+        return None
+    if changed:
+        raise InputError(f"{changed} has changed since {folder} was fitted; run `survey` again")
+    if not outcome.method:
+        raise InputError(f"{folder} holds nothing to report. {' '.join(outcome.reasons)}")
+    if outcome.method == "chain":  # whose files are gone
+        return None
+    notes = list(map(sentence, dict.fromkeys([*record.notes, *outcome.notes])))
+    if outcome.values:
+        words = shlex.join(["slit-hpc", "sample", str(folder / JOB), "--out", str(folder)])
+        notes.append(
+            "These are the best fit and its Laplace errors. For chains, the corner plot and the "
+            f"source's draws, run the survey without --quick, or run: {words}"
+        )
+    if record.likelihood != LIKELIHOOD:
+        notes.append(
+            f"The fit is of likelihood {record.likelihood}, and this release has likelihood "
+            f"{LIKELIHOOD}, so a new one may differ."
+        )
+    return QuickFit(folder, outcome, record.likelihood, notes)
+
+
+def write_quick_report(fit: QuickFit, out: Path | None = None) -> Path:
+    """Write the page, the picture and the tables, and return the page's path."""
+    made = {"parameters.csv": as_csv(fit.rows), "parameters.tex": as_latex(fit.rows, True)}
+    contents = {name: text.encode() for name, text in made.items()}
+    if (fit.folder / PICTURE).exists():
+        contents["model.jpg"] = (fit.folder / PICTURE).read_bytes()
+    contents["index.html"] = _page(fit, contents.get("model.jpg")).encode(errors="replace")
+    return write_folder(out or fit.folder / "report", contents)[-1]
+
+
+def _page(fit: QuickFit, picture: bytes | None) -> str:
+    def elements(tag: str, texts: list[str]) -> str:
+        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+    cells = ([row.name, row.unit, row.rounded(row.mean), row.rounded(row.sd)] for row in fit.rows)
+    image = '<img alt="Data, model and source" src="data:image/jpeg;base64,{}">'
+    parts = {
+        "title": escape(f"slit_hpc report: {fit.folder.resolve().name}"),
+        "style": files("slit_hpc.results.report").joinpath("page.css").read_text(encoding="utf-8"),
+        "state": _VERDICTS[fit.outcome.grade][0],
+        "headline": fit.headline,
+        "warnings": elements("li", list(fit.outcome.reasons)),
+        "notes": elements("p", fit.notes),
+        "picture": image.format(b64encode(picture).decode()) if picture else "",
+        "rows": "\n".join(f"<tr>{elements('td', own)}</tr>" for own in cells),
+        "job": escape(read_text(fit.folder / JOB)),
+        "provenance": escape(f"Likelihood {fit.likelihood}. Report by slit_hpc {__version__}."),
+    }
+    page = files(__package__).joinpath("quick_report.html").read_text(encoding="utf-8")
+    return page.format_map(parts)

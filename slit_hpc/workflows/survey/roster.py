@@ -1,0 +1,96 @@
+"""The list of every lens that a survey's folder has been given, from whichever catalogue."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from slit_hpc.errors import InputError
+from slit_hpc.io.old_formats.survey import tabled_lenses
+from slit_hpc.version import LIKELIHOOD
+from slit_hpc.workflows.survey.catalogue import FILE_KEYS, Lens, first_word
+from slit_hpc.workflows.survey.places import whereabouts
+from slit_hpc.workflows.survey.record import LensFolder, Record, Settings, changed_file
+
+FORMAT_VERSION = 1
+ROSTER = "lenses.json"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What was last asked of a lens, which is all that it takes to judge and show its record."""
+
+    name: str
+    problem: str = ""
+    recipe: str = ""  # a digest of its flags, or none if a cell is bad
+    files: Sequence[str] = ()  # those that its rows name
+    home: str = ""  # where the survey's folder lay
+    settings: Settings | None = None
+    numbers: Mapping[str, float] = field(default_factory=dict)  # its RA, Dec and redshifts
+    own: Mapping[str, str] = field(default_factory=dict)  # the cells of the user's own columns
+    units: Mapping[str, str] = field(default_factory=dict)  # of those columns
+
+    @classmethod
+    def of(cls, lens: Lens, settings: Settings, out: Path) -> "Entry":
+        """The entry of a catalogue's lens, in the survey at the resolved path `out`."""
+        recipe = recipe_of(flags_of(lens, settings)) if lens.rows else ""
+        asked = lens.problem, recipe, list(map(str, lens.files)), str(out), settings
+        return cls(lens.name, *asked, lens.numbers, lens.own, lens.units)
+
+    def finished(self, out: Path, likelihood: int = LIKELIHOOD) -> Record | None:
+        """The lens's record, if it holds an outcome of that likelihood that is still current.
+
+        While one of the lens's files is away nothing can replace its fit, and so that fit stands.
+        """
+        folder = LensFolder(out, self.name)
+        record = folder.load() if self.recipe or not self.problem else None
+        if not (record and record.outcome and record.likelihood == likelihood):
+            return None
+        if self.problem:
+            names = ([Path(name).name for name in own] for own in (self.files, record.paths))
+            if not record.outcome.method or next(names) != next(names):
+                return None
+        elif self.recipe and self.recipe != record.recipe:
+            return None
+        inputs = list(map(Path, self.files))
+        if self.home != str(out):  # the survey has moved, and perhaps its files with it
+            inputs = [whereabouts(os.path.relpath(p, self.home), out, self.home) for p in inputs]
+        return None if changed_file(folder.path, record, inputs) else record
+
+
+def flags_of(lens: Lens, settings: Settings) -> list[dict[str, Any]]:
+    """Each row's flags. Files count by their content, so of a path only the extension is kept."""
+    files = iter(lens.files)
+    return [
+        {key: value for key, value in row.items() if value is not None}
+        | {k: first_word(row[k]).removeprefix(str(next(files))) for k in FILE_KEYS if row[k]}
+        | {"r_pix": list(settings.r_pix)}
+        for row in lens.rows
+    ]
+
+
+def recipe_of(flags: Sequence[Mapping[str, Any]]) -> str:
+    """A digest of a lens's flags."""
+    return hashlib.sha256(json.dumps(flags, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def read_roster(out: Path, summary: dict[str, Any]) -> list[Entry]:
+    """The entries of a survey's folder, in the order of its tables."""
+    try:
+        if not (path := out / ROSTER).exists():
+            return [Entry(**own) for own in tabled_lenses(out, summary)]
+        return [
+            Entry(**own | {"settings": Settings(**own["settings"])})
+            for own in json.loads(path.read_bytes())["lenses"]
+        ]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged; delete it, and run each catalogue again") from None
+
+
+def as_json(entries: Sequence[Entry]) -> bytes:
+    """The content of the file that `read_roster` reads."""
+    content = {"format_version": FORMAT_VERSION, "lenses": entries}
+    return json.dumps(content, default=vars).encode()
