@@ -22,7 +22,7 @@ NUMBERS = (
     "zero_point",
 )
 FILES = ("noise_map", "variance_map", "weight_map", "mask")
-_ORDER = (*NUMBERS[:2], "psf_effective", *FILES[:3], *NUMBERS[2:], "mask", "invert_mask")
+_ORDER = (*NUMBERS[:2], "axes", "psf_effective", *FILES[:3], *NUMBERS[2:], "mask", "invert_mask")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> list[argparse.Action]:
@@ -37,6 +37,11 @@ def add_flags(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     add("--quasar", action="store_true", help="find a quasar's images, and fit a power law")
     add(
         "--pixel-scale", type=each(positive), metavar="ARCSEC", help="default: from the image's WCS"
+    )
+    add(
+        "--axes",
+        choices=("wcs", "pixels"),
+        help="with --pixel-scale, pixels overrules a wrong WCS: x then runs along columns",
     )
     add("--psf-supersampling", type=each(whole_number(1)), metavar="N", help="PSF pixels per pixel")
     add(
