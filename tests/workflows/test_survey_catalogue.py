@@ -77,6 +77,8 @@ def test_cells_become_the_flags_of_init(read, tmp_path):
         "Files,,,Model,,,\n" + CLEAN.replace("size\n", "size\n,,,-,,,\n---,---,---\n"),
         CLEAN.replace("pixel_scale", "pixel").replace("size\n", "size\n,,,scale\n"),
         f"```csv\n{CLEAN}```\n",
+        "".join(f"| {line.replace(',', ' | ')} |\n" for line in CLEAN.splitlines()),
+        "".join(f"|{line.replace(',', '|')}|\n" for line in CLEAN.splitlines()),
         gzip.compress(CLEAN.encode()),
         unicodedata.normalize("NFD", CLEAN),
         "# From the first release\n# " + CLEAN + "# the end\n",
@@ -86,11 +88,12 @@ def test_a_spreadsheets_file_reads_as_a_clean_one(read, content):
     assert read(content) == read(CLEAN)
 
 
-@pytest.mark.parametrize("suffix", ["fits", "ecsv", "vot", "txt"])
+@pytest.mark.parametrize("suffix", ["fits", "fits.gz", "hdf5", "ecsv", "vot", "txt", "tbl", "rdb"])
 def test_astropys_formats_read_alike(read, tmp_path, suffix):
     columns = {"NAME": ["007", "1e5"], "image": ["a.fits", "b.fits"], "gain": [0.25, np.nan]}
-    kind = {"vot": "votable", "txt": "ascii.basic"}.get(suffix)
-    Table(columns).write(tmp_path / f"t.{suffix}", format=kind)
+    kind = {"vot": "votable", "txt": "ascii.basic", "tbl": "ascii.ipac"}.get(suffix)
+    options = {"path": "lenses"} if suffix == "hdf5" else {}
+    Table(columns).write(tmp_path / f"t.{suffix}", format=kind, **options)
     assert read(None, f"t.{suffix}") == read("name,image,gain\n007,a.fits,0.25\n1e5,b.fits,")
 
 
@@ -100,6 +103,7 @@ def test_astropys_formats_read_alike(read, tmp_path, suffix):
         ("", "no rows"),
         ("name,image\n", "no rows"),
         ("id,image\na,a.fits", "no column 'name'; its header holds id, image"),
+        ("Lenses, 2026\nid,image\na,a.fits", "no column 'name'; its header holds id, image"),
         ("name,image,Image\na,a.fits,b.fits", "two columns are called 'image'"),
         ('name,image\na,a.fits\n"b,b.fits\nc,a.fits\n', "quotation mark after row 2"),
         (b"PK\x03\x04\x14\0\0\0\x08", "save it as CSV"),
@@ -247,6 +251,11 @@ def test_a_users_own_columns_and_redshifts_go_into_the_tables(tmp_path, cli):
     table = Table.read(tmp_path / "out/catalogue.fits")
     assert list(table["object_id"]) == ["007", "1234567890123456789"]
     assert table["offset"].quantity[0] == -2.5 * units.km / units.s and table["offset"].mask[1]
+
+
+def test_a_column_of_choices_takes_its_words(read):
+    (_, (good,)), (_, bad) = read("name,image,axes\na,a.fits,Pixels\nb,a.fits,sky")
+    assert good["axes"] == "pixels" and "'sky' is unknown; allowed: wcs, pixels" in bad
 
 
 def test_a_position_labels_even_a_lens_that_is_not_fitted(tmp_path, cli):

@@ -13,8 +13,9 @@ from typing import Any
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.fits.images import FitsName
+from slit_hpc.io.words import match, suggestion
 from slit_hpc.workflows.survey.cells import Numbers, conversion
-from slit_hpc.workflows.survey.columns import Column, is_header, name_unused, read_columns
+from slit_hpc.workflows.survey.columns import Column, header_score, name_unused, read_columns
 from slit_hpc.workflows.survey.mosaics import unplaced
 from slit_hpc.workflows.survey.table_file import Line, read_table
 
@@ -54,7 +55,7 @@ def read_catalogue(path: Path, actions: Sequence[argparse.Action], given: Flags)
     parsers = {action.dest: action for action in actions}
     known = ["name", *_TEXT_KEYS, *parsers]
     try:
-        columns, lines = read_columns(read_table(path, is_header), known)
+        columns, lines = read_columns(read_table(path, header_score), known)
         _check_units(columns, parsers)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -79,7 +80,8 @@ def read_catalogue(path: Path, actions: Sequence[argparse.Action], given: Flags)
 
 def _check_units(columns: Sequence[Column], parsers: Mapping[str, argparse.Action]) -> None:
     for heading, key, unit in columns:
-        if unit and key and key in parsers and key not in FILE_KEYS and parsers[key].nargs != 0:
+        action = None if key in FILE_KEYS else parsers.get(key or "")
+        if unit and key and action and action.nargs != 0 and not action.choices:
             try:
                 conversion(key, unit)
             except InputError as error:
@@ -186,6 +188,10 @@ class _Reader:
             if (word := text.lower()) not in _YES + _NO:
                 raise InputError(f"{text!r} is neither yes nor no")
             return word in _YES
+        if action.choices:
+            if not (choice := match(text, action.choices)):
+                raise InputError(f"{text!r} is unknown; {suggestion(text, action.choices)}")
+            return choice
         count = action.nargs if isinstance(action.nargs, int) else 1
         words = [text] if count == 1 else re.split(r"[,;]?\s+", text.strip("()[] "))
         words = words if len(words) == count else re.split(r"\s*[,;]\s*", text.strip("()[] "))

@@ -38,9 +38,9 @@ class Column(NamedTuple):
         return self.key in ("ra", "dec", "cutout") or bool(is_other)
 
 
-def is_header(cells: Sequence[str]) -> bool:
-    """Whether a row names the columns that every catalogue has."""
-    return {_letters(_split(cell)[0]) for cell in cells}.issuperset(_REQUIRED)
+def header_score(cells: Sequence[str]) -> float:
+    """The share of the columns that every catalogue has which a row names."""
+    return len({_letters(_split(cell)[0]) for cell in cells} & {*_REQUIRED}) / len(_REQUIRED)
 
 
 def read_columns(table: TextTable, known: Sequence[str]) -> tuple[list[Column], list[Line]]:
@@ -51,7 +51,8 @@ def read_columns(table: TextTable, known: Sequence[str]) -> tuple[list[Column], 
     words = [_letters(_split(cell)[0]) for cell in header]
     for key in _REQUIRED:
         if key not in words:
-            raise InputError(f"it has no column {key!r}; its header holds {', '.join(header)}")
+            held = "".join(filter(str.isprintable, ", ".join(header)))[:300]
+            raise InputError(f"it has no column {key!r}; its header holds {held}")
     places = [words.index(key) for key in _REQUIRED]
 
     def continues_header(line: Line) -> bool:

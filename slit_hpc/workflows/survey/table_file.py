@@ -5,6 +5,8 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +17,10 @@ from astropy.utils.data import get_readable_fileobj
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.toml_file import decoded
 
-_DELIMITERS = ",;\t"
+Score = Callable[[Sequence[str]], float]  # the share of a header's names that a row has
+
+_DELIMITERS = ",;\t| "
+_TYPED = ("ascii.ipac", "ascii.mrt", "ascii.cds")  # formats of text that state types and units
 _HEADER_WITHIN = 2000  # lines of the top
 
 
@@ -35,8 +40,8 @@ class TextTable(NamedTuple):
     units: Sequence[str] = ()  # of the columns, in a format that stores them
 
 
-def read_table(path: Path, is_header: Callable[[Sequence[str]], bool]) -> TextTable:
-    """Read a table from its header down. Without a header, the first row stands in for it."""
+def read_table(path: Path, score: Score) -> TextTable:
+    """Read a table from its header down. If no row is a whole header, the nearest stands in."""
     try:
         with get_readable_fileobj(path, encoding="binary") as file:  # which also decompresses
             raw = file.read()
@@ -45,33 +50,43 @@ def read_table(path: Path, is_header: Callable[[Sequence[str]], bool]) -> TextTa
         raise InputError(f"cannot read the catalogue: {cause}") from None
     kinds = identify_format("read", Table, str(path), io.BytesIO(raw), [], {})
     if binary := [kind for kind in kinds if not kind.startswith("ascii")]:
-        return _of_astropy(io.BytesIO(raw), binary[0])
-    text = decoded(raw)
+        return _of_astropy(path, binary[0])
+    if (text := decoded(raw)).count("\0") > text.count("\n"):
+        raise InputError("this is no text, nor a table that astropy reads; save it as CSV")
+    lines = text.split("\n")
+    if text.startswith("# %ECSV"):  # which is CSV too, but has its units in the comments
+        return _of_astropy(lines, "ascii.ecsv")
+    if named := [kind for kind in kinds if kind != "ascii.csv"]:
+        return _of_astropy(lines, named[0])
+    start, delimiter = _header_line(lines, score)
+    if delimiter in " |" or score(_cells(lines[start], delimiter)) < 1:
+        tries = [*((lines, kind) for kind in _TYPED), (lines, "ascii"), (lines[start:], "ascii")]
+        for own, kind in tries:
+            with suppress(InputError):
+                if (table := _of_astropy(own, kind)).lines and score(table.header) == 1:
+                    return table
     if not text.strip():
         return TextTable([], [])
-    if text.count("\0") > text.count("\n"):
-        raise InputError("this is no text, nor a table that astropy reads; save it as CSV")
-    if text.startswith("# %ECSV"):  # which is CSV too, but has its units in the comments
-        return _of_astropy(text.split("\n"), "ascii.ecsv")
-    # astropy reads the rest: fixed widths, spaces, LaTeX, HTML and the like.
-    kind = next((kind for kind in kinds if kind != "ascii.csv"), "ascii")
-    return _of_csv(text.split("\n"), is_header) or _of_astropy(text.split("\n"), kind)
-
-
-def _of_csv(lines: list[str], is_header: Callable[[Sequence[str]], bool]) -> TextTable | None:
-    """The table whose delimiter is the one that makes a line the header, if any does."""
-    filled = [i for i, line in enumerate(lines[:_HEADER_WITHIN]) if line.strip()]
-    comments = [i for i in filled if lines[i].startswith("#")]
-    others = [i for i in filled if not lines[i].startswith("#")]
-    tries = [(i, mark) for i in (*others, *reversed(comments)) for mark in _DELIMITERS]
-    found = ((i, mark) for i, mark in tries if is_header(_cells(lines[i], mark)))
-    first = ((i, mark) for i in others[:1] for mark in _DELIMITERS if mark in lines[i])
-    if not (place := next(found, None) or next(first, None)):
-        return None
-    start, delimiter = place
+    if delimiter == " " and score(_cells(lines[start], delimiter)) == 1:
+        raise InputError("its rows do not all have as many words as its header; save it as CSV")
     header, *rows = _rows(lines, start, delimiter)
     above = _cells(lines[start - 1], delimiter) if start else []
     return TextTable(header.cells, [row for row in rows if any(row.cells)], above)
+
+
+def _header_line(lines: list[str], score: Score) -> tuple[int, str]:
+    """The index of the line that is most like a header, and the delimiter that makes it so."""
+    filled = [i for i, line in enumerate(lines[:_HEADER_WITHIN]) if line.strip()]
+    comments = [i for i in filled if lines[i].startswith("#")]
+    order = [*(i for i in filled if not lines[i].startswith("#")), *reversed(comments)]
+    best, place = (-1.0, False), (0, ",")
+    for delimiter, index in product(_DELIMITERS, order):  # so a title's spaces come last of all
+        cells = _cells(lines[index], delimiter)
+        if (merit := (score(cells), len(cells) > 1)) > best:
+            best, place = merit, (index, delimiter)
+        if best[0] == 1:
+            break
+    return place
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -95,9 +110,10 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[Line]:
         raise InputError(f"row {start + reader.line_num} is no CSV: {error}") from None
 
 
-def _of_astropy(source: io.BytesIO | list[str], kind: str) -> TextTable:
+def _of_astropy(source: Path | list[str], kind: str) -> TextTable:
     # Where a format states no types, astropy would take the name 007 for a number.
-    options = {"converters": {"*": str}} if kind.startswith("ascii") and "ecsv" not in kind else {}
+    is_typed = isinstance(source, Path) or kind in (*_TYPED, "ascii.ecsv", "ascii.rdb")
+    options = {} if is_typed else {"converters": {"*": str}}
     try:
         with warnings.catch_warnings(action="ignore"):
             table = Table.read(source, format=kind, **options)
