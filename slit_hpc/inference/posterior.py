@@ -21,6 +21,7 @@ from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Chain
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.limits import check_source_grid
@@ -178,12 +179,13 @@ def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: s
         return posterior
 
 
-def relearnt_posterior(job: Job, r_pix: float, theta: Array, covariance: Array) -> Posterior:
-    """A log-posterior whose weights are learnt at a known best fit. The lens is not refitted."""
-    at_best = job.with_values(dict(zip(job.free(), theta, strict=True)))
-    with threadpool_limits(1), _explained(job):
-        state = pilot_fit.without_fit(at_best, _prepare(job, r_pix), r_pix)
-    return Posterior(job, r_pix, replace(state, covariance=covariance))
+def relearnt_posterior(chain: Chain) -> Posterior:
+    """A log-posterior whose weights are learnt at a chain's best fit. The lens is not refitted."""
+    job, r_pix = chain.job, chain.r_pix
+    at_best = job.with_values(dict(zip(chain.names, chain.best_fit, strict=True)))
+    with _read_from(str(chain.path)), threadpool_limits(1), _explained(job):
+        state = pilot_fit.without_fit(at_best, _prepare(at_best, r_pix), r_pix)
+        return Posterior(job, r_pix, replace(state, covariance=chain.covariance))
 
 
 @contextmanager

@@ -186,7 +186,8 @@ def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]
         source["solver"] = job.source.solver
     idle = idle_keys(solver_of(job.source))
     yield "[source]", "source", {k: v for k, v in source.items() if k not in idle}
-    yield "[sampler]", "sampler", {"moves": job.sampler.moves, **_changed(job.sampler)}
+    if sampler := _changed(job.sampler):
+        yield "[sampler]", "sampler", sampler
     if job.redshifts:
         yield "[redshifts]", "redshifts", dict(zip(("lens", "source"), job.redshifts, strict=True))
     if job.search:

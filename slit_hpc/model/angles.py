@@ -11,7 +11,7 @@ def unbounded(job: Job, periods: Array) -> Job:
     angles = {
         name: Angle(p.value, period=period, width=p.max - p.min)
         for (name, p), period in zip(job.free().items(), periods.tolist(), strict=True)
-        if period
+        if period and not isinstance(p, Angle)
     }
     return job.with_parameters(angles) if angles else job
 

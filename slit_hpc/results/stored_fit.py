@@ -63,7 +63,7 @@ class StoredFit:
         with suppress(SlitError):
             if self._change(posterior := stored_posterior(*stored)) <= _SAME_LIKELIHOOD:
                 return posterior, False
-        return relearnt_posterior(chain.job, chain.r_pix, chain.best_fit, chain.covariance), True
+        return relearnt_posterior(chain), True
 
     def _change(self, posterior: Posterior) -> float:
         """How far today's log-posterior lies from the stored one, at a walker's last step."""

@@ -86,14 +86,13 @@ def test_a_lens_that_leaves_the_frame_pays_its_determinant(faint):
     arrays = faint.pilot.to_arrays()
     job = faint.job.with_parameters({"mass0.theta_E": Free(0.8, 0.3, 0.9)})
     new = Posterior(job, 1, PilotState.from_arrays(arrays))
-    del arrays["least_match"], arrays["reach"]
-    old = Posterior(job, 1, PilotState.from_arrays(arrays))
+    uncharged = Posterior(job, 1, replace(faint.pilot, least_match=0.0, reach=0.0))
     sd, far = np.sqrt(np.diag(faint.covariance)), np.array([0.76, 1.4])
-    assert new(faint.start + sd) == old(faint.start + sd)
-    assert 0 < old(faint.start + 2 * sd) - new(faint.start + 2 * sd) < 0.1
+    assert new(faint.start + sd) == uncharged(faint.start + sd)
+    assert 0 < uncharged(faint.start + 2 * sd) - new(faint.start + 2 * sd) < 0.1
     (at_pilot, _, _), (there, cost, problem) = dense(new, faint.start), dense(new, far)
     charged = faint.pilot.adjustment.tilt_at(far - faint.start)
-    assert old(far) - new(far) + charged >= there - at_pilot > 3
+    assert uncharged(far) - new(far) + charged >= there - at_pilot > 3
     expected = new.space.log_prior(far) - problem.offset - problem.scale * cost
     assert new.evaluate(far, tolerance=1e-6) == pytest.approx(expected, abs=0.1)
 
@@ -102,16 +101,15 @@ def test_a_lens_far_from_the_pilot_pays_though_its_rays_match(faint):
     """Without that, J0841+3824 drifts to a shear of 0.2."""
     arrays = faint.pilot.to_arrays() | {"least_match": np.array(0.0)}
     new = Posterior(faint.job, 1, PilotState.from_arrays(arrays))
-    del arrays["reach"]
-    old = Posterior(faint.job, 1, PilotState.from_arrays(arrays))
+    uncharged = Posterior(faint.job, 1, replace(new.pilot, reach=0.0))
     adjustment, at_pilot = faint.pilot.adjustment, dense(new, faint.start)[0]
     rng, ratios = np.random.default_rng(0), []
     for theta in rng.multivariate_normal(faint.start, 4 * faint.covariance, 5):
-        assert new(theta) == old(theta) > -np.inf
+        assert new(theta) == uncharged(theta) > -np.inf
     for theta in rng.uniform([0.7, 1.4], [0.9, 2.6], (10, 2)):
         if adjustment.edges(shift := theta - faint.start) > 2 * faint.pilot.reach:
             unpaid = dense(new, theta)[0] - at_pilot - adjustment.tilt_at(shift)
-            ratios.append((old(theta) - new(theta)) / unpaid)
+            ratios.append((uncharged(theta) - new(theta)) / unpaid)
     assert min(ratios) > 0.3
     assert np.median(ratios) == pytest.approx(1, abs=0.3)
 

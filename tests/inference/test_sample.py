@@ -178,7 +178,7 @@ def test_changes_are_refused_by_name_and_fewer_steps_remove_nothing(plain, cli):
         file[0].data[16, 16] += 1
     plain.edit("[sampler]", '[sampler]\nmoves = "stretch"')
     message = cli("sample", *plain.words(), status=2).stderr
-    assert "image differs in 1 of" in message and "moves was mixed and is stretch" in message
+    assert "image differs in 1 of" in message and "moves was guided and is stretch" in message
     assert plain.chain.read_bytes() == before
     assert "will not combine" in cli("sample", *plain.words("--r-pix", 3, "--dry-run")).stderr
 

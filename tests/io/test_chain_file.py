@@ -23,6 +23,7 @@ from slit_hpc.io.chain_store.checkpoints import Checkpoints
 from slit_hpc.io.chain_store.job_changes import differences
 from slit_hpc.io.lock import WriterLock, active_writer
 from slit_hpc.model.job import Free, Tied
+from slit_hpc.version import LIKELIHOOD
 from tests.run_helpers import tiny_job, toy_chain, wait_until
 
 
@@ -38,7 +39,7 @@ def test_emcee_reads_the_file_and_everything_comes_back(tmp_path):
     assert np.array_equal(backend.get_last_sample().log_prob, chain.log_prob[-1])
     with h5py.File(chain.path) as file:
         assert list(file.attrs["parameter_names"]) == list(job.free())
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 3 and file.attrs["likelihood"] == LIKELIHOOD
     back = read_chain(chain.path)
     assert (back.r_pix, back.seed, back.pilot["kind"]) == (2.5, 2**70, "toy")
     assert back.pilot["solver.weights"].dtype == np.float32
@@ -92,8 +93,8 @@ def test_damaged_and_newer_files_are_named(tmp_path):
             read_chain(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(InputError, match="has format 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(InputError, match="has format 4.*Upgrade"):
         read_chain(path)
 
 

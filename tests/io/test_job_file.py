@@ -32,7 +32,7 @@ def test_encodings_and_line_ends(folder, encoding, newline):
 @pytest.mark.parametrize("case", [str.upper, str.lower, str.title])
 def test_letter_case_of_keys_words_and_files(folder, case):
     clean = folder.load(model=MASS + '[source]\nsolver = "threshold"')
-    clean.path.write_text(case(clean.text))
+    clean.path.write_text(case(clean.text).replace(case("false"), "false"))
     assert_same(load_job(clean.path), clean)
 
 
@@ -98,7 +98,7 @@ def test_plugin_beside_the_job(folder):
         ("E1 = 0", "mass0.e1 is given twice"),
         ("center_x = nan", "center_x = nan: must be a finite number"),
         ("center_x = true", "center_x = true: must be a number"),
-        ("center_x = 0,5", "line 15.*decimal point"),
+        ("center_x = 0,5", "line 20.*decimal point"),
         ("center_x = −0.5", "plain hyphen"),
         ("center_x = { value = 0 }", "needs min and max"),
         ("center_x = { value = 2, min = 0, max = 1 }", "value = 2: is outside.*from 0 to 1"),
@@ -148,7 +148,7 @@ def test_mistakes_in_the_model_are_named(folder, more, message):
         ({"data": DATA.replace('"image.fits"', "“image.fits”")}, "straight quotes"),
         ({"data": DATA.replace("image.fits", r"C:\Users\image.fits")}, "write paths with /"),
         ({"model": ""}, r"no \[\[mass\]\]"),
-        ({"top": "format_version = 3"}, "reads up to 2"),
+        ({"top": "format_version = 4"}, "reads up to 3"),
         ({"top": 'plugins = ["gone.py"]'}, "no such file"),
     ],
 )

@@ -13,7 +13,7 @@ from slit_hpc.io.fits.reconstruction_file import write_reconstruction
 from slit_hpc.io.job_writer import save_job, write_job
 from slit_hpc.io.jobfile.from_arrays import job_from_arrays
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from tests.job_files import IMAGE, MASS, SHAPE, Folder, assert_same, gaussian
 
 EVERYTHING = """
@@ -89,14 +89,17 @@ def test_nothing_is_overwritten(tmp_path):
 def test_reconstruction_file(tmp_path):
     job = Folder(tmp_path).load()
     grid = PixelGrid((5, 8), np.array([[-0.03, 0.01], [0.01, 0.03]]), (0.4, -0.2))
-    solved = Reconstruction(np.ones(grid.shape), grid, IMAGE, -IMAGE, 1.25, IMAGE)
+    fit = BandFit(np.ones(grid.shape), grid, IMAGE, -IMAGE, 1.25, IMAGE)
+    solved = Reconstruction.of({"": fit})
     write_reconstruction(tmp_path / "out.fits", solved, job)
     with fits.open(tmp_path / "out.fits") as hdus:
         assert "LENS_LIGHT" not in hdus and hdus[0].header["CHI2_NU"] == 1.25
         np.testing.assert_array_equal(hdus["RESIDUAL"].data, -IMAGE)
         world = WCS(hdus["SOURCE"].header).wcs_pix2world(*np.indices(grid.shape)[::-1], 0)
     np.testing.assert_allclose(world, grid.coordinates(), atol=1e-12)
-    write_reconstruction(tmp_path / "out.fits", replace(solved, lens_light=2 * IMAGE), job)
+    write_reconstruction(
+        tmp_path / "out.fits", Reconstruction.of({"": replace(fit, lens_light=2 * IMAGE)}), job
+    )
     np.testing.assert_array_equal(fits.getdata(tmp_path / "out.fits", "LENS_LIGHT"), 2 * IMAGE)
     for name in ("image.fits", "job.toml"):
         with pytest.raises(InputError, match="already exists"):

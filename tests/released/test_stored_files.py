@@ -83,8 +83,9 @@ def test_a_run_of_the_second_release_combines_reports_and_exports(name, cli, tmp
     assert all(path.read_bytes() == content for path, content in chains.items())
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [case for case in CASES if "supersampled" not in case])
 def test_an_old_job_file_keeps_its_meaning(case):
+    """The second release gave a supersampled PSF another meaning than the first had."""
     stored, job = (
         read_chain(DATA / case / "rpix2.h5").job,
         slit_hpc.load_job(DATA / case / "job.toml"),

@@ -70,7 +70,7 @@ def _check_job(job: Job) -> None:
     for name, p in parameters.items():
         _require(not isinstance(p, Tied) or not isinstance(parameters[p.target], Tied), name)
     for name, p in job.free().items():
-        _require(p.min < p.max, name)
+        _require(p.min < p.max and (p.prior != "log_uniform" or p.min > 0), name)
 
 
 def _check_array(name: str, array: Any, shape: tuple[int, ...]) -> None:

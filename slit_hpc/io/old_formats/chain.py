@@ -1,6 +1,7 @@
 """Chain files of formats 1 and 2, and the pilot states of versions 1 to 3 that they hold."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -55,8 +56,7 @@ def upgrade_pilot(arrays: Mapping[str, Array], job: Job) -> Mapping[str, Array]:
 
 def _with_first_label(name: str) -> str:
     """The blocks of the first of several images had no label in front."""
-    is_first = name.startswith("solver.") and not name.startswith("solver.data")
-    return name.replace("solver.", "solver.data0.", 1) if is_first else name
+    return re.sub(r"^solver\.(?!data\d)(?=\w+\.)", "solver.data0.", name)
 
 
 def _from_version_1(old: Mapping[str, Array], job: Job) -> dict[str, Array]:
