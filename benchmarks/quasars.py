@@ -42,6 +42,7 @@ def mock_fit(args, index):
     covariance = mock.delay_error**2 * (1 + np.eye(len(times) - 1))
     with path.open("a") as job:
         job.write(f"\n[time_delays]\ndays = {{ {days} }}\ncovariance = {covariance.tolist()}\n")
+        job.write("kappa_ext = 0\nlambda_int = 1\n")  # the mocks have no sheet of mass
     fit, seconds, _ = command(folder, "optimize", path)
     if not fit:
         raise SolveError("optimize failed")

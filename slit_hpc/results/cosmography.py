@@ -80,7 +80,8 @@ def distance_from(
     likelihood = special.softmax(-(chi2 + np.log(variances).sum(axis=1)) / 2)
     chance = float(special.chdtrc(max(len(columns) - 1, 1), chi2[likelihood.argmax()]))
     if chance < _HOPELESS or likelihood[[0, -1]].max() > _UNBOUNDED * likelihood.max():
-        return Distance(None, is_vague=bool(np.linalg.norm(measured) < _DETECTED))
+        is_vague = measured @ mean > 0 and np.linalg.norm(measured) < _DETECTED
+        return Distance(None, is_vague=bool(is_vague))
     # Quantiles have no chance outliers. The lens with the longest delays gets the least distance.
     quantiles = trials[np.searchsorted(likelihood.cumsum(), _shares(len(per_mpc)))]
     jittered = measured + rng.normal(size=per_mpc.shape)

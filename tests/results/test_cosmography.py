@@ -1,10 +1,14 @@
 """From Fermat potentials and measured delays to a distance."""
 
+import shutil
+
 import numpy as np
 import pytest
 
+from slit_hpc import load_results
 from slit_hpc.model.quasar import TimeDelays
 from slit_hpc.results.cosmography import distance_from, planck
+from tests.released.test_stored_files import DATA, expected
 
 REDSHIFTS = 0.4, 1.7
 COSMOS = planck(REDSHIFTS)
@@ -45,3 +49,13 @@ def test_a_sign_that_the_lens_or_the_measurement_leaves_open_is_no_fault():
 def test_a_delay_that_may_be_zero_bounds_no_distance():
     found, _ = distance(TRUE_DAYS[2:], TRUE_DAYS[2] / 2, "D")
     assert found.draws is None and found.is_vague
+    found, _ = distance(-TRUE_DAYS[2:], TRUE_DAYS[2] / 2, "D")
+    assert found.draws is None and not found.is_vague
+
+
+def test_a_run_of_the_second_release_keeps_its_h0_and_is_told_of_the_sheets(tmp_path):
+    run = shutil.copytree(DATA / "format_2" / "quasar", tmp_path / "run")
+    results, (mean, sd) = load_results(run), expected(run)["rows"]["quasar.H0"]
+    hubble = results.quasar["quasar.H0"]
+    assert hubble.mean == pytest.approx(mean, abs=0.3 * sd) and hubble.sd < 1.2 * sd
+    assert any("no sheet of mass in kappa_ext or lambda_int" in text for text in results.warnings)
