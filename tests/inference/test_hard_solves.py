@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,10 +22,10 @@ from slit_hpc.io.jobfile.preparation.doubts import pixel_doubts
 from slit_hpc.model.job import Component, Free, Tied
 from slit_hpc.results.chain_findings import chain_findings
 from slit_hpc.results.grade import fit_findings
-from slit_hpc.results.sign_findings import sign_findings
+from slit_hpc.results.quasar_findings import quasar_findings
 from slit_hpc.results.summary import Part
 from slit_hpc.simulation.suite import make_mock
-from tests.run_helpers import SOUND, assert_same_chain, tiny_job, toy_chain
+from tests.run_helpers import assert_same_chain, tiny_job, toy_chain
 
 BRIGHT = make_mock(
     0, camera="ir", theta_e=0.9, pixels=40, lens="SIE", configuration="quad", snr=600
@@ -102,8 +103,8 @@ def test_a_quasar_beside_a_cusp_is_named(x, warns):
     lens = Component("SIE", {"theta_E": 0.9, "e1": 0.15, "e2": 0.0})
     point = Component("SOURCE_POSITION", {"ra_source": x, "dec_source": 0.0})
     job = replace(tiny_job(), mass=(lens,), point_source=(point,))
-    kinds = [finding.kind for finding in sign_findings(job, np.zeros(0), SOUND)]
-    assert kinds == ["caustic"] * warns
+    found = quasar_findings(job, SimpleNamespace(theta=np.zeros(0)))
+    assert [(finding.kind, finding.grade) for finding in found] == [("caustic", "C")] * warns
 
 
 def with_cliff(edge):
