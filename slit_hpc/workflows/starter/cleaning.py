@@ -16,7 +16,7 @@ from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.arcs import AllArcs, Arcs
 from slit_hpc.workflows.starter.compact_fit import CompactFit, LensPrior
 from slit_hpc.workflows.starter.cosmic_rays import true_hits
-from slit_hpc.workflows.starter.footprint import Oval, footprint, reach
+from slit_hpc.workflows.starter.footprint import Oval, footprint, reach, with_whole_arcs
 from slit_hpc.workflows.starter.galaxy import Galaxy, fit_galaxy, in_another_band
 from slit_hpc.workflows.starter.lens_finder import Found
 from slit_hpc.workflows.starter.lens_search import search_lenses
@@ -186,9 +186,8 @@ class _Band:
         rays = true_hits(seen, self._hits, excess, on_image(fit.image), self._centre, self._riddled)
         usable = seen.mask & ~rays & (on_image(self._masked) < 0.5)
         counts, core = (ndimage.label(rays)[1], self._left_out), _core_radius(arcs, fit.theta_E)
-        return FirstLook(
-            arcs, prior, fit.lens, fit.image, record, usable, self._fitted, core, counts
-        )
+        fitted = with_whole_arcs(self._fitted, arcs, fit, seen)
+        return FirstLook(arcs, prior, fit.lens, fit.image, record, usable, fitted, core, counts)
 
     def warnings(self, fit: CompactFit) -> list[str]:
         """Of the neighbours that may matter."""
