@@ -5,7 +5,7 @@ from pathlib import Path
 
 from slit_hpc.cli import Output, run_command
 from slit_hpc.errors import InputError
-from slit_hpc.io.output_file import make_folder
+from slit_hpc.io.output_file import writing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,10 +18,10 @@ def run(args: argparse.Namespace) -> Output:
     for path, content in copies.items():
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path} exists with other content; move it, or choose another folder")
-    make_folder(args.folder)
     for path, content in copies.items():
-        path.write_bytes(content)
-        path.chmod(path.stat().st_mode | 0o111)
+        with writing(path, overwrite=True) as temporary:  # half a script would block the next try
+            temporary.write_bytes(content)
+            temporary.chmod(temporary.stat().st_mode | 0o111)
     return Output("\n".join(map(str, copies)), {"files": list(copies)})
 
 

@@ -55,7 +55,7 @@ class QuickFit(NamedTuple):
 
 def quick_fit(folder: Path) -> QuickFit | None:
     """The fit to report, or None if the folder has samples or is no lens of a survey."""
-    if (folder / SUMMARY).exists():
+    if (folder / SUMMARY).exists() and (folder / "index.html").exists():
         raise InputError(
             f"{folder} is a whole survey, whose page is {folder / 'index.html'}; give the folder "
             f"of one lens, in {folder / 'lenses'}"
