@@ -7,6 +7,7 @@ import signal
 import subprocess
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import pytest
 
 from slit_hpc import load_job
@@ -68,6 +69,18 @@ def test_the_chain_of_an_edited_job_is_set_aside(whole, tmp_path):
     assert "1 of 3 lenses to fit" in survey(whole[0], "--out", out)
     assert_same_chain(out / "lenses/a/earlier1/rpix2.h5", whole[1] / "lenses/a/rpix2.h5")
     assert read_chain(out / "lenses/a/rpix2.h5").walkers == 10
+
+
+@pytest.mark.slow
+def test_new_redshifts_give_a_new_mass_from_the_same_chain(whole, tmp_path):
+    home = shutil.copytree(whole[0].parent, tmp_path / "moved")
+    (home / "more.csv").write_text("name,image,z_lens,z_source\na,0.txt,0.6,2.5\n")
+    survey(home / "more.csv", "--out", home / "out")
+    before, after = results(whole[1]), results(home / "out")
+    assert_same_chain(home / "out/lenses/a/rpix2.h5", whole[1] / "lenses/a/rpix2.h5")
+    mass = einstein_mass(float(before["a"]["mass0.theta_E"]), (0.6, 2.5))
+    assert float(after["a"]["mass0.einstein_mass"]) == pytest.approx(mass, rel=0.01)
+    assert after["b"] == before["b"] and not list(home.glob("out/lenses/a/earlier*/*.h5"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
@@ -154,6 +167,9 @@ def test_raw_bands_give_the_job_of_init_and_a_place_on_the_sky(tmp_path, cli, co
             sky = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150, "CRVAL2": 60}
             sky |= {"CD1_1": -0.08 / 3600, "CD2_2": 0.08 / 3600, "CUNIT1": "deg", "CUNIT2": "deg"}
             file[0].header.update(sky)
+            model = fits.getdata(tmp_path / name / "truth.fits", "MODEL")
+            noise = fits.getdata(tmp_path / name / "noise.fits")
+            file[0].data[:] = np.random.default_rng(ord(name)).normal(model, noise)
     files = [[f"{name}/{part}.fits" for part in ("image", "psf", "noise")] for name in "gr"]
     rows = [",".join(["x", name, *own]) for name, own in zip("gr", files, strict=True)]
     (tmp_path / "c.csv").write_text("\n".join(["name,band,image,psf,noise_map", *rows]))

@@ -74,16 +74,16 @@ def quick_fit(folder: Path) -> QuickFit | None:
     if outcome.method == "chain":  # whose files are gone
         return None
     notes = list(map(sentence, dict.fromkeys([*record.notes, *outcome.notes])))
-    if outcome.values:
+    if record.likelihood != LIKELIHOOD:
+        notes.append(
+            f"This best fit and its Laplace errors are of likelihood {record.likelihood}, and "
+            f"this release has likelihood {LIKELIHOOD}, so a new fit may differ."
+        )
+    elif outcome.values:
         words = shlex.join(["slit-hpc", "sample", str(folder / JOB), "--out", str(folder)])
         notes.append(
             "These are the best fit and its Laplace errors. For chains, the corner plot and the "
             f"source's draws, run the survey without --quick, or run: {words}"
-        )
-    if record.likelihood != LIKELIHOOD:
-        notes.append(
-            f"The fit is of likelihood {record.likelihood}, and this release has likelihood "
-            f"{LIKELIHOOD}, so a new one may differ."
         )
     return QuickFit(folder, outcome, record.likelihood, notes)
 
