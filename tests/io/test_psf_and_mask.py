@@ -43,9 +43,10 @@ def binned_gaussian(sigma, width=1):
 @pytest.mark.parametrize("shift", [0.15, -0.48, 1.3])
 def test_a_psf_off_its_middle_is_named_or_recentred(load, shift):
     psf = gaussian(21, 1.1, shift)
-    assert f"{abs(shift) * 2**0.5:.2f} image pixels from its middle" in load(psf).origin.notes[0]
-    job = load(psf, recenter_psf=True)
-    assert not job.origin.notes and not load(psf, recenter_psf=False).origin.notes
+    (note,) = load(psf, recenter_psf=False).origin.notes
+    assert f"{abs(shift) * 2**0.5:.2f} image pixels from its middle" in note
+    job = load(psf)
+    assert not job.origin.notes
     assert_allclose(core(job.observation.psf), core(gaussian(21, 1.1)), atol=1e-3)
 
 

@@ -17,8 +17,8 @@ from slit_hpc.io.jobfile.in_memory import as_array
 from slit_hpc.io.jobfile.mask_keys import MASK_KEYS, flagged_pixels, read_mask
 from slit_hpc.io.jobfile.noise_keys import NOISE_KEYS, read_noise
 from slit_hpc.io.jobfile.psf_error_keys import PSF_ERROR_KEYS, read_psf_error
-from slit_hpc.io.jobfile.psf_keys import PSF_KEYS, read_psf
-from slit_hpc.io.jobfile.sky_keys import SKY_KEYS, apply_sky_keys
+from slit_hpc.io.jobfile.psf_keys import PSF_KEYS, read_psf, settle_psf
+from slit_hpc.io.jobfile.sky_keys import SKY_KEYS, settle_noise
 from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
@@ -50,11 +50,11 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
     if frame and "image_center" not in files.table:
         grid = _placed(files, grid, frame)
     psf, effective = read_psf(files, grid)
-    psf_error = read_psf_error(files, psf)
     selected = read_mask(files, grid)
     if np.count_nonzero(mask := selected & has_data) < MIN_FITTED <= np.count_nonzero(selected):
         raise NoCoverage(f"there is no coverage of the fitted pixels ({'; '.join(files.notes)})")
-    noise = read_noise(files, image, mask)
+    given = read_noise(files, image, mask)
+    noise = given.rms
     valid = has_data & np.isfinite(noise) & (noise > 0)
     if count := np.count_nonzero(mask & ~valid):
         files.notes.append(
@@ -65,9 +65,11 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
         raise InputError(f"{count} pixels are left to fit, but {MIN_FITTED} are needed ({reasons})")
     image = np.where(np.isfinite(image), image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
-    observation = Observation(grid, image, noise, mask & valid, psf, None, effective, psf_error)
-    observation = apply_sky_keys(files, observation, valid)
+    observation = Observation(grid, image, noise, mask & valid, psf, None, effective)
+    observation = settle_noise(files, observation, given, valid)
     _check_flux_unit(observation)
+    observation = settle_psf(files, observation)
+    observation = replace(observation, psf_error=read_psf_error(files, observation.psf))
     zero = zero_point(header, grid.pixel_scale)
     unit = header.get("BUNIT")
     return observation, Origin(

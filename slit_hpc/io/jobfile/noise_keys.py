@@ -1,5 +1,7 @@
 """Each pixel's noise, from whichever form the `[data]` table gives it in."""
 
+from typing import NamedTuple
+
 import numpy as np
 from astropy import units
 
@@ -7,32 +9,42 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.fits.extensions import NOISE_MAPS, misnamed
 from slit_hpc.io.fits.units import COUNTS, ELECTRONS, conversion, flux_unit
 from slit_hpc.io.jobfile.data_files import DataFiles
+from slit_hpc.io.jobfile.preparation.sky import measure_sky
 from slit_hpc.io.jobfile.preparation.weights import holds_photons, weight_scale
-from slit_hpc.io.jobfile.table import is_number
+from slit_hpc.io.jobfile.table import Table, is_number
+from slit_hpc.io.words import match
 from slit_hpc.model.arrays import Array
 
 FORMS = (*NOISE_MAPS, "background_rms")
-NOISE_KEYS = (*FORMS, "weight_scale", "exposure_time", "gain")
+NOISE_KEYS = (*FORMS, "weight_scale", "exposure_time", "gain", "noise_growth")
 _POWERS = {"noise_map": 1, "variance_map": 2, "weight_map": -2, "background_rms": 1}
 _TIMES, _GAINS = ("EXPTIME", "TEXPTIME"), ("GAIN", "EGAIN", "CCDGAIN")
 _LEAST_READ_NOISE = 0.5  # counts. An image with less noise is a rate, whatever its header says
 _MOST_FRAMES = 30  # in a mean of exposures: a larger `exposure_time` is surely in seconds
 
 
-class NoNoise(InputError):
-    """Neither the table nor the image's file says what the noise is."""
+class GivenNoise(NamedTuple):
+    """The noise as the table and the header state it, before the image is asked."""
+
+    rms: Array  # 1σ of each pixel; NaN, zero or infinite where a pixel holds no data
+    variance: Array  # the same squared, without the photons that `electrons` adds
+    electrons: Array | None = None  # how many make one unit of the image, at each pixel
+    may_rise: bool = True  # whether `variance` is a map that may hold photons of its own
+    is_measured: bool = False  # whether nothing was given, and `variance` is the sky's
 
 
-def read_noise(files: DataFiles, image: Array, mask: Array) -> Array:
-    """1 sigma for each pixel, which is NaN, zero or infinite where a pixel holds no data."""
+def read_noise(files: DataFiles, image: Array, mask: Array) -> GivenNoise:
+    """Read the one form of noise that the table gives. If it gives none, measure the sky's."""
     table = files.table
     given = [key for key in FORMS if key in table]
-    if len(given) != 1:
-        raise (InputError if given else NoNoise)(
+    if is_measured := not given and is_measured_key(table, "noise_scale"):
+        _background_from_sky(files, image)
+    elif len(given) != 1:
+        raise InputError(
             f"[data] needs exactly one of {', '.join(FORMS)}, "
             f"but has {' and '.join(given) or 'none'}"
         )
-    form = given[0]
+    form = given[0] if given else "background_rms"
     table.only(
         ["exposure_time", "gain"],
         form in ("background_rms", "weight_map"),
@@ -42,22 +54,64 @@ def read_noise(files: DataFiles, image: Array, mask: Array) -> Array:
     values = _in_the_images_unit(files, form, _number_or_map(files, form, mask))
     with np.errstate(all="ignore"):
         if form == "noise_map":
-            return values
+            return GivenNoise(values, values**2)
         variance = {"variance_map": values, "weight_map": 1 / values}.get(form, values**2)
         if form == "variance_map":
-            return np.sqrt(variance)
+            return GivenNoise(np.sqrt(variance), variance)
         variance = np.where(variance > 0, variance, np.nan)
         if form == "weight_map":
             variance = _weights(files, image, variance, mask)
         electrons = _electrons(files, variance, mask)
-        if electrons is None and form == "background_rms":
+        if electrons is None and form == "background_rms" and keeps_growth(table):
             files.notes.append("no data.exposure_time: the noise leaves out the lens's own photons")
-        return np.sqrt(variance if electrons is None else variance + image.clip(0) / electrons)
+        rms = np.sqrt(variance if electrons is None else variance + image.clip(0) / electrons)
+        return GivenNoise(rms, variance, electrons, holds_photons(image, variance), is_measured)
 
 
-def counts_in_total(files: DataFiles) -> bool:
+def is_measured_key(table: Table, key: str, word: str = "sky") -> bool:
+    """Whether a key is left out or set to the word that asks for its value to be measured."""
+    value = table.content.get(key, word)
+    return isinstance(value, str) and match(value, [word]) is not None
+
+
+def keeps_growth(table: Table) -> bool:
+    """Whether the photons' noise stays as given. Fixing `noise_scale` fixes that by default too."""
+    if "noise_growth" in table:
+        return table.is_off("noise_growth")
+    return not is_measured_key(table, "noise_scale")
+
+
+def electrons_by_header(files: DataFiles) -> list[float]:
+    """The electrons in one unit of the image under each reading of its cards, the literal first.
+
+    BUNIT may name counts for what is a rate, as MultiDrizzle's does, or a rate for counts.
+    """
+    unit = flux_unit(files.header("image").get("BUNIT"))
+    if unit not in (None, ELECTRONS, COUNTS, ELECTRONS / units.s, COUNTS / units.s):
+        return []
+    gain = 1.0 if unit in (ELECTRONS, ELECTRONS / units.s) else _card(files, _GAINS)
+    time = _card(files, _TIMES)
+    readings = [gain, time and time * (gain or 1)]
+    return [value for value in readings[:: 1 if _counts_in_total(files) else -1] if value]
+
+
+def rounded(value: float) -> float:
+    """Round to the three significant figures with which a job states a measured number."""
+    return float(f"{value:.3g}")
+
+
+def _counts_in_total(files: DataFiles) -> bool:
     """Whether the image's header says that it counts over the whole exposure."""
     return flux_unit(files.header("image").get("BUNIT")) in (ELECTRONS, COUNTS)
+
+
+def _background_from_sky(files: DataFiles, image: Array) -> None:
+    valid = np.isfinite(image)
+    try:
+        sky = measure_sky(np.where(valid, image, 0), np.ones(image.shape), valid)
+    except InputError as error:
+        files.table.refuse("image", f"{error}; give data.noise_map or data.background_rms")
+    files.imply("background_rms", rounded(sky.rms), f"{sky.pixels} pixels of sky")
 
 
 def _weights(files: DataFiles, image: Array, variance: Array, mask: Array) -> Array:
@@ -65,8 +119,7 @@ def _weights(files: DataFiles, image: Array, variance: Array, mask: Array) -> Ar
     table = files.table
     if "weight_scale" not in table and not is_number(table.content.get("noise_scale")):
         electrons = _electrons(files, None, mask)
-        is_shared = "correlation" in table and not table.is_off("correlation")
-        scale = weight_scale(image, variance, electrons, shared=is_shared)
+        scale = weight_scale(image, variance, electrons, shared=not table.is_off("correlation"))
         if scale:
             files.imply("weight_scale", scale, "the sky's noise")
             files.notes.append(
@@ -86,7 +139,7 @@ def _photons_from_header(files: DataFiles) -> None:
         files.imply("gain", 1.0, "the image's BUNIT")
     elif unit == ELECTRONS / units.s and time:
         files.imply("exposure_time", time, "the image's EXPTIME")
-    elif "weight_scale" in files.table:
+    elif "weight_scale" in files.table and keeps_growth(files.table):
         files.notes.append(
             "data.weight_map leaves out the lens's own photons; give data.exposure_time, or a "
             "noise_map such as JWST's ERR"
@@ -104,7 +157,7 @@ def _electrons(files: DataFiles, variance: Array | None, mask: Array) -> Array |
         return None if gain is None else np.array(gain)
     time = _number_or_map(files, "exposure_time", mask)
     is_rate = variance is not None and np.nanmedian(variance) < _LEAST_READ_NOISE**2
-    if not counts_in_total(files) or is_rate or np.nanmedian(time) <= _MOST_FRAMES:
+    if not _counts_in_total(files) or is_rate or np.nanmedian(time) <= _MOST_FRAMES:
         return time * (gain or 1)
     stated = _card(files, _TIMES)
     gain = gain or (1.0 if unit == ELECTRONS else _card(files, _GAINS))
@@ -130,7 +183,9 @@ def _in_the_images_unit(files: DataFiles, key: str, values: Array) -> Array:
         return values
     opened = files.opened[key]
     if key in NOISE_MAPS and opened.role in NOISE_MAPS and opened.role != key:
-        files.table.refuse(key, misnamed(opened.header.get("EXTNAME", ""), opened.role))
+        files.table.refuse(
+            key, misnamed(opened.header.get("EXTNAME", opened.extension), opened.role)
+        )
     own, wanted = (files.header(k).get("BUNIT") for k in (key, "image"))
     factor = conversion(own, wanted, _POWERS[key])
     if factor is None and key != "weight_map":  # whose unit does not matter

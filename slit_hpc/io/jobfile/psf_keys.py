@@ -1,11 +1,12 @@
 """The PSF of a `[data]` table, brought onto the image's pixels as its header says."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from slit_hpc.io.fits import wcs
 from slit_hpc.io.jobfile.data_files import DataFiles
+from slit_hpc.io.jobfile.preparation.doubts import centring_doubts
 from slit_hpc.io.jobfile.preparation.psf import (
     FINER,
     core_position,
@@ -15,17 +16,20 @@ from slit_hpc.io.jobfile.preparation.psf import (
     psf_kernel,
     turned,
 )
-from slit_hpc.io.jobfile.table import is_number
+from slit_hpc.io.jobfile.preparation.psf import OFF_CENTRE as OFF_CENTRE
+from slit_hpc.io.jobfile.preparation.psf import offset_of as offset_of
+from slit_hpc.io.jobfile.preparation.sharpness import sharpness
+from slit_hpc.io.jobfile.psf_header import SAME, Sampling, stated_sampling
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.observation import EffectivePsf
+from slit_hpc.model.observation import EffectivePsf, Observation
 
-PSF_KEYS = ("psf", "psf_supersampling", "psf_effective", "psf_header", "recenter_psf")
+_SAMPLING_KEYS = "psf_supersampling", "psf_effective", "psf_header"
+PSF_KEYS = ("psf", *_SAMPLING_KEYS, "recenter_psf")
 _WITH_DETECTOR = ("OVERDIST", "DET_DIST")  # of STPSF, whose first extension is the optics alone
-_SAME = 0.01  # in the ratio of two pixels' sizes, and in radians between their axes
 _ROUNDED = 0.1  # by which a whole number may differ from that ratio, and still mean it
 _RATIOS = 0.25, 100.0
-OFF_CENTRE = 0.1  # image pixels: about as well as a position is known on the sky
+_FACTORS = 2, 3, 4, 5, 6  # of a supersampling that only the image shows
 _OVERRIDE = "If its header is wrong, set data.psf_header = false"
 
 
@@ -34,25 +38,30 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
     table = files.table
     given = table.whole("psf_supersampling", 1, 100) if "psf_supersampling" in table else None
     psf = files.whole("psf", _WITH_DETECTOR[::-1] if given == 1 else _WITH_DETECTOR)
+    psf = np.mean(np.split(psf, files.opened["psf"].planes), axis=0)  # of a grid over a detector
     _check_pixels(files, psf)
-    factor, detector = float(given or 1), 0.0
-    if "psf_header" not in table or table.flag("psf_header"):
-        ratio, turn = _stated_sampling(files, grid)
-        factor = _factor(files, given, ratio)
-        if turn is not None and (given != 1 or abs(factor / (ratio or 1) - 1) < _ROUNDED):
-            psf = turned(psf, turn)
+    factor, stated = float(given or 1), Sampling()
+    if table.flag("psf_header", True):
+        stated = stated_sampling(files, grid)
+        factor = _factor(files, given, stated.ratio)
+        if stated.turn is not None and (
+            given != 1 or abs(factor / (stated.ratio or 1) - 1) < _ROUNDED
+        ):
+            psf = turned(psf, stated.turn)
             _say(files, "the PSF's WCS, by which it was turned to match the image")
-        if files.opened["psf"].extension == "OVERDIST" and factor > 1:
-            detector = _number(files, "DET_SAMP") or 0.0
     files.psf_sampling = factor
     if "psf_effective" not in table and factor < FINER:
         source = "the PSF's pixels, which are the image's and so hold their response"
         files.imply("psf_effective", True, source)
+    detector = stated.detector if factor > 1 else 0.0
 
     def kernels(centre: tuple[float, float] | None) -> tuple[Array, EffectivePsf | None]:
         if not (table.flag("psf_effective") or factor >= FINER):
-            return psf_kernel(psf, factor, grid.shape, detector=detector, centre=centre), None
+            width = 0 if stated.is_effective else detector
+            return psf_kernel(psf, factor, grid.shape, detector=width, centre=centre), None
         box = 1 if table.flag("psf_effective") else max(factor, detector)
+        if stated.is_effective:  # the squares of two boxes' widths add up
+            box = math.sqrt(max(box**2 - detector**2, 0) + 1)
         effective = effective_psf(psf, factor, grid.shape, box=box, centre=centre)
         return effective.on_pixels(), effective
 
@@ -63,12 +72,35 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
         return kernels(fine_position(psf))
     if factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
         files.notes.append("the PSF has an even side, and was centred on an odd grid")
+    files.notes += centring_doubts(as_given[0], grid.pixel_scale)
     return as_given
 
 
-def offset_of(psf: Array) -> float:
-    """From the picture's middle to its core, in pixels."""
-    return math.dist(fine_position(psf), (np.array(psf.shape) - 1) / 2)
+def settle_psf(files: DataFiles, seen: Observation) -> Observation:
+    """Take a PSF as supersampled if nothing states its pixels, and the image is far sharper.
+
+    The image only bounds the PSF's width from above, so the least factor that fits it is taken.
+    """
+    table = files.table
+    if any(key in table and key not in files.implied for key in _SAMPLING_KEYS):
+        return seen
+    if not sharpness(seen).is_certain or stated_sampling(files, seen.grid).ratio:
+        return seen
+    notes = [note for note in files.notes if not note.startswith("the PSF")]
+    for factor in _FACTORS:
+        for key in {"psf_effective", "recenter_psf"} & files.implied.keys():
+            del files.implied[key], table.content[key]
+        files.imply("psf_supersampling", factor, "the image, which is sharper than a coarser PSF")
+        psf, effective = read_psf(files, seen.grid)
+        seen = replace(seen, psf=psf, effective_psf=effective)
+        if not sharpness(seen).is_certain:
+            break
+    files.notes[:] = [
+        *notes,
+        f"the image is sharper than its PSF, which was taken to have {factor} pixels to one of the "
+        "image's. Check that, and state it as data.psf_supersampling",
+    ]
+    return seen
 
 
 def _check_pixels(files: DataFiles, psf: Array) -> None:
@@ -84,33 +116,6 @@ def _check_pixels(files: DataFiles, psf: Array) -> None:
         table.refuse("psf", f"it holds {count} stars or stamps; cut out the one nearest the lens")
 
 
-def _number(files: DataFiles, card: str) -> float | None:
-    value = files.header("psf").get(card)
-    return float(value) if is_number(value) and value > 0 else None
-
-
-def _stated_sampling(files: DataFiles, grid: PixelGrid) -> tuple[float | None, Array | None]:
-    """By the headers: the PSF's pixels in one of the image's, and any turn between their axes."""
-    header, theirs = files.header("psf"), files.header("image")
-    own, image = wcs.stated_matrix(header), wcs.stated_matrix(theirs)
-    if own is None:
-        if card := wcs.scale_card(header):
-            is_copy = header[card] == theirs.get(card)  # of the header that the star was cut from
-            return 1.0 if is_copy else grid.pixel_scale / header[card], None
-        return _number(files, "OVERSAMP"), None
-    relative = np.linalg.solve(own, grid.matrix if image is None else image)
-    ratio = PixelGrid((1, 1), relative).pixel_scale
-    turn = relative / ratio
-    if image is not None and (wcs.sky_wcs(header) is None) == (wcs.sky_wcs(theirs) is None):
-        return ratio, None if np.abs(turn - np.eye(2)).max() < _SAME else turn
-    if (angle := math.degrees(math.asin(min(abs(turn[1, 0]), 1)))) > math.degrees(_SAME):
-        files.notes.append(
-            f"the PSF's WCS is turned by {angle:.0f} degrees, and the image has none to compare it "
-            "with. The PSF is used as it is, so see that it lies like the image"
-        )
-    return ratio, None
-
-
 def _factor(files: DataFiles, given: int | None, ratio: float | None) -> float:
     if ratio is None:
         return given or 1
@@ -122,7 +127,7 @@ def _factor(files: DataFiles, given: int | None, ratio: float | None) -> float:
         return 1
     if not _RATIOS[0] <= ratio <= _RATIOS[1]:
         files.table.refuse("psf", f"{claim}; allowed: {_RATIOS[0]} to {_RATIOS[1]:g}. {_OVERRIDE}")
-    if abs(ratio / max(round(ratio), 1) - 1) < _SAME:
+    if abs(ratio / max(round(ratio), 1) - 1) < SAME:
         ratio = round(ratio)
     if ratio != (given or 1):
         _say(files, f"the PSF's header, by which it was resampled from {ratio:.3g} to a pixel")

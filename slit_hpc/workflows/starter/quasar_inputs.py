@@ -15,7 +15,7 @@ from slit_hpc.workflows.starter.quasar_points import find_points, near_lens, qua
 from slit_hpc.workflows.starter.registration import Placing, from_first
 
 _USUAL, _TOO_SHARP = 0.8, 1.2  # of a quasar's images; and of those far narrower than the PSF
-_FACTORS = 2, 3, 4, 5
+_FINEST = 5  # PSF pixels to one of the image's
 _REACH = 1.0  # arcseconds, by which images may be apart
 _ERROR = 0.3  # pixels, of a shift
 _DETECTED = 5.0  # σ
@@ -25,14 +25,15 @@ def with_quasars_psf(
     inputs: Inputs, seen: Observation, given: Entries, hints: Hints
 ) -> tuple[Inputs, Observation]:
     """With any sampling of the PSF that no file states, and the variance map in its file."""
-    if not {"psf_supersampling", "psf_header"} & inputs.data.keys():
-        trials = {1: _sharpness(seen, hints)}
-        for factor in _FACTORS:
-            if not trials[factor - 1] > (_TOO_SHARP if factor == 2 else _USUAL):
+    if "psf_supersampling" not in given and "psf_header" not in inputs.data:
+        least = inputs.data.get("psf_supersampling", 1)  # which the image's spectrum shows
+        trials = {least: _sharpness(seen, hints)}
+        for factor in range(least + 1, _FINEST + 1):
+            if not trials[factor - 1] > (_TOO_SHARP if factor == least + 1 else _USUAL):
                 break
             finer = inputs.observe(psf_supersampling=factor, psf_effective=False)[0]
             trials[factor] = _sharpness(finer, hints)
-        if (factor := min(trials, key=lambda n: abs(math.log(trials[n] / _USUAL)))) > 1:
+        if (factor := min(trials, key=lambda n: abs(math.log(trials[n] / _USUAL)))) > least:
             inputs, seen = complete_inputs({**given, "psf_supersampling": factor}, inputs.frame)
             source = "the quasar's images, which are that much narrower than the PSF"
             inputs.add("psf_supersampling", factor, source)

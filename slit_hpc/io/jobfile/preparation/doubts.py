@@ -4,6 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from slit_hpc.errors import InputError
+from slit_hpc.io.jobfile.preparation.psf import OFF_CENTRE, offset_of
+from slit_hpc.io.jobfile.preparation.sharpness import sharpness
 from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
@@ -12,8 +14,7 @@ _SPIKE = 30.0  # σ. A lesser one hardly troubles a solver, and shows in the res
 _SHARPER = 0.3  # the light beside a pixel, over what a star would shed there
 _RING, _RING_PIXELS = 0.3, 11  # of a peak within such a square
 _QUIET = 10.0  # the factor by which a pixel's noise may lie below its neighbours'
-_PASSED, _EXCESS = 0.02, 100.0  # of a spatial frequency by the PSF; and its power over the noise's
-_FEWEST_MODES, _FEWEST_PIXELS = 20, 100
+_FEWEST_PIXELS = 100
 _ROUGH = 0.5, 1.6  # the scatter that a sharp galaxy, or noise that is slightly shared, can explain
 _QUARTILE = 0.6745  # of a unit Gaussian
 
@@ -63,11 +64,8 @@ def pixel_doubts(seen: Observation, refits_psf: bool = False) -> list[str]:
             f"{count} fitted pixel(s) stand out more sharply than the PSF allows, the worst by "
             f"{height.max():.0f} sigma at {_place(seen, height)}. Mask a cosmic ray or a hot pixel"
         )
-    elif not refits_psf and _is_sharper_than_its_psf(seen):
-        found.append(
-            "the image holds finer detail than its PSF lets through. If the PSF has smaller pixels "
-            "than the image, give data.psf_supersampling"
-        )
+    elif not refits_psf:
+        found += psf_doubts(seen)
     quiet = ndimage.median_filter(seen.noise, 3) / seen.noise * seen.mask
     quiet *= seen.noise < np.percentile(seen.noise[seen.mask], 5) / 3  # and no island in a mask
     if count := np.count_nonzero(quiet > _QUIET):
@@ -76,6 +74,26 @@ def pixel_doubts(seen: Observation, refits_psf: bool = False) -> list[str]:
             f"factor {quiet.max():.0f} at {_place(seen, quiet)}. Mask them, or mend the noise map"
         )
     return found
+
+
+def psf_doubts(seen: Observation) -> list[str]:
+    """A complaint with its remedy, if the PSF is too broad for the image."""
+    if not sharpness(seen).is_doubtful:
+        return []
+    return [
+        "the image holds finer detail than its PSF lets through. If the PSF has smaller pixels "
+        "than the image, give data.psf_supersampling"
+    ]
+
+
+def centring_doubts(psf: Array, pixel_scale: float) -> list[str]:
+    """A complaint with its remedy, if the PSF's core lies off its middle."""
+    if (offset := offset_of(psf)) <= OFF_CENTRE:
+        return []
+    return [
+        f"the PSF's core is {offset:.2f} image pixels from its middle, which shifts every fitted "
+        f"position by {offset * pixel_scale:.2g} arcsec. Set data.recenter_psf = true"
+    ]
 
 
 def sharp_excess(seen: Observation, image: Array, sharper: float) -> Array:
@@ -89,18 +107,6 @@ def sharp_excess(seen: Observation, image: Array, sharper: float) -> Array:
     sides = np.minimum(*(ndimage.convolve1d(height, [1, 0, 1], axis) for axis in (0, 1)))
     is_sharp = sides + 3 * seen.noise < sharper * beside / psf.max() * height
     return height / seen.noise * (is_sharp & ndimage.binary_erosion(seen.mask))
-
-
-def _is_sharper_than_its_psf(seen: Observation) -> bool:
-    """Positive light keeps at most the PSF's share of its flux at any spatial frequency."""
-    window = ndimage.gaussian_filter(1.0 * ndimage.binary_erosion(seen.mask, iterations=3), 1.5)
-    light = (seen.image - np.median(seen.image[seen.mask])) * window * seen.mask
-    shape = np.maximum(seen.image.shape, seen.psf.shape).tolist()
-    power, passed = (np.abs(np.fft.rfft2(a, shape, (0, 1))) ** 2 for a in (light, seen.psf))
-    shared = 1 if seen.correlation is None else np.abs(seen.correlation).sum()
-    noise = shared * np.square(seen.noise * window)[seen.mask].sum()
-    allowed = _EXCESS * noise + np.maximum(passed, _PASSED**2) * np.abs(light).sum() ** 2
-    return bool(np.count_nonzero(power > allowed) >= _FEWEST_MODES)
 
 
 def _place(seen: Observation, values: Array) -> str:

@@ -11,6 +11,7 @@ from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 
 _LANCZOS_LOBES = 5
 FINER = 1.5  # PSF pixels to an image pixel, from which on they are summed, and not interpolated
+OFF_CENTRE = 0.1  # image pixels: about as well as a position is known on the sky
 _TROUGH, _PEAK = 0.1, 0.5  # of the brightest pixel. No telescope makes two such peaks so far apart
 
 
@@ -29,6 +30,11 @@ def fine_position(psf: Array) -> tuple[float, float]:
         window = np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * variance))
         row, column = ndimage.center_of_mass(psf.clip(0) * window)
     return float(row), float(column)
+
+
+def offset_of(psf: Array) -> float:
+    """The distance from the picture's middle to its core, in pixels."""
+    return math.dist(fine_position(psf), (np.array(psf.shape) - 1) / 2)
 
 
 def count_stars(psf: Array) -> int:

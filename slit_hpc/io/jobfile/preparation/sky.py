@@ -53,13 +53,30 @@ class SkyNoise:
         error = 1.3 * np.sqrt(np.sum(self.correlation**2) / self.pixels)
         return max(_TOLERANCE, 3.5 * float(error))
 
+    @property
+    def is_correlated(self) -> bool:
+        """Whether neighbouring pixels share more noise than chance explains."""
+        return max(map(abs, self.neighbours)) > self.margin
+
+    @property
+    def spread(self) -> float:
+        """The number of pixels over which resampling has spread the variance of each.
+
+        This is the kernel's sum. The product of its two axes' sums gives that with less scatter.
+        """
+        middle = len(self.correlation) // 2
+        total = self.correlation[middle].sum() * self.correlation[:, middle].sum()
+        return max(float(total), 1.0) if self.is_correlated else 1.0
+
+    def is_spread(self, assumed: float = 1.0) -> bool:
+        """Whether the rms is below the `assumed` one only because resampling has spread it."""
+        ratio = self.rms / assumed
+        return ratio < 1 < ratio * np.sqrt(self.correlation.sum()) + self.margin
+
 
 def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = True) -> SkyNoise:
     """Measure the usable pixels. `faint_half` is for an image that is not known to be blank."""
-    is_filler = ndimage.maximum_filter(image, 3) == ndimage.minimum_filter(image, 3)
-    usable = usable & ~ndimage.maximum_filter(is_filler, 3)
-    if usable.any():  # a huge noise is a way of masking, and says nothing of the sky
-        usable &= noise < 20 * np.percentile(noise[usable], 5)
+    usable = without_filler(image, noise, usable)
     try:
         sky = _measure(image, noise, usable, faint_half, radius=2)
     except InputError:  # smaller patches may fit between the arcs
@@ -78,6 +95,15 @@ def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = Tr
         except InputError:
             break
     return sky
+
+
+def without_filler(image: Array, noise: Array, usable: Array) -> Array:
+    """The usable pixels, less constant padding and those whose noise is far above the rest."""
+    is_filler = ndimage.maximum_filter(image, 3) == ndimage.minimum_filter(image, 3)
+    usable = usable & ~ndimage.maximum_filter(is_filler, 3)
+    if usable.any():  # a huge noise is a way of masking, and says nothing of the sky
+        usable &= noise < 20 * np.percentile(noise[usable], 5)
+    return usable
 
 
 def observed_sky(observation: Observation) -> SkyNoise:

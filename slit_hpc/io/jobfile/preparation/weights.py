@@ -32,9 +32,8 @@ def weight_scale(
     if electrons is not None:
         level = ndimage.uniform_filter(image, 5).clip(0) / electrons / variance
         photons = float(np.nanmedian(level[sky.used]))
-    ratio = sky.rms / np.sqrt(1 + photons)
-    is_spread = not shared and ratio < 1 < ratio * np.sqrt(sky.correlation.sum()) + sky.margin
-    if abs(ratio - 1) < sky.margin or is_spread:
+    assumed = np.sqrt(1 + photons)
+    if abs(sky.rms / assumed - 1) < sky.margin or (not shared and sky.is_spread(assumed)):
         return None
     return float(f"{1 / max(sky.rms**2 - photons, _LEAST_SHARE * sky.rms**2):.3g}")
 
