@@ -108,7 +108,10 @@ def test_refine_and_calibrate_take_two_bands(run, cli, tmp_path):
 
 def test_init_aligns_two_images_and_finds_their_lens(cli, undrawn, tmp_path):
     first = lens_mock().job.observation
-    moved = replace(first, image=np.roll(first.image, (2, -3), (0, 1)))
+    other = lens_mock().truth.lensed_source + first.noise * np.random.default_rng(3).normal(
+        size=first.image.shape
+    )
+    moved = replace(first, image=np.roll(other, (2, -3), (0, 1)))
     words = [
         w for n, o in (("g", first), ("r", moved)) for w in ("--band", n, *as_files(tmp_path, n, o))
     ]
