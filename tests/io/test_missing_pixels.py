@@ -125,6 +125,6 @@ def test_a_gzipped_file_is_decompressed_once_until_it_changes(tmp_path, monkeypa
             job = job_from_arrays(str(path), gaussian(9, 1.2), pixel_scale=0.1, **keys, **AS_GIVEN)
             assert_array_equal(job.observation.image, image[19:40, column - 11 : column + 10])
         assert len(passes) == count
-    path.write_bytes(path.read_bytes()[:-900])
+    path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(InputError, match="truncated"):
         job_from_arrays(str(path), gaussian(9, 1.2), pixel_scale=0.1, **keys, **AS_GIVEN)

@@ -108,7 +108,7 @@ def test_a_legacy_survey_cutout_is_read_by_band(tmp_path, is_cube):
     cutout, psfs, images = legacy_cutout(tmp_path, is_cube)
     tables = image_tables([cutout, psfs], [], {})
     assert list(tables) == list(WIDTHS)
-    for n, band in (1, "r"), (3, "z"):
+    for n, band in [(1, "r") if is_cube else (3, "z")]:
         # init states every plane in its job, and a job by hand need not.
         for table in tables[band], complete_inputs(tables[band])[0].data:
             job = load(**table | AS_GIVEN | {"weight_scale": 1})

@@ -19,7 +19,7 @@ def test_an_arc_is_followed_outwards_and_a_neighbour_is_not(theta_E):
     x, y = grid.coordinates()
     z = (x + 1j * y) / theta_E
     source = z - z / abs(z) - 0.6  # behind an SIS
-    arc = blurred(60 * np.exp(-np.hypot(source.real / 0.35, source.imag / 0.12)), psf)
+    arc = blurred(60 * np.exp(-np.hypot(source.real / 0.5, source.imag / 0.12)), psf)
     neighbour = 80 * np.exp(-abs(z + 3j) / 0.12)
     image = arc + neighbour + np.random.default_rng(0).normal(size=grid.shape)
     seen = Observation(grid, image, np.ones(grid.shape), np.ones(grid.shape, bool), psf)

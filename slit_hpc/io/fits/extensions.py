@@ -113,9 +113,10 @@ def companions(planes: Sequence[Plane], image: Plane) -> dict[str, Plane]:
     """
     index, found = planes.index(image), dict[str, Plane]()
     is_alone = all(plane is image for plane in planes if plane.key == "image")
+    is_one_band = len(bands_among(meant_for(planes, "image"))) < 2
     for plane in *planes[index + 1 :], *planes[:index]:
         same_band = plane.prefix == image.prefix and (
-            not (plane.band and image.band) or match(plane.band, [image.band])
+            (is_one_band and image.layer is None) or not plane.band or plane.band == image.band
         )
         same_chip = plane.hdu.ver == image.hdu.ver or (
             is_alone and "EXTVER" not in plane.hdu.header

@@ -89,6 +89,7 @@ class OpenImage:
     band: str = ""  # as its name or its header states it
     layer: tuple[int, ...] = ()  # its index in a cube of bands
     from_ccddata: bool = False  # whether the file is laid out as astropy's CCDData writes it
+    is_bare_mask: bool = False  # bytes with no cards of their own, and all that joins an image
 
     @classmethod
     def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "OpenImage":
@@ -182,7 +183,16 @@ def _opened(
         band=plane.band or extensions.stated_band(header),
         layer=layer,
         from_ccddata=any("UTYPE" in p.hdu.header or p.name == "PSFIMAGE" for p in planes),
+        is_bare_mask=len(planes) == 2 and _is_bare_mask(hdu.header),
     )
+
+
+def _is_bare_mask(header: fits.Header) -> bool:
+    return header["BITPIX"] == 8 and set(header.copy(strip=True)) <= {
+        "EXTNAME",
+        "CHECKSUM",
+        "DATASUM",
+    }
 
 
 def _header(primary: Any, planes: list[Plane], plane: Plane, key: str) -> fits.Header:

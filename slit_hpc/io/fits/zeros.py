@@ -10,6 +10,7 @@ from slit_hpc.model.arrays import Array
 _FEWEST = 16  # pixels that are not zero, from which anything can be said of the noise
 _FAINT = 25  # percentile of the absolute values, below which a pixel shows how common zeros are
 _DISTINCT = 0.5  # of those pixels' values differ from each other, if the image was not rounded
+_COMMON = 0.1  # a chance of zero that the rims of gaps do not explain
 _FALSE_ALARM = 1e-3  # the chance that noise alone makes a block of zeros anywhere in the image
 _BRIGHT = 8.0  # σ of the noise, from which no pixel falls to zero by chance
 
@@ -27,7 +28,9 @@ def filled_with_zeros(image: Array) -> Array:
     faint = known & (np.abs(image) <= np.percentile(np.abs(image[known]), _FAINT))
     if (values := image[faint]).min() < 0 and np.unique(values).size > _DISTINCT * values.size:
         return zero
-    return _in_blocks(zero, _chance_of_zero(zero, faint)) | _amid_light(image, zero, known)
+    chance, holes = _chance_of_zero(zero, faint), _amid_light(image, zero, known)
+    is_floor = chance > _COMMON and values.min() > 0  # so that a dark sky is all zeros too
+    return holes if is_floor else holes | _in_blocks(zero, chance)
 
 
 def _chance_of_zero(zero: Array, faint: Array) -> float:

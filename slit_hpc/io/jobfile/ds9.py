@@ -75,6 +75,8 @@ def _shapes(text: str) -> Iterator[tuple[str, str, bool]]:
 def _plain(name: str, values: list[str]) -> str:
     """A shape as `regions` needs it: with its angle, and solid if it is a ring that starts at 0."""
     starts_at_zero = len(values) > 3 and re.fullmatch(r"0*\.?0*[\"'dri]?", values[2])
+    if name == "polygon" and (len(values) < 6 or len(values) % 2):
+        raise InputError("a polygon cannot be read; it needs x and y of at least three corners")
     if name == "annulus" and starts_at_zero:
         name, values = "circle", [*values[:2], values[-1]]
     elif name in ("ellipse", "box") and len(values) > 3:

@@ -44,7 +44,7 @@ def flagged_pixels(files: DataFiles) -> dict[str, Array]:
         bits, flags = _bad_bits(opened), files.cut(opened)
     if bits is None and "mask" not in files.table and flags.any():
         # CCDData leaves no other trace if it has no uncertainty, and others mark what is good.
-        if opened.header["BITPIX"] == 8 and np.mean(flags != 0) < 0.5:
+        if opened.is_bare_mask and np.mean(flags != 0) < 0.5:
             bits = ANY_FLAG
         else:
             files.notes.append(
