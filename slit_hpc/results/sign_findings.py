@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator
 
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.io.jobfile.preparation.doubts import noise_doubts
-from slit_hpc.io.jobfile.psf_keys import OFF_CENTRE, offset_of
+from slit_hpc.io.jobfile.preparation.doubts import centring_doubts, noise_doubts, psf_doubts
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import DATA_GROUP, Address, Job, SearchRecord
 from slit_hpc.model.observation import Observation, psf_width
@@ -55,7 +54,8 @@ def sign_findings(job: Job, theta: Array, signs: JointSigns) -> Iterator[Finding
     yield from lensing
     for band, own in zip(job.bands.values(), signs.bands, strict=True):
         is_weighty = own.arcs >= max(_ARCS[0], _WEIGHTY * signs.arcs)
-        for finding in *_of_residuals(own, is_weighty), *_of_data(band.observation):
+        of_data = _of_data(band.observation, refits_psf=bool(job.quasar))
+        for finding in *_of_residuals(own, is_weighty), *of_data:
             text = finding.text
             text = f"In {band.name}, {text[0].lower()}{text[1:]}" if job.is_multiband else text
             is_idle = job.is_multiband and not job.quasar and own.arcs < _ARCS[0] <= signs.arcs
@@ -163,16 +163,13 @@ def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
         )
 
 
-def _of_data(observation: Observation) -> Iterator[Finding]:
+def _of_data(observation: Observation, refits_psf: bool) -> Iterator[Finding]:
+    """What the image itself says against its noise and its PSF, each with its remedy."""
     yield from (Finding("noise", doubt, "") for doubt in noise_doubts(observation, _NOISE))
-    if (offset := offset_of(observation.psf)) > OFF_CENTRE:
-        shift = offset * observation.grid.pixel_scale
-        yield Finding(
-            "psf_centre",
-            f"The PSF's core is {offset:.2f} pixels from its middle, which shifts every fitted "
-            f"position by {shift:.2g} arcsec.",
-            "Set data.recenter_psf = true.",
-        )
+    for doubt in centring_doubts(observation.psf, observation.grid.pixel_scale):
+        yield Finding("psf_centre", doubt, "")
+    if not refits_psf:
+        yield from (Finding("psf_width", doubt, "") for doubt in psf_doubts(observation))
 
 
 def _of_chi2(chi2_nu: float, pixels: int) -> Iterator[Finding]:

@@ -13,6 +13,7 @@ _OMITTED: dict[str, dict[str, Any]] = {
         "recenter_psf": False,
         "psf_error": False,
         "noise_scale": False,
+        "noise_growth": False,
         "correlation": False,
     },
     "sampler": {"moves": "mixed"},
