@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 
 from slit_hpc.errors import InputError
 
@@ -47,9 +47,13 @@ def decoded(raw: bytes) -> str:
     readings = from_bytes(
         raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
-    # The ranking is made for prose, and would put mojibake before the UTF-8 of θ or χ².
-    best = min(readings, key=lambda text: text.encoding != "utf_8" or "\0" in str(text))
-    return re.sub("\r+\n?", "\n", str(best)).rstrip("\x1a")
+    return re.sub("\r+\n?", "\n", str(min(readings, key=_doubt))).rstrip("\x1a")
+
+
+def _doubt(reading: CharsetMatch) -> tuple[bool, bool]:
+    """The library ranks for prose. It may put mojibake before the UTF-8 of θ, or before lines."""
+    text = str(reading)
+    return reading.encoding != "utf_8" or "\0" in text, not re.search("[\r\n]", text)
 
 
 def parse(text: str) -> dict[str, Any]:
