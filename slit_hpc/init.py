@@ -84,11 +84,15 @@ def run(args: argparse.Namespace) -> Output:
 
 
 def _of_image(band: "Band", look: "FirstLook", mask: Path) -> dict[str, Any]:
-    noise_keys = "background_rms", "exposure_time", "noise_scale", "correlation"
+    noise_keys = "background_rms", "exposure_time", "noise_scale", "noise_growth", "correlation"
+    noise = {key: band.origin.data.get(key) or None for key in noise_keys}
+    if noise["noise_growth"] and noise["background_rms"]:  # the exposure that this stands for
+        rms = noise["background_rms"] * (noise["noise_scale"] or 1)
+        noise["exposure_time"] = noise["exposure_time"] or 1 / (noise["noise_growth"] * rms**2)
     return {
         "mask": mask,
         "pixel_scale": band.observation.grid.pixel_scale,
-        **{key: band.origin.data.get(key) for key in noise_keys},
+        **noise,
         "lens_light": bool(look.arcs.galaxies),
         "center": look.centre,
         "theta_E": float(look.lens[0]),

@@ -85,7 +85,8 @@ def test_weights_are_scaled_to_the_sky_unless_they_match_it_or_the_job_says(tmp_
         job = load(image, weight_map=image, exposure_time=CAMERA.exposure_time)
         assert_true_noise(job.observation)
         assert "weight_map is not the sky's inverse variance" in job.origin.notes[0]
-    assert "leaves out the lens's own photons" in load(jwst, weight_map=jwst).origin.notes[1]
+    bare = load(jwst, weight_map=jwst, noise_growth=False)
+    assert "leaves out the lens's own photons" in bare.origin.notes[1]
     true = load(hst, weight_map=SEEN.noise**-2)
     assert not true.origin.notes
     assert_allclose(true.observation.noise, SEEN.noise)
@@ -93,6 +94,7 @@ def test_weights_are_scaled_to_the_sky_unless_they_match_it_or_the_job_says(tmp_
         kept = load(
             jwst,
             weight_map=np.full(SEEN.image.shape, 4.0),
+            noise_growth=False,
             **{key: noise**-2 if key[0] == "w" else noise},
         )
         assert_allclose(kept.observation.noise, 0.5 * noise)
@@ -102,7 +104,7 @@ def test_weights_are_scaled_to_the_sky_unless_they_match_it_or_the_job_says(tmp_
 def test_every_command_compares_the_noise_with_the_sky(tmp_path, cli, command):
     mass = [{"profile": "SIS", "theta_E": {"value": 0.9, "min": 0.8, "max": 1.0}}]
     job = job_from_arrays(
-        SEEN.image, SEEN.psf, mass=mass, noise_map=9 * SEEN.noise, pixel_scale=0.08
+        SEEN.image, SEEN.psf, mass=mass, noise_map=SEEN.noise, noise_scale=9, pixel_scale=0.08
     )
     more = {"check": ["--quick"], "sample": ["--out", tmp_path / "run", "--dry-run"]}
     done = cli(command, save_job(job, tmp_path), *more.get(command, ["--r-pix", 1]), "--json")
@@ -262,6 +264,7 @@ def test_quantities_are_converted_or_refused_by_name():
     shear = {"profile": "SHEAR_GAMMA_PSI", "gamma_ext": 0.1, "psi_ext": 45 * u.deg}
     mass = [{"profile": "SIS", "theta_E": {"min": 500 * u.mas, "max": 0.02 * u.arcmin}}, shear]
     data = {"background_rms": 50 * u.mJy, "exposure_time": 1 * u.min, "mass": mass}
+    data["noise_scale"] = False
     job = job_from_arrays(SEEN.image * u.Jy, SEEN.psf, pixel_scale=80 * u.mas / u.pix, **data)
     assert_allclose(job.observation.noise**2, 0.05**2 + SEEN.image.clip(0) / 60)
     assert job.observation.grid.pixel_scale == pytest.approx(0.08)
