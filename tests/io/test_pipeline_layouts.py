@@ -205,3 +205,9 @@ def test_an_old_jobs_pixel_scale_still_lays_x_along_the_columns(tmp_path):
     for job in old, load_job(save_job(old, tmp_path / "copy")):
         assert_array_equal(job.observation.grid.matrix, 0.1 * np.eye(2))
         assert not x_is_east(job)
+
+
+def test_a_card_that_cannot_be_parsed_does_not_stop_the_reading(tmp_path):
+    fits.writeto(path := tmp_path / "a.fits", IMAGE, sky_header(FILTER="F814W"))
+    path.write_bytes(path.read_bytes().replace(b"'F814W   '", b" F814W 1.x"))
+    assert_array_equal(load(str(path), PSF, background_rms=1).observation.image, IMAGE)

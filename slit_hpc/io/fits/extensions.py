@@ -57,6 +57,8 @@ def _planes(hdus: fits.HDUList, number: int) -> Iterator[Plane]:
     hdu = hdus[number]
     if not (hdu.is_image and hdu.shape):
         return
+    for card in hdu.header.cards:  # one that cannot be parsed becomes a text
+        card.verify("silentfix+ignore")
     name = _name(hdu)
     prefix, _, ending = ("", "", name) if name in _KEYS else name.rpartition("_")
     key = _UNCERTAINTIES.get(hdu.header.get("UTYPE"), _KEYS.get(ending))
