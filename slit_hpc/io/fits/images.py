@@ -225,6 +225,13 @@ def bands_of(path: Path, key: str = "image") -> list[str]:
     return []
 
 
+def in_any_band(name: FitsName) -> FitsName:
+    """A name for one of a file's images, where it is only asked what sky the file shows."""
+    held = [] if name.extension else bands_of(name.path)
+    is_open = len(held) > 1 and extensions.USUAL_BAND not in held
+    return replace(name, extension=held[0]) if is_open else name
+
+
 @contextmanager
 def _extensions(path: Path) -> Iterator[fits.HDUList]:
     with path.open("rb") as file:

@@ -7,7 +7,7 @@ from typing import Any
 
 from slit_hpc.errors import InputError
 from slit_hpc.io.fits.extensions import USUAL_BAND
-from slit_hpc.io.fits.images import FitsName, bands_of, open_image
+from slit_hpc.io.fits.images import FitsName, bands_of, in_any_band, open_image
 from slit_hpc.io.jobfile.band_tables import check_names, is_name
 from slit_hpc.io.words import match
 from slit_hpc.workflows.starter.inputs import Entries
@@ -76,8 +76,7 @@ def _needs_a_band(image: str) -> bool:
     """Whether a file holds several bands, none of which is the usual choice."""
     with suppress(InputError):  # reading a file that is missing says so
         name = FitsName.parse(image, Path.cwd())
-        held = [] if name.extension else bands_of(name.path)
-        return len(held) > 1 and USUAL_BAND not in held
+        return in_any_band(name) != name
     return False
 
 
