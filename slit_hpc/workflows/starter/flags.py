@@ -140,7 +140,7 @@ def start_from_rows(
 
 def _as_typed(row: Mapping[str, Any]) -> argparse.Namespace:
     """RA and Dec cut nothing from an image that has no WCS. They then only label the row."""
-    from slit_hpc.io.fits.images import FitsName, open_image
+    from slit_hpc.io.fits.images import FitsName, in_any_band, open_image
     from slit_hpc.io.fits.wcs import sky_wcs
 
     args = argparse.Namespace(**{**row, "band": []})
@@ -148,7 +148,8 @@ def _as_typed(row: Mapping[str, Any]) -> argparse.Namespace:
         args.band = [[row["band"], *filter(None, (args.image, args.psf))]]
         args.image = args.psf = None
     if args.ra and args.dec and not args.size:
-        with open_image(FitsName.parse(row["image"], Path.cwd()), "image") as opened:
+        name = in_any_band(FitsName.parse(row["image"], Path.cwd()))
+        with open_image(name, "image") as opened:
             if args.cutout or sky_wcs(opened.header) is None:
                 args.ra = args.dec = None
     return args

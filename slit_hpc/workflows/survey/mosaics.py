@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits.images import FitsName, open_image
+from slit_hpc.io.fits.images import FitsName, in_any_band, open_image
 from slit_hpc.io.fits.wcs import pixel_matrix, sky_wcs
 from slit_hpc.model.grid import PixelGrid
 
@@ -44,7 +44,7 @@ def _is_mosaic(pixels: int, pixel_scale: float) -> bool:
 def _field(image: str) -> tuple[int, float] | None:
     """The longer side of an image with a WCS on the sky, and its pixel's size in arcseconds."""
     try:
-        with open_image(FitsName.parse(image, Path.cwd()), "image") as opened:
+        with open_image(in_any_band(FitsName.parse(image, Path.cwd())), "image") as opened:
             if sky_wcs(opened.header) is None:
                 return None
             grid = PixelGrid((1, 1), pixel_matrix(opened.header, 0, 0))
