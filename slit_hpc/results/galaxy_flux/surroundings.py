@@ -1,0 +1,127 @@
+"""The pixels around a galaxy, and the light in them that is not its own."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.model.parameters import Setting
+from slit_hpc.model.picture import Picture
+from slit_hpc.model.reconstruction import BandFit
+from slit_hpc.profiles.lens import trace
+from slit_hpc.results.galaxy_flux.cells import Cells
+
+_REACH, _MOST_PIXELS = 30.0, 400  # from the centre, in arcseconds and in pixels: the lesser holds
+_MODEL_ERROR = 0.02  # of the galaxy's light in each cell
+_LENSED_ERROR = 0.2  # of the arcs' light and the point sources', in each cell and as a whole
+_SKY_ERROR = 0.03  # of a pixel's noise, for the flat field and for undetected objects
+_OUTSKIRTS = 2, 4, 8  # the sizes of the source's missing light, over that of its bright part
+_DETECTED, _FOLLOWED = 5.0, 2.0  # σ of the smoothed image: an object's peak, and its outline
+_CONTRAST = 0.3  # against the light that is modelled, below which a lump is part of that
+_BAD_PIXEL = 6.0  # σ
+_MARGIN = 0.5  # of an object's radius, which is masked beyond its outline
+_WINGS = 0.5  # the rms share of an object's flux that lies beyond its mask
+_CORES = np.array([0.3, 1, 3])  # of the haloes that stand for those wings, over its radius
+_MOST_WINGS = 12  # the brightest objects, whose wings are allowed for
+_STAR_WINGS = 0.05  # the rms share of a quasar image's flux that lies beyond the PSF's core
+
+
+class _Halo(NamedTuple):
+    """Light that falls as r⁻³ beyond a radius, where it holds an rms flux."""
+
+    flux: float
+    place: complex
+    radius: float
+
+
+class Surroundings:
+    """A band's image without the arcs and the point sources, and which of its pixels are usable.
+
+    The job's mask ends a little beyond the arcs, and says nothing of the pixels further out. So
+    neighbours, cosmic rays and bad pixels are sought here again.
+    """
+
+    def __init__(
+        self, observation: Observation, mass: Sequence[Setting], fit: BandFit, centre: complex
+    ) -> None:
+        self._grid, self._mass, self._fit = observation.grid.shifted(fit.offset), mass, fit
+        self._fitted, self._noise = observation.mask, observation.noise
+        self._sky_noise = float(np.median(self._noise[self._fitted]))
+        correlation, pixel = observation.correlation, self._grid.pixel_scale
+        self._shared = 1.0 if correlation is None else max(float(correlation.sum()), 1.0)
+        self._lensed = fit.lensed_source + (0 if fit.point_sources is None else fit.point_sources)
+        self.image, self.blur = observation.image - self._lensed, psf_width(observation) / pixel
+        rows, columns = np.indices(self._grid.shape)
+        self.places = columns + 1j * rows
+        distance = np.abs(self.places - centre)
+        holes, _ = ndimage.label(ndimage.binary_fill_holes(self._fitted) & ~self._fitted)
+        self.usable = np.isin(holes, [0, holes.flat[distance.argmin()]])  # the core is wanted
+        self.usable &= self._fitted | (observation.image != 0)  # a blank pixel is stored as 0
+        self.usable &= distance < min(_REACH / pixel, _MOST_PIXELS)
+        self._halos = list[_Halo]()
+        if quasar := fit.quasar:
+            column, row = observation.grid.to_pixel(*quasar.positions.T)
+            for flux, place in zip(quasar.totals, column + 1j * row, strict=True):
+                self._halos.append(_Halo(_STAR_WINGS * flux, place, 3 * self.blur))
+
+    def errors(self, cells: Cells, light: Array) -> Array:
+        """The error of each cell's mean, given the galaxy's light there."""
+        variance = self._shared * cells.mean(self._noise**2) / cells.counts
+        variance += (_LENSED_ERROR * cells.mean(np.abs(self._lensed))) ** 2
+        return np.sqrt(variance + (_MODEL_ERROR * light) ** 2 + (_SKY_ERROR * self._sky_noise) ** 2)
+
+    def mask_objects(self, light: Array, sky: float) -> None:
+        """Leave out whatever stands well above that picture of the galaxy and that sky."""
+        excess, floor = self.image - light - sky, _CONTRAST * (light + np.abs(self._lensed))
+        is_bad = ~self._fitted & (np.abs(excess) > _BAD_PIXEL * self._noise + floor)
+        excess = ndimage.median_filter(excess * self.usable, 3)  # a cosmic ray has no wings
+        width = max(self.blur / 2, 1.5)
+        level = ndimage.gaussian_filter(excess / self._noise * self.usable, width)
+        level *= 2 * width * np.sqrt(np.pi / self._shared)  # which gives noise an rms of 1
+        stands_out = ndimage.gaussian_filter((excess - floor) * self.usable, width) > 0
+        labels, _ = ndimage.label((level > _FOLLOWED) & stands_out & self.usable)
+        boxes = ndimage.find_objects(labels)
+        for label in np.unique(labels[(level > _DETECTED) & (labels > 0)]):
+            own = labels[box := boxes[label - 1]] == label
+            radius = np.sqrt(own.sum() / np.pi)
+            margin = int(_MARGIN * radius) + 2
+            near = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side in box)
+            distance = ndimage.distance_transform_edt(labels[near] != label)
+            is_outshone = light[near] > excess[box][own].mean()  # so the galaxy's core stays
+            self.usable[near] &= distance > np.where(is_outshone, 0, margin)
+            place = np.average(self.places[box][own], weights=level[box][own])
+            self._halos.append(_Halo(_WINGS * excess[box][own].sum(), place, radius))
+        self.usable &= ~is_bad
+
+    def patterns(self, cells: Cells, offsets: Array) -> Iterator[Array]:
+        """Other light that may remain in the cells, each pattern with a unit Gaussian amplitude.
+
+        `offsets` are the cells' places from the galaxy's centre, over the field's radius.
+        """
+        yield from self._sky_noise * np.array([offsets.real, offsets.imag])
+        yield _SKY_ERROR * self._sky_noise * np.abs(offsets) ** 2
+        for flux, place, radius in sorted(self._halos, key=lambda h: -h.flux)[:_MOST_WINGS]:
+            distance = np.abs(cells.places - place)
+            for core in radius * _CORES:
+                yield flux * core / (2 * np.pi * np.hypot(distance, core) ** 3)
+        if (points := self._fit.point_sources) is not None:
+            yield _LENSED_ERROR * cells.mean(points)
+        if self._fit.source.any():
+            yield from self._of_source(cells)
+
+    def _of_source(self, cells: Cells) -> Iterator[Array]:
+        """A free-form source trades its smooth light with the galaxy, in either direction."""
+        arcs, places = self._fit.lensed_source, cells.places
+        yield _LENSED_ERROR * cells.mean(arcs)
+        yield cells.mean(np.minimum(arcs, self._sky_noise))
+        bright = Picture(
+            np.square(self._fit.source / self._fit.source.max()), self._fit.source_grid
+        )
+        x, y = trace(self._mass, *self._grid.to_sky(places.real, places.imag))
+        distance = np.abs(x + 1j * y - complex(*bright.centroid())) / bright.half_light_radius()
+        for size in _OUTSKIRTS:
+            disc = np.exp(-1.68 * np.fmin(distance / size, 30))
+            yield _LENSED_ERROR * arcs.sum() * disc / (disc @ cells.counts)
