@@ -24,6 +24,7 @@ class Row:
     lower: float
     upper: float
     truth: float | None = None
+    upper_limit: float | None = None  # at 95%, of a strength that may be zero
 
     @classmethod
     def of(cls, name: str, kind: str, draws: Array, truth: float | None = None) -> "Row":
@@ -41,6 +42,10 @@ class Row:
         median, above, below = self.median, self.upper - self.median, self.median - self.lower
         return self.rounded(median), f"+{self.rounded(above)}", f"-{self.rounded(below)}"
 
+    def limit(self) -> str:
+        """The upper limit to two digits, such as "< 0.034", or nothing if there is none."""
+        return "" if self.upper_limit is None else f"< {self.upper_limit:#.2g}".rstrip(".")
+
     def against_truth(self) -> tuple[str, str]:
         """The truth and (mean - truth) / sd, or blanks where they are unknown."""
         if self.truth is None:
@@ -49,25 +54,35 @@ class Row:
         return self.rounded(self.truth), miss
 
 
-def as_csv(rows: Sequence[Row]) -> str:
-    """Every number at full precision."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, [field.name for field in fields(Row)], lineterminator="\n")
+def as_csv(rows: Sequence[Row], grade: str = "") -> str:
+    """Every number at full precision, with the fit's grade in each row."""
+    text, columns = io.StringIO(), [*(field.name for field in fields(Row)), "grade"]
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(asdict(row) for row in rows)
+    writer.writerows(asdict(row) | {"grade": grade} for row in rows)
     return text.getvalue()
 
 
-def as_latex(rows: Sequence[Row], converged: bool) -> str:
-    """A `tabular` that needs no package: medians with their 68% intervals."""
+def as_latex(
+    rows: Sequence[Row], converged: bool, grade: str = "", warnings: Sequence[str] = ()
+) -> str:
+    """A `tabular` that needs no package: medians with their 68% intervals, or upper limits.
+
+    The heading gives the grade, and each warning is a comment above the table.
+    """
     symbol = symbols(row.name for row in rows)
-    heading = "Median and 68\\% interval" + ("" if converged else " (not converged)")
-    lines = [r"{\renewcommand{\arraystretch}{1.35}", r"\begin{tabular}{llr}", r"\hline"]
+    remarks = ", ".join(
+        filter(None, [grade and f"grade {grade}", "not converged" * (not converged)])
+    )
+    heading = "Median and 68\\% interval" + (remarks and f" ({remarks})")
+    lines = [f"% {' '.join(warning.split())}" for warning in warnings]
+    lines += [r"{\renewcommand{\arraystretch}{1.35}", r"\begin{tabular}{llr}", r"\hline"]
     lines += [rf"Quantity & Unit & {heading} \\"]
     for index, row in enumerate(rows):
         if index == 0 or row.kind != rows[index - 1].kind:
             lines.append(r"\hline")
         value = "${}^{{{}}}_{{{}}}$".format(*row.interval())
+        value = rf"${row.limit()}$ (95\%)" if row.limit() else value
         lines.append(rf"${symbol[row.name]}$ & {tex_unit(row.name)} & {value} \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}}", ""])
 
@@ -77,10 +92,10 @@ def as_text(rows: Sequence[Row]) -> str:
     cells = [["", "mean", "sd", "unit"]]
     if any(row.truth is not None for row in rows):
         cells[0] += ["truth", "miss/sd"]
-    cells += [
-        [row.name, row.rounded(row.mean), row.rounded(row.sd), row.unit, *row.against_truth()]
-        for row in rows
-    ]
+    for row in rows:
+        numbers = [row.rounded(row.mean), row.rounded(row.sd)]
+        numbers = [row.limit(), "at 95%"] if row.limit() else numbers
+        cells.append([row.name, *numbers, row.unit, *row.against_truth()])
     width = max(len(line[0]) for line in cells)
     return "\n".join(
         (name.ljust(width) + "".join(cell.rjust(11) for cell in rest)).rstrip()

@@ -15,6 +15,7 @@ from slit_hpc import api
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.findings import Finding
 from slit_hpc.results.report import sky_panel
+from slit_hpc.results.table import Row, as_csv, as_latex, as_text
 from slit_hpc.results.verdict import judge
 from tests.browser import dom_of
 
@@ -105,7 +106,14 @@ def test_the_tables_hold_the_posterior_and_the_truth(sampled, report):
         assert abs(mean - truth) < 5 * sd < 0.5 * max(abs(truth), 1)
     latex = (report[0] / "parameters.tex").read_text()
     assert latex.count(r"\\") == len(rows) + 1
-    assert "not converged" in latex
+    assert "(grade C, not converged)" in latex and latex.startswith("% ")
+    assert {row["grade"] for row in rows.values()} == {"C"}
+
+
+def test_an_upper_limit_stands_in_place_of_an_interval():
+    row = Row("mass2.theta_E", "sampled", "arcsec", 0.011, 0.009, 0.009, 0.002, 0.02, None, 0.0304)
+    assert r"& $< 0.030$ (95\%) \\" in as_latex([row], True) and "< 0.030" in as_text([row])
+    assert next(csv.DictReader(as_csv([row]).splitlines()))["upper_limit"] == "0.0304"
 
 
 def test_the_source_matches_the_true_one(sampled, report):
@@ -118,7 +126,8 @@ def test_the_source_matches_the_true_one(sampled, report):
     with fits.open(report[0] / "source.fits") as file:
         mean, scatter = file["MEAN"].data, file["SCATTER"].data
         x, y = WCS(file["MEAN"].header).wcs_pix2world(*np.indices(mean.shape)[::-1], 0)
-        truth = mock.true_source()(x, y)
+        truth = mock.true_source()(x, y) / 3**2  # the finest r_pix
+        assert mean.sum() == pytest.approx(fluxes["source"], rel=0.2)
         assert np.linalg.norm(mean - truth) < 0.4 * np.linalg.norm(truth)
         assert 0 < scatter.sum() < 0.5 * mean.sum()
 

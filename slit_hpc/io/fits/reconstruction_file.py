@@ -6,6 +6,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from slit_hpc.io.fits.flux_image import flux_image
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.job import Band, Job, Origin
@@ -13,7 +14,7 @@ from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CONTENT = "slit_hpc reconstruction"
 
 
@@ -54,7 +55,7 @@ def _extensions(band: Band, r: BandFit, first: Origin) -> Iterator[fits.ImageHDU
     seen, origin = band.observation, replace(band.origin, anchor=first.anchor)
     grid = seen.grid.shifted(r.offset)
     for name, pixels, where, meaning in (
-        ("SOURCE", r.source, r.source_grid, "flux per image-pixel area"),
+        ("SOURCE", r.source, r.source_grid, "unlensed, on its own pixels"),
         ("MODEL", r.model, grid, "the sum of all parts, with the PSF"),
         ("RESIDUAL", r.residual, grid, "(image - model) / noise; 0 outside the mask"),
         ("LENS_LIGHT", r.lens_light, grid, "with the PSF"),
@@ -63,9 +64,10 @@ def _extensions(band: Band, r: BandFit, first: Origin) -> Iterator[fits.ImageHDU
         ("MASK", seen.mask.astype("uint8"), grid, "1 where fitted"),
     ):
         if pixels is not None:
-            hdu = fits.ImageHDU(
-                pixels, grid_header(where, origin, name not in ("RESIDUAL", "MASK")), name
-            )
+            if name in ("RESIDUAL", "MASK"):
+                hdu = fits.ImageHDU(pixels, grid_header(where, origin, flux=False), name)
+            else:
+                hdu = flux_image(name, pixels, where, band, first.anchor)
             hdu.header.comments["EXTNAME"] = meaning
             yield hdu
     if r.quasar:

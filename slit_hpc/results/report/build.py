@@ -3,13 +3,12 @@
 import io
 import textwrap
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 from astropy.io import fits
 from matplotlib.figure import Figure
 
-from slit_hpc.io.fits.wcs import grid_header
+from slit_hpc.io.fits.flux_image import flux_image
 from slit_hpc.model.job import Address
 from slit_hpc.results.folder import check_folder, write_folder
 from slit_hpc.results.report.corner import draw_corner
@@ -23,7 +22,7 @@ from slit_hpc.results.source_draws import SCATTER_OMITS
 from slit_hpc.results.table import as_csv, as_latex
 from slit_hpc.results.verdict import judge
 
-_SOURCE_FORMAT = 3
+_SOURCE_FORMAT = 4
 _MOST_IN_A_FIGURE = 10  # parameters
 
 
@@ -32,8 +31,10 @@ def write_report(results: Results, folder: str | Path | None = None) -> Path:
     folder = Path(folder or results.folder / "report")
     check_folder(folder)
     made = {
-        "parameters.csv": as_csv(results.rows).encode(),
-        "parameters.tex": as_latex(results.rows, results.converged).encode(),
+        "parameters.csv": as_csv(results.rows, results.grade).encode(),
+        "parameters.tex": as_latex(
+            results.rows, results.converged, results.grade, results.warnings
+        ).encode(),
         "source.fits": _source_file(results),
     }
     with styled():
@@ -77,15 +78,15 @@ def _in_groups(names: list[str]) -> list[list[str]]:
 def _source_file(results: Results) -> bytes:
     job, primary = results.job, fits.PrimaryHDU()
     primary.header["FORMAT"] = _SOURCE_FORMAT, "version of this layout"
+    primary.header["GRADE"] = results.grade, "of the fit"
     primary.header["NDRAWS"] = len(results.source.magnification), "posterior draws"
-    for line in textwrap.wrap(f"Pixels are in flux per image-pixel area. {SCATTER_OMITS}", 70):
+    for line in textwrap.wrap(SCATTER_OMITS, 70):
         primary.header.add_comment(line)
     hdus = fits.HDUList([primary])
     for number, band in enumerate(job.bands.values(), start=1):
         source = results.sources[band.name]
-        header = grid_header(source.grid, replace(band.origin, anchor=job.origin.anchor))
-        header.update({"EXTVER": number, "BAND": band.name} if band.name else {})
         for name, pixels in ("MEAN", source.mean), ("SCATTER", source.scatter):
-            hdus.append(fits.ImageHDU(pixels, header, name))
+            hdus.append(hdu := flux_image(name, pixels, source.grid, band, job.origin.anchor))
+            hdu.header.update({"EXTVER": number, "BAND": band.name} if band.name else {})
     hdus.writeto(content := io.BytesIO())
     return content.getvalue()

@@ -67,7 +67,7 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
             "source.png",
             made,
             f"Flux per image-pixel area, over {len(results.source.magnification)} posterior draws, "
-            "with the caustics of the most probable sample. The pixels are in source.fits.",
+            "with the caustics of the most probable sample. source.fits has the pixels.",
         ),
         f"<p>{escape(SCATTER_OMITS)} The same holds for the errors of the magnification and of the "
         "half-light radius, though they do include the choice of the faintest isophote, from "
@@ -112,6 +112,7 @@ def _parameter_table(results: Results) -> str:
     def cells(row: Row) -> list[str]:
         median, above, below = row.interval()
         numbers = [row.rounded(row.mean), row.rounded(row.sd), median, f"{above} {below}"]
+        numbers = [row.limit(), "", "", "upper limit at 95%"] if row.limit() else numbers
         numbers += row.against_truth()
         return [row.name, row.unit, *(n.replace("-", "−") for n in numbers)][: len(head)]
 
@@ -147,7 +148,10 @@ def _conventions(results: Results) -> str:
         lens, source = results.job.redshifts
         masses = f"Masses and kpc are for z = {lens:g} and {source:g} in the Planck 2018 cosmology."
     if any(band.origin.zero_point is not None for band in results.job.bands.values()):
-        masses += " Magnitudes are AB: the lens's is its profile's total, the source's unlensed."
+        masses += (
+            " Magnitudes are AB. The source's is unlensed. The lens's is a total, whose error holds"
+            " the light beyond the cut-out and the unknown sky."
+        )
     return f"Sampled, then derived, then of the source. Angles are {angles}. {masses}"
 
 
@@ -228,7 +232,8 @@ def _provenance(results: Results) -> str:
         "<h2>Input</h2>"
         + (notes and f"<ul>{notes}</ul>")
         + (text and f"<details><summary>Job</summary><pre>{escape(text)}</pre></details>")
-        + f'<p class="note">Sampled with {escape(packages)}. Report by slit_hpc {__version__}. '
+        + f'<p class="note">Sampled under likelihood {results.run.likelihood}, with '
+        f"{escape(packages)}. Report by slit_hpc {__version__}. "
         "The method builds on Galan, Peel, Joseph, Courbin &amp; Starck 2021, "
         "A&amp;A 647, A176.</p>"
     )
