@@ -17,8 +17,8 @@ from slit_hpc.operators.marginalisation import Coupling
 # The priors are uniform in the logarithm between these limits.
 _SMALLEST, _LARGEST = 0.5, 2.0  # the first half-light radius: in pixels, and over the field's
 _INDEX, _OUTER_INDEX = (0.5, 8.0), (0.7, 4.0)
-_OUTER_SIZE = 1.5, 10.0  # the second profile's radius over the first one's
-_SINGLE = 0.5  # the prior probability that there is no second profile
+_OUTER_SIZE = 1.5, 8.0  # the second profile's radius over the first one's
+_SINGLE = 0.25  # the prior probability that there is no second profile
 _OUTER_SHARE = 0.9  # the most of the light that it may hold. That prior is uniform
 _ROUGHNESS = 0.003, 0.01, 0.03, 0.08  # equally probable rms departures, as shares of the light
 
