@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from scipy import special
 
 from slit_hpc.errors import InputError
 from slit_hpc.inference.fitting.budget import Budget, error_budget
@@ -24,7 +23,7 @@ from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
 from slit_hpc.results.findings import listed
 from slit_hpc.results.labels import in_band
-from slit_hpc.results.photometry import lens_flux, magnitude
+from slit_hpc.results.photometry import lens_flux_draws, magnitude
 from slit_hpc.results.quasar_quantities import QuasarDraws, quasar_draws
 from slit_hpc.results.sign_findings import LEAST_ARCS
 from slit_hpc.results.source_draws import SourceDraws, SourceSum, covering_grid, measure
@@ -34,7 +33,7 @@ from slit_hpc.version import LIKELIHOOD
 
 _MOST_DRAWS = 10_000  # each is a solve
 _MOST_DERIVED = 20_000  # samples
-_QUASAR_DRAWS, _QUANTILES = 2000, 201
+_QUASAR_DRAWS = 2000
 
 T = TypeVar("T", float, Array)
 
@@ -128,7 +127,8 @@ class Results:
                 value = unwrapped(value, near=draws.mean())
             if np.ptp(draws) > 0:  # neither fixed nor undefined
                 rows.append(Row.of(name, "derived", draws, None if value is None else value.item()))
-        return {row.name: row for row in rows}
+        limits = self.run.upper_limits
+        return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
 
     @cached_property
     def source_properties(self) -> dict[str, Row]:
@@ -169,15 +169,12 @@ class Results:
     def lens_magnitudes(self) -> dict[str, Row]:
         """The summary of the lens galaxy's AB magnitude, in each image that has a zero point."""
         rows, space = [], ParameterSpace(self.job)
-        errors = special.ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
         for (label, band), fit in zip(self.job.bands.items(), self.best_fit.each, strict=True):
             if band.origin.zero_point is not None:
-                flux, share = lens_flux(
-                    band.observation, space.values(self.best_sample, label), fit
-                )
-                draws = magnitude(flux * np.exp(share * errors), band.origin.zero_point)
+                flux = lens_flux_draws(band.observation, space.values(self.best_sample, label), fit)
+                draws = magnitude(flux, band.origin.zero_point)
                 name = in_band("lens.magnitude", self.job, band)
-                rows += [Row.of(name, "derived", draws)] if flux > 0 else []
+                rows += [Row.of(name, "derived", draws)] if flux.size else []
         return {row.name: row for row in rows}
 
     @cached_property

@@ -90,7 +90,11 @@ def quick_fit(folder: Path) -> QuickFit | None:
 
 def write_quick_report(fit: QuickFit, out: Path | None = None) -> Path:
     """Write the page, the picture and the tables, and return the page's path."""
-    made = {"parameters.csv": as_csv(fit.rows), "parameters.tex": as_latex(fit.rows, True)}
+    grade, reasons = fit.outcome.grade, fit.outcome.reasons
+    made = {
+        "parameters.csv": as_csv(fit.rows, grade),
+        "parameters.tex": as_latex(fit.rows, True, grade, reasons),
+    }
     contents = {name: text.encode() for name, text in made.items()}
     if (fit.folder / PICTURE).exists():
         contents["model.jpg"] = (fit.folder / PICTURE).read_bytes()
