@@ -9,7 +9,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.fits.extensions import NOISE_MAPS, misnamed
 from slit_hpc.io.fits.units import COUNTS, ELECTRONS, conversion, flux_unit
 from slit_hpc.io.jobfile.data_files import DataFiles
-from slit_hpc.io.jobfile.preparation.sky import measure_sky
+from slit_hpc.io.jobfile.preparation.sky import TOO_BRIGHT, measure_sky
 from slit_hpc.io.jobfile.preparation.weights import holds_photons, weight_scale
 from slit_hpc.io.jobfile.table import Table, is_number
 from slit_hpc.io.words import match
@@ -109,6 +109,8 @@ def _background_from_sky(files: DataFiles, image: Array) -> None:
     valid = np.isfinite(image)
     try:
         sky = measure_sky(np.where(valid, image, 0), np.ones(image.shape), valid)
+        if sky.may_be_light:
+            raise InputError(TOO_BRIGHT)
     except InputError as error:
         files.table.refuse("image", f"{error}; give data.noise_map or data.background_rms")
     files.imply("background_rms", rounded(sky.rms), f"{sky.pixels} pixels of sky")

@@ -22,11 +22,14 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
 
 MIN_PIXELS = 400
+TOO_BRIGHT = "too little blank sky shows to tell its noise from the lens's light"
 _MAX_RADIUS = 5  # of the kernel, which grows until its rim is negligible
 _MAX_PATCHES = 6000
 _FIRST_PATCHES = 100
 _MAX_ROUNDS = 12
 _RESAMPLED = 0.6  # a correlation of neighbours, which drizzling alone does not reach
+_SMOOTH = 0.45  # the same, from which on it may be that of light
+_ERROR = 1.3  # of the rms and of a coefficient, times the root of the number of independent pixels
 _TOLERANCE = 0.07  # of the rms and of the neighbours' correlation; less changes no error bar much
 
 
@@ -48,15 +51,26 @@ class SkyNoise:
         return at_lag(self.correlation, 1, 0), at_lag(self.correlation, 0, 1)
 
     @property
+    def independent(self) -> float:
+        """The number of independent pixels that the measured ones are worth."""
+        return self.pixels / float(np.sum(self.correlation**2))
+
+    @property
     def margin(self) -> float:
         """How far the rms or a coefficient must be from a model's before the model is wrong."""
-        error = 1.3 * np.sqrt(np.sum(self.correlation**2) / self.pixels)
-        return max(_TOLERANCE, 3.5 * float(error))
+        return max(_TOLERANCE, 3.5 * _ERROR / self.independent**0.5)
 
     @property
     def is_correlated(self) -> bool:
-        """Whether neighbouring pixels share more noise than chance explains."""
-        return max(map(abs, self.neighbours)) > self.margin
+        """Whether neighbouring pixels share more noise than chance or faint light explains."""
+        return max(map(abs, self.neighbours)) > max(
+            _TOLERANCE, 4.7 * _ERROR / self.independent**0.5
+        )
+
+    @property
+    def may_be_light(self) -> bool:
+        """Whether these are so few and so smooth pixels that a lens could pass for their noise."""
+        return self.independent < MIN_PIXELS and max(self.neighbours) > _SMOOTH
 
     @property
     def spread(self) -> float:
@@ -76,7 +90,14 @@ class SkyNoise:
 
 def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = True) -> SkyNoise:
     """Measure the usable pixels. `faint_half` is for an image that is not known to be blank."""
-    usable = without_filler(image, noise, usable)
+    sky = _widest(image, noise, without_filler(image, noise, usable), faint_half)
+    if faint_half and sky.may_be_light and sky.rms > 1:  # light can only add to the noise
+        raise InputError(TOO_BRIGHT)
+    return sky
+
+
+def _widest(image: Array, noise: Array, usable: Array, faint_half: bool) -> SkyNoise:
+    """Measure with the least kernel that holds the correlation, as far as the sky has room."""
     try:
         sky = _measure(image, noise, usable, faint_half, radius=2)
     except InputError:  # smaller patches may fit between the arcs
