@@ -30,7 +30,7 @@ class Field(NamedTuple):
 
 
 def _scene(rng, side):
-    """A galaxy and a knotty ring on the fine grid, in electrons per second and detector pixel."""
+    """A galaxy and a knotty ring on the fine grid, as shares of its flux in a detector pixel."""
     y, x = (np.indices((side * _FINE,) * 2) - side * _FINE / 2) / _FINE + rng.uniform(-1, 1)
     z = (x + 1j * y) * np.exp(1j * rng.uniform(0, np.pi))
     ratio, index, size = rng.uniform(0.5, 1), rng.uniform(1, 6), rng.uniform(8, 25)
@@ -40,7 +40,7 @@ def _scene(rng, side):
     ring = np.exp(-0.5 * ((abs(z) - rng.uniform(14, 24)) / rng.uniform(1, 2.5)) ** 2)
     ring *= np.exp(0.6 * knots / knots.std()) * (1.1 + np.cos(2 * np.angle(z) + 1))
     light = galaxy / galaxy.sum() + rng.uniform(0.03, 0.2) * ring / ring.sum()
-    return light * _FINE**2 * 10 ** rng.uniform(2, 3.5)  # 19.5 to 23 mag, if 1 e/s is 28
+    return light * _FINE**2
 
 
 def _drizzling(x, y, angle, scale, drop, side):
@@ -54,12 +54,16 @@ def _drizzling(x, y, angle, scale, drop, side):
     return sparse.csr_array((np.ones(inside.sum()), places), (side**2, x.size))
 
 
-def field(seed, drizzle="none", side=120, draws=100):
-    """One lens of random shape, brightness, seeing and sky, on `side` pixels of the detector."""
+def field(seed, drizzle="none", side=120, draws=100, flux=None):
+    """One lens of random shape, brightness, seeing and sky, on `side` pixels of the detector.
+
+    The galaxy's `flux` is by default from 100 to 10,000 electrons a second.
+    """
     rng = np.random.default_rng(seed)
     blur, sky = rng.uniform(0.7, 1.5), 10 ** rng.uniform(-1.7, -0.3)  # pixels; electrons a second
+    flux = flux or 10 ** rng.uniform(2, 4)
     wide = int(1.2 * side) + 8
-    fine = ndimage.gaussian_filter(_scene(rng, wide), blur * _FINE)
+    fine = ndimage.gaussian_filter(flux * _scene(rng, wide), blur * _FINE)
     fine = ndimage.uniform_filter(fine, _FINE)
     scale, drop = DRIZZLES[drizzle] or (1.0, 1.0)
     pixels = round(side / scale)

@@ -41,11 +41,9 @@ def test_a_star_turns_with_the_telescopes_roll(tmp_path, card, star_axes, image_
     assert_allclose(found, streak(image, 235), atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "cards", [{"CRVAL1": 20.0}, {"DATE-OBS": "2011-03-04"}, {"TELESCOP": "HST"}]
-)
+@pytest.mark.parametrize("cards", [{"CRVAL1": 20.0}, {"EXPSTART": 55624.1}, {"TELESCOP": "HST"}])
 def test_a_star_of_another_visit_at_an_unknown_roll_stays_on_its_pixels(tmp_path, cards):
-    star, image = sky_header(50, **cards), sky_header(10, **{"DATE-OBS": "2009-08-07"})
+    star, image = sky_header(50, **cards), sky_header(10, EXPSTART=55050.7)
     assert_allclose(used_psf(tmp_path, image, streak(star, 0), star), streak(star, 0), atol=1e-9)
 
 

@@ -17,7 +17,7 @@ from tests.archive_files import MASS
 
 @cache
 def drawn(drizzle):
-    own = field(1, drizzle, 90, draws=25)
+    own = field(2, drizzle, 90, draws=25, flux=3000)
     assert np.median(own.noise[own.light > np.percentile(own.light, 95)]) > 1.5 * own.sky_noise
     return own
 
@@ -121,8 +121,9 @@ def test_each_switch_keeps_its_part_as_given(tmp_path):
     flat = np.full(own.image.shape, 3 * own.sky_noise)
     data = table(own, noise_map=flat)
     assert_array_equal(observe({**data, "noise_scale": False}).noise, flat)
-    assert_allclose(observe({**data, "noise_growth": False}).noise, own.sky_noise, rtol=0.1)
-    assert np.ptp(observe({**data, "noise_growth": False}).noise) == 0
+    level = observe({**data, "noise_growth": False}).noise
+    assert np.ptp(level) == 0
+    assert_allclose(level, own.noise[own.light < np.median(own.light)].mean(), rtol=0.08)
     assert observe({**data, "correlation": False}).correlation is None
     for keys in {}, {"noise_scale": "sky"}:
         old = build_job({"format_version": 2, "data": data | keys, "mass": MASS}, tmp_path)

@@ -26,16 +26,17 @@ def with_quasars_psf(
 ) -> tuple[Inputs, Observation]:
     """With any sampling of the PSF that no file states, and the variance map in its file."""
     if "psf_supersampling" not in given and "psf_header" not in inputs.data:
-        least = inputs.data.get("psf_supersampling", 1)  # which the image's spectrum shows
-        trials = {least: _sharpness(seen, hints)}
-        for factor in range(least + 1, _FINEST + 1):
-            if not trials[factor - 1] > (_TOO_SHARP if factor == least + 1 else _USUAL):
+        # Points measure the PSF's width, where the spectrum that the reader went by only bounds it.
+        assumed = inputs.data.get("psf_supersampling", 1)
+        trials = {1: _sharpness(inputs.observe(psf_supersampling=1)[0], hints)}
+        for factor in range(2, _FINEST + 1):
+            if not trials[factor - 1] > (_TOO_SHARP if factor == 2 else _USUAL):
                 break
             finer = inputs.observe(psf_supersampling=factor, psf_effective=False)[0]
             trials[factor] = _sharpness(finer, hints)
-        if (factor := min(trials, key=lambda n: abs(math.log(trials[n] / _USUAL)))) > least:
+        if (factor := min(trials, key=lambda n: abs(math.log(trials[n] / _USUAL)))) != assumed:
             inputs, seen = complete_inputs({**given, "psf_supersampling": factor}, inputs.frame)
-            source = "the quasar's images, which are that much narrower than the PSF"
+            source = "the width of the quasar's images, against the PSF's"
             inputs.add("psf_supersampling", factor, source)
     files = inputs.observe()[1]
     if extension := files.opened["psf"].companions.get("psf_variance"):
