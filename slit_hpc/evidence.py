@@ -4,7 +4,6 @@ With --out, run it again to resume, or to add a job.
 """
 
 import argparse
-import json
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -32,11 +31,13 @@ def run(args: argparse.Namespace) -> Output | None:
         from slit_hpc.io.lock import WriterLock
         from slit_hpc.results.folder import write_folder
         from slit_hpc.workflows.evidence.comparison import as_text, check_comparable, compare_on
+        from slit_hpc.workflows.result_folder import check_results, write_result
 
         check_comparable(jobs := [load_job(path) for path in args.jobs])
         r_pix = args.r_pix or jobs[0].source.middle_r_pix
         keeps: list[Keep] = [unkept] * len(jobs)
         if args.out:
+            check_results(args.out, ["evidence"], jobs)
             write_folder(args.out, {})
             held.enter_context(WriterLock(args.out / "evidence"))
             keeps = [
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> Output | None:
             ]
         summary = compare_on(pool, keeps, jobs, r_pix)
         if args.out:
-            write_folder(args.out, {"evidence.json": json.dumps(summary, indent=1).encode()})
+            write_result(args.out, "evidence", summary, {})
     return Output(as_text(summary), summary)
 
 

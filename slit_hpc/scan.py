@@ -12,6 +12,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.parallel.launch import add_pool_arguments, open_pool
 
 _RATES = 0.002, 0.5  # a lower one needs more draws than the master should hold
+_RESULTS = "scan", "free_form"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,12 +42,14 @@ def run(args: argparse.Namespace) -> Output | None:
         from slit_hpc.io.jobfile.reader import load_job
         from slit_hpc.io.lock import WriterLock
         from slit_hpc.results.folder import write_folder
+        from slit_hpc.workflows.result_folder import check_results
         from slit_hpc.workflows.substructure import search
         from slit_hpc.workflows.substructure.free_form_output import free_form_text, write_free_form
         from slit_hpc.workflows.substructure.output import as_text, write_search
 
         search.check_scannable(job := load_job(args.job))
         r_pix = args.r_pix or job.source.middle_r_pix
+        check_results(args.out, _RESULTS, [job])
         write_folder(args.out, {})
         with WriterLock(args.out / "scan"):
             stages = PilotStages(args.out / f"scan{r_pix:g}", job, pool.stop.sheltered)

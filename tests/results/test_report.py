@@ -14,6 +14,7 @@ from matplotlib.colors import Normalize
 from slit_hpc import api
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.findings import Finding
+from slit_hpc.results.provenance import made_from
 from slit_hpc.results.report import sky_panel
 from slit_hpc.results.table import Row, as_csv, as_latex, as_text
 from slit_hpc.results.verdict import judge
@@ -26,7 +27,8 @@ FIGURES = ("corner", "traces", "model", "source")
 def report(sampled, command):
     folder = sampled[1]
     row = {"job": "<b>sie</b>", "log_evidence": -12.345, "log_evidence_sd": 0.2, "grade": "A"}
-    summary = {"format_version": 1, "jobs": [row], "warnings": [], "depends_on": "the priors"}
+    summary = {"format_version": 2, "jobs": [row], "warnings": [], "depends_on": "the priors"}
+    summary["made_from"] = made_from([api.load_results(folder).job])
     (folder / "more").mkdir()
     (folder / "more" / "evidence.json").write_text(json.dumps(summary))
     (folder / "more" / "scan.json").write_text("{")
@@ -74,7 +76,7 @@ def test_the_budget_is_shown_with_what_it_leaves_out(report):
 
 def test_results_in_a_folder_of_the_run_are_shown_or_called_damaged(report):
     text = Page((report[0] / "index.html").read_text(encoding="utf-8")).text
-    assert "Evidence, from more" in text and "<b>sie</b>-12.35" in text
+    assert "Evidence, from more" in text and "<b>sie</b> (this run's)-12.35" in text
     assert "scan.json cannot be read" in text
 
 

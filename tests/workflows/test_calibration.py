@@ -152,7 +152,11 @@ def test_a_serial_resume_does_only_what_is_missing(cli, finished, tmp_path):
 
     refused = cli("calibrate", "--out", out, "--seed", 7, *FLAGS, status=2)
     assert "seed was 0 and is 7" in refused.stderr
-    (out / "fits" / "mock0000-rpix2.json").write_text("{")
+    foreign = json.loads((path := out / "fits" / "mock0000-rpix2.json").read_text())
+    foreign["made_from"]["setup"] = "that of another seed"
+    path.write_text(json.dumps(foreign))
+    assert "cannot be pooled" in cli("calibrate", "--out", out, *FLAGS, status=2).stderr
+    path.write_text("{")
     assert "damaged" in cli("calibrate", "--out", out, *FLAGS, status=2).stderr
 
 

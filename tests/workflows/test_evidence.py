@@ -1,6 +1,7 @@
 """The evidence: against dense algebra and a nested sampler, and as a command."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from slit_hpc import Posterior
+from slit_hpc import Posterior, load_job
 from slit_hpc.inference.fitting.importance import in_rounds
 from slit_hpc.inference.fitting.spread import here
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
@@ -22,6 +23,7 @@ from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.job import Component, Multipoles
 from slit_hpc.model.observation import PsfError
 from slit_hpc.results.report.additions import additions
+from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.evidence.common_prior import under_common_priors
 from slit_hpc.workflows.evidence.integral import log_evidence
 from tests.workflows.test_scan import ring_job
@@ -133,8 +135,21 @@ def test_a_wide_prior_and_a_wrong_lens_both_lose(compared):
     assert narrow - true == pytest.approx(np.log(10), abs=0.6) and true - wrong > 5
     assert [row["job"] for row in run.json["jobs"]] == list(map(str, paths))
     assert json.loads((out / "evidence.json").read_text()) == run.json
-    (section,) = additions(out.parent)
+    (section,) = additions(out.parent, load_job(paths[1]), LIKELIHOOD)
     assert section.table[1][1] == f"{true:.2f}"
+    assert ["this run" in row[0] for row in section.table[1:]] == [False, True, False]
+
+
+def test_a_comparison_belongs_to_its_own_jobs_and_is_never_lost(compared, cli, tmp_path):
+    paths, first, _ = compared
+    out, stored = shutil.copytree(first, tmp_path / "out"), (first / "evidence.json").read_bytes()
+    other = load_job(paths[0]).with_parameters({"mass0.center_y": 0.02})
+    (section,) = additions(tmp_path, other, LIKELIHOOD)
+    assert not section.table and "another job" in section.notes[0]
+    refused = cli("evidence", save_job(other, tmp_path / "other"), "--out", out, status=2)
+    assert "another --out" in refused.stderr and (out / "evidence.json").read_bytes() == stored
+    assert len(cli("evidence", paths[0], "--out", out, "--json").json["made_from"]["jobs"]) == 1
+    assert (out / "earlier/1/evidence.json").read_bytes() == stored
 
 
 def test_a_second_run_takes_all_from_its_checkpoints(compared, command):

@@ -27,6 +27,7 @@ from slit_hpc.profiles.haloes import as_pseudo_jaffe, pseudo_jaffe, subhalo
 from slit_hpc.results.derived import HALO_UNIT, halo_mass
 from slit_hpc.results.report.additions import additions
 from slit_hpc.simulation.suite import make_mock
+from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.substructure.free_form import Atoms
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
 from slit_hpc.workflows.substructure.peak import Peak
@@ -230,7 +231,7 @@ def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
     assert_allclose(WCS(header).wcs_pix2world(column, row, 0), place, atol=0.15)
     faded = 1 - (run.json["threshold"] / found["significance"]) ** 2
     assert pixels.max() == pytest.approx(faded * found["convergence"], rel=0.05)
-    sections = list(additions(tmp_path))
+    sections = list(additions(tmp_path, load_job(path), LIKELIHOOD))
     assert [len(own.table) for own in sections] == [2, 1 + len(run.json["detections"])]
     (clump,) = json.loads((folder / "scan.json").read_text())["detections"]
     shown = [float(word) for word in sections[0].table[1][-1].split("±")]
@@ -248,6 +249,34 @@ def test_a_second_run_fits_nothing_and_keeps_an_edited_job(scanned, command, tmp
     assert run.json["threshold"] < first.json["threshold"]
     assert (folder / "subhalo.toml").read_text() == "# mine"
     assert run.json["job"] == str(folder / "subhalo_2.toml")
+    for name in "scan.json", "scan.fits", "scan.png":
+        assert (folder / "earlier/1" / name).read_bytes() == (
+            path.parent / "scan" / name
+        ).read_bytes()
+
+
+@pytest.mark.parametrize("change", ["pixel", "prior", "redshifts", "likelihood"])
+def test_a_scan_is_shown_with_its_own_job_alone(scanned, change):
+    job, likelihood = load_job(scanned[0]), LIKELIHOOD + (change == "likelihood")
+    image = job.observation.image.copy()
+    image[20, 20] += change == "pixel"
+    wider = replace(job.free()["mass0.theta_E"], max=3.0)
+    other = job.with_observation(replace(job.observation, image=image))
+    other = other.with_parameters({"mass0.theta_E": wider} if change == "prior" else {})
+    other = replace(other, redshifts=(0.1, 3.0)) if change == "redshifts" else other
+    (own,) = additions(scanned[0].parent, job.with_values({"mass0.theta_E": 0.9}), LIKELIHOOD)
+    (foreign,) = additions(scanned[0].parent, other, likelihood)
+    assert own.table and own.picture and not (foreign.table or foreign.picture)
+    assert "differ" in foreign.notes[0] and "--out" in foreign.notes[0]
+
+
+def test_another_job_is_not_scanned_into_a_used_folder(scanned, cli, tmp_path):
+    folder = shutil.copytree(scanned[0].parent / "scan", tmp_path / "scan")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    other = save_job(load_job(scanned[0]).with_parameters({"mass0.center_x": 0.05}), tmp_path / "b")
+    said = cli("scan", other, "--out", folder, "--free-form", status=2).stderr
+    assert "another job" in said and "another --out" in said
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
 @pytest.mark.slow

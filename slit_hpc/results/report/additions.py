@@ -1,11 +1,22 @@
 """What `scan` and `evidence` have left in folders within a run's own."""
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-_VERSION = 1  # of each summary
+from slit_hpc.errors import InputError
+from slit_hpc.io.chain_store.job_changes import fingerprint
+from slit_hpc.model.job import Job
+from slit_hpc.results.provenance import Summary, fingerprints, mismatch, read_summary
+
+_WITHHELD = (
+    "This result is not shown, as it is not this run's: {cause}. It stays in {name}. For one of "
+    "this run, give the same job to `sample` and to that command, with a new `--out`."
+)
+_UNRECORDED = (
+    "An earlier release made this result, and did not record its job. It is out of date if the job "
+    "or its pixels have changed since."
+)
 
 Table = list[list[str]]  # with its head first
 
@@ -19,23 +30,39 @@ class Addition(NamedTuple):
     picture: bytes = b""
 
 
-def additions(run: Path) -> Iterator[Addition]:
-    """One that cannot be read becomes a note of that."""
+def additions(run: Path, job: Job, likelihood: int) -> Iterator[Addition]:
+    """A section for each result in the folder of a run of that job and likelihood.
+
+    One that is of another job or likelihood, or that cannot be read, becomes a note of that.
+    """
     for stem, (title, read) in _KINDS.items():
         for path in sorted(run.glob(f"*/{stem}.json")):
             heading = f"{title}, from {path.parent.name}"
             try:
-                summary = json.loads(path.read_bytes())
-                if summary["format_version"] != _VERSION:
-                    raise ValueError(f"it has version {summary['format_version']}")
-                table, note = read(summary)
+                summary = read_summary(path)
+                if cause := mismatch(summary, [job], likelihood) or _moved(summary, job):
+                    yield Addition(heading, [_WITHHELD.format(cause=cause, name=path.name)])
+                    continue
+                table, note = read(summary, job)
+                notes = [] if fingerprints(summary) else [_UNRECORDED]
                 picture = b"" if read is _evidence else path.with_suffix(".png").read_bytes()
-                yield Addition(heading, [*map(str, summary["warnings"]), note], table, picture)
-            except (OSError, ValueError, LookupError, TypeError) as error:
+                notes += [*map(str, summary["warnings"]), note]
+                heading += "" if fingerprints(summary) else " (unverified)"
+                yield Addition(heading, notes, table, picture)
+            except (InputError, OSError, ValueError, LookupError, TypeError) as error:
                 yield Addition(heading, [f"{path.name} cannot be read, so run it again: {error}"])
 
 
-def _scan(summary: Any) -> tuple[Table, str]:
+def _moved(summary: Summary, job: Job) -> str:
+    """Why a scan's solar masses are not those of this job, as a clause; or nothing."""
+    if not (summary.get("mass_unit") and job.redshifts and fingerprints(summary)):
+        return ""
+    lens, source = summary["made_from"]["jobs"][0]["redshifts"]
+    cause = f"its masses are for redshifts of {lens:g} and {source:g}, which differ from this job's"
+    return "" if (lens, source) == tuple(job.redshifts) else cause
+
+
+def _scan(summary: Summary, _: Job) -> tuple[Table, str]:
     unit = "solar masses" if summary["mass_unit"] else "Einstein masses"
     forms = "{x:.2f}", "{y:.2f}", "{significance:.1f}", "{false_alarm:.3f}", "{mass:.1e}"
     rows = [[form.format(**own) for form in forms] for own in summary["detections"]]
@@ -50,13 +77,15 @@ def _scan(summary: Any) -> tuple[Table, str]:
     return [head, *rows] if rows else [], note
 
 
-def _evidence(summary: Any) -> tuple[Table, str]:
+def _evidence(summary: Summary, job: Job) -> tuple[Table, str]:
     forms = "{job}", "{log_evidence:.2f}", "{log_evidence_sd:.2f}", "{grade}"
     rows = [[form.format(**own) for form in forms] for own in summary["jobs"]]
+    for row, stored in zip(rows, fingerprints(summary), strict=False):
+        row[0] += " (this run's)" * (stored == fingerprint(job))
     return [["Job", "ln Z", "SD", "Grade"], *rows], str(summary["depends_on"])
 
 
-_KINDS: dict[str, tuple[str, Callable[[Any], tuple[Table, str]]]] = {
+_KINDS: dict[str, tuple[str, Callable[[Summary, Job], tuple[Table, str]]]] = {
     "scan": ("Subhaloes", _scan),
     "free_form": ("Free-form correction to the mass", _scan),
     "evidence": ("Evidence", _evidence),

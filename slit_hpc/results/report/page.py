@@ -72,7 +72,7 @@ def page(results: Results, verdict: Verdict, made: Files) -> str:
         f"<p>{escape(SCATTER_OMITS)} The same holds for the errors of the magnification and of the "
         "half-light radius, though they do include the choice of the faintest isophote, from "
         "1/8 to 1/2 of a pixel's noise.</p>",
-        *map(_addition, additions(results.folder)),
+        *map(_addition, additions(results.folder, results.job, results.run.likelihood)),
         _provenance(results),
     ]
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")

@@ -21,13 +21,13 @@ from slit_hpc.io.chain_store.job_changes import data_differences, listing
 from slit_hpc.model.job import Job
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.results.grade import fit_findings, grade_of
+from slit_hpc.results.provenance import FORMAT_VERSION, made_from
 from slit_hpc.workflows.evidence.common_prior import Rival, under_common_priors
 from slit_hpc.workflows.evidence.integral import log_evidence
 from slit_hpc.workflows.kept_fit import kept_fit
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
 DEPENDS_ON = (
     "ln Z depends on the priors of the free parameters, on r_pix, and on a prior for the source "
     "that is learnt from these jobs together. So compare jobs of one command only. The error is "
@@ -70,6 +70,7 @@ def compare_on(
             rows.append(row | {"grade": grade_of(fit_findings(fit)), "free": fit.names})
     return {
         "format_version": FORMAT_VERSION,
+        "made_from": made_from(jobs),
         "r_pix": r_pix,
         "jobs": rows,
         "warnings": list(_warnings(jobs, rivals, [row["grade"] for row in rows])),

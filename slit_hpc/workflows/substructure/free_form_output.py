@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import Normalize
 
-from slit_hpc.results.folder import write_folder
+from slit_hpc.results.provenance import Summary
+from slit_hpc.workflows.result_folder import write_result
 from slit_hpc.workflows.substructure.free_form import Atoms, FreeForm
 from slit_hpc.workflows.substructure.maps import (
     SIGNIFICANCE,
     Panel,
-    Summary,
     files_of,
     mass_scale,
     peak_words,
@@ -52,7 +52,8 @@ def write_free_form(host: Host, found: FreeForm, folder: Path) -> Summary:
         Panel("Added convergence", convergence, Normalize(-most, most), "RdBu_r"),
     ]
     maps = {"CONVERGENCE": (convergence, ""), "SIGNIFICANCE": (found.significance, "")}
-    write_folder(folder, files_of("free_form", "feature(s)", host, summary, maps, panels))
+    files = files_of("free_form", "feature(s)", host, summary, maps, panels)
+    write_result(folder, "free_form", summary, files)
     return summary
 
 

@@ -1,9 +1,8 @@
 """What the results of both kinds of scan share: a summary, a FITS file of maps, and a picture."""
 
 import io
-import json
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -14,6 +13,7 @@ from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.model.arrays import Array
 from slit_hpc.results.derived import MASS_UNIT, einstein_mass
 from slit_hpc.results.orientation import x_is_east
+from slit_hpc.results.provenance import FORMAT_VERSION, Summary, fingerprints, made_from
 from slit_hpc.results.report.sky_panel import (
     CURVES,
     View,
@@ -27,10 +27,8 @@ from slit_hpc.workflows.substructure.free_form import FreeForm
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
 from slit_hpc.workflows.substructure.search import Host
 
-FORMAT_VERSION = 1
 SIGNIFICANCE = r"Significance [$\sigma$]"
 
-Summary = dict[str, Any]
 Maps = Mapping[str, tuple[Array, str]]  # with their units, by extension
 
 
@@ -54,6 +52,7 @@ def summary_of(host: Host, scan: LinearScan | FreeForm) -> Summary:
     """All but the detections."""
     return {
         "format_version": FORMAT_VERSION,
+        "made_from": made_from([host.fit.job]),
         "grade": host.grade,
         "warnings": host.warnings,
         "r_pix": host.fit.r_pix,
@@ -83,21 +82,23 @@ def unit_words(summary: Summary) -> str:
 def files_of(
     stem: str, noun: str, host: Host, summary: Summary, maps: Maps, panels: Sequence[Panel]
 ) -> dict[str, bytes]:
-    """By name. The picture calls the detections by that `noun`."""
+    """The maps and the picture, by name. The picture calls the detections by that `noun`."""
     with styled():
         _figure(host, noun, summary, panels).savefig(picture := io.BytesIO(), format="png")
     return {
-        f"{stem}.fits": _maps_file(host, maps, summary["threshold"]),
+        f"{stem}.fits": _maps_file(host, maps, summary),
         f"{stem}.png": picture.getvalue(),
-        f"{stem}.json": json.dumps(summary, indent=1).encode(),
     }
 
 
-def _maps_file(host: Host, maps: Maps, threshold: float) -> bytes:
+def _maps_file(host: Host, maps: Maps, summary: Summary) -> bytes:
     hdus = fits.HDUList([primary := fits.PrimaryHDU()])
     primary.header["FORMAT"] = FORMAT_VERSION, "version of this layout"
     primary.header["FALSEALM"] = host.false_alarm, "chance that noise passes THRESH anywhere"
-    primary.header["THRESH"] = threshold, "significance of a detection"
+    primary.header["THRESH"] = summary["threshold"], "significance of a detection"
+    primary.header["GRADE"] = host.grade, "of the smooth fit"
+    primary.header["LIKELIHD"] = summary["made_from"]["likelihood"], "number of the likelihood"
+    primary.header["JOBPRINT"] = fingerprints(summary)[0]
     for name, (pixels, unit) in maps.items():
         header = grid_header(host.places, host.fit.job.origin, flux=False)
         header.update({"BUNIT": unit} if unit else {})

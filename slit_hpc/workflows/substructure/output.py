@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import Normalize
 
 from slit_hpc.io.job_writer import job_text
-from slit_hpc.results.folder import write_folder
+from slit_hpc.workflows.result_folder import write_result
 from slit_hpc.workflows.substructure.maps import (
     SIGNIFICANCE,
     Panel,
@@ -50,7 +50,8 @@ def write_search(host: Host, search: Search, folder: Path) -> dict[str, Any]:
         Panel(of_limit, np.log10(limit), Normalize(), "viridis_r"),
     ]
     maps = {"SIGNIFICANCE": (significance, ""), "LIMIT": (limit, unit)}
-    write_folder(folder, files | files_of("scan", "subhalo(es)", host, summary, maps, panels))
+    files |= files_of("scan", "subhalo(es)", host, summary, maps, panels)
+    write_result(folder, "scan", summary, files)
     return summary
 
 

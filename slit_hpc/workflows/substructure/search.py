@@ -54,6 +54,11 @@ class Host:
         """Of the noise, that the false-alarm rate needs."""
         return max(_LEAST_DRAWS, math.ceil(_LEAST_BEYOND / self.false_alarm))
 
+    @property
+    def noise(self) -> str:
+        """Those draws, by number and seed, for the names of the stages that depend on them."""
+        return f"{self.draws}seed{self.fit.job.sampler.seed}"
+
 
 @dataclass(frozen=True, eq=False)
 class Search:
@@ -100,7 +105,7 @@ def host_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) 
 def free_form_on(pool: Pool, keep: Keep, host: Host) -> FreeForm:
     """The same for a correction with no profile."""
     given = pool, host.fit.job, host.fit.pilot, host.places, host.theta_e, host.draws
-    found = FreeForm(**keep(f"free{host.draws}", lambda: asdict(free_form(*given))))
+    found = FreeForm(**keep(f"free{host.noise}", lambda: asdict(free_form(*given))))
     if found.count(host.false_alarm):
         _warn(host, _CANDIDATE)
     if found.is_unfinished(host.false_alarm):
@@ -119,7 +124,7 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
         with pool.stop.interruptible():
             return placed(now, scan, places, theta_host, spread_over(pool, now.job))
 
-    first = scan = LinearScan(**keep(f"scan0of{draws}", scanned))
+    first = scan = LinearScan(**keep(f"scan0of{host.noise}", scanned))
     peaks = list[Peak]()
     while (height := float(scan.significance.max())) > scan.threshold(host.false_alarm):
         if len(peaks) == _MOST_SUBHALOES:
@@ -128,7 +133,7 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
         x, y = (float(own.flat[scan.significance.argmax()]) for own in places.coordinates())
         log.info("a peak of %.1f sigma at (%.2f, %.2f): fitting it in full", height, x, y)
         peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height), x, y))
-        stage = f"{len(peaks)}of{draws}"
+        stage = f"{len(peaks)}of{host.noise}"
         start = keep(f"place{stage}", located)
         further = with_subhalo(now, start["clump"], theta_host)
         now = kept_fit(pool, partial(keep, f"with{stage}"), further, now.r_pix, start["theta"])
@@ -145,7 +150,7 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
             spread = spread_over(pool, host.fit.job)
             return {"share": np.array(share_left(host.fit, first, places, theta_host, spread))}
 
-    return Search(first, float(keep(f"left{draws}", hidden)["share"]), peaks, now)
+    return Search(first, float(keep(f"left{host.noise}", hidden)["share"]), peaks, now)
 
 
 def _distrust(host: Host, cause: str) -> None:
