@@ -80,7 +80,7 @@ def test_the_report_shows_each_band_and_its_magnitudes(run, cli, undrawn, tmp_pa
 def test_a_reconstruction_and_the_exports_hold_each_band(run, cli, tmp_path):
     found = cli("reconstruct", run[0], "--out", tmp_path / "r.fits", "--json").json
     with fits.open(tmp_path / "r.fits") as hdus:
-        assert hdus[0].header["FORMAT"] == 3 and hdus["MODEL", 2].data.shape == (36, 34)
+        assert hdus[0].header["FORMAT"] == 4 and hdus["MODEL", 2].data.shape == (36, 34)
         assert hdus["MODEL", 2].header["CHI2_NU"] == pytest.approx(found["bands"]["b1"]["chi2_nu"])
     results = slit_hpc.load_results(run[1])
     theirs = slit_hpc.to_lenstronomy(results.job, results.best_sample, results.best_fit, band="b1")
