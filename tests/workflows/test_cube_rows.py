@@ -15,4 +15,5 @@ def test_a_rows_position_is_looked_up_in_a_cube(cli, tmp_path):
     (tmp_path / "c.csv").write_text("name,image,psf,ra,dec\n" + rows)
     cli("survey", tmp_path / "c.csv", "--out", tmp_path / "out", "--quick")
     table = (tmp_path / "out" / "catalogue.csv").read_text()
-    assert "in the image r, there is no coverage" in table and "157 arcsec across" in table
+    assert "in the image r, there is no coverage" in table
+    assert "other lenses are cut from its image" in table
