@@ -24,11 +24,17 @@ _LEAK = 0.02  # a masked pixel is modelled if this much of its light reaches fit
 
 
 class FixedLight(NamedTuple):
-    """Lens light that no θ changes, on the cut-down image."""
+    """Lens light that no θ changes but for the image's offset, on the cut-down image."""
 
     image: Array
     departures: Array  # a stack of images, whose amplitudes have unit Gaussian priors
     fluxes: Mapping[str, Array]  # that made it, by component
+    # The offset at which it was drawn, and an image of its change for each arcsecond of x and of y.
+    motion: tuple[Array, Array] | None = None
+
+    def change_at(self, offset: tuple[float, float]) -> Array | None:
+        """What the light gains in each pixel at another offset of the image, if it moves."""
+        return self.motion and np.tensordot(offset - self.motion[0], self.motion[1], 1)
 
 
 class PointLight(NamedTuple):

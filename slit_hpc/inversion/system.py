@@ -35,15 +35,23 @@ class Rows:
     """One exposure's rows of the system. Whitened images are flat."""
 
     def __init__(
-        self, exposure: Exposure, columns: Array | None = None, priors: Array | None = None
+        self,
+        exposure: Exposure,
+        columns: Array | None = None,
+        priors: Array | None = None,
+        moved: Array | None = None,
     ) -> None:
         """`columns` is B, as a stack of images that are already convolved with the PSF.
 
-        `priors` is R, with a column for each of them.
+        `priors` is R, with a column for each of them. `moved` is what the exposure's fixed light
+        gains at this lens, which the data lose.
         """
         self.exposure, self.columns = exposure, columns
+        self.moved: Array | float = 0.0 if moved is None else moved
         self.priors = np.empty((0, 0)) if priors is None else priors
         self.data = self._padded(exposure.white_data)
+        if moved is not None:
+            self.data = self.data - self._padded(exposure.whitening.forward(moved))
         self._basis: Array | None = None
         if columns is not None:
             white = np.array([exposure.whitening.forward(c).ravel() for c in columns], float)
@@ -75,7 +83,7 @@ class Rows:
         """The best a, given the blocks' image."""
         if self._basis is None:
             return np.empty(0)
-        left = self.exposure.whitening.forward(self.exposure.image - pixelated)
+        left = self.exposure.whitening.forward(self.exposure.image - self.moved - pixelated)
         return (self._basis @ self._padded(left).astype(float)) @ self._mixing
 
     def log_normalisation(self) -> float:

@@ -15,12 +15,14 @@ from slit_hpc.operators.optics import Optics
 from slit_hpc.profiles import galaxy
 
 Values = Mapping[str, float]
-SKY = "sky"  # beside the galaxies' labels
+SKY, OFFSET = "sky", "offset"  # beside the galaxies' labels
 
 # Rays along a pixel's side, within so many pixels of a galaxy's centre.
 _CUSP_RAYS = ((8.0, 3), (3.0, 6), (1.5, 12))
 # A quasar's glare leaves the galaxy's fit in such doubt: in arcseconds, and in e1 and e2.
 _DOUBT_OF_CENTRE, _DOUBT_OF_SHAPE, _STEP = 0.01, 0.06, 0.01
+_CENTRE_IN_BAND = 0.02  # the rms arcseconds by which dust and colours move a centre between bands
+_NUDGE = 0.02  # pixels, of central differences
 _WIDEST_FRAME = 16  # pixels drawn beyond the image, whose light the PSF carries in
 
 
@@ -35,6 +37,7 @@ class GalaxyPainter:
         self._inside = np.s_[..., frame : frame + grid.shape[0], frame : frame + grid.shape[1]]
         self._psf = Optics(seen, wider, float)
         self._rays = self._psf.rays(cusp_sides(wider, centres))
+        self._nudge = _NUDGE * grid.pixel_scale
 
     def gaussians(self, values: Values) -> Array:
         """A stack with the image of each Gaussian at unit flux."""
@@ -43,6 +46,15 @@ class GalaxyPainter:
     def light(self, values: Values, fluxes: Array) -> Array:
         """The image of the whole galaxy."""
         return self._psf.forward(np.tensordot(fluxes, self._unblurred(values), 1))[self._inside]
+
+    def slopes(self, values: Values, fluxes: Array) -> Array:
+        """Two images: the galaxy's change for each arcsecond of the image's offset in x and y."""
+
+        def moved(key: str, step: float) -> Array:
+            return self.light({**values, key: values[key] - step}, fluxes)
+
+        step, keys = self._nudge, ("center_x", "center_y")
+        return np.array([moved(key, step) - moved(key, -step) for key in keys]) / (2 * step)
 
     def _unblurred(self, values: Values) -> Array:
         return self._rays.average(galaxy.gaussians(self._rays.x, self._rays.y, **values))
@@ -59,32 +71,40 @@ def departure_images(seen: Observation, grid: PixelGrid, values: Values, light: 
     return galaxy.departures(x, y, values, psf_width(seen)).reshape(-1, *grid.shape) * light
 
 
-def galaxies_of(job: Job, image: str) -> dict[str, Values]:
+def galaxies_of(job: Job, image: str, offset: Array | None = None) -> dict[str, Values]:
     """The values of each GALAXY in an image, by its label. None of them is free.
 
-    Its light is frozen, so it stays on the pixels where the image's nominal offset puts it.
+    Their centres are on the image's own grid, if it has that offset, or else its nominal one.
     """
-    space, shift = ParameterSpace(job), job.bands[image].settings.nominal_offset
+    space = ParameterSpace(job)
+    x, y = job.bands[image].settings.nominal_offset if offset is None else offset.tolist()
     return {
-        label: {**v, "center_x": v["center_x"] - shift[0], "center_y": v["center_y"] - shift[1]}
+        label: {**v, "center_x": v["center_x"] - x, "center_y": v["center_y"] - y}
         for label, profile, v in space.values(space.start, image).lens_light
         if profile == galaxy.GALAXY.name
     }
 
 
 def without_galaxies(job: Job, exposure: Exposure, fluxes: Mapping[str, Array]) -> Exposure:
-    """The exposure less the job's galaxies, given their fluxes by label, and the level of `SKY`."""
-    if not (galaxies := galaxies_of(job, exposure.name)):
+    """The exposure less the job's galaxies, given their fluxes by label, and the level of `SKY`.
+
+    With an `OFFSET` among those, they are drawn for that offset of the image, and move with it.
+    """
+    if not (galaxies := galaxies_of(job, exposure.name, offset := fluxes.get(OFFSET))):
         return exposure
-    seen, grid = exposure.observation, exposure.grid
+    seen, grid, motion = exposure.observation, exposure.grid, None
     painter = GalaxyPainter(grid, seen, [centre_of(v) for v in galaxies.values()])
     lights = {label: painter.light(values, fluxes[label]) for label, values in galaxies.items()}
     patterns = [departure_images(seen, grid, galaxies[k], light) for k, light in lights.items()]
     if job.quasar:
         patterns += [_reshapings(painter, galaxies[k], fluxes[k]) for k in list(galaxies)[:1]]
+    if offset is not None:
+        slopes = np.sum([painter.slopes(v, fluxes[k]) for k, v in galaxies.items()], axis=0)
+        motion = offset, slopes
+        patterns.append(_CENTRE_IN_BAND * slopes)
     patterns.append(sky_images(grid, float(np.median(exposure.noise[exposure.mask]))))
     image = np.sum(list(lights.values()), axis=0) + fluxes[SKY]
-    return exposure.without(FixedLight(image, np.concatenate(patterns), fluxes))
+    return exposure.without(FixedLight(image, np.concatenate(patterns), fluxes, motion))
 
 
 def _reshapings(painter: GalaxyPainter, values: Values, fluxes: Array) -> Array:

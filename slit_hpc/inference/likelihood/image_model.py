@@ -56,7 +56,9 @@ class ImageModel:
         stacks = self._light.draw(values, self.rays, beta)
         labels = np.array([label for label, stack in stacks.items() for _ in stack], str)
         columns = np.concatenate(list(stacks.values())) if labels.size else None
-        rows = Rows(self.exposure, columns, self._priors(labels))
+        fixed = self.exposure.fixed_light
+        moved = fixed.change_at(values.shift) if fixed else None
+        rows = Rows(self.exposure, columns, self._priors(labels), moved)
         return Traced(values, beta, rows, labels, blocks)
 
     def _priors(self, labels: Array) -> Array | None:

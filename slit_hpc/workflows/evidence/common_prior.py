@@ -98,11 +98,19 @@ def _less_galaxies(job: Job, family: Sequence[Posterior]) -> Exposures:
     """With the mean of the fluxes that were fitted to the same galaxies."""
     exposures = []
     for raw in exposures_of(job):
-        own = galaxies_of(job, raw.name)
-        alike = [f.pilot.fluxes[raw.name] for f in family if galaxies_of(f.job, raw.name) == own]
+        own = _placed_galaxies(job, raw.name)
+        alike = [
+            f.pilot.fluxes[raw.name] for f in family if _placed_galaxies(f.job, raw.name) == own
+        ]
         mean = {label: np.mean([each[label] for each in alike], axis=0) for label in alike[0]}
         exposures.append(without_galaxies(job, raw, mean))
     return tuple(exposures)
+
+
+def _placed_galaxies(job: Job, image: str) -> tuple[object, ...]:
+    """An image's galaxies, and the parameters of the offset that they move with."""
+    settings = job.bands[image].settings
+    return galaxies_of(job, image), settings.offset_x, settings.offset_y
 
 
 def _learnt(fit: Posterior, plain: Exposures, layouts: Layouts) -> Relearning:
