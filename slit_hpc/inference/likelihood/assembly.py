@@ -7,6 +7,7 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 
 from slit_hpc.inference.likelihood.forward import LinearModel
+from slit_hpc.inference.likelihood.galaxy_light import OFFSET
 from slit_hpc.inversion.exposure import MEAN
 from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.model.arrays import Array
@@ -48,7 +49,7 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         image = np.tensordot(values, rows.columns[labels == label], 1)
         parts[group] = parts.get(group, 0) + image
     model = sum(parts.values(), nothing)
-    residual = exposure.image - model
+    residual = exposure.image - rows.moved - model
     departures, of_points, corrections = exposure.departures(residual)
     multipoles = shared
     if exposure.systematics:
@@ -58,9 +59,10 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         if MULTIPOLES in exposure.systematics:
             multipoles = _multipole_amplitudes(exposure.systematics, added)
     if fixed := exposure.fixed_light:
-        parts["lens_light"] = parts.get("lens_light", 0) + fixed.image + departures
-        model, residual = model + fixed.image + departures, residual - departures
-        amplitudes |= {label: np.atleast_1d(fluxes) for label, fluxes in fixed.fluxes.items()}
+        light = fixed.image + rows.moved + departures
+        parts["lens_light"] = parts.get("lens_light", 0) + light
+        model, residual = model + light, residual - departures
+        amplitudes |= {k: np.atleast_1d(own) for k, own in fixed.fluxes.items() if k != OFFSET}
     if points := exposure.point_light:
         parts["point_source"] = parts.get("point_source", 0) + points.image + of_points
         model, residual = model + points.image + of_points, residual - of_points
