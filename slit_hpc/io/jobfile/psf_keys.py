@@ -9,15 +9,15 @@ from slit_hpc.io.jobfile.data_files import DataFiles
 from slit_hpc.io.jobfile.preparation.doubts import centring_doubts
 from slit_hpc.io.jobfile.preparation.psf import (
     FINER,
+    OFF_CENTRE,
     core_position,
     count_stars,
     effective_psf,
     fine_position,
+    offset_of,
     psf_kernel,
     turned,
 )
-from slit_hpc.io.jobfile.preparation.psf import OFF_CENTRE as OFF_CENTRE
-from slit_hpc.io.jobfile.preparation.psf import offset_of as offset_of
 from slit_hpc.io.jobfile.preparation.sharpness import sharpness
 from slit_hpc.io.jobfile.psf_header import SAME, Sampling, stated_sampling
 from slit_hpc.model.arrays import Array

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, optimize, special
+from scipy import linalg, ndimage, optimize, special
 
 from slit_hpc.io.jobfile.preparation.sky import without_filler
 from slit_hpc.model.arrays import Array
@@ -140,7 +140,7 @@ def _fit(power: Array, light: Array, slope: Array, counts: Array, weights: Array
         wanted = power / _levels(power / expected, terms)
         system = np.array([a[used] for a in (np.ones(power.shape), light, slope, wanted)])
         system *= np.sqrt(terms[used] / 2) / expected[used]
-        system = np.linalg.qr(system.T, "r")
+        system = linalg.qr(system.T, mode="economic")[1]
         sizes = np.linalg.norm(system[:, :3], axis=0) + 1e-300
         (plain, misfit), (full, least) = (
             optimize.nnls(system[:, :n] / sizes[:n], system[:, 3]) for n in (2, 3)
