@@ -1,10 +1,10 @@
 """The noise that `init` settles on, against the scatter between repeated draws of the same field.
 
-    python -m benchmarks.noise [--fields 10] [--side 200]
+    python -m benchmarks.noise [--fields 6] [--side 200]
 
 Each field is saved in four units, with a true header and with misleading ones, and with no map of
 its noise, a weight map, a true map, or a map whose sky is wrong. Only `init`'s reading of the files
-is run. It prints the table of docs/job-file.md.
+is run. docs/noise.md sums up the table that it prints.
 """
 
 import argparse
@@ -65,7 +65,7 @@ def cases(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fields", type=int, default=10, help="for each kind of drizzling")
+    parser.add_argument("--fields", type=int, default=6, help="for each kind of drizzling")
     parser.add_argument("--side", type=int, default=200, help="in detector pixels of 0.05 arcsec")
     args = parser.parse_args()
     found = defaultdict(list)

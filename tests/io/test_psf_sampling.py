@@ -76,3 +76,11 @@ def test_a_finer_psf_with_no_header_is_noticed_from_the_image(width, factor):
     assert len(job.origin.notes) == (factor > 1) and not psf_doubts(job.observation)
     kept = job_from_arrays(cusped_galaxy(width), psf, psf_supersampling=1, **data).observation
     assert kept.psf.shape == psf.shape and len(psf_doubts(kept)) == (factor > 1)
+
+
+def test_a_cosmic_ray_beside_the_galaxy_does_not_narrow_a_wide_psf():
+    image, psf = cusped_galaxy(2.2), gaussian(21, 2.2)
+    image[41:43, 31] += 250
+    seen = job_from_arrays(image, psf, mass=MASS, pixel_scale=0.05, background_rms=1.0).observation
+    assert_allclose(seen.psf, psf, atol=1e-12)
+    assert not psf_doubts(seen)

@@ -138,3 +138,12 @@ def test_a_huge_noise_marks_a_bad_pixel():
     bad = np.eye(len(own.image), dtype=bool)
     seen = observe(table(own, noise_map=np.where(bad, 1e8, own.noise)))
     assert_array_equal(seen.mask, ~bad)
+
+
+@pytest.mark.parametrize("mark", [-9999, 1e30])
+def test_marks_of_bad_data_under_the_mask_do_not_count_as_light(mark):
+    own = drawn("none")
+    good = np.indices(own.image.shape)[0] > 20
+    good[60, 30:34] = False
+    seen = observe(table(own, image=np.where(good, own.image, mark), mask=good))
+    assert_true(own, seen.noise, good)

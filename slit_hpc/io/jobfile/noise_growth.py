@@ -23,7 +23,7 @@ from slit_hpc.io.jobfile.preparation.photon_noise import (
     measure_photons,
     split_variance,
 )
-from slit_hpc.io.jobfile.preparation.sky import SkyNoise
+from slit_hpc.io.jobfile.preparation.sky import SkyNoise, without_markers
 from slit_hpc.io.jobfile.table import is_number
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
@@ -58,32 +58,35 @@ def grown_noise(
     seen: Observation,
     given: GivenNoise,
     valid: Array,
-    sky_under: Callable[[Array], SkyNoise | None],
+    sky_under: Callable[[Array, Array], SkyNoise | None],
 ) -> Array | None:
     """Return each pixel's 1σ with the stated or the measured growth, or None to keep it as given.
 
-    `sky_under` measures the sky in units of a map of the noise.
+    `sky_under` measures the sky in units of a map of the noise, on the pixels that are given.
     """
     table = files.table
     if keeps_growth(table):
         return None
+    valid = without_markers(seen.image, seen.noise, valid)
     parts = _parts(seen, given, valid)
     if is_measured_key(table, "noise_growth", "image"):
-        claim = _best_claim(files, seen, given, parts, valid, sky_under(np.sqrt(parts.sky)))
+        sky = sky_under(np.sqrt(parts.sky), valid)
+        claim = _best_claim(files, seen, given, parts, valid, sky)
         if not claim.source:
             files.imply("noise_growth", False, "the image, which does not contradict the noise")
             return None
         _state(files, claim, parts, is_news=not given.is_measured)
     elif not is_number(table["noise_growth"]):
         table.refuse("noise_growth", 'must be a number, "image" or false')
-    return np.sqrt(parts.sky * (1 + table.number("noise_growth", 0, 1e100) * parts.light))
+    growth = table.number("noise_growth", 0, 1e100)
+    return np.where(valid, np.sqrt(parts.sky * (1 + growth * parts.light)), seen.noise)
 
 
 def _parts(seen: Observation, given: GivenNoise, valid: Array) -> _Parts:
     sky, growth = np.where(valid, given.variance, np.median(given.variance[valid])), 0.0
     light = light_above_sky(seen.image, np.ones(sky.shape), valid)
     if given.may_rise:
-        sky, growth = split_variance(sky, seen.image, light, valid)
+        sky, growth = split_variance(sky, np.where(valid, seen.image, 0), light, valid)
     level = float(np.median(sky[valid]))
     if given.electrons is None:
         return _Parts(sky, growth, growth * level, light)
@@ -109,8 +112,8 @@ def _best_claim(
     is_map = given.may_rise and given.electrons is None and parts.growth > 0
     claims = [_Claim(0.0, parts.growth)]
     if sky:
-        used = sky.used if "sky_image" not in files.table else parts.light <= 0
-        stated = float(np.median((seen.noise**2 / parts.sky)[used]))
+        used = sky.used if "sky_image" not in files.table else valid & (parts.light <= 0)
+        stated = float(np.median(seen.noise[used] ** 2 / parts.sky[used]))
         is_right = abs(sky.rms / stated**0.5 - 1) < sky.margin
         is_sound &= is_right
         # A formula counts electrons that nothing has spread, unless the user vouches for it.

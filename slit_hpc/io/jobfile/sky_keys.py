@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -37,12 +38,10 @@ def settle_noise(
     if "noise_scale" not in table:
         observation = _without_huge_noise(observation)
 
-    def sky_under(noise: Array) -> SkyNoise | None:
-        return _measure(files, observation, noise, valid)
-
+    sky_under = partial(_measure, files, observation)
     grown = grown_noise(files, observation, given, valid, sky_under)
     noise = observation.noise if grown is None else grown
-    sky = sky_under(noise) if measured else None
+    sky = sky_under(noise, valid) if measured else None
     if sky and "noise_scale" not in table:
         noise = noise * _default_scale(files, sky, given, is_rebuilt=grown is not None)
     elif sky and "noise_scale" in measured:

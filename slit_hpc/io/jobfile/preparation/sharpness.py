@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from slit_hpc.io.jobfile.preparation.correlation import FLOOR
+from slit_hpc.io.jobfile.preparation.sky import without_markers
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
 
@@ -18,6 +19,9 @@ _REACH = 16  # pixels from a peak
 _RADIUS = np.hypot(*np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1])
 _TAPER = np.cos(np.pi / 2 * np.minimum(_RADIUS / (_REACH + 1), 1)) ** 2
 _RING = 1.5  # the width of a ring of spatial frequencies, in steps of the transform
+_STEPS = np.fft.fftfreq(len(_TAPER), 1 / len(_TAPER))
+_RINGS = np.rint(np.hypot(_STEPS, _STEPS[:, None]) / _RING).astype(int)  # of each frequency
+_CORE = 3.0  # pixels from the peak, within which the finest waves must be strongest
 _WEAK, _FLOOR = 0.05, 0.002  # shares of a wave's amplitude that the PSF passes, and is known to
 _NOISE_ERROR, _SIGNIFICANCE = 1.5, 4.0  # the factor by which the noise's power may be wrong; σ
 # Near Nyquist's frequency, drizzling adds waves that no PSF describes. Below and above that many
@@ -39,8 +43,7 @@ def sharpness(seen: Observation) -> Sharpness:
     passed /= passed[0]
     if passed.min() > _WEAK**2:
         return Sharpness(False, False)
-    has_data = seen.mask | (seen.image != 0)
-    has_data &= seen.noise < 1000 * np.percentile(seen.noise, 5)
+    has_data = without_markers(seen.image, seen.noise, seen.mask | (seen.image != 0))
     peak = _peak(seen.image, has_data)
     if not _about(has_data, peak)[_RADIUS <= _REACH / 2].all():  # the edge of a hole is sharp
         return Sharpness(False, False)
@@ -56,7 +59,11 @@ def _excess(seen: Observation, has_data: Array, peak: tuple[int, int], passed: A
     image, noise, known = (_about(a, peak) for a in (seen.image, seen.noise, has_data))
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     image, noise = image[tuple(nearest)], noise[tuple(nearest)]
-    power, modes = _rings(_power((image - np.median(image[_RADIUS > _REACH])) * _TAPER))
+    image = (image - np.median(image[_RADIUS > _REACH])) * _TAPER
+    power, modes = _rings(_power(image))
+    finest = np.abs(np.fft.ifft2(np.fft.fft2(image) * (np.argmax(passed < _WEAK**2) <= _RINGS)))
+    if _RADIUS.flat[finest.argmax()] > _CORE:  # they may be those of a cosmic ray
+        return np.zeros(power.size)
     kernel = np.ones((1, 1)) if seen.correlation is None else seen.correlation
     shared, _ = _rings(np.fft.fft2(np.fft.ifftshift(_about(kernel))).real)
     floor = shared.clip(FLOOR) * np.sum((noise * _TAPER) ** 2)
@@ -97,8 +104,7 @@ def _power(square: Array) -> Array:
 
 def _rings(spectrum: Array) -> tuple[Array, Array]:
     """The mean in each ring of spatial frequencies up to Nyquist's, and its number of modes."""
-    steps = np.fft.fftfreq(len(spectrum), 1 / len(spectrum))
-    ring = np.rint(np.hypot(steps, steps[:, None]) / _RING).astype(int).ravel()
+    ring = _RINGS.ravel()
     modes = np.bincount(ring)
     kept = slice(round(_REACH / _RING) + 1)
     return (np.bincount(ring, spectrum.ravel()) / modes)[kept], modes[kept]

@@ -30,6 +30,7 @@ _MAX_ROUNDS = 12
 _RESAMPLED = 0.6  # a correlation of neighbours, which drizzling alone does not reach
 _SMOOTH = 0.45  # the same, from which on it may be that of light
 _ERROR = 1.3  # of the rms and of a coefficient, times the root of the number of independent pixels
+_LOWEST, _HIGHEST = 100, 1e7  # interquartile ranges from the quartiles, within which light lies
 _TOLERANCE = 0.07  # of the rms and of the neighbours' correlation; less changes no error bar much
 
 
@@ -125,6 +126,21 @@ def without_filler(image: Array, noise: Array, usable: Array) -> Array:
     if usable.any():  # a huge noise is a way of masking, and says nothing of the sky
         usable &= noise < 20 * np.percentile(noise[usable], 5)
     return usable
+
+
+def without_markers(image: Array, noise: Array, valid: Array) -> Array:
+    """The valid pixels, less those whose value or noise can only be a pipeline's mark of bad data.
+
+    Such marks as -9999 or 1e30 lie far beyond the quartiles of the pixels that are no padding.
+    """
+    judged = without_filler(image, noise, valid)
+    if not judged.any():
+        return valid
+    low, high = np.percentile(image[judged], [25, 75])
+    usual = np.median(noise[judged])
+    width = max(high - low, 1e-9 * abs(high)) or usual
+    is_sound = (image > low - _LOWEST * width) & (image < high + _HIGHEST * width)
+    return valid & is_sound & (noise < _HIGHEST**0.5 * usual) & (noise > usual / _HIGHEST**0.5)
 
 
 def observed_sky(observation: Observation) -> SkyNoise:
