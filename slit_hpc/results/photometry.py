@@ -36,12 +36,6 @@ def lens_flux_draws(observation: Observation, values: ModelValues, fit: BandFit)
         return total_flux(around, centre, observation.psf)
 
 
-def lens_flux(observation: Observation, values: ModelValues, fit: BandFit) -> tuple[float, float]:
-    """The mean of `lens_flux_draws`, and its error as a share of that."""
-    draws = lens_flux_draws(observation, values, fit)
-    return (float(draws.mean()), float(draws.std() / draws.mean())) if draws.size else (0.0, 0.0)
-
-
 def _galaxy_position(values: ModelValues) -> tuple[float, float] | None:
     """The centre of the lens light that is nearest to the first mass, in arcseconds."""
     mass = centre_of({"center_x": 0.0, "center_y": 0.0, **values.mass[0].values})

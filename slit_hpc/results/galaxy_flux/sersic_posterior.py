@@ -57,10 +57,10 @@ def flux_draws(data: Array, gaussians: Array, ripples: Array, field: float) -> A
         return found
 
     def log_likelihood(points: Array) -> Array:
-        """The flux is integrated out, under a prior that is uniform in its logarithm."""
+        """The flux is integrated out, under a prior of 1 / flux², as bright galaxies are rare."""
         flux, error, offset = flux_error_and_offset(points)
         height = np.maximum(flux / error, 1)
-        return offset + height**2 / 2 - np.log(height)
+        return offset + height**2 / 2 - np.log(error * height**2)
 
     flux, error, _ = flux_error_and_offset(_tempered_draws(log_likelihood, rng))
     draws = rng.normal(flux, np.hypot(error, _DRAWING_ERROR * flux))
