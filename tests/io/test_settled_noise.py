@@ -147,3 +147,11 @@ def test_marks_of_bad_data_under_the_mask_do_not_count_as_light(mark):
     good[60, 30:34] = False
     seen = observe(table(own, image=np.where(good, own.image, mark), mask=good))
     assert_true(own, seen.noise, good)
+
+
+def test_a_map_that_allows_for_drizzlings_ripples_is_not_lowered_to_the_photons():
+    own = drawn("finer")
+    generous = np.sqrt(own.sky_noise**2 + 3 * own.light.clip(0) / TIME)
+    from_map, bare = (observe(table(own, **keys)).noise for keys in ({"noise_map": generous}, {}))
+    galaxy = own.light > np.percentile(own.light, 95)
+    assert 1.1 * bare[galaxy].mean() < from_map[galaxy].mean() < generous[galaxy].mean()

@@ -130,6 +130,12 @@ def _best_claim(
     if sky:
         claims += _other_readings(files, parts, sky, used, other)
     best = min(claims, key=lambda claim: claim.price + photons.misfit(claim.growth))
+    # No model fits drizzling's ripples, so a map that happens to allow for them keeps doing so.
+    if is_map and photons.ripples.any() and best.growth < parts.growth:
+        if photons.growth_with_ripples >= parts.growth:
+            return claims[0]
+        if photons.growth_with_ripples > best.growth:
+            best = _Claim(measuring, photons.growth_with_ripples, _MEASURED)
     if is_sound and abs(_change(parts, best.growth) - 1) < _SAME:
         return claims[0]
     return best

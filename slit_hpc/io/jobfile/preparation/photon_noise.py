@@ -82,6 +82,13 @@ class PhotonNoise:
     ripples: Array  # the share of that power which drizzling's ripples explain
     terms: Array  # how many independent terms there are; 0 where light or a defect shows
 
+    @property
+    def growth_with_ripples(self) -> float:
+        """The growth that best describes the photons' noise and the ripples together."""
+        weights = self.light / (1 + self.growth * self.light) ** 2
+        extra = np.vdot(weights, self.ripples) / max(np.vdot(weights, self.light), 1e-300)
+        return self.growth + float(extra)
+
     def misfit(self, growth: float) -> float:
         """By how much chi-squared is worse for this growth than for the most likely one."""
         return self._chi2(growth) - self._chi2(self.growth)
