@@ -32,7 +32,10 @@ def test_a_run_of_today_does_not_show_them():
     [
         ("one_band/scan", ["scan", JOB]),
         ("one_band/evidence", ["evidence", JOB]),
-        ("calibration", ["calibrate", "--mocks", 1, "--camera", "ir", "--pixels", 32]),
+        (
+            "calibration",
+            ["calibrate", "--mocks", 1, "--camera", "ir", "--pixels", 32, "--theta-e", 0.7],
+        ),
     ],
 )
 def test_they_are_not_resumed_and_nothing_is_lost(folder, words, cli, tmp_path):
