@@ -8,10 +8,12 @@ from threadpoolctl import threadpool_limits
 from slit_hpc.inference.likelihood.galaxy_light import centre_of
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ModelValues
 from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.results.galaxy_flux.measurement import total_flux
+from slit_hpc.results.galaxy_flux.sersic_posterior import Sersic
 from slit_hpc.results.galaxy_flux.surroundings import Surroundings
 
 _SAME = 0.3  # arcseconds from the main mass, within which light is that galaxy's
@@ -22,18 +24,37 @@ def magnitude(flux: Array, zero_point: float) -> Array:
     return zero_point - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
 
 
-def lens_flux_draws(observation: Observation, values: ModelValues, fit: BandFit) -> Array:
+def lens_flux_draws(
+    observation: Observation, values: ModelValues, fit: BandFit, job: Job | None = None
+) -> Array:
     """Draws of the total flux of the galaxy at the first mass, in the unit of a sum of pixels.
 
-    There are none if the job puts no light there, or if the image does not show it. The job's own
-    model of that light is not used: it serves the arcs, and beyond them it is as good as any other.
+    There are none if the job puts no light there, or if the image does not show it. What was
+    fitted to that light within the mask is not used, as it says little of the wings. Only a Sérsic
+    profile whose size and index the `job` fixes counts, as prior knowledge.
     """
     if (position := _galaxy_position(values)) is None:
         return np.empty(0)
     centre = complex(*observation.grid.shifted(fit.offset).to_pixel(*position))
     with threadpool_limits(1):  # threads would reorder the sums
         around = Surroundings(observation, values.mass, fit, centre)
-        return total_flux(around, centre, observation.psf)
+        stated = job and _stated_profile(job, values, position, observation.grid.pixel_scale)
+        return total_flux(around, centre, observation.psf, stated)
+
+
+def _stated_profile(
+    job: Job, values: ModelValues, position: tuple[float, float], pixel: float
+) -> Sersic | None:
+    """The job's, if the galaxy at that position is one Sérsic profile of a fixed size and index."""
+    centred = (s for s in values.lens_light if "center_x" in s.values)
+    parts = [s for s in centred if math.dist(centre_of(s.values), position) < _SAME]
+    if len(parts) != 1:
+        return None
+    parameters = dict(job.parameters())
+    radius, index = (parameters.get(f"{parts[0].label}.{k}") for k in ("R_sersic", "n_sersic"))
+    if isinstance(radius, int | float) and isinstance(index, int | float) and radius > 0:
+        return Sersic(radius / pixel, index)
+    return None
 
 
 def _galaxy_position(values: ModelValues) -> tuple[float, float] | None:

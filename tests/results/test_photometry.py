@@ -10,6 +10,7 @@ from scipy import signal
 from benchmarks.magnitude_mocks import ZERO_POINT, galaxy_mock
 from slit_hpc import job_from_arrays, reconstruct_source
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.job import Band, Component, Free, Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
 from slit_hpc.model.reconstruction import BandFit
@@ -50,10 +51,10 @@ def observed(light):
     return Observation(grid, image, noise, np.hypot(*grid.coordinates()) < 2, PSF)
 
 
-def measured(seen, values=VALUES):
+def measured(seen, values=VALUES, job=None):
     dark = np.zeros(seen.grid.shape)
     fit = BandFit(dark, seen.grid, dark, dark, 1.0, dark)
-    return magnitude(lens_flux_draws(seen, values, fit), ZERO_POINT)
+    return magnitude(lens_flux_draws(seen, values, fit, job), ZERO_POINT)
 
 
 def test_a_larger_cut_out_gives_the_same_total_with_a_smaller_error():
@@ -77,6 +78,17 @@ def test_a_neighbour_cosmic_rays_and_a_blank_strip_beyond_the_mask_do_not_count(
     image[:25] = 0
     found = measured(replace(seen, image=image))
     assert abs(found.mean() - TRUE) < 2 * found.std() < 0.15
+
+
+def test_a_profile_that_the_job_fixes_counts_unless_it_is_wrong():
+    def under(radius, index):
+        light = Component("SERSIC", {"R_sersic": radius, "n_sersic": index, **CENTRE})
+        return measured(seen, job=Job((Band(seen),), (), (light,)))
+
+    seen = observed(sersic(50, TRUE, 1.5, 3))
+    right, wrong, fitted = under(1.5, 3.0), under(0.5, 1.0), under(1.5, Free(3.0, 1, 6))
+    assert np.median(right) == pytest.approx(TRUE, abs=0.03) and right.std() < fitted.std() / 2
+    assert wrong.mean() == pytest.approx(fitted.mean(), abs=0.3 * fitted.std())
 
 
 def test_there_is_no_magnitude_without_a_galaxy():

@@ -10,7 +10,7 @@ from slit_hpc.operators.marginalisation import Coupling
 from slit_hpc.profiles import galaxy
 from slit_hpc.results.galaxy_flux.cells import Cells
 from slit_hpc.results.galaxy_flux.isophotes import Isophotes
-from slit_hpc.results.galaxy_flux.sersic_posterior import flux_draws, gaussian_widths
+from slit_hpc.results.galaxy_flux.sersic_posterior import Sersic, flux_draws, gaussian_widths
 from slit_hpc.results.galaxy_flux.surroundings import Surroundings
 
 # The rms by which a galaxy departs from the fitted ellipses, as a share of its light, for each
@@ -30,7 +30,7 @@ class SmoothFit(NamedTuple):
     weight: Array  # 1 over each cell's error, and less for an outlier
 
 
-def total_flux(around: Surroundings, centre: complex, psf: Array) -> Array:
+def total_flux(around: Surroundings, centre: complex, psf: Array, stated: Sersic | None) -> Array:
     """Draws of the flux of the galaxy near that centre. With too few pixels there are none."""
     if (cells := Cells(around.usable, centre)).counts.size < _FEWEST_CELLS:
         return np.empty(0)
@@ -42,7 +42,8 @@ def total_flux(around: Surroundings, centre: complex, psf: Array) -> Array:
     around.mask_objects(light, fit.sky)
     if (cells := Cells(around.usable, shape.centre)).counts.size < _FEWEST_CELLS:
         return np.empty(0)
-    return flux_draws(*_whitened(around, cells, _smooth_fit(around, cells, shape)), shape.field)
+    arrays = _whitened(around, cells, _smooth_fit(around, cells, shape))
+    return flux_draws(*arrays, shape.field, stated)
 
 
 def _smooth_fit(around: Surroundings, cells: Cells, shape: Isophotes) -> SmoothFit:

@@ -7,6 +7,7 @@ a profile is, the less its extrapolation is trusted.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ _SMALLEST, _LARGEST = 0.5, 2.0  # the first half-light radius: in pixels, and ov
 _INDEX, _OUTER_INDEX = (0.5, 8.0), (0.7, 4.0)
 _OUTER_SIZE = 1.5, 8.0  # the second profile's radius over the first one's
 _SINGLE = 0.25  # the prior probability that there is no second profile
+_STATED = 0.5  # the same for a profile that the job states, before all others
 _OUTER_SHARE = 0.9  # the most of the light that it may hold. That prior is uniform
 _ROUGHNESS = 0.003, 0.01, 0.03, 0.08  # equally probable rms departures, as shares of the light
 
@@ -30,16 +32,26 @@ _DIMENSIONS = 6
 _DETECTED = 5.0  # σ of the flux, for the median draw of the profile
 
 
+class Sersic(NamedTuple):
+    """The shape of a profile."""
+
+    radius: float  # that holds half of the light
+    index: float
+
+
 def gaussian_widths(field: float) -> Array:
     """The σ of Gaussians whose sums can draw any Sérsic profile out to the radius `field`."""
     return np.exp(np.arange(np.log(_NARROWEST), np.log(_WIDEST * field), _SPACING))
 
 
-def flux_draws(data: Array, gaussians: Array, ripples: Array, field: float) -> Array:
+def flux_draws(
+    data: Array, gaussians: Array, ripples: Array, field: float, stated: Sersic | None = None
+) -> Array:
     """Draws of the total flux, which are the same on every call. There are none without a galaxy.
 
     The arrays are whitened. `gaussians` has a row for each of `gaussian_widths`, and `ripples` one
     for each way in which the profile may depart from the model by an rms of all its light.
+    A `stated` profile is the likeliest one, unless the data contradict it.
     """
     widths, rng = gaussian_widths(field), np.random.default_rng(0)
     radii = np.sqrt(2) * widths  # where each Gaussian has most light in a step of ln r
@@ -48,7 +60,7 @@ def flux_draws(data: Array, gaussians: Array, ripples: Array, field: float) -> A
     problems = [_reduced(data, design, rms * ripples) for rms in _ROUGHNESS]
 
     def flux_error_and_offset(points: Array) -> Array:
-        profiles, found = _profiles(points, radii, field), np.empty((3, len(points)))
+        profiles, found = _profiles(points, radii, field, stated), np.empty((3, len(points)))
         roughness = np.minimum(points[:, 5] * len(problems), len(problems) - 1).astype(int)
         for level, (triangle, target, offset) in enumerate(problems):
             models = profiles[own := roughness == level] @ triangle.T
@@ -75,11 +87,15 @@ def _reduced(data: Array, design: Array, ripples: Array) -> tuple[Array, Array, 
     return triangle, white @ axes, whitening.log_det - float(white @ white) / 2
 
 
-def _profiles(points: Array, radii: Array, field: float) -> Array:
+def _profiles(points: Array, radii: Array, field: float, stated: Sersic | None) -> Array:
     """A row for each point of the prior's unit cube: its share of light in a unit of ln r."""
     limits = np.log([(_SMALLEST, _LARGEST * field), _INDEX, _OUTER_SIZE, _OUTER_INDEX])
     radius, index, ratio, outer = np.exp(limits[:, 0] + np.diff(limits).T * points[:, :4]).T
-    share = _OUTER_SHARE * np.maximum(points[:, 4:5] - _SINGLE, 0) / (1 - _SINGLE)
+    choice = points[:, 4:5]
+    if stated:
+        choice = (choice - _STATED) / (1 - _STATED)
+        radius[choice[:, 0] < 0], index[choice[:, 0] < 0] = stated
+    share = _OUTER_SHARE * np.maximum(choice - _SINGLE, 0) / (1 - _SINGLE)
     inner = _sersic(radii, radius, index)
     return (1 - share) * inner + share * _sersic(radii, ratio * radius, outer)
 
