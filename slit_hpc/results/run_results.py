@@ -171,7 +171,8 @@ class Results:
         rows, space = [], ParameterSpace(self.job)
         for (label, band), fit in zip(self.job.bands.items(), self.best_fit.each, strict=True):
             if band.origin.zero_point is not None:
-                flux = lens_flux_draws(band.observation, space.values(self.best_sample, label), fit)
+                values = space.values(self.best_sample, label)
+                flux = lens_flux_draws(band.observation, values, fit, self.job)
                 draws = magnitude(flux, band.origin.zero_point)
                 name = in_band("lens.magnitude", self.job, band)
                 rows += [Row.of(name, "derived", draws)] if flux.size else []
