@@ -86,7 +86,7 @@ class PhotonNoise:
     def growth_with_ripples(self) -> float:
         """The growth that best describes the photons' noise and the ripples together."""
         weights = self.light / (1 + self.growth * self.light) ** 2
-        extra = np.vdot(weights, self.ripples) / max(np.vdot(weights, self.light), 1e-300)
+        extra = np.vdot(weights, self.ripples) / (np.vdot(weights, self.light) + 1e-300)
         return self.growth + float(extra)
 
     def misfit(self, growth: float) -> float:
