@@ -36,9 +36,9 @@ def lens_flux_draws(
     if (position := _galaxy_position(values)) is None:
         return np.empty(0)
     centre = complex(*observation.grid.shifted(fit.offset).to_pixel(*position))
+    stated = _stated_profile(job, values, position, observation.grid.pixel_scale) if job else None
     with threadpool_limits(1):  # threads would reorder the sums
         around = Surroundings(observation, values.mass, fit, centre)
-        stated = job and _stated_profile(job, values, position, observation.grid.pixel_scale)
         return total_flux(around, centre, observation.psf, stated)
 
 

@@ -36,7 +36,7 @@ class Sersic(NamedTuple):
     """The shape of a profile."""
 
     radius: float  # that holds half of the light
-    index: float
+    n: float  # its index
 
 
 def gaussian_widths(field: float) -> Array:
