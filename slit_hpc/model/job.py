@@ -133,6 +133,7 @@ class Origin:
     data: Mapping[str, Any] = field(default_factory=dict)  # the [data] table, paths absolute
     checksums: Mapping[str, str] = field(default_factory=dict)  # of the input files, by key
     notes: tuple[str, ...] = ()  # what was done to the inputs, such as masking NaN pixels
+    guesses: tuple[str, ...] = ()  # those of the notes that a user must confirm, for grade A
     anchor: Anchor | None = None
     unit: str = ""  # of the image, as its header spells it
     zero_point: float | None = None  # the AB magnitude of a flux of 1, summed over pixels

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.preparation.doubts import centring_doubts, noise_doubts, psf_doubts
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, Address, Job, SearchRecord
-from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.model.job import DATA_GROUP, Address, Band, Job, SearchRecord
+from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.signs import JointSigns, Signs
 from slit_hpc.results.derived import SHEARS, ellipse, shear
@@ -54,7 +54,7 @@ def sign_findings(job: Job, theta: Array, signs: JointSigns) -> Iterator[Finding
     yield from lensing
     for band, own in zip(job.bands.values(), signs.bands, strict=True):
         is_weighty = own.arcs >= max(_ARCS[0], _WEIGHTY * signs.arcs)
-        of_data = _of_data(band.observation, refits_psf=bool(job.quasar))
+        of_data = _of_data(band, refits_psf=bool(job.quasar))
         for finding in *_of_residuals(own, is_weighty), *of_data:
             text = finding.text
             text = f"In {band.name}, {text[0].lower()}{text[1:]}" if job.is_multiband else text
@@ -163,8 +163,10 @@ def _of_lensing(job: Job, signs: Signs) -> Iterator[Finding]:
         )
 
 
-def _of_data(observation: Observation, refits_psf: bool) -> Iterator[Finding]:
+def _of_data(band: Band, refits_psf: bool) -> Iterator[Finding]:
     """What the image itself says against its noise and its PSF, each with its remedy."""
+    observation = band.observation
+    yield from (Finding("guess", guess, "") for guess in band.origin.guesses)
     yield from (Finding("noise", doubt, "") for doubt in noise_doubts(observation, _NOISE))
     for doubt in centring_doubts(observation.psf, observation.grid.pixel_scale):
         yield Finding("psf_centre", doubt, "")

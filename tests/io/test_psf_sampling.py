@@ -9,8 +9,10 @@ from scipy import ndimage
 
 from slit_hpc import job_from_arrays
 from slit_hpc.io.jobfile.preparation.doubts import psf_doubts
+from slit_hpc.results.sign_findings import sign_findings
 from tests.archive_files import MASS, lens, sky_header
 from tests.job_files import gaussian
+from tests.run_helpers import SOUND
 
 SEEN = lens().job.observation
 
@@ -74,6 +76,11 @@ def test_a_finer_psf_with_no_header_is_noticed_from_the_image(width, factor):
     stated = job_from_arrays(cusped_galaxy(width), psf, psf_supersampling=factor, **data)
     assert_allclose(job.observation.psf, stated.observation.psf)
     assert len(job.origin.notes) == (factor > 1) and not psf_doubts(job.observation)
+    for own, is_guessed in (job, factor > 1), (stated, False):
+        kinds = [finding.kind for finding in sign_findings(own, np.empty(0), SOUND)]
+        assert ("guess" in kinds) == is_guessed
+    quasar = {"images": [[1.0, 0.0], [-0.8, 0.0]]}
+    assert not job_from_arrays(cusped_galaxy(width), psf, quasar=quasar, **data).origin.guesses
     kept = job_from_arrays(cusped_galaxy(width), psf, psf_supersampling=1, **data).observation
     assert kept.psf.shape == psf.shape and len(psf_doubts(kept)) == (factor > 1)
 

@@ -184,6 +184,7 @@ SCHEMA = {
             "data": "data",
             "checksums": "checksums",
             "notes": "notes",
+            "guesses": "guesses",
             "anchor": "anchor",
             "unit": "unit",
             "zero_point": "zero_point",

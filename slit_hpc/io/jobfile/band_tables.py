@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -34,17 +34,21 @@ log = logging.getLogger(__name__)
 
 def read_bands(root: Table, folder: Path) -> list[Band]:
     """The images that a job's tables name, with their files read and cleaned."""
+
+    def read(content: Any, frame: Anchor | None = None) -> Band:
+        return Band(*read_data(open_data(content, folder), frame, refits_psf="quasar" in root))
+
     if not isinstance(root[DATA_GROUP], list | tuple):
-        return [_band(root[DATA_GROUP], folder, None)]
+        return [read(root[DATA_GROUP])]
     bands: list[Band] = []
     tables, frame = _covered(root, folder)
     for table in tables:
         name, content = _name(table), _data_keys(table)
         with naming(name):
-            band = _band(content, folder, frame)
+            band = read(content, frame)
         band = replace(band, settings=_settings(table, name, band, bands))
         if bands:
-            band = beside(bands, _laid(bands[0], band, content, folder))
+            band = beside(bands, _laid(bands[0], band, content, read))
         bands.append(band)
         frame = bands[0].origin.anchor
     return [_borrowing(table, band, bands) for table, band in zip(tables, bands, strict=True)]
@@ -87,12 +91,12 @@ def _relies_on(value: Any, name: str, key: str = "") -> bool:
     return bool(match(key, _NAMING_KEYS) and match(text, [name]) or _BY_NUMBER.match(text))
 
 
-def _laid(first: Band, band: Band, content: Mapping[str, Any], folder: Path) -> Band:
+def _laid(first: Band, band: Band, content: Mapping[str, Any], read: Callable[[Any], Band]) -> Band:
     """A further image, read again if it lies mirrored or turned against the first."""
     if not (keys := orientation_keys(first, band)):
         return band
     with naming(band.name):
-        again = _band({**content, "pixel_scale": None, "axes": None, **keys}, folder, None)
+        again = read({**content, "pixel_scale": None, "axes": None, **keys})
     notes = (*again.origin.notes, laid_again(first, keys))
     return replace(again, origin=replace(again.origin, notes=notes), settings=band.settings)
 
@@ -162,10 +166,6 @@ def naming(name: str) -> Iterator[None]:
 def of_image(name: str, text: str) -> str:
     """A remark on the image of that name, or on a job's only one."""
     return f"in the image {name}, {text}" if name else text
-
-
-def _band(content: Any, folder: Path, frame: Anchor | None) -> Band:
-    return Band(*read_data(open_data(content, folder), frame))
 
 
 def _name(table: Table) -> str:

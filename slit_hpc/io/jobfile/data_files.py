@@ -44,6 +44,7 @@ class DataFiles:
         self.implied: dict[str, Implied] = {}
         self.checksums: dict[str, str] = {}
         self.notes: list[str] = []
+        self.guesses: list[str] = []  # those of the notes that a user must confirm
         self.opened: dict[str, OpenImage] = {}  # closed again, so only their descriptions serve
         self.names: dict[str, FitsName] = {}  # with the extension that was read
         self.psf_sampling = 1.0  # its file's pixels in one of the image's, once it is read

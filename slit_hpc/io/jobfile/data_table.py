@@ -39,10 +39,13 @@ def open_data(content: Any, folder: Path) -> DataFiles:
     return DataFiles(Table("data", content, KEYS), folder)
 
 
-def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observation, Origin]:
+def read_data(
+    files: DataFiles, frame: Anchor | None = None, refits_psf: bool = False
+) -> tuple[Observation, Origin]:
     """The cleaned data, and the record of where they came from and what was done to them.
 
-    `frame` is the anchor of the job's first image, by which a further one is placed.
+    `frame` is the anchor of the job's first image, by which a further one is placed. A job that
+    `refits_psf` from a quasar's images needs no guess at the PSF's sampling.
     """
     complete(files)
     image, has_data = _pixels(files)
@@ -68,7 +71,7 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
     observation = Observation(grid, image, noise, mask & valid, psf, None, effective)
     observation = settle_noise(files, observation, given, valid)
     _check_flux_unit(observation)
-    observation = settle_psf(files, observation)
+    observation = observation if refits_psf else settle_psf(files, observation)
     observation = replace(observation, psf_error=read_psf_error(files, observation.psf))
     zero = zero_point(header, grid.pixel_scale)
     unit = header.get("BUNIT")
@@ -76,6 +79,7 @@ def read_data(files: DataFiles, frame: Anchor | None = None) -> tuple[Observatio
         data=files.resolved,
         checksums=files.checksums,
         notes=tuple(files.notes),
+        guesses=tuple(files.guesses),
         anchor=wcs.anchor(header, grid, *files.middle),
         unit=unit if isinstance(unit, str) else "",
         zero_point=files.table.number("zero_point", -50, 100)

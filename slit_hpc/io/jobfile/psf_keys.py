@@ -95,11 +95,12 @@ def settle_psf(files: DataFiles, seen: Observation) -> Observation:
         seen = replace(seen, psf=psf, effective_psf=effective)
         if not sharpness(seen).is_certain:
             break
-    files.notes[:] = [
-        *notes,
+    guess = (
         f"the image is sharper than its PSF, which was taken to have {factor} pixels to one of the "
-        "image's. Check that, and state it as data.psf_supersampling",
-    ]
+        "image's, though it may have more. Check that, and state it as data.psf_supersampling"
+    )
+    files.notes[:] = [*notes, guess]
+    files.guesses.append(guess)
     return seen
 
 

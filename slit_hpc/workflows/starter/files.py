@@ -12,16 +12,18 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import together
 from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.job_writer import write_job
-from slit_hpc.io.jobfile.band_tables import naming
+from slit_hpc.io.jobfile.band_tables import naming, of_image
 from slit_hpc.io.jobfile.input_files import key_that_reads
+from slit_hpc.io.jobfile.noise_keys import rounded
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.job import OFFSET_KEYS, Band, Job
 from slit_hpc.model.observation import Observation
+from slit_hpc.results.findings import sentence
 from slit_hpc.workflows.starter.cleaning import FirstLook
 from slit_hpc.workflows.starter.first_job import Wishes, first_job, usable_pixels
 from slit_hpc.workflows.starter.first_look import Hints, first_look
 from slit_hpc.workflows.starter.given_mask import through_mask
-from slit_hpc.workflows.starter.inputs import Entries, Inputs, rounded
+from slit_hpc.workflows.starter.inputs import Entries, Inputs
 from slit_hpc.workflows.starter.opening import open_images
 from slit_hpc.workflows.starter.quasar_inputs import register_quasar
 from slit_hpc.workflows.starter.quasar_look import quasar_look
@@ -96,6 +98,8 @@ def write_starter(
     order = sorted(range(len(seen)), key=lambda i: i != lead)
     found = dict(zip(order, search(*(seen[i] for i in order)), strict=True))
     looks = [replace(found[i], usable=found[i].usable & own) for i, own in enumerate(allowed)]
+    if not wishes.quasar:  # whose images have measured the PSF's sampling
+        looks[0] = _with_guesses(looks[0], dict(zip(images, inputs, strict=True)))
     tables = {name: own.data for name, own in zip(images, inputs, strict=True)}
     job, comments = first_job(tables, looks, wishes)
     for label, own in zip(job.bands if job.is_multiband else ["data"], inputs, strict=True):
@@ -109,6 +113,12 @@ def write_starter(
 
         draw_preview(looks, job, files.preview)
     return Starter(job, looks, [own.sources for own in inputs], masks, warnings)
+
+
+def _with_guesses(look: FirstLook, inputs: Mapping[str, Inputs]) -> FirstLook:
+    """The job states what the reader guessed, so its search's warnings must keep the doubt."""
+    guesses = (sentence(of_image(k, guess)) for k, own in inputs.items() for guess in own.guesses)
+    return replace(look, record=replace(look.record, warnings=(*look.record.warnings, *guesses)))
 
 
 def _moved(inputs: Inputs, seen: Observation, placing: Placing) -> Observation:

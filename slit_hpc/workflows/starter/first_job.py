@@ -10,6 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from slit_hpc.io.jobfile.data_files import ON_CUTOUT
+from slit_hpc.io.jobfile.noise_keys import rounded
 from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.job import Job
@@ -18,7 +19,7 @@ from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.workflows.starter import priors
 from slit_hpc.workflows.starter.cleaning import FirstLook
 from slit_hpc.workflows.starter.footprint import Oval
-from slit_hpc.workflows.starter.inputs import Entries, rounded
+from slit_hpc.workflows.starter.inputs import Entries
 
 _R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add time and little else
 
@@ -42,7 +43,6 @@ _COMMENTS = {
     "quasar.images": "x and y of A, B and so on, brightest first. The fit measures them again.",
     "quasar.astrometric_error": "Arcseconds by which clumps of mass may move an image.",
     "source.r_pix": "Source pixels per image pixel, along a side. Each gets a chain of its own.",
-    "sampler.moves": "Proposals take the posterior's own shape, which the chain learns as it runs.",
     "search": "What `init` found, for the grade. A score is the gain in chi-squared that only\n"
     "lensing explains. Delete a warning once you have dealt with it. Without this\n"
     "table, the fit searches again, within the bounds above.",

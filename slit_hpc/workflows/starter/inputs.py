@@ -8,7 +8,6 @@ from typing import Any
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.data_files import DataFiles
 from slit_hpc.io.jobfile.data_table import open_data, read_data
-from slit_hpc.io.jobfile.noise_keys import rounded as rounded
 from slit_hpc.model.job import Anchor, Band, BandSettings
 from slit_hpc.model.observation import Observation
 
@@ -27,6 +26,7 @@ class Inputs:
     data: Entries
     sources: dict[str, str] = field(default_factory=dict)
     frame: Anchor | None = None  # of the job's first image, if this is a further one
+    guesses: tuple[str, ...] = ()  # what the reader assumed, which the user must confirm
 
     def add(self, key: str, value: Any, source: str) -> None:
         """State one more key."""
@@ -50,6 +50,7 @@ def complete_inputs(data: Entries, frame: Anchor | None = None) -> tuple[Inputs,
     """Read the user's keys as a job would, and state each key that the reader filled in."""
     inputs = Inputs(dict(data), frame=frame)
     seen, files = inputs.observe()
+    inputs.guesses = tuple(files.guesses)
     for key, name in files.names.items():
         if name.extension and key not in files.implied:
             inputs.add(key, str(name), f"{name.path.name}[{name.extension}]")
