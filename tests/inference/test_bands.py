@@ -118,6 +118,7 @@ def test_a_faint_band_that_borrows_structure_has_a_truer_source():
     assert misses[1] < 0.9 * misses[0]
 
 
+@pytest.mark.slow
 def test_a_pilot_whose_tasks_travel_or_that_resumes_is_the_same_bit_for_bit(joint, tmp_path):
     sent = []
 

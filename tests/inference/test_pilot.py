@@ -41,12 +41,14 @@ def test_a_rough_start_reaches_the_truth(index, source, configuration):
 
 
 @pytest.mark.parametrize(("index", "source"), [(17, "smooth"), (41, "merging")])
+@pytest.mark.slow
 def test_a_ring_is_not_left_in_a_false_valley(index, source):
     mock = make_mock(index, 0, source=source, lens="EPL", configuration="ring", start="rough")
     for name, found in zip(mock.job.free(), search(mock.job, exposures_of(mock.job)), strict=True):
         assert name == "mass0.gamma" or abs(found - mock.truth.parameters[name]) < 0.05, name
 
 
+@pytest.mark.slow
 def test_a_slope_that_starts_far_off_is_forgotten():
     mock = make_mock(0, 7, source="clumpy", configuration="quad", lens="EPL", **SMALL)
     truth = mock.truth.parameters

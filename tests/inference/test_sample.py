@@ -77,6 +77,7 @@ def test_a_resume_is_exact_on_other_pools_and_after_harmless_edits(case, command
 
 
 @pytest.mark.parametrize("is_edited", [False, True])
+@pytest.mark.slow
 def test_a_killed_pilot_fit_goes_on_unless_its_job_has_changed(case, command, is_edited):
     shutil.rmtree(case.out)
     job = case.job.read_text()
@@ -91,6 +92,7 @@ def test_a_killed_pilot_fit_goes_on_unless_its_job_has_changed(case, command, is
     assert os.listdir(case.out) == ["rpix2.h5"]
 
 
+@pytest.mark.slow
 def test_kills_lose_no_checkpoint(case, command):
     rng, saved = random.Random(0), 2
     for kill in range(4):
@@ -110,6 +112,7 @@ def test_kills_lose_no_checkpoint(case, command):
     assert os.listdir(case.out) == ["rpix2.h5"]
 
 
+@pytest.mark.slow
 def test_readers_and_a_second_writer_leave_a_run_alone_and_usr1_stops_it(case, command, cli):
     endless = case.words("--checkpoint-seconds", 0, steps=100_000)
     with started(*endless, launcher=("mpiexec", "-n", 2), FAULT="slow") as process:
@@ -127,6 +130,7 @@ def test_readers_and_a_second_writer_leave_a_run_alone_and_usr1_stops_it(case, c
     assert_same_chain(case.whole, case.chain, STEPS)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_ctrl_c_saves_every_step(case):
     argv = [sys.executable, "-m", "slit_hpc.sample", *map(str, case.words())]
     screen, terminal = pty.openpty()

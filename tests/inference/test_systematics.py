@@ -86,6 +86,7 @@ def mean_variances(fit):
     return np.mean([np.diag(each.covariance) for each in (fit, *others)], axis=0)
 
 
+@pytest.mark.slow
 def test_the_budget_tells_what_turning_a_term_off_does(boxy):
     _, without, fit = boxy
     budget = error_budget(fit.job, fit.pilot)

@@ -65,6 +65,7 @@ def under_mpi(job_path, out, ranks=3, **env):
     return subprocess.run(words, env={**os.environ, **env}, **options)
 
 
+@pytest.mark.slow
 def test_schwimmbads_mpi_pool_gives_the_same_chain(job_path, tmp_path):
     done = under_mpi(job_path, tmp_path)
     assert done.returncode == 0, done.stderr

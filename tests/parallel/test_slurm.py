@@ -149,6 +149,7 @@ def test_scripts_delivers_them_and_keeps_an_edited_one(tmp_path, cli):
     assert (tmp_path / "sample.sbatch").read_text() == "edited"
 
 
+@pytest.mark.slow
 def test_ranks_follow_the_options_and_a_job_that_inherits_nothing_runs(slurm, tmp_path):
     job, out = save_tiny_job(tmp_path), tmp_path / "run"
     job.write_text(job.read_text().replace("r_pix = [2, 3]", "r_pix = [2]"))
@@ -164,6 +165,7 @@ def test_ranks_follow_the_options_and_a_job_that_inherits_nothing_runs(slurm, tm
 
 
 @pytest.mark.parametrize("trouble", ["filtered", "timed out"])
+@pytest.mark.slow
 def test_a_stopped_job_requeues_whatever_squeue_says(slurm, tmp_path, trouble):
     (tmp_path / "python").write_text('#!/bin/sh\n[ "$SLURM_RESTART_COUNT" ] || exit 75\n')
     (tmp_path / "squeue").write_text("#!/bin/sh\necho Socket timed out >&2; exit 1\n")
@@ -210,6 +212,7 @@ def test_local_processes_run_in_a_terminal_of_two_tasks(slurm, tmp_path, library
     assert (tmp_path / "log").read_text().endswith('"size": 3}\n')
 
 
+@pytest.mark.slow
 def test_the_script_picks_the_plug_in_for_open_mpi(slurm, tmp_path, open_mpi):
     job, out = save_tiny_job(tmp_path), tmp_path / "run"
     words = f"--output={tmp_path}/log", "--ntasks=2", SCRIPTS / "sample.sbatch", job, out
@@ -218,6 +221,7 @@ def test_the_script_picks_the_plug_in_for_open_mpi(slurm, tmp_path, open_mpi):
     assert "2 rank(s)" in (tmp_path / "log").read_text() and steps_in(out / "rpix2.h5") == 2
 
 
+@pytest.mark.slow
 def test_a_term_to_open_mpis_mpiexec_saves_the_chain(tmp_path, open_mpi):
     words = save_tiny_job(tmp_path), "--out", tmp_path, "--r-pix", 2, "--steps", 10**6
     launcher = "mpiexec.openmpi", "--oversubscribe", "-n", 2

@@ -123,6 +123,7 @@ def test_fluxes_are_matched_to_their_images(quasar):
         assert fluxes[name][0] == pytest.approx(fluxes[name][1], rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_run_over_mpi_writes_its_tables_and_plot(finished):
     out, summary = finished
     table = summary["laplace"]["r_pix"]["2"]
@@ -143,6 +144,7 @@ def test_the_errors_hold_and_half_of_them_would_not():
     assert 0.7 < np.sqrt(np.mean(np.square(z))) < 1.4
 
 
+@pytest.mark.slow
 def test_a_serial_resume_does_only_what_is_missing(cli, finished, tmp_path):
     out = shutil.copytree(finished[0], tmp_path / "moved")
     (out / "fits" / "mock0001-rpix2.json").unlink()

@@ -129,6 +129,7 @@ def compared(tmp_path_factory, command):
     return paths, folder / "out", command("evidence", *paths, "--out", folder / "out", "--json")
 
 
+@pytest.mark.slow
 def test_a_wide_prior_and_a_wrong_lens_both_lose(compared):
     paths, out, run = compared
     true, narrow, wrong = (row["log_evidence"] for row in run.json["jobs"])
@@ -140,6 +141,7 @@ def test_a_wide_prior_and_a_wrong_lens_both_lose(compared):
     assert ["this run" in row[0] for row in section.table[1:]] == [False, True, False]
 
 
+@pytest.mark.slow
 def test_a_comparison_belongs_to_its_own_jobs_and_is_never_lost(compared, cli, tmp_path):
     paths, first, _ = compared
     out, stored = shutil.copytree(first, tmp_path / "out"), (first / "evidence.json").read_bytes()
@@ -152,6 +154,7 @@ def test_a_comparison_belongs_to_its_own_jobs_and_is_never_lost(compared, cli, t
     assert (out / "earlier/1/evidence.json").read_bytes() == stored
 
 
+@pytest.mark.slow
 def test_a_second_run_takes_all_from_its_checkpoints(compared, command):
     paths, out, first = compared
     run = command("evidence", *paths, "--out", out)

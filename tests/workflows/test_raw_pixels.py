@@ -131,6 +131,7 @@ def test_a_galaxy_without_arcs_gets_a_c_and_no_einstein_radius(mock, cli, tmp_pa
     assert "Grade C: no lensing found" in done.stdout and "theta_E" not in done.stdout
 
 
+@pytest.mark.slow
 def test_a_second_source_is_masked_with_a_warning(mock):
     x, y = mock.job.observation.grid.coordinates()
     values = {k: mock.truth.parameters[f"mass0.{k}"] for k in ("center_x", "center_y")}
@@ -142,6 +143,7 @@ def test_a_second_source_is_masked_with_a_warning(mock):
     assert ring[look.usable & (np.hypot(x, y) < look.mask_radius)].sum() < 0.3 * ring.sum()
 
 
+@pytest.mark.slow
 def test_a_second_galaxy_is_named_and_its_light_modelled(mock):
     x, y = mock.job.observation.grid.coordinates()
     side = -np.sign(mock.traits["neighbour_x"])
@@ -153,6 +155,7 @@ def test_a_second_galaxy_is_named_and_its_light_modelled(mock):
 
 
 @pytest.mark.parametrize(("theta_E", "camera"), [(0.35, "uvis"), (4.0, "wfpc2")])
+@pytest.mark.slow
 def test_small_and_large_rings_need_no_guess(theta_E, camera):
     recipe = replace(
         RECIPE, theta_e=theta_E, camera=camera, source_radius=0.1 * theta_E**0.5, pixels=140
@@ -161,6 +164,7 @@ def test_small_and_large_rings_need_no_guess(theta_E, camera):
     assert look.lens[0] == pytest.approx(theta_E, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_knots_of_an_undersampled_source_are_not_taken_for_hits():
     sharp = raw_mock(replace(RECIPE, source="compact", camera="wfpc2", snr=600.0), 2)
     seen, arcs = sharp.job.observation, sharp.truth.lensed_source
@@ -168,6 +172,7 @@ def test_the_knots_of_an_undersampled_source_are_not_taken_for_hits():
     assert signal[look_at(seen).usable].sum() > 0.9 * signal.sum()
 
 
+@pytest.mark.slow
 def test_a_huge_noise_is_masked_and_a_wrong_one_is_matched_to_the_sky(mock, cli, tmp_path):
     seen = mock.job.observation
     noise = 1.5 * seen.noise

@@ -84,6 +84,7 @@ def test_new_redshifts_give_a_new_mass_from_the_same_chain(whole, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_killed_survey_goes_on_with_other_ranks(whole, tmp_path, number):
     with launched(whole[0], "--out", tmp_path, "--processes", 2) as process:
         wait_until(lambda: any(steps_in(path) > 0 for path in tmp_path.glob("lenses/*/rpix2.h5")))
@@ -105,6 +106,7 @@ def test_the_tasks_of_an_array_fit_each_lens_once(whole, tmp_path):
     assert log.count(": grade ") == 3 and results(tmp_path) == results(whole[1])
 
 
+@pytest.mark.slow
 def test_every_failure_becomes_a_row(tmp_path):
     reasons = {
         "": "no such file",
@@ -123,6 +125,7 @@ def test_every_failure_becomes_a_row(tmp_path):
     assert "1 of 6 lenses to fit" in survey(*words)  # the crash, which may have been the node's
 
 
+@pytest.mark.slow
 def test_progress_is_shown_while_the_master_is_busy(tmp_path):
     path = catalogue(tmp_path, {"a": "refuse", "slow": "hang", "b": "refuse"})
     with launched(path, "--out", tmp_path / "out", "--processes", 2, "--max-minutes", 1) as process:
@@ -131,6 +134,7 @@ def test_progress_is_shown_while_the_master_is_busy(tmp_path):
     assert lines[2].startswith("2/3") and slow["outcome"] is None
 
 
+@pytest.mark.slow
 def test_a_lens_past_its_time_is_tried_again_only_with_more(tmp_path):
     words = catalogue(tmp_path, {"slow": "hang"}), "--out", tmp_path / "out", "--max-minutes"
     for minutes, count in (0.01, 1), (0.01, 0), (0.02, 1):
