@@ -87,6 +87,10 @@ class Exposure(Operator):
         self.optics = Optics(seen, self.grid, self.dtype)
         self.whitening = Whitening(self.noise, self.mask, seen.correlation, self.dtype)
 
+    def of(self, observation: Observation, dtype: DTypeLike = np.float32) -> "Exposure":
+        """The same band of a job on other pixels, such as binned ones, with no light taken away."""
+        return Exposure(observation, dtype, self.name, self.prefix)
+
     def without(self, light: "FixedLight") -> "Exposure":
         """A copy with that light taken from the image, in place of any other fixed light.
 

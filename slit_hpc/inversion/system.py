@@ -119,6 +119,7 @@ class LinearSystem:
     ) -> None:
         """If it is not `coupled`, S is left out, and the shared patterns stay at their mean."""
         self.rows, self.blocks = tuple(rows), {block.name: block for block in blocks}
+        assert len(self.blocks) == len(blocks), "two blocks have one name"
         self.dtype, self.constraint = rows[0].exposure.dtype, constraint
         ends = np.cumsum([0, *(r.data.size for r in rows)]).tolist()
         self._parts = [(r, slice(*span)) for r, span in zip(rows, pairwise(ends), strict=True)]

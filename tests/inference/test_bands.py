@@ -10,6 +10,8 @@ import pytest
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slit_hpc import Posterior, reconstruct_source
+from slit_hpc.inference.fitting.adaptation import adapt
+from slit_hpc.inference.fitting.fixed_light import coarser
 from slit_hpc.inference.likelihood.frozen import FrozenPosterior
 from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inference.posterior import fitted_over
@@ -20,6 +22,7 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.chain_store.pilot_stages import PilotStages
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import EffectivePsf
+from slit_hpc.model.parameters import ParameterSpace
 from tests.band_helpers import SHIFT, lens_mock, named, two_bands
 
 
@@ -160,3 +163,11 @@ def test_band_by_band_counts_what_the_shared_amplitudes_have_still_to_gain(joint
     monkeypatch.setattr(band_by_band, "_MOST_LEFT", 1e9)
     found = BandByBand(solver, system).cost(system, x, 1e-3)
     assert held.size >= 4 and found == pytest.approx(best.cost, abs=0.1)
+
+
+def test_binned_bands_keep_a_source_each():
+    job = two_bands()
+    binned = tuple(coarser(job, exposure, 2) for exposure in exposures_of(job))
+    theta = ParameterSpace(job).start
+    blocks = adapt(job, binned, theta, 1, searching=True)[0].system(theta).blocks
+    assert list(blocks) == ["data0.source", "data1.source"]

@@ -115,7 +115,7 @@ def coarser(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) 
         noise = np.hypot(seen.noise, _COARSE_MISFIT * factor * glare(light))
         seen = replace(seen, image=seen.image - light, noise=noise)
     seen = binned(seen, factor)
-    larger = Exposure(replace(seen, noise=seen.noise * noise_gain), name=exposure.name)
+    larger = exposure.of(replace(seen, noise=seen.noise * noise_gain))
     if points:
         nothing = np.zeros((1, *larger.shape))
         larger.point_light = PointLight(nothing[0], nothing[:0], points.fit)

@@ -31,7 +31,7 @@ def fit_sersic(
 
     `arcs` has each picture of the lensed light, point sources included.
     """
-    exposures = tuple(Exposure(e.observation, np.float64, e.name) for e in exposures)
+    exposures = tuple(e.of(e.observation, np.float64) for e in exposures)
     rays = [exposure.optics.rays(2 * exposure.support) for exposure in exposures]
     pairs = zip(exposures, arcs, strict=True)
     clearest = max(pairs, key=lambda pair: _signal(*pair).max())

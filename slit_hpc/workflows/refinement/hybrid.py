@@ -10,7 +10,7 @@ from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
 from slit_hpc.inference.fitting.pilot import without_fit
 from slit_hpc.inference.likelihood.quasar_light import without_quasar
 from slit_hpc.inference.posterior import Posterior, reconstruct
-from slit_hpc.inversion.exposure import Exposure, Exposures, exposures_of
+from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.inversion.reweighted import Analytic
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings, Tied
@@ -133,7 +133,7 @@ def _exposures(job: Job, starlets: Reconstruction) -> tuple[Exposures, tuple[str
         seen = (without_quasar(raw, fit.quasar) if fit.quasar else raw).observation
         known = [fit.lens_light if is_frozen else None, fit.point_sources if fit.quasar else None]
         image = seen.image - sum(part for part in known if part is not None)
-        exposures.append(Exposure(replace(seen, image=image), np.float64, raw.name))
+        exposures.append(raw.of(replace(seen, image=image), np.float64))
     held = ["lens_light"] * is_frozen + ["mass"] * bool(job.quasar)
     return tuple(exposures), tuple(group for group in GROUPS if group not in held)
 
