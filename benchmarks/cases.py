@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks.measure import timed
 from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
-from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.sampling.proposal import Gaussian
-from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Component, Job
+from slit_hpc.sampling.posterior import Posterior
+from slit_hpc.sampling.proposal import Gaussian
+from slit_hpc.sampling.sampler import Target, empty_trace, extend
 
 _STEPS = 6  # the walkers start from the Laplace fit, so they have little to forget
 

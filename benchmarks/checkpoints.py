@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.inference.sampling.run import sample_job
 from slit_hpc.io.chain_store.checkpoints import Checkpoints
 from slit_hpc.io.lock import WriterLock
+from slit_hpc.sampling.run import sample_job
 from slit_hpc.simulation.demo import demo_job
 
 

@@ -11,7 +11,7 @@ from slit_hpc.model.job import Band, Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.camera import Camera, blurred
 from slit_hpc.simulation.galaxies import read_galaxy
 from slit_hpc.simulation.picture import pixel_means
@@ -31,7 +31,7 @@ def elt_mock(lens: Job, galaxy_file: Path, pixels: int) -> tuple[Job, Picture]:
     source = source.scaled(_FLUX / source.flux(_CAMERA.pixel_scale))
     rays = int(np.clip(4000 // pixels, 2, 8))
     psf = adaptive_optics_psf()
-    clean = blurred(pixel_means(lambda x, y: source(*trace(mass, x, y)), grid, rays), psf)
+    clean = blurred(pixel_means(lambda x, y: source(*Lens(mass).trace(x, y)), grid, rays), psf)
     image = clean + _CAMERA.noise(clean) * np.random.default_rng(0).normal(size=grid.shape)
     mask = np.hypot(*grid.coordinates()) <= _MASK / 2
     return Job(

@@ -23,7 +23,7 @@ from benchmarks.real_lenses import rows_of
 from benchmarks.real_runs import command
 from slit_hpc import Posterior, load_job
 from slit_hpc.errors import SlitError
-from slit_hpc.inference.fitting.budget import error_budget
+from slit_hpc.fit.budget import error_budget
 from slit_hpc.workflows.calibration.fitting import sample_in_memory
 
 R_PIX = 2

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc import job_from_arrays
-from slit_hpc.io.jobfile.preparation.sky import measure_sky
+from slit_hpc.data.noise.sky import measure_sky
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, Multipoles
 from slit_hpc.simulation.camera import CAMERAS

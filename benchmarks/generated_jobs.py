@@ -19,7 +19,7 @@ from pathlib import Path
 
 from benchmarks.job_generator import generate
 from benchmarks.measure import Table
-from slit_hpc import cli
+from slit_hpc.commands import main as cli
 
 _SECONDS, _MEGABYTES = 120, 2000
 

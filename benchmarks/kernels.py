@@ -9,16 +9,16 @@ import scipy.fft
 from benchmarks.cases import Cases, with_starlet_lens
 from benchmarks.measure import Table, timed, typical_seconds
 from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
-from slit_hpc.inference.fitting.pilot import without_fit
-from slit_hpc.inference.likelihood.forward import ForwardModel
-from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.threshold.proximal import shrink_details
 from slit_hpc.kernels.lanes import aligned
+from slit_hpc.likelihood.forward import ForwardModel
 from slit_hpc.model.job import Job
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.pyramid import Pyramid
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.sampling.pilot import without_fit
+from slit_hpc.sampling.posterior import Posterior
 
 _WORD = 4  # bytes, of a float32 or an index
 _RAY = 5 * _WORD  # in F: a corner and four weights
@@ -89,11 +89,11 @@ def kernels(cases: Cases) -> Table:
         posterior.pilot.layout.mesh,
         posterior.pilot.layout.grid,
     )
-    beta = trace(mass, model.images["data0"].rays.x, model.images["data0"].rays.y)
+    beta = Lens(mass).trace(model.images["data0"].rays.x, model.images["data0"].rays.y)
     floors = {
         "H·x": (lambda: psf.forward(image), _fft_floor(psf.fft_shape)),
         "Trace the rays": (
-            lambda: trace(mass, model.images["data0"].rays.x, model.images["data0"].rays.y),
+            lambda: Lens(mass).trace(model.images["data0"].rays.x, model.images["data0"].rays.y),
             _copy_floor(rays * 2 * _POINT),
         ),
         "Build F from them": (

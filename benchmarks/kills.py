@@ -27,7 +27,15 @@ MPIEXEC = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2"]
 
 def start(job, out, steps, launcher=()):
     options = ["--r-pix=2", "--walkers=16", "--checkpoint-seconds=0", f"--steps={steps}"]
-    argv = [*launcher, sys.executable, "-m", "slit_hpc.sample", *job, f"--out={out}", *options]
+    argv = [
+        *launcher,
+        sys.executable,
+        "-m",
+        "slit_hpc.sample",
+        *job,
+        f"--out={out}",
+        *options,
+    ]
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     return subprocess.Popen(argv, **quiet)
 

@@ -8,11 +8,11 @@ from benchmarks.cases import Cases
 from benchmarks.elt_mock import elt_mock
 from benchmarks.measure import Table, in_fresh_process, memory, timed
 from benchmarks.slitronomy_peer import Slitronomy
-from slit_hpc.inference.posterior import reconstruct
 from slit_hpc.kernels.threads import use_threads
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
+from slit_hpc.sampling.posterior import reconstruct
 from slit_hpc.simulation.picture import sdr
 
 _R_PIX = 2

@@ -19,8 +19,6 @@ from threadpoolctl import threadpool_limits
 import slit_hpc
 from benchmarks import replacements as other
 from benchmarks.measure import Table, timed
-from slit_hpc.inference.fitting import pilot, search
-from slit_hpc.inference.sampling import diagnostics
 from slit_hpc.inversion import least_squares
 from slit_hpc.inversion.threshold import proximal
 from slit_hpc.kernels.fourier_filter import FourierFilter
@@ -30,6 +28,9 @@ from slit_hpc.operators.pyramid import Pyramid
 from slit_hpc.profiles import light, mass, power_law
 from slit_hpc.profiles.point_spread import PointSpread
 from slit_hpc.results.report import build
+from slit_hpc.sampling import convergence as diagnostics
+from slit_hpc.sampling import pilot
+from slit_hpc.search import from_job as search
 from slit_hpc.simulation.suite import make_mock
 
 _STEPS = 30

@@ -10,10 +10,10 @@ from itertools import islice
 import numpy as np
 
 from slit_hpc import Posterior, load_job
-from slit_hpc.inference.sampling.diagnostics import diagnose
-from slit_hpc.inference.sampling.proposal import Gaussian
-from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
-from slit_hpc.inference.sampling.walkers import default_walkers
+from slit_hpc.sampling.convergence import diagnose
+from slit_hpc.sampling.proposal import Gaussian
+from slit_hpc.sampling.sampler import Target, empty_trace, extend
+from slit_hpc.sampling.walkers import default_walkers
 
 N = 8
 

@@ -17,7 +17,7 @@ from astropy.io import fits
 
 from benchmarks.measure import Table
 from benchmarks.noise_mocks import DRIZZLES, TIME, field
-from slit_hpc.workflows.starter.inputs import complete_inputs
+from slit_hpc.data.inputs import complete_inputs
 
 _GAIN = 2.5  # electrons in one ADU
 

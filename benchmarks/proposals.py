@@ -13,12 +13,12 @@ from astropy.io import fits
 from benchmarks.cases import Cases, with_starlet_lens
 from benchmarks.measure import Table, timed
 from benchmarks.slitronomy_peer import Slitronomy
-from slit_hpc.inference.posterior import Posterior, reconstruct
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.observation import PsfError
 from slit_hpc.model.picture import Picture
+from slit_hpc.sampling.posterior import Posterior, reconstruct
 from slit_hpc.simulation.picture import sdr
 
 _TIGHT = 1e-6  # in ln L

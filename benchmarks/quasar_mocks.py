@@ -12,7 +12,7 @@ from astropy.io import fits
 from scipy.signal import fftconvolve
 
 from benchmarks.error_mocks import FINE, TELESCOPES, photographed, rng_of, true_lens
-from slit_hpc.io.jobfile.preparation.psf import fine_position
+from slit_hpc.data.psf.kernel import fine_position
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.simulation.camera import CAMERAS
 from slit_hpc.simulation.galaxies import galaxy
@@ -49,7 +49,8 @@ def quasar(index, seed, galaxies):
     kind = "double" if index // 3 % 3 == 2 else "quad"
     images = ()
     while len(images) != (2 if kind == "double" else 4):  # as multipoles may change their number
-        mass, beta = draw_lens("EPL", kind, theta_e, rng)
+        lens, beta = draw_lens("EPL", kind, theta_e, rng)
+        mass = lens.deflectors
         truth = {f"{s.label}.{k}": float(v) for s in mass for k, v in s.values.items()}
         lens = true_lens(truth, rng)
         truth["distance"], images = _images(lens, beta, rng)

@@ -16,7 +16,7 @@ _POINTS, _TURNS = 96, 12
 
 def command(folder, name, *words):
     """A command's JSON, or None if it failed, with its CPU seconds and its peak MB."""
-    argv = [sys.executable, "-m", f"slit_hpc.{name}", *map(str, words), "--json"]
+    argv = [sys.executable, "-m", "slit_hpc", name, *map(str, words), "--json"]
     with open(folder / f"{name}.log", "w") as log:
         process = subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=log)
         text = process.stdout.read()

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from benchmarks.cases import Cases
 from benchmarks.measure import Table, in_fresh_process, timed
-from slit_hpc.inference.sampling.run import sample_job
 from slit_hpc.model.job import Job
 from slit_hpc.results.combination import combine_run
+from slit_hpc.sampling.run import sample_job
 
 _PAPER_TAU = 35  # likelihood calls for each effective sample in the paper's chains
 

@@ -17,12 +17,12 @@ from pathlib import Path
 import numpy as np
 
 import slit_hpc
-from slit_hpc.inference.sampling.moves import INDEPENDENT
-from slit_hpc.inference.sampling.proposal import Gaussian
-from slit_hpc.inference.sampling.sampler import Target, empty_trace, extend
 from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.mpi import MpiLinks
 from slit_hpc.parallel.pool import Share
+from slit_hpc.sampling.moves import INDEPENDENT
+from slit_hpc.sampling.proposal import Gaussian
+from slit_hpc.sampling.sampler import Target, empty_trace, extend
 
 STEPS, MOVES = 200, "guided"  # which `init` writes
 N = 8  # parameters of the toy likelihood

@@ -36,7 +36,16 @@ _REPLAY_SECONDS = 0.3  # to which the mean lens is shortened
 
 def survey(catalogue, out, *flags, launcher=()):
     """Its summary, and the seconds by the clock."""
-    words = [*launcher, sys.executable, "-m", "slit_hpc.survey", catalogue, "--out", out, *flags]
+    words = [
+        *launcher,
+        sys.executable,
+        "-m",
+        "slit_hpc.survey",
+        catalogue,
+        "--out",
+        out,
+        *flags,
+    ]
     start = time.monotonic()
     text = subprocess.check_output(
         [*map(str, words), "--free-slope", "--json"], input="", text=True

@@ -1,5 +1,5 @@
 """`python -m slit_hpc NAME` runs a command."""
 
-from slit_hpc.cli import main
+from slit_hpc.commands.main import main
 
 main()

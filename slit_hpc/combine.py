@@ -1,38 +1,6 @@
-"""Combine the chains of a run into DIR/posterior.h5, with equal weight for each r_pix."""
+"""`python -m slit_hpc.combine`, which is how the SLURM scripts start `slit-hpc combine`."""
 
-import argparse
-import logging
-from pathlib import Path
-
-from slit_hpc.arguments import add_plugin_argument
-from slit_hpc.cli import Output, run_command
-
-log = logging.getLogger("slit_hpc.combine")
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
-    add_plugin_argument(parser)
-
-
-def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.results.combination import combine_run, write_posterior
-    from slit_hpc.results.grade import headline
-    from slit_hpc.results.run_tables import chains_table, combination_data, parameters_table
-
-    result = combine_run(args.folder, args.plugin)
-    path = args.folder / "posterior.h5"
-    write_posterior(result, path)
-    for finding in result.warnings:
-        log.warning("%s", finding)
-    data = {**combination_data(result), "file": path}
-    verdict = "Converged" if result.converged else "NOT converged"
-    closing = (
-        f"{headline(result.warnings)} {verdict}. Wrote {len(result.samples)} samples to {path}."
-    )
-    text = "\n\n".join([chains_table(data["chains"]), parameters_table(result), closing])
-    return Output(text, data)
-
+from slit_hpc.commands.main import run_command
 
 if __name__ == "__main__":
     run_command("combine")

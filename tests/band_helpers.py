@@ -11,6 +11,7 @@ from slit_hpc.model.job import Band, BandSettings, Free, Origin, SearchRecord
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.render import lensed_image
 from slit_hpc.simulation.suite import make_mock
 
@@ -31,9 +32,9 @@ def lens_mock():
     return _mock(pixels=40, snr=150)
 
 
-def true_mass(mock):
+def true_lens(mock):
     space = ParameterSpace(mock.job)
-    return space.values([mock.truth.parameters[name] for name in space.names]).mass
+    return Lens.at(space, [mock.truth.parameters[name] for name in space.names])
 
 
 def named(job, *observations, **settings):
@@ -47,7 +48,7 @@ def second_band(mock, gain=1.0):
     """The same source on larger, turned pixels, which lie `SHIFT` from where they are said to."""
     first, (cos, sin) = mock.job.observation, (np.cos(0.5), np.sin(0.5))
     grid = PixelGrid((36, 34), 0.1 * np.array([[cos, -sin], [sin, cos]]))
-    arcs = gain * lensed_image(true_mass(mock), mock.truth.source, grid.shifted(SHIFT), first.psf)
+    arcs = gain * lensed_image(true_lens(mock), mock.truth.source, grid.shifted(SHIFT), first.psf)
     noise = np.full(grid.shape, np.median(first.noise))
     image = arcs + noise * np.random.default_rng(1).normal(size=grid.shape)
     return Observation(grid, image, noise, np.ones(grid.shape, bool), first.psf)

@@ -61,13 +61,13 @@ class Finished(subprocess.CompletedProcess):
 
 @pytest.fixture(scope="session")
 def command():
-    """Run `python -m slit_hpc.NAME ...` as a real process, and check its exit status.
+    """Run `python -m slit_hpc NAME ...` as a real process, and check its exit status.
 
     `command("combine", folder, "--json").json`; `launcher=("mpiexec", "-n", 3)` goes in front.
     """
 
     def run(name, *words, status=0, launcher=(), env=None, cwd=None, timeout=600):
-        argv = [str(w) for w in (*launcher, sys.executable, "-m", f"slit_hpc.{name}", *words)]
+        argv = [str(w) for w in (*launcher, sys.executable, "-m", "slit_hpc", name, *words)]
         done = subprocess.run(
             argv,
             env={**os.environ, **(env or {})},
@@ -87,7 +87,7 @@ def cli(capsys):
     """Like `command`, but inside this process, which saves the second or two of start-up."""
     import logging
 
-    from slit_hpc.cli import main
+    from slit_hpc.commands.main import main
 
     def run(*words, status=0):
         argv = [str(word) for word in words]

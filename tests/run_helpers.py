@@ -12,14 +12,14 @@ import emcee
 import h5py
 import numpy as np
 
-from slit_hpc.inference.fitting.signs import joint_signs
-from slit_hpc.inference.likelihood.pilot_state import VERSION
-from slit_hpc.inference.sampling.sampler import empty_trace
+from slit_hpc.fit.diagnostics import joint_diagnostics
 from slit_hpc.io.chain_store.chain_file import chain_path, write_chain
 from slit_hpc.io.job_writer import save_job
+from slit_hpc.likelihood.pilot_state import VERSION
 from slit_hpc.model.chain import Chain
+from slit_hpc.model.diagnostics import FitDiagnostics
 from slit_hpc.model.job import SearchRecord
-from slit_hpc.model.signs import Signs
+from slit_hpc.sampling.sampler import empty_trace
 from slit_hpc.simulation.suite import make_mock
 
 FREE = ("mass0.theta_E", "mass0.e1", "mass0.center_x")
@@ -27,8 +27,8 @@ FREE = ("mass0.theta_E", "mass0.e1", "mass0.center_x")
 
 def signs_with(**changes):
     """Those of a fit of one image that has no other fault."""
-    sound = Signs(0.9, 200.0, 50.0, 1.0, 0.1, 1.0, 800, 3.0, 0.0, 0.1, 0.2)
-    return joint_signs([replace(sound, **changes)])
+    sound = FitDiagnostics(0.9, 200.0, 50.0, 1.0, 0.1, 1.0, 800, 3.0, 0.0, 0.1, 0.2)
+    return joint_diagnostics([replace(sound, **changes)])
 
 
 SOUND = signs_with()
@@ -109,7 +109,7 @@ def toy_chain(folder, r_pix=2, steps=200, shift=0.0, job=None, write=True, **cha
         covariance=1e-6 * np.eye(len(start)),
         versions={},
         trace=trace,
-        signs=joint_signs(SOUND.bands * len(job.images)),
+        signs=joint_diagnostics(SOUND.bands * len(job.images)),
     )
     chain = replace(chain, **changes)
     if write:

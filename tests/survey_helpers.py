@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slit_hpc import survey
-from slit_hpc.cli import run_command
+from slit_hpc.commands import survey
+from slit_hpc.commands.main import run_command
 from slit_hpc.errors import InputError
 
 DRIVER = (sys.executable, "-c", "from tests.survey_helpers import main; main()")

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from slit_hpc.cli import COMMANDS
+from slit_hpc.commands.main import COMMANDS
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("jobs/*.md")]
@@ -66,7 +66,7 @@ def test_every_block_parses(page):
             for name, words in COMMAND.findall(re.sub(r"(^| )#.*|\\\n", "", code, flags=re.M)):
                 assert name in COMMANDS
                 parser = argparse.ArgumentParser(name, allow_abbrev=False)
-                import_module(f"slit_hpc.{name}").configure(parser)
+                import_module(f"slit_hpc.commands.{name}").configure(parser)
                 if "--help" not in words:
                     parser.parse_args([word for word in shlex.split(words) if word != "--json"])
 

@@ -32,7 +32,7 @@ from tests.archive_files import MASS, lens, sky_header
 from tests.run_helpers import tiny_job
 
 ROUNDS = int(os.environ.get("SLIT_HPC_FUZZ", 1))  # raise it for a longer search
-STORED = Path(__file__).parent / "data" / "format_1"
+STORED = Path(__file__).parent / "released" / "format_1"
 VALUES = [
     *(
         "0",

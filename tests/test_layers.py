@@ -9,34 +9,36 @@ from pathlib import Path
 import pytest
 
 import slit_hpc
-from slit_hpc.cli import COMMANDS
 from slit_hpc.inversion.solvers import SOLVERS
 
 PACKAGE = Path(slit_hpc.__file__).parent
 
 # From the bottom up. A part may import from earlier rows only.
 LAYERS = [
-    {"errors", "version", "arguments"},
+    {"errors", "version"},
     {"model"},
     {"kernels"},
-    {"profiles", "operators"},
+    {"profiles", "operators", "parallel"},
     {"inversion"},
+    {"data"},
     {"io"},
-    {"parallel", "simulation"},
-    {"inference"},
+    {"simulation"},
+    {"likelihood"},
+    {"fit"},
+    {"search"},
+    {"sampling"},
     {"results"},
     {"workflows"},
     {"api"},
-    {"cli"},
-    {*COMMANDS, "__main__", "__init__"},
+    {"commands"},
+    {"__init__", "__main__", "sample", "combine", "survey"},
 ]
-# The same within a package that has folders of its own. Here a row is one name.
-INNER_LAYERS = {
-    "inference": ["source_grid", "likelihood", "fitting", "posterior", "sampling"],
-    "io": [
-        *("words", "atomic", "output_file", "hdf5", "lock", "plugins", "old_formats"),
-        *("fits", "jobfile", "job_writer", "lenstronomy", "chain_store"),
-    ],
+# The same among the folders of a package. Those in one row do not know each other.
+FOLDERS = {
+    "data": [{"fits"}, {"masks", "catalogue"}, {"noise"}, {"psf"}],
+    "io": [{"old_formats"}, {"jobfile"}, {"lenstronomy", "chain_store"}],
+    "results": [{"galaxy_flux", "quasar"}, {"grading"}, {"report", "exports"}],
+    "workflows": [{"starter", "refinement", "calibration", "evidence", "substructure"}, {"survey"}],
 }
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
@@ -87,18 +89,18 @@ def test_imports_lead_to_lower_layers():
     assert upward == []
 
 
-@pytest.mark.parametrize("package", INNER_LAYERS)
-def test_imports_within_a_package_lead_to_lower_layers(package):
-    order = ["__init__", *INNER_LAYERS[package]]
-    level = {m: order.index(m.split(".")[2]) for m in IMPORTS if part_of(m) == package}
-    assert [(m, n) for m in level for n in INTERNAL[m] if level.get(n, 0) > level[m]] == []
-
-
-@pytest.mark.parametrize("package", ["workflows", "results"])
-def test_the_folders_of_a_package_do_not_know_each_other(package):
+@pytest.mark.parametrize("package", FOLDERS)
+def test_the_folders_of_a_package_import_from_lower_ones(package):
+    rows = {folder: row for row, folders in enumerate(FOLDERS[package]) for folder in folders}
     folders = {m: m.split(".")[2] for m in IMPORTS if part_of(m) == package and m.count(".") > 2}
-    assert len(set(folders.values())) > 1
-    assert [(m, n) for m, f in folders.items() for n in INTERNAL[m] if folders.get(n, f) != f] == []
+    assert set(folders.values()) == rows.keys()
+    upward = [
+        f"{module} imports {name}"
+        for module, folder in folders.items()
+        for name in INTERNAL[module] & folders.keys()
+        if folders[name] != folder and rows[folders[name]] >= rows[folder]
+    ]
+    assert upward == []
 
 
 def test_no_code_tests_a_solvers_name():
@@ -117,7 +119,8 @@ def test_no_code_tests_a_solvers_name():
 
 
 def test_fitting_reads_a_jobs_image_in_one_place():
-    paths = [*PACKAGE.glob("inversion/**/*.py"), *PACKAGE.glob("inference/**/*.py")]
+    parts = "inversion", "likelihood", "fit", "sampling"
+    paths = [path for part in parts for path in (PACKAGE / part).rglob("*.py")]
     readers = [path.name for path in paths if "job.observation" in path.read_text(encoding="utf-8")]
     makers = [path.name for path in paths if "Exposure(band." in path.read_text(encoding="utf-8")]
     assert (readers, makers) == ([], ["exposure.py"])
@@ -131,6 +134,7 @@ def test_no_modules_import_each_other():
     ("part", "strangers"),
     [
         ("inversion", {"profiles"}),
+        ("data", {"operators", "inversion"}),
         ("io", {"operators"}),
         ("parallel", {"model", "profiles", "operators"}),
         ("simulation", {"operators", "inversion"}),
@@ -149,6 +153,6 @@ def test_one_module_owns_a_library_that_may_be_missing(library, user):
 
 
 def test_a_worker_loads_neither_the_sampler_nor_the_file_libraries():
-    code = "import sys, slit_hpc.sample, slit_hpc.inference.sampling.resident; print(*sys.modules)"
+    code = "import sys, slit_hpc.commands.sample, slit_hpc.sampling.resident; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "numba" in loaded and not loaded & {"emcee", "h5py", "astropy", "matplotlib"}

@@ -8,7 +8,7 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.priors import Prior
 from slit_hpc.inversion.starlet_prior import LENS_LIGHT_RULE, SOURCE_RULE, StarletPrior
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.operators.lensing import Lensing
 
 
@@ -75,7 +75,7 @@ class LensLightBlock(Block):
     group = "lens_light"
     on_galaxy_base = False  # whether a smooth galaxy should be fitted underneath
 
-    def __init__(self, setting: Setting, exposure: Exposure) -> None:
+    def __init__(self, setting: ComponentValues, exposure: Exposure) -> None:
         self.name, self._exposure = exposure.prefix + setting.label, exposure.name
 
     def shows_in(self, exposure: Exposure) -> bool:
@@ -103,7 +103,7 @@ class PixelatedLight(LensLightBlock):
     on_galaxy_base = True
     prior: StarletPrior
 
-    def __init__(self, setting: Setting, exposure: Exposure) -> None:
+    def __init__(self, setting: ComponentValues, exposure: Exposure) -> None:
         super().__init__(setting, exposure)
         self.name, self.shape = f"{exposure.prefix}lens_light", exposure.shape  # at most one
         self.prior = StarletPrior(int(setting.values["n_scales"]), LENS_LIGHT_RULE)

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from slit_hpc.data.fits.extensions import EXTENSIONS
+from slit_hpc.data.fits.wcs import grid_header
+from slit_hpc.data.in_memory import in_memory
+from slit_hpc.data.input_files import check_not_input, holds_only
+from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
+from slit_hpc.data.psf.kernel import OFF_CENTRE, offset_of
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.atomic import together
-from slit_hpc.io.fits.extensions import EXTENSIONS
-from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.jobfile import toml_file
-from slit_hpc.io.jobfile.in_memory import in_memory
-from slit_hpc.io.jobfile.input_files import check_not_input, holds_only
-from slit_hpc.io.jobfile.preparation.psf import OFF_CENTRE, offset_of
 from slit_hpc.io.jobfile.priors import parameter_entry
-from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.quasar_tables import time_delay_entries
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
 from slit_hpc.io.jobfile.settings import idle_keys

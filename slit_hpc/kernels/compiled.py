@@ -101,6 +101,7 @@ class _KernelCache(NullCache):
     def _entry_name(self, signature: Any, codegen: Any) -> str:
         function = self._function
         identity = (
+            function.__module__,  # which a loaded entry imports
             function.__code__.co_firstlineno,
             sorted(_ingredients(function, set())),
             _file_digest(Path(__file__)),

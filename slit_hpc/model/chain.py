@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.diagnostics import JointDiagnostics
 from slit_hpc.model.job import Job
-from slit_hpc.model.signs import JointSigns
 from slit_hpc.version import LIKELIHOOD
 
 
@@ -38,7 +38,7 @@ class Chain:
     versions: Mapping[str, str]
     trace: Trace
     finished: bool = False  # whether the last run got as far as it was asked to
-    signs: JointSigns | None = None  # of the best fit; None if they have to be measured
+    signs: JointDiagnostics | None = None  # of the best fit; None if they have to be measured
     best_log_prob: float | None = None  # the log-posterior at the best fit, when it was made
     likelihood: int = LIKELIHOOD  # the number of the one that was sampled
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 
+Point = tuple[float, float]  # x and y, in arcseconds
+
 
 @dataclass(frozen=True, eq=False)
 class PixelGrid:

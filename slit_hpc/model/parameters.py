@@ -25,7 +25,7 @@ def may_vanish(name: str, prior: Free) -> bool:
     return is_strength and 0 <= prior.min <= _NEARLY_ZERO * highest
 
 
-class Setting(NamedTuple):
+class ComponentValues(NamedTuple):
     """One component at one θ: `label` is like "mass0", and `values` include its options."""
 
     label: str
@@ -37,10 +37,10 @@ class Setting(NamedTuple):
 class ModelValues:
     """Every component of a job at one θ."""
 
-    mass: tuple[Setting, ...]
-    lens_light: tuple[Setting, ...]
-    source_light: tuple[Setting, ...]
-    point_source: tuple[Setting, ...]
+    mass: tuple[ComponentValues, ...]
+    lens_light: tuple[ComponentValues, ...]
+    source_light: tuple[ComponentValues, ...]
+    point_source: tuple[ComponentValues, ...]
     offset: tuple[float, float]  # of the source's grid
     shift: tuple[float, float] = (0.0, 0.0)  # of the image that these values are for
 
@@ -97,7 +97,7 @@ class ParameterSpace:
         named, band = self.named_values(theta), self._bands[image] if image else None
         groups = [
             tuple(
-                Setting(
+                ComponentValues(
                     f"{group}{i}",
                     c.profile,
                     {**{k: named[f"{group}{i}.{k}"] for k in c.parameters}, **c.options},

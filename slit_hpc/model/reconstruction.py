@@ -8,7 +8,7 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Brightness, Picture
 from slit_hpc.model.quasar import QuasarFit
 
@@ -18,7 +18,7 @@ _FINEST, _LARGEST_SIDE = 4, 2000  # of a resampled source: pixels to a grid pixe
 class FittedMultipoles(NamedTuple):
     """The multipoles that a job marginalises, at their most probable amplitudes."""
 
-    mass: tuple[Setting, ...]  # to add to the job's own
+    mass: tuple[ComponentValues, ...]  # to add to the job's own
     # The source's frame follows the rays, so it lies slightly elsewhere behind that whole lens.
     source: Brightness
 

@@ -3,16 +3,14 @@
 This module is quick to import, and is meant to be used before numpy is.
 """
 
-import argparse
 import logging
 import os
 import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
-from slit_hpc.arguments import whole_number
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.parallel import slurm
 from slit_hpc.parallel.crash_report import CrashReporter
@@ -32,19 +30,6 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM
 _MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
 _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
 _MOST_PROCESSES = 1024
-
-
-def add_pool_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add `--processes`, and leave usage errors to the first of several ranks."""
-    parser.add_argument(
-        "--processes",
-        type=whole_number(1),
-        default=1,
-        metavar="N",
-        help="compute on N local processes; not needed under srun or mpiexec",
-    )
-    if _is_follower():
-        parser.error = _leave_quietly  # type: ignore[method-assign]
 
 
 @contextmanager
@@ -98,7 +83,7 @@ def _connect(launched: int, processes: int) -> "Links":
                     "that mpi4py loads. For one process, use `srun --ntasks=1`."
                 )
         except InputError:
-            if _is_follower():
+            if is_follower():
                 sys.exit(InputError.exit_status)
             raise
         if links.size > 1:
@@ -165,10 +150,6 @@ def _launched_ranks() -> int:
     return 1 if is_typed else _first_number(_SIZES)
 
 
-def _is_follower() -> bool:
+def is_follower() -> bool:
+    """Whether a launcher started this process as an MPI rank other than the first."""
     return _launched_ranks() > 1 and _first_number(_RANKS) > 0
-
-
-def _leave_quietly(message: str) -> NoReturn:
-    """With status 0, or the launcher might kill the first rank before it has spoken."""
-    sys.exit(0)

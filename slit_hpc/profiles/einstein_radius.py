@@ -1,28 +1,25 @@
 """The Einstein radius of a whole lens, whatever its profiles."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import scipy  # which loads optimize on first use
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.parameters import Setting
-from slit_hpc.profiles.lens import trace
+from slit_hpc.model.grid import Point
+from slit_hpc.profiles.images import Trace
 
 
-def einstein_radius(mass: Sequence[Setting]) -> float:
-    """The outermost circle about the main deflector whose mean convergence is 1; NaN if none.
+def critical_circle(trace: Trace, centre: Point) -> float:
+    """The radius of the outermost circle about `centre` whose mean convergence is 1, or NaN.
 
     By Gauss's theorem, that mean is the circle's mean radial deflection over its radius.
     """
-    main = max(mass, key=lambda s: s.values.get("theta_E", s.values.get("alpha_Rs", -1.0)))
-    x0, y0 = main.values.get("center_x", 0.0), main.values.get("center_y", 0.0)
     angle = (np.arange(180) + 0.5) * np.pi / 90
-    cos, sin = np.cos(angle), np.sin(angle)
+    (x0, y0), cos, sin = centre, np.cos(angle), np.sin(angle)
 
     def deficit(radius: Array | float) -> Array:
-        x, y = trace(mass, x0 + np.outer(radius, cos).ravel(), y0 + np.outer(radius, sin).ravel())
+        x, y = trace(x0 + np.outer(radius, cos).ravel(), y0 + np.outer(radius, sin).ravel())
         return (x.reshape(-1, len(angle)) * cos + y.reshape(-1, len(angle)) * sin).mean(axis=1)
 
     radii = np.geomspace(0.01, 300, 40)

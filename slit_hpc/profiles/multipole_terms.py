@@ -1,19 +1,17 @@
 """The multipoles of a job's main deflector, which the fit marginalises."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import Setting
-from slit_hpc.profiles.einstein_radius import einstein_radius
-from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE
+from slit_hpc.model.parameters import ComponentValues
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.profiles.multipoles import ELLIPTICAL_MULTIPOLE
 
 MULTIPOLES = "multipoles"  # the cause, among an exposure's systematics, of their patterns
 
 
-def multipole_terms(job: Job, mass: Sequence[Setting], amplitude: float = 1.0) -> list[Setting]:
+def multipole_terms(job: Job, lens: Lens, amplitude: float = 1.0) -> list[ComponentValues]:
     """The cosine and the sine of each order, at so many times their prior's sd.
 
     They follow the first mass that is a body, and not a shear or a sheet. If it has no θ_E, as an
@@ -21,22 +19,22 @@ def multipole_terms(job: Job, mass: Sequence[Setting], amplitude: float = 1.0) -
     """
     if not (priors := job.multipoles):
         return []
-    bodies = (own.values for own in mass if own.values.keys() & {"theta_E", "center_x"})
-    galaxy, terms = next(bodies, mass[0].values), []
-    radius = galaxy["theta_E"] if "theta_E" in galaxy else np.nan_to_num(einstein_radius(mass))
+    bodies = (own.values for own in lens.deflectors if own.values.keys() & {"theta_E", "center_x"})
+    galaxy, terms = next(bodies, lens.deflectors[0].values), []
+    radius = galaxy["theta_E"] if "theta_E" in galaxy else np.nan_to_num(lens.einstein_radius())
     shape = {key: galaxy.get(key, 0.0) for key in ("e1", "e2", "center_x", "center_y")}
     for m, rms in (3, priors.rms_m3), (4, priors.rms_m4):
         size = amplitude * rms * radius / np.sqrt(2)  # of each of two components
         for a, b in size * np.eye(2) if rms else ():
             terms.append(
-                Setting("", ELLIPTICAL_MULTIPOLE, {**shape, "m": m, "a_cos": a, "a_sin": b})
+                ComponentValues("", ELLIPTICAL_MULTIPOLE, {**shape, "m": m, "a_cos": a, "a_sin": b})
             )
     return terms
 
 
-def multipoles_at(job: Job, mass: Sequence[Setting], amplitudes: Array) -> tuple[Setting, ...]:
+def multipoles_at(job: Job, lens: Lens, amplitudes: Array) -> tuple[ComponentValues, ...]:
     """One deflector for each order, given each of `multipole_terms` in units of its prior's sd."""
-    cosines = multipole_terms(job, mass)[::2]
+    cosines = multipole_terms(job, lens)[::2]
     return tuple(
         term._replace(values={**term.values, "a_cos": a * size, "a_sin": b * size})
         for term, (a, b) in zip(cosines, amplitudes.reshape(-1, 2).tolist(), strict=True)

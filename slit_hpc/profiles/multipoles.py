@@ -10,6 +10,8 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.profiles.ellipse import ellipse
 
+ELLIPTICAL_MULTIPOLE = "elliptical multipole"  # a profile that no job can name
+
 _ANGLES = 256  # which resolve an axis ratio of 0.1
 _NEGLIGIBLE = 1e-7  # of the largest term
 

@@ -1,13 +1,12 @@
 """Lensing potentials ψ in square arcseconds, with lenstronomy's constants. ∇ψ is the deflection."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles.lens import ELLIPTICAL_MULTIPOLE, Deflector
 from slit_hpc.profiles.mass import (
     NFW_AT_RS,
     SMALLEST_LENGTH,
@@ -19,34 +18,20 @@ from slit_hpc.profiles.mass import (
     shear,
     shear_gamma_psi,
 )
-from slit_hpc.profiles.multipoles import elliptical_multipole
+from slit_hpc.profiles.multipoles import ELLIPTICAL_MULTIPOLE, elliptical_multipole
 from slit_hpc.profiles.registry import lookup, potential_of
 
 
-def potential(mass: Sequence[Deflector], x: Array, y: Array) -> Array:
-    """Of a sum of profiles, at a row of positions."""
-    total = np.zeros(np.shape(x))
-    for deflector in mass:
-        if deflector.profile == ELLIPTICAL_MULTIPOLE:
-            total += _elliptical_multipole(x, y, **deflector.values)
-        else:
-            check_potential(deflector.profile)
-            total += lookup("mass", deflector.profile).potential(x, y, **deflector.values)
-    return total
-
-
-def fermat_potential(mass: Sequence[Deflector], x: Array, y: Array, source: Array) -> Array:
-    """½ |θ - β|² - ψ(θ). Light arrives later where it is larger."""
-    return ((x - source[0]) ** 2 + (y - source[1]) ** 2) / 2 - potential(mass, x, y)
-
-
-def check_potential(profile: str) -> None:
-    """Refuse a plugin that has none."""
-    if lookup("mass", profile).potential is None:
+def potential_function(profile: str) -> Callable[..., Array]:
+    """The potential of a mass profile. A plugin that was registered without one is refused."""
+    if profile == ELLIPTICAL_MULTIPOLE:
+        return _elliptical_multipole
+    if (function := lookup("mass", profile).potential) is None:
         raise InputError(
             f"time delays need the potential of the mass profile {profile}; give "
             "register_mass_profile one, as potential="
         )
+    return function
 
 
 def _outwards(x: Array, y: Array, alpha: Deflection, x0: float, y0: float) -> Array:

@@ -2,7 +2,7 @@
 
 A mass profile is `function(x, y, **values) -> (alpha_x, alpha_y)` on 1-D float64 arrays. A light
 profile is `function(x, y, **values) -> (k, n)` array, with one row for each linear amplitude. A
-point source is `function(mass, grid, **values) -> (x, y)` of its images.
+point source is `function(lens, grid, **values) -> (x, y)` of its images.
 """
 
 import difflib

@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
-from slit_hpc.profiles.einstein_radius import einstein_radius
+from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tidal_radius
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import NFW_AT_RS, SMALLEST_LENGTH, nfw, truncated_nfw
 from slit_hpc.profiles.registry import lookup
 
@@ -29,7 +29,7 @@ def ellipse(e1: float, e2: float) -> tuple[float, float]:
     return (1 - size) / (1 + size), _position_angle(math.atan2(e2, e1) / 2)
 
 
-def shear(setting: Setting) -> tuple[float, float]:
+def shear(setting: ComponentValues) -> tuple[float, float]:
     """The strength of a shear, and the position angle along which it stretches images."""
     v = setting.values
     if setting.profile == "SHEAR":
@@ -73,7 +73,7 @@ def einstein_mass(theta_e: float, redshifts: tuple[float, float]) -> float:
     return _distances(redshifts)[0] * theta_e**2
 
 
-def halo_mass(setting: Setting, redshifts: tuple[float, float]) -> dict[str, float]:
+def halo_mass(setting: ComponentValues, redshifts: tuple[float, float]) -> dict[str, float]:
     """In `HALO_UNIT`: the whole of a halo that is cut off, or the M200 of an NFW one."""
     function, v = lookup("mass", setting.profile).function, setting.values
     unit = einstein_mass(1.0, redshifts) * MASS_UNIT / HALO_UNIT  # for r α of one square arcsecond
@@ -130,7 +130,7 @@ def _of_whole_lens(values: ModelValues, job: Job) -> dict[str, float]:
     massive = [s for s in values.mass if s.profile not in (*SHEARS, "MULTIPOLE")]
     if not massive or (len(massive) == 1 and "theta_E" in massive[0].values):
         return {}
-    found = {"lens.theta_E": einstein_radius(values.mass)}
+    found = {"lens.theta_E": Lens(values.mass).einstein_radius()}
     if job.redshifts:
         found["lens.einstein_mass"] = einstein_mass(found["lens.theta_E"], job.redshifts)
     return found

@@ -3,11 +3,11 @@
 import logging
 from functools import cached_property
 
-from slit_hpc.inference import posterior
-from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.job import Job
-from slit_hpc.results.findings import Finding
-from slit_hpc.results.grade import fit_findings, grade_of
+from slit_hpc.results.grading.findings import Finding
+from slit_hpc.results.grading.grade import fit_findings, grade_of
+from slit_hpc.sampling import posterior
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slit_hpc.io.fits.wcs import points_east
+from slit_hpc.data.fits.wcs import points_east
 from slit_hpc.model.job import Job
 
 

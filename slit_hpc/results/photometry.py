@@ -5,13 +5,14 @@ import math
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from slit_hpc.inference.likelihood.galaxy_light import centre_of
 from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
+from slit_hpc.likelihood.galaxy_light import centre_of
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ModelValues
 from slit_hpc.model.reconstruction import BandFit
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.galaxy_flux.measurement import total_flux
 from slit_hpc.results.galaxy_flux.sersic_posterior import Sersic
 from slit_hpc.results.galaxy_flux.surroundings import Surroundings
@@ -38,7 +39,7 @@ def lens_flux_draws(
     centre = complex(*observation.grid.shifted(fit.offset).to_pixel(*position))
     stated = _stated_profile(job, values, position, observation.grid.pixel_scale) if job else None
     with threadpool_limits(1):  # threads would reorder the sums
-        around = Surroundings(observation, values.mass, fit, centre)
+        around = Surroundings(observation, Lens(values.mass), fit, centre)
         return total_flux(around, centre, observation.psf, stated)
 
 

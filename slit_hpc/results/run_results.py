@@ -10,24 +10,24 @@ from typing import TypeVar
 import numpy as np
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.fitting.budget import Budget, error_budget
-from slit_hpc.inference.likelihood.astrometry import Astrometry
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.fit.budget import Budget, error_budget
+from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.combination import Combination, combine_run
-from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
-from slit_hpc.results.findings import listed
+from slit_hpc.results.grading.diagnostics import LEAST_ARCS
+from slit_hpc.results.grading.findings import listed
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux_draws, magnitude
-from slit_hpc.results.quasar_quantities import QuasarDraws, quasar_draws
-from slit_hpc.results.sign_findings import LEAST_ARCS
+from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
 from slit_hpc.results.source_draws import SourceDraws, SourceSum, covering_grid, measure
 from slit_hpc.results.table import Row
+from slit_hpc.sampling.posterior import Posterior
 from slit_hpc.simulation.demo import demo_mock
 from slit_hpc.version import LIKELIHOOD
 
@@ -139,7 +139,7 @@ class Results:
         truths: dict[str, float] = {}
         if self.true_source and self._true_theta is not None:
             field = self.job.observation.grid
-            truths = self._sizes(*measure(self.true_source, self._mass(self._true_theta), field))
+            truths = self._sizes(*measure(self.true_source, self._lens(self._true_theta), field))
         rows = []
         for band in self.job.bands.values():
             source = self.sources[band.name]
@@ -221,7 +221,7 @@ class Results:
     @cached_property
     def curves(self) -> tuple[list[Array], list[Array]]:
         """The critical curves and the caustics at `best_sample`, as (n, 2) arrays of x and y."""
-        return critical_curves(self._mass(self.best_sample), self.job.observation.grid)
+        return self._lens(self.best_sample).curves(self.job.observation.grid)
 
     @property
     def source(self) -> SourceDraws:
@@ -237,9 +237,9 @@ class Results:
             pixel_scale = band.observation.grid.pixel_scale / self.run.parts[-1].r_pix
             grid = covering_grid([fit.each[i].source_grid for fit in fits], pixel_scale)
             sums[band.name] = SourceSum(grid, band.observation)
-        for mass, draw in self._drawn():
+        for lens, draw in self._drawn():
             for own, fit in zip(sums.values(), draw.each, strict=True):
-                own.add(mass, fit)
+                own.add(lens, fit)
         return {name: own.result() for name, own in sums.items()}
 
     @cached_property
@@ -267,11 +267,11 @@ class Results:
             sizes["half_light_radius_kpc"] = source_kpc_per_arcsec(self.job.redshifts) * radius
         return sizes
 
-    def _mass(self, theta: Array) -> tuple[Setting, ...]:
-        return ParameterSpace(self.job).values(theta).mass
+    def _lens(self, theta: Array) -> Lens:
+        return Lens.at(ParameterSpace(self.job), theta)
 
-    def _drawn(self) -> Iterator[tuple[tuple[Setting, ...], Reconstruction]]:
+    def _drawn(self) -> Iterator[tuple[Lens, Reconstruction]]:
         rng, each = np.random.default_rng(0), max(2, math.ceil(self.draws / len(self.run.parts)))
         for part, posterior in zip(self.run.parts, self._posteriors, strict=True):
             for theta in rng.choice(part.samples, each):
-                yield self._mass(theta), posterior.reconstruct(theta)
+                yield self._lens(theta), posterior.reconstruct(theta)

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.sampling.diagnostics import Diagnostics, diagnose
 from slit_hpc.io.chain_store.chain_file import chain_path, chain_paths, read_chains
 from slit_hpc.io.lock import active_writer
 from slit_hpc.model.chain import Chain
 from slit_hpc.results.combination import Combination
 from slit_hpc.results.summary import Summary
 from slit_hpc.results.table import aligned
+from slit_hpc.sampling.convergence import Convergence, diagnose
 
 
-def chain_facts(chain: Chain, found: Diagnostics | None = None) -> dict[str, Any]:
+def chain_facts(chain: Chain, found: Convergence | None = None) -> dict[str, Any]:
     """The size and the convergence of a chain, each at its worst parameter."""
     found = found or diagnose(chain.samples, chain.log_prob, chain.job.sampler.target_ess)
     return {

@@ -10,10 +10,9 @@ from scipy import ndimage
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 
 SCATTER_OMITS = (
     "The scatter shows how the best source changes with the lens parameters and with r_pix. It "
@@ -47,14 +46,14 @@ class SourceSum:
         self._total, self._squares = np.zeros((2, *grid.shape))
         self._measures: list[tuple[float, float, float]] = []
 
-    def add(self, mass: Sequence[Setting], draw: BandFit) -> None:
+    def add(self, lens: Lens, draw: BandFit) -> None:
         """The reconstruction under that lens."""
         source, field = Picture(draw.source, draw.source_grid), self._seen.grid.shifted(draw.offset)
         pixels = source(*self._places)
         self._total += pixels
         self._squares += pixels**2
         light = detected(source, self._seen, _ISOPHOTES[len(self._measures) % len(_ISOPHOTES)])
-        self._measures.append((*measure(light, mass, field), light.flux(field.pixel_scale)))
+        self._measures.append((*measure(light, lens, field), light.flux(field.pixel_scale)))
 
     def result(self) -> SourceDraws:
         """Of at least two draws."""
@@ -85,19 +84,19 @@ def detected(source: Picture, observation: Observation, isophote: float) -> Pict
     return Picture(source.values * kept, source.grid)
 
 
-def magnification(source: Picture, mass: Sequence[Setting], field: PixelGrid) -> float:
+def magnification(source: Picture, lens: Lens, field: PixelGrid) -> float:
     """The flux of all images within the field, fitted or masked, over the source's own."""
     pixels = math.prod(field.shape)
     rays = min(3, math.sqrt(_MOST_RAYS / pixels))  # along the side of a pixel
     rows, columns = (
         np.linspace(-0.5, side - 0.5, 2 * math.ceil(side * rays) + 1)[1::2] for side in field.shape
     )
-    beta = trace(mass, *field.to_sky(*np.meshgrid(columns, rows)))
+    beta = lens.trace(*field.to_sky(*np.meshgrid(columns, rows)))
     return float(source(*beta).mean()) * pixels / source.flux(field.pixel_scale)
 
 
-def measure(source: Picture, mass: Sequence[Setting], field: PixelGrid) -> tuple[float, float]:
+def measure(source: Picture, lens: Lens, field: PixelGrid) -> tuple[float, float]:
     """The magnification and the half-light radius; NaN for a source with no light."""
     if not source.values.any():
         return math.nan, math.nan
-    return magnification(source, mass, field), source.half_light_radius()
+    return magnification(source, lens, field), source.half_light_radius()

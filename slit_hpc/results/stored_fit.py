@@ -5,15 +5,15 @@ from contextlib import suppress
 from functools import cached_property
 
 from slit_hpc.errors import SlitError
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import (
+from slit_hpc.likelihood.pilot_state import PilotState
+from slit_hpc.model.chain import Chain
+from slit_hpc.model.diagnostics import JointDiagnostics
+from slit_hpc.sampling.posterior import (
     Posterior,
     relearnt_posterior,
     stored_pilot,
     stored_posterior,
 )
-from slit_hpc.model.chain import Chain
-from slit_hpc.model.signs import JointSigns
 from slit_hpc.version import LIKELIHOOD
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class StoredFit:
         return stored_pilot(self.job, self.chain.pilot, str(self.chain.path))
 
     @property
-    def signs(self) -> JointSigns:
+    def signs(self) -> JointDiagnostics:
         """What the best fit shows of being a real lens."""
         return self.chain.signs or self.posterior.signs
 

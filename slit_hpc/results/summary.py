@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.inference.sampling.diagnostics import Diagnostics, diagnose
 from slit_hpc.model.angles import nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
+from slit_hpc.sampling.convergence import Convergence, diagnose
 
 
 class Summary(NamedTuple):
@@ -34,7 +34,7 @@ class Part:
     """One chain, with its samples after burn-in as a flat table, walker by walker."""
 
     chain: Chain
-    diagnostics: Diagnostics
+    diagnostics: Convergence
     samples: Array
     log_prob: Array
     parameters: Mapping[str, Summary]

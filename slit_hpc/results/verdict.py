@@ -3,7 +3,7 @@
 import shlex
 from typing import NamedTuple
 
-from slit_hpc.results.grade import headline
+from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.run_results import Results
 from slit_hpc.version import LIKELIHOOD
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job, SourceSettings
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.camera import CAMERAS
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.galaxies import galaxy
 from slit_hpc.simulation.mock import Mock
-from slit_hpc.simulation.scene import Scene, observe
+from slit_hpc.simulation.scene import MockScene, observe
 
 _GALAXY = {"theta_E": 1.25, "e1": 0.12, "e2": -0.06, "center_x": 0.02, "center_y": -0.01}
 _SHEAR = {"gamma1": 0.02, "gamma2": 0.035}
@@ -23,8 +24,10 @@ def demo_mock() -> Mock:
     """The demo's job and its truth, the same at every call."""
     rng, camera = np.random.default_rng(1), CAMERAS["ir"]
     grid = PixelGrid.square((64, 64), camera.pixel_scale)
-    scene = Scene(
-        mass=(Setting("mass0", "SIE", _GALAXY), Setting("mass1", "SHEAR", _SHEAR)),
+    scene = MockScene(
+        lens=Lens(
+            (ComponentValues("mass0", "SIE", _GALAXY), ComponentValues("mass1", "SHEAR", _SHEAR))
+        ),
         source=galaxy("spiral", rng).placed((0.08, 0.04), radius=0.34, angle=0.6),
         snr=700.0,
         camera=camera,

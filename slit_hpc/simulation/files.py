@@ -5,8 +5,8 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.io.atomic import together
-from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.job_writer import save_data, save_job
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.simulation.mock import Mock

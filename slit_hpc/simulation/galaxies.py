@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
+from slit_hpc.data.fits.images import FitsName, open_image
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits.images import FitsName, open_image
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.picture import Picture

@@ -7,11 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from slit_hpc.errors import InputError
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.ellipse import ellipticity
-from slit_hpc.profiles.lens import image_positions
-
-Mass = tuple[Setting, ...]
+from slit_hpc.profiles.lens import Lens
 
 _AXIS_RATIOS = {"double": (0.65, 0.95), "quad": (0.55, 0.8), "ring": (0.8, 0.97)}
 _OFFSETS = {"double": (0.2, 0.45), "quad": (0.02, 0.2), "ring": (0.0, 0.04)}  # in theta_E
@@ -20,20 +18,21 @@ _BRIGHTEST = 20  # magnification: a source's centre keeps clear of the caustic
 
 def draw_lens(
     profile: str, configuration: str, theta_E: float, rng: Generator
-) -> tuple[Mass, tuple[float, float]]:
+) -> tuple[Lens, tuple[float, float]]:
     """A galaxy with external shear, and a source position that gives the configuration."""
     for _ in range(1000):
-        mass = _draw_mass(profile, _AXIS_RATIOS[configuration], theta_E, rng)
-        beta = complex(mass[0].values["center_x"], mass[0].values["center_y"])
+        lens = _draw_mass(profile, _AXIS_RATIOS[configuration], theta_E, rng)
+        galaxy = lens.deflectors[0].values
+        beta = complex(galaxy["center_x"], galaxy["center_y"])
         beta += _polar(theta_E * rng.uniform(*_OFFSETS[configuration]), rng)
-        mu = image_positions(mass, beta.real, beta.imag, 2.5 * theta_E).magnification
+        mu = lens.images(beta.real, beta.imag, 2.5 * theta_E).magnification
         wanted = 2 if configuration == "double" else 4
         if configuration == "ring" or (len(mu) == wanted and np.abs(mu).max() < _BRIGHTEST):
-            return mass, (beta.real, beta.imag)
+            return lens, (beta.real, beta.imag)
     raise InputError(f"found no {configuration} with theta_E = {theta_E:g}")
 
 
-def draw_lens_light(galaxy: Setting, rng: Generator) -> Setting:
+def draw_lens_light(galaxy: ComponentValues, rng: Generator) -> ComponentValues:
     """A Sérsic ellipse that roughly follows the mass."""
     mass = galaxy.values
     values = {
@@ -42,19 +41,21 @@ def draw_lens_light(galaxy: Setting, rng: Generator) -> Setting:
         **{k: 0.8 * mass[k] + rng.normal(0, 0.02) for k in ("e1", "e2")},
         **{k: mass[k] + rng.normal(0, 0.01) for k in ("center_x", "center_y")},
     }
-    return Setting("lens_light0", "SERSIC_ELLIPSE", values)
+    return ComponentValues("lens_light0", "SERSIC_ELLIPSE", values)
 
 
 def _draw_mass(
     profile: str, axis_ratios: tuple[float, float], theta_E: float, rng: Generator
-) -> Mass:
+) -> Lens:
     e1, e2 = ellipticity(rng.uniform(*axis_ratios), rng.uniform(0, math.pi))
     center_x, center_y = rng.uniform(-0.06, 0.06, 2).tolist()
     slope, shear = rng.uniform(1.8, 2.25), _polar(rng.uniform(0.01, 0.07), rng)
     values = {"theta_E": theta_E, "e1": e1, "e2": e2, "center_x": center_x, "center_y": center_y}
-    return (
-        Setting("mass0", profile, values | ({"gamma": slope} if profile == "EPL" else {})),
-        Setting("mass1", "SHEAR", {"gamma1": shear.real, "gamma2": shear.imag}),
+    galaxy = ComponentValues(
+        "mass0", profile, values | ({"gamma": slope} if profile == "EPL" else {})
+    )
+    return Lens(
+        (galaxy, ComponentValues("mass1", "SHEAR", {"gamma1": shear.real, "gamma2": shear.imag}))
     )
 
 

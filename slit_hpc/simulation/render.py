@@ -1,7 +1,6 @@
 """Noise-free images by fine ray tracing, with none of the operators that the fits use."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 from slit_hpc.model.picture import Brightness, Picture
-from slit_hpc.profiles.lens import Deflector, trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.camera import Psf, blurred, boxed
 from slit_hpc.simulation.picture import pixel_means
 
@@ -24,9 +23,9 @@ def photograph(brightness: Brightness, grid: PixelGrid, psf: Psf, rays: int = _R
     return _at_pixels(image, step)
 
 
-def lensed_image(mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Psf) -> Array:
+def lensed_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) -> Array:
     """The source, through the lens and the telescope."""
-    return photograph(lambda x, y: source(*trace(mass, x, y)), grid, psf)
+    return photograph(lambda x, y: source(*lens.trace(x, y)), grid, psf)
 
 
 def _fine_sky(grid: PixelGrid, psf: Psf) -> tuple[PixelGrid, Array, int]:
@@ -42,9 +41,7 @@ def _at_pixels(image: Array, step: int) -> Array:
     return image[step // 2 :: step, step // 2 :: step].copy()
 
 
-def lenstronomy_image(
-    mass: Sequence[Deflector], source: Picture, grid: PixelGrid, psf: Psf
-) -> Array:
+def lenstronomy_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) -> Array:
     """The same image from lenstronomy's own profiles, interpolation and convolution."""
     try:
         from lenstronomy.Data.pixel_grid import PixelGrid as TheirGrid
@@ -59,7 +56,7 @@ def lenstronomy_image(
     model = ImageModel(
         TheirGrid(grid.shape[1], grid.shape[0], grid.matrix, *map(float, grid.to_sky(0, 0))),
         PSF(psf_type="PIXEL", kernel_point_source=kernel),
-        LensModel([m.profile for m in mass]),
+        LensModel([m.profile for m in lens.deflectors]),
         LightModel(["INTERPOL"]),
         kwargs_numerics={"supersampling_factor": _RAYS // step, "supersampling_convolution": False},
     )
@@ -75,4 +72,4 @@ def lenstronomy_image(
         "phi_G": math.atan2(source.grid.matrix[1, 0], source.grid.matrix[0, 0]),
         "scale": source.grid.pixel_scale,
     }
-    return _at_pixels(model.image([dict(m.values) for m in mass], [light]), step)
+    return _at_pixels(model.image([dict(m.values) for m in lens.deflectors], [light]), step)

@@ -12,23 +12,22 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Band, Job
 from slit_hpc.model.observation import EffectivePsf, Observation
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.picture import Picture
-from slit_hpc.profiles.lens import image_positions, trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.simulation import starts
 from slit_hpc.simulation.camera import Camera, Psf, point_image, unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.mock import Mock, Truth
-from slit_hpc.simulation.population import Mass
 from slit_hpc.simulation.render import lensed_image, lenstronomy_image, photograph
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class MockScene:
     """Other fluxes are in units of the lensed source's, which follows from `snr`."""
 
-    mass: Mass
+    lens: Lens
     source: Picture
     snr: float
     camera: Camera
@@ -36,12 +35,12 @@ class Scene:
     psf: Psf
     mask: Array
     correlation: Array | None = None
-    lens_light: tuple[Setting, float] | None = None  # and its flux
+    lens_light: tuple[ComponentValues, float] | None = None  # and its flux
     quasar: tuple[tuple[float, float], float] | None = None  # its position, and its images' flux
 
 
 def observe(
-    scene: Scene, recipe: Recipe, rng: Generator, traits: Mapping[str, str | float]
+    scene: MockScene, recipe: Recipe, rng: Generator, traits: Mapping[str, str | float]
 ) -> Mock:
     """Render the scene, add noise, and write the job that its observer would."""
     truth = _render(scene, recipe.renderer, rng)
@@ -78,9 +77,9 @@ def _as_stored(image: Array) -> Array:
     return image.astype(np.float32).astype(float)
 
 
-def _render(scene: Scene, renderer: str, rng: Generator) -> Truth:
+def _render(scene: MockScene, renderer: str, rng: Generator) -> Truth:
     draw = lenstronomy_image if renderer == "lenstronomy" else lensed_image
-    arcs = draw(scene.mass, scene.source, scene.grid, scene.psf)
+    arcs = draw(scene.lens, scene.source, scene.grid, scene.psf)
     factor = brightness_for(scene.snr, arcs[scene.mask], scene.camera.noise)
     truth, unit = Truth({}, scene.source.scaled(factor), factor * arcs), factor * arcs.sum()
     if scene.lens_light:
@@ -90,7 +89,7 @@ def _render(scene: Scene, renderer: str, rng: Generator) -> Truth:
         truth = replace(truth, lens_light=light * flux * unit / light.sum())
     if scene.quasar:
         beta, flux = scene.quasar
-        x, y, mu = image_positions(scene.mass, *beta, _extent(scene))
+        x, y, mu = scene.lens.images(*beta, _extent(scene))
         fluxes = np.abs(mu) * rng.lognormal(0, 0.15, len(mu))  # microlensing
         fluxes *= flux * unit / fluxes.sum()
         pixels = zip(*scene.grid.to_pixel(x, y), strict=True)
@@ -104,34 +103,36 @@ def _render(scene: Scene, renderer: str, rng: Generator) -> Truth:
 
 
 def _job(
-    observation: Observation, scene: Scene, truth: Truth, recipe: Recipe, rng: Generator
-) -> tuple[Job, list[Setting]]:
+    observation: Observation, scene: MockScene, truth: Truth, recipe: Recipe, rng: Generator
+) -> tuple[Job, list[ComponentValues]]:
     """The job, and the true settings of its components."""
 
     def guessed_mass() -> Job:
         rough = recipe.start == "rough"
-        mass = tuple(starts.guess("mass", m, rng, rough) for m in scene.mass)
+        mass = tuple(starts.guess("mass", m, rng, rough) for m in scene.lens.deflectors)
         return Job((Band(observation),), mass)
 
-    job, settings = guessed_mass(), list(scene.mass)
+    job, settings = guessed_mass(), list(scene.lens.deflectors)
     if scene.quasar and truth.point_images is not None:
         x, y, _ = truth.point_images.T
         if recipe.quasar == "LENSED_POSITION":
             points = [
-                Setting(f"point_source{i}", recipe.quasar, {"ra_image": x[i], "dec_image": y[i]})
+                ComponentValues(
+                    f"point_source{i}", recipe.quasar, {"ra_image": x[i], "dec_image": y[i]}
+                )
                 for i in range(len(x))
             ]
             guesses = tuple(starts.guess("point_source", p, rng) for p in points)
         else:
             values = dict(zip(("ra_source", "dec_source"), scene.quasar[0], strict=True))
-            points = [Setting("point_source0", "SOURCE_POSITION", values)]
+            points = [ComponentValues("point_source0", "SOURCE_POSITION", values)]
             # An observer traces the images back, and tries lenses until as many come out.
             for _ in range(100):
                 job = guessed_mass()
                 space = ParameterSpace(job)
-                mass = space.values(space.start).mass
-                beta_x, beta_y = np.mean(trace(mass, x, y), axis=1)
-                if len(image_positions(mass, beta_x, beta_y, _extent(scene)).x) == len(x):
+                lens = Lens.at(space, space.start)
+                beta_x, beta_y = np.mean(lens.trace(x, y), axis=1)
+                if len(lens.images(beta_x, beta_y, _extent(scene)).x) == len(x):
                     break
             guesses = (starts.source_position(beta_x, beta_y),)
         job, settings = replace(job, point_source=guesses), settings + points
@@ -141,5 +142,5 @@ def _job(
     return job, settings
 
 
-def _extent(scene: Scene) -> float:
+def _extent(scene: MockScene) -> float:
     return max(scene.grid.shape) * scene.grid.pixel_scale / 2

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from slit_hpc.model.job import Component, Free, Parameter
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.registry import lookup
 
 _HALF_WIDTHS = {  # of the uniform priors; other parameters stay fixed
@@ -25,7 +25,7 @@ _ROUGH = {  # start and half-width
 }
 
 
-def guess(group: str, true: Setting, rng: Generator, rough: bool = False) -> Component:
+def guess(group: str, true: ComponentValues, rng: Generator, rough: bool = False) -> Component:
     """A component as its user might enter it, without knowing the values in `true`."""
     profile = lookup(group, true.profile)
     parameters: dict[str, Parameter] = {}

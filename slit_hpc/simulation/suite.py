@@ -17,7 +17,7 @@ from slit_hpc.simulation.choices import CHOICES, SUITE_SOURCES, Recipe
 from slit_hpc.simulation.galaxies import galaxy
 from slit_hpc.simulation.mock import Mock
 from slit_hpc.simulation.population import draw_lens, draw_lens_light
-from slit_hpc.simulation.scene import Scene, observe
+from slit_hpc.simulation.scene import MockScene, observe
 
 _SIDES = (60, 100)  # pixels
 _SNR = (100.0, 700.0)
@@ -96,9 +96,9 @@ def _scene(
     for_source: Generator,
     for_camera: Generator,
     for_extras: Generator,
-) -> Scene:
+) -> MockScene:
     camera, radius = CAMERAS[traits["camera"]], traits["source_radius"]
-    mass, beta = draw_lens(traits["lens"], traits["configuration"], traits["theta_e"], for_lens)
+    lens, beta = draw_lens(traits["lens"], traits["configuration"], traits["theta_e"], for_lens)
     angle = for_source.uniform(0, 2 * math.pi)
     source = galaxy(traits["source"], for_source).placed(beta, radius, angle)
     arcs = 2 * (traits["theta_e"] + math.hypot(*beta)) / camera.pixel_scale
@@ -118,8 +118,8 @@ def _scene(
     correlation = drizzle_correlation(share) if recipe.noise != "independent" else None
     if recipe.noise == "resampled":
         psf, correlation = resampled(psf)
-    return Scene(
-        mass,
+    return MockScene(
+        lens,
         source,
         traits["snr"],
         camera,
@@ -127,6 +127,6 @@ def _scene(
         psf,
         np.hypot(*grid.coordinates()) <= reach,
         correlation,
-        (draw_lens_light(mass[0], for_extras), lens_flux) if recipe.lens_light else None,
+        (draw_lens_light(lens.deflectors[0], for_extras), lens_flux) if recipe.lens_light else None,
         (beta, quasar_flux) if recipe.quasar else None,
     )

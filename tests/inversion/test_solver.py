@@ -8,10 +8,7 @@ import pytest
 from scipy import signal, stats
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.fitting import adaptation, coarse_start
-from slit_hpc.inference.fitting.pilot import without_fit
-from slit_hpc.inference.posterior import Posterior, reconstruct
-from slit_hpc.inference.source_grid.frame import MovingFrame
+from slit_hpc.fit import adaptation, coarse_start
 from slit_hpc.inversion import conjugate_gradients
 from slit_hpc.inversion.blocks import LensedSource, PixelatedLight
 from slit_hpc.inversion.conjugate_gradients import dot
@@ -19,13 +16,16 @@ from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import LinearSystem, Rows
+from slit_hpc.likelihood.source_grid.frame import MovingFrame
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.operators.lensing import Lensing
 from slit_hpc.operators.rays import Rays
+from slit_hpc.sampling.pilot import without_fit
+from slit_hpc.sampling.posterior import Posterior, reconstruct
 from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.suite import make_mock
 
@@ -91,7 +91,7 @@ def assert_is_the_dense_minimum(solver, system, design, data):
     assert found.cost == pytest.approx(data @ (data - best @ design) / 2, abs=1e-6)
 
 
-STARLETS = Setting("lens_light0", "STARLETS", {"n_scales": 3})
+STARLETS = ComponentValues("lens_light0", "STARLETS", {"n_scales": 3})
 
 
 @pytest.mark.parametrize("extras", [False, True], ids=["source", "lens light and columns"])

@@ -6,18 +6,18 @@ import pytest
 from astropy.io import fits
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.likelihood.forward import ForwardModel
-from slit_hpc.inference.posterior import reconstruct
-from slit_hpc.inference.source_grid.layout import plan_fixed
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.threshold.formulations import Analysis, Synthesis
 from slit_hpc.inversion.threshold.iteration import Thresholding, reweighted, schedule
 from slit_hpc.inversion.threshold.preparation import prepare
 from slit_hpc.io.jobfile.reader import load_job
+from slit_hpc.likelihood.forward import ForwardModel
+from slit_hpc.likelihood.source_grid.layout import plan_fixed
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
+from slit_hpc.sampling.posterior import reconstruct
 from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.suite import make_mock
 from tests.plain import plain_starlet

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from slit_hpc import InputError, job_from_arrays, load_job
+from slit_hpc.data.psf.keys import offset_of
 from slit_hpc.io.chain_store.job_changes import data_differences, differences, fingerprint
 from slit_hpc.io.job_writer import save_job, write_job
-from slit_hpc.io.jobfile.psf_keys import offset_of
 from slit_hpc.model.job import Multipoles
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import multipole_terms
 from tests.job_files import IMAGE, MASS, SWITCHES, Folder, gaussian
 
@@ -78,7 +79,7 @@ def test_a_halo_without_theta_e_has_multipoles_of_its_einstein_radius(folder):
     shear = '[[mass]]\nprofile = "SHEAR"\ngamma1 = 0\ngamma2 = 0\n'
     halo = '[[mass]]\nprofile = "NFW"\nRs = 0.8\nalpha_Rs = 0.8\ncenter_x = 0.2\n'
     job = folder.load(model=shear + halo)
-    terms = multipole_terms(job, ParameterSpace(job).values(np.empty(0)).mass)
+    terms = multipole_terms(job, Lens.at(ParameterSpace(job), np.empty(0)))
     assert len(terms) == 4 and terms[0].values["center_x"] == 0.2
     assert terms[0].values["a_cos"] == pytest.approx(0.01 * 0.8 / np.sqrt(2))
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from slit_hpc import InputError, load_job
+from slit_hpc.data import reader as data_table
+from slit_hpc.data.literals import literal
 from slit_hpc.io.job_writer import write_job
-from slit_hpc.io.jobfile import data_table, toml_file
 from slit_hpc.model.parameters import ParameterSpace
 from tests.io.test_job_writer import EVERYTHING, MORE
 from tests.job_files import IMAGE, MASS, Folder, assert_same
@@ -58,7 +59,7 @@ def test_changed_values(tmp_path):
         table[key] = rng.choice(VALUES)
         if rng.random() < 0.15:
             del table[key]
-        path.write_text("\n".join(f"{k} = {toml_file.literal(v)}" for k, v in document.items()))
+        path.write_text("\n".join(f"{k} = {literal(v)}" for k, v in document.items()))
         outcomes.add(loads_soundly(path))
     assert outcomes == {True, False}
 

@@ -9,9 +9,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from slit_hpc import InputError, load_job
-from slit_hpc.io.fits.reconstruction_file import write_reconstruction
 from slit_hpc.io.job_writer import save_job, write_job
 from slit_hpc.io.jobfile.from_arrays import job_from_arrays
+from slit_hpc.io.reconstruction_file import write_reconstruction
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from tests.job_files import IMAGE, MASS, SHAPE, Folder, assert_same, gaussian

@@ -7,8 +7,9 @@ import threading
 import time
 from pathlib import Path
 
-from slit_hpc import cli
-from slit_hpc.parallel.launch import add_pool_arguments, open_pool
+from slit_hpc.commands import main as cli
+from slit_hpc.commands.arguments import add_pool_arguments
+from slit_hpc.parallel.launch import open_pool
 
 
 class Scaler:
@@ -113,5 +114,5 @@ def run(args):
 
 
 if __name__ == "__main__":
-    sys.modules["slit_hpc.pool_driver"] = sys.modules[__name__]
+    sys.modules["slit_hpc.commands.pool_driver"] = sys.modules[__name__]
     cli.run_command("pool_driver")

@@ -9,17 +9,11 @@ import pytest
 
 from slit_hpc.errors import InputError
 from slit_hpc.kernels.elementary import exp, power
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles import registry
 from slit_hpc.profiles.haloes import as_pseudo_jaffe
-from slit_hpc.profiles.lens import (
-    ELLIPTICAL_MULTIPOLE,
-    image_positions,
-    jacobian,
-    polish_images,
-    trace,
-)
-from slit_hpc.profiles.potentials import fermat_potential, potential
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.profiles.multipoles import ELLIPTICAL_MULTIPOLE
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:lenstronomy.*")
 
@@ -77,15 +71,18 @@ def lens_model(mass):
 
 def galaxy(gamma=2.1, e1=0.12):
     values = {"theta_E": 1.2, "gamma": gamma, "e1": e1, "e2": -0.05}
-    return [Setting("", "EPL", values), Setting("", "SHEAR", {"gamma1": 0.03, "gamma2": 0.02})]
+    return [
+        ComponentValues("", "EPL", values),
+        ComponentValues("", "SHEAR", {"gamma1": 0.03, "gamma2": 0.02}),
+    ]
 
 
 @pytest.mark.parametrize(("name", "values"), MASSES)
 def test_deflections_match_lenstronomy(name, values, points):
-    mass = [Setting("", name, values)]
+    mass = [ComponentValues("", name, values)]
     model, kwargs = lens_model(mass)
     expected = model.ray_shooting(*points, kwargs)
-    np.testing.assert_allclose(trace(mass, *points), expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(Lens(mass).trace(*points), expected, rtol=0, atol=1e-6)
 
 
 def test_pemd_is_another_name_for_epl():
@@ -96,7 +93,9 @@ def test_pemd_is_another_name_for_epl():
 def test_deflections_are_finite_at_the_limits(name, values, points):
     for key, limits in registry.lookup("mass", name).limits.items():
         for limit in filter(np.isfinite, limits):
-            assert np.isfinite(trace([Setting("", name, values | {key: limit})], *points)).all()
+            assert np.isfinite(
+                Lens((ComponentValues("", name, values | {key: limit}),)).trace(*points)
+            ).all()
 
 
 @pytest.mark.parametrize("parameter", ["e1", "gamma"])
@@ -105,7 +104,7 @@ def test_power_law_is_smooth_through_its_special_cases(parameter):
     x, y = np.array([1.0, -0.4]), np.array([0.3, 1.1])
     base = {"theta_E": 1.2, "gamma": 2.0, "e1": 0.0, "e2": 0.0}
     rays = [
-        trace([Setting("", "EPL", base | {parameter: base[parameter] + step})], x, y)
+        Lens((ComponentValues("", "EPL", base | {parameter: base[parameter] + step}),)).trace(x, y)
         for step in np.arange(-1000, 1001) * 2.0**-12
     ]
     assert np.abs(np.diff(rays, n=5, axis=0)).max() < 1e-12
@@ -116,7 +115,7 @@ def test_jacobian_matches_lenstronomy():
     model, kwargs = lens_model(galaxy())
     hessian = np.reshape(model.hessian(x, y, kwargs), (2, 2, 2, 3))
     expected = np.eye(2)[..., None, None] - hessian
-    np.testing.assert_allclose(jacobian(galaxy(), x, y), expected, atol=1e-8)
+    np.testing.assert_allclose(Lens(galaxy()).jacobian(x, y), expected, atol=1e-8)
 
 
 def test_image_positions_match_lenstronomy():
@@ -131,21 +130,21 @@ def test_image_positions_match_lenstronomy():
         )
         mu = model.magnification(x, y, kwargs)
         expected = np.array([x, y, mu])[:, np.argsort(-np.abs(mu))]
-        found = image_positions(mass, *beta, extent=2.5)
+        found = Lens(mass).images(*beta, extent=2.5)
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
         counts.add(len(x))
     assert counts == {2, 4}
 
 
 def test_a_start_keeps_its_order_until_images_vanish():
-    quad = image_positions(galaxy(), 0.03, 0.02, 2.5)
+    quad = Lens(galaxy()).images(0.03, 0.02, 2.5)
     start = quad.x[::-1], quad.y[::-1]
-    moved = image_positions(galaxy(e1=0.121), 0.03, 0.02, 2.5, start=start)
+    moved = Lens(galaxy(e1=0.121)).images_near(0.03, 0.02, *start)
     np.testing.assert_allclose(moved[:2], start, atol=0.02)
-    beta_x, beta_y = trace(galaxy(e1=0.121), moved.x, moved.y)
+    beta_x, beta_y = Lens(galaxy(e1=0.121)).trace(moved.x, moved.y)
     np.testing.assert_allclose([beta_x - 0.03, beta_y - 0.02], np.zeros((2, 4)), atol=1e-13)
-    assert len(image_positions(galaxy(), 0.4, 0.3, 2.5, start=start).x) == 2
-    assert np.isnan(polish_images(galaxy(), 50.0, 0.0, *start)).all()
+    assert len(Lens(galaxy()).images(0.4, 0.3, 2.5).x) == 2
+    assert np.isnan(Lens(galaxy()).images_near(50.0, 0.0, *start)).all()
 
 
 @pytest.mark.parametrize(
@@ -219,12 +218,12 @@ def test_exp_and_power_match_the_library():
 
 @pytest.mark.parametrize(("name", "values"), MASSES)
 def test_fermat_potentials_match_lenstronomy(name, values, points):
-    mass, source = [Setting("", name, values)], np.array([0.07, -0.11])
+    mass, source = [ComponentValues("", name, values)], np.array([0.07, -0.11])
     model, kwargs = lens_model(mass)
     x, y = (c[:700] for c in points)
-    ours = fermat_potential(mass, x, y, source)
+    ours = Lens(mass).fermat_potential(x, y, source)
     if name == "SIE" and not values["e1"]:  # lenstronomy's SIE is never quite round
-        model, kwargs = lens_model([Setting("", "EPL", {**values, "gamma": 2.0})])
+        model, kwargs = lens_model([ComponentValues("", "EPL", {**values, "gamma": 2.0})])
     np.testing.assert_allclose(
         ours, model.fermat_potential(x, y, kwargs, *source), atol=1e-8, rtol=0
     )
@@ -233,20 +232,28 @@ def test_fermat_potentials_match_lenstronomy(name, values, points):
 @pytest.mark.parametrize("m", [3, 4])
 def test_a_multipoles_potential_has_its_deflection_as_its_gradient(m, points):
     values = {"m": m, "a_cos": 0.02, "a_sin": -0.01, "e1": 0.2, "e2": -0.1, **CENTRE}
-    mass, (x, y), h = [Setting("", ELLIPTICAL_MULTIPOLE, values)], (c[:100] for c in points), 1e-6
+    mass, (x, y), h = (
+        [ComponentValues("", ELLIPTICAL_MULTIPOLE, values)],
+        (c[:100] for c in points),
+        1e-6,
+    )
     steps = (h, 0), (0, h)
-    slopes = [potential(mass, x + a, y + b) - potential(mass, x - a, y - b) for a, b in steps]
-    alpha = np.array([x, y]) - trace(mass, x, y)
+    slopes = [
+        Lens(mass).potential(x + a, y + b) - Lens(mass).potential(x - a, y - b) for a, b in steps
+    ]
+    alpha = np.array([x, y]) - Lens(mass).trace(x, y)
     np.testing.assert_allclose(np.array(slopes) / (2 * h), alpha, atol=1e-7)
 
 
 def test_a_subhalo_is_the_pseudo_jaffe_of_lenstronomy_with_no_core(points):
     values, (x, y) = {"b": 0.045, "theta_host": 1.38, **CENTRE}, (c[:700] for c in points)
-    mass = [Setting("", "SUBHALO", values)]
-    model, kwargs = lens_model([Setting("", "PJAFFE", as_pseudo_jaffe(**values))])
-    np.testing.assert_allclose(trace(mass, x, y), model.ray_shooting(x, y, kwargs), atol=1e-6)
-    np.testing.assert_allclose(potential(mass, x, y), model.potential(x, y, kwargs), atol=1e-6)
-    assert np.isfinite(trace([Setting("", "SUBHALO", values | {"b": 0.0})], *points)).all()
+    mass = [ComponentValues("", "SUBHALO", values)]
+    model, kwargs = lens_model([ComponentValues("", "PJAFFE", as_pseudo_jaffe(**values))])
+    np.testing.assert_allclose(Lens(mass).trace(x, y), model.ray_shooting(x, y, kwargs), atol=1e-6)
+    np.testing.assert_allclose(Lens(mass).potential(x, y), model.potential(x, y, kwargs), atol=1e-6)
+    assert np.isfinite(
+        Lens((ComponentValues("", "SUBHALO", values | {"b": 0.0}),)).trace(*points)
+    ).all()
 
 
 def test_a_plugin_keeps_a_name_that_a_built_in_profile_took_later(monkeypatch):

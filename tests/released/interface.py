@@ -11,9 +11,9 @@ from importlib import import_module
 from pathlib import Path
 
 import slit_hpc
-from slit_hpc.cli import COMMANDS
+from slit_hpc.commands.main import COMMANDS
 
-RUN = Path(__file__).parent.parent / "data" / "format_1" / "reweighted"
+RUN = Path(__file__).parent / "format_1" / "reweighted"
 TAUGHT = ("io.job_writer.save_job", "simulation.suite.make_mock", "simulation.picture.sdr")
 
 
@@ -85,7 +85,7 @@ def shown_in_manual(members):
 def flags(command):
     """Each flag's number of values, default and choices. Positional ones come in their order."""
     parser = argparse.ArgumentParser(add_help=False)
-    import_module(f"slit_hpc.{command}").configure(parser)
+    import_module(f"slit_hpc.commands.{command}").configure(parser)
     found = {}
     for index, a in enumerate(sorted(parser._actions, key=lambda a: bool(a.option_strings))):
         for name in a.option_strings or [f"argument {index}"]:

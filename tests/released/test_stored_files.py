@@ -20,7 +20,7 @@ from slit_hpc.io.chain_store.job_changes import differences
 from slit_hpc.io.chain_store.job_record import SCHEMA
 from slit_hpc.version import LIKELIHOOD
 
-DATA = Path(__file__).parent.parent / "data"
+DATA = Path(__file__).parent
 FIRST = [
     *("reweighted", "threshold", "analytic"),
     *("sersic_light", "gaussian_light", "starlet_light", "threshold_starlet_light"),

@@ -7,7 +7,7 @@ import pytest
 
 from slit_hpc import load_results
 from slit_hpc.model.quasar import TimeDelays
-from slit_hpc.results.cosmography import distance_from, planck
+from slit_hpc.results.quasar.cosmography import distance_from, planck
 from tests.released.test_stored_files import DATA, expected
 
 REDSHIFTS = 0.4, 1.7

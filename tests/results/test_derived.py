@@ -12,18 +12,16 @@ from scipy.stats import multivariate_normal
 
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Picture
-from slit_hpc.profiles.einstein_radius import einstein_radius
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results import derived, source_draws
-from slit_hpc.results.critical_curves import critical_curves
 from slit_hpc.results.labels import symbols
 from slit_hpc.results.report import corner
 from slit_hpc.results.table import Row
 
 CENTRE = {"center_x": 0.0, "center_y": 0.0}
-SIS = [Setting("mass0", "SIS", {"theta_E": 1.0, **CENTRE})]
+SIS = [ComponentValues("mass0", "SIS", {"theta_E": 1.0, **CENTRE})]
 
 
 def test_shapes_agree_with_lenstronomy():
@@ -32,10 +30,14 @@ def test_shapes_agree_with_lenstronomy():
         psi, strength = param_util.shear_cartesian2polar(a, b)
         for found, size, angle in (
             (derived.ellipse(a, b), q, phi),
-            (derived.shear(Setting("", "SHEAR", {"gamma1": a, "gamma2": b})), strength, psi),
+            (
+                derived.shear(ComponentValues("", "SHEAR", {"gamma1": a, "gamma2": b})),
+                strength,
+                psi,
+            ),
             (
                 derived.shear(
-                    Setting("", "SHEAR_GAMMA_PSI", {"gamma_ext": -strength, "psi_ext": psi})
+                    ComponentValues("", "SHEAR_GAMMA_PSI", {"gamma_ext": -strength, "psi_ext": psi})
                 ),
                 strength,
                 psi + np.pi / 2,
@@ -67,18 +69,25 @@ def test_mass_and_scale_agree_with_lenstronomy():
 def test_einstein_radius_of_a_composite_lens_encloses_a_mean_convergence_of_one():
     galaxy = {"theta_E": 0.8, "e1": 0.2, "e2": 0.0, "center_x": 0.3, "center_y": -0.2}
     halo = {"Rs": 8.0, "alpha_Rs": 0.7, "center_x": 2.5, "center_y": 0.0}
-    radius = einstein_radius([Setting("", "SIE", galaxy), Setting("", "NFW", halo)])
+    radius = Lens(
+        (
+            ComponentValues("", "SIE", galaxy),
+            ComponentValues("", "NFW", halo),
+        )
+    ).einstein_radius()
     r, angle = np.meshgrid((np.arange(200) + 0.5) / 200 * radius, np.arange(90) * np.pi / 45)
     x, y = 0.3 + r * np.cos(angle), -0.2 + r * np.sin(angle)
     kappa = LensModel(["SIE", "NFW"]).kappa(x.ravel(), y.ravel(), [galaxy, halo])
     assert np.average(kappa, weights=r.ravel()) == pytest.approx(1, abs=1e-3)
-    assert np.isnan(einstein_radius([Setting("", "NFW", {**halo, "alpha_Rs": 0.01})]))
+    assert np.isnan(
+        Lens((ComponentValues("", "NFW", {**halo, "alpha_Rs": 0.01}),)).einstein_radius()
+    )
 
 
 def test_critical_curves_on_a_turned_grid_agree_with_lenstronomy():
     galaxy = {"theta_E": 1.0, "e1": 0.15, "e2": -0.1, "center_x": 0.2, "center_y": 0.0}
     grid = PixelGrid((50, 70), np.array([[-0.06, 0.04], [0.04, 0.06]]))
-    (curve,), (caustic,) = critical_curves([Setting("", "SIE", galaxy)], grid)
+    (curve,), (caustic,) = Lens((ComponentValues("", "SIE", galaxy),)).curves(grid)
     theirs = LensModel(["SIE"])
     assert np.abs(1 / theirs.magnification(*curve.T, [galaxy])).max() < 1e-3
     assert np.allclose(caustic.T, theirs.ray_shooting(*curve.T, [galaxy]), atol=1e-5)
@@ -129,8 +138,8 @@ def test_symbols_are_distinct_and_a_users_name_holds_no_command():
     ],
 )
 def test_a_cut_off_halo_deflects_far_rays_as_its_mass_does(name, values):
-    halo, far = Setting("", name, values | CENTRE), np.array([1000.0])
-    alpha = (far - trace([halo], far, 0 * far)[0]).item()
+    halo, far = ComponentValues("", name, values | CENTRE), np.array([1000.0])
+    alpha = (far - Lens((halo,)).trace(far, 0 * far)[0]).item()
     expected = LensCosmo(0.222, 0.609, Planck18).mass_in_theta_E(np.sqrt(1000 * alpha))
     found = derived.halo_mass(halo, (0.222, 0.609))["total_mass"] * derived.HALO_UNIT
     assert found == pytest.approx(expected, rel=2e-3)
@@ -138,6 +147,6 @@ def test_a_cut_off_halo_deflects_far_rays_as_its_mass_does(name, values):
 
 def test_an_nfw_halo_has_the_m200_of_lenstronomy():
     radius, alpha = LensCosmo(0.3, 1.5, Planck18).nfw_physical2angle(3e10, 14.0)
-    halo = Setting("", "NFW", {"Rs": radius, "alpha_Rs": alpha, **CENTRE})
+    halo = ComponentValues("", "NFW", {"Rs": radius, "alpha_Rs": alpha, **CENTRE})
     assert derived.halo_mass(halo, (0.3, 1.5)) == {"m200": pytest.approx(30, rel=2e-3)}
     assert derived.halo_mass(SIS[0], (0.3, 1.5)) == {}

@@ -13,7 +13,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.exports import coolest_conventions
 from slit_hpc.results.exports.coolest_file import coolest_files
 from slit_hpc.results.folder import write_folder
@@ -83,7 +83,7 @@ def test_coolest_rebuilds_the_lens_and_the_image(results, cli):
     ):
         mass.param_list = parameters
         x, y = mass.ray_shooting(-X, Y)
-        assert np.allclose([-x, y], trace(space.values(theta).mass, X, Y), atol=1e-6)
+        assert np.allclose([-x, y], Lens(space.values(theta).mass).trace(X, Y), atol=1e-6)
     model = ComposableLensModel(template, folder, {"entity_selection": [2]}, lenses)
     fitted = template.likelihoods[0].get_mask_pixels(folder) == 1
     residuals, _ = model.model_residuals(supersampling=3)
@@ -130,7 +130,7 @@ def test_coolest_for_every_profile_and_orientation(matrix, sign, tmp_path):
     x0, y0 = coolest_conventions.origin_of(job)
     beta_x, beta_y = theirs.ray_shooting(sign * (X - x0), Y - y0)
     lens = ParameterSpace(job).values(np.zeros(0)).mass
-    ours = np.subtract(trace(lens, X, Y), trace(lens[4:], np.array([x0]), np.array([y0])))
+    ours = np.subtract(Lens(lens).trace(X, Y), Lens(lens[4:]).trace(np.array([x0]), np.array([y0])))
     assert np.allclose([sign * beta_x, beta_y], ours, atol=1e-6) and abs(x0) + abs(y0) < 0.06
     pixels = template.observation.pixels
     image = pixels.get_pixels()

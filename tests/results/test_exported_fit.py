@@ -10,8 +10,7 @@ from scipy import signal
 
 from slit_hpc import Posterior, job_from_arrays, to_lenstronomy
 from slit_hpc.model.job import SearchRecord
-from slit_hpc.profiles.lens import trace
-from slit_hpc.profiles.potentials import potential
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.exports import coolest_conventions
 from slit_hpc.results.exports.coolest_file import coolest_files
 from slit_hpc.results.folder import write_folder
@@ -85,9 +84,9 @@ def test_lenstronomy_has_the_fitted_multipoles(fitted):
     lens, kwargs = LensModel(theirs["kwargs_model"]["lens_model_list"]), theirs["kwargs_result"]
     whole = (*posterior.space.values(posterior.start).mass, *fit.multipoles.mass)
     rays = lens.ray_shooting(X, Y, kwargs["kwargs_lens"])
-    np.testing.assert_allclose(rays, trace(whole, X, Y), atol=1e-6)
+    np.testing.assert_allclose(rays, Lens(whole).trace(X, Y), atol=1e-6)
     np.testing.assert_allclose(
-        lens.potential(X, Y, kwargs["kwargs_lens"]), potential(whole, X, Y), atol=1e-6
+        lens.potential(X, Y, kwargs["kwargs_lens"]), Lens(whole).potential(X, Y), atol=1e-6
     )
     for m in 3, 4:
         found = max((k for k in kwargs["kwargs_lens"][1:] if k["m"] == m), key=lambda k: k["a_m"])
@@ -146,7 +145,7 @@ def test_coolest_holds_the_multipoles_and_the_galaxy(fitted, tmp_path):
     bent_y, bent_x = np.gradient(grid.get_pixels(str(tmp_path)), axis, axis)
     beta_x, beta_y = ComposableMassModel(template, entity_selection=[0]).ray_shooting(x, y)
     whole, ring = (*posterior.space.values(theta).mass, *fit.multipoles.mass), np.hypot(x, y) > 0.4
-    misses = np.subtract([bent_x - beta_x, beta_y - bent_y], trace(whole, -x, y))
+    misses = np.subtract([bent_x - beta_x, beta_y - bent_y], Lens(whole).trace(-x, y))
     assert np.abs(misses[:, ring]).max() < 0.05 * np.abs(bent_x[ring]).max()
     light = ComposableLightModel(template, str(tmp_path), entity_selection=[3])
     binned = light.surface_brightness().reshape(SIDE, 3, SIDE, 3).mean(axis=(1, 3))

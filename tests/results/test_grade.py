@@ -7,8 +7,8 @@ import pytest
 
 from slit_hpc import Posterior
 from slit_hpc.model.job import Rival, SearchRecord
-from slit_hpc.results.grade import fit_findings, grade_of, headline
-from slit_hpc.results.sign_findings import sign_findings
+from slit_hpc.results.grading.diagnostics import diagnostic_findings
+from slit_hpc.results.grading.grade import fit_findings, grade_of, headline
 from tests.run_helpers import SOUND, signs_with, tiny_job
 
 FOUND = SearchRecord(0.9, 1000.0, (Rival(0.6, 400.0),))
@@ -16,7 +16,7 @@ FOUND = SearchRecord(0.9, 1000.0, (Rival(0.6, 400.0),))
 
 def judged(signs=SOUND, search=FOUND, theta=(0.9, -0.1, 0.0), **changes):
     job = replace(tiny_job().with_parameters(changes), search=search)
-    findings = list(sign_findings(job, np.array(theta), signs))
+    findings = list(diagnostic_findings(job, np.array(theta), signs))
     return grade_of(findings), [finding.kind for finding in findings]
 
 
@@ -80,5 +80,5 @@ def test_a_prior_that_fences_the_truth_out_gives_a_c():
 def test_a_noise_that_the_sky_contradicts_gives_a_b():
     job = tiny_job()
     job = job.with_observation(replace(job.observation, noise=3 * job.observation.noise))
-    (found,) = sign_findings(job, np.array([0.9, -0.1, 0.0]), SOUND)
+    (found,) = diagnostic_findings(job, np.array([0.9, -0.1, 0.0]), SOUND)
     assert (found.kind, found.grade) == ("noise", "B")

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import slit_hpc
-from slit_hpc.inference.fitting import laplace
+from slit_hpc.fit import laplace
 from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.model.job import Component, Free
 from slit_hpc.results.combination import combine_run
-from slit_hpc.results.sign_findings import sign_findings
+from slit_hpc.results.grading.diagnostics import diagnostic_findings
 from tests.run_helpers import SOUND, tiny_job, toy_chain
 
 
@@ -79,7 +79,7 @@ def test_a_chains_upper_limit_is_its_95th_percentile(cli, tmp_path):
 def test_a_psf_that_is_left_off_centre_gives_a_b():
     job = tiny_job()
     shifted = replace(job.observation, psf=np.roll(job.observation.psf, 1, axis=0))
-    found = sign_findings(job.with_observation(shifted), np.array([0.9, -0.1, 0.0]), SOUND)
+    found = diagnostic_findings(job.with_observation(shifted), np.array([0.9, -0.1, 0.0]), SOUND)
     assert [(finding.kind, finding.grade) for finding in found] == [("psf_centre", "B")]
 
 

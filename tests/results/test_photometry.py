@@ -12,7 +12,7 @@ from slit_hpc import job_from_arrays, reconstruct_source
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Band, Component, Free, Job
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.results.photometry import lens_flux_draws, magnitude
 
@@ -21,8 +21,8 @@ PSF = np.exp(-np.square(np.mgrid[-5:6, -5:6]).sum(axis=0) / 2.4)
 PSF /= PSF.sum()
 CENTRE = {"center_x": 0.03, "center_y": -0.02}
 VALUES = ModelValues(
-    (Setting("mass0", "SIS", {"theta_E": 1.0, **CENTRE}),),
-    (Setting("lens_light0", "GALAXY", CENTRE),),
+    (ComponentValues("mass0", "SIS", {"theta_E": 1.0, **CENTRE}),),
+    (ComponentValues("lens_light0", "GALAXY", CENTRE),),
     *((), (), (0.0, 0.0), (0.0, 0.0)),
 )
 
@@ -93,7 +93,7 @@ def test_a_profile_that_the_job_fixes_counts_unless_it_is_wrong():
 
 def test_there_is_no_magnitude_without_a_galaxy():
     assert not measured(observed(np.zeros((60, 60)))).size
-    sky_alone = replace(VALUES, lens_light=(Setting("lens_light0", "UNIFORM", {}),))
+    sky_alone = replace(VALUES, lens_light=(ComponentValues("lens_light0", "UNIFORM", {}),))
     assert not measured(observed(sersic(60, TRUE, 1, 4)), sky_alone).size
 
 

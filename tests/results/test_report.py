@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 
 from slit_hpc import api
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.results.findings import Finding
+from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.provenance import made_from
 from slit_hpc.results.report import sky_panel
 from slit_hpc.results.table import Row, as_csv, as_latex, as_text

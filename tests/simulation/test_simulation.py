@@ -11,9 +11,9 @@ from scipy import signal
 
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.parameters import ParameterSpace, Setting
+from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.picture import Picture
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.camera import blurred, drizzle_correlation, point_image, unit_noise
 from slit_hpc.simulation.demo import demo_job, demo_mock
 from slit_hpc.simulation.picture import pixel_means, sdr
@@ -43,8 +43,8 @@ def galaxy_file(tmp_path):
 def test_an_sis_magnifies_a_centred_gaussian_as_it_should():
     fine = PixelGrid.square((201, 201), 0.005)
     source = Picture(gaussian(fine, 0.1), fine)
-    mass = [Setting("", "SIS", {"theta_E": 1.0})]
-    image = lensed_image(mass, source, PixelGrid.square((40, 50), 0.08), np.ones((3, 3)) / 9)
+    lens = Lens((ComponentValues("", "SIS", {"theta_E": 1.0}),))
+    image = lensed_image(lens, source, PixelGrid.square((40, 50), 0.08), np.ones((3, 3)) / 9)
     mean_of_two_over_beta = 2 * math.sqrt(math.pi / 2) / 0.1
     assert image.sum() / source.flux(0.08) == pytest.approx(mean_of_two_over_beta, rel=1e-3)
 
@@ -126,7 +126,7 @@ def test_quasar_images_solve_the_lens_equation_and_carry_their_flux():
     values = ParameterSpace(mock.job).values(np.array(list(mock.truth.parameters.values())))
     x, y, flux = mock.truth.point_images.T
     beta = [[value] * 4 for value in values.point_source[0].values.values()]
-    np.testing.assert_allclose(trace(values.mass, x, y), beta, atol=1e-9)
+    np.testing.assert_allclose(Lens(values.mass).trace(x, y), beta, atol=1e-9)
     assert mock.truth.point_sources.sum() == pytest.approx(flux.sum(), rel=1e-3)
 
 

@@ -9,7 +9,7 @@ from slit_hpc import load_job
 from slit_hpc.results.report.additions import additions
 from slit_hpc.version import LIKELIHOOD
 
-DATA = Path(__file__).parent.parent / "data" / "format_2"
+DATA = Path(__file__).parent.parent / "released" / "format_2"
 JOB = DATA / "one_band" / "job.toml"
 
 

@@ -12,14 +12,14 @@ import pytest
 from scipy import linalg, stats
 
 from slit_hpc import Posterior, load_job
-from slit_hpc.inference.fitting.importance import in_rounds
-from slit_hpc.inference.fitting.spread import here
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
-from slit_hpc.inference.likelihood.valley import Valley
+from slit_hpc.fit.importance import in_rounds
+from slit_hpc.fit.parallel_map import serial_map
 from slit_hpc.inversion.exposure import MEAN, exposures_of
 from slit_hpc.inversion.occam import Occam
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.job_writer import save_job
+from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.job import Component, Multipoles
 from slit_hpc.model.observation import PsfError
 from slit_hpc.results.report.additions import additions
@@ -113,7 +113,7 @@ def test_the_evidence_is_that_of_a_nested_sampler_over_dense_algebra():
         rstate=np.random.default_rng(0),
     )
     sampler.run_nested(dlogz=0.5, print_progress=False)
-    found = log_evidence(job, rival, Valley.straight(3), here)
+    found = log_evidence(job, rival, Valley.straight(3), serial_map)
     assert found.value == pytest.approx(sampler.results.logz[-1], abs=0.5) and found.sd < 0.25
 
 
@@ -165,7 +165,7 @@ def test_a_second_run_takes_all_from_its_checkpoints(compared, command):
 @pytest.mark.slow
 def test_a_killed_comparison_resumes_on_two_mpi_ranks_with_the_same_result(compared, tmp_path):
     paths, out, _ = compared
-    words = [sys.executable, "-m", "slit_hpc.evidence", *paths, "--out", tmp_path]
+    words = [sys.executable, "-m", "slit_hpc", "evidence", *paths, "--out", tmp_path]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if f"{paths[1]}: integrating" in line)
         process.send_signal(signal.SIGKILL)

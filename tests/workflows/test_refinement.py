@@ -7,17 +7,17 @@ import pytest
 from astropy.io import fits
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
-from slit_hpc.inference.posterior import reconstruct
+from slit_hpc.fit.analytic_fit import AnalyticFit
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, SearchRecord, SourceSettings
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Picture
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.light import sersic_ellipse
+from slit_hpc.sampling.posterior import reconstruct
 from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.render import lensed_image
 from slit_hpc.simulation.suite import make_mock
@@ -26,7 +26,7 @@ from slit_hpc.workflows.refinement.peaks import find_peaks
 from slit_hpc.workflows.refinement.settings import Settings
 
 CANVAS = PixelGrid.square((201, 201), 0.01)
-LENS = [Setting("", "SIS", {"theta_E": 0.8})]
+LENS = Lens((ComponentValues("", "SIS", {"theta_E": 0.8}),))
 SMALL = {"camera": "ir", "theta_e": 0.8, "pixels": 40, "lens": "SIE", "configuration": "quad"}
 
 
@@ -42,7 +42,7 @@ def job():
 
 def peaks_of(values, job, contrast=0.1, most=5):
     exposure = Exposure(job.observation)
-    beta = trace(LENS, *exposure.grid.coordinates())
+    beta = LENS.trace(*exposure.grid.coordinates())
     return find_peaks(Picture(values, CANVAS), exposure, beta, contrast, most)
 
 

@@ -14,15 +14,15 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 
 from slit_hpc import Posterior, load_job
-from slit_hpc.inference.fitting.spread import here
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
+from slit_hpc.fit.parallel_map import serial_map
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.io.job_writer import save_job
+from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, SearchRecord
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.haloes import as_pseudo_jaffe, pseudo_jaffe, subhalo
 from slit_hpc.results.derived import HALO_UNIT, halo_mass
 from slit_hpc.results.report.additions import additions
@@ -133,7 +133,7 @@ def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
     clump = {"Ra": 0.3, "Rs": 0.6, "center_x": 0.6, "center_y": -0.6}
     steps = np.append(0.5 * np.sqrt(np.diag(pilot.covariance)), 0.005)
     ends = [[dense(theta + s * step) for s in (1, -1)] for step in np.diag(steps[:-1])]
-    extras = (Setting("", "PJAFFE", {"sigma0": s * steps[-1], **clump}) for s in (1, -1))
+    extras = (ComponentValues("", "PJAFFE", {"sigma0": s * steps[-1], **clump}) for s in (1, -1))
     ends.append([dense(theta, extra) for extra in extras])
     design, x, _, matrix = dense(theta)
     columns = np.array([(high[0] - low[0]) @ x for high, low in ends]).T / (2 * steps)
@@ -182,7 +182,7 @@ def test_a_subhalo_is_placed_well_when_the_map_peaks_beside_it():
     peak = (5 - 30 * np.abs(x + 1j * y - wrong)).clip(0)
     scan = LinearScan(peak, np.full(x.size, 0.03), ring[None], np.zeros(1))
     assert abs(complex(*starts(scan, places, 0.9)[0][1:]) - true) > 0.4
-    b, *place = placed(fit, scan, places, 0.9, here)["clump"]
+    b, *place = placed(fit, scan, places, 0.9, serial_map)["clump"]
     assert abs(complex(*place) - true) < 0.1 and b == pytest.approx(CLUMP["b"], rel=0.4)
 
 
@@ -206,7 +206,7 @@ def test_a_subhalo_is_found_weighed_and_written_into_a_job(scanned):
     assert_allclose((found["x"], found["y"]), place, atol=0.1)
     assert_allclose((found["peak_x"], found["peak_y"]), place, atol=0.2)
     assert "The subhalo at" not in run.stderr
-    mass = HALO_UNIT * halo_mass(Setting("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
+    mass = HALO_UNIT * halo_mass(ComponentValues("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
     assert abs(found["mass"] - mass) < 3 * found["mass_sd"] < mass
     assert "no [multipoles] and no psf_error" in run.stderr
     assert "as a candidate" in run.stderr and "as a candidate" in run.json["warnings"][-1]
@@ -224,7 +224,7 @@ def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
     assert "finding the best fit" not in run.stderr
     found, place = run.json["detections"][0], (CLUMP["center_x"], CLUMP["center_y"])
     assert found["significance"] > run.json["threshold"] > 3 and found["convergence"] > 0
-    mass = HALO_UNIT * halo_mass(Setting("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
+    mass = HALO_UNIT * halo_mass(ComponentValues("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
     assert mass / 30 < found["mass"] < 2 * mass
     pixels, header = fits.getdata(folder / "free_form.fits", "CONVERGENCE", header=True)
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
@@ -282,7 +282,7 @@ def test_another_job_is_not_scanned_into_a_used_folder(scanned, cli, tmp_path):
 @pytest.mark.slow
 def test_a_killed_scan_resumes_on_two_mpi_ranks_with_the_same_result(scanned, command, tmp_path):
     path, whole = scanned
-    words = [sys.executable, "-m", "slit_hpc.scan", path, "--out", tmp_path, "--json"]
+    words = [sys.executable, "-m", "slit_hpc", "scan", path, "--out", tmp_path, "--json"]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if "fitting it in full" in line)
         process.send_signal(signal.SIGKILL)

@@ -16,9 +16,9 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 
+from slit_hpc.commands.lens_flags import add_flags
+from slit_hpc.data.catalogue.lenses import read_catalogue
 from slit_hpc.errors import InputError
-from slit_hpc.workflows.starter.flags import add_flags
-from slit_hpc.workflows.survey.catalogue import read_catalogue
 from slit_hpc.workflows.survey.gallery import gallery
 from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
 from slit_hpc.workflows.survey.roster import Entry

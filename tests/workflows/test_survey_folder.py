@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from slit_hpc import survey as command
+from slit_hpc.commands import survey as command
 from slit_hpc.io.atomic import replacing
 from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.survey import visit
@@ -22,7 +22,7 @@ from slit_hpc.workflows.survey.record import Outcome
 from tests.conftest import ROOT
 from tests.survey_helpers import results
 
-PINNED = ROOT / "tests/data/format_2/survey"
+PINNED = ROOT / "tests/released/format_2/survey"
 THETA = "mass0.theta_E"
 
 

@@ -19,8 +19,8 @@ from slit_hpc.io.lock import guarded_name
 from slit_hpc.io.old_formats.chain import upgrade_attributes, upgrade_pilot
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain, Trace
+from slit_hpc.model.diagnostics import FitDiagnostics, JointDiagnostics
 from slit_hpc.model.job import Job
-from slit_hpc.model.signs import JointSigns, Signs
 from slit_hpc.version import __version__
 
 _NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
@@ -162,20 +162,20 @@ def _moved(job: Job, was: Path, now: Path) -> Job:
     return replace(job, plugins=plugins, path=job.path and found(job.path))
 
 
-def _stored_signs(signs: JointSigns) -> dict[str, Any]:
+def _stored_signs(signs: JointDiagnostics) -> dict[str, Any]:
     whole, *bands = (
         {key: getattr(own, held) for key, held in _SIGNS.items()} for own in (signs, *signs.bands)
     )
     return {**whole, "grid_scatter": signs.grid_scatter, "bands": bands}
 
 
-def _joint_signs(stored: dict[str, Any]) -> JointSigns:
+def _joint_signs(stored: dict[str, Any]) -> JointDiagnostics:
     whole, *bands = (
         {held: own[key] for key, held in _SIGNS.items() if key in own}
         for own in (stored, *stored["bands"])
     )
-    each = tuple(Signs(**own) for own in bands)
-    return JointSigns(**whole, grid_scatter=stored["grid_scatter"], bands=each)
+    each = tuple(FitDiagnostics(**own) for own in bands)
+    return JointDiagnostics(**whole, grid_scatter=stored["grid_scatter"], bands=each)
 
 
 def _tidy(r_pix: float) -> float:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from slit_hpc.io.jobfile.in_memory import in_memory
+from slit_hpc.data.in_memory import in_memory
 from slit_hpc.io.old_formats.chain import upgrade_description
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import (

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from slit_hpc.data.band_orientation import orientation_keys
+from slit_hpc.data.files import NoCoverage
+from slit_hpc.data.reader import KEYS, check_coverage, frame_of, open_data, read_data
+from slit_hpc.data.repeated_image import is_copy
+from slit_hpc.data.table import Table
+from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
-from slit_hpc.io.jobfile.band_orientation import orientation_keys
-from slit_hpc.io.jobfile.data_files import NoCoverage
-from slit_hpc.io.jobfile.data_table import KEYS, check_coverage, frame_of, open_data, read_data
 from slit_hpc.io.jobfile.priors import read_parameter
-from slit_hpc.io.jobfile.repeated_image import is_copy
-from slit_hpc.io.jobfile.table import Table
-from slit_hpc.io.words import match, suggestion
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import DATA_GROUP, OFFSET_KEYS, Anchor, Band, BandSettings, Free
 

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from slit_hpc.data.table import Table
+from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.band_tables import band_names
 from slit_hpc.io.jobfile.priors import UNLIMITED, check_tie, read_parameter
-from slit_hpc.io.jobfile.table import Table
-from slit_hpc.io.words import match, suggestion
 from slit_hpc.model.job import GROUPS, Address, Component, Free, Job, Parameter, Tied
 from slit_hpc.profiles import registry
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from slit_hpc.io.jobfile.in_memory import bare, data_entries
+from slit_hpc.data.in_memory import bare, data_entries
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from slit_hpc.data.table import Table, is_number, span
 from slit_hpc.errors import InputError
-from slit_hpc.io.jobfile.table import Table, is_number, span
 from slit_hpc.model.job import Free, Parameter, Tied
 
 Limits = tuple[float, float]

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from slit_hpc.data.table import Table, is_number
 from slit_hpc.errors import InputError
-from slit_hpc.io.jobfile.table import Table, is_number
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import IMAGE_NAMES, Quasar, TimeDelays
-from slit_hpc.profiles.potentials import check_potential
+from slit_hpc.profiles.potentials import potential_function
 
 Places = Mapping[str, tuple[float, float]]  # the x and y of each image, by its letter
 
@@ -70,7 +70,7 @@ def read_time_delays(content: Any, job: Job) -> TimeDelays:
     if not any(key in table for key in measurements):
         return delays
     for component in job.mass:
-        check_potential(component.profile)
+        potential_function(component.profile)  # refuses a plugin that has none
     listed = _listed_images(table, reference, places) if "images" in table else ()
     days = _by_image(table, "days", listed, [name for name in places if name != reference])
     if not (images := tuple(days.content)):

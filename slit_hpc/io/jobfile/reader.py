@@ -9,14 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from slit_hpc.data.doubts import data_doubts
+from slit_hpc.data.fits.images import find_file
+from slit_hpc.data.masks.keys import polarity_doubts
+from slit_hpc.data.table import Table
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import SOLVERS, solver_of
-from slit_hpc.io.fits.images import find_file
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.band_tables import image_names, naming, of_image, read_bands
 from slit_hpc.io.jobfile.component_tables import check_shapes, read_components, resolve_ties
-from slit_hpc.io.jobfile.mask_keys import polarity_doubts
-from slit_hpc.io.jobfile.preparation.doubts import data_doubts
 from slit_hpc.io.jobfile.quasar_tables import check_quasar, read_quasar, read_time_delays
 from slit_hpc.io.jobfile.settings import (
     read_multipoles,
@@ -25,7 +26,6 @@ from slit_hpc.io.jobfile.settings import (
     read_search,
     read_source,
 )
-from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.old_formats.job_file import upgrade_job
 from slit_hpc.io.plugins import load_own_plugins, plugin_checksum
 from slit_hpc.model import limits

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
+from slit_hpc.data.table import Table
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solver import Solver
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.priors import read_parameter
-from slit_hpc.io.jobfile.table import Table
 from slit_hpc.model.job import (
     Component,
     Multipoles,

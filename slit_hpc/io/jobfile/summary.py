@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slit_hpc.io.jobfile.preparation.correlation import at_lag
+from slit_hpc.data.noise.correlation import at_lag
 from slit_hpc.model.job import GROUPS, OFFSET_KEYS, Band, Free, Job, Parameter, Tied
 
 Facts = dict[str, Any]

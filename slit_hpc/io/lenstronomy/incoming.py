@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from slit_hpc.data.table import Table
+from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.from_arrays import job_from_arrays
-from slit_hpc.io.jobfile.table import Table
 from slit_hpc.io.lenstronomy.likelihood_terms import check_likelihood, is_set
 from slit_hpc.io.lenstronomy.model_lists import (
     JOINTS,
@@ -21,7 +22,6 @@ from slit_hpc.io.lenstronomy.model_lists import (
     parameter,
 )
 from slit_hpc.io.lenstronomy.names import NAMES
-from slit_hpc.io.words import match
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from slit_hpc.data.words import match
 from slit_hpc.io.old_formats.pixels import upgrade_pixel_keys
-from slit_hpc.io.words import match
 
 # What each table's omitted keys meant, as the switches of today's format.
 _OMITTED: dict[str, dict[str, Any]] = {

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from slit_hpc.io.words import match
+from slit_hpc.data.words import match
 
 
 def upgrade_pixel_keys(document: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,11 +15,10 @@ from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
-from slit_hpc.profiles.lens import trace
-from slit_hpc.profiles.potentials import potential
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.derived import SHEARS, ellipse, shear, unwrapped
 from slit_hpc.results.exports.coolest_file import LENS_LIGHT, MULTIPOLES, MassProfile
 from slit_hpc.results.exports.lens_light import analytic_parts, drawn, free_form_part
@@ -56,7 +55,7 @@ def _x_sign(job: Job) -> int:
     return -1 if x_is_east(job) else 1
 
 
-def _converted(setting: Setting, sign: int, origin: Point) -> tuple[str, dict[str, float]]:
+def _converted(setting: ComponentValues, sign: int, origin: Point) -> tuple[str, dict[str, float]]:
     v = setting.values
     if v.get("ra_0") or v.get("dec_0"):
         raise InputError(
@@ -104,7 +103,9 @@ def pictures(
     psf, grid = _upright(data.psf, PixelGrid(data.psf.shape, data.grid.matrix), sign)
     found["psf"] = psf / psf.sum(), grid
     # Shears and sheets deflect nothing at the new origin, which moves the source plane as a whole.
-    x, y = map(float, trace([s for s in values.mass if "ra_0" in s.values], *origin_of(job)))
+    x, y = map(
+        float, Lens(tuple(s for s in values.mass if "ra_0" in s.values)).trace(*origin_of(job))
+    )
     return found | {"source": _centred(fit, sign, (x, y))} | _of_the_lens(job, fit, values)
 
 
@@ -116,7 +117,9 @@ def _of_the_lens(job: Job, fit: BandFit, values: ModelValues) -> dict[str, tuple
     x, y = ours.coordinates()
     found = {}
     if fit.multipoles:
-        found[MULTIPOLES] = potential(fit.multipoles.mass, x.ravel(), y.ravel()).reshape(x.shape)
+        found[MULTIPOLES] = (
+            Lens(fit.multipoles.mass).potential(x.ravel(), y.ravel()).reshape(x.shape)
+        )
     if fit.lens_light is not None:
         rest = free_form_part(values, fit, seen)
         analytic = drawn(list(analytic_parts(values, fit)), ours, 1)

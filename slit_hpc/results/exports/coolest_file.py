@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 
+from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.exports.sample_files import number_table

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from slit_hpc.inference.posterior import Posterior
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.results.findings import Finding
-from slit_hpc.results.grade import fit_findings, grade_of, headline
+from slit_hpc.results.grading.findings import Finding
+from slit_hpc.results.grading.grade import fit_findings, grade_of, headline
 from slit_hpc.results.run_results import Results
+from slit_hpc.sampling.posterior import Posterior
 
 log = logging.getLogger(__name__)
 

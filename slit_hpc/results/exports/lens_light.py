@@ -11,11 +11,11 @@ import numpy as np
 from scipy import ndimage, signal
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from slit_hpc.inference.likelihood.galaxy_light import SKY, centre_of, cusp_sides
+from slit_hpc.likelihood.galaxy_light import SKY, centre_of, cusp_sides
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
-from slit_hpc.model.parameters import ModelValues, Setting
+from slit_hpc.model.parameters import ComponentValues, ModelValues
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.operators.psf import Convolution
@@ -30,7 +30,7 @@ _DAMPING, _ITERATIONS = 0.01, 200  # of the deconvolution, whose operator has a 
 class LightPart(NamedTuple):
     """An analytic profile with its linear amplitudes, or None where no fit has given them."""
 
-    setting: Setting
+    setting: ComponentValues
     amplitudes: Array | None
 
 
@@ -43,13 +43,13 @@ def analytic_parts(values: ModelValues, fit: BandFit | None) -> Iterator[LightPa
             first = 0
             for gaussians in _sets(setting.values):
                 last = first + int(gaussians["n_gaussians"])
-                part = Setting(setting.label, "MULTI_GAUSSIAN_ELLIPSE", gaussians)
+                part = ComponentValues(setting.label, "MULTI_GAUSSIAN_ELLIPSE", gaussians)
                 yield LightPart(part, None if own is None else own[first:last])
                 first = last
         elif lookup("lens_light", setting.profile).function:
             yield LightPart(setting, own)
     if SKY in amplitudes:
-        yield LightPart(Setting(SKY, "UNIFORM", {}), amplitudes[SKY])
+        yield LightPart(ComponentValues(SKY, "UNIFORM", {}), amplitudes[SKY])
 
 
 def _sets(values: Mapping[str, float]) -> Iterator[dict[str, float]]:

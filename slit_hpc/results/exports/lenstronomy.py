@@ -2,7 +2,7 @@
 
 import cmath
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from slit_hpc.io.lenstronomy.names import IDLE, NAMES
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Address, Job
-from slit_hpc.model.parameters import ModelValues, ParameterSpace, Setting
+from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.model.picture import Brightness
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.haloes import PJAFFE, as_pseudo_jaffe, subhalo
-from slit_hpc.profiles.lens import magnification
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipoles import circular_terms
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
@@ -59,7 +59,7 @@ def to_lenstronomy(
     seen = as_fitted(image.observation, values.shift, fit)
     amplitudes, area = fit.amplitudes if fit else {}, seen.grid.pixel_scale**2
     multipoles = fit.multipoles.mass if fit and fit.multipoles else ()
-    lens = (*values.mass, *multipoles)
+    lens = Lens(values.mass).plus(*multipoles)
     groups = {
         group: [
             _convert(setting, amplitudes.get(setting.label), seen.grid, lens)
@@ -124,7 +124,7 @@ def _needing_a_fit(job: Job, values: ModelValues) -> list[str]:
     return [f"{part}, as no reconstruction was given" for part in parts]
 
 
-def _circular(term: Setting) -> Iterator[tuple[str, Kwargs]]:
+def _circular(term: ComponentValues) -> Iterator[tuple[str, Kwargs]]:
     """An elliptical multipole as the sum of circular ones that it is.
 
     lenstronomy's MULTIPOLE_ELL cannot stand for it, as its ellipse always lies along the x axis.
@@ -151,7 +151,7 @@ def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None, image: str)
 
 
 def _convert(
-    setting: Setting, amplitudes: Array | None, grid: PixelGrid, lens: Sequence[Setting]
+    setting: ComponentValues, amplitudes: Array | None, grid: PixelGrid, lens: Lens
 ) -> tuple[str, Kwargs]:
     label, name = setting.label, setting.profile
     kwargs: Kwargs = dict(setting.values)
@@ -164,7 +164,7 @@ def _convert(
         kwargs["point_amp"] = 1.0 if amplitudes is None else float(amplitudes[0])
         return name, {key: np.array([value]) for key, value in kwargs.items()}
     if name == "SOURCE_POSITION":  # its images' fluxes are free here, and tied together there
-        gain = np.abs(magnification(lens, *point_images(setting, lens, grid))).sum()
+        gain = np.abs(lens.magnification(*point_images(setting, lens, grid))).sum()
         flux = float(amplitudes.sum() / gain) if amplitudes is not None and gain else 1.0
         return name, {**kwargs, "source_amp": flux}
     count = kwargs.pop("n_gaussians", 1)

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
-from slit_hpc.inference.likelihood.quasar_light import with_psf
-from slit_hpc.io.words import match
+from slit_hpc.likelihood.quasar_light import with_psf
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.reconstruction import BandFit

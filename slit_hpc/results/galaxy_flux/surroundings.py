@@ -1,6 +1,6 @@
 """The pixels around a galaxy, and the light in them that is not its own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,9 @@ from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation, psf_width
-from slit_hpc.model.parameters import Setting
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.galaxy_flux.cells import Cells
 
 _REACH, _MOST_PIXELS = 30.0, 400  # from the centre, in arcseconds and in pixels: the lesser holds
@@ -44,10 +43,8 @@ class Surroundings:
     neighbours, cosmic rays and bad pixels are sought here again.
     """
 
-    def __init__(
-        self, observation: Observation, mass: Sequence[Setting], fit: BandFit, centre: complex
-    ) -> None:
-        self._grid, self._mass, self._fit = observation.grid.shifted(fit.offset), mass, fit
+    def __init__(self, observation: Observation, lens: Lens, fit: BandFit, centre: complex) -> None:
+        self._grid, self._lens, self._fit = observation.grid.shifted(fit.offset), lens, fit
         self._fitted, self._noise = observation.mask, observation.noise
         self._sky_noise = float(np.median(self._noise[self._fitted]))
         correlation, pixel = observation.correlation, self._grid.pixel_scale
@@ -120,7 +117,7 @@ class Surroundings:
         bright = Picture(
             np.square(self._fit.source / self._fit.source.max()), self._fit.source_grid
         )
-        x, y = trace(self._mass, *self._grid.to_sky(places.real, places.imag))
+        x, y = self._lens.trace(*self._grid.to_sky(places.real, places.imag))
         distance = np.abs(x + 1j * y - complex(*bright.centroid())) / bright.half_light_radius()
         for size in _OUTSKIRTS:
             disc = np.exp(-1.68 * np.fmin(distance / size, 30))

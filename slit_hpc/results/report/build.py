@@ -8,7 +8,7 @@ from pathlib import Path
 from astropy.io import fits
 from matplotlib.figure import Figure
 
-from slit_hpc.io.fits.flux_image import flux_image
+from slit_hpc.data.fits.flux_image import flux_image
 from slit_hpc.model.job import Address
 from slit_hpc.results.folder import check_folder, write_folder
 from slit_hpc.results.report.corner import draw_corner

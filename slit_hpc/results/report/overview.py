@@ -1,6 +1,5 @@
 """The one picture by which a fit is judged."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,10 +11,9 @@ from matplotlib.figure import Figure
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Band, Job
-from slit_hpc.model.parameters import Setting
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
-from slit_hpc.results.critical_curves import critical_curves
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import (
     CURVES,
@@ -37,13 +35,13 @@ def save_overview(
     path: Path,
     job: Job,
     fit: Reconstruction,
-    mass: Sequence[Setting],
+    lens: Lens,
     title: str,
     dpi: int | None = None,
 ) -> None:
     """Write it, with the title in its corner."""
     with styled(), writing(path, overwrite=True) as temporary:
-        figure = overview(job, fit, critical_curves(mass, job.observation.grid))
+        figure = overview(job, fit, lens.curves(job.observation.grid))
         figure.text(0.01, 0.99, title, va="top", weight="bold")
         figure.savefig(temporary, dpi=dpi)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.results.orientation import x_is_east
-from slit_hpc.results.quasar_quantities import KIND, by_image, cannot_constrain
+from slit_hpc.results.quasar.quantities import KIND, by_image, cannot_constrain
 from slit_hpc.results.report.additions import Addition, additions
 from slit_hpc.results.report.budget_words import HOW_TO_READ, TITLES, not_covered
 from slit_hpc.results.run_results import Results

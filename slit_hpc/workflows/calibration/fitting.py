@@ -7,18 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from slit_hpc.errors import SlitError, SolveError
-from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.sampling.diagnostics import diagnose
-from slit_hpc.inference.sampling.resident import or_nan
-from slit_hpc.inference.sampling.sampler import Target, empty_trace
-from slit_hpc.inference.sampling.stopping import until_done
-from slit_hpc.inference.sampling.walkers import default_walkers
 from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.model.angles import nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.points import point_images
+from slit_hpc.sampling.convergence import diagnose
+from slit_hpc.sampling.posterior import Posterior
+from slit_hpc.sampling.resident import or_nan
+from slit_hpc.sampling.sampler import Target, empty_trace
+from slit_hpc.sampling.stopping import until_done
+from slit_hpc.sampling.walkers import default_walkers
 from slit_hpc.simulation.mock import Mock, Truth
 from slit_hpc.workflows.calibration.record import Estimates, Record
 
@@ -64,7 +65,9 @@ def fitted_truth(posterior: Posterior, pictures: BandFit, image: str) -> Truth:
     values = posterior.space.values(posterior.start, image)
     grid = posterior.job.bands[image].observation.grid.shifted(values.shift)
     images = [  # a row of x, y and flux for each
-        np.column_stack([*point_images(p, values.mass, grid), pictures.amplitudes.get(p.label, [])])
+        np.column_stack(
+            [*point_images(p, Lens(values.mass), grid), pictures.amplitudes.get(p.label, [])]
+        )
         for p in values.point_source
     ]
     if fit := pictures.quasar:

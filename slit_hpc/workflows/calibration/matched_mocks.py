@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.likelihood.astrometry import Astrometry
-from slit_hpc.inference.likelihood.quasar_light import with_psf
-from slit_hpc.inference.posterior import Posterior
 from slit_hpc.inversion.exposure import FIRST_EXPOSURE
+from slit_hpc.likelihood.astrometry import Astrometry
+from slit_hpc.likelihood.quasar_light import with_psf
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GRID_GROUP, Address, Band, Job, Origin
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
-from slit_hpc.profiles.lens import Images, polish_images
+from slit_hpc.profiles.images import Images
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.sampling.posterior import Posterior
 from slit_hpc.simulation import starts
 from slit_hpc.simulation.camera import Psf, point_image, unit_noise
 from slit_hpc.simulation.choices import Recipe
@@ -102,7 +103,7 @@ class MatchedMocks:
         for label, band in job.bands.items():
             values = space.values(self._theta, label)
             grid, owner = band.observation.grid.shifted(values.shift), job.source_owner(label)
-            arcs = lensed_image(values.mass, source, grid, self.psfs[label])
+            arcs = lensed_image(Lens(values.mass), source, grid, self.psfs[label])
             factor = wanted[label] / signal(label, arcs)
             if owner != label:
                 factor = fluxes[owner] * band.settings.flux_scale * grid.pixel_scale**2
@@ -140,8 +141,8 @@ class MatchedMocks:
 
 def _exact_images(posterior: Posterior) -> Images:
     placed = Astrometry(posterior.job, dict(posterior.pilot.quasar)).placed(posterior.start)
-    mass, (x, y) = posterior.space.values(posterior.start).mass, placed.positions.T
-    images = polish_images(mass, placed.source[0], placed.source[1], x, y)
+    x, y = placed.positions.T
+    images = posterior.lens.images_near(placed.source[0], placed.source[1], x, y)
     if not np.isfinite(images).all():
         raise SolveError("the fitted lens lacks an image of the quasar, for mocks to imitate")
     return images

@@ -11,16 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.inference.fitting.adaptation import Relearning
-from slit_hpc.inference.fitting.pilot import frozen_state
-from slit_hpc.inference.fitting.rounds import Round
-from slit_hpc.inference.fitting.systematics import with_systematics
-from slit_hpc.inference.likelihood.forward import ForwardModel
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
-from slit_hpc.inference.likelihood.galaxy_light import galaxies_of, without_galaxies
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.source_grid.layout import Layout, Layouts
+from slit_hpc.fit.adaptation import Relearning
+from slit_hpc.fit.rounds import Round
+from slit_hpc.fit.systematics import with_systematics
 from slit_hpc.inversion.determinant import DRAWS
 from slit_hpc.inversion.exposure import Exposures, exposures_of, fitted_pixels
 from slit_hpc.inversion.least_squares import LeastSquares
@@ -29,15 +22,22 @@ from slit_hpc.inversion.reweighting import WeightedFit, complexity
 from slit_hpc.inversion.solver import Linearised
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
+from slit_hpc.likelihood.forward import ForwardModel
+from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.galaxy_light import galaxies_of, without_galaxies
+from slit_hpc.likelihood.pilot_state import PilotState
+from slit_hpc.likelihood.source_grid.layout import Layout, Layouts
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.sampling.pilot import frozen_state
+from slit_hpc.sampling.posterior import Posterior
 
 _LEAST_MATCH = 0.9  # of two lenses' rays, below which they do not see the same source
 # For the slopes of the determinant, whose noise from a pilot's few draws moves ln Z by about 2:
 _MOST_DRAWS, _MOST_PIXELS = 192, 1_000_000  # the second is over all draws
 
 
-class Rival(NamedTuple):
+class Candidate(NamedTuple):
     """A job under the common prior, about its best fit there."""
 
     state: PilotState  # whose covariance is Gauss-Newton's
@@ -45,11 +45,11 @@ class Rival(NamedTuple):
     family: int  # the index of the fit whose grid it has
 
 
-def under_common_priors(fits: Sequence[Posterior]) -> list[Rival]:
+def under_common_priors(fits: Sequence[Posterior]) -> list[Candidate]:
     """Fits whose sources are of another kind, or another shape, form families of their own."""
     frozen = [FrozenPosterior(fit.job, exposures_of(fit.job), fit.pilot) for fit in fits]
     left = sorted(range(len(fits)), key=lambda i: -_rough_evidence(fits[i], frozen[i]))
-    rivals: dict[int, Rival] = {}
+    rivals: dict[int, Candidate] = {}
     while left:
         head = left[0]
         lent = {i: _borrowed(fits[i], frozen[head].model) for i in left[1:]}
@@ -60,7 +60,7 @@ def under_common_priors(fits: Sequence[Posterior]) -> list[Rival]:
         for i, exposures, own in zip(family, plain, learnt, strict=True):
             penalties = {k: _pooled(k, v, learnt) for k, v in own.first.solver.penalties.items()}
             weighted = replace(own.first, solver=LeastSquares(penalties))
-            rivals[i] = Rival(*_settled(own.model, exposures, fits[i].start, weighted), head)
+            rivals[i] = Candidate(*_settled(own.model, exposures, fits[i].start, weighted), head)
         left = [i for i in left if i not in family]
     return [rivals[i] for i in range(len(fits))]
 

@@ -10,21 +10,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.fitting.pilot import Arrays, Keep
-from slit_hpc.inference.likelihood.galaxy_light import galaxies_of
-from slit_hpc.inference.likelihood.valley import Valley
-from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.sampling.resident import spread_over
 from slit_hpc.inversion.reweighted import Reweighted
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.chain_store.job_changes import data_differences, listing
+from slit_hpc.likelihood.galaxy_light import galaxies_of
+from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.job import Job
 from slit_hpc.parallel.pool import Pool
-from slit_hpc.results.grade import fit_findings, grade_of
+from slit_hpc.results.grading.grade import fit_findings, grade_of
 from slit_hpc.results.provenance import FORMAT_VERSION, made_from
-from slit_hpc.workflows.evidence.common_prior import Rival, under_common_priors
+from slit_hpc.sampling.pilot import Arrays, Checkpoint
+from slit_hpc.sampling.posterior import Posterior
+from slit_hpc.sampling.resident import map_over
+from slit_hpc.workflows.checkpointed_fit import checkpointed_fit
+from slit_hpc.workflows.evidence.common_prior import Candidate, under_common_priors
 from slit_hpc.workflows.evidence.integral import log_evidence
-from slit_hpc.workflows.kept_fit import kept_fit
 
 log = logging.getLogger(__name__)
 
@@ -56,16 +56,18 @@ def check_comparable(jobs: Sequence[Job]) -> None:
 
 
 def compare_on(
-    pool: Pool, keeps: Sequence[Keep], jobs: Sequence[Job], r_pix: float
+    pool: Pool, checkpoints: Sequence[Checkpoint], jobs: Sequence[Job], r_pix: float
 ) -> dict[str, Any]:
-    """The summary, on the master. Each job's fit and integral are stored by its own of `keeps`."""
-    pairs = zip(keeps, jobs, strict=True)
-    fits = [kept_fit(pool, partial(keep, "fit"), job, r_pix) for keep, job in pairs]
+    """The summary, on the master. Each job has a checkpoint for its fit and its integral."""
+    pairs = zip(checkpoints, jobs, strict=True)
+    fits = [
+        checkpointed_fit(pool, partial(checkpoint, "fit"), job, r_pix) for checkpoint, job in pairs
+    ]
     with pool.stop.interruptible(), threadpool_limits(1):
         rivals, rows = under_common_priors(fits), list[dict[str, Any]]()
-        for keep, fit, rival in zip(keeps, fits, rivals, strict=True):
+        for checkpoint, fit, rival in zip(checkpoints, fits, rivals, strict=True):
             stage = f"integral{_fingerprint(fit.job, rival)}"
-            value, sd = keep(stage, partial(_integral, pool, fit, rival))["estimate"].tolist()
+            value, sd = checkpoint(stage, partial(_integral, pool, fit, rival))["estimate"].tolist()
             row = {"job": _name(fit.job), "log_evidence": value, "log_evidence_sd": sd}
             rows.append(row | {"grade": grade_of(fit_findings(fit)), "free": fit.names})
     return {
@@ -90,16 +92,16 @@ def as_text(summary: dict[str, Any]) -> str:
     return "\n".join([*lines, "", *summary["warnings"], summary["depends_on"]])
 
 
-def _integral(pool: Pool, fit: Posterior, rival: Rival) -> Arrays:
+def _integral(pool: Pool, fit: Posterior, rival: Candidate) -> Arrays:
     log.info("%s: integrating", _name(fit.job))
     valley = Valley.straight(len(fit.names))
     if adjustment := fit.pilot.adjustment:
         own = adjustment.valley
         valley = Valley(own.leader, own.knots + fit.start[own.leader], own.sags)
-    return {"estimate": np.array(log_evidence(fit.job, rival, valley, spread_over(pool, fit.job)))}
+    return {"estimate": np.array(log_evidence(fit.job, rival, valley, map_over(pool, fit.job)))}
 
 
-def _fingerprint(job: Job, rival: Rival) -> str:
+def _fingerprint(job: Job, rival: Candidate) -> str:
     """Of all that a job's integral takes from the other jobs, and of its seed."""
     digest = hashlib.sha256(str(job.sampler.seed).encode())
     for array in rival.state.to_arrays().values():
@@ -107,7 +109,9 @@ def _fingerprint(job: Job, rival: Rival) -> str:
     return digest.hexdigest()[:16]
 
 
-def _warnings(jobs: Sequence[Job], rivals: Sequence[Rival], grades: Sequence[str]) -> Iterator[str]:
+def _warnings(
+    jobs: Sequence[Job], rivals: Sequence[Candidate], grades: Sequence[str]
+) -> Iterator[str]:
     first = jobs[0]
     for job, rival, grade in zip(jobs, rivals, grades, strict=True):
         both = f"{_name(first)} and {_name(job)}"

@@ -15,18 +15,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from slit_hpc.errors import SolveError
-from slit_hpc.inference.fitting.importance import in_rounds
-from slit_hpc.inference.fitting.laplace import or_failure
-from slit_hpc.inference.fitting.spread import Spread
-from slit_hpc.inference.fitting.systematics import shift_of_priors
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
-from slit_hpc.inference.likelihood.valley import Valley
+from slit_hpc.fit.importance import in_rounds
+from slit_hpc.fit.laplace import or_failure
+from slit_hpc.fit.parallel_map import ParallelMap
+from slit_hpc.fit.systematics import shift_of_priors
 from slit_hpc.inversion.exposure import exposures_of, fitted_pixels
 from slit_hpc.inversion.occam import Occam
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
-from slit_hpc.workflows.evidence.common_prior import Rival
+from slit_hpc.workflows.evidence.common_prior import Candidate
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 class _Terms:
     """Those of ln Z(θ). Each depends on its arguments alone, so no result depends on the ranks."""
 
-    def __init__(self, job: Job, rival: Rival, dtype: DTypeLike) -> None:
+    def __init__(self, job: Job, rival: Candidate, dtype: DTypeLike) -> None:
         job = replace(job, source=replace(job.source, tolerance=_TOLERANCE))
         state, solver, self._rival = rival.state, solver_of(job.source), rival
         self.model = FrozenPosterior(job, exposures_of(job, dtype), state).model
@@ -88,24 +88,29 @@ class _Terms:
         return rng.choice([-1.0, 1.0], (count, self.rows))
 
 
-def log_evidence(job: Job, rival: Rival, valley: Valley, spread: Spread) -> Estimate:
+def log_evidence(job: Job, rival: Candidate, valley: Valley, parallel_map: ParallelMap) -> Estimate:
     """Of the mode that holds the rival's best fit. The draws follow a `valley` of θ."""
-    (value, sd), thetas = _over_theta(_Terms(job, rival, np.float32), rival, valley, spread)
+    (value, sd), thetas = _over_theta(_Terms(job, rival, np.float32), rival, valley, parallel_map)
     if (exact := _Terms(job, rival, float)).unknowns:
-        occam = _determinant(exact, _patterns(exact, rival.state.theta, spread), thetas, spread)
+        occam = _determinant(
+            exact, _patterns(exact, rival.state.theta, parallel_map), thetas, parallel_map
+        )
         value, sd = value - occam.value, float(np.hypot(sd, occam.sd))
     return Estimate(value + shift_of_priors(rival.state), sd)
 
 
 def _over_theta(
-    terms: _Terms, rival: Rival, valley: Valley, spread: Spread
+    terms: _Terms, rival: Candidate, valley: Valley, parallel_map: ParallelMap
 ) -> tuple[Estimate, Array]:
     """The integral, and draws from the posterior."""
     centre, axes = (
         valley.straightened(rival.state.theta),
         np.linalg.cholesky(rival.state.covariance),
     )
-    evaluate, seed = spread(partial(or_failure, terms.log_density)), terms.model.job.sampler.seed
+    evaluate, seed = (
+        parallel_map(partial(or_failure, terms.log_density)),
+        terms.model.job.sampler.seed,
+    )
 
     def log_density(points: Array) -> list[float]:
         found = evaluate(list(valley.bent(centre + points @ axes.T)))
@@ -124,13 +129,13 @@ def _over_theta(
     return Estimate(value + volume, sd), valley.bent(centre + chosen @ axes.T)
 
 
-def _patterns(terms: _Terms, best: Array, spread: Spread) -> Array:
+def _patterns(terms: _Terms, best: Array, parallel_map: ParallelMap) -> Array:
     """From a sketch that grows until the probes are quiet."""
     most = min(fitted_pixels(terms.model.exposures), _MOST_NUMBERS // (terms.rows + terms.unknowns))
     sketches = np.empty((0, terms.unknowns))
     while True:
         size = min(max(len(sketches) * 3 // 2, _FIRST_SKETCH), most)
-        sketches = np.vstack([sketches, *spread(terms.sketch)(range(len(sketches), size))])
+        sketches = np.vstack([sketches, *parallel_map(terms.sketch)(range(len(sketches), size))])
         patterns = terms.occam.patterns(sketches)
         scatter = terms.probes(patterns, _TRIALS, (_MOST_PROBES, best)).std(ddof=1)
         log.info("with %d patterns of the source, a probe scatters by %.1f", size, scatter)
@@ -138,8 +143,14 @@ def _patterns(terms: _Terms, best: Array, spread: Spread) -> Array:
             return patterns
 
 
-def _determinant(terms: _Terms, patterns: Array, thetas: Array, spread: Spread) -> Estimate:
-    probe, tasks, found = spread(partial(terms.probes, patterns, 1)), list(enumerate(thetas)), []
+def _determinant(
+    terms: _Terms, patterns: Array, thetas: Array, parallel_map: ParallelMap
+) -> Estimate:
+    probe, tasks, found = (
+        parallel_map(partial(terms.probes, patterns, 1)),
+        list(enumerate(thetas)),
+        [],
+    )
     for first in range(0, len(tasks), _PROBES):
         found += probe(tasks[first : first + _PROBES])
         sd = float(np.std(found, ddof=1) / np.sqrt(len(found)))

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slit_hpc.inference.fitting.analytic_fit import AnalyticFit
-from slit_hpc.inference.fitting.pilot import without_fit
-from slit_hpc.inference.likelihood.quasar_light import without_quasar
-from slit_hpc.inference.posterior import Posterior, reconstruct
+from slit_hpc.fit.analytic_fit import AnalyticFit
 from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.inversion.reweighted import Analytic
+from slit_hpc.likelihood.quasar_light import without_quasar
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings, Tied
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import lookup
+from slit_hpc.sampling.pilot import without_fit
+from slit_hpc.sampling.posterior import Posterior, reconstruct
 from slit_hpc.workflows.refinement.pairs import orders, with_orders, with_pairs
 from slit_hpc.workflows.refinement.peaks import find_peaks, nearest
 from slit_hpc.workflows.refinement.settings import Settings
@@ -53,8 +53,8 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
     job, starlets = _fit_starlets(job, r_pix)
     exposures, groups = _exposures(job, starlets)
     space, fits = ParameterSpace(job), list(zip(exposures, starlets.each, strict=True))
-    mass = space.values(space.start).mass
-    betas = [trace(mass, *e.grid.shifted(fit.offset).coordinates()) for e, fit in fits]
+    lens = Lens.at(space, space.start)
+    betas = [lens.trace(*e.grid.shifted(fit.offset).coordinates()) for e, fit in fits]
     signals = [fit.lensed_source[e.window] / e.noise for e, fit in fits]
     lead = int(np.argmax([np.linalg.norm(arcs) for arcs in signals]))
     source = Picture(fits[lead][1].source, fits[lead][1].source_grid)

@@ -1,1 +1,1 @@
-"""Help before a run: a first job from raw files, and a check-up of any job."""
+"""Writing the starter job: what the search found, as a commented job with its masks."""

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from slit_hpc.data.doubts import noise_doubts, pixel_doubts
+from slit_hpc.data.noise.sky import disagreements, observed_sky
 from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.band_tables import of_image
-from slit_hpc.io.jobfile.preparation.doubts import noise_doubts, pixel_doubts
-from slit_hpc.io.jobfile.preparation.sky import disagreements, observed_sky
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
 from slit_hpc.model.job import Free, Job, Tied
 from slit_hpc.model.limits import memory_needed, source_pixels
 from slit_hpc.model.observation import Observation
 from slit_hpc.profiles.periods import periods_of
-from slit_hpc.workflows.starter.view import significance
+from slit_hpc.search.view import significance
 
 _LARGEST_TIMED = 1e6  # source pixels; a larger solve would keep the user waiting
 _FAINTEST = 5.0  # sigma, of the smoothed image
@@ -105,7 +105,7 @@ def _grid(job: Job, r_pix: float, timed: bool) -> dict[str, Any]:
     facts = {"r_pix": r_pix, "memory_bytes": round(memory_needed(job, r_pix))}
     if not timed or pixels > _LARGEST_TIMED:
         return {**facts, "shape": (math.ceil(math.sqrt(pixels)),) * 2, "seconds": None}
-    from slit_hpc.inference.posterior import preview
+    from slit_hpc.sampling.posterior import preview
 
     trial = preview(job, r_pix)
     return {**facts, "shape": trial.source_grid.shape, "seconds": trial.seconds}

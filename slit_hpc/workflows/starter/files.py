@@ -8,26 +8,26 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from slit_hpc.data.fits.wcs import grid_header
+from slit_hpc.data.input_files import key_that_reads
+from slit_hpc.data.inputs import Entries, Inputs
+from slit_hpc.data.noise.keys import rounded
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import together
-from slit_hpc.io.fits.wcs import grid_header
 from slit_hpc.io.job_writer import write_job
 from slit_hpc.io.jobfile.band_tables import naming, of_image
-from slit_hpc.io.jobfile.input_files import key_that_reads
-from slit_hpc.io.jobfile.noise_keys import rounded
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.job import OFFSET_KEYS, Band, Job
 from slit_hpc.model.observation import Observation
-from slit_hpc.results.findings import sentence
-from slit_hpc.workflows.starter.cleaning import FirstLook
+from slit_hpc.results.grading.findings import sentence
+from slit_hpc.search.cleaning import FirstLook
+from slit_hpc.search.first_look import Hints, first_look
+from slit_hpc.search.quasar_inputs import register_quasar
+from slit_hpc.search.quasar_look import quasar_look
+from slit_hpc.search.registration import Placing, register
 from slit_hpc.workflows.starter.first_job import Wishes, first_job, usable_pixels
-from slit_hpc.workflows.starter.first_look import Hints, first_look
 from slit_hpc.workflows.starter.given_mask import through_mask
-from slit_hpc.workflows.starter.inputs import Entries, Inputs
 from slit_hpc.workflows.starter.opening import open_images
-from slit_hpc.workflows.starter.quasar_inputs import register_quasar
-from slit_hpc.workflows.starter.quasar_look import quasar_look
-from slit_hpc.workflows.starter.registration import Placing, register
 
 _MASK_FORMAT = 1
 

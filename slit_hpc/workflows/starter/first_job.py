@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from astropy.io import fits
 
-from slit_hpc.io.jobfile.data_files import ON_CUTOUT
-from slit_hpc.io.jobfile.noise_keys import rounded
-from slit_hpc.io.jobfile.psf_error_keys import SMOOTH_ERRORS
+from slit_hpc.data.files import ON_CUTOUT
+from slit_hpc.data.inputs import Entries
+from slit_hpc.data.noise.keys import rounded
+from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import PsfError
 from slit_hpc.profiles.galaxy import GALAXY
-from slit_hpc.workflows.starter import priors
-from slit_hpc.workflows.starter.cleaning import FirstLook
-from slit_hpc.workflows.starter.footprint import Oval
-from slit_hpc.workflows.starter.inputs import Entries
+from slit_hpc.search import priors
+from slit_hpc.search.cleaning import FirstLook
+from slit_hpc.search.footprint import Oval
 
 _R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add time and little else
 

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from slit_hpc.data.inputs import Inputs
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
-from slit_hpc.results.sign_findings import LEAST_SCORE
-from slit_hpc.workflows.starter.cleaning import FirstLook
-from slit_hpc.workflows.starter.inputs import Inputs
-from slit_hpc.workflows.starter.view import Point, radii
+from slit_hpc.results.grading.diagnostics import LEAST_SCORE
+from slit_hpc.search.cleaning import FirstLook
+from slit_hpc.search.view import radii
 
 _CENTRAL = 2.0  # arcseconds, within which a galaxy's ring lies
 _SEARCHABLE = 0.5  # of that circle. A mask that leaves less may be a few islands on the arcs

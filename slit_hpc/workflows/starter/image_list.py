@@ -5,12 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from slit_hpc.data.fits.extensions import USUAL_BAND
+from slit_hpc.data.fits.images import FitsName, bands_of, in_any_band, open_image
+from slit_hpc.data.inputs import Entries
+from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
-from slit_hpc.io.fits.extensions import USUAL_BAND
-from slit_hpc.io.fits.images import FitsName, bands_of, in_any_band, open_image
 from slit_hpc.io.jobfile.band_tables import check_names, is_name
-from slit_hpc.io.words import match
-from slit_hpc.workflows.starter.inputs import Entries
 
 _FILES = ("image", "psf", "noise_map")
 _NOISE_FILES = ("noise_map", "variance_map", "weight_map")

@@ -4,16 +4,16 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from slit_hpc.io.jobfile.band_orientation import orientation_keys
+from slit_hpc.data.band_orientation import orientation_keys
+from slit_hpc.data.files import NoCoverage
+from slit_hpc.data.inputs import Entries, Inputs, complete_inputs
+from slit_hpc.data.reader import check_coverage, open_data
 from slit_hpc.io.jobfile.band_tables import beside, laid_again, left_out, naming, of_image
-from slit_hpc.io.jobfile.data_files import NoCoverage
-from slit_hpc.io.jobfile.data_table import check_coverage, open_data
 from slit_hpc.model.job import Anchor, Band
 from slit_hpc.model.observation import Observation
-from slit_hpc.workflows.starter.first_look import Hints
-from slit_hpc.workflows.starter.inputs import Entries, Inputs, complete_inputs
-from slit_hpc.workflows.starter.quasar_inputs import with_quasars_psf
-from slit_hpc.workflows.starter.view import radii
+from slit_hpc.search.first_look import Hints
+from slit_hpc.search.quasar_inputs import with_quasars_psf
+from slit_hpc.search.view import radii
 
 Opened = tuple[Inputs, Observation]
 

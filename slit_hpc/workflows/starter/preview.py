@@ -16,8 +16,8 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import View, draw_picture
-from slit_hpc.workflows.starter.cleaning import FirstLook
-from slit_hpc.workflows.starter.view import cut
+from slit_hpc.search.cleaning import FirstLook
+from slit_hpc.search.view import cut
 
 _MASKED = "limegreen"
 _ROW, _MARGIN = 5.0, 0.5  # inches

@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from slit_hpc.inference.fitting.adaptation import Relearning
-from slit_hpc.inference.fitting.pilot import frozen_state
-from slit_hpc.inference.fitting.rounds import Round
-from slit_hpc.inference.fitting.spread import Spread
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
-from slit_hpc.inference.likelihood.pilot_state import PilotState
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.fit.adaptation import Relearning
+from slit_hpc.fit.parallel_map import ParallelMap
+from slit_hpc.fit.rounds import Round
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solver import Linearised
+from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.parameters import Setting
+from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.haloes import SUBHALO, subhalo
+from slit_hpc.sampling.pilot import frozen_state
+from slit_hpc.sampling.posterior import Posterior
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
 from slit_hpc.workflows.substructure.response import Response, inner
 
@@ -41,7 +41,11 @@ _LEAST = 0.2  # share
 
 
 def share_left(
-    fit: Posterior, scan: LinearScan, places: PixelGrid, theta_host: float, spread: Spread
+    fit: Posterior,
+    scan: LinearScan,
+    places: PixelGrid,
+    theta_host: float,
+    parallel_map: ParallelMap,
 ) -> float:
     """The median over places on the arcs, given the `scan` of that fit."""
     height = min(_HEIGHT, 0.8 * float(scan.expected.max()))
@@ -58,7 +62,7 @@ def share_left(
     ]
     log.info("adding %d subhaloes in turn, to see how much of each a fit hides", _TRIALS)
     before, expected = _scores(fit.job, fit.pilot, clumps).T
-    shares = (np.array(spread(partial(_score_with, fit))(clumps)) - before) / expected
+    shares = (np.array(parallel_map(partial(_score_with, fit))(clumps)) - before) / expected
     log.info("it leaves from %.2f to %.2f of their significance", min(shares), max(shares))
     return float(np.clip(np.median(shares), _LEAST, 1))
 
@@ -86,7 +90,9 @@ def _with_clump(fit: Posterior, clump: Clump) -> Job:
     job, theta = fit.job, fit.start
     frozen = FrozenPosterior(job, exposures_of(job), fit.pilot)
     unknowns, bands = frozen.solution(theta).unknowns, []
-    smooth, bent = (frozen.model.at(theta, c).system for c in (None, Setting("", SUBHALO, clump)))
+    smooth, bent = (
+        frozen.model.at(theta, c).system for c in (None, ComponentValues("", SUBHALO, clump))
+    )
     for band, exposure in zip(job.bands.values(), smooth.exposures, strict=True):
         change = bent.image(exposure, unknowns) - smooth.image(exposure, unknowns)
         image = band.observation.image + exposure.embed(change)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slit_hpc.inference.likelihood.pilot_state import PilotState
+from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job

@@ -9,7 +9,7 @@ from astropy.io import fits
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from slit_hpc.io.fits.wcs import grid_header
+from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.model.arrays import Array
 from slit_hpc.results.derived import MASS_UNIT, einstein_mass
 from slit_hpc.results.orientation import x_is_east

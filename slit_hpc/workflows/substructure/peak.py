@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.sampling.posterior import Posterior
 
 _MOVED = 0.3  # θ_E from its peak, beyond which a subhalo's place gets a warning
 _NEEDED = 2.0  # σ of its b, below which its existence does

@@ -11,16 +11,16 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from slit_hpc.inference.fitting.pilot import Arrays
-from slit_hpc.inference.fitting.search import nearest_mode
-from slit_hpc.inference.fitting.spread import Spread
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
-from slit_hpc.inference.posterior import Posterior
+from slit_hpc.fit.parallel_map import ParallelMap
 from slit_hpc.inversion.exposure import exposures_of
+from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, Job
 from slit_hpc.profiles.haloes import SUBHALO
+from slit_hpc.sampling.pilot import Arrays
+from slit_hpc.sampling.posterior import Posterior
+from slit_hpc.search.from_job import nearest_mode
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
 
 _FITTED = "b", "center_x", "center_y"  # the values of a clump
@@ -32,10 +32,14 @@ _STRONGEST, _REACH = 0.3, 0.3  # the priors on a subhalo's b, and on its way fro
 
 
 def placed(
-    fit: Posterior, scan: LinearScan, places: PixelGrid, theta_host: float, spread: Spread
+    fit: Posterior,
+    scan: LinearScan,
+    places: PixelGrid,
+    theta_host: float,
+    parallel_map: ParallelMap,
 ) -> Arrays:
     """The best `clump` to add, and all of `theta` with it, given the `scan` of that fit."""
-    found = spread(partial(_fitted, fit, theta_host))(starts(scan, places, theta_host))
+    found = parallel_map(partial(_fitted, fit, theta_host))(starts(scan, places, theta_host))
     scores = np.array([score for score, _ in found])
     scores[0] -= _LEAD
     return found[scores.argmin()][1]

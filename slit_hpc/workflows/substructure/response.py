@@ -15,17 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.inference.likelihood.frozen import FrozenPosterior
-from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
+from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.operators.lensing import Lensing
-from slit_hpc.profiles.lens import trace
+from slit_hpc.profiles.lens import Lens
 
 Field = list[Array]  # for each exposure, x and y components on its subpixels
 
@@ -125,8 +125,8 @@ class Response:
         places = [np.reshape(grid.coordinates(), (2, -1)) for grid in grids]
 
         def landings(at: Array) -> Field:
-            mass, pairs = space.values(at).mass, zip(places, grids, strict=True)
-            return [np.reshape(trace(mass, *own), (2, *grid.shape)) for own, grid in pairs]
+            lens, pairs = Lens.at(space, at), zip(places, grids, strict=True)
+            return [np.reshape(lens.trace(*own), (2, *grid.shape)) for own, grid in pairs]
 
         betas = landings(theta)
         for i, is_mass in enumerate(space.select(["mass"])):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from slit_hpc.inference.likelihood.pilot_state import PilotState
 from slit_hpc.kernels.compiled import keep_freed_memory
+from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job

@@ -8,19 +8,19 @@ from functools import partial
 import numpy as np
 
 from slit_hpc.errors import InputError
-from slit_hpc.inference.fitting.pilot import Arrays, Keep
-from slit_hpc.inference.posterior import Posterior
-from slit_hpc.inference.sampling.resident import spread_over
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.parallel.pool import Pool
-from slit_hpc.profiles.einstein_radius import einstein_radius
 from slit_hpc.profiles.haloes import SUBHALO, subhalo
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import lookup
-from slit_hpc.results.grade import fit_findings, grade_of, shows_no_lensing
-from slit_hpc.workflows.kept_fit import kept_fit
+from slit_hpc.results.grading.grade import fit_findings, grade_of, shows_no_lensing
+from slit_hpc.sampling.pilot import Arrays, Checkpoint
+from slit_hpc.sampling.posterior import Posterior
+from slit_hpc.sampling.resident import map_over
+from slit_hpc.workflows.checkpointed_fit import checkpointed_fit
 from slit_hpc.workflows.substructure.free_form import FreeForm, free_form
 from slit_hpc.workflows.substructure.injection import share_left
 from slit_hpc.workflows.substructure.linear_scan import LinearScan, linear_scan
@@ -84,12 +84,12 @@ def check_scannable(job: Job) -> None:
         raise InputError(f"a scan needs the built-in {SUBHALO}; give your plugin's another name")
 
 
-def host_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) -> Host:
-    """On the master. `keep` stores each fit and each scan."""
-    smooth = kept_fit(pool, partial(keep, "fit0"), job, r_pix)
+def host_on(pool: Pool, checkpoint: Checkpoint, job: Job, r_pix: float, false_alarm: float) -> Host:
+    """On the master. `checkpoint` stores each fit and each scan."""
+    smooth = checkpointed_fit(pool, partial(checkpoint, "fit0"), job, r_pix)
     with pool.stop.interruptible():
         findings, values = fit_findings(smooth), smooth.space.values(smooth.start, "data0")
-    theta_host, grade = einstein_radius(values.mass), grade_of(findings)
+    theta_host, grade = Lens(values.mass).einstein_radius(), grade_of(findings)
     if shows_no_lensing(findings) or math.isnan(theta_host):
         raise InputError(
             f"{job.path or 'the job'}: its fit shows no lensing, so there is no arc to "
@@ -102,10 +102,10 @@ def host_on(pool: Pool, keep: Keep, job: Job, r_pix: float, false_alarm: float) 
     return host
 
 
-def free_form_on(pool: Pool, keep: Keep, host: Host) -> FreeForm:
+def free_form_on(pool: Pool, checkpoint: Checkpoint, host: Host) -> FreeForm:
     """The same for a correction with no profile."""
     given = pool, host.fit.job, host.fit.pilot, host.places, host.theta_e, host.draws
-    found = FreeForm(**keep(f"free{host.noise}", lambda: asdict(free_form(*given))))
+    found = FreeForm(**checkpoint(f"free{host.noise}", lambda: asdict(free_form(*given))))
     if found.count(host.false_alarm):
         _warn(host, _CANDIDATE)
     if found.is_unfinished(host.false_alarm):
@@ -113,7 +113,7 @@ def free_form_on(pool: Pool, keep: Keep, host: Host) -> FreeForm:
     return found
 
 
-def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
+def search_on(pool: Pool, checkpoint: Checkpoint, host: Host) -> Search:
     """The same for subhaloes."""
     now, places, theta_host, draws = host.fit, host.places, host.theta_e, host.draws
 
@@ -122,9 +122,9 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
 
     def located() -> Arrays:
         with pool.stop.interruptible():
-            return placed(now, scan, places, theta_host, spread_over(pool, now.job))
+            return placed(now, scan, places, theta_host, map_over(pool, now.job))
 
-    first = scan = LinearScan(**keep(f"scan0of{host.noise}", scanned))
+    first = scan = LinearScan(**checkpoint(f"scan0of{host.noise}", scanned))
     peaks = list[Peak]()
     while (height := float(scan.significance.max())) > scan.threshold(host.false_alarm):
         if len(peaks) == _MOST_SUBHALOES:
@@ -134,10 +134,12 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
         log.info("a peak of %.1f sigma at (%.2f, %.2f): fitting it in full", height, x, y)
         peaks.append(Peak(f"mass{len(now.job.mass)}", height, scan.false_alarm(height), x, y))
         stage = f"{len(peaks)}of{host.noise}"
-        start = keep(f"place{stage}", located)
+        start = checkpoint(f"place{stage}", located)
         further = with_subhalo(now, start["clump"], theta_host)
-        now = kept_fit(pool, partial(keep, f"with{stage}"), further, now.r_pix, start["theta"])
-        scan = LinearScan(**keep(f"after{stage}", scanned))
+        now = checkpointed_fit(
+            pool, partial(checkpoint, f"with{stage}"), further, now.r_pix, start["theta"]
+        )
+        scan = LinearScan(**checkpoint(f"after{stage}", scanned))
 
     for peak in peaks:
         for doubt in peak.doubts(peak.fitted(now), theta_host):
@@ -147,10 +149,12 @@ def search_on(pool: Pool, keep: Keep, host: Host) -> Search:
 
     def hidden() -> Arrays:
         with pool.stop.interruptible():
-            spread = spread_over(pool, host.fit.job)
-            return {"share": np.array(share_left(host.fit, first, places, theta_host, spread))}
+            parallel_map = map_over(pool, host.fit.job)
+            return {
+                "share": np.array(share_left(host.fit, first, places, theta_host, parallel_map))
+            }
 
-    return Search(first, float(keep(f"left{host.noise}", hidden)["share"]), peaks, now)
+    return Search(first, float(checkpoint(f"left{host.noise}", hidden)["share"]), peaks, now)
 
 
 def _distrust(host: Host, cause: str) -> None:

@@ -7,22 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
+from slit_hpc.data.fits.wcs import on_sky
 from slit_hpc.errors import InputError
-from slit_hpc.inference.posterior import Posterior, stored_posterior
-from slit_hpc.inference.sampling.request import Request
-from slit_hpc.inference.sampling.run import sample_on
 from slit_hpc.io.chain_store.chain_file import chain_paths
-from slit_hpc.io.fits.wcs import on_sky
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.parallel.pool import Pool
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.combination import combine_run
 from slit_hpc.results.derived import derive
-from slit_hpc.results.findings import Finding
-from slit_hpc.results.grade import (
+from slit_hpc.results.grading.diagnostics import LEAST_ARCS
+from slit_hpc.results.grading.findings import Finding
+from slit_hpc.results.grading.grade import (
     fit_findings,
     grade_of,
     headline,
@@ -30,8 +29,10 @@ from slit_hpc.results.grade import (
 )
 from slit_hpc.results.population import Marginal
 from slit_hpc.results.report.overview import save_overview
-from slit_hpc.results.sign_findings import LEAST_ARCS
 from slit_hpc.results.source_draws import SourceSum
+from slit_hpc.sampling.posterior import Posterior, stored_posterior
+from slit_hpc.sampling.request import Request
+from slit_hpc.sampling.run import sample_on
 from slit_hpc.workflows.survey.earlier import set_aside
 from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome
 
@@ -122,8 +123,8 @@ def _of_chains(folder: Path) -> Outcome:
 
 
 def _pictured(posterior: Posterior, findings: Sequence[Finding], folder: Path) -> Reconstruction:
-    fit, mass = posterior.reconstruct(), posterior.space.values(posterior.start).mass
-    save_overview(folder / PICTURE, posterior.job, fit, mass, headline(findings), _DPI)
+    fit = posterior.reconstruct()
+    save_overview(folder / PICTURE, posterior.job, fit, posterior.lens, headline(findings), _DPI)
     return fit
 
 
@@ -136,7 +137,7 @@ def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
         for theta in draws[:_SOURCES]:
             fit = posterior.reconstruct(theta).each[index]
             total = total or SourceSum(fit.source_grid, list(job.bands.values())[index].observation)
-            total.add(posterior.space.values(theta).mass, fit)
+            total.add(Lens.at(posterior.space, theta), fit)
         assert total
         columns["source.magnification"] = total.result().magnification
     varying = {name: column for name, column in columns.items() if np.ptp(column) > 0}
@@ -144,7 +145,7 @@ def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
 
 
 def _facts(posterior: Posterior, fit: Reconstruction) -> dict[str, float]:
-    centre = posterior.space.values(posterior.start).mass[0].values
+    centre = posterior.lens.deflectors[0].values
     facts = {"chi2_nu": fit.overall_chi2_nu}
     if redshifts := posterior.job.redshifts:
         facts["z_lens"], facts["z_source"] = redshifts

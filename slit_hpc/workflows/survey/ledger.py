@@ -8,12 +8,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from slit_hpc.data.catalogue.lenses import ListedLens
 from slit_hpc.errors import Busy, InputError
 from slit_hpc.io.atomic import remove_partials, replacing, together
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.io.output_file import check_new, make_folder
 from slit_hpc.version import LIKELIHOOD
-from slit_hpc.workflows.survey.catalogue import Lens
 from slit_hpc.workflows.survey.gallery import gallery
 from slit_hpc.workflows.survey.record import Record, Settings
 from slit_hpc.workflows.survey.roster import ROSTER, Entry, as_json, read_roster
@@ -29,7 +29,9 @@ _PATIENCE = 600.0  # seconds, for other jobs that are writing the tables
 class Ledger:
     """`grades` are those of the lenses that count for the population."""
 
-    def __init__(self, out: Path, lenses: Sequence[Lens], settings: Settings, grades: str) -> None:
+    def __init__(
+        self, out: Path, lenses: Sequence[ListedLens], settings: Settings, grades: str
+    ) -> None:
         self.out, self.lenses, self.settings = out.resolve(), lenses, settings
         self._grades = grades
         self._entries = {lens.name: Entry.of(lens, settings, self.out) for lens in lenses}
@@ -59,7 +61,7 @@ class Ledger:
             text = "%d lens(es) of earlier catalogues stay in the tables; --only-listed drops them"
             log.info(text, len(others))
 
-    def waiting(self) -> list[Lens]:
+    def waiting(self) -> list[ListedLens]:
         """The lenses that still lack what the settings ask for, as far as the disk shows."""
         for entry in self._entries.values():
             self._standing(entry)

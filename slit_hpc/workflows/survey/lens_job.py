@@ -8,11 +8,11 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from slit_hpc.data.fits.images import FitsName
+from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import replacing
-from slit_hpc.io.fits.images import FitsName
 from slit_hpc.io.jobfile.toml_file import read_text
-from slit_hpc.io.words import match
 
 Slot = tuple[Any, str | int]  # a table or a list of the job, and a key or an index in it
 

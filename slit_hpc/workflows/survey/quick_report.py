@@ -15,8 +15,8 @@ from typing import NamedTuple
 from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import read_chains
 from slit_hpc.io.jobfile.toml_file import read_text
-from slit_hpc.results.findings import sentence
 from slit_hpc.results.folder import write_folder
+from slit_hpc.results.grading.findings import sentence
 from slit_hpc.results.labels import unit
 from slit_hpc.results.table import Row, as_csv, as_latex
 from slit_hpc.version import LIKELIHOOD, __version__

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from slit_hpc.data.catalogue.lenses import FILE_KEYS, REDSHIFTS, ListedLens
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import PARTIAL
 from slit_hpc.io.lock import WriterLock, guarded_name
 from slit_hpc.io.plugins import plugin_checksum
 from slit_hpc.version import LIKELIHOOD
-from slit_hpc.workflows.survey.catalogue import FILE_KEYS, REDSHIFTS, Lens
 from slit_hpc.workflows.survey.earlier import set_aside
 from slit_hpc.workflows.survey.lens_job import LensJob
 from slit_hpc.workflows.survey.places import name_from, places_of
@@ -39,7 +39,7 @@ _UNREACHED = f"did not reach its edited job; make it there, or delete {JOB} to s
 _SAME_PLACE = 2.0  # arcseconds, within which a corrected position is that of the same lens
 
 
-def resumed(lens: Lens, settings: Settings, folder: Path) -> Record:
+def resumed(lens: ListedLens, settings: Settings, folder: Path) -> Record:
     """Ready a locked folder for the lens as it is now, and return the record to go on from.
 
     The record has no `job` if `init` must write one. It has an outcome only while that is current.
@@ -111,7 +111,7 @@ def _clear_leftovers(folder: Path) -> None:
     shutil.rmtree(folder / DRAFT, ignore_errors=True)
 
 
-def _afresh(lens: Lens, folder: Path, old: Record | None, new: Record) -> Record:
+def _afresh(lens: ListedLens, folder: Path, old: Record | None, new: Record) -> Record:
     """Set aside all that the folder holds of an earlier fit, but for the catalogue's own files."""
     inputs = {path.resolve() for path in lens.files}
     paths = [

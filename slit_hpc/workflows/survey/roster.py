@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from slit_hpc.data.catalogue.lenses import FILE_KEYS, ListedLens, first_word
 from slit_hpc.errors import InputError
 from slit_hpc.io.old_formats.survey import tabled_lenses
 from slit_hpc.version import LIKELIHOOD
-from slit_hpc.workflows.survey.catalogue import FILE_KEYS, Lens, first_word
 from slit_hpc.workflows.survey.places import whereabouts
 from slit_hpc.workflows.survey.record import LensFolder, Record, Settings, changed_file
 
@@ -34,7 +34,7 @@ class Entry:
     units: Mapping[str, str] = field(default_factory=dict)  # of those columns
 
     @classmethod
-    def of(cls, lens: Lens, settings: Settings, out: Path) -> "Entry":
+    def of(cls, lens: ListedLens, settings: Settings, out: Path) -> "Entry":
         """The entry of a catalogue's lens, in the survey at the resolved path `out`."""
         recipe = recipe_of(flags_of(lens, settings)) if lens.rows else ""
         asked = lens.problem, recipe, list(map(str, lens.files)), str(out), settings
@@ -61,7 +61,7 @@ class Entry:
         return None if changed_file(folder.path, record, inputs) else record
 
 
-def flags_of(lens: Lens, settings: Settings) -> list[dict[str, Any]]:
+def flags_of(lens: ListedLens, settings: Settings) -> list[dict[str, Any]]:
     """Each row's flags. Files count by their content, so of a path only the extension is kept."""
     files = iter(lens.files)
     return [

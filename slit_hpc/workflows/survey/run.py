@@ -9,10 +9,10 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
+from slit_hpc.data.catalogue.lenses import ListedLens
 from slit_hpc.errors import SlitError, Stopped
 from slit_hpc.parallel import slurm
 from slit_hpc.parallel.pool import Pool
-from slit_hpc.workflows.survey.catalogue import Lens
 from slit_hpc.workflows.survey.ledger import Ledger
 from slit_hpc.workflows.survey.stages import Start
 from slit_hpc.workflows.survey.visit import Answer, Call, Visitor
@@ -38,7 +38,7 @@ def survey_on(pool: Pool, ledger: Ledger, start: Start) -> dict[str, Any]:
     return ledger.publish()
 
 
-def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[Lens]) -> None:
+def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[ListedLens]) -> None:
     visitor = pool.install(Visitor, ledger.out, ledger.settings, start)
     progress = _Progress(ledger, len(waiting))
     with ThreadPoolExecutor(1) as clerk:  # which reports while the master is busy with a lens

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from slit_hpc.data.catalogue.lenses import Flags
 from slit_hpc.errors import Busy, InputError, SlitError, SolveError, Stopped
 from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.pool import Pool
-from slit_hpc.workflows.survey.catalogue import Flags
 from slit_hpc.workflows.survey.record import Outcome
 
 Start = Callable[[Sequence[Flags], Path, Sequence[float]], None]  # writes a job, for those r_pix

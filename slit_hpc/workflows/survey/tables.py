@@ -13,10 +13,10 @@ import numpy as np
 from astropy import units
 from astropy.io import fits
 
-from slit_hpc.results.findings import sentence
+from slit_hpc.data.catalogue.lenses import BLANK, REDSHIFTS
+from slit_hpc.results.grading.findings import sentence
 from slit_hpc.results.labels import unit
 from slit_hpc.version import LIKELIHOOD
-from slit_hpc.workflows.survey.catalogue import BLANK, REDSHIFTS
 from slit_hpc.workflows.survey.record import LensFolder
 from slit_hpc.workflows.survey.summary import FORMAT_VERSION, Standing
 

@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from slit_hpc.data.catalogue.lenses import ListedLens
 from slit_hpc.errors import Busy, InputError, SlitError
 from slit_hpc.io.lock import WriterLock, active_writer
 from slit_hpc.io.output_file import make_folder
-from slit_hpc.parallel.deputy import Deputy, Died, OutOfMemory, OutOfTime
-from slit_hpc.workflows.survey.catalogue import Lens
+from slit_hpc.parallel.child_process import ChildProcess, Died, OutOfMemory, OutOfTime
 from slit_hpc.workflows.survey.earlier import set_aside
 from slit_hpc.workflows.survey.record import JOB, PICTURE, LensFolder, Outcome, Record, Settings
 from slit_hpc.workflows.survey.resuming import DRAFT, adopted, move_draft, resumed
@@ -24,7 +24,7 @@ from slit_hpc.workflows.survey.stamps import stamp
 class Call(NamedTuple):
     """`patient` waits to see whether another job's lock on the lens is alive."""
 
-    lens: Lens
+    lens: ListedLens
     patient: bool
 
 
@@ -39,7 +39,7 @@ class Visitor:
     """Each rank has one. The lenses' locks let any number of jobs share a survey."""
 
     def __init__(self, out: Path, settings: Settings, start: Start) -> None:
-        self._out, self._settings, self._start, self._deputy = out, settings, start, Deputy()
+        self._out, self._settings, self._start, self._deputy = out, settings, start, ChildProcess()
 
     def describe(self, call: Call | None) -> str:
         return f"the lens {call.lens.name!r}" if call else "its end"
@@ -64,12 +64,12 @@ class Visitor:
             unsaved = Record(lens.name, "", [], [], outcome=Outcome.of_disk(error))
             return Answer(replace(unsaved, settings=asdict(self._settings)), True)
 
-    def _answered(self, lens: Lens) -> Record | None:
+    def _answered(self, lens: ListedLens) -> Record | None:
         """The lens's record, if it is current and a new try could give no more."""
         record = Entry.of(lens, self._settings, self._out).finished(self._out)
         return record if record and record.answers(self._settings) else None
 
-    def _fitted(self, lens: Lens, folder: LensFolder) -> Record:
+    def _fitted(self, lens: ListedLens, folder: LensFolder) -> Record:
         deadline = time.monotonic() + 60 * self._settings.minutes
         folder.save(record := resumed(lens, self._settings, folder.path))
         if not record.job:
@@ -81,7 +81,9 @@ class Visitor:
         folder.save(record)
         return record
 
-    def _started(self, lens: Lens, folder: LensFolder, record: Record, deadline: float) -> Record:
+    def _started(
+        self, lens: ListedLens, folder: LensFolder, record: Record, deadline: float
+    ) -> Record:
         """The record with the job that `init` has written, or else with its failure."""
         draft = folder.path / DRAFT
         task = partial(start_stage, self._start, lens.rows, draft / JOB, self._settings.r_pix)

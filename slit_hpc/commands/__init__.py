@@ -1,0 +1,1 @@
+"""The commands of `slit-hpc`. Each parses its arguments, calls `slit_hpc.api` and prints."""

@@ -1,0 +1,1 @@
+"""A catalogue of lenses, as spreadsheets and astropy save it."""

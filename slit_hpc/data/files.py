@@ -1,0 +1,183 @@
+"""The arrays that a `[data]` table names, cut to the same window of the sky."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.io import fits
+
+from slit_hpc.data.fits.images import FitsName, OpenImage, Target, Window, open_image
+from slit_hpc.data.fits.wcs import pixel_at, pixel_matrix
+from slit_hpc.data.in_memory import as_array, header_of
+from slit_hpc.data.table import Table
+from slit_hpc.errors import InputError
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid
+
+MIN_SIDE = 8
+_FIELD, _FEWEST = 12.0, 64  # arcseconds and pixels, which hold a galaxy's ring and enough sky
+ON_CUTOUT = "CUTOUT"  # the card of a mask that lies on the cut-out, and not on the whole image
+
+
+class NoCoverage(InputError):
+    """An image holds no data where the lens is."""
+
+
+class Implied(NamedTuple):
+    """A key that the table left out, with its value and where that came from."""
+
+    value: Any
+    source: str
+
+
+class DataFiles:
+    """Reads each key's file, or takes its array, and keeps a record for the job's `Origin`."""
+
+    def __init__(self, table: Table, folder: Path) -> None:
+        self.table, self.folder = table, folder
+        self.resolved = dict(table.content)
+        self.implied: dict[str, Implied] = {}
+        self.checksums: dict[str, str] = {}
+        self.notes: list[str] = []
+        self.guesses: list[str] = []  # those of the notes that a user must confirm
+        self.opened: dict[str, OpenImage] = {}  # closed again, so only their descriptions serve
+        self.names: dict[str, FitsName] = {}  # with the extension that was read
+        self.psf_sampling = 1.0  # its file's pixels in one of the image's, once it is read
+        self.target: Target | None = None
+        with self._open("image") as opened:
+            self.full_shape = opened.shape
+        self.window = _window(table, self.full_shape, opened.header)
+        row, column = ((part.start + part.stop - 1) / 2 for part in self.window)
+        self.middle = column, row  # of the cut-out, in the zero-based pixels of the whole image
+        self.target = Target(opened.band, opened.header, self.middle)
+        rows, columns = (part.stop - part.start for part in self.window)
+        self.shape = rows, columns
+        if min(self.shape) < MIN_SIDE:
+            table.refuse("image", f"{_size(self.shape)}, but each side needs at least {MIN_SIDE}")
+
+    def header(self, key: str) -> fits.Header:
+        """Of a key that has been read."""
+        return self.opened[key].header
+
+    def companion(self, key: str) -> FitsName | None:
+        """The plane for that key in the image's own file."""
+        extension = self.opened["image"].companions.get(key)
+        return FitsName(self.names["image"].path, extension) if extension else None
+
+    def imply(self, key: str, value: Any, source: str) -> None:
+        """Fill in a key that the table left out."""
+        self.table.content[key], self.implied[key] = value, Implied(value, source)
+
+    def whole(self, key: str, preferred: tuple[str, ...] = ()) -> Array:
+        """An array of any size, such as the PSF, from a `preferred` extension if there is one."""
+        with self._open(key, preferred) as opened:
+            return self.record(key, opened.read(advice="Cut out the part that is needed"))
+
+    def aligned(self, key: str) -> Array:
+        """An array on the image's pixels, from a file as large as the image or as its cut-out."""
+        with self._open(key) as opened:
+            return self.record(key, self.cut(opened))
+
+    def cut(self, opened: OpenImage) -> Array:
+        """The pixels that lie under the image's."""
+        if opened.shape not in (self.full_shape, self.shape):
+            raise InputError(f"has {_size(opened.shape)}, the image {_size(self.full_shape)}")
+        is_cut = opened.shape == self.shape and (
+            self.shape != self.full_shape or opened.header.get(ON_CUTOUT) is True
+        )
+        return opened.read(None if is_cut else self.window, "Select the lens with data.cutout")
+
+    def within_image(self) -> Array:
+        """False where the cut-out reaches beyond the image's edge."""
+        rows, columns = np.ogrid[self.window]
+        height, width = self.full_shape
+        return (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+
+    @contextmanager
+    def blame(self, key: str) -> Iterator[None]:
+        """Put the key and its value in front of any complaint."""
+        self.table[key]  # a missing key has its own message
+        try:
+            yield
+        except InputError as error:
+            self.table.refuse(key, str(error))
+
+    def located(self, key: str) -> FitsName:
+        """The file that a key names."""
+        name = FitsName.parse(str(self.table[key]), self.folder)
+        if key not in self.implied:
+            self.resolved[key] = str(name)
+        if key != "image" and not name.extension and (own := self.companion(key)):
+            return own if os.path.samefile(own.path, name.path) else name
+        return name
+
+    @contextmanager
+    def _open(self, key: str, preferred: tuple[str, ...] = ()) -> Iterator[OpenImage]:
+        value = self.table[key]
+        with self.blame(key):
+            if isinstance(value, str | os.PathLike):
+                name = self.located(key)
+                with open_image(name, key, preferred, self.target) as opened:
+                    self.opened[key] = opened
+                    self.names[key] = FitsName(name.path, opened.extension)
+                    yield opened
+            else:
+                array = as_array(value)
+                self.opened[key] = OpenImage.for_key(key, array, array.shape, header_of(value))
+                yield self.opened[key]
+
+    def record(self, key: str, pixels: Array) -> Array:
+        """Only the pixels count, so compressing a file or editing its header changes nothing."""
+        content = np.where(np.isnan(pixels), np.nan, pixels + 0.0).astype("<f8").tobytes()
+        self.checksums[key] = hashlib.sha256(str(pixels.shape).encode() + content).hexdigest()
+        return pixels
+
+
+def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:
+    if "cutout" not in data:
+        return slice(0, shape[0]), slice(0, shape[1])
+    table = Table(data.name("cutout"), data["cutout"], ("center", "ra", "dec", "size", "pad"))
+    if on_sky := "ra" in table or "dec" in table:
+        table.only(["center"], False, "without ra and dec")
+        centre = pixel_at(header, table["ra"], table["dec"])
+    else:
+        column, row = table.pair("center", default=((shape[1] + 1) / 2, (shape[0] + 1) / 2))
+        centre = column - 1, row - 1  # FITS viewers count from 1
+    place, pad = f"({centre[0] + 1:.1f}, {centre[1] + 1:.1f})", table.flag("pad", True)
+    if not all(-0.5 <= c <= side - 0.5 for c, side in zip(centre, shape[::-1], strict=True)):
+        raise NoCoverage(
+            f"{data.name('cutout')} is centred on pixel {place}, "
+            f"outside the image of {_size(shape)}"
+        )
+    if on_sky and "size" not in table:
+        sizes = [_usual_side(header, centre, shape, pad)]
+    else:
+        sizes = table.numbers("size")
+    if len(sizes) > 2 or not all(n >= MIN_SIDE and n.is_integer() for n in sizes):
+        table.refuse("size", f"must be a side or [columns, rows], in whole pixels >= {MIN_SIDE}")
+    window = []
+    for middle, size, limit in zip(centre, (sizes[0], sizes[-1]), shape[::-1], strict=True):
+        start = math.floor(middle - (size - 1) / 2 + 0.5 + 1e-6)
+        if not pad and (start < 0 or start + size > limit):
+            data.refuse("cutout", f"around pixel {place} it leaves the image of {_size(shape)}")
+        window.append(slice(start, start + int(size)))
+    return window[1], window[0]
+
+
+def _usual_side(
+    header: fits.Header, centre: tuple[float, float], shape: tuple[int, int], pad: bool
+) -> float:
+    """In pixels. It goes no further than the furthest edge, or without padding the nearest."""
+    scale = PixelGrid((1, 1), pixel_matrix(header, *centre)).pixel_scale
+    edges = *centre, shape[1] - 1 - centre[0], shape[0] - 1 - centre[1]
+    room = round(2 * max(edges)) + 1 if pad else int(2 * min(edges))
+    return float(max(min(max(round(_FIELD / scale), _FEWEST), room), MIN_SIDE))
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{shape[1]} x {shape[0]} pixels"

@@ -1,0 +1,59 @@
+"""The `[data]` table of a starter job: the user's keys, and what the files and the sky add."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from slit_hpc.data.files import DataFiles
+from slit_hpc.data.reader import open_data, read_data
+from slit_hpc.errors import InputError
+from slit_hpc.model.job import Anchor, Band, BandSettings
+from slit_hpc.model.observation import Observation
+
+Entries = dict[str, Any]
+
+_FLAGS = (
+    r"data\.(pixel_scale|psf_supersampling|cutout|invert_mask|mask|gain|exposure_time"
+    r"|axes|background_rms|(?:noise|variance|weight)_map)\b(?! =)"
+)
+
+
+@dataclass
+class Inputs:
+    """A table that grows, with the source of each key that the user did not give."""
+
+    data: Entries
+    sources: dict[str, str] = field(default_factory=dict)
+    frame: Anchor | None = None  # of the job's first image, if this is a further one
+    guesses: tuple[str, ...] = ()  # what the reader assumed, which the user must confirm
+
+    def add(self, key: str, value: Any, source: str) -> None:
+        """State one more key."""
+        self.data[key], self.sources[key] = value, source
+
+    def observe(self, **changes: Any) -> tuple[Observation, DataFiles]:
+        """A complaint's advice names the flag of `init` that stands for the job's key."""
+        try:
+            files = open_data({**self.data, **changes}, Path.cwd())
+            return read_data(files, self.frame)[0], files
+        except InputError as error:
+            text = re.sub(_FLAGS, lambda m: "--" + m[1].replace("_", "-"), str(error))
+            raise type(error)(text.replace("give data.psf", "give one after the image")) from None
+
+    def band(self, name: str = "") -> Band:
+        """As a job would hold it."""
+        return Band(*read_data(open_data(self.data, Path.cwd()), self.frame), BandSettings(name))
+
+
+def complete_inputs(data: Entries, frame: Anchor | None = None) -> tuple[Inputs, Observation]:
+    """Read the user's keys as a job would, and state each key that the reader filled in."""
+    inputs = Inputs(dict(data), frame=frame)
+    seen, files = inputs.observe()
+    inputs.guesses = tuple(files.guesses)
+    for key, name in files.names.items():
+        if name.extension and key not in files.implied:
+            inputs.add(key, str(name), f"{name.path.name}[{name.extension}]")
+    for key, implied in files.implied.items():
+        inputs.add(key, *implied)
+    return inputs, seen

@@ -1,0 +1,123 @@
+"""Taking from each image the light that is fitted once, and then frozen: galaxies and a quasar."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.fit.adaptation import adapt
+from slit_hpc.fit.light.galaxy_fluxes import fit_fluxes
+from slit_hpc.fit.light.quasar import first_fit, refitted
+from slit_hpc.inversion.exposure import Exposure, Exposures, PointLight
+from slit_hpc.inversion.least_squares import LeastSquares
+from slit_hpc.inversion.system import LinearSystem
+from slit_hpc.likelihood.assembly import assemble
+from slit_hpc.likelihood.galaxy_light import without_galaxies
+from slit_hpc.likelihood.quasar_light import glare, without_quasar
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.binning import binned
+from slit_hpc.model.job import Job
+from slit_hpc.model.quasar import IMAGE_NAMES
+from slit_hpc.model.reconstruction import BandFit
+
+_DETECTED = 3.0  # σ
+_COARSE_MISFIT = 0.1  # of a quasar's light, which counts as noise where its PSF is not fitted
+_ROUGH = 1.0  # in ln L, that the solve for a quick picture may leave
+_LEFT = 0.01  # of a unit variance, by the solve for the host's share
+
+
+def without_fixed_light(job: Job, raw: Exposures) -> Exposures:
+    """With no model of the arcs, which count as outliers."""
+    if job.quasar:
+        fits = [first_fit(job, exposure) for exposure in raw]
+        heights = np.max([fit.fluxes / fit.flux_errors for fit in fits], axis=0)
+        if heights[faintest := int(heights.argmin())] < _DETECTED:
+            raise InputError(
+                f"quasar.images: no point of light shows at {IMAGE_NAMES[faintest]}, "
+                f"{list(job.quasar.images[faintest])}; each must be right to about a pixel, "
+                "and about as wide as the PSF"
+            )
+        raw = tuple(map(without_quasar, raw, fits))
+    return tuple(without_galaxies(job, own, fit_fluxes(job, own)) for own in raw)
+
+
+class LightRefit:
+    """The exposures less the light that suits each lens, whose arcs are no longer outliers.
+
+    Galaxies are always refitted from the `first` exposures. A quasar's fit goes on from its last.
+    """
+
+    def __init__(self, job: Job, raw: Exposures, first: Exposures, r_pix: float) -> None:
+        self._job, self._raw, self._first, self._r_pix = job, raw, first, r_pix
+        self._last: Exposures | None = None
+
+    def __call__(self, theta: Array) -> Exposures:
+        if self._job.quasar:
+            last = self._last or self._refitted(self._first, theta, stiff=True)
+            self._last = self._refitted(last, theta, stiff=False)
+            return self._last
+        if any(exposure.fixed_light for exposure in self._first):
+            return self._refitted(self._first, theta, stiff=True)
+        return self._first
+
+    def _refitted(self, exposures: Exposures, theta: Array, stiff: bool) -> Exposures:
+        pictures, system, solver = quick_pictures(self._job, exposures, theta, self._r_pix, stiff)
+        pairs = zip(self._raw, pictures, strict=True)
+        return tuple(_given(self._job, raw, picture, system, solver) for raw, picture in pairs)
+
+
+def quick_pictures(
+    job: Job, exposures: Exposures, theta: Array, r_pix: float, stiff: bool = True
+) -> tuple[list[BandFit], LinearSystem, LeastSquares]:
+    """Under the search's `stiff` source or the fit's own, with what they were solved from."""
+    forward, fit = adapt(job, exposures, theta, r_pix, searching=stiff)
+    model = forward.at(theta)
+    return assemble(model, fit.solver.solve(model.system, fit.x, _ROUGH)), model.system, fit.solver
+
+
+def _given(
+    job: Job, raw: Exposure, picture: BandFit, system: LinearSystem, solver: LeastSquares
+) -> Exposure:
+    """The exposure less its light, refitted beside the lensed light of that picture."""
+    lensed = picture.lensed_source[raw.window]
+    points = 0.0 if picture.point_sources is None else picture.point_sources[raw.window]
+    if picture.quasar:
+        host = partial(_host_variance, system, solver, raw)
+        fit, points = refitted(raw, picture.quasar, picture.model[raw.window] - points, host)
+        raw = without_quasar(raw, fit)
+        assert raw.point_light
+        points = points - raw.point_light.image
+    return without_galaxies(job, raw, fit_fluxes(job, raw, lensed + points))
+
+
+def _host_variance(
+    system: LinearSystem, solver: LeastSquares, raw: Exposure, filters: Array
+) -> Array:
+    (exposure,) = (own for own in system.exposures if own.name == raw.name)
+    pulls, solved = np.zeros((2, len(filters), solver.size), solver.dtype)
+    for image, pull, x in zip(filters.astype(solver.dtype), pulls, solved, strict=True):
+        for name, part in solver.split(pull).items():
+            if system.blocks[name].shows_in(exposure):
+                system.blocks[name].add_adjoint(exposure, image, part)
+        if size := float(np.linalg.norm(image * exposure.noise)):  # its error by the noise alone
+            solver.add_step(system, x, pull / size, _LEFT)
+            x *= size
+    values, vectors = np.linalg.eigh((pulls @ solved.T + solved @ pulls.T).astype(float) / 2)
+    return vectors * values.clip(0) @ vectors.T
+
+
+def coarser(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) -> Exposure:
+    """On larger pixels, less the same light."""
+    seen = exposure.observation
+    if points := exposure.point_light:
+        light = exposure.embed(points.image)
+        noise = np.hypot(seen.noise, _COARSE_MISFIT * factor * glare(light))
+        seen = replace(seen, image=seen.image - light, noise=noise)
+    seen = binned(seen, factor)
+    larger = exposure.of(replace(seen, noise=seen.noise * noise_gain))
+    if points:
+        nothing = np.zeros((1, *larger.shape))
+        larger.point_light = PointLight(nothing[0], nothing[:0], points.fit)
+    fluxes = exposure.fixed_light.fluxes if exposure.fixed_light else {}
+    return without_galaxies(job, larger, fluxes)

@@ -1,1 +1,0 @@
-"""The pilot fit: the search, the best fit and its Laplace errors."""

@@ -1,1 +1,0 @@
-"""From θ and a frozen pilot state to a number."""

@@ -1,1 +1,0 @@
-"""Moves, runs and convergence."""

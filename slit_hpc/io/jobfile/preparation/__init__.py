@@ -1,1 +1,0 @@
-"""Raw data made fit to use: PSF kernels, and the noise of the sky."""

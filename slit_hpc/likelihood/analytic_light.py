@@ -1,0 +1,70 @@
+"""The analytic components' images: the columns whose amplitudes are solved with the source."""
+
+from collections.abc import Sequence
+
+from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
+from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.likelihood.galaxy_base import base_images, base_shape
+from slit_hpc.likelihood.galaxy_light import centre_of, cusp_sides
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.parameters import ComponentValues, ModelValues
+from slit_hpc.operators.rays import Rays
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.profiles.point_spread import PointSpread
+from slit_hpc.profiles.points import point_images
+from slit_hpc.profiles.registry import lookup
+
+
+class AnalyticLight:
+    """Draws lens light, analytic sources and point sources, near the model `reference`."""
+
+    def __init__(
+        self,
+        exposure: Exposure,
+        reference: ModelValues,
+        base: bool = True,
+        galaxy_shape: tuple[float, ...] | None = None,
+    ) -> None:
+        """`base` puts a smooth galaxy under pixelated lens light, of a shape that it may fit."""
+        self._exposure, self.galaxy_shape, self._bases = exposure, galaxy_shape, {}
+        for label, profile, _ in reference.lens_light:
+            if base and profile in LENS_LIGHT_BLOCKS and LENS_LIGHT_BLOCKS[profile].on_galaxy_base:
+                self.galaxy_shape = galaxy_shape or base_shape(exposure)
+                self._bases[label] = base_images(exposure, self.galaxy_shape)
+        self._lens_light: tuple[object, dict[str, Array]] = (None, {})
+        if reference.lens_light:
+            centres = [centre_of(s.values) for s in reference.lens_light if "center_x" in s.values]
+            grid = exposure.grid.shifted(reference.shift)
+            self._lens_rays = exposure.optics.rays(cusp_sides(grid, centres))
+        if reference.point_source:
+            self._spread = PointSpread.of(exposure.observation, exposure.shape)
+
+    def draw(self, values: ModelValues, rays: Rays, beta: tuple[Array, Array]) -> dict[str, Array]:
+        """For each component's label, a stack of images, one for each amplitude."""
+        state = values.lens_light, values.shift
+        if values.lens_light and state != self._lens_light[0]:  # else it is drawn only once
+            at = self._lens_rays
+            drawn = self._extended("lens_light", values.lens_light, at, at.shifted(values.shift))
+            self._lens_light = state, drawn
+        return {
+            **(self._lens_light[1] if values.lens_light else {}),
+            **self._bases,
+            **self._extended("source_light", values.source_light, rays, beta),
+            **{point.label: self._points(point, values) for point in values.point_source},
+        }
+
+    def _extended(
+        self, group: str, settings: Sequence[ComponentValues], rays: Rays, at: tuple[Array, Array]
+    ) -> dict[str, Array]:
+        stacks = {}
+        for label, name, values in settings:
+            profile = lookup(group, name)
+            if profile.function is not None:
+                images = rays.average(profile.function(*at, **values))
+                optics = self._exposure.optics
+                stacks[label] = optics.forward(images) if profile.blurred else optics.binned(images)
+        return stacks
+
+    def _points(self, point: ComponentValues, values: ModelValues) -> Array:
+        grid = self._exposure.grid.shifted(values.shift)
+        return self._spread.images(*grid.to_pixel(*point_images(point, Lens(values.mass), grid)))

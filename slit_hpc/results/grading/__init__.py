@@ -1,0 +1,1 @@
+"""The grade of a fit or a run, and the findings that it follows from."""

@@ -1,0 +1,86 @@
+"""What is wrong with the chains of a run: their convergence, and their agreement."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from slit_hpc.model.job import GRID_GROUP, Address
+from slit_hpc.results.grading.findings import Finding, listed
+from slit_hpc.results.summary import Part
+from slit_hpc.sampling.convergence import DRIFT_LIMIT, LEAST_TAUS
+
+_TENSION_LIMIT = 2.0  # in the two errors added in quadrature
+_FAILURES = 0.1, 0.01  # of the proposals, for grades C and B
+_SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_steps if it ends there."
+
+
+def chain_findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Finding]:
+    """The warnings about a run's chains, those on convergence first."""
+    for part in parts:
+        yield from _convergence(part)
+    if missing:
+        text = f"The result is missing r_pix {listed(missing)}, which the job lists."
+        yield Finding("missing", text, "Sample what is missing, and combine again.")
+    yield from _disagreement(parts)
+
+
+def _convergence(part: Part) -> Iterator[Finding]:
+    found, label = part.diagnostics, f"The chain at r_pix {part.r_pix:g}"
+    if np.isnan(found.tau).any():
+        text = f"{label} is too short to judge, with {found.steps} steps."
+        yield Finding("short", text, _SAMPLE_MORE, "C")
+    elif not found.long_enough:
+        taus = (found.steps - found.burn_in) / found.tau.max()
+        text = (
+            f"{label} is too short: {found.ess.min():.0f} effective samples over {taus:.0f} "
+            f"autocorrelation times, where it needs {found.target_ess:g} and {LEAST_TAUS}."
+        )
+        yield Finding("short", text, _SAMPLE_MORE, "C")
+    elif not found.steady:
+        name = list(part.parameters)[found.drift.argmax()]
+        text = (
+            f"{label} is still drifting: the drift between its halves is {found.drift.max():.3f} "
+            f"for {name}, above {DRIFT_LIMIT}."
+        )
+        yield Finding("drift", text, _SAMPLE_MORE, "C")
+    elif not found.mixed:
+        name = list(part.parameters)[found.r_hat.argmax()]
+        text = f"{label} has walkers that disagree: R-hat is {found.r_hat.max():.2f} for {name}."
+        yield Finding("unmixed", text, _SAMPLE_MORE, "C")
+    if (rate := part.chain.failure_rate) > _FAILURES[1]:
+        yield Finding(
+            "failed",
+            f"{label} rejected {rate:.1%} of its proposals because their solve failed, so part of "
+            "the posterior may be missing.",
+            "Look for bad pixels with `check`, and for values at which a plugin is not finite.",
+            "C" if rate > _FAILURES[0] else "B",
+        )
+    if found.stranded:
+        yield Finding(
+            "stranded",
+            f"{label} has {len(found.stranded)} stranded walker(s), left out of the result: "
+            f"number {listed(found.stranded[:10])}.",
+            "Sample further; if they stay, try another seed and look for a second mode.",
+        )
+
+
+def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
+    worst = {}
+    for name in parts[0].parameters:
+        pairs = [(_tension(a, b, name), a.r_pix, b.r_pix) for a, b in combinations(parts, 2)]
+        if pairs and max(pairs)[0] > _TENSION_LIMIT and Address.of(name).group != GRID_GROUP:
+            worst[name] = max(pairs)
+    if worst:
+        items = (f"{k} by {z:.1f} sigma (r_pix {a:g} and {b:g})" for k, (z, a, b) in worst.items())
+        yield Finding(
+            "disagreement",
+            f"The r_pix runs disagree beyond their errors: {', '.join(items)}.",
+            "Quote the combined errors, which include this spread, and check the residuals.",
+        )
+
+
+def _tension(a: Part, b: Part, name: str) -> float:
+    first, second = a.parameters[name], b.parameters[name]
+    return abs(first.mean - second.mean) / max(math.hypot(first.sd, second.sd), 1e-300)

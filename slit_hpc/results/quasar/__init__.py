@@ -1,0 +1,1 @@
+"""A quasar's images, time delays and distances."""

@@ -1,0 +1,201 @@
+"""The pilot fit: the best lens, its errors, and the state that is frozen for sampling."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.fit import laplace
+from slit_hpc.fit.adaptation import MANY_PIXELS, adapt
+from slit_hpc.fit.light.fixed import LightRefit, quick_pictures, without_fixed_light
+from slit_hpc.fit.objective import Objective, Point
+from slit_hpc.fit.parallel_map import ParallelMap, serial_map
+from slit_hpc.fit.refit import refit
+from slit_hpc.fit.systematics import has_systematics, with_systematics
+from slit_hpc.fit.weight_corrections import held_between
+from slit_hpc.inversion.exposure import Exposures, fitted_pixels
+from slit_hpc.inversion.solver import Linearised, Pilot
+from slit_hpc.inversion.solvers import pilot_settings, solver_of
+from slit_hpc.likelihood.adjustment import Adjustment
+from slit_hpc.likelihood.forward import ForwardModel
+from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.pilot_state import PilotState
+from slit_hpc.likelihood.source_grid.layout import Layouts, plan_fixed
+from slit_hpc.likelihood.valley import Valley
+from slit_hpc.model.angles import in_range, unbounded
+from slit_hpc.model.arrays import Array, within
+from slit_hpc.model.job import Job
+from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.profiles.periods import periods_of
+from slit_hpc.search.from_job import descend_to_mode, search
+
+Arrays = Mapping[str, Array]
+Checkpoint = Callable[
+    [str, Callable[[], Arrays]], Arrays
+]  # a stage's stored result, or else a new one
+
+_LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far too high
+_REACH = 2.0  # edges of the posterior. Nearer, the charge would cut into faint arcs' true tails
+
+
+def no_checkpoint(_: str, stage: Callable[[], Arrays]) -> Arrays:
+    """The `Checkpoint` that stores nothing."""
+    return stage()
+
+
+def fit(
+    job: Job,
+    raw: Exposures,
+    r_pix: float,
+    earlier: PilotState | None = None,
+    parallel_map: ParallelMap = serial_map,
+    checkpoint: Checkpoint = no_checkpoint,
+) -> PilotState:
+    """Find the mode, then renew the weights and refit until the lens stays put.
+
+    The mode is searched for from the job's values, unless `init` or an `earlier` fit has found it.
+    """
+    if not job.free():
+        raise InputError(
+            f"{job.path or 'the job'}: no parameter is free; free one with "
+            "{ value = ..., min = ..., max = ... }, or use `reconstruct`"
+        )
+    smooth = _differentiable(unbounded(job, periods_of(job)))
+    exposures = without_fixed_light(smooth, raw)
+    mode = checkpoint("mode", lambda: {"theta": _mode(smooth, exposures, earlier, parallel_map)})
+    theta = mode["theta"]
+    found = checkpoint("refit", lambda: _refitted(job, raw, exposures, theta, r_pix, parallel_map))
+    state = PilotState.from_arrays(within(found, "smooth"))
+    posterior = FrozenPosterior(smooth, raw, state)
+    covariance, fallback = laplace.covariance(
+        posterior,
+        posterior.model.space,
+        state.theta,
+        found["hessian"],
+        valley=Valley(**within(found, "valley")),
+        brief=fitted_pixels(exposures) > MANY_PIXELS,
+        parallel_map=parallel_map,
+    )
+    if job.quasar:  # its positions leave a thin sheet that bends many ways, whose ends draws miss
+        wider = held_between(covariance, np.linalg.inv(found["gauss_newton"]), 1, np.inf)
+        covariance = (wider + wider.T) / 2
+    state = PilotState.from_arrays(final) if (final := within(found, "final")) else state
+    state = replace(state, grid_scatter=float(found["scatter"]), least_match=_LEAST_MATCH)
+    return replace(state, covariance=covariance, fallback=fallback, reach=_REACH)
+
+
+def sharing_the_mode(checkpoint: Checkpoint, shared: dict[str, Arrays]) -> Checkpoint:
+    """For the fits of one job at several r_pix, on which its mode does not depend."""
+
+    def sharing(name: str, stage: Callable[[], Arrays]) -> Arrays:
+        found = checkpoint(name, lambda: shared.get(name) or stage())
+        return shared.setdefault(name, found) if name == "mode" else found
+
+    return sharing
+
+
+def _mode(
+    job: Job, exposures: Exposures, earlier: PilotState | None, parallel_map: ParallelMap
+) -> Array:
+    if earlier:
+        return _carried_over(job, earlier)
+    if job.search or job.quasar:  # `init` has compared the modes over a far wider range
+        return descend_to_mode(job, exposures, parallel_map)
+    return search(job, exposures, parallel_map)
+
+
+def _refitted(
+    stated: Job,
+    raw: Exposures,
+    exposures: Exposures,
+    theta: Array,
+    r_pix: float,
+    parallel_map: ParallelMap,
+) -> Arrays:
+    """The state of the smooth job and, if that differs, of the job itself; and the curvature."""
+    job = unbounded(stated, periods := periods_of(stated))
+    smooth = _differentiable(job)
+    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, parallel_map)
+    allowing, layouts = found.model.exposures, found.model.layouts
+    covariance, frozen = np.linalg.inv(found.hessian), (found.linearised, found.adjustment)
+    states = {"smooth": frozen_state(smooth, allowing, layouts, found.theta, covariance, *frozen)}
+    theta = in_range(stated, found.theta, periods)
+    if solver_of(job.source).fixed_rays:
+        states["final"] = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
+    elif job.source != smooth.source or np.any(theta != found.theta):
+        states["final"] = frozen_state(job, allowing, layouts, theta, covariance, *frozen)
+    parts = {name: state.to_arrays() for name, state in states.items()}
+    parts["valley"] = asdict(found.valley)
+    arrays = {f"{part}.{k}": v for part, own in parts.items() for k, v in own.items()}
+    curvatures = {"hessian": found.hessian, "gauss_newton": found.gauss_newton}
+    return arrays | curvatures | {"scatter": np.array(found.scatter)}
+
+
+def without_fit(job: Job, raw: Exposures, r_pix: float, *, errors: bool = False) -> PilotState:
+    """The state for the job's own values. Without `errors`, the priors' widths stand for them."""
+    space = ParameterSpace(job)
+    theta, covariance = space.start, np.diag(space.prior_sd**2)
+    exposures = without_fixed_light(job, raw)
+    if job.quasar:
+        exposures = LightRefit(job, raw, exposures, r_pix)(theta)
+    if has_systematics(job, exposures):
+        model, weighted = adapt(_differentiable(job), exposures, theta, r_pix, searching=True)
+        exposures = with_systematics(exposures, model, theta, weighted.solver, weighted.x)
+    if solver_of(job.source).fixed_rays:
+        return _on_fixed_grid(job, exposures, r_pix, theta, covariance)
+    model, weighted = adapt(job, exposures, theta, r_pix)
+    response = np.zeros((theta.size, weighted.x.size), weighted.x.dtype)
+    if errors and theta.size:
+        objective = Objective(model, weighted.solver, job.source.tolerance)
+        expansion = objective.expand(Point(theta, weighted.x, weighted.cost))
+        response, covariance = expansion.response, np.linalg.inv(expansion.hessian)
+    linearised = Linearised(weighted.solver, weighted.x, response)
+    return frozen_state(job, exposures, model.layouts, theta, covariance, linearised)
+
+
+def _differentiable(job: Job) -> Job:
+    return replace(job, source=pilot_settings(job.source))
+
+
+def _carried_over(job: Job, earlier: PilotState) -> Array:
+    space, known = ParameterSpace(job), dict(zip(earlier.names, earlier.theta, strict=True))
+    theta = [known.get(name, x) for name, x in zip(space.names, space.start, strict=True)]
+    return np.clip(theta, space.lower, space.upper)
+
+
+def _on_fixed_grid(
+    job: Job, exposures: Exposures, r_pix: float, theta: Array, covariance: Array
+) -> PilotState:
+    (only,) = exposures
+    layout = plan_fixed(job, only, theta, r_pix, solver_of(job.source).fixed_rays or 1)
+    layouts = ForwardModel(job, exposures, {only.name: layout}).layouts
+    return frozen_state(job, exposures, layouts, theta, covariance, None)
+
+
+def frozen_state(
+    job: Job,
+    exposures: Exposures,
+    layouts: Layouts,
+    theta: Array,
+    covariance: Array,
+    linearised: Linearised | None,
+    adjustment: Adjustment | None = None,
+) -> PilotState:
+    """What the job's solver keeps of a fit."""
+    pilot = Pilot(
+        theta,
+        lambda: ForwardModel(job, exposures, layouts).system(theta),
+        lambda: _lens_light(_differentiable(job), exposures, theta),
+        linearised,
+    )
+    arrays = solver_of(job.source).freeze(pilot, job.source)
+    state = PilotState.of(job, exposures, theta, covariance, layouts, arrays)
+    return replace(state, adjustment=adjustment)
+
+
+def _lens_light(job: Job, exposures: Exposures, theta: Array) -> Array:
+    """That of the first exposure, without the fixed light, which it has lost already."""
+    light, exposure = quick_pictures(job, exposures, theta, 1)[0][0].lens_light, exposures[0]
+    fixed = exposure.fixed_light.image if exposure.fixed_light else 0
+    return np.zeros(exposure.shape) if light is None else light[exposure.window] - fixed

@@ -1,0 +1,186 @@
+"""Sampling a job into a run folder, one chain for each r_pix, and resuming it."""
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slit_hpc.errors import InputError
+from slit_hpc.fit.parallel_map import serial_map
+from slit_hpc.io.atomic import remove_partials
+from slit_hpc.io.chain_store.chain_file import chain_path, package_versions
+from slit_hpc.io.chain_store.checkpoints import Checkpoints
+from slit_hpc.io.chain_store.stage_checkpoints import StageCheckpoints
+from slit_hpc.io.lock import WriterLock
+from slit_hpc.likelihood.pilot_state import PilotState
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.chain import Chain
+from slit_hpc.model.job import Job
+from slit_hpc.parallel.borrowed import BorrowedPool, borrow
+from slit_hpc.parallel.launch import one_thread, open_pool
+from slit_hpc.parallel.pool import Pool
+from slit_hpc.sampling.pilot import Arrays, Checkpoint, sharing_the_mode
+from slit_hpc.sampling.posterior import fitted_over
+from slit_hpc.sampling.progress import Progress
+from slit_hpc.sampling.request import Request
+from slit_hpc.sampling.resident import ResidentPosterior, map_over
+from slit_hpc.sampling.sampler import Target, empty_trace
+from slit_hpc.sampling.stopping import until_done
+from slit_hpc.sampling.walkers import default_walkers, warn_if_wasteful
+
+log = logging.getLogger(__name__)
+
+# By which another processor may change a log-posterior. A few solves stop at another iteration
+# there, and differ by their tolerance.
+_LARGEST_DRIFT = 0.05
+
+
+def sample_job(
+    job: Job,
+    out: Path | str,
+    *,
+    r_pix: float | None = None,
+    steps: int | None = None,
+    walkers: int | None = None,
+    seed: int | None = None,
+    processes: int = 1,
+    pool: Any = None,
+) -> list[Chain] | None:
+    """Sample or resume, on the user's pool or one that suits this process. MPI workers get None."""
+    request = Request(job, Path(out), r_pix, steps, walkers, seed)
+    if pool is None:
+        with open_pool(processes) as own:
+            return None if own.is_worker() else sample_on(own, request)
+    if processes != 1:
+        raise InputError(f"processes is {processes!r}, but a pool is given; choose one of the two")
+    with one_thread(), borrow(pool) as borrowed:
+        return sample_on(borrowed, request)
+
+
+def sample_on(
+    pool: Pool | BorrowedPool, request: Request, vet: Callable[[Chain], None] = lambda _: None
+) -> list[Chain]:
+    """On the master, run each chain of the request in turn.
+
+    `vet` sees each once its pilot fit is saved, and may end the run with an exception.
+    """
+    shared = dict[str, Arrays]()
+    request.check()
+    return [_sample_chain(pool, request, r_pix, shared, vet) for r_pix in request.resolutions()]
+
+
+def _sample_chain(
+    pool: Pool | BorrowedPool,
+    request: Request,
+    r_pix: float,
+    shared: dict[str, Arrays],
+    vet: Callable[[Chain], None],
+) -> Chain:
+    path = chain_path(request.out, r_pix)
+    with WriterLock(path) as lock, closing(Checkpoints(lock, request.interval)) as checkpoints:
+        remove_partials(path)
+        stored = request.stored_chain(r_pix)
+        stages = StageCheckpoints(path, request.job, pool.stop.sheltered)
+        with pool.stop.interruptible():
+            chain = stored or _new_chain(request, r_pix, pool, sharing_the_mode(stages, shared))
+        if not stored:
+            checkpoints.save(chain)
+        stages.discard()
+        vet(chain)
+        if request.is_met_by(chain):
+            log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
+            known = {key: getattr(request.job, key) for key in ("redshifts", "time_delays")}
+            if chain.finished and all(getattr(chain.job, k) == v for k, v in known.items()):
+                return chain
+            chain = replace(chain, job=replace(chain.job, **known), finished=True)
+            checkpoints.save(chain)
+            return chain
+        if stored:
+            log.info("r_pix %g: resuming %s at step %d", r_pix, path, chain.steps)
+        warn_if_wasteful(chain.walkers, pool.size)
+        chain = replace(chain, job=request.job, finished=False)
+        return _advance(chain, _target(pool, chain), request, checkpoints)
+
+
+def _new_chain(
+    request: Request, r_pix: float, pool: Pool | BorrowedPool, checkpoint: Checkpoint
+) -> Chain:
+    job, ranks = request.job, pool.size
+    log.info("r_pix %g: finding the best fit", r_pix)
+    parallel_map = map_over(pool, job) if isinstance(pool, Pool) else serial_map
+    posterior = fitted_over(parallel_map, checkpoint, job, r_pix)
+    n = len(posterior.names)
+    walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
+    seed = job.sampler.seed if request.seed is None else request.seed
+    log.info("r_pix %g: sampling %d parameters, %d walkers, %d rank(s)", r_pix, n, walkers, ranks)
+    return Chain(
+        path=chain_path(request.out, r_pix),
+        job=job,
+        r_pix=r_pix,
+        seed=seed,
+        moves=job.sampler.moves,
+        pilot=posterior.pilot.to_arrays(),
+        best_fit=posterior.start,
+        covariance=posterior.covariance,
+        versions=package_versions(),
+        trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
+        signs=posterior.signs,
+        best_log_prob=posterior(posterior.start),
+    )
+
+
+def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
+    log_posterior = pool.install(
+        ResidentPosterior, chain.job, chain.r_pix, chain.pilot, str(chain.path)
+    )
+    evaluate = partial(pool.map, log_posterior)
+    _check_same_likelihood(chain, evaluate)
+    return Target.around(evaluate, chain.job, PilotState.from_arrays(chain.pilot), pool.size)
+
+
+def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:
+    """The job may be the same while a plugin, or this package, is not."""
+    if chain.steps:
+        drifts = np.abs(evaluate(chain.samples[-1, :8]) - chain.log_prob[-1, :8])
+    else:
+        drifts = np.abs(evaluate(chain.best_fit[None]) - np.array(chain.best_log_prob, float))
+    if (drift := drifts.max()) == 0:
+        return
+    now, tolerance = package_versions(), chain.job.source.tolerance
+    causes = [
+        f"{k} was {v} and is {now.get(k)}" for k, v in chain.versions.items() if v != now.get(k)
+    ]
+    causes += [f"the plugin {name} may have changed" for name in chain.job.plugins]
+    message = (
+        f"the log-posterior of {chain.path} has changed by {drift:.2g} "
+        f"({'; '.join(causes) or 'this may be another kind of processor'})"
+    )
+    if not (np.median(drifts) <= _LARGEST_DRIFT and drift <= max(_LARGEST_DRIFT, 2 * tolerance)):
+        raise InputError(f"{message}. Undo the change, or choose another --out.")
+    log.warning("%s, so the chain will not match an uninterrupted one bit for bit", message)
+
+
+def _advance(chain: Chain, target: Target, request: Request, checkpoints: Checkpoints) -> Chain:
+    """Step until the request is met. However that ends, every whole step is saved."""
+    first, remark = chain.steps, ""
+    progress = Progress(f"r_pix {chain.r_pix:g}", first, request.steps, chain.walkers)
+    try:
+        for step in until_done(chain.trace, target, chain.job.sampler, request.steps):
+            chain = replace(chain, trace=step.trace, finished=step.last)
+            remark = str(step.diagnostics or remark)
+            progress.show(chain.steps, remark)
+            if not step.last:
+                checkpoints.offer(chain)
+    finally:
+        progress.close()
+        if chain.steps > first:
+            checkpoints.save(chain)
+            log.info("r_pix %g: saved %d steps in %s", chain.r_pix, chain.steps, chain.path)
+        if failed := chain.trace.failed:
+            log.warning("r_pix %g: rejected %d proposals whose solve failed", chain.r_pix, failed)
+    return chain

@@ -1,0 +1,52 @@
+"""Which object in an image is the lens galaxy, if any is."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import PixelGrid, Point
+from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.search.view import radii, significance, smoothed
+
+_DETECTION = 5.0  # σ
+_CENTRED = 0.3  # arcseconds within which a catalogue puts a galaxy
+_COMPARABLE = 0.25  # of the largest round flux. An image that near the centre is far fainter
+_ANGLES = 36
+
+
+def find_galaxy(view: Observation, expected: Point) -> tuple[Point, bool] | None:
+    """The peak at the expected place, or else the one with most light all round it.
+
+    With it comes whether it is surely a galaxy: elsewhere it may be one of the lensed images.
+    """
+    sky = np.percentile(smoothed(view.image, view.mask, 2)[view.mask], 20)
+    smooth = smoothed(view.image - sky, view.mask, 1.0)
+    level = significance((view.image - sky) / view.noise * view.mask, 1.0)
+    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (level > _DETECTION)
+    is_peak &= radii(view.grid, expected) < view.grid.pixel_scale * min(view.grid.shape) / 4
+    x, y = (c[is_peak].tolist() for c in view.grid.coordinates())
+    peaks = list(zip(x, y, strict=True))
+    if not peaks:
+        return None
+    fluxes = {peak: _round_flux(view.grid, smooth, peak) for peak in peaks}
+    roundest = max(peaks, key=fluxes.__getitem__)
+    reach = max(_CENTRED, psf_width(view) / 2)
+    central = [peak for peak in peaks if math.dist(peak, expected) < reach]
+    if central:
+        best = max(central, key=fluxes.__getitem__)
+        if fluxes[best] > _COMPARABLE * fluxes[roundest]:
+            return best, True
+        if math.dist(best, roundest) > 2 * reach:  # else it is a ripple on that galaxy
+            return best, False
+    return roundest, math.dist(roundest, expected) < 2 * reach
+
+
+def _round_flux(grid: PixelGrid, picture: Array, centre: Point) -> float:
+    """The flux that falls off in three quarters of all directions."""
+    steps = np.arange(max(grid.shape) // 2)
+    offset = np.outer(grid.pixel_scale * steps, np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES))
+    column, row = grid.to_pixel(centre[0] + offset.real, centre[1] + offset.imag)
+    profile = np.percentile(ndimage.map_coordinates(picture, [row, column], order=1), 25, axis=1)
+    return float(np.maximum(np.minimum.accumulate(profile), 0) @ steps)

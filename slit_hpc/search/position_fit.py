@@ -1,0 +1,42 @@
+"""A lens from the positions of a quasar's images alone, under the job's priors."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from slit_hpc.errors import SolveError
+from slit_hpc.likelihood.astrometry import Astrometry
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import DATA_GROUP
+from slit_hpc.model.parameters import ParameterSpace
+
+_ROUGH = 0.01  # arcseconds in the source plane, for the stage that has no poles at critical curves
+_MOST_EVALUATIONS = 60
+
+
+def fit_positions(
+    astrometry: Astrometry, space: ParameterSpace, theta: Array, held: Array | None = None
+) -> Array:
+    """From `theta`, to which a parameter without a Gaussian prior is loosely tied."""
+    from scipy.optimize import least_squares
+
+    moving = space.select(["mass", DATA_GROUP]) & (True if held is None else ~held)
+    gaussian = space.prior_precision > 0
+    mean = theta + space.log_prior_gradient(theta) * gaussian / (space.prior_precision + ~gaussian)
+
+    def whole(part: Array) -> Array:
+        found = theta.copy()
+        found[moving] = part
+        return found
+
+    def misfit(part: Array, rough: bool) -> Array:
+        at = whole(part)
+        misses = astrometry.scatter(at) / _ROUGH if rough else astrometry.misses(at)
+        return np.append(misses, ((at - mean) / space.prior_sd)[moving])
+
+    part, bounds = theta[moving], (space.lower[moving], space.upper[moving])
+    options = {"x_scale": space.prior_sd[moving], "max_nfev": _MOST_EVALUATIONS}
+    for rough in (True, False) if moving.any() else ():
+        with suppress(SolveError):  # as at a lens that a plugin cannot compute
+            part = least_squares(misfit, part, bounds=bounds, args=(rough,), **options).x
+    return whole(part)
