@@ -11,12 +11,13 @@ TEST_WORKERS ?= 3
 BIN = $(abspath $(VENV))/bin
 CANDIDATES = $(or $(PYTHON),python3 python python3.14 python3.13 python3.12 python3.11)
 
-.PHONY: help install demo test lint test-lowest demo-picture clean
+.PHONY: help install demo test docs lint test-lowest demo-picture clean
 
 help:
 	@echo "make install       install slit-hpc and an MPI into $(VENV)"
 	@echo "make demo          take a raw mock image to a graded posterior over MPI, and write its report"
 	@echo "make test          run the tests; SLOW=1 adds the docs' walk-throughs and the longest fits"
+	@echo "make docs          run the notebook, and build the manual as a site in build/docs"
 	@echo "make lint          run ruff and mypy"
 	@echo "make test-lowest   run the tests on the oldest dependencies that setup.cfg allows"
 	@echo "make demo-picture  remake docs/demo.png"
@@ -43,6 +44,9 @@ $(DEMO)/job_fit.png: $(DEMO)/job.toml | $(VENV)/.mpich
 test: $(VENV)/.tests
 	"$(BIN)/python" -m pytest --numprocesses $(TEST_WORKERS) --dist loadfile \
 	  $(if $(SLOW),,-m "not slow") $(PYTEST_FLAGS)
+
+docs: $(VENV)/.docs
+	PATH="$(BIN):$$PATH" "$(BIN)/sphinx-build" -W --keep-going -q -b html docs build/docs
 
 lint: $(VENV)/.tests $(VENV)/.lint
 	"$(BIN)/ruff" check .
@@ -72,6 +76,6 @@ $(VENV)/bin/pip:
 	exit 1
 
 # One stamp for each extra of setup.cfg that has been installed.
-$(VENV)/.mpich $(VENV)/.tests $(VENV)/.lint: $(VENV)/.%: setup.cfg | $(VENV)/bin/pip
+$(VENV)/.mpich $(VENV)/.tests $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: setup.cfg | $(VENV)/bin/pip
 	"$(BIN)/python" -m pip install --quiet $(PIP_FLAGS) --editable ".[$*]"
 	touch $@

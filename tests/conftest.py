@@ -120,7 +120,7 @@ def sampled(tmp_path_factory):
     """(mock, folder): a short run at two r_pix of a small lens, stored with east to the left."""
     from dataclasses import replace
 
-    from slit_hpc import api
+    import slit_hpc
     from slit_hpc.model.job import SearchRecord
     from slit_hpc.simulation.suite import make_mock
 
@@ -140,5 +140,5 @@ def sampled(tmp_path_factory):
         text="# </pre><script>alert('job')</script>",
     )
     folder = tmp_path_factory.mktemp("sampled") / "a <b>run & more"
-    api.sample_posterior(job, folder, steps=20, walkers=12)
+    slit_hpc.sample_posterior(job, folder, steps=20, walkers=12)
     return mock, folder

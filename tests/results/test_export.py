@@ -8,7 +8,7 @@ from astropy.io import fits
 from coolest.api.composable_models import ComposableLensModel, ComposableMassModel
 from coolest.api.util import get_coolest_object
 
-from slit_hpc import api, to_lenstronomy
+from slit_hpc import to_lenstronomy
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.parameters import ParameterSpace
@@ -24,7 +24,7 @@ SIE = {"profile": "SIE", "theta_E": 1.0, "e1": 0.1, "e2": 0.2, "center_x": 0.1, 
 
 @pytest.fixture(scope="module")
 def results(sampled):
-    return api.load_results(sampled[1])
+    return slit_hpc.load_results(sampled[1])
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -114,7 +114,7 @@ def test_coolest_for_every_profile_and_orientation(matrix, sign, tmp_path):
         {"profile": "CONVERGENCE", "kappa": 0.1},
     ]
     frame = {"pixel_scale": 0.1} if sign > 0 else {"pixel_matrix": grid.matrix}
-    job = api.job_from_arrays(spot, np.ones((3, 5)), mass=mass, noise_map=0 * x + 1, **frame)
+    job = slit_hpc.job_from_arrays(spot, np.ones((3, 5)), mass=mass, noise_map=0 * x + 1, **frame)
     files = coolest_files(
         coolest_conventions.mass_profiles(job, np.zeros((3, 0))),
         coolest_conventions.pictures(
@@ -153,6 +153,6 @@ def test_coolest_for_every_profile_and_orientation(matrix, sign, tmp_path):
 )
 def test_coolest_refuses_what_it_cannot_hold(results, extra, cause):
     ones = np.ones((9, 9))
-    other = api.job_from_arrays(ones, ones, mass=[SIE, extra], noise_map=ones, pixel_scale=0.1)
+    other = slit_hpc.job_from_arrays(ones, ones, mass=[SIE, extra], noise_map=ones, pixel_scale=0.1)
     with pytest.raises(InputError, match=cause):
         coolest_conventions.mass_profiles(replace(results.job, mass=other.mass), np.zeros((2, 0)))

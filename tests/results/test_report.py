@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 
-from slit_hpc import api
+import slit_hpc
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.provenance import made_from
@@ -28,7 +28,7 @@ def report(sampled, command):
     folder = sampled[1]
     row = {"job": "<b>sie</b>", "log_evidence": -12.345, "log_evidence_sd": 0.2, "grade": "A"}
     summary = {"format_version": 2, "jobs": [row], "warnings": [], "depends_on": "the priors"}
-    summary["made_from"] = made_from([api.load_results(folder).job])
+    summary["made_from"] = made_from([slit_hpc.load_results(folder).job])
     (folder / "more").mkdir()
     (folder / "more" / "evidence.json").write_text(json.dumps(summary))
     (folder / "more" / "scan.json").write_text("{")
@@ -100,7 +100,7 @@ def test_the_tables_hold_the_posterior_and_the_truth(sampled, report):
     mock, folder = sampled
     with open(report[0] / "parameters.csv") as file:
         rows = {row["name"]: row for row in csv.DictReader(file)}
-    theta_e = api.load_results(folder).samples[:, 0]
+    theta_e = slit_hpc.load_results(folder).samples[:, 0]
     assert float(rows["mass0.theta_E"]["mean"]) == pytest.approx(theta_e.mean())
     assert float(rows["mass0.theta_E"]["truth"]) == mock.truth.parameters["mass0.theta_E"]
     for name in ("mass0.axis_ratio", "mass0.position_angle", "mass0.einstein_mass", "mass1.shear"):
@@ -153,7 +153,7 @@ def test_light_in_the_north_east_is_drawn_at_the_top_left(matrix):
 
 
 def test_the_verdict_follows_the_chains_and_the_fit(sampled, monkeypatch):
-    results = api.load_results(sampled[1], draws=4)
+    results = slit_hpc.load_results(sampled[1], draws=4)
     monkeypatch.setattr(type(results.run), "converged", True)
     clean = replace(results, run=replace(results.run, warnings=()))
     assert judge(clean).headline == "Grade A: quote it. Converged."
