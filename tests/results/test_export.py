@@ -8,6 +8,7 @@ from astropy.io import fits
 from coolest.api.composable_models import ComposableLensModel, ComposableMassModel
 from coolest.api.util import get_coolest_object
 
+import slit_hpc
 from slit_hpc import to_lenstronomy
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
