@@ -8,7 +8,6 @@ import importlib
 import importlib.util
 import json
 import os
-import re
 import sys
 import time
 from pathlib import Path
@@ -51,7 +50,6 @@ def parse() -> argparse.Namespace:
         help=f"all, or some of {', '.join(SECTIONS)}, with commas (default: all but the last two)",
     )
     add("--json", type=Path, metavar="FILE", help="add the tables here; other sections are kept")
-    add("--page", type=Path, metavar="FILE", help="replace the tables under ### SECTION here")
     add("--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE")
     add("--r-pix", nargs="+", type=int, choices=range(1, 9), default=[2, 3, 4, 5], metavar="R")
     add("--points", type=int, default=24, help="posterior points at which slit_hpc is timed")
@@ -72,21 +70,12 @@ def parse() -> argparse.Namespace:
         parser.error("--largest and --elt-pixels must be at least 100")
     if importlib.util.find_spec("slitronomy") is None:
         parser.error("SLITronomy is not installed; run: pip install '.[benchmarks]'")
-    if args.page:
-        page = args.page.read_text("utf-8", "replace") if args.page.is_file() else ""
-        if missing := [name for name in args.sections if not _block(name).search(page)]:
-            parser.error(f"{args.page} has no table under a heading '### {missing[0]}'")
     try:
         kept = json.loads(args.json.read_text()) if args.json and args.json.exists() else None
         args.kept = {} if kept is None else kept["sections"]
     except (OSError, ValueError, KeyError, TypeError):
         parser.error(f"{args.json} is not an earlier result of this command; name another file")
     return args
-
-
-def _block(section: str) -> re.Pattern[str]:
-    """What lies between a section's heading and the next one."""
-    return re.compile(rf"(?<=^### {section}\n).*?(?=^#|\Z)", re.MULTILINE | re.DOTALL)
 
 
 def main() -> None:
@@ -106,10 +95,6 @@ def main() -> None:
         load = os.getloadavg()[0]
         print(f"{name}: {time.perf_counter() - began:.0f} s, load {load:.1f}", file=sys.stderr)
         results[name] = {"machine": described, "load": load, "note": table.note, "rows": table.rows}
-        if args.page and table.rows:
-            before, after = _block(name).split(args.page.read_text("utf-8"), maxsplit=1)
-            with replacing(args.page) as file:
-                file.write(f"{before}\n{table.markdown()}\n\n{after}".rstrip().encode() + b"\n")
         if args.json:
             with replacing(args.json) as file:
                 file.write(

@@ -53,5 +53,5 @@ def alone(job, label, values):
     band = job.bands[label]
     offsets = {key: values.get(f"{label}.{key}", 0.0) for key in ("offset_x", "offset_y")}
     light = tuple(replace(c, bands=()) for c in job.lens_light if band.shows(c))
-    own = replace(band, settings=replace(band.settings, **offsets))
-    return replace(job, lens_light=light).with_bands([own])
+    moved = replace(band, settings=replace(band.settings, **offsets))
+    return replace(job, lens_light=light).with_bands([moved])

@@ -2,7 +2,7 @@
 
     python -m benchmarks.bands DATA_FOLDER --out DIR
 
-It prints the tables of docs/bands.md. Finished fits are kept, so the same command resumes.
+It prints Markdown tables. Finished fits are kept, so the same command resumes.
 """
 
 import argparse
@@ -69,8 +69,8 @@ def borrowing_fit(args, index):
     faint, bright = job.bands.values()
     borrower = replace(faint, settings=replace(faint.settings, structure_from=bright.name))
     record = {"truth": truth}
-    for key, own in ("own", job), ("fit", job.with_bands([borrower, bright])):
-        posterior = Posterior(own, R_PIX)
+    for key, variant in ("own", job), ("fit", job.with_bands([borrower, bright])):
+        posterior = Posterior(variant, R_PIX)
         picture = posterior.reconstruct([truth[name] for name in posterior.names])
         true = sources[0](*picture.source_grid.coordinates())
         miss = np.linalg.norm(picture.source - true) / np.linalg.norm(true)
@@ -86,8 +86,8 @@ def borrowing_table(args, pool):
     records, rows = list(pool.map(partial(borrowing_record, args), range(args.most or 20))), []
     for label, key in ("Its own structure", "own"), ("The bright band's", "fit"):
         miss = np.median([r[f"{key} picture"] for r in records if key in r])
-        own = [{"fit": r[key]} if key in r else r for r in records]
-        rows.append(row(label, own, misses(records, key), f"Its source is off by {miss:.0%}"))
+        fits = [{"fit": r[key]} if key in r else r for r in records]
+        rows.append(row(label, fits, misses(records, key), f"Its source is off by {miss:.0%}"))
     truer = sum(r["fit picture"] < r["own picture"] for r in records if "fit" in r)
     rows[-1]["Also"] += f", and is the truer in {truer}"
     return Table(rows)
@@ -118,9 +118,11 @@ def _flags(files):
 def real_tables(args, pool):
     chosen = [c for c in cases(args.data) if re.search(args.only, f"{c.set}/{c.name}")]
     results = list(pool.map(partial(real_lenses.fit, out=args.out), chosen))
-    sets = {name: list(own) for name, own in itertools.groupby(results, lambda r: r["case"].set)}
+    sets = {
+        name: list(group) for name, group in itertools.groupby(results, lambda r: r["case"].set)
+    }
     singles = (r for r in results if r["case"].set == "others" or not abs(r["miss"]) <= 0.1)
-    yield Table([real_lenses.summary(name, own) for name, own in sets.items()])
+    yield Table([real_lenses.summary(name, group) for name, group in sets.items()])
     yield Table([real_lenses.single(result) for result in singles])
 
 

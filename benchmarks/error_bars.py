@@ -2,7 +2,7 @@
 
     python -m benchmarks.error_bars DATA_FOLDER --out DIR
 
-It prints the table of docs/calibration.md. Finished fits are kept, so the same command resumes.
+It prints a Markdown table. Finished fits are kept, so the same command resumes.
 """
 
 import argparse

@@ -51,10 +51,12 @@ def starlets(index, seed, galaxies):
 def correlated(index, seed, galaxies):
     """Resampled images, whose noise the fit has to measure on the sky."""
     job, truth = bright(index, seed, galaxies, noise="resampled", pixels=100)
-    seen = job.observation
-    sky = measure_sky(seen.image, seen.noise, np.ones(seen.mask.shape, bool))
-    seen = replace(seen, noise=seen.noise * sky.rms, correlation=sky.correlation)
-    return job.with_observation(seen), truth
+    observation = job.observation
+    sky = measure_sky(observation.image, observation.noise, np.ones(observation.mask.shape, bool))
+    observation = replace(
+        observation, noise=observation.noise * sky.rms, correlation=sky.correlation
+    )
+    return job.with_observation(observation), truth
 
 
 def telescope(index, seed, galaxies):
@@ -69,7 +71,7 @@ def telescope(index, seed, galaxies):
     arcs = _photographed(mock, true, side, camera.pixel_scale, rng)
     arcs *= brightness_for(snr, arcs, camera.noise)
     image = arcs + camera.noise(arcs) * rng.normal(size=arcs.shape)
-    seen = job_from_arrays(
+    observation = job_from_arrays(
         image,
         given,
         mass=[{"profile": "SIS", "theta_E": theta_e}],
@@ -78,7 +80,7 @@ def telescope(index, seed, galaxies):
         psf_supersampling=FINE,
         psf_error=True,
     ).observation
-    job = replace(widened(mock.job).with_observation(seen), multipoles=Multipoles())
+    job = replace(widened(mock.job).with_observation(observation), multipoles=Multipoles())
     return job, mock.truth.parameters
 
 

@@ -107,15 +107,15 @@ def _tables(components):
 
 
 def _data(draw, mock, camera):
-    seen, rng = mock.job.observation, draw.rng
-    rows, columns = (slice(k, n - k) for n in seen.grid.shape for k in [rng.integers(4)])
+    observation, rng = mock.job.observation, draw.rng
+    rows, columns = (slice(k, n - k) for n in observation.grid.shape for k in [rng.integers(4)])
     if draw.kind("", "odd side"):
         columns = slice(columns.start + 1, columns.stop)
     turn = draw.pick(lambda a: a, lambda a: a[:, ::-1], np.transpose, np.rot90)
-    x, y = (turn(c[rows, columns]) for c in seen.grid.coordinates())
+    x, y = (turn(c[rows, columns]) for c in observation.grid.coordinates())
     matrix = [[c[0, 1] - c[0, 0], c[1, 0] - c[0, 0]] for c in (x, y)]
     unit = 10.0 ** draw.pick(0, 0, -9, 5)
-    image, noise = (unit * turn(a[rows, columns]) for a in (seen.image, seen.noise))
+    image, noise = (unit * turn(a[rows, columns]) for a in (observation.image, observation.noise))
     if draw.kind("", "", "", "NaN pixels"):
         image[rng.random(image.shape) < 0.01] = np.nan
     data, header = {"image_center": [x.mean(), y.mean()]}, None
@@ -125,7 +125,7 @@ def _data(draw, mock, camera):
     else:
         data["pixel_matrix"] = matrix
     data["image"] = draw.write("image.fits", image.astype(draw.pick("f4", ">f8")), header)
-    psf = turn(seen.psf)
+    psf = turn(observation.psf)
     kind = draw.kind("", "", "", "even PSF", "small PSF", "fine PSF")
     if kind == "fine PSF":
         psf, data["psf_supersampling"] = (
@@ -146,8 +146,8 @@ def _data(draw, mock, camera):
         data[form] = draw.write("noise.fits", noise**power)
     if form == "exposure map" and unit != 1:  # so small an image may show no sky to scale it by
         data["weight_scale"] = (unit * camera.background_rms) ** -2 / camera.exposure_time
-    if seen.correlation is not None:
-        data["correlation"] = seen.correlation.tolist()
+    if observation.correlation is not None:
+        data["correlation"] = observation.correlation.tolist()
     return data | _mask(draw, mock, x, y, turn(mock.truth.lensed_source[rows, columns]))
 
 

@@ -55,13 +55,13 @@ def kill_once(job, path, number, rng):
     if number % 10:  # the others die while they resume
         wait_for(lambda: read_chain(path).steps > first, process, 0.02)
     time.sleep(rng.uniform(0, 0.2))
-    seen = read_chain(path).steps
+    saved_steps = read_chain(path).steps
     if number % 3 == 0:
         wait_for(lambda: any(path.parent.glob(".partial*")), process, 0.0005)
     with suppress(ProcessLookupError):
         os.kill(master, signal.SIGKILL)
     assert process.wait() != 0
-    return seen, any(path.parent.glob(".partial*"))
+    return saved_steps, any(path.parent.glob(".partial*"))
 
 
 def main():
@@ -74,8 +74,8 @@ def main():
         killed, whole = (Path(folder, name, "rpix2.h5") for name in ("killed", "whole"))
         assert start(args.job, killed.parent, 1).wait() == 0
         for number in range(args.kills):
-            seen, cut = kill_once(args.job, killed, number, rng)
-            lost, inside = lost + (read_chain(killed).steps < seen), inside + cut
+            saved_steps, cut = kill_once(args.job, killed, number, rng)
+            lost, inside = lost + (read_chain(killed).steps < saved_steps), inside + cut
         steps = read_chain(killed).steps + 3
         for path in (killed, whole):
             assert start(args.job, path.parent, steps).wait() == 0

@@ -3,7 +3,7 @@
     python -m benchmarks.magnitudes --seed 1
     python -m benchmarks.magnitudes --real DATA_FOLDER
 
-It prints the table of docs/report.md. Each image goes through `init` and one solve at the job's own
+It prints the rms z of the magnitudes. Each image goes through `init` and one solve at the job's own
 lens. With --steps, a mock is sampled instead, and its magnitude is read from the stored chain.
 """
 
@@ -38,8 +38,8 @@ def measured(job, *observations):
     """The magnitude and its error in each version of the job's image."""
     space, fit = ParameterSpace(job), reconstruct_source(job, _R_PIX)
     values = space.values(space.start, "data0")
-    draws = (magnitude(lens_flux_draws(own, values, fit), ZERO_POINT) for own in observations)
-    return [(own.mean(), own.std()) for own in draws]
+    draws = (magnitude(lens_flux_draws(o, values, fit), ZERO_POINT) for o in observations)
+    return [(magnitudes.mean(), magnitudes.std()) for magnitudes in draws]
 
 
 def of_mock(index, args, folder):

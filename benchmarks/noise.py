@@ -4,7 +4,7 @@
 
 Each field is saved in four units, with a true header and with misleading ones, and with no map of
 its noise, a weight map, a true map, or a map whose sky is wrong. Only `init`'s reading of the files
-is run. docs/noise.md sums up the table that it prints.
+is run. It prints a Markdown table.
 """
 
 import argparse
@@ -32,25 +32,25 @@ UNITS = {
 MAPS = "none", "weights", "true", "wrong sky"
 
 
-def settled(own, folder, factor, cards, kind, offset=0.0):
+def settled(mock, folder, factor, cards, kind, offset=0.0):
     """The noise of each pixel that `init` settles on, in electrons per second."""
     path = folder / "image.fits"
     header = fits.Header({"EXPTIME": TIME} | cards)
-    fits.writeto(path, factor * (own.image + offset), header, overwrite=True)
+    fits.writeto(path, factor * (mock.image + offset), header, overwrite=True)
     maps = {
         "none": {},
-        "weights": {"weight_map": np.full(own.image.shape, TIME)},
-        "true": {"noise_map": factor * own.noise},
-        "wrong sky": {"noise_map": factor * np.sqrt(own.noise**2 + own.sky_noise**2)},
+        "weights": {"weight_map": np.full(mock.image.shape, TIME)},
+        "true": {"noise_map": factor * mock.noise},
+        "wrong sky": {"noise_map": factor * np.sqrt(mock.noise**2 + mock.sky_noise**2)},
     }
-    data = {"image": str(path), "psf": own.psf, "pixel_scale": own.pixel_scale, **maps[kind]}
+    data = {"image": str(path), "psf": mock.psf, "pixel_scale": mock.pixel_scale, **maps[kind]}
     return complete_inputs(data)[1].noise / factor
 
 
-def errors(own, noise):
+def errors(mock, noise):
     """The noise over the truth, less 1: on the faint half of the pixels, and the brightest 5%."""
-    sky, galaxy = own.light < np.median(own.light), own.light > np.percentile(own.light, 95)
-    return [np.sqrt(np.mean((noise / own.noise)[where] ** 2)) - 1 for where in (sky, galaxy)]
+    sky, galaxy = mock.light < np.median(mock.light), mock.light > np.percentile(mock.light, 95)
+    return [np.sqrt(np.mean((noise / mock.noise)[where] ** 2)) - 1 for where in (sky, galaxy)]
 
 
 def cases(seed):
@@ -72,10 +72,12 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for index, drizzle in enumerate(DRIZZLES):
             for seed in range(100 * index, 100 * index + args.fields):
-                own = field(seed, drizzle, args.side)
+                mock = field(seed, drizzle, args.side)
                 for row, *case in cases(seed):
-                    noise = settled(own, Path(folder), *case, offset=seed % 2 * 20 * own.sky_noise)
-                    found[drizzle, *row].append(errors(own, noise))
+                    noise = settled(
+                        mock, Path(folder), *case, offset=seed % 2 * 20 * mock.sky_noise
+                    )
+                    found[drizzle, *row].append(errors(mock, noise))
     rows = []
     for (drizzle, kind, header), values in found.items():
         sky, galaxy = 100 * np.abs(values).T

@@ -40,8 +40,8 @@ def telescope(cases: Cases) -> Table:
     rows = []
     for folder in sorted((cases.options.data / "telescope").glob("lens_*")):
         plain, full = (load_job(folder / f"{name}.toml") for name in ("ideal", "all"))
-        seen = replace(full.observation, psf_error=PsfError())
-        full = replace(full.with_observation(seen), multipoles=Multipoles())
+        observation = replace(full.observation, psf_error=PsfError())
+        full = replace(full.with_observation(observation), multipoles=Multipoles())
         both = [cases.sample(Posterior(job, 2)) for job in (plain, full)]
         turns = range(cases.options.points)
         times = [[timed(posterior, points[i]).cpu for posterior, points in both] for i in turns]
@@ -103,12 +103,17 @@ def autolens(cases: Cases) -> Table:
     if not cases.options.autolens:
         return Table([], "Not measured: name an environment that holds PyAutoLens with --autolens.")
     posterior, points = cases.sampled("paper_single", 3)
-    seen = posterior.job.observation
-    arrays = {"image": seen.image, "noise": seen.noise, "psf": seen.psf, "points": points[:8]}
+    observation = posterior.job.observation
+    arrays = {
+        "image": observation.image,
+        "noise": observation.noise,
+        "psf": observation.psf,
+        "points": points[:8],
+    }
     script = Path(__file__).with_name("autolens_peer.py")
     command = [Path(cases.options.autolens).absolute(), "-P", script.resolve(), "lens.npz"]
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "lens.npz"), pixel_scale=seen.grid.pixel_scale, **arrays)
+        np.savez(Path(folder, "lens.npz"), pixel_scale=observation.grid.pixel_scale, **arrays)
         try:
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
         except (OSError, subprocess.CalledProcessError) as error:

@@ -110,9 +110,9 @@ def _optics(pixel, diameter, obscured, wavelength, rng):
         mirror = galsim.OpticalPSF(**pupil, aberrations=[0, 0, 0, 0, *aberrations])
         return galsim.Convolve(mirror, galsim.Gaussian(sigma=0.35 * pixel))
 
-    shared, own = rng.normal(0, [[0.02], [0.015]], (2, 5))  # in waves
+    shared, unshared = rng.normal(0, [[0.02], [0.015]], (2, 5))  # in waves
     stretch = {"g": rng.uniform(0.01, 0.04), "beta": rng.uniform(0, 180) * galsim.degrees}
-    true = blurred(shared + own).dilate(rng.uniform(1.03, 1.1)).shear(**stretch)
+    true = blurred(shared + unshared).dilate(rng.uniform(1.03, 1.1)).shear(**stretch)
     return _centred(blurred(shared), pixel), _centred(true, pixel)
 
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.quasars DATA_FOLDER --out DIR
 
-It prints the tables of docs/quasars.md. Finished fits are kept, so the same command resumes.
+It prints Markdown tables. Finished fits are kept, so the same command resumes.
 """
 
 import argparse
@@ -48,12 +48,12 @@ def mock_fit(args, index):
         raise SolveError("optimize failed")
     truth = {**mock.truth, _DISTANCE: mock.truth["distance"]}
     for i, name in enumerate(IMAGE_NAMES[: len(x)]):
-        own = {"x": x[i], "y": y[i], **({"flux_ratio": flux[i] / flux[0]} if i else {})}
-        truth |= {f"quasar_{name}.{key}": value for key, value in own.items()}
+        image = {"x": x[i], "y": y[i], **({"flux_ratio": flux[i] / flux[0]} if i else {})}
+        truth |= {f"quasar_{name}.{key}": value for key, value in image.items()}
 
     def known(found, *endings):
-        own = (name for name in found if name in truth and name.endswith(endings))
-        return {name: [found[name]["value"], found[name]["sd"]] for name in own}
+        names = (name for name in found if name in truth and name.endswith(endings))
+        return {name: [found[name]["value"], found[name]["sd"]] for name in names}
 
     return {
         "truth": truth,
@@ -130,7 +130,9 @@ def main():
             records = list(pool.map(partial(mock_record, args), range(args.most)))
             kinds = {k: [r for r in records if r.get("images") == n] for k, n in _KINDS.items()}
             tables.append(
-                Table([mock_row(k, own) for k, own in {"All": records, **kinds}.items() if own])
+                Table(
+                    [mock_row(k, group) for k, group in {"All": records, **kinds}.items() if group]
+                )
             )
     print("\n\n".join(table.markdown() for table in tables))
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.real_lenses DATA_FOLDER --out DIR
 
-It prints the tables of docs/real-lenses.md, and draws DIR/contact_SET.png. Finished fits are kept,
+It prints Markdown tables, and draws DIR/contact_SET.png. Finished fits are kept,
 so the same command resumes. The fits never see a published value.
 """
 
@@ -160,10 +160,14 @@ def main():
         results = list(pool.map(lambda case: fit(case, args.out), chosen))
         sampled = [r for r in results if r["case"].set == "slacs" and r["fit"]][: args.chains]
         chains = list(pool.map(chain, sampled))
-    sets = {name: own for name in _SETS if (own := [r for r in results if r["case"].set == name])}
-    for name, own in sets.items():
-        contact_sheet(own, args.out / f"contact_{name}.png")
-    print(Table([summary(name, own) for name, own in sets.items()]).markdown(), end="\n\n")
+    sets = {
+        name: members
+        for name in _SETS
+        if (members := [r for r in results if r["case"].set == name])
+    }
+    for name, members in sets.items():
+        contact_sheet(members, args.out / f"contact_{name}.png")
+    print(Table([summary(name, members) for name, members in sets.items()]).markdown(), end="\n\n")
     singles = [
         r for r in results if r["case"].set == "others" or abs(r["miss"]) > r["case"].allowed
     ]

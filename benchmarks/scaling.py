@@ -93,8 +93,8 @@ def proposal_costs(posterior):
 
 def batches(share):
     """Each rank's tasks, with the messages that are sent before it can start."""
-    own, *others = share.split(MpiLinks.fan_out)
-    yield len(others), own.tasks
+    first, *others = share.split(MpiLinks.fan_out)
+    yield len(others), first.tasks
     for sent, other in enumerate(others, start=1):
         yield from ((sent + more, tasks) for more, tasks in batches(other))
 
@@ -105,21 +105,21 @@ def project(ranks, walkers, bend, costs, per_message):
     The likelihood is a Gaussian with that `bend`, and a proposal costs what a real one does that
     lies as far out. The master's own CPU time is measured.
     """
-    clock, work, own = 0.0, 0.0, 0.0
+    clock, work, pretending = 0.0, 0.0, 0.0
 
     def evaluate(x):
-        nonlocal clock, work, own
+        nonlocal clock, work, pretending
         start, places = time.process_time(), np.argsort(np.argsort((x**2).sum(axis=1)))
         seconds = costs[((places + rng.random(len(x))) * len(costs) / len(x)).astype(int)]
         shares = batches(Share(range(ranks), len, seconds))
         clock += max(sent * per_message + tasks.sum() for sent, tasks in shares)
-        work, own = work + seconds.sum(), own + time.process_time() - start
+        work, pretending = work + seconds.sum(), pretending + time.process_time() - start
         return -0.5 * ((x[:, 1:] ** 2).sum(axis=1) + (x[:, 0] - bend * x[:, 1] ** 2) ** 2)
 
     rng, start = np.random.default_rng(0), time.process_time()
     chain = extend(empty_trace(walkers, N, 0), Target(evaluate, *TOY, ranks), MOVES, STEPS.__eq__)
     trace = next(islice(chain, STEPS - 1, None))
-    clock += time.process_time() - start - own
+    clock += time.process_time() - start - pretending
     return work / ranks / clock, np.mean(trace.move == INDEPENDENT)
 
 

@@ -35,16 +35,18 @@ class Slitronomy:
 
     def solve(self, theta: Array) -> float:
         """Build F, solve for the light, and return χ² over the number of fitted pixels."""
-        seen = self._observation
+        observation = self._observation
         np.random.seed(0)  # noqa: NPY002  (it draws from the global generator)
         with warnings.catch_warnings(action="ignore"):
             model = self._fit.image_linear_solve(
                 self._mass(theta),
-                [_starlets(seen.image.size * self._r_pix**2)],
-                [_starlets(seen.image.size)] if self._lens_light else None,
+                [_starlets(observation.image.size * self._r_pix**2)],
+                [_starlets(observation.image.size)] if self._lens_light else None,
                 kwargs_special={"delta_x_source_grid": 0, "delta_y_source_grid": 0},
             )[0]
-        return float(np.mean(((seen.image - model) / seen.noise)[seen.mask] ** 2))
+        return float(
+            np.mean(((observation.image - model) / observation.noise)[observation.mask] ** 2)
+        )
 
     def source(self) -> tuple[Array, PixelGrid]:
         """The last solve's source, in flux per image-pixel area."""
@@ -73,23 +75,23 @@ def _linear_fit(job: Job, r_pix: int, lens_light: bool) -> Any:
     from lenstronomy.LensModel.lens_model import LensModel
     from lenstronomy.LightModel.light_model import LightModel
 
-    seen = job.observation
-    x0, y0 = seen.grid.to_sky(0, 0)
+    observation = job.observation
+    x0, y0 = observation.grid.to_sky(0, 0)
     data = ImageData(
-        seen.image,
-        noise_map=seen.noise,
-        background_rms=float(np.median(seen.noise)),
+        observation.image,
+        noise_map=observation.noise,
+        background_rms=float(np.median(observation.noise)),
         ra_at_xy_0=float(x0),
         dec_at_xy_0=float(y0),
-        transform_pix2angle=seen.grid.matrix,
+        transform_pix2angle=observation.grid.matrix,
     )
     return ImageLinearFit(
         data,
-        PSF(psf_type="PIXEL", kernel_point_source=seen.psf),
+        PSF(psf_type="PIXEL", kernel_point_source=observation.psf),
         LensModel([component.profile for component in job.mass]),
         LightModel(["SLIT_STARLETS"]),
         LightModel(["SLIT_STARLETS"] if lens_light else []),
         kwargs_numerics={"supersampling_factor": 1},
-        likelihood_mask=seen.mask,
+        likelihood_mask=observation.mask,
         kwargs_pixelbased={**SETTINGS, "supersampling_factor_source": r_pix},
     )
