@@ -22,6 +22,9 @@ class Trace:
     random_state: tuple[Any, ...]  # of numpy's RandomState
     failed: int = 0  # proposals that were rejected because their solve failed
 
+    def __repr__(self) -> str:
+        return f"<Trace: {len(self.samples)} steps of {self.samples.shape[1]} walkers>"
+
 
 @dataclass(frozen=True, eq=False)
 class Chain:
@@ -41,6 +44,12 @@ class Chain:
     signs: JointDiagnostics | None = None  # of the best fit; None if they have to be measured
     best_log_prob: float | None = None  # the log-posterior at the best fit, when it was made
     likelihood: int = LIKELIHOOD  # the number of the one that was sampled
+
+    def __repr__(self) -> str:
+        return (
+            f"<Chain {self.path.name}: r_pix {self.r_pix:g}, {self.steps} steps of {self.walkers} "
+            f"walkers, {len(self.names)} free parameters>"
+        )
 
     @property
     def names(self) -> list[str]:

@@ -23,8 +23,15 @@ class FitDiagnostics:
     outlier_y: float = 0.0
     edge_brightness: float = 0.0  # the source grid's brightest side, over the source's peak
 
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: theta_E {self.theta_E:.3f} arcsec, "
+            f"chi2_nu {self.chi2_nu:.3f}, arcs {self.arcs:.1f} sigma, "
+            f"counter_image {self.counter_image:.1f} sigma, residual {self.residual:.1f} sigma>"
+        )
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class JointDiagnostics(FitDiagnostics):
     """What all the images of a job show together of lensing, and their worst residuals."""
 

@@ -17,6 +17,13 @@ class PixelGrid:
     matrix: Array  # 2 x 2, arcseconds per pixel
     centre: tuple[float, float] = (0.0, 0.0)
 
+    def __repr__(self) -> str:
+        return f"<PixelGrid: {self.summary()}, centred on ({self.centre[0]:g}, {self.centre[1]:g})>"
+
+    def summary(self) -> str:
+        """The grid's size in words, columns first: "100 x 80 pixels of 0.05 arcsec"."""
+        return f"{self.shape[1]} x {self.shape[0]} pixels of {self.pixel_scale:.4g} arcsec"
+
     @classmethod
     def square(
         cls, shape: tuple[int, int], pixel_scale: float, centre: tuple[float, float] = (0.0, 0.0)

@@ -50,6 +50,10 @@ class Component:
     options: Mapping[str, int] = field(default_factory=dict)  # structure, such as n_max
     bands: tuple[str, ...] = ()  # the names of the images that it shows in; empty for all
 
+    def __repr__(self) -> str:
+        free = [key for key, p in self.parameters.items() if isinstance(p, Free)]
+        return f"<Component {self.profile}, free: {', '.join(free) or 'nothing'}>"
+
 
 @dataclass(frozen=True)
 class SourceSettings:
@@ -138,6 +142,10 @@ class Origin:
     unit: str = ""  # of the image, as its header spells it
     zero_point: float | None = None  # the AB magnitude of a flux of 1, summed over pixels
 
+    def __repr__(self) -> str:
+        image = Path(str(self.data["image"])).name if "image" in self.data else "arrays"
+        return f"<Origin: {image}, unit: {self.unit or 'unknown'}, notes: {len(self.notes)}>"
+
 
 @dataclass(frozen=True)
 class BandSettings:
@@ -169,6 +177,9 @@ class Band:
     observation: Observation
     origin: Origin = field(default_factory=Origin)
     settings: BandSettings = BandSettings()
+
+    def __repr__(self) -> str:
+        return f"<Band{self.name and ' '}{self.name}: {self.observation.summary()}>"
 
     @property
     def name(self) -> str:
@@ -222,6 +233,13 @@ class Job:
     time_delays: TimeDelays | None = None
     path: Path | None = None  # of the job file, if it was read from one
     text: str = ""  # of that file
+
+    def __repr__(self) -> str:
+        r_pix = ", ".join(f"{r:g}" for r in self.source.r_pix)
+        lines = [f"{len(self.free())} free parameters, {self.source.solver} solver, r_pix {r_pix}"]
+        lines += [f"{band.name or 'image'}: {band.observation.summary()}" for band in self.images]
+        lines.append(f"model: {', '.join(self.outline())}")
+        return "<Job: " + "\n  ".join(lines) + ">"
 
     @property
     def bands(self) -> dict[str, Band]:

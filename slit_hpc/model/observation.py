@@ -18,6 +18,10 @@ class EffectivePsf:
     values: Array  # odd-sized and centred, with EFFECTIVE_SAMPLING offsets to a pixel
     subpixels: int = 2  # along a pixel's side, on which the sky is drawn; 1 for a coarse PSF
 
+    def __repr__(self) -> str:
+        rows, columns = self.on_pixels().shape
+        return f"<EffectivePsf: {columns} x {rows} pixels, at {EFFECTIVE_SAMPLING} offsets a pixel>"
+
     def on_pixels(self) -> Array:
         """The image of a star in the middle of a pixel."""
         return np.ascontiguousarray(self.values[::EFFECTIVE_SAMPLING, ::EFFECTIVE_SAMPLING])
@@ -34,6 +38,12 @@ class PsfError:
     stars: Array | None = None  # a stack, each centred like the PSF and of unit sum
     variance: Array | None = None  # of each pixel
 
+    def __repr__(self) -> str:
+        parts = [f"{key} {getattr(self, key):g}" for key in ("width", "ellipticity", "wings")]
+        parts += [] if self.stars is None else [f"{len(self.stars)} stars"]
+        parts += [] if self.variance is None else ["a variance map"]
+        return f"<PsfError: {', '.join(parts)}>"
+
 
 @dataclass(frozen=True, eq=False)
 class Observation:
@@ -49,6 +59,13 @@ class Observation:
     # With it the sky is blurred before it is binned. Without, `psf` blurs the binned sky.
     effective_psf: EffectivePsf | None = None
     psf_error: PsfError | None = None
+
+    def __repr__(self) -> str:
+        return f"<Observation: {self.summary()}>"
+
+    def summary(self) -> str:
+        """The image's size, its pixel scale and its number of fitted pixels, in words."""
+        return f"{self.grid.summary()}, {np.count_nonzero(self.mask)} fitted"
 
     def __post_init__(self) -> None:
         """A copy with another `psf` must not go on with the old one's finer picture."""

@@ -65,6 +65,9 @@ class ParameterSpace:
         self._logarithmic = np.array([p.prior == "log_uniform" for p in priors], bool)
         self._log_norm = sum(math.log(_normalisation(p)) for p in priors)
 
+    def __repr__(self) -> str:
+        return f"<ParameterSpace: {', '.join(self.names) or 'no free parameter'}>"
+
     def select(self, groups: Collection[str], keys: Collection[str] | None = None) -> Array:
         """True for the parameters of those groups, and if any are given, of those keys."""
         found = map(Address.of, self.names)

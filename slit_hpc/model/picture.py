@@ -20,6 +20,9 @@ class Picture:
     values: Array
     grid: PixelGrid
 
+    def __repr__(self) -> str:
+        return f"<Picture: {self.grid.summary()}>"
+
     def __call__(self, x: Array, y: Array) -> Array:
         column, row = self.grid.to_pixel(x, y)
         return scipy.ndimage.map_coordinates(

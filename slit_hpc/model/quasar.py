@@ -51,6 +51,9 @@ class QuasarFit(NamedTuple):
     spreads: Array  # the rms of that correction at each scale, as a share of the PSF
     misfit: Array  # the shares of the images' light, and of their far wings, that count as noise
 
+    def __repr__(self) -> str:
+        return f"<QuasarFit: fluxes {', '.join(f'{flux:.4g}' for flux in self.fluxes)}>"
+
     @property
     def totals(self) -> Array:
         """The fluxes that go with that PSF, once it has a sum of 1."""

@@ -22,6 +22,10 @@ class FittedMultipoles(NamedTuple):
     # The source's frame follows the rays, so it lies slightly elsewhere behind that whole lens.
     source: Brightness
 
+    def __repr__(self) -> str:
+        orders = ", ".join(f"{term.values['m']:g}" for term in self.mass)
+        return f"<FittedMultipoles: orders {orders}>"
+
 
 @dataclass(frozen=True, eq=False)
 class BandFit:
@@ -41,6 +45,9 @@ class BandFit:
     offset: tuple[float, float] = (0.0, 0.0)  # which takes the image's pixels to the sky
     quasar: QuasarFit | None = None  # what was measured of it in this image
     multipoles: FittedMultipoles | None = None
+
+    def __repr__(self) -> str:
+        return f"<BandFit: chi2_nu = {self.chi2_nu:.4f}, source on {self.source_grid.summary()}>"
 
     def brightness(self, x: Array, y: Array) -> Array:
         """The source at any position, with the peaks that are sharper than its grid."""
@@ -68,6 +75,9 @@ class Reconstruction(BandFit):
     each: tuple[BandFit, ...] = ()  # one for each of the job's images, in their order
     names: tuple[str, ...] = ()  # of those images
     made_by: object = field(default=None, repr=False)  # the `Posterior` or `Results` that grades it
+
+    def __repr__(self) -> str:
+        return f"<Reconstruction: {self.chi2_text()}, source on {self.source_grid.summary()}>"
 
     @classmethod
     def of(cls, fits: Mapping[str, BandFit]) -> "Reconstruction":
