@@ -3,6 +3,7 @@
 from slit_hpc.data.files import DataFiles
 from slit_hpc.data.fits import dolphin, wcs
 from slit_hpc.data.noise.keys import FORMS
+from slit_hpc.data.spelling import spelt
 from slit_hpc.errors import InputError
 
 
@@ -10,7 +11,7 @@ def complete(files: DataFiles) -> None:
     """Take from the image's own file what the table leaves out."""
     table, header = files.table, files.header("image")
     if "psf" not in table and not _take(files, "psf"):
-        raise InputError("the image's file holds no PSF as a picture; give data.psf")
+        raise InputError(f"the image's file holds no PSF as a picture; give {spelt('psf')} too")
     if not any(form in table for form in FORMS):
         has_photons = "exposure_time" in table or "gain" in table
         form = next((form for form in FORMS[2 * has_photons :] if _take(files, form)), None)

@@ -14,6 +14,7 @@ from astropy.io import fits
 from slit_hpc.data.fits.images import FitsName, OpenImage, Target, Window, open_image
 from slit_hpc.data.fits.wcs import pixel_at, pixel_matrix
 from slit_hpc.data.in_memory import as_array, header_of
+from slit_hpc.data.spelling import spelt
 from slit_hpc.data.table import Table
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
@@ -90,7 +91,8 @@ class DataFiles:
         is_cut = opened.shape == self.shape and (
             self.shape != self.full_shape or opened.header.get(ON_CUTOUT) is True
         )
-        return opened.read(None if is_cut else self.window, "Select the lens with data.cutout")
+        advice = f"Select the lens with {spelt('cutout')}"
+        return opened.read(None if is_cut else self.window, advice)
 
     def within_image(self) -> Array:
         """False where the cut-out reaches beyond the image's edge."""
@@ -141,7 +143,7 @@ class DataFiles:
 def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:
     if "cutout" not in data:
         return slice(0, shape[0]), slice(0, shape[1])
-    table = Table(data.name("cutout"), data["cutout"], ("center", "ra", "dec", "size", "pad"))
+    table = Table(f"{data.label}.cutout", data["cutout"], ("center", "ra", "dec", "size", "pad"))
     if on_sky := "ra" in table or "dec" in table:
         table.only(["center"], False, "without ra and dec")
         centre = pixel_at(header, table["ra"], table["dec"])

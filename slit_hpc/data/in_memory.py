@@ -10,6 +10,7 @@ from astropy.io import fits
 
 from slit_hpc.data.fits.extensions import EXTENSIONS
 from slit_hpc.data.fits.units import conversion
+from slit_hpc.data.spelling import spelt
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 
@@ -60,7 +61,7 @@ def data_entries(data: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(rms := data.get("background_rms"), units.Quantity) and rms.isscalar:
         factor = conversion(str(rms.unit), unit and str(unit), 1)
         if factor is None:
-            raise InputError(f"data.background_rms = {rms}: the image is in {unit}")
+            raise InputError(f"{spelt('background_rms')} = {rms}: the image is in {unit}")
         entries["background_rms"] = factor * float(rms.value)
     if isinstance(time := data.get("exposure_time"), units.Quantity):
         entries["exposure_time"] = _converted(time, "exposure_time", "s")

@@ -1,22 +1,15 @@
 """The `[data]` table of a starter job: the user's keys, and what the files and the sky add."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from slit_hpc.data.files import DataFiles
 from slit_hpc.data.reader import open_data, read_data
-from slit_hpc.errors import InputError
 from slit_hpc.model.job import Anchor, Band, BandSettings
 from slit_hpc.model.observation import Observation
 
 Entries = dict[str, Any]
-
-_FLAGS = (
-    r"data\.(pixel_scale|psf_supersampling|cutout|invert_mask|mask|gain|exposure_time"
-    r"|axes|background_rms|(?:noise|variance|weight)_map)\b(?! =)"
-)
 
 
 @dataclass
@@ -33,13 +26,9 @@ class Inputs:
         self.data[key], self.sources[key] = value, source
 
     def observe(self, **changes: Any) -> tuple[Observation, DataFiles]:
-        """A complaint's advice names the flag of `init` that stands for the job's key."""
-        try:
-            files = open_data({**self.data, **changes}, Path.cwd())
-            return read_data(files, self.frame)[0], files
-        except InputError as error:
-            text = re.sub(_FLAGS, lambda m: "--" + m[1].replace("_", "-"), str(error))
-            raise type(error)(text.replace("give data.psf", "give one after the image")) from None
+        """Read the data with some keys changed, and return them with the record of their files."""
+        files = open_data({**self.data, **changes}, Path.cwd())
+        return read_data(files, self.frame)[0], files
 
     def band(self, name: str = "") -> Band:
         """As a job would hold it."""

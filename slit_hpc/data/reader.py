@@ -18,6 +18,7 @@ from slit_hpc.data.noise.keys import NOISE_KEYS, read_noise
 from slit_hpc.data.noise.sky_keys import SKY_KEYS, settle_noise
 from slit_hpc.data.psf.error_keys import PSF_ERROR_KEYS, read_psf_error
 from slit_hpc.data.psf.keys import PSF_KEYS, read_psf, settle_psf
+from slit_hpc.data.spelling import spelt, spelt_with
 from slit_hpc.data.table import Table
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
@@ -64,7 +65,7 @@ def read_data(
             f"masked {count} pixels that have zero weight, or zero, NaN or infinite noise"
         )
     if (count := np.count_nonzero(mask & valid)) < MIN_FITTED:
-        reasons = "; ".join(files.notes) or "see data.mask and data.region"
+        reasons = "; ".join(files.notes) or f"see {spelt('mask')} and data.region"
         raise InputError(f"{count} pixels are left to fit, but {MIN_FITTED} are needed ({reasons})")
     image = np.where(np.isfinite(image), image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
@@ -185,7 +186,7 @@ def _scaled_matrix(files: DataFiles) -> Array:
             table.refuse(
                 "pixel_scale",
                 f"the image's WCS has pixels of {stated:.5g} arcsec. Leave the scale out, or set "
-                'data.axes to "pixels" if the WCS is wrong',
+                f"{spelt_with('axes', 'pixels')} if the WCS is wrong",
             )
         files.notes.append(
             f"data.pixel_scale = {scale:g} overrides the image header's {stated:.5g}"

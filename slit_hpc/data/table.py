@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from slit_hpc.data.literals import literal
+from slit_hpc.data.spelling import spelt
 from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
 
@@ -54,7 +55,9 @@ class Table:
         return self.content[key]
 
     def name(self, key: str) -> str:
-        """The key's full name, such as "mass0.theta_E"."""
+        """Return a key's name for messages, such as "mass0.theta_E"."""
+        if self.label == "data":
+            return spelt(key)
         return f"{self.label}.{key}" if self.label else key
 
     def refuse(self, key: str, reason: str) -> NoReturn:

@@ -6,6 +6,7 @@ from typing import Any
 
 from astropy.io import fits
 
+from slit_hpc.data.spelling import spelt
 from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
 
@@ -214,4 +215,4 @@ def _listing(planes: Sequence[Plane]) -> str:
 
 def misnamed(extension: str, key: str) -> str:
     """The complaint about one form of noise that is given as another."""
-    return f"its extension {extension} is a {key.replace('_', ' ')}; give it as data.{key}"
+    return f"its extension {extension} is a {key.replace('_', ' ')}; give it as {spelt(key)}"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from slit_hpc.data.spelling import spelt
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
@@ -49,11 +50,11 @@ def pixel_matrix(header: fits.Header, column: float, row: float) -> Array:
         try:
             factors = [units.Unit(str(unit) or "deg").to("arcsec") for unit in wcs.wcs.cunit]
         except ValueError:
-            raise InputError("its WCS is not in angles; give data.pixel_scale") from None
+            raise _needs_scale("its WCS is not in angles") from None
         matrix = np.array(factors)[:, None] * wcs.pixel_scale_matrix
     scale = PixelGrid((1, 1), matrix).pixel_scale
     if not 1e-5 <= scale <= 100:
-        raise InputError(f"its WCS gives pixels of {scale:g} arcsec; give data.pixel_scale")
+        raise _needs_scale(f"its WCS gives pixels of {scale:g} arcsec")
     return np.round(matrix, 9) + 0.0  # drops the rounding noise of the spherical trigonometry
 
 
@@ -133,7 +134,7 @@ def _stencil(wcs: Any, column: float, row: float) -> Any:
         points = wcs.pixel_to_world(column + steps[0], row + steps[1])
         points.icrs  # noqa: B018  (a frame that astropy does not know has none)
     except (ValueError, AttributeError, TypeError) as error:
-        raise InputError(f"its WCS is invalid ({error}); give data.pixel_scale") from None
+        raise _needs_scale(f"its WCS is invalid ({error})") from None
     return points
 
 
@@ -164,7 +165,7 @@ def _wcs(header: fits.Header) -> Any:
     from astropy.wcs import WCS
 
     if not has_wcs(header):
-        raise InputError("its header has no WCS; give data.pixel_scale in arcseconds")
+        raise _needs_scale("its header has no WCS")
     # Drizzled images often keep the SIP terms of their inputs, which no longer apply.
     distorted = str(header.get("CTYPE1", "")).endswith("-SIP")
     wanted = "|".join([_LINEAR, _FRAME] + [_SIP] * distorted)
@@ -181,8 +182,12 @@ def _wcs(header: fits.Header) -> Any:
             wcs.wcs.set()
         except (ValueError, KeyError, AttributeError, MemoryError, fits.VerifyError) as error:
             reason = str(error).strip().splitlines()[-1]
-            raise InputError(f"its WCS is invalid ({reason}); give data.pixel_scale") from None
+            raise _needs_scale(f"its WCS is invalid ({reason})") from None
     return wcs
+
+
+def _needs_scale(reason: str) -> InputError:
+    return InputError(f"{reason}; give {spelt('pixel_scale')} in arcseconds")
 
 
 def grid_header(grid: PixelGrid, origin: Origin | None = None, flux: bool = True) -> fits.Header:

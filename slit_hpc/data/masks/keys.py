@@ -9,6 +9,7 @@ from slit_hpc.data.fits.flags import ANY_FLAG, bad_bits, flagged
 from slit_hpc.data.fits.images import OpenImage, open_image
 from slit_hpc.data.masks.ds9 import ds9_mask
 from slit_hpc.data.masks.shapes import region_mask
+from slit_hpc.data.spelling import spelt_with
 from slit_hpc.data.text import MAX_BYTES, decoded
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
@@ -17,7 +18,6 @@ from slit_hpc.model.job import Band, Job
 from slit_hpc.model.parameters import ParameterSpace
 
 MASK_KEYS = ("mask", "invert_mask", "region")
-_POLARITY = "non-zero means fitted, unless data.invert_mask = true"
 _MULTIPLE = 2.2  # in θ_E: the radius that holds every image of a multiply imaged source
 _SPARSE = 0.3  # of that circle: a mask that fits more holds the ring, whatever else it does
 _ASTRAY = 0.25, 0.6  # of the fitted pixels within it: below these a mask is refused, and doubted
@@ -68,7 +68,7 @@ def _chosen(files: DataFiles) -> Array:
             return ~flagged(values, bits)  # whose meaning `invert_mask` cannot change
     chosen = ((values != 0) != table.flag("invert_mask")) & ~np.isnan(values)
     if not chosen.any():
-        table.refuse("mask", f"selects no pixel; {_POLARITY}")
+        table.refuse("mask", f"selects no pixel; {_polarity(spelt_with('invert_mask', True))}")
     rim = np.concatenate([chosen[0], chosen[-1], chosen[:, 0], chosen[:, -1]])
     if "invert_mask" not in table and rim.all() and chosen.mean() < 0.7:
         files.notes.append(_doubt(chosen))
@@ -91,7 +91,11 @@ def _drawn(files: DataFiles) -> Array | None:
 
 
 def _doubt(fitted: Array) -> str:
-    return f"is data.mask inverted? It fits {fitted.mean():.1%} of the image; {_POLARITY}"
+    return f"is data.mask inverted? It fits {fitted.mean():.1%} of the image; {_polarity()}"
+
+
+def _polarity(switch: str = "data.invert_mask = true") -> str:
+    return f"non-zero means fitted, unless {switch}"
 
 
 def polarity_doubts(job: Job, band: Band) -> list[str]:

@@ -10,6 +10,7 @@ from slit_hpc.data.fits.extensions import NOISE_MAPS, misnamed
 from slit_hpc.data.fits.units import COUNTS, ELECTRONS, conversion, flux_unit
 from slit_hpc.data.noise.sky import TOO_BRIGHT, measure_sky
 from slit_hpc.data.noise.weight_maps import holds_photons, weight_scale
+from slit_hpc.data.spelling import spelt
 from slit_hpc.data.table import Table, is_number
 from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
@@ -112,7 +113,8 @@ def _background_from_sky(files: DataFiles, image: Array) -> None:
         if sky.may_be_light:
             raise InputError(TOO_BRIGHT)
     except InputError as error:
-        files.table.refuse("image", f"{error}; give data.noise_map or data.background_rms")
+        advice = f"give {spelt('noise_map')} or {spelt('background_rms')}"
+        files.table.refuse("image", f"{error}; {advice}")
     files.imply("background_rms", rounded(sky.rms), f"{sky.pixels} pixels of sky")
 
 
