@@ -1,0 +1,39 @@
+"""Checks of the arguments that several public functions share. This module is quick to import."""
+
+import os
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from slit_hpc.errors import InputError
+
+if TYPE_CHECKING:
+    from slit_hpc.model.job import Job
+
+
+def as_job(job: "Job | str | Path") -> "Job":
+    """Return a job as it is, or read the job file that a path names."""
+    from slit_hpc.model.job import Job
+
+    if isinstance(job, Job):
+        return job
+    if not isinstance(job, str | os.PathLike):
+        raise InputError(
+            f"job is of the type {type(job).__name__}; allowed: a Job, or the path of a job file"
+        )
+    from slit_hpc.io.jobfile.reader import load_job
+
+    return load_job(as_path("job", job))
+
+
+def as_path(name: str, value: str | Path) -> Path:
+    """Return the argument called `name` as a path, in which a leading ~ means the home folder."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} is {value!r}; allowed: a path")
+    return Path(os.path.expanduser(value))
+
+
+def check_whole_number(name: str, value: object, least: int) -> None:
+    """Refuse the argument called `name` unless it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; allowed: a whole number >= {least}")

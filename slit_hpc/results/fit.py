@@ -1,0 +1,198 @@
+"""The best fit of a job at one source resolution, with its errors, its grade and its picture."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from slit_hpc.io import job_writer
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.job import Job
+from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.results.derived import derive
+from slit_hpc.results.graded_posterior import Posterior
+from slit_hpc.results.grading.bounds import laplace_marginals, upper_limits
+from slit_hpc.results.grading.findings import Finding
+from slit_hpc.results.grading.grade import headline
+from slit_hpc.results.labels import unit
+from slit_hpc.results.quasar.quantities import around_best_fit
+from slit_hpc.results.table import Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GAUSSIAN_DRAWS = 1000  # which give the error of a derived quantity to about 2%
+
+
+class FitFiles(NamedTuple):
+    """The files that `fit_lens` has written. Each is None if it was not written.
+
+    Attributes:
+        kept: The HDF5 file that holds the fit, from which a later fit or chain starts.
+        picture: The overview picture.
+        job: The job file that starts at the best fit.
+        failed: Whether the picture or the job file could not be written, as on a full disk.
+    """
+
+    kept: Path | None = None
+    picture: Path | None = None
+    job: Path | None = None
+    failed: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The best fit of a job at one source resolution, as `fit_lens` returns it.
+
+    The errors are those of a Gaussian about the best fit (the Laplace approximation), corrected
+    for the posterior's shape. `sample_posterior` takes a `Fit` in place of a job, and measures
+    the errors exactly. In a notebook, a `Fit` shows its grade, its table and its picture.
+
+    Attributes:
+        posterior: The log-posterior as a function. Its `start` is the best fit, and its
+            `covariance` is that of the Gaussian.
+        mode: The values of the free parameters at which the search for the lens ended. They do
+            not depend on r_pix, so a fit at another resolution starts from them.
+        files: The files that were written along with the fit.
+    """
+
+    posterior: Posterior
+    mode: Array | None = None
+    files: FitFiles = FitFiles()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit at r_pix {self.r_pix:g}: grade {self.grade}, {len(self.posterior.names)} free "
+            f"parameters, chi2_nu {self.reconstruction.overall_chi2_nu:.3f}>"
+        )
+
+    @property
+    def job(self) -> Job:
+        """The job that was fitted, with its starting values unchanged."""
+        return self.posterior.job
+
+    @property
+    def r_pix(self) -> float:
+        """The number of source pixels across an image pixel."""
+        return self.posterior.r_pix
+
+    @property
+    def lens(self) -> Lens:
+        """The mass model at the best fit, without the multipoles that the fit marginalises."""
+        return self.posterior.lens
+
+    @cached_property
+    def reconstruction(self) -> Reconstruction:
+        """The source, the model image with its parts, and the residuals at the best fit."""
+        return self.posterior.reconstruct()
+
+    @property
+    def grade(self) -> str:
+        """The grade. A means "quote it", B "look first", and C "do not use"."""
+        return self.posterior.grade
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons for the grade, worst first, each with what to do about it."""
+        return self.posterior.warnings
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The warnings as records, each with its `kind`, `text`, `advice` and `grade`."""
+        return self.posterior.findings
+
+    @property
+    def headline(self) -> str:
+        """The grade and its meaning as a sentence, such as "Grade A: quote it."."""
+        return headline(self.findings)
+
+    @cached_property
+    def parameters(self) -> dict[str, Row]:
+        """The summary of every free and derived parameter, by name, as in `Results.parameters`.
+
+        The `mean` and the `median` of a free parameter are its best value, and `lower` and `upper`
+        lie one `sd` from it, or at the prior's bound if that is nearer. A derived quantity, such
+        as "mass0.axis_ratio", is summarised over `draws`. A strength that the data allow to be
+        zero has a 95% `upper_limit`.
+        """
+        derived = derive(self.job, self.draws).items()
+        rows = self._free_rows()
+        rows += [Row.of(name, "derived", draws) for name, draws in derived if np.ptp(draws) > 0]
+        limits = upper_limits(self.job, laplace_marginals(self.job, self.posterior.pilot))
+        return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
+
+    @cached_property
+    def quasar(self) -> dict[str, Row]:
+        """The summary of a quasar's images, such as "quasar_B.predicted_delay", and of H0.
+
+        It is empty for a job with no `[quasar]` table.
+        """
+        return around_best_fit(self.job, self.posterior.pilot).rows() if self.job.quasar else {}
+
+    @property
+    def rows(self) -> list[Row]:
+        """The whole table: the rows of `parameters`, and then those of `quasar`."""
+        return [*self.parameters.values(), *self.quasar.values()]
+
+    @cached_property
+    def draws(self) -> Array:
+        """Seeded draws from the Gaussian about the best fit, with the shape (1000, parameters).
+
+        A draw that falls beyond a bound of the priors is moved onto that bound.
+        """
+        best, covariance = self.posterior.start, self.posterior.covariance
+        draws = np.random.default_rng(0).multivariate_normal(best, covariance, _GAUSSIAN_DRAWS)
+        return draws.clip(*self._bounds())
+
+    @property
+    def best_job(self) -> Job:
+        """A copy of the job that starts at the best fit, under the same priors."""
+        space = self.posterior.space
+        inside = np.clip(self.posterior.start, space.lower, space.upper)
+        return self.job.with_values(dict(zip(space.names, inside, strict=True)))
+
+    def save_job(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """Write the job with the best fit as its starting values.
+
+        Args:
+            path: A name that ends in ".toml" gets a job file that refers to the job's own data
+                files. Any other name is a folder, which gets `job.toml` and copies of the data. A
+                job that was made from arrays needs a folder.
+            overwrite: Whether files that exist may be replaced.
+
+        Returns:
+            The path of the job file.
+
+        Raises:
+            InputError: The name is taken, or the data exist only in memory and `path` is no folder.
+        """
+        path = Path(path).expanduser()
+        write = job_writer.write_job if path.suffix.lower() == ".toml" else job_writer.save_job
+        return write(self.best_job, path, overwrite=overwrite)
+
+    def plot(self) -> "Figure":
+        """Draw the data, the model, the residuals, the arcs alone and the source.
+
+        Returns:
+            A matplotlib figure, which you can restyle and then write with its `savefig`.
+        """
+        from slit_hpc.results.report.overview import overview  # matplotlib is slow to import
+
+        return overview(self.job, self.reconstruction, self.lens.curves(self.job.observation.grid))
+
+    def _free_rows(self) -> list[Row]:
+        best, sd = self.posterior.start, self.posterior.covariance.diagonal() ** 0.5
+        lower, upper = np.clip([best - sd, best + sd], *self._bounds())
+        table = np.column_stack([best, sd, best, lower, upper]).tolist()
+        return [
+            Row(name, "sampled", unit(name), *numbers, truth=self.job.truth.get(name))
+            for name, numbers in zip(self.posterior.names, table, strict=True)
+        ]
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """The priors' lower and upper bounds, which an angle that wraps does not have."""
+        space, wraps = self.posterior.space, self.posterior.pilot.periods > 0
+        return np.where(wraps, -np.inf, space.lower), np.where(wraps, np.inf, space.upper)
