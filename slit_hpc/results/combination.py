@@ -17,7 +17,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
 from slit_hpc.results.grading.bounds import chain_marginals, upper_limits
-from slit_hpc.results.grading.findings import Finding
+from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.grading.grade import grade_of, run_findings
 from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part, Summary, summarise
@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 _MOST_SAMPLES = 100_000  # from each r_pix
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Combination:
     """Every r_pix gives the same number of rows, however long its chain is."""
 
@@ -39,6 +39,10 @@ class Combination:
     warnings: tuple[Finding, ...]
     fits: tuple[StoredFit, ...]  # the pilot fit of each part
     withheld: tuple[str, ...]  # plugins that the job names, and that were not allowed to run
+
+    def __repr__(self) -> str:
+        r_pix = listed(part.r_pix for part in self.parts)
+        return f"<Combination of r_pix {r_pix}: {len(self.samples)} samples, grade {self.grade}>"
 
     @property
     def job(self) -> Job:
@@ -95,8 +99,8 @@ def combine_run(folder: Path | str, plugins: Sequence[str] | None = None) -> Com
     random = np.random.RandomState(0)  # even strides would favour some walkers
     rows = [np.sort(random.permutation(len(part.samples))[:count]) for part in parts]
     samples = np.concatenate([part.samples[r] for part, r in zip(parts, rows, strict=True)])
-    listed = {r_pix for chain in chains for r_pix in (chain.r_pix, *chain.job.source.r_pix)}
-    missing = tuple(sorted(listed - {part.r_pix for part in parts}))
+    wanted = {r_pix for chain in chains for r_pix in (chain.r_pix, *chain.job.source.r_pix)}
+    missing = tuple(sorted(wanted - {part.r_pix for part in parts}))
     fits = tuple(StoredFit(chain) for chain in chains if chain.steps)
     withheld = set(stored[0].job.plugins) - set(chains[0].job.plugins) if plugins is None else ()
     return Combination(

@@ -16,11 +16,13 @@ from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tida
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import NFW_AT_RS, SMALLEST_LENGTH, nfw, truncated_nfw
 from slit_hpc.profiles.registry import lookup
+from slit_hpc.results.table import Row
 
 SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
 MASS_UNIT, HALO_UNIT = 1e11, 1e9  # solar masses
 _CONCENTRATIONS = 1e-4, 1e9  # of an NFW halo, between which its r200 is sought
-_WHOLE_LENS_DRAWS = 400
+_WHOLE_LENS_DRAWS = 400  # samples, at most, for which the whole lens's Einstein radius is sought
+_MOST_SUMMARISED = 20_000  # samples, from which a row of the table is made
 
 
 def ellipse(e1: float, e2: float) -> tuple[float, float]:
@@ -147,6 +149,22 @@ def derive(job: Job, samples: Array) -> dict[str, Array]:
     subset = models[:: math.ceil(len(models) / _WHOLE_LENS_DRAWS)]
     found |= _columns([_of_whole_lens(model, job) for model in subset])
     return {k: unwrapped(v) if k.endswith("_angle") else v for k, v in found.items()}
+
+
+def derived_rows(job: Job, samples: Array, true_theta: Array | None = None) -> list[Row]:
+    """Summarise each derived quantity that varies over the (samples, parameters) array.
+
+    A mock's true parameters, `true_theta`, give each row its true value.
+    """
+    truths = {} if true_theta is None else derive(job, true_theta[None])
+    thinned, rows = samples[:: math.ceil(len(samples) / _MOST_SUMMARISED)], []
+    for name, draws in derive(job, thinned).items():
+        truth = truths.get(name)
+        if truth is not None and name.endswith("_angle"):
+            truth = unwrapped(truth, near=draws.mean())
+        if np.ptp(draws) > 0:  # neither fixed nor undefined
+            rows.append(Row.of(name, "derived", draws, None if truth is None else truth.item()))
+    return rows
 
 
 def _columns(rows: list[dict[str, float]]) -> dict[str, Array]:

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+from slit_hpc.data.words import match
+from slit_hpc.errors import InputError
 from slit_hpc.model.job import Address, Band, Job
 
 _ARCSEC = "arcsec"
@@ -76,6 +78,17 @@ _TEX_UNITS = {
 def in_band(name: str, job: Job, band: Band) -> str:
     """That of a quantity of one image. Among several, the image's name follows it."""
     return f"{name}.{band.name}" if job.is_multiband else name
+
+
+def band_index(job: Job, name: str | None) -> int:
+    """Return the place among a job's images of the one with that name. None means the first."""
+    names = [band.name for band in job.bands.values()]
+    if name is None:
+        return 0
+    if not (matched := match(str(name), names)):
+        known = ", ".join(filter(None, names)) or "none, as it has one [data] table"
+        raise InputError(f"band is {name!r}; the job's names: {known}")
+    return names.index(matched)
 
 
 def unit(name: str) -> str:

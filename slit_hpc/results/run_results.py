@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.combination import Combination, combine_run
-from slit_hpc.results.derived import derive, source_kpc_per_arcsec, unwrapped
+from slit_hpc.results.derived import derived_rows, source_kpc_per_arcsec
 from slit_hpc.results.grading.diagnostics import LEAST_ARCS
 from slit_hpc.results.grading.findings import listed
+from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux_draws, magnitude
 from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
@@ -31,8 +32,10 @@ from slit_hpc.sampling.posterior import Posterior
 from slit_hpc.simulation.demo import demo_mock
 from slit_hpc.version import LIKELIHOOD
 
+if TYPE_CHECKING:
+    from slit_hpc.results.report.style import StyledFigure
+
 _MOST_DRAWS = 10_000  # each is a solve
-_MOST_DERIVED = 20_000  # samples
 _QUASAR_DRAWS = 2000
 
 T = TypeVar("T", float, Array)
@@ -63,8 +66,29 @@ class Results:
         return cls(Path(folder), run, draws)
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
+        state = f"grade {self.grade}, {'converged' if self.converged else 'not converged'}"
         return f"<Results of {self.folder}: {len(self.samples)} samples, {state}>"
+
+    def _repr_html_(self) -> str:
+        """Show the grade, the table of parameters and the picture of the fit in a notebook."""
+        from slit_hpc.results.report.notebook import notebook_html
+
+        state = "Converged." if self.converged else "Not converged."
+        title, warnings = f"{headline(self.run.warnings)} {state}", [*self.warnings, *self.notes]
+        return notebook_html(self.grade, title, warnings, self.parameters.values(), self.plot())
+
+    def plot(self, *, band: str | None = None) -> "StyledFigure":
+        """Draw the data, the model, the residuals and the source at the most probable sample.
+
+        Args:
+            band: The name of one image of the job. By default every image is drawn.
+
+        Returns:
+            The matplotlib figure that `plot_fit` describes.
+        """
+        from slit_hpc.results.report.overview import fit_figure  # matplotlib is slow to import
+
+        return fit_figure(self.job, self.best_fit, self.lens, band)
 
     @property
     def job(self) -> Job:
@@ -119,14 +143,7 @@ class Results:
             Row.of(name, "sampled", column, self.run.truth.get(name))
             for name, column in zip(self.names, self.samples.T, strict=True)
         ]
-        true = {} if self._true_theta is None else derive(self.job, self._true_theta[None])
-        thinned = self.samples[:: math.ceil(len(self.samples) / _MOST_DERIVED)]
-        for name, draws in derive(self.job, thinned).items():
-            value = true.get(name)
-            if value is not None and name.endswith("_angle"):
-                value = unwrapped(value, near=draws.mean())
-            if np.ptp(draws) > 0:  # neither fixed nor undefined
-                rows.append(Row.of(name, "derived", draws, None if value is None else value.item()))
+        rows += derived_rows(self.job, self.samples, self._true_theta)
         limits = self.run.upper_limits
         return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
 
@@ -207,6 +224,11 @@ class Results:
         finest = self.run.parts[-1]
         return finest.samples[np.argmax(finest.log_prob)]
 
+    @property
+    def lens(self) -> Lens:
+        """The job's mass components at `best_sample`, as a `Lens` that traces rays."""
+        return self._lens(self.best_sample)
+
     @cached_property
     def best_fit(self) -> Reconstruction:
         """The source, the model and the residuals at `best_sample`."""
@@ -221,7 +243,7 @@ class Results:
     @cached_property
     def curves(self) -> tuple[list[Array], list[Array]]:
         """The critical curves and the caustics at `best_sample`, as (n, 2) arrays of x and y."""
-        return self._lens(self.best_sample).curves(self.job.observation.grid)
+        return self.lens.curves(self.job.observation.grid)
 
     @property
     def source(self) -> SourceDraws:
@@ -275,3 +297,12 @@ class Results:
         for part, posterior in zip(self.run.parts, self._posteriors, strict=True):
             for theta in rng.choice(part.samples, each):
                 yield self._lens(theta), posterior.reconstruct(theta)
+
+
+def check_results(results: object) -> None:
+    """Raise `InputError` unless the argument of a public function is a `Results`."""
+    if not isinstance(results, Results):
+        raise InputError(
+            f"results is of type {type(results).__name__}; allowed: the Results that "
+            "`sample_posterior` or `load_results` returns"
+        )

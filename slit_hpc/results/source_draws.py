@@ -26,7 +26,7 @@ _CORE = 2.0
 _ISOPHOTES = (0.125, 0.18, 0.25, 0.35, 0.5)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SourceDraws:
     """Pictures in flux per image-pixel area, and one magnification and radius for each draw."""
 
@@ -36,6 +36,10 @@ class SourceDraws:
     magnification: Array
     half_light_radius: Array  # arcseconds
     flux: Array  # without the lens, summed over image pixels
+
+    def __repr__(self) -> str:
+        rows, columns = self.mean.shape
+        return f"<SourceDraws: {len(self.flux)} draws on {rows} × {columns} pixels>"
 
 
 class SourceSum:

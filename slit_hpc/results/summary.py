@@ -29,7 +29,7 @@ def summarise(samples: Array, names: Sequence[str]) -> dict[str, Summary]:
     return {name: Summary(*row) for name, row in zip(names, table.T.tolist(), strict=True)}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Part:
     """One chain, with its samples after burn-in as a flat table, walker by walker."""
 
@@ -54,6 +54,9 @@ class Part:
         samples = found.kept(chain.samples).swapaxes(0, 1).reshape(-1, len(names))
         log_prob = found.kept(chain.log_prob).T.ravel()
         return cls(chain, found, samples, log_prob, summarise(samples, names), periods)
+
+    def __repr__(self) -> str:
+        return f"<Part at r_pix {self.r_pix:g}: {len(self.samples)} samples after burn-in>"
 
     @property
     def r_pix(self) -> float:

@@ -11,7 +11,7 @@ from slit_hpc.results.labels import symbols, tex_unit, unit
 from slit_hpc.results.summary import summarise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Row:
     """One quantity's posterior. `lower` and `upper` are its 16th and 84th percentiles."""
 
@@ -31,6 +31,9 @@ class Row:
         """Summarise a quantity's draws."""
         return cls(name, kind, unit(name), *summarise(draws[:, None], [name])[name], truth)
 
+    def __repr__(self) -> str:
+        return f"<Row {self.name}: {f'{self.with_error()} {self.unit}'.rstrip()}>"
+
     def rounded(self, value: float) -> str:
         """A value to the place of the error's second digit."""
         if not self.sd > 1e-12 * abs(self.mean):
@@ -45,6 +48,12 @@ class Row:
     def limit(self) -> str:
         """The upper limit to two digits, such as "< 0.034", or nothing if there is none."""
         return "" if self.upper_limit is None else f"< {self.upper_limit:#.2g}".rstrip(".")
+
+    def with_error(self) -> str:
+        """Return the mean and its error, such as "1.234 ± 0.012", or else the upper limit."""
+        if self.limit():
+            return f"{self.limit()} at 95%"
+        return f"{self.rounded(self.mean)} ± {self.rounded(self.sd)}"
 
     def against_truth(self) -> tuple[str, str]:
         """The truth and (mean - truth) / sd, or blanks where they are unknown."""

@@ -7,7 +7,6 @@ from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.run_results import Results
 from slit_hpc.version import LIKELIHOOD
 
-_STATES = {"A": "good", "B": "caution", "C": "bad"}
 _STEPS = {
     "A": "Next: if the residuals look like noise and the source like a galaxy, quote the table.",
     "B": "Next: settle each warning before you quote the numbers.",
@@ -16,9 +15,9 @@ _STEPS = {
 
 
 class Verdict(NamedTuple):
-    """`state` is "good", "caution" or "bad"."""
+    """A run's grade as a letter and as a sentence, its warnings, and what to do next."""
 
-    state: str
+    grade: str
     headline: str
     warnings: list[str]
     next_step: str
@@ -28,8 +27,8 @@ class Verdict(NamedTuple):
 
 
 def judge(results: Results) -> Verdict:
-    """The grade, the state of the chains, and the next step."""
-    state, step = _STATES[results.grade], _STEPS[results.grade]
+    """Put a run's grade, the state of its chains and the next step into words."""
+    step = _STEPS[results.grade]
     chains = "Converged."
     if not results.converged or results.run.missing:
         chains = (
@@ -44,7 +43,7 @@ def judge(results: Results) -> Verdict:
         if results.run.likelihood != LIKELIHOOD:
             step = "Next: sample the job into a new folder, as this run cannot be resumed."
     warnings = [*results.warnings, *results.notes]
-    return Verdict(state, f"{headline(results.run.warnings)} {chains}", warnings, step)
+    return Verdict(results.grade, f"{headline(results.run.warnings)} {chains}", warnings, step)
 
 
 def _resume_command(results: Results) -> str:

@@ -159,7 +159,7 @@ def test_the_verdict_follows_the_chains_and_the_fit(sampled, monkeypatch):
     assert judge(clean).headline == "Grade A: quote it. Converged."
     assert "incomplete" in judge(replace(clean, run=replace(clean.run, missing=(4,)))).headline
     poor = replace(clean, run=replace(clean.run, warnings=(Finding("fit", "It fits poorly.", ""),)))
-    assert judge(poor).state == "caution" and judge(poor).headline.startswith("Grade B")
+    assert judge(poor).grade == "B" and judge(poor).headline.startswith("Grade B")
     assert "fits poorly" in judge(poor).warnings[0]
 
 

@@ -24,7 +24,8 @@ from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.results.exports.grading import Grading
 from slit_hpc.results.exports.lens_light import analytic_parts, free_form_part
-from slit_hpc.results.exports.one_image import as_fitted, index_of, left_out
+from slit_hpc.results.exports.one_image import as_fitted, left_out
+from slit_hpc.results.labels import band_index
 
 Kwargs = dict[str, Any]
 log = logging.getLogger(__name__)
@@ -54,7 +55,7 @@ def to_lenstronomy(
         `likelihood_mask`; the fit's `grade` and `warnings`; and `left_out`, which lists what was
         fitted but is not in these arguments.
     """
-    label, image = list(job.bands.items())[index := index_of(job, band)]
+    label, image = list(job.bands.items())[index := band_index(job, band)]
     values, fit = _values(job, theta, label), reconstruction and reconstruction.each[index]
     seen = as_fitted(image.observation, values.shift, fit)
     amplitudes, area = fit.amplitudes if fit else {}, seen.grid.pixel_scale**2

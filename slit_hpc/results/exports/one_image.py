@@ -2,21 +2,10 @@
 
 from dataclasses import replace
 
-from slit_hpc.data.words import match
-from slit_hpc.errors import InputError
 from slit_hpc.likelihood.quasar_light import with_psf
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.reconstruction import BandFit
-
-
-def index_of(job: Job, band: str | None) -> int:
-    """The place of the image with that name, which is by default the first."""
-    names = [own.name for own in job.bands.values()]
-    if band is not None and not (band := match(given := band, names)):
-        known = ", ".join(filter(None, names)) or "none, as it has one [data] table"
-        raise InputError(f"band is {given!r}; the job's names: {known}")
-    return names.index(band) if band else 0
 
 
 def as_fitted(seen: Observation, shift: tuple[float, float], fit: BandFit | None) -> Observation:

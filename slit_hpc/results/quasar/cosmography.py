@@ -31,6 +31,11 @@ class Distance(NamedTuple):
     reversed: tuple[str, ...] = ()  # the images whose delays have the wrong sign
     is_vague: bool = False  # whether the delays' errors are too large to bound the distance
 
+    def __repr__(self) -> str:
+        if self.draws is None:
+            return "<Distance: the delays give none>"
+        return f"<Distance: {self.draws.mean():.0f} ± {self.draws.std():.0f} Mpc>"
+
 
 class Planck(NamedTuple):
     """For one pair of redshifts, in the Planck 2018 cosmology."""

@@ -29,6 +29,9 @@ class QuasarDraws(NamedTuple):
     quantities: dict[str, Array]
     distance: Distance | None  # if delays were measured
 
+    def __repr__(self) -> str:
+        return f"<QuasarDraws: {len(self.thetas)} draws of {len(self.quantities)} quantities>"
+
     def rows(self) -> dict[str, Row]:
         """The summary of each."""
         return {name: Row.of(name, KIND, draws) for name, draws in self.quantities.items()}
@@ -84,16 +87,16 @@ def by_image(rows: Mapping[str, Row]) -> list[list[str]]:
         label, _, key = name.partition(".")
         cells = lines.setdefault((label == KIND, key), [key, row.unit, *[""] * len(labels)])
         column = 0 if label == KIND else labels.index(label)
-        cells[2 + column] = f"{row.rounded(row.mean)} ± {row.rounded(row.sd)}"
+        cells[2 + column] = row.with_error()
     return [["Quasar", "", *(label[-1] for label in labels)], *lines.values()]
 
 
 def as_paragraphs(job: Job, rows: Mapping[str, Row]) -> str:
     """That table for a terminal, and what it rests on."""
-    return f"{aligned(by_image(rows))}\n\n{textwrap.fill(cannot_constrain(job), 100)}"
+    return f"{aligned(by_image(rows))}\n\n{textwrap.fill(mass_sheet_caveat(job), 100)}"
 
 
-def cannot_constrain(job: Job) -> str:
+def mass_sheet_caveat(job: Job) -> str:
     """What any delay or distance of this job rests on."""
     delays, said = job.time_delays or TimeDelays(), []
     meanings = {

@@ -13,7 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from slit_hpc.model.arrays import Array
 from slit_hpc.results.combination import Combination
 from slit_hpc.results.labels import axis_labels
-from slit_hpc.results.report.style import TRUTH, colour, r_pix_label
+from slit_hpc.results.report.style import (
+    PAGE_WIDTH,
+    TRUTH,
+    StyledFigure,
+    colour,
+    in_style,
+    r_pix_label,
+)
 
 _BINS = 72
 _GREYS = ("0.88", "0.70")
@@ -46,6 +53,14 @@ def contour_levels(probability: Array) -> list[float]:
     inside = np.cumsum(falling) / falling.sum()
     outer, inner = (float(falling[np.searchsorted(inside, p)]) for p in (0.9545, 0.6827))
     return [min(outer, 0.999 * inner), inner]
+
+
+@in_style
+def corner_figure(run: Combination, names: Sequence[str]) -> StyledFigure:
+    """Draw the named parameters' distributions, singly and in pairs."""
+    side = min(PAGE_WIDTH, 2.2 + len(names))
+    draw_corner(figure := StyledFigure((side, side)), run, names)
+    return figure
 
 
 def draw_corner(figure: Figure | SubFigure, run: Combination, names: Sequence[str]) -> None:

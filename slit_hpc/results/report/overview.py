@@ -1,4 +1,4 @@
-"""The one picture by which a fit is judged."""
+"""The picture by which a fit is judged: the data, the model, the residuals and the source."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.arrays import Array
@@ -14,6 +13,7 @@ from slit_hpc.model.job import Band, Job
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.profiles.lens import Lens
+from slit_hpc.results.labels import band_index
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import (
     CURVES,
@@ -26,9 +26,7 @@ from slit_hpc.results.report.sky_panel import (
     source_view,
     stretch,
 )
-from slit_hpc.results.report.style import styled
-
-Curves = tuple[list[Array], list[Array]]  # critical ones, and their caustics
+from slit_hpc.results.report.style import StyledFigure, in_style, styled
 
 
 def save_overview(
@@ -39,30 +37,39 @@ def save_overview(
     title: str,
     dpi: int | None = None,
 ) -> None:
-    """Write it, with the title in its corner."""
+    """Write the picture of a fit to a file, with the title in its top left corner."""
     with styled(), writing(path, overwrite=True) as temporary:
-        figure = overview(job, fit, lens.curves(job.observation.grid))
+        figure = fit_figure(job, fit, lens)
         figure.text(0.01, 0.99, title, va="top", weight="bold")
         figure.savefig(temporary, dpi=dpi)
 
 
-def overview(job: Job, fit: Reconstruction, curves: Curves, only: str | None = None) -> Figure:
-    """Data, model and residuals; below them the arcs alone, their model, and the source.
+@in_style
+def fit_figure(job: Job, fit: Reconstruction, lens: Lens, band: str | None = None) -> StyledFigure:
+    """Draw the data, the model and the residuals, and below them the arcs and the source.
 
-    Several images follow each other, unless the name of `only` one is given.
+    The job's images follow each other down the figure, unless `band` names one of them.
     """
-    pairs = zip(job.bands.values(), fit.each, strict=True)
-    shown = [(band, own) for band, own in pairs if only in (None, band.name)]
+    shown = list(zip(job.bands.values(), fit.each, strict=True))
+    shown = shown if band is None else [shown[band_index(job, band)]]
+    critical_curves, caustics = lens.curves(job.observation.grid)
     figure, panels = panel_figure(2 * len(shown), 3, headroom=0.15)
-    grids = [(band.observation, band.observation.grid.shifted(own.offset)) for band, own in shown]
-    fitted = np.vstack([np.stack(grid.coordinates(), axis=-1)[seen.mask] for seen, grid in grids])
-    view = View.around(fitted, max(grid.pixel_scale for _, grid in grids) / 2, x_is_east(job))
-    for i, (band, own) in enumerate(shown):
-        _draw_images(panels[6 * i : 6 * i + 5], band, own, view, curves[0])
-        _draw_source(panels[6 * i + 5], band, own, view.x_is_east, curves[1])
+    view = _view_of_fitted_pixels(shown, x_is_east(job))
+    for i, (image, band_fit) in enumerate(shown):
+        _draw_images(panels[6 * i : 6 * i + 5], image, band_fit, view, critical_curves)
+        _draw_source(panels[6 * i + 5], image, band_fit, view.x_is_east, caustics)
     for axes in panels[5:-1:6]:
         axes.set(xlabel="", xticks=[])
     return figure
+
+
+def _view_of_fitted_pixels(shown: list[tuple[Band, BandFit]], is_east: bool) -> View:
+    positions = [
+        np.stack(band.observation.grid.shifted(fit.offset).coordinates(), -1)[band.observation.mask]
+        for band, fit in shown
+    ]
+    margin = max(band.observation.grid.pixel_scale for band, _ in shown) / 2
+    return View.around(np.vstack(positions), margin, is_east)
 
 
 def _draw_source(

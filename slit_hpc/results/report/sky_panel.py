@@ -1,4 +1,4 @@
-"""One picture in arcseconds. However its pixels lie, north is up and east is left."""
+"""A panel that shows a picture in arcseconds. North is up and east left, however its pixels lie."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
-from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D
@@ -16,17 +15,17 @@ from scipy.ndimage import gaussian_filter
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.results.report.style import PAGE_WIDTH
+from slit_hpc.results.report.style import PAGE_WIDTH, StyledFigure
 
-BRIGHTNESS = "inferno"
-CURVES = "#7FE5FF"
+BRIGHTNESS = "inferno"  # the colour map of light
+CURVES = "#7FE5FF"  # the colour of critical curves and caustics
 
-_VISIBLE = 0.04  # of the source's peak
+_VISIBLE_LEVEL = 0.04  # of the source's peak, above which its light is kept in view
 
 
 @dataclass(frozen=True)
 class View:
-    """The square of sky that a panel shows."""
+    """The square of sky that a panel shows, in arcseconds."""
 
     centre: tuple[float, float]
     half_side: float
@@ -43,20 +42,27 @@ class View:
 def source_view(
     source: Array, grid: PixelGrid, caustics: Sequence[Array], pixel: float, x_is_east: bool
 ) -> View:
-    """The source's visible light, and the caustics that are no more than twice as wide."""
+    """Return the view that holds the source's visible light, and the caustics near it.
+
+    A caustic is left out if it would more than double the view's side, and take it beyond one
+    arcsecond. `pixel` is the side of an image pixel, in arcseconds.
+    """
     smooth = gaussian_filter(source, pixel / grid.pixel_scale)
-    points = np.stack(grid.coordinates(), axis=-1)[smooth >= _VISIBLE * smooth.max()]
+    points = np.stack(grid.coordinates(), axis=-1)[smooth >= _VISIBLE_LEVEL * smooth.max()]
     widest = max(2 * np.ptp(points, axis=0).max(), 1.0)
     near = [c for c in caustics if np.ptp(np.vstack([points, c]), axis=0).max() < widest]
     return View.around(np.vstack([points, *near]), 3 * pixel, x_is_east)
 
 
-def panel_figure(rows: int, columns: int, headroom: float = 0.0) -> tuple[Figure, list[Axes]]:
-    """A page-wide figure of square panels, with room for a colour bar and a title over each."""
+def panel_figure(rows: int, columns: int, headroom: float = 0.0) -> tuple[StyledFigure, list[Axes]]:
+    """Make a page-wide figure of square panels, with room for a colour bar and a title over each.
+
+    The panels are listed row by row. `headroom` is further space at the top, in inches.
+    """
     left, right, below, above, gap = 0.58, 0.06, 0.42, 0.52, 0.1  # inches
     side = (PAGE_WIDTH - left - right - gap * (columns - 1)) / columns
     height = below + rows * (side + above) + gap * (rows - 1) + headroom
-    figure = Figure((PAGE_WIDTH, height))
+    figure = StyledFigure((PAGE_WIDTH, height))
     figure.subplots_adjust(
         left / PAGE_WIDTH, below / height, 1 - right / PAGE_WIDTH, 1 - (above + headroom) / height
     )
@@ -94,7 +100,7 @@ def draw_picture(
 
 
 def add_colour_bar(axes: Axes, image: AxesImage, title: str) -> None:
-    """A bar along the top of a panel, under the panel's title."""
+    """Add a colour bar along the top of a panel, under the panel's title."""
     bar = axes.figure.colorbar(image, axes.inset_axes((0, 1.02, 1, 0.035)), location="top")
     if isinstance(image.norm, AsinhNorm):
         ticks = [float(f"{v:.1g}") for v in image.norm.inverse(np.array([0, 0.3, 0.6, 0.85]))]
@@ -108,13 +114,13 @@ def add_colour_bar(axes: Axes, image: AxesImage, title: str) -> None:
 
 
 def draw_curves(axes: Axes, curves: Sequence[Array], colour: str) -> None:
-    """Critical curves or caustics."""
+    """Draw critical curves or caustics, each an (n, 2) array, without changing the view."""
     for curve in curves:
         axes.plot(*curve.T, color=colour, linewidth=0.6, scalex=False, scaley=False)
 
 
 def add_scale_bar(axes: Axes, view: View, kpc_per_arcsec: float | None = None) -> None:
-    """A bar of a round length, up to a third of the panel's side."""
+    """Add a scale bar of a round length, up to a third of the panel's side."""
     longest = view.half_side * 2 / 3
     decade = 10 ** math.floor(math.log10(longest))
     length = max(n * decade for n in (1, 2, 5) if n * decade <= longest)

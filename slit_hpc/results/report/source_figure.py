@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Band
@@ -21,16 +20,17 @@ from slit_hpc.results.report.sky_panel import (
     source_view,
     stretch,
 )
-from slit_hpc.results.report.style import PAGE_WIDTH
+from slit_hpc.results.report.style import PAGE_WIDTH, StyledFigure, in_style
 from slit_hpc.results.run_results import Results
 
-_PIXELS = 300  # along a side of the picture in colour
+_COLOUR_PIXELS = 300  # along a side of the picture in colour
 
 
-def source_figure(results: Results) -> Figure:
-    """The source's mean and scatter over posterior draws, after the true source if it is known.
+@in_style
+def source_figure(results: Results) -> StyledFigure:
+    """Draw the source's mean and scatter over the posterior, beside the true source if it is known.
 
-    Several images have a row each.
+    Each of the job's images has a row.
     """
     columns = 3 if results.true_source else 2
     figure, panels = panel_figure(len(results.sources), columns)
@@ -54,17 +54,22 @@ def source_figure(results: Results) -> Figure:
 
 
 def coloured_bands(results: Results) -> list[str]:
-    """The images that have a source of their own, and show it."""
+    """Return the names of the images that have a source of their own, and that detect it."""
     owners = (b.name for b in results.job.bands.values() if not b.settings.same_source_as)
     return [name for name in owners if name in results.detected]
 
 
-def colour_figure(results: Results) -> Figure:
-    """The mean source, with the first image blue and the last red. As a whole it is white."""
+@in_style
+def colour_figure(results: Results) -> StyledFigure:
+    """Draw the mean source with the first image blue and the last red, each at the same flux."""
     view, names = _view(results), coloured_bands(results)
-    grid = PixelGrid.square((_PIXELS, _PIXELS), 2 * view.half_side / _PIXELS, view.centre)
+    grid = PixelGrid.square(
+        (_COLOUR_PIXELS, _COLOUR_PIXELS), 2 * view.half_side / _COLOUR_PIXELS, view.centre
+    )
     sources = (results.sources[name] for name in names)
-    layers = np.array([Picture(own.mean, own.grid)(*grid.coordinates()) for own in sources])
+    layers = np.array(
+        [Picture(source.mean, source.grid)(*grid.coordinates()) for source in sources]
+    )
     layers /= np.maximum(layers.sum(axis=(1, 2), keepdims=True), 1e-300)
     places = np.linspace(0, 1, len(names))
     mixing = np.maximum(1 - np.abs(np.c_[[1, 0.5, 0]] - places) * min(len(names) - 1, 2), 0)
@@ -73,7 +78,7 @@ def colour_figure(results: Results) -> Figure:
     # Stretching the brightness alone keeps the hues (Lupton et al. 2004).
     rgb *= np.arcsinh(10 * brightness / brightness.max()) / (np.arcsinh(10) * brightness)
     rgb /= np.maximum(rgb.max(axis=-1, keepdims=True), 1)
-    figure = Figure((PAGE_WIDTH / 1.6, PAGE_WIDTH / 1.6), layout="constrained")
+    figure = StyledFigure((PAGE_WIDTH / 1.6, PAGE_WIDTH / 1.6), layout="constrained")
     draw_picture(axes := figure.subplots(), rgb, grid, view, Normalize())
     axes.set_title(f"From blue to red: {', '.join(names)}", wrap=True)
     _annotate(axes, results, view)
@@ -81,13 +86,13 @@ def colour_figure(results: Results) -> Figure:
 
 
 def _view(results: Results) -> View:
-    """Around the source in the image where it stands out most."""
+    """Return the view around the source, in the image where it stands highest above the noise."""
 
-    def height(band: Band) -> float:
-        seen = band.observation
-        return float(results.sources[band.name].mean.max() / np.median(seen.noise[seen.mask]))
+    def peak_over_noise(band: Band) -> float:
+        noise = np.median(band.observation.noise[band.observation.mask])
+        return float(results.sources[band.name].mean.max() / noise)
 
-    band = max(results.job.bands.values(), key=height)
+    band = max(results.job.bands.values(), key=peak_over_noise)
     source, pixel = results.sources[band.name], band.observation.grid.pixel_scale
     return source_view(source.mean, source.grid, results.curves[1], pixel, x_is_east(results.job))
 

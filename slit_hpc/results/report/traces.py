@@ -4,21 +4,28 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from slit_hpc.results.combination import Combination
 from slit_hpc.results.labels import axis_labels
-from slit_hpc.results.report.style import PAGE_WIDTH, TRUTH, colour, r_pix_label
+from slit_hpc.results.report.style import (
+    PAGE_WIDTH,
+    TRUTH,
+    StyledFigure,
+    colour,
+    in_style,
+    r_pix_label,
+)
 
-_MOST_STEPS = 600
-_MOST_WALKERS = 32
+_MOST_STEPS = 600  # that are drawn of each chain
+_MOST_WALKERS = 32  # that are drawn of each chain
 
 
-def trace_figure(run: Combination, names: Sequence[str]) -> Figure:
-    """The named parameters and the log-posterior against the step, with the burn-in shaded."""
+@in_style
+def trace_figure(run: Combination, names: Sequence[str]) -> StyledFigure:
+    """Draw the named parameters and the log-posterior against the step, with the burn-in shaded."""
     labels = [*axis_labels(names), r"$\Delta\ln p$"]
     columns = [run.names.index(name) for name in names]
-    figure = Figure((PAGE_WIDTH, height := 0.7 + 0.8 * len(labels)))
+    figure = StyledFigure((PAGE_WIDTH, height := 0.7 + 0.8 * len(labels)))
     figure.subplots_adjust(1 / PAGE_WIDTH, 0.45 / height, 0.98, 1 - 0.25 / height, 0.06, 0.12)
     grid = figure.subplots(len(labels), len(run.parts), sharex="col", sharey="row", squeeze=False)
     for index, (part, stack) in enumerate(zip(run.parts, grid.T, strict=True)):
