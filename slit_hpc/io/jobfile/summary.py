@@ -1,14 +1,17 @@
 """What was understood from a job, as data and as text."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from tabulate import tabulate
 
 from slit_hpc.data.noise.correlation import at_lag
-from slit_hpc.model.job import GROUPS, OFFSET_KEYS, Band, Free, Job, Parameter, Tied
+from slit_hpc.model.job import OFFSET_KEYS, Band, Free, Job, Parameter, Tied
 
 Facts = dict[str, Any]
+Row = tuple[str, ...]
 
 
 def job_facts(job: Job) -> Facts:
@@ -44,58 +47,80 @@ def _image_facts(band: Band) -> Facts:
     }
 
 
-def _image_lines(label: str, band: Band) -> list[str]:
-    seen, settings = band.observation, band.settings
-    (a, b), (c, d) = seen.grid.matrix
+def job_lines(job: Job) -> list[str]:
+    """Describe a job's images and its model in lines of text, as `slit-hpc check` prints them."""
+    lines, rows = [], []
+    for label, band in job.bands.items():
+        if band.name:
+            lines += [f"{label}: {band.name}", *_aligned(_image_rows(band), indent=2)]
+        else:
+            rows += _image_rows(band)
+    if job.quasar:
+        error = 1e3 * job.quasar.astrometric_error
+        rows.append(("quasar", f"{len(job.quasar.images)} images, placed to {error:g} mas"))
+    rows += [
+        ("marginalised", ", ".join(_marginalised(job)) or "no PSF error, no multipoles"),
+        ("solver", job.source.solver),
+        ("free parameters", str(len(job.free()))),
+    ]
+    lines += _aligned(rows)
+    for _, label, component in job.components():
+        options = "".join(f", {k} = {v}" for k, v in component.options.items())
+        shown_in = f", in {' and '.join(component.bands)}" if component.bands else ""
+        lines.append(f"  {label}: {component.profile}{options}{shown_in}")
+        lines += _parameter_lines(component.parameters)
+    offsets = {key: getattr(job.source, key) for key in OFFSET_KEYS}
+    if any(offsets.values()):
+        lines += ["  source:", *_parameter_lines(offsets)]
+    return lines
+
+
+def _image_rows(band: Band) -> list[Row]:
+    settings, origin = band.settings, band.origin
+    grid, mask, psf = band.observation.grid, band.observation.mask, band.observation.psf
+    (a, b), (c, d) = grid.matrix
     turn = np.round(np.degrees(np.arctan2(b, d)), 1) + 0.0
     axes = f"up is {turn:g} degrees from +y towards +x" + (", mirrored" if a * d < b * c else "")
     noise = "independent pixels"
-    if seen.correlation is not None:
-        across, up = at_lag(seen.correlation, 1, 0), at_lag(seen.correlation, 0, 1)
-        noise = f"neighbours correlated by {across:.2f} and {up:.2f}"
-    lines = [
-        f"image            {size(seen.grid.shape)} pixels of {seen.grid.pixel_scale:.4g} arcsec",
-        f"orientation      {axes}",
-        f"fitted pixels    {seen.mask.sum()} of {seen.mask.size}",
-        f"PSF              {size(seen.psf.shape)} pixels, {seen.psf.max():.1%} in the brightest",
-        f"blur             {'before' if seen.effective_psf else 'after'} binning",
-        f"noise            median {np.median(seen.noise[seen.mask]):.4g}; {noise}",
-    ]
-    if band.origin.zero_point is not None:
-        lines.append(f"zero point       {band.origin.zero_point:.3f} (AB)")
-    if settings.same_source_as:
-        lines.append(
-            f"source           that of {settings.same_source_as}, times {settings.flux_scale:g}"
+    if (kernel := band.observation.correlation) is not None:
+        noise = (
+            f"neighbours correlated by {at_lag(kernel, 1, 0):.2f} and {at_lag(kernel, 0, 1):.2f}"
         )
-    if settings.structure_from:
-        lines.append(f"source           borrows the structure of {settings.structure_from}")
-    if not band.name:
-        return lines
-    lines += [f"{key:<16}{_describe(getattr(settings, key))}" for key in OFFSET_KEYS]
-    return [f"{label}: {band.name}", *(f"  {line}" for line in lines)]
-
-
-def job_lines(job: Job) -> list[str]:
-    """The same for people."""
-    lines = [line for label, band in job.bands.items() for line in _image_lines(label, band)]
-    if job.quasar:
-        error = 1e3 * job.quasar.astrometric_error
-        lines.append(f"quasar           {len(job.quasar.images)} images, placed to {error:g} mas")
-    lines += [
-        f"marginalised     {', '.join(_marginalised(job)) or 'no PSF error, no multipoles'}",
-        f"solver           {job.source.solver}",
-        f"free parameters  {len(job.free())}",
+    rows: list[Row] = [
+        ("image", f"{size(grid.shape)} pixels of {grid.pixel_scale:.4g} arcsec"),
+        ("orientation", axes),
+        ("fitted pixels", f"{mask.sum()} of {mask.size}"),
+        ("PSF", f"{size(psf.shape)} pixels, {psf.max():.1%} in the brightest"),
+        ("blur", f"{'before' if band.observation.effective_psf else 'after'} binning"),
+        ("noise", f"median {np.median(band.observation.noise[mask]):.4g}; {noise}"),
     ]
-    for group in GROUPS:
-        for index, component in enumerate(getattr(job, group)):
-            options = "".join(f", {k} = {v}" for k, v in component.options.items())
-            shown = f", in {' and '.join(component.bands)}" if component.bands else ""
-            lines.append(f"  {group}{index}: {component.profile}{options}{shown}")
-            lines += [f"    {k:<12}{_describe(p)}" for k, p in component.parameters.items()]
-    offsets = {"offset_x": job.source.offset_x, "offset_y": job.source.offset_y}
-    if any(offsets.values()):
-        lines += ["  source:", *(f"    {k:<12}{_describe(p)}" for k, p in offsets.items())]
-    return lines
+    if origin.zero_point is not None:
+        rows.append(("zero point", f"{origin.zero_point:.3f} (AB)"))
+    if settings.same_source_as:
+        rows.append(("source", f"that of {settings.same_source_as}, times {settings.flux_scale:g}"))
+    if settings.structure_from:
+        rows.append(("source", f"borrows the structure of {settings.structure_from}"))
+    if band.name:
+        rows += [(k, " ".join(_value_and_prior(getattr(settings, k)))) for k in OFFSET_KEYS]
+    return rows
+
+
+def _parameter_lines(parameters: Mapping[str, Parameter]) -> list[str]:
+    return _aligned([(key, *_value_and_prior(p)) for key, p in parameters.items()], indent=4)
+
+
+def _value_and_prior(parameter: Parameter) -> tuple[str, str]:
+    if isinstance(parameter, Tied):
+        return "", f"tied to {parameter.target}"
+    if not isinstance(parameter, Free):
+        return f"{parameter:.5g}", "fixed"
+    prior = f"gaussian {parameter.mean:g} +- {parameter.sd:g}" if parameter.sd else parameter.prior
+    return f"{parameter.value:.5g}", f"{prior} from {parameter.min:g} to {parameter.max:g}"
+
+
+def _aligned(rows: Sequence[Row], indent: int = 0) -> list[str]:
+    table = tabulate(rows, tablefmt="plain", disable_numparse=True) if rows else ""
+    return [" " * indent + line for line in table.splitlines()]
 
 
 def _marginalised(job: Job) -> list[str]:
@@ -107,13 +132,3 @@ def _marginalised(job: Job) -> list[str]:
 def size(shape: tuple[int, ...]) -> str:
     """Columns x rows."""
     return f"{shape[1]} x {shape[0]}"
-
-
-def _describe(parameter: Parameter) -> str:
-    if isinstance(parameter, Tied):
-        return f"tied to {parameter.target}"
-    if not isinstance(parameter, Free):
-        return f"{parameter:< 11.5g} fixed"
-    p = parameter
-    prior = f"gaussian {p.mean:g} +- {p.sd:g}" if p.sd else p.prior
-    return f"{p.value:< 11.5g} {prior} from {p.min:g} to {p.max:g}"
