@@ -1,5 +1,6 @@
 """One table of a job, with typed access and messages that name the key at fault."""
 
+import json
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -7,7 +8,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from slit_hpc.data.literals import literal
 from slit_hpc.data.spelling import spelt
 from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
@@ -150,5 +150,18 @@ def _shown(value: Any) -> str:
         return f"a {type(value).__name__}"
     if isinstance(value, np.ndarray) and value.size > 9:
         return f"an array of shape {value.shape}"
-    text = literal(value)
+    text = _as_typed(value)
     return text if len(text) <= 200 else text[:200] + "..."
+
+
+def _as_typed(value: Any) -> str:
+    """Show a value on one line, much as the user typed it."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        entries = (f"{_as_typed(str(k))[1:-1]} = {_as_typed(v)}" for k, v in value.items())
+        return f"{{ {', '.join(entries)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_as_typed, value))}]"
+    if isinstance(value, int | float):
+        return str(value).lower()
+    return json.dumps(str(value), ensure_ascii=False)

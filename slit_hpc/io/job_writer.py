@@ -1,8 +1,7 @@
 """Writes a job as a TOML file that loads to the same job."""
 
-import os
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, fields, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +15,14 @@ from slit_hpc.data.input_files import check_not_input, holds_only
 from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
 from slit_hpc.data.psf.kernel import OFF_CENTRE, offset_of
 from slit_hpc.errors import InputError
-from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.atomic import together
 from slit_hpc.io.jobfile import toml_file
-from slit_hpc.io.jobfile.priors import parameter_entry
-from slit_hpc.io.jobfile.quasar_tables import time_delay_entries
-from slit_hpc.io.jobfile.reader import FORMAT_VERSION
-from slit_hpc.io.jobfile.settings import idle_keys
+from slit_hpc.io.jobfile.job_edits import revised_tables
+from slit_hpc.io.jobfile.job_tables import job_tables
+from slit_hpc.io.jobfile.toml_edits import commented, edited
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, GROUPS, OFFSET_KEYS, Band, Job, Origin
+from slit_hpc.model.job import Band, Job
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 
 Comments = Mapping[str, str]
@@ -34,9 +31,10 @@ Comments = Mapping[str, str]
 def write_job(
     job: Job, path: str | Path, *, comments: Comments | None = None, overwrite: bool = False
 ) -> Path:
-    """Write a job file that refers to the job's own data files.
+    """Write a job file that refers to the job's own data files, and return its path.
 
-    `comments` go above the table or key that they name ("mass0", "data.psf"), or at the top ("").
+    A job that was read from a file keeps that file's comments, order and layout. `comments` are
+    added above the table or key that they name ("mass0", "data.psf"), or at the top ("").
     """
     path = Path(path)
     if not has_data_files(job):
@@ -48,24 +46,37 @@ def write_job(
 
 
 def job_text(job: Job, folder: Path, comments: Comments) -> str:
-    """What `write_job` would write into that folder."""
-    return "\n".join(_lines(job, folder, comments)).lstrip() + "\n"
+    """Return the text that `write_job` would write into a file in that folder."""
+    if job.text:
+        tables = revised_tables(toml_file.parse(job.text), job, folder)
+    else:
+        tables = job_tables(job, folder)
+    return commented(edited(job.text, tables), comments)
 
 
 @together()
 def save_job(
     job: Job, folder: str | Path, *, comments: Comments | None = None, overwrite: bool = False
 ) -> Path:
-    """Write a job with its cleaned data, so that the commands can run it.
+    """Write a job and its cleaned data into a folder, from which the commands can run it.
+
+    The image, the noise, the PSF and the mask are written as FITS files, as the fit would use them.
+    So the saved job needs none of the original data files, and loads to the same job. If the job
+    was read from a file, the new file keeps that file's comments, order and layout.
 
     Args:
-        job: Any job, such as one from arrays or from lenstronomy.
-        folder: Gets `job.toml` and the FITS files, and is made if need be.
-        comments: Text to put above a table ("mass0") or a key ("data.psf"), or at the top ("").
-        overwrite: Whether files that exist may be replaced. The job's own inputs never lose pixels.
+        job: Any job, also one that exists only in memory.
+        folder: The folder for `job.toml` and the FITS files. It is made if it does not exist.
+        comments: Comments to add, each under the name of the table (`"mass0"`) or of the key
+            (`"data.psf"`) above which it goes. The name `""` stands for the top of the file.
+        overwrite: Whether files that exist may be replaced. Even so, a file that the job was read
+            from is never replaced by one with other pixels.
 
     Returns:
         The path of `job.toml`.
+
+    Raises:
+        InputError: A file exists already, or the folder cannot be written in.
     """
     folder = Path(folder).absolute()
     prefixes = [f"{label}_" if job.is_multiband else "" for label in job.bands]
@@ -96,13 +107,15 @@ def _saved(band: Band, folder: Path, prefix: str) -> Band:
         data |= {"psf": str(paths["psf_effective"]), "psf_supersampling": EFFECTIVE_SAMPLING}
     error = seen.psf_error
     data["psf_error"] = {key: getattr(error, key) for key in SMOOTH_ERRORS} if error else False
+    if "mask" in paths and {"invert_mask", "region"} & band.origin.data.keys():
+        data["invert_mask"] = False  # or else the reader might doubt which side is to be fitted
     if offset_of(seen.psf) > OFF_CENTRE:
         data["recenter_psf"] = False
     if any(seen.grid.centre) or prefix:
         data["image_center"] = seen.grid.centre
     if band.origin.zero_point is not None:
         data["zero_point"] = band.origin.zero_point
-    return replace(band, origin=Origin(data=data))
+    return replace(band, origin=replace(band.origin, data=data))
 
 
 def save_data(
@@ -141,86 +154,3 @@ def has_data_files(job: Job) -> bool:
     tables = [band.origin.data for band in job.bands.values()]
     arrays = (in_memory(data.get(k)) for data in tables for k in EXTENSIONS if k != "correlation")
     return all(isinstance(data.get("image"), str) for data in tables) and not any(arrays)
-
-
-def _lines(job: Job, folder: Path, comments: Comments) -> Iterator[str]:
-    for heading, label, entries in _tables(job, folder):
-        yield ""
-        if label in comments:
-            yield toml_file.comment(comments[label])
-        if heading:
-            yield heading
-        for key, value in entries.items():
-            if f"{label}.{key}" in comments:
-                yield toml_file.comment(comments[f"{label}.{key}"])
-            yield toml_file.assignment(key, value)
-
-
-def _tables(job: Job, folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    plugins = {"plugins": [_relative(p, folder) for p in job.plugins]} if job.plugins else {}
-    switches = {} if job.multipoles else {"multipoles": False}
-    yield "", "", {"format_version": FORMAT_VERSION, **plugins, **switches}
-    for label, band in job.bands.items():
-        data = {
-            k: _relative(v, folder) if k in EXTENSIONS else v for k, v in band.origin.data.items()
-        }
-        if band.name:
-            yield "[[data]]", label, {"name": band.name, **data, **_relations(band, label)}
-        else:
-            yield "[data]", "data", data
-    for group in GROUPS:
-        for index, component in enumerate(getattr(job, group)):
-            parameters = {k: parameter_entry(p) for k, p in component.parameters.items()}
-            names = component.bands
-            shown = {"band": names if names[1:] else names[0]} if names else {}
-            entries = {"profile": component.profile, **shown, **parameters, **component.options}
-            yield f"[[{group}]]", f"{group}{index}", entries
-    if job.multipoles:
-        yield "[multipoles]", "multipoles", asdict(job.multipoles)
-    if job.quasar:
-        yield "[quasar]", "quasar", asdict(job.quasar)
-    if job.time_delays:
-        yield "[time_delays]", "time_delays", time_delay_entries(job.time_delays)
-    source = {"r_pix": job.source.r_pix, **_changed(job.source)}
-    if job.source_light:
-        source["solver"] = job.source.solver
-    idle = idle_keys(solver_of(job.source))
-    yield "[source]", "source", {k: v for k, v in source.items() if k not in idle}
-    if sampler := _changed(job.sampler):
-        yield "[sampler]", "sampler", sampler
-    if job.redshifts:
-        yield "[redshifts]", "redshifts", dict(zip(("lens", "source"), job.redshifts, strict=True))
-    if job.search:
-        yield "[search]", "search", asdict(job.search)
-    if job.truth:
-        yield "[truth]", "truth", dict(job.truth)
-
-
-def _relations(band: Band, label: str) -> dict[str, Any]:
-    """A further image's offsets are free unless they are stated, so they always are."""
-    settings, is_first = band.settings, label == f"{DATA_GROUP}0"
-    offsets = {key: parameter_entry(getattr(settings, key)) for key in OFFSET_KEYS}
-    entries = {key: entry for key, entry in offsets.items() if entry or not is_first}
-    if settings.same_source_as:
-        entries |= {"same_source_as": settings.same_source_as, "flux_scale": settings.flux_scale}
-    return entries | (
-        {"structure_from": settings.structure_from} if settings.structure_from else {}
-    )
-
-
-def _changed(settings: Any) -> dict[str, Any]:
-    values = ((f, getattr(settings, f.name)) for f in fields(settings))
-    return {
-        f.name: parameter_entry(value) if f.name.startswith("offset") else value
-        for f, value in values
-        if value != f.default
-    }
-
-
-def _relative(value: Any, folder: Path) -> Any:
-    """A nearby file is named relative to the job, so that the two can be moved together."""
-    if not isinstance(value, str) or not os.path.isabs(value):
-        return value
-    real = Path(value).parent.resolve() / Path(value).name
-    relative = os.path.relpath(real, folder.resolve())
-    return value if Path(relative).parts.count("..") > 1 else relative

@@ -4,14 +4,15 @@ import copy
 import os
 import random
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from slit_hpc import InputError, load_job
 from slit_hpc.data import reader as data_table
-from slit_hpc.data.literals import literal
 from slit_hpc.io.job_writer import write_job
+from slit_hpc.io.jobfile.toml_values import literal
 from slit_hpc.model.parameters import ParameterSpace
 from tests.io.test_job_writer import EVERYTHING, MORE
 from tests.job_files import IMAGE, MASS, Folder, assert_same
@@ -37,7 +38,9 @@ def loads_soundly(path):
     assert np.isfinite([seen.image, seen.noise, seen.noise**-2, *seen.grid.coordinates()]).all()
     assert seen.noise.min() > 0 and seen.mask.any() and seen.psf.sum() == pytest.approx(1)
     assert np.isfinite(space.log_prior(space.start))
-    assert_same(load_job(write_job(job, path.with_name("again.toml"), overwrite=True)), job)
+    for written in job, replace(job, text=""):  # as an edit of the user's file, and afresh
+        again = write_job(written, path.with_name("again.toml"), overwrite=True)
+        assert_same(load_job(again), job)
     return True
 
 
@@ -49,6 +52,7 @@ def tables(node):
             yield from tables(child)
 
 
+@pytest.mark.slow
 def test_changed_values(tmp_path):
     path, rng = Folder(tmp_path).write(MORE, model=MASS + EVERYTHING), random.Random(0)
     clean, outcomes = tomllib.loads(path.read_text()), set()
@@ -64,7 +68,7 @@ def test_changed_values(tmp_path):
     assert outcomes == {True, False}
 
 
-@pytest.mark.parametrize("name", ["job.toml", "image.fits"])
+@pytest.mark.parametrize("name", ["job.toml", pytest.param("image.fits", marks=pytest.mark.slow)])
 def test_changed_bytes(tmp_path, name):
     folder, rng = Folder(tmp_path), random.Random(1)
     cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": -5.0}

@@ -43,10 +43,10 @@ def read_bands(root: Table, folder: Path) -> list[Band]:
     bands: list[Band] = []
     tables, frame = _covered(root, folder)
     for table in tables:
-        name, content = _name(table), _data_keys(table)
+        name, content = _name(table), data_keys(table)
         with naming(name):
             band = read(content, frame)
-        band = replace(band, settings=_settings(table, name, band, bands))
+        band = replace(band, settings=read_band_settings(table, band, bands))
         if bands:
             band = beside(bands, _laid(bands[0], band, content, read))
         bands.append(band)
@@ -54,7 +54,8 @@ def read_bands(root: Table, folder: Path) -> list[Band]:
     return [_borrowing(table, band, bands) for table, band in zip(tables, bands, strict=True)]
 
 
-def _data_keys(table: Table) -> dict[str, Any]:
+def data_keys(table: Table) -> dict[str, Any]:
+    """Return the keys of a `[[data]]` table that a plain `[data]` table has too."""
     return {key: value for key, value in table.content.items() if key not in BAND_KEYS}
 
 
@@ -66,7 +67,7 @@ def _covered(root: Table, folder: Path) -> tuple[list[Table], Anchor | None]:
         files = None
         try:
             with naming(_name(table)):
-                check_coverage(files := open_data(_data_keys(table), folder))
+                check_coverage(files := open_data(data_keys(table), folder))
         except NoCoverage as error:
             if not kept[1:] or _relies_on(root.content, _name(table)):
                 raise NoCoverage(f"{error}. Delete its table, and whatever refers to it") from None
@@ -173,7 +174,9 @@ def _name(table: Table) -> str:
     return name if isinstance(name, str) else table.refuse("name", "must be a text in quotes")
 
 
-def _settings(table: Table, name: str, band: Band, before: list[Band]) -> BandSettings:
+def read_band_settings(table: Table, band: Band, before: Sequence[Band]) -> BandSettings:
+    """Read the keys of a `[[data]]` table that relate its image to the images `before` it."""
+    name = _name(table)
     sd = max(_OFFSET_PIXELS * band.observation.grid.pixel_scale, _OFFSET_ARCSEC)
     usual = Free(0.0, prior="gaussian", mean=0.0, sd=float(f"{sd:.2g}")) if before else 0.0
     x, y = (read_parameter(table, key) if key in table else usual for key in OFFSET_KEYS)

@@ -18,10 +18,11 @@ def read_components(root: Table, group: str, images: list[str]) -> tuple[Compone
     `images` are the names of the job's.
     """
     entries = enumerate(root.tables(group))
-    return tuple(_component(group, f"{group}{i}", entry, images) for i, entry in entries)
+    return tuple(read_component(group, f"{group}{i}", entry, images) for i, entry in entries)
 
 
-def _component(group: str, label: str, entry: Any, images: list[str]) -> Component:
+def read_component(group: str, label: str, entry: Any, images: list[str]) -> Component:
+    """Read one table of a group. `label` is its name in messages, such as "mass0"."""
     head = Table(label, {k: v for k, v in entry.items() if match(k, ["profile"])}, ["profile"])
     name = head.choice("profile", registry.names(group))
     profile = registry.lookup(group, name)

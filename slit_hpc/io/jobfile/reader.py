@@ -88,7 +88,7 @@ def build_job(document: Any, folder: Path) -> Job:
     source = read_source(root.content.get("source", {}), bool(groups["source_light"]))
     sampler = read_sampler(root.content.get("sampler", {}))
     redshifts = read_redshifts(root["redshifts"]) if "redshifts" in root else None
-    multipoles = read_multipoles(root, groups["mass"])
+    multipoles = read_multipoles(root.content.get("multipoles", True), groups["mass"])
     quasar = read_quasar(root["quasar"]) if "quasar" in root else None
     job = Job(
         tuple(read_bands(root, folder)),
@@ -104,7 +104,7 @@ def build_job(document: Any, folder: Path) -> Job:
     )
     if "time_delays" in root:
         job = replace(job, time_delays=read_time_delays(root["time_delays"], job))
-    job = replace(resolve_ties(job), truth=_truth(root, job))
+    job = replace(resolve_ties(job), truth=read_truth(root.content.get("truth", {}), job))
     _check(job)
     return job.with_bands(_with_notes(job, band) for band in job.images)
 
@@ -128,9 +128,11 @@ def _plugins(root: Table, folder: Path) -> tuple[str, ...]:
         root.refuse("plugins", str(error))
 
 
-def _truth(root: Table, job: Job) -> dict[str, float]:
-    """TOML reads `mass0.e1 = 0.1` as a table within a table, and `"mass0.e1" = 0.1` as one key."""
-    content = root.content.get("truth", {})
+def read_truth(content: Any, job: Job) -> dict[str, float]:
+    """Read the `[truth]` table: the true values of a mock's parameters, by their full names.
+
+    TOML reads `mass0.e1 = 0.1` as a table within a table, and `"mass0.e1" = 0.1` as one key.
+    """
     if isinstance(content, Mapping):
         nested = {k: v for k, v in content.items() if isinstance(v, Mapping)}
         content = {k: v for k, v in content.items() if k not in nested}

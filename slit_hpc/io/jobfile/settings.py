@@ -89,18 +89,18 @@ def _r_pix(table: Table) -> tuple[float, ...]:
     return tuple(int(r) if r.is_integer() and r < 1e9 else r for r in values)
 
 
-def read_multipoles(root: Table, mass: Sequence[Component]) -> Multipoles | None:
+def read_multipoles(content: Any, mass: Sequence[Component]) -> Multipoles | None:
     """The priors on the multipoles of the first mass, which `multipoles = false` turns off.
 
     By default they are marginalised, but for an order that the job fits with a MULTIPOLE profile.
     """
-    content = root.content.get("multipoles", True)
     if content is False:
         return None
     if content is True:
         fitted = {c.options["m"] for c in mass if c.profile == "MULTIPOLE"}
         content = {f"rms_m{m}": 0 for m in (3, 4) if m in fitted}
     if not isinstance(content, Mapping):
+        root = Table("", {"multipoles": content}, ["multipoles"])
         root.refuse("multipoles", "must be true, false or a table of rms_m3 and rms_m4")
     table = Table("multipoles", content, (f.name for f in fields(Multipoles)))
     priors = Multipoles(**{key: table.number(key, 0, _STRONGEST) for key in table.content})

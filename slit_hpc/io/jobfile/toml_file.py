@@ -1,11 +1,10 @@
-"""TOML as editors save it, and TOML as we write it."""
+"""Reads TOML as editors save it, and explains the common slips in typing it."""
 
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from slit_hpc.data.literals import key_literal, literal
 from slit_hpc.data.text import MAX_BYTES, decoded
 from slit_hpc.errors import InputError
 
@@ -46,19 +45,3 @@ def parse(text: str) -> dict[str, Any]:
         hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), None)
         message += f": {line[:120]!r}" + (f"; {hint}" if hint else "")
     raise InputError(message)
-
-
-def assignment(name: str, value: Any) -> str:
-    """`name = value`, with a line for each item of a long list."""
-    line = f"{key_literal(name)} = {literal(value)}"
-    if len(line) <= 100 or not isinstance(value, list | tuple):
-        return line
-    return "\n".join(
-        [f"{key_literal(name)} = [", *(f"    {literal(item)}," for item in value), "]"]
-    )
-
-
-def comment(text: str) -> str:
-    """Text as comment lines, whatever characters it holds."""
-    lines = ("".join(c if c.isprintable() else " " for c in line) for line in text.splitlines())
-    return "\n".join(f"# {line}".rstrip() for line in lines)
