@@ -7,12 +7,11 @@ from itertools import combinations
 import numpy as np
 
 from slit_hpc.model.job import GRID_GROUP, Address
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.summary import Part
 from slit_hpc.sampling.convergence import DRIFT_LIMIT, LEAST_TAUS
 
-_TENSION_LIMIT = 2.0  # in the two errors added in quadrature
-_FAILURES = 0.1, 0.01  # of the proposals, for grades C and B
 _SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_steps if it ends there."
 
 
@@ -49,13 +48,13 @@ def _convergence(part: Part) -> Iterator[Finding]:
         name = list(part.parameters)[found.r_hat.argmax()]
         text = f"{label} has walkers that disagree: R-hat is {found.r_hat.max():.2f} for {name}."
         yield Finding("unmixed", text, _SAMPLE_MORE, "C")
-    if (rate := part.chain.failure_rate) > _FAILURES[1]:
+    if (rate := part.chain.failure_rate) > GRADING.failed_proposals.b:
         yield Finding(
             "failed",
             f"{label} rejected {rate:.1%} of its proposals because their solve failed, so part of "
             "the posterior may be missing.",
             "Look for bad pixels with `check`, and for values at which a plugin is not finite.",
-            "C" if rate > _FAILURES[0] else "B",
+            "C" if rate > GRADING.failed_proposals.c else "B",
         )
     if found.stranded:
         yield Finding(
@@ -70,7 +69,7 @@ def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
     worst = {}
     for name in parts[0].parameters:
         pairs = [(_tension(a, b, name), a.r_pix, b.r_pix) for a, b in combinations(parts, 2)]
-        if pairs and max(pairs)[0] > _TENSION_LIMIT and Address.of(name).group != GRID_GROUP:
+        if pairs and max(pairs)[0] > GRADING.r_pix_tension and Address.of(name).group != GRID_GROUP:
             worst[name] = max(pairs)
     if worst:
         items = (f"{k} by {z:.1f} sigma (r_pix {a:g} and {b:g})" for k, (z, a, b) in worst.items())

@@ -12,22 +12,17 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import IMAGE_NAMES, TimeDelays
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.points import point_images
 from slit_hpc.profiles.psf_basis import whole_psf
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.results.grading.findings import Finding, sentence
 from slit_hpc.results.quasar.cosmography import Distance
-from slit_hpc.results.quasar.images import ANOMALY
 from slit_hpc.results.quasar.quantities import around_best_fit
 
-_CHANCES = 1e-8, 1e-3  # of a worse fit, for grades C and B
-_MISFIT = 0.1  # of the images' light, that no one PSF explains
-_CHANGE = 0.5  # of the PSF's norm
-_MISSING = 0.3  # of the faintest image's magnification: an image so bright would have been seen
-# A point this near a caustic, in image pixels, or with an image magnified by so much, has images
-# that blend. The lens can then trade their positions against their fluxes and the host's light.
-_NEAR_CAUSTIC, _MERGING = 0.1, 25.0
+# A predicted image would have been seen if it had this share of the faintest one's magnification.
+_VISIBLE_SHARE = 0.3
 
 
 def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
@@ -46,11 +41,13 @@ def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
     yield from _of_images(job, pilot)
     for label, band in job.bands.items():
         fit, given = pilot.quasar[label], whole_psf(band.observation)
-        if (change := np.linalg.norm(fit.psf - given) / np.linalg.norm(given)) > _CHANGE:
+        if (
+            change := np.linalg.norm(fit.psf - given) / np.linalg.norm(given)
+        ) > GRADING.quasar_psf_change:
             text = f"the quasar's images differ from the given PSF by {change:.0%}"
             advice = "Check its pixels' size, and that the images are points."
             yield Finding("psf", sentence(of_image(band.name, text)), advice)
-        elif fit.misfit[0] > _MISFIT:
+        elif fit.misfit[0] > GRADING.quasar_psf_misfit:
             text = f"no one PSF fits the quasar's images to better than {fit.misfit[0]:.0%}"
             advice = "Mask saturated pixels, and see that no image is a blend of two."
             yield Finding("psf", sentence(of_image(band.name, text)), advice)
@@ -67,12 +64,12 @@ def _of_point_sources(job: Job, theta: Array) -> Iterator[Finding]:
         load_plugins(job.plugins)
         x, y = point_images(point, lens, grid)
         around = complex(point.values["ra_source"], point.values["dec_source"]) + (
-            _NEAR_CAUSTIC * grid.pixel_scale * np.exp(0.25j * np.pi * np.arange(8))
+            GRADING.caustic_distance * grid.pixel_scale * np.exp(0.25j * np.pi * np.arange(8))
         )
         moved = (point._replace(values={"ra_source": z.real, "dec_source": z.imag}) for z in around)
         counts = {point_images(other, lens, grid)[0].size for other in moved}
         brightest = np.abs(lens.magnification(x, y)).max(initial=0)
-        if brightest > _MERGING or counts != {x.size}:
+        if brightest > GRADING.point_magnification or counts != {x.size}:
             yield Finding(
                 "caustic",
                 f"The quasar {point.label} lies close to a caustic, with {x.size} images magnified "
@@ -97,7 +94,7 @@ def _of_delays(delays: TimeDelays, distance: Distance) -> Iterator[Finding]:
         text = "No distance explains the measured delays, so there is no H0."
         yield Finding("delays", text, advice, "C")
     else:
-        if distance.chance < _CHANCES[1]:
+        if distance.chance < GRADING.quasar_p_value.b:
             text = f"The ratios of the delays misfit the lens (p = {distance.chance:.0e})."
             yield Finding("delays", text, advice)
         if absent := [key for key, prior in delays.sheets.items() if not prior]:
@@ -115,17 +112,17 @@ def _of_images(job: Job, pilot: PilotState) -> Iterator[Finding]:
     placed, lens = astrometry.placed(pilot.theta), Lens.at(ParameterSpace(job), pilot.theta)
     misses = astrometry.misses(pilot.theta)
     chi2 = float(misses @ misses)
-    if (chance := special.chdtrc(misses.size - 2, chi2)) < _CHANCES[1]:
+    if (chance := special.chdtrc(misses.size - 2, chi2)) < GRADING.quasar_p_value.b:
         yield Finding(
             "astrometry",
             f"The lens misses the quasar's images (chi-squared {chi2:.0f} on {misses.size - 2}).",
             "Look for a second deflector or a misjudged image, or raise astrometric_error.",
-            "C" if chance < _CHANCES[0] else "B",
+            "C" if chance < GRADING.quasar_p_value.c else "B",
         )
     mu, middle = np.abs(lens.magnification(*placed.positions.T)), placed.positions.mean(axis=0)
     extent = 2 * np.abs(placed.positions - middle).max()
     (x, y), centre = placed.source, (middle[0], middle[1])
-    predicted = lens.images(x, y, extent, centre=centre, faintest=_MISSING * mu.min())
+    predicted = lens.images(x, y, extent, centre=centre, faintest=_VISIBLE_SHARE * mu.min())
     if predicted.x.size > len(mu):
         yield Finding(
             "images",
@@ -135,7 +132,8 @@ def _of_images(job: Job, pilot: PilotState) -> Iterator[Finding]:
         )
     excess = astrometry.fits[astrometry.name].fluxes / mu
     excess /= np.exp(np.median(np.log(excess)))
-    if max(excess[worst := int(np.abs(np.log(excess)).argmax())], 1 / excess[worst]) > ANOMALY:
+    worst = int(np.abs(np.log(excess)).argmax())
+    if max(excess[worst], 1 / excess[worst]) > GRADING.quasar_flux_anomaly:
         yield Finding(
             "anomaly",
             f"The quasar's image {IMAGE_NAMES[worst]} has {excess[worst]:.2g} times the flux that "

@@ -13,6 +13,7 @@ from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.operators.marginalisation import Coupling
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import multipoles_at
@@ -21,7 +22,6 @@ from slit_hpc.profiles.registry import lookup
 # Errors that no fit can see, as mocks have them. Neither bears on the lens's shape.
 _CENTRE = 0.04  # pixels, by which the middle of a lopsided PSF is a matter of convention
 _NUCLEUS = 0.012  # of a flux, for the host's nucleus in it
-ANOMALY = 3.0  # the factor in a flux that microlensing and dust seldom reach
 _MISMATCH = 20.0  # in χ² above the median draw's. Six degrees of freedom exceed it once in 3,000
 _STEP, _BENDS = 0.01, 3  # of a parameter's error, for central differences; and iterations
 
@@ -153,7 +153,7 @@ def _matching(draws: list[_Draw]) -> list[_Draw]:
     ratios = np.log(np.abs([draw.magnifications for draw in draws]))
     ratios -= ratios.mean(axis=1, keepdims=True)
     changes = np.abs(ratios - np.median(ratios, axis=0)).max(axis=1)
-    limit = np.median(changes) + np.log(ANOMALY)
+    limit = np.median(changes) + np.log(GRADING.quasar_flux_anomaly)
     return [draw for draw, change in zip(draws, changes, strict=True) if change < limit]
 
 
