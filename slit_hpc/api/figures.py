@@ -5,23 +5,19 @@ None needs a display, or changes `matplotlib.rcParams`. Each keeps its look when
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
 from slit_hpc.errors import InputError
+from slit_hpc.results.fit import Fit
 from slit_hpc.results.report.corner import corner_figure
-from slit_hpc.results.report.overview import fit_figure
 from slit_hpc.results.report.parameter_groups import chosen_parameters
 from slit_hpc.results.report.source_figure import colour_figure, coloured_bands, source_figure
 from slit_hpc.results.report.traces import trace_figure
 from slit_hpc.results.run_results import Results, check_results
 
-if TYPE_CHECKING:
-    from slit_hpc.results.fit import Fit
 
-
-def plot_fit(fit: "Fit | Results", *, band: str | None = None) -> Figure:
+def plot_fit(fit: Fit | Results, *, band: str | None = None) -> Figure:
     """Draw the data, the model and the residuals, and below them the arcs and the source.
 
     Args:
@@ -34,9 +30,12 @@ def plot_fit(fit: "Fit | Results", *, band: str | None = None) -> Figure:
     Raises:
         InputError: `fit` is neither a fit nor a run, or the job has no image of that name.
     """
-    if isinstance(fit, Results):
-        return fit.plot(band=band)
-    return fit_figure(fit.job, fit.reconstruction, fit.lens, band)
+    if not isinstance(fit, Fit | Results):
+        raise InputError(
+            f"fit is of type {type(fit).__name__}; allowed: the Fit that `fit_lens` returns, or "
+            "the Results that `sample_posterior` or `load_results` returns"
+        )
+    return fit.plot(band=band)
 
 
 def plot_corner(results: Results, parameters: Sequence[str] | None = None) -> Figure:

@@ -1,13 +1,10 @@
 """Combine the chains of a run into DIR/posterior.h5, with equal weight for each r_pix."""
 
 import argparse
-import logging
 from pathlib import Path
 
 from slit_hpc.commands.arguments import add_plugin_argument
 from slit_hpc.commands.main import Output
-
-log = logging.getLogger(__name__)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -16,19 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.results.combination import combine_run, write_posterior
-    from slit_hpc.results.grading.grade import headline
-    from slit_hpc.results.run_tables import chains_table, combination_data, parameters_table
+    from slit_hpc.api.results import combination_data, combination_text, combine_chains
 
-    result = combine_run(args.folder, args.plugin)
-    path = args.folder / "posterior.h5"
-    write_posterior(result, path)
-    for finding in result.warnings:
-        log.warning("%s", finding)
-    data = {**combination_data(result), "file": path}
-    verdict = "Converged" if result.converged else "NOT converged"
-    closing = (
-        f"{headline(result.warnings)} {verdict}. Wrote {len(result.samples)} samples to {path}."
-    )
-    text = "\n\n".join([chains_table(data["chains"]), parameters_table(result), closing])
-    return Output(text, data)
+    combination = combine_chains(args.folder, plugins=args.plugin)
+    return Output(combination_text(combination), combination_data(combination))

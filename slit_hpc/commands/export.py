@@ -17,10 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.results.exports.formats import export_results
-    from slit_hpc.results.run_results import Results
+    from slit_hpc.api.results import export_results, load_results
 
-    results = Results.load(args.folder, plugins=args.plugin)
+    results = load_results(args.folder, plugins=args.plugin)
     paths = export_results(results, args.format, args.out)
     text = "\n".join(f"Wrote {path}" for path in paths)
     verdict = {"converged": results.converged, "grade": results.grade, "warnings": results.warnings}

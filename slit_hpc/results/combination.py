@@ -18,7 +18,7 @@ from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
 from slit_hpc.results.grading.bounds import chain_marginals, upper_limits
 from slit_hpc.results.grading.findings import Finding, listed
-from slit_hpc.results.grading.grade import grade_of, run_findings
+from slit_hpc.results.grading.grade import grade_of, headline, run_findings
 from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part, Summary, summarise
 
@@ -54,6 +54,23 @@ class Combination:
         return self.parts[0].chain.likelihood
 
     @property
+    def file(self) -> Path:
+        """The path at which `combine_chains` writes the combined samples."""
+        return self.parts[0].chain.path.with_name("posterior.h5")
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lower and the upper bound of each parameter's prior.
+
+        An angle that wraps has none, as its samples lie around their mean wherever that is.
+        """
+        priors, periods = self.job.free(), np.max([part.periods for part in self.parts], axis=0)
+        return {
+            name: (-np.inf, np.inf) if period else (priors[name].min, priors[name].max)
+            for name, period in zip(self.names, periods, strict=True)
+        }
+
+    @property
     def upper_limits(self) -> dict[str, float]:
         """By name, the 95% limit on each strength of a further mass that may be zero."""
         return upper_limits(self.job, chain_marginals(self.parts))
@@ -74,6 +91,11 @@ class Combination:
         return grade_of(self.warnings)
 
     @property
+    def headline(self) -> str:
+        """The grade and its meaning, as a sentence."""
+        return headline(self.warnings)
+
+    @property
     def converged(self) -> bool:
         return all(part.diagnostics.converged for part in self.parts)
 
@@ -83,6 +105,8 @@ def combine_run(folder: Path | str, plugins: Sequence[str] | None = None) -> Com
 
     `plugins` take the place of those that the chains name, of which only the user's own are run.
     """
+    if isinstance(plugins, str | Path):
+        raise InputError(f"plugins is {str(plugins)!r}; allowed: a list of files or modules")
     stored = read_chains(Path(folder))
     _check_one_model(stored)
     load_own_plugins(plugins or ())

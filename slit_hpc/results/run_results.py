@@ -17,12 +17,11 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.combination import Combination, combine_run
 from slit_hpc.results.derived import derived_rows, source_kpc_per_arcsec
-from slit_hpc.results.grading.diagnostics import LEAST_ARCS
 from slit_hpc.results.grading.findings import listed
-from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux_draws, magnitude
 from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
@@ -35,7 +34,8 @@ from slit_hpc.version import LIKELIHOOD
 if TYPE_CHECKING:
     from slit_hpc.results.report.style import StyledFigure
 
-_MOST_DRAWS = 10_000  # each is a solve
+DEFAULT_DRAWS = 100  # posterior samples at which the source is solved for
+_MOST_DRAWS = 10_000  # of those, as each takes a solve
 _QUASAR_DRAWS = 2000
 
 T = TypeVar("T", float, Array)
@@ -51,11 +51,11 @@ class Results:
 
     @classmethod
     def load(
-        cls, folder: str | Path, draws: int = 100, plugins: Sequence[str] | None = None
+        cls, folder: str | Path, draws: int = DEFAULT_DRAWS, plugins: Sequence[str] | None = None
     ) -> "Results":
         """The same as `load_results`."""
-        if not 2 <= draws <= _MOST_DRAWS:
-            raise InputError(f"draws is {draws}; allowed: 2 to {_MOST_DRAWS}")
+        if not (isinstance(draws, int | np.integer) and 2 <= draws <= _MOST_DRAWS):
+            raise InputError(f"draws is {draws!r}; allowed: a whole number from 2 to {_MOST_DRAWS}")
         run = combine_run(Path(folder), plugins)
         if run.withheld:
             raise InputError(
@@ -74,7 +74,7 @@ class Results:
         from slit_hpc.results.report.notebook import notebook_html
 
         state = "Converged." if self.converged else "Not converged."
-        title, warnings = f"{headline(self.run.warnings)} {state}", [*self.warnings, *self.notes]
+        title, warnings = f"{self.run.headline} {state}", [*self.warnings, *self.notes]
         return notebook_html(self.grade, title, warnings, self.parameters.values(), self.plot())
 
     def plot(self, *, band: str | None = None) -> "StyledFigure":
@@ -180,7 +180,8 @@ class Results:
         for label, own in zip(bands, signs.bands, strict=True):
             owner = self.job.source_owner(label)
             arcs[owner] = math.hypot(arcs[owner], own.arcs)
-        return [b.name for k, b in bands.items() if arcs[self.job.source_owner(k)] >= LEAST_ARCS]
+        least = GRADING.arc_significance.c
+        return [b.name for k, b in bands.items() if arcs[self.job.source_owner(k)] >= least]
 
     @cached_property
     def lens_magnitudes(self) -> dict[str, Row]:
@@ -297,6 +298,16 @@ class Results:
         for part, posterior in zip(self.run.parts, self._posteriors, strict=True):
             for theta in rng.choice(part.samples, each):
                 yield self._lens(theta), posterior.reconstruct(theta)
+
+
+def as_results(
+    results: Results | str | Path, draws: int = DEFAULT_DRAWS, plugins: Sequence[str] | None = None
+) -> Results:
+    """Return the run that a public function was given, and load it if that was its folder."""
+    if isinstance(results, str | Path):
+        return Results.load(results, draws, plugins)
+    check_results(results)
+    return results
 
 
 def check_results(results: object) -> None:

@@ -2,12 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from slit_hpc.errors import InputError
-from slit_hpc.io.chain_store.chain_file import chain_path, chain_paths, read_chains
-from slit_hpc.io.lock import active_writer
 from slit_hpc.model.chain import Chain
 from slit_hpc.results.combination import Combination
 from slit_hpc.results.summary import Summary
@@ -15,9 +11,11 @@ from slit_hpc.results.table import aligned
 from slit_hpc.sampling.convergence import Convergence, diagnose
 
 
-def chain_facts(chain: Chain, found: Convergence | None = None) -> dict[str, Any]:
+def chain_facts(chain: Chain, convergence: Convergence | None = None) -> dict[str, Any]:
     """The size and the convergence of a chain, each at its worst parameter."""
-    found = found or diagnose(chain.samples, chain.log_prob, chain.job.sampler.target_ess)
+    convergence = convergence or diagnose(
+        chain.samples, chain.log_prob, chain.job.sampler.target_ess
+    )
     return {
         "r_pix": chain.r_pix,
         "file": chain.path,
@@ -25,32 +23,15 @@ def chain_facts(chain: Chain, found: Convergence | None = None) -> dict[str, Any
         "steps": chain.steps,
         "walkers": chain.walkers,
         "acceptance": chain.acceptance,
-        "burn_in": found.burn_in,
-        "tau": found.tau.max(),
-        "ess": found.ess.min(),
-        "r_hat": found.r_hat.max(),
-        "drift": found.drift.max(),
+        "burn_in": convergence.burn_in,
+        "tau": convergence.tau.max(),
+        "ess": convergence.ess.min(),
+        "r_hat": convergence.r_hat.max(),
+        "drift": convergence.drift.max(),
         "failed": chain.trace.failed,
-        "stranded": found.stranded,
-        "converged": found.converged,
+        "stranded": convergence.stranded,
+        "converged": convergence.converged,
     }
-
-
-def run_status(folder: Path) -> list[dict[str, Any]]:
-    """`chain_facts` and a `state` for every r_pix that the run has or that its job lists."""
-    chains = {chain.r_pix: chain for chain in read_chains(folder)}
-    listed = {r_pix for chain in chains.values() for r_pix in chain.job.source.r_pix}
-    rows = []
-    for r_pix in sorted({*chain_paths(folder), *listed, *chains}):
-        chain, writer = chains.get(r_pix), active_writer(chain_path(folder, r_pix))
-        if chain:
-            facts, state = chain_facts(chain), "finished" if chain.finished else "stopped"
-        else:
-            facts, state = {"r_pix": r_pix, "steps": 0, "converged": False}, "not started"
-        rows.append({**facts, "state": "running" if writer else state})
-    if not rows:
-        raise InputError(f"{folder} holds no chains: `sample --out` writes rpix*.h5 there")
-    return rows
 
 
 def chains_table(chains: Sequence[dict[str, Any]]) -> str:
@@ -73,40 +54,55 @@ def chains_table(chains: Sequence[dict[str, Any]]) -> str:
     return aligned(rows)
 
 
-def combination_data(result: Combination) -> dict[str, Any]:
+def combination_data(combination: Combination) -> dict[str, Any]:
     """What `combine --json` prints."""
-    parameters = {name: summary._asdict() for name, summary in result.parameters.items()}
-    for name, value in result.truth.items():
+    parameters = {name: summary._asdict() for name, summary in combination.parameters.items()}
+    for name, value in combination.truth.items():
         parameters[name]["truth"] = value
-    for name, limit in result.upper_limits.items():
+    for name, limit in combination.upper_limits.items():
         parameters[name]["upper_limit"] = limit
     chains = []
-    for part in result.parts:
-        found = part.diagnostics
-        own = {
-            name: {**s._asdict(), "tau": found.tau[i], "ess": found.ess[i], "r_hat": found.r_hat[i]}
+    for part in combination.parts:
+        convergence = part.diagnostics
+        summaries = {
+            name: {
+                **s._asdict(),
+                "tau": convergence.tau[i],
+                "ess": convergence.ess[i],
+                "r_hat": convergence.r_hat[i],
+            }
             for i, (name, s) in enumerate(part.parameters.items())
         }
-        chains.append({**chain_facts(part.chain, found), "parameters": own})
+        chains.append({**chain_facts(part.chain, convergence), "parameters": summaries})
     return {
         "parameters": parameters,
-        "grade": result.grade,
-        "converged": result.converged,
-        "samples": len(result.samples),
+        "grade": combination.grade,
+        "converged": combination.converged,
+        "samples": len(combination.samples),
         "chains": chains,
-        "missing": result.missing,
-        "warnings": [str(finding) for finding in result.warnings],
+        "missing": combination.missing,
+        "warnings": [str(finding) for finding in combination.warnings],
+        "file": combination.file,
     }
 
 
-def parameters_table(result: Combination) -> str:
+def combination_text(combination: Combination) -> str:
+    """Return what `combine` prints: the chains, the parameters and the verdict."""
+    chains = [chain_facts(part.chain, part.diagnostics) for part in combination.parts]
+    written = f"Wrote {len(combination.samples)} samples to {combination.file}."
+    state = "Converged." if combination.converged else "NOT converged."
+    closing = f"{combination.headline} {state} {written}"
+    return "\n\n".join([chains_table(chains), _parameters_table(combination), closing])
+
+
+def _parameters_table(combination: Combination) -> str:
     """Mean ± sd at each r_pix and combined, beside the truth if the job has one."""
-    truth = result.truth
-    heads = [f"r_pix {part.r_pix:g}" for part in result.parts]
+    truth = combination.truth
+    heads = [f"r_pix {part.r_pix:g}" for part in combination.parts]
     rows = [["parameter", *heads, "combined", *(["truth", "off by"] if truth else [])]]
-    for name, combined in result.parameters.items():
+    for name, combined in combination.parameters.items():
         digits = _decimals(combined)
-        summaries = [*(part.parameters[name] for part in result.parts), combined]
+        summaries = [*(part.parameters[name] for part in combination.parts), combined]
         row = [name, *(f"{s.mean:.{digits}f} ± {s.sd:.{digits}f}" for s in summaries)]
         if name in truth and combined.sd > 0:
             z = (combined.mean - truth[name]) / combined.sd

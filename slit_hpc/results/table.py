@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 
+from tabulate import tabulate
+
 from slit_hpc.model.arrays import Array
 from slit_hpc.results.labels import symbols, tex_unit, unit
 from slit_hpc.results.summary import summarise
@@ -105,15 +107,10 @@ def as_text(rows: Sequence[Row]) -> str:
         numbers = [row.rounded(row.mean), row.rounded(row.sd)]
         numbers = [row.limit(), "at 95%"] if row.limit() else numbers
         cells.append([row.name, *numbers, row.unit, *row.against_truth()])
-    width = max(len(line[0]) for line in cells)
-    return "\n".join(
-        (name.ljust(width) + "".join(cell.rjust(11) for cell in rest)).rstrip()
-        for name, *rest in cells
-    )
+    return aligned([line[: len(cells[0])] for line in cells])
 
 
-def aligned(rows: list[list[str]]) -> str:
-    """Columns for a terminal."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Align rows of cells for a terminal, with the first column to the left and the rest right."""
+    sides = ["left", *["right"] * (len(rows[0]) - 1)]
+    return tabulate(rows, tablefmt="plain", colalign=sides, disable_numparse=True)

@@ -3,7 +3,6 @@
 import shlex
 from typing import NamedTuple
 
-from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.run_results import Results
 from slit_hpc.version import LIKELIHOOD
 
@@ -43,7 +42,7 @@ def judge(results: Results) -> Verdict:
         if results.run.likelihood != LIKELIHOOD:
             step = "Next: sample the job into a new folder, as this run cannot be resumed."
     warnings = [*results.warnings, *results.notes]
-    return Verdict(results.grade, f"{headline(results.run.warnings)} {chains}", warnings, step)
+    return Verdict(results.grade, f"{results.run.headline} {chains}", warnings, step)
 
 
 def _resume_command(results: Results) -> str:

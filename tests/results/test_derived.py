@@ -17,7 +17,7 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results import derived, source_draws
 from slit_hpc.results.labels import symbols
-from slit_hpc.results.report import corner
+from slit_hpc.results.report.densities import ChainDensities, contour_levels
 from slit_hpc.results.table import Row
 
 CENTRE = {"center_x": 0.0, "center_y": 0.0}
@@ -111,9 +111,11 @@ def test_a_gaussian_source_on_a_floor_of_noise_has_its_known_size_and_magnificat
 
 def test_contours_hold_their_share_of_a_narrow_degeneracy():
     gaussian = multivariate_normal([0, 0], [[1, 0.98], [0.98, 1]], seed=0)
-    density = corner.density(gaussian.rvs(5000), np.array([[-4, 4], [-4, 4]]))
+    centres = np.linspace(-3.96, 3.96, 100)
+    chain = ChainDensities(gaussian.rvs(5000), [(-np.inf, np.inf)] * 2)
+    density = chain.on_grid([0, 1], [centres, centres])
     bins = ((gaussian.rvs(20_000) + 4) / 8 * len(density)).astype(int).clip(0, len(density) - 1)
-    inside = [np.mean(density[*bins.T] >= level) for level in corner.contour_levels(density)]
+    inside = [np.mean(density[*bins.T] >= level) for level in contour_levels(density)]
     assert inside == pytest.approx([0.954, 0.683], abs=0.04)
 
 

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 from base64 import b64decode
 from dataclasses import replace
@@ -168,3 +169,8 @@ def test_bad_folders_are_refused_and_left_alone(sampled, cli, tmp_path):
     assert "no samples" in cli("report", tmp_path, status=2).stderr
     assert "other files" in cli("report", sampled[1], "--out", tmp_path, status=2).stderr
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_reports_figure_is_the_one_that_python_gives(sampled, report):
+    slit_hpc.plot_corner(slit_hpc.load_results(sampled[1])).savefig(content := io.BytesIO())
+    assert content.getvalue() == (report[0] / "corner.png").read_bytes()

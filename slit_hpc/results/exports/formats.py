@@ -24,17 +24,8 @@ log = logging.getLogger(__name__)
 
 
 def export_results(results: Results, kind: str, folder: str | Path | None = None) -> list[Path]:
-    """Write the posterior for another program.
-
-    Args:
-        results: From `sample_posterior` or `load_results`.
-        kind: "arviz", "getdist" or "coolest".
-        folder: A new or empty one, or an earlier export; by default `kind` within the run's.
-
-    Returns:
-        The paths of the files.
-    """
-    if kind not in _WRITERS:
+    """Write the files of a format, with the grade, into a folder, and return their paths."""
+    if (kind := str(kind).lower()) not in _WRITERS:
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(_WRITERS)}")
     if not results.converged:
         log.warning("the chains have not converged: do not quote these samples yet")
@@ -72,11 +63,7 @@ def _arviz(results: Results, grading: Grading) -> dict[str, bytes]:
 
 
 def _getdist(results: Results, grading: Grading) -> dict[str, bytes]:
-    columns = _columns(results)
-    bounds = {name: (p.min, p.max) for name, p in results.job.free().items()}
-    for name, period in zip(results.names, results.run.parts[0].periods, strict=True):
-        if period:  # its samples lie around their mean, wherever the job's bounds are
-            bounds[name] = -np.inf, np.inf
+    columns, bounds = _columns(results), results.run.bounds
     log_prob = _by_r_pix(results, results.run.log_prob)
     properties = {"grade": grading.grade, "warnings": " ".join(" ".join(grading.warnings).split())}
     return getdist_files("posterior", columns, log_prob, symbols(columns), bounds, properties)

@@ -1,11 +1,10 @@
-"""The corner plot: each r_pix as lines, and their combination filled."""
+"""The corner plot, which shows each r_pix as lines and their combination as filled regions."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -13,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from slit_hpc.model.arrays import Array
 from slit_hpc.results.combination import Combination
 from slit_hpc.results.labels import axis_labels
+from slit_hpc.results.report.densities import ChainDensities, contour_levels
 from slit_hpc.results.report.style import (
     PAGE_WIDTH,
     TRUTH,
@@ -22,68 +22,39 @@ from slit_hpc.results.report.style import (
     r_pix_label,
 )
 
-_BINS = 72
-_GREYS = ("0.88", "0.70")
+Interval = tuple[float, float]
 
-
-def density(points: Array, limits: Array) -> Array:
-    """The probability in each bin, for (n, 1) or (n, 2) points, smoothed by a Gaussian kernel.
-
-    The kernel has the points' own shape, and they are first drawn towards their mean, so that the
-    smoothing neither widens the distribution nor rounds a narrow degeneracy.
-    """
-    count, dimensions = points.shape
-    width = np.clip((count / 20) ** (-1 / (dimensions + 4)), 0.25, 0.6)
-    in_bins = (points - limits[:, 0]) / np.ptp(limits, axis=1) * _BINS
-    mean = in_bins.mean(axis=0)
-    drawn = mean + (in_bins - mean) * np.sqrt(1 - width**2)
-    counts, _ = np.histogramdd(drawn, bins=_BINS, range=[(0, _BINS)] * dimensions)
-    covariance = width**2 * np.atleast_2d(np.cov(in_bins.T)) + 0.05 * np.eye(dimensions)
-    lags = np.indices([_BINS + 1] * dimensions) - _BINS // 2
-    kernel = np.exp(-0.5 * np.einsum("i...,ij,j...", lags, np.linalg.inv(covariance), lags))
-    padded, axes = [2 * _BINS] * dimensions, range(dimensions)  # scipy.signal takes long to import
-    spectra = [np.fft.rfftn(a, padded, axes) for a in (counts, kernel / kernel.sum())]
-    inside = (slice(_BINS // 2, _BINS // 2 + _BINS),) * dimensions
-    return np.fft.irfftn(spectra[0] * spectra[1], padded, axes)[inside].clip(0) / count
-
-
-def contour_levels(probability: Array) -> list[float]:
-    """The heights above which 95% and 68% of the probability lie."""
-    falling = np.sort(probability.ravel())[::-1]
-    inside = np.cumsum(falling) / falling.sum()
-    outer, inner = (float(falling[np.searchsorted(inside, p)]) for p in (0.9545, 0.6827))
-    return [min(outer, 0.999 * inner), inner]
+_GRID_POINTS = 100  # along each axis of a panel
+_GREYS = ("0.88", "0.70")  # that fill the regions of 95% and 68% of the probability
 
 
 @in_style
 def corner_figure(run: Combination, names: Sequence[str]) -> StyledFigure:
-    """Draw the named parameters' distributions, singly and in pairs."""
-    side = min(PAGE_WIDTH, 2.2 + len(names))
-    draw_corner(figure := StyledFigure((side, side)), run, names)
-    return figure
-
-
-def draw_corner(figure: Figure | SubFigure, run: Combination, names: Sequence[str]) -> None:
-    """Fill a figure with the named parameters' distributions, singly and in pairs."""
-    columns, truth = [run.names.index(name) for name in names], run.truth
-    samples = {part.r_pix: part.samples[:, columns] for part in run.parts}
-    size = len(names)
-    limits = np.array(
-        [_limits([s[:, i] for s in samples.values()], truth.get(k)) for i, k in enumerate(names)]
-    )
-    labels = axis_labels(names)
-    width, height = figure.bbox.width / figure.dpi, figure.bbox.height / figure.dpi
-    edges = {"left": 0.8 / width, "bottom": 0.8 / height, "right": 0.99, "top": 0.99}
+    """Draw the posterior of the named parameters, singly and in pairs."""
+    columns, truth, size = [run.names.index(name) for name in names], run.truth, len(names)
+    bounds = [run.bounds[name] for name in names]
+    chains = [ChainDensities(part.samples[:, columns], bounds) for part in run.parts]
+    limits = [_limits(run, name) for name in names]
+    grids = [
+        np.linspace(*np.clip(ends, *bound), _GRID_POINTS)
+        for ends, bound in zip(limits, bounds, strict=True)
+    ]
+    labels, side = axis_labels(names), min(PAGE_WIDTH, 2.2 + size)
+    figure = StyledFigure((side, side))
+    edges = {"left": 0.8 / side, "bottom": 0.8 / side, "right": 0.99, "top": 0.99}
     cells = figure.add_gridspec(size, size, wspace=0.06, hspace=0.06, **edges)
     for row, column in ((i, j) for i in range(size) for j in range(i + 1)):
         axes = figure.add_subplot(cells[row, column])
         shown = [column] if row == column else [column, row]
-        _panel(axes, [density(s[:, shown], limits[shown]) for s in samples.values()], limits[shown])
+        points = [grids[i] for i in shown]
+        draw = _draw_single if row == column else _draw_pair
+        draw(axes, points, [chain.on_grid(shown, points) for chain in chains])
         for index, line in zip(shown, (axes.axvline, axes.axhline), strict=False):
             if names[index] in truth:
                 line(truth[names[index]], color=TRUTH, linewidth=0.6, linestyle="--")
-        axes.set_xticks(_ticks(*limits[column]))
-        axes.set_yticks(_ticks(*limits[row]) if row != column else [])
+        axes.set(xticks=_ticks(*limits[column]), xlim=limits[column])
+        if row != column:
+            axes.set(yticks=_ticks(*limits[row]), ylim=limits[row])
         axes.tick_params(length=2, labelsize=7, labelbottom=row == size - 1, labelleft=column == 0)
         axes.tick_params(axis="x", labelrotation=60)
         if row == size - 1:
@@ -92,43 +63,59 @@ def draw_corner(figure: Figure | SubFigure, run: Combination, names: Sequence[st
             axes.set_ylabel(labels[row])
     figure.align_labels()
     has_truth = any(name in truth for name in names)
-    figure.legend(handles=_legend(list(samples), has_truth), loc="upper right")
+    figure.legend(handles=_legend(run, has_truth), loc="upper right")
+    return figure
 
 
-def _limits(columns: list[Array], truth: float | None) -> tuple[float, float]:
-    ends = [float(end) for column in columns for end in np.percentile(column, [0.5, 99.5])]
-    ends += [] if truth is None else [truth]
-    margin = 0.12 * (max(ends) - min(ends)) or 1e-6
-    return min(ends) - margin, max(ends) + margin
+def _limits(run: Combination, name: str) -> Interval:
+    """Return the ends of an axis that shows every chain, and stops at the bounds of the prior.
+
+    A mock's true value is always shown, even if the prior excludes it.
+    """
+    column, truth = run.names.index(name), [run.truth[name]] if name in run.truth else []
+    ends = [
+        end for part in run.parts for end in np.percentile(part.samples[:, column], [0.5, 99.5])
+    ]
+    low, high = min(ends + truth), max(ends + truth)
+    margin, (lower, upper) = 0.12 * (high - low) or 1e-6, run.bounds[name]
+    return (
+        low - margin if low < lower else max(low - margin, lower),
+        high + margin if high > upper else min(high + margin, upper),
+    )
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    """Round values that keep clear of the next panel's."""
+    """Return at least two round values, which keep clear of the next panel's labels."""
     margin = 0.08 * (high - low)
-    ticks = MaxNLocator(4, steps=[1, 2, 4, 5, 10]).tick_values(low, high)
-    return [tick for tick in ticks if low + margin < tick < high - margin]
+    for most in range(4, 12):
+        candidates = MaxNLocator(most, steps=[1, 2, 4, 5, 10]).tick_values(low, high)
+        if len(ticks := [t for t in candidates if low + margin < t < high - margin]) >= 2:
+            return ticks
+    return [low + 2 * margin, high - 2 * margin]
 
 
-def _panel(axes: Axes, densities: list[Array], limits: Array) -> None:
-    centres = [low + (np.arange(_BINS) + 0.5) * (high - low) / _BINS for low, high in limits]
-    combined = np.mean(densities, axis=0)
-    axes.set_xlim(*limits[0])
-    if len(limits) == 1:
-        axes.fill_between(centres[0], combined, color=_GREYS[1], linewidth=0)
-        for index, single in enumerate(densities):
-            axes.plot(centres[0], single, color=colour(index), linewidth=0.8)
-        axes.set_ylim(0, 1.08 * np.max(densities))
-        return
-    axes.contourf(*centres, combined.T, [*contour_levels(combined), 2.0], colors=_GREYS)
-    for index, single in enumerate(densities):
-        levels = contour_levels(single)
-        axes.contour(*centres, single.T, levels, colors=colour(index), linewidths=[0.4, 0.8])
-    axes.set_ylim(*limits[1])
+def _draw_single(axes: Axes, grids: list[Array], densities: list[Array]) -> None:
+    """Draw one parameter's density at each r_pix, over the mean of those densities."""
+    axes.fill_between(grids[0], np.mean(densities, axis=0), color=_GREYS[1], linewidth=0)
+    for index, density in enumerate(densities):
+        axes.plot(grids[0], density, color=colour(index), linewidth=0.8)
+    axes.set(ylim=(0, 1.08 * np.max(densities) or 1), yticks=[])
 
 
-def _legend(r_pix: list[float], has_truth: bool) -> list[Artist]:
+def _draw_pair(axes: Axes, grids: list[Array], densities: list[Array]) -> None:
+    """Draw two parameters' contours at each r_pix, over those of the mean density."""
+    if (combined := np.mean(densities, axis=0)).any():
+        axes.contourf(*grids, combined.T, [*contour_levels(combined), 2.0], colors=_GREYS)
+    for index, density in enumerate(densities):
+        if density.any():
+            levels = contour_levels(density)
+            axes.contour(*grids, density.T, levels, colors=colour(index), linewidths=[0.4, 0.8])
+
+
+def _legend(run: Combination, has_truth: bool) -> list[Artist]:
     handles: list[Artist] = [Patch(color=_GREYS[1], label="combined (68%, 95%)")]
-    handles += [Line2D([], [], color=colour(i), label=r_pix_label(r)) for i, r in enumerate(r_pix)]
+    for index, part in enumerate(run.parts):
+        handles.append(Line2D([], [], color=colour(index), label=r_pix_label(part.r_pix)))
     if has_truth:
         handles.append(Line2D([], [], color=TRUTH, linewidth=0.8, linestyle="--", label="truth"))
     return handles
