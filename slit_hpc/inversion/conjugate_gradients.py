@@ -1,6 +1,8 @@
 """Preconditioned conjugate gradients for the minimum of ½ xᵀ A x - bᵀ x.
 
-The method is that of Hestenes & Stiefel (1952). It stops on an estimate of the cost left.
+The method is that of Hestenes & Stiefel (1952). scipy's version stops on the norm of the residual,
+which says little about ln L. This one stops on an estimate of the cost that is still to gain, so
+its tolerance is in ln L, and it takes no more iterations than the likelihood needs.
 """
 
 import math
@@ -15,20 +17,28 @@ from slit_hpc.model.arrays import Array
 
 Matrix = Callable[[Array], Array]
 
-MAX_ITERATIONS = 3000
-# The cost still to gain is ½ rᵀ A⁻¹ r. With M ≈ A⁻¹ it is estimated as ½ rᵀ M r, times this, and
-# times the longest step so far, which grows when CG meets directions that M underrates.
+MAX_ITERATIONS = 3000  # a solve that needs more has failed
+# The cost still to gain is ½ rᵀ A⁻¹ r. With M ≈ A⁻¹ it is estimated as ½ rᵀ M r, times this safety
+# factor, and times the longest step so far, which grows in directions that M underrates.
 _CAUTION = 4.0
-_LIKELY = 0.6  # of that estimate is typically left, and counting it halves the error in the cost
+# The share of that estimate which is typically left. Counting it halves the error in the cost.
+_TYPICAL_SHARE_LEFT = 0.6
 
 
 def conjugate_gradients(
     matrix: Matrix, preconditioner: Matrix, x: Array, residual: Array, tolerance: float
 ) -> tuple[float, int]:
-    """Improve `x`, whose `residual` is b - A x, until under `tolerance` of the cost is left.
+    """Improve `x`, whose `residual` is b - A x, until less than `tolerance` is left to gain.
 
-    Both arrays are changed in place. Returns the fall in cost to the minimum, with the expected
-    value of what is left, and the number of iterations.
+    Both arrays are flat, and are changed in place. `matrix` applies A, and `preconditioner` applies
+    an approximate inverse of A.
+
+    Returns:
+        The fall in cost from the start to the minimum, which includes the expected value of what is
+        left, and the number of iterations.
+
+    Raises:
+        Stalled: The problem is singular or not finite, or the iterations ran out.
     """
     direction = preconditioner(residual)
     rho = dot(residual, direction)
@@ -38,7 +48,7 @@ def conjugate_gradients(
             raise Stalled("the source solver met a value that is not finite")
         left = _CAUTION * longest * rho / 2
         if left <= tolerance:
-            return gain + _LIKELY * left, iteration
+            return gain + _TYPICAL_SHARE_LEFT * left, iteration
         product = matrix(direction)
         curvature = dot(direction, product)
         if not curvature > 0:

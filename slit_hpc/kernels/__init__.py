@@ -1,1 +1,4 @@
-"""What the hot loops are made of: the compiler's cache, vectors, the FFT, splines and threads."""
+"""The parts of the compiled inner loops: numba's cache, SIMD vectors, the FFT and threads.
+
+Nothing here knows about lensing. The operators and the profiles are built from these parts.
+"""

@@ -29,7 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # All of fast-math but the promise that no value is NaN or infinite: failures must stay visible.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 _DIGEST_BYTES = 32
-_KEPT_BYTES = 31 << 20  # glibc adapts to blocks of up to 32 MiB
+_KEPT_BYTES = 31 << 20  # glibc adapts to freed blocks of up to 32 MiB
 
 
 def kernel(function: F) -> F:
@@ -38,7 +38,10 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A part of kernels that creates no array, so its calls need count no references."""
+    """Compile a helper that is inlined into kernels. It must not create any array.
+
+    Its calls then need no reference counting, which would slow the inner loops.
+    """
     return _compiled(function, forceinline=True, _nrt=False)
 
 
@@ -59,6 +62,8 @@ def keep_freed_memory() -> None:
 
 
 class _KernelCache(NullCache):
+    """A disk cache for one kernel, with a file for each signature that is compiled."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._source = Path(inspect.getfile(function))
@@ -92,7 +97,7 @@ class _KernelCache(NullCache):
                     partial.unlink()
 
     def _folders(self) -> list[Path]:
-        """Entries are read from any of these, and written to the first that takes them."""
+        """The cache's folders. Entries are read from any, and written to the first writable one."""
         if chosen := os.environ.get("NUMBA_CACHE_DIR"):
             return [Path(chosen, "slit_hpc")]
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -115,18 +120,18 @@ class _KernelCache(NullCache):
         return f"{self._source.stem}.{function.__name__}.{digest}.kernel"
 
 
-def _ingredients(function: Callable[..., Any], seen: set[Any]) -> set[str]:
-    """The source files and constants that a kernel and the kernels it calls are made from."""
-    seen.add(function)
-    found = {_file_digest(Path(inspect.getfile(function)))}
+def _ingredients(function: Callable[..., Any], visited: set[Any]) -> set[str]:
+    """The digests of the files, and the constants, that a kernel and its callees are made from."""
+    visited.add(function)
+    ingredients = {_file_digest(Path(inspect.getfile(function)))}
     names = inspect.getclosurevars(function)
     for name, value in {**names.globals, **names.nonlocals}.items():
         callee = getattr(value, "py_func", None)
-        if callee is not None and callee not in seen:
-            found |= {f"{name}={callee.__qualname__}", *_ingredients(callee, seen)}
+        if callee is not None and callee not in visited:
+            ingredients |= {f"{name}={callee.__qualname__}", *_ingredients(callee, visited)}
         elif isinstance(value, int | float | str | tuple):
-            found.add(f"{name}={value!r}")
-    return found
+            ingredients.add(f"{name}={value!r}")
+    return ingredients
 
 
 @cache

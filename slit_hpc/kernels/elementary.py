@@ -1,7 +1,8 @@
-"""exp and powers as plain arithmetic, which the compiler vectorises.
+"""The exponential and the power function as plain arithmetic, which the compiler vectorises.
 
-Without AVX-512, numpy and numba call the C library for one float64 at a time, which takes about
-three times as long. The relative error is under 1e-13, and NaN stays NaN.
+Without AVX-512, numpy and numba call the C library for one float64 at a time, which slows the power
+law and the Sérsic profile at every proposal. The relative error here is under 1e-13, and NaN stays
+NaN.
 """
 
 import math
@@ -20,13 +21,13 @@ _ATANH_SERIES = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
 
 @inlined
 def power(base: float, exponent: float) -> float:
-    """For a positive base."""
+    """A positive `base` raised to `exponent`."""
     return exp(base if math.isnan(base) else exponent * _log(base))
 
 
 @inlined
 def exp(x: float) -> float:
-    """e^x, which levels off beyond |x| = 700."""
+    """e to the power x. Arguments beyond ±700 are treated as ±700."""
     held = min(x, _EXPONENT_RANGE) if x > -_EXPONENT_RANGE else -_EXPONENT_RANGE  # never NaN
     octaves = np.floor(held * (1 / _LN2) + 0.5)
     bits = np.int64(np.int64(np.int32(octaves) + np.int32(_BIAS)) << _MANTISSA_BITS)
@@ -37,6 +38,7 @@ def exp(x: float) -> float:
 
 @inlined
 def _log(x: float) -> float:
+    """The natural logarithm of a positive number, from its binary exponent and a series."""
     bits = np.float64(x).view(np.int64)
     octaves = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     mantissa = np.int64(bits - (octaves << _MANTISSA_BITS)).view(np.float64)  # from √½ to √2
@@ -46,6 +48,7 @@ def _log(x: float) -> float:
 
 @inlined
 def _horner(series: tuple[float, ...], x: float) -> float:
+    """The polynomial in x whose coefficients are `series`, highest power first."""
     total = series[0]
     for n in range(1, len(series)):
         total = total * x + series[n]

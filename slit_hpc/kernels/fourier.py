@@ -1,8 +1,11 @@
-"""Eight complex FFTs at once, one in each lane, by Stockham's self-sorting passes.
+"""Eight complex FFTs at once, one in each lane of a vector, by Stockham's self-sorting passes.
 
-See Van Loan (1992), Computational Frameworks for the Fast Fourier Transform.
+See Van Loan (1992), Computational Frameworks for the Fast Fourier Transform. It replaces scipy.fft
+because the PSF is applied several times for each proposal, and a transform that a kernel can call
+lets `fourier_filter` keep its data in the processor's cache and skip the padding.
 
-A sequence is a run of cells. A cell is a vector of real parts, then one of imaginary parts.
+A sequence is stored as a run of cells. A cell is a vector of eight real parts, followed by a vector
+of eight imaginary parts.
 """
 
 from itertools import count
@@ -25,24 +28,28 @@ _SIN5, _SIN5B = (float(np.sin(2 * np.pi * k / 5)) for k in (1, 2))
 
 
 def fast_length(least: int) -> int:
-    """The first length from `least` that has no prime factor above 5.
+    """The smallest length of at least `least` that has no prime factor above 5.
 
-    scipy.fft has the same function, but loading it would add 7% to each rank's memory.
+    scipy.fft has such a function, but importing it would add to every rank's memory.
     """
     return next(n for n in count(least) if 30**64 % n == 0)
 
 
 def roots_of_unity(length: int, dtype: DTypeLike) -> Array:
-    """The table that `transform` needs, for a length with no prime factor above 5."""
+    """The real and imaginary parts of exp(-2πi k / length), with the shape (length, 2).
+
+    `transform` needs this table. The length must have no prime factor above 5.
+    """
     angle = -2 * np.pi * np.arange(length) / length
     return np.column_stack([np.cos(angle), np.sin(angle)]).astype(dtype)
 
 
 @kernel
 def transform(work: Array, start: int, roots: Array) -> int:
-    """Transform the sequence at `start`, which is one half of `work`. Returns the result's start.
+    """Fourier transform the sequence that begins at `start`, and return where the result begins.
 
-    The inverse is the same between exchanges of real and imaginary parts, and a division.
+    The sequence fills one half of `work`, and the other half is scratch. To invert a transform,
+    exchange the real and imaginary parts before and after this one, and divide by the length.
     """
     length = len(roots)
     left, stride, target = length, 1, length * CELL - start
@@ -64,37 +71,38 @@ def transform(work: Array, start: int, roots: Array) -> int:
 
 @inlined
 def get(work: Array, at: int) -> Complex:
-    """The cell at an offset."""
+    """Read the cell of eight complex numbers that begins at the offset `at`."""
     return load(work, at, NARROW), load(work, at + NARROW, NARROW)
 
 
 @inlined
 def put(work: Array, at: int, z: Complex) -> None:
-    """Write a cell."""
+    """Write a cell of eight complex numbers at the offset `at`."""
     store(work, at, NARROW, z[0])
     store(work, at + NARROW, NARROW, z[1])
 
 
 @kernel
 def times(z: Complex, w: Complex) -> Complex:
-    """z w."""
+    """The complex product of z and w."""
     return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
 
 
 @kernel
 def _both(a: Complex, b: Complex) -> tuple[Complex, Complex]:
-    """a + b and a - b."""
+    """The complex sum a + b and the difference a - b."""
     return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
 
 
 @kernel
 def _mix(a: Complex, factor: float, b: Complex) -> Complex:
+    """The complex number a + factor b, for a real factor."""
     return a[0] + factor * b[0], a[1] + factor * b[1]
 
 
 @kernel
 def _turned(a: Complex, factor: float, b: Complex) -> tuple[Complex, Complex]:
-    """a - i factor b and a + i factor b."""
+    """The complex numbers a - i factor b and a + i factor b, for a real factor."""
     real, imaginary = factor * b[1], factor * b[0]
     return (a[0] + real, a[1] - imaginary), (a[0] - real, a[1] + imaginary)
 

@@ -15,13 +15,14 @@ from slit_hpc.kernels.lanes import NARROW, aligned, aligned_zeros, store, transp
 from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
 
-_TILE = NARROW * CELL  # a square of complex numbers
+_TILE = NARROW * CELL  # the floats in a square of 8 x 8 complex numbers
 
 
 class FourierFilter:
-    """For images of `shape`, and the kernel `padded`, whose origin is its first pixel.
+    """The circular convolution of images of one `shape` with the kernel `padded`.
 
-    The kernel's sides are at least the image's and have no prime factor above 5.
+    The kernel's origin is its first pixel. Its sides are at least as long as the image's, and have
+    no prime factor above 5.
     """
 
     def __init__(self, padded: Array, shape: tuple[int, int]) -> None:
@@ -33,7 +34,7 @@ class FourierFilter:
         transfer[: height // 2 + 1] = np.fft.rfft2(padded.T.astype(float)).T / (2 * padded.size)
         cells = np.stack([transfer.real, transfer.imag]).reshape(2, self._slabs, NARROW, width)
         self._transfer = aligned(cells.transpose(1, 3, 0, 2), padded.dtype)
-        # In each slab of frequencies, a cell for each column.
+        # A slab is 8 vertical frequencies, and holds one cell for each column.
         self._spectrum = zeros((self._slabs, self._strips * 2 * _TILE), padded.dtype)
 
     def apply(self, image: Array, adjoint: bool = False) -> Array:
@@ -56,6 +57,7 @@ class FourierFilter:
 
 @kernel
 def _columns_forward(first: int, last: int, image: Array, roots: Array, spectrum: Array) -> None:
+    """Transform the image's strips of columns from `first` to `last` into `spectrum`."""
     (rows, columns), length = image.shape, len(roots)
     work, tiles = aligned_zeros(2 * length * CELL, roots), aligned_zeros(2 * _TILE, roots)
     for strip in range(first, last):
@@ -69,7 +71,7 @@ def _columns_forward(first: int, last: int, image: Array, roots: Array, spectrum
         start = transform(work, 0, roots)
         for slab in range(len(spectrum)):
             for i in range(min(NARROW, length // 2 + 1 - slab * NARROW)):
-                k = slab * NARROW + i  # a real column's spectrum is symmetric, which parts the two
+                k = slab * NARROW + i  # the symmetry of real columns' spectra separates the two
                 (a, b), (c, d) = get(work, start + k * CELL), get(work, start + _mirror(k, length))
                 put(tiles, i * CELL, (a + c, b - d))
                 put(tiles, _TILE + i * CELL, (b + d, c - a))
@@ -82,6 +84,7 @@ def _columns_forward(first: int, last: int, image: Array, roots: Array, spectrum
 def _rows(
     first: int, last: int, roots: Array, transfer: Array, sign: float, columns: int, spectrum: Array
 ) -> None:
+    """Transform slabs of `spectrum` across, multiply them by `transfer`, and transform back."""
     size = len(roots) * CELL
     work = aligned_zeros(2 * size, roots)
     for slab in range(first, last):
@@ -102,6 +105,7 @@ def _rows(
 
 @kernel
 def _columns_back(first: int, last: int, spectrum: Array, roots: Array, image: Array) -> None:
+    """Transform the strips of columns from `first` to `last` back into `image`."""
     (rows, columns), length = image.shape, len(roots)
     work, tiles = aligned_zeros(2 * length * CELL, roots), aligned_zeros(2 * _TILE, roots)
     for strip in range(first, last):
@@ -123,5 +127,5 @@ def _columns_back(first: int, last: int, spectrum: Array, roots: Array, image: A
 
 @kernel
 def _mirror(k: int, length: int) -> int:
-    """The offset of frequency -k."""
+    """The offset in a sequence of the cell with the frequency -k."""
     return (length - k) * CELL if k else 0

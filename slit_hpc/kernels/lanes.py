@@ -1,9 +1,10 @@
-"""Vectors of floats as values in compiled kernels.
+"""SIMD vectors of floats, as values in compiled kernels. Each element of a vector is a lane.
 
-The compiler vectorises neither FFT butterflies nor the ends of short rows, so such kernels say it
-themselves. LLVM maps a vector onto whatever registers the processor has. Vectors take + - * with
-each other and with scalars, which assume the vector's precision. Offsets count the elements of a
-C-contiguous array of any shape, and nothing checks them.
+numba vectorises neither the butterflies of an FFT nor the ends of short rows, and has no vector
+type, so this module gives it one. LLVM maps a vector onto whatever registers the processor has.
+Vectors can be added, subtracted and multiplied, with each other and with scalars, which take the
+vector's precision. Offsets count the elements of a C-contiguous array of any shape, and nothing
+checks them.
 """
 
 import math
@@ -21,8 +22,8 @@ from numpy.typing import DTypeLike
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
-LANES = 16
-NARROW = 8  # for kernels that hold many vectors at once
+LANES = 16  # the floats in an ordinary vector
+NARROW = 8  # the floats in a narrow vector, for kernels that hold many vectors at once
 _CACHE_LINE = 64  # bytes
 _INT = ir.IntType(32)
 
@@ -43,14 +44,17 @@ class _Model(models.PrimitiveModel):
 
 
 def instruction(definition: Callable[..., Any]) -> Any:
-    """A function for kernels. `definition` takes the argument types and emits its code."""
+    """Make a function that kernels can call, from a `definition` that emits its LLVM code.
+
+    The definition takes the types of the arguments, and returns a signature and a code generator.
+    """
     function: Any = intrinsic(definition)
     function.py_func = definition  # so that the kernel cache follows this file
     return function
 
 
 def lane_order(indices: Any) -> Any:
-    """A shuffle's mask."""
+    """The LLVM constant that tells a shuffle which lanes to take, and in which order."""
     indices = list(indices)
     return ir.Constant(ir.VectorType(_INT, len(indices)), indices)
 
@@ -82,11 +86,11 @@ def _masked(builder: Any, verb: str, vector: Any, address: Any, count: Any) -> A
 
 
 def loader(lanes: int) -> Any:
-    """`load` for vectors of so many lanes."""
+    """Make the instruction that loads a vector of `lanes` floats from an array."""
 
     @instruction
     def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
-        """The `count` elements from `offset`, if a vector holds so many, and then zeros."""
+        """Load a vector from `offset`. Any lanes after the first `count` are set to zero."""
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             address = vector_at(context, builder, array, values[0], values[1], lanes)
@@ -111,7 +115,7 @@ load = loader(LANES)
 
 @instruction
 def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
-    """Write the first `count` lanes, or all of them, at `offset`."""
+    """Write a vector at `offset`, leaving out any lanes after the first `count`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = vector_at(context, builder, array, values[0], values[1], vector.count)
@@ -128,7 +132,7 @@ def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
 
 @instruction
 def reverse(_: Any, vector: Any) -> Any:
-    """The lanes in the opposite order."""
+    """The vector with its lanes in the opposite order."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.shuffle_vector(values[0], values[0], lane_order(reversed(range(LANES))))
@@ -138,7 +142,7 @@ def reverse(_: Any, vector: Any) -> Any:
 
 @instruction
 def evens(_: Any, vector: Any) -> Any:
-    """Lanes 0, 2, 4, ... side by side, twice over."""
+    """The vector whose two halves each hold lanes 0, 2, 4, ... of the given one."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.shuffle_vector(values[0], values[0], lane_order([*range(0, LANES, 2)] * 2))
@@ -148,7 +152,7 @@ def evens(_: Any, vector: Any) -> Any:
 
 @instruction
 def spaced(_: Any, vector: Any) -> Any:
-    """The first half of the lanes, with a zero after each."""
+    """The vector that holds the first half of the given lanes, with a zero after each."""
     order = [lane for i in range(LANES // 2) for lane in (i, LANES)]
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -188,7 +192,7 @@ def _vector_type(*kinds: Any) -> Any:
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments, with each scalar spread over a vector."""
+    """The arguments of an instruction as vectors, with each scalar copied to every lane."""
     lanes = signature.return_type
     return [
         value
@@ -200,7 +204,7 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
 
 @instruction
 def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """Lane by lane, `then` where a > b, and `otherwise` elsewhere and for NaN."""
+    """Choose `then` in the lanes where a > b, and `otherwise` in the rest, also for NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right, *choices = _vectors(context, builder, signature, values)
@@ -227,19 +231,25 @@ for _operation, _name in (operator.add, "fadd"), (operator.sub, "fsub"), (operat
 
 @kernel
 def aligned_zeros(size: int, like: Array) -> Array:
-    """A flat array of the type of `like` that starts a cache line, so that no vector spans two."""
+    """A flat array of zeros, of the type of `like`, that begins on a cache line.
+
+    No vector that is loaded from a multiple of its own length then spans two cache lines.
+    """
     memory = np.zeros(size + LANES, like.dtype)
     start = -np.intp(memory.ctypes.data) % _CACHE_LINE // like.itemsize
     return memory[start : start + size]
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """The same in any shape. Sweeps gain a quarter if the rows are whole vectors too."""
+    """An array of zeros of any shape that begins on a cache line.
+
+    Kernels sweep it fastest if each row is a whole number of vectors.
+    """
     return aligned_zeros.py_func(math.prod(shape), np.empty(0, dtype)).reshape(shape)  # type: ignore[attr-defined]
 
 
 def aligned(values: Array, dtype: DTypeLike) -> Array:
-    """A copy in such an array."""
+    """A copy of `values` that begins on a cache line."""
     copy = zeros(values.shape, dtype)
     copy[...] = values
     return copy

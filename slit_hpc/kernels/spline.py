@@ -1,9 +1,12 @@
-"""B_j, the starlet's smoothing, a row at a time, for kernels that use the result as it comes.
+"""The starlet's B3-spline smoothing B_j, one row at a time.
 
-line = new_line(image, step)
-smooth_down(image, width, row, step, line)
-for i in range(0, width, LANES):
-    smoothed = smooth_across(line, i, step)
+Its taps lie `step` = 2^j pixels apart. A library's filter would write out a whole image for each
+axis, whereas a kernel that calls these functions uses each smoothed row while it is in the cache:
+
+    line = new_line(image, step)
+    smooth_down(image, width, row, step, line)
+    for i in range(0, width, LANES):
+        smoothed = smooth_across(line, i, step)
 """
 
 from typing import Any
@@ -15,7 +18,7 @@ from slit_hpc.model.arrays import Array
 
 @kernel
 def new_line(image: Array, step: int) -> Array:
-    """Scratch for one row, with a margin on each side."""
+    """A scratch array for one row of the image, with a margin on each side."""
     return aligned_zeros(image.shape[1] + 2 * _margin(step) + LANES, image)
 
 
@@ -45,7 +48,7 @@ def smooth_down(image: Array, width: int, row: int, step: int, line: Array) -> N
 
 @inlined
 def smooth_across(line: Array, column: int, step: int) -> Any:
-    """The vector of smoothed pixels that starts at `column`."""
+    """The vector of smoothed pixels from `column` on, once `smooth_down` has filled `line`."""
     i = _margin(step) + column
     far = load(line, i - 2 * step, LANES) + load(line, i + 2 * step, LANES)
     near = load(line, i - step, LANES) + load(line, i + step, LANES)

@@ -1,4 +1,8 @@
-"""Vectors of four floats in compiled kernels: the 2 x 2 pixels around a ray, or their weights."""
+"""Vectors of four floats in compiled kernels: the 2 x 2 pixels around a ray, or their weights.
+
+With them, bilinear interpolation takes one multiplication for each ray. numba does not find that
+form by itself.
+"""
 
 from typing import Any
 
@@ -9,7 +13,7 @@ from slit_hpc.kernels.lanes import Lanes, instruction, lane_order, vector_at
 
 @instruction
 def load_four(_: Any, array: Any, index: Any) -> Any:
-    """Elements 4 `index` to 4 `index` + 3."""
+    """Load the elements from 4 `index` to 4 `index` + 3 as a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         offset = builder.shl(values[1], values[1].type(2))
@@ -20,7 +24,7 @@ def load_four(_: Any, array: Any, index: Any) -> Any:
 
 @instruction
 def load_square(_: Any, array: Any, corner: Any, pitch: Any) -> Any:
-    """The two elements from `corner`, and the two from `corner` + `pitch`."""
+    """Load the 2 x 2 pixels from the flat index `corner`, in an image `pitch` pixels wide."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = (builder.load(row, align=4) for row in _rows(context, builder, array, values))
@@ -32,7 +36,7 @@ def load_square(_: Any, array: Any, corner: Any, pitch: Any) -> Any:
 
 @instruction
 def store_square(_: Any, array: Any, corner: Any, pitch: Any, vector: Any, rows: Any) -> Any:
-    """Write those four elements, in the `rows` that a pair of booleans picks."""
+    """Write the 2 x 2 pixels from `corner`. `rows` is two booleans: whether to write each row."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for i, row in enumerate(_rows(context, builder, array, values)):

@@ -1,4 +1,4 @@
-"""Threads within one large solve. Results never depend on their number."""
+"""Threads that share the work of one large solve. Results never depend on their number."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_SMALLEST_SHARED = 200_000  # elements; below this, waking a thread costs more than it saves
+_SMALLEST_SHARED = 200_000  # elements; for fewer, waking a thread costs more than it saves
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
 
@@ -22,7 +22,11 @@ def use_threads(count: int) -> Iterator[None]:
 
 
 def in_strips(kernel: Callable[..., Any], length: int, size: int, *args: Any) -> None:
-    """Call `kernel(first, last, *args)` on strips of `range(length)`, for `size` elements."""
+    """Call `kernel(first, last, *args)` on strips that together cover `range(length)`.
+
+    `size` is the number of elements that the whole call works on. Each thread takes one strip,
+    unless that number is small.
+    """
     team = _team.get()
     if team is None or size < _SMALLEST_SHARED:
         kernel(0, length, *args)

@@ -1,6 +1,6 @@
-"""A causal filter whose taps vary from pixel to pixel, though in few ways.
+"""A causal filter whose taps vary from pixel to pixel, which whitens correlated noise.
 
-    out[p] = Σ taps[t, p] image[p - lags[t]]
+    out[p] = Σ_t taps[t, p] image[p - lags[t]]
 
 The flat image is cut into runs of one vector's length. Runs with the same taps share them, and runs
 with none are skipped. The taps of several images then stay in the cache together.
@@ -14,7 +14,10 @@ from slit_hpc.model.arrays import Array
 
 
 class VaryingFilter:
-    """`taps` has a row for each of the `lags`, and a column for each pixel."""
+    """The filter with the given `taps`, whose shape is (lags, pixels).
+
+    `lags` says how many pixels earlier in the flat image each tap lies.
+    """
 
     def __init__(self, lags: Array, taps: Array) -> None:
         count, size = taps.shape
@@ -27,7 +30,7 @@ class VaryingFilter:
         self._starts, self._rows = self._margin + LANES * used, which * count * LANES
 
     def apply(self, image: Array, transpose: bool = False) -> Array:
-        """The filtered image, or that of the transposed filter."""
+        """Apply the filter to an image, or with `transpose` apply its transpose."""
         framed = np.zeros((2, self._margin + image.size + LANES), self._taps.dtype)
         before, after = framed[:, self._margin : -LANES]
         before[:] = image.reshape(-1)

@@ -1,4 +1,4 @@
-"""What all linear operators share."""
+"""The interface that all linear operators share."""
 
 from typing import Protocol
 
@@ -9,7 +9,7 @@ class Operator(Protocol):
     """A linear map A and its exact transpose: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩, which the tests check."""
 
     def forward(self, x: Array, /) -> Array:
-        """A x."""
+        """Apply the operator, and return A x."""
 
     def adjoint(self, y: Array, /) -> Array:
-        """Aᵀ y."""
+        """Apply the transpose, and return Aᵀ y."""

@@ -2,7 +2,11 @@
 
     (F s)_p = Σ_{rays k of pixel p} w_k s(β_k),    with s interpolated bilinearly
 
-It is the F of Galan et al. (2021), Eq. 2 and Sect. 4.2, which has one ray for each pixel.
+β_k is where ray k meets the source plane, and w_k is its share of the pixel. This is the F of Galan
+et al. (2021), Eq. 2 and Sect. 4.2, which has one ray for each pixel.
+
+F is sparse, and is built anew for every proposal. A table with one entry for each ray is quicker to
+build and to apply than a scipy.sparse matrix, which `Lensing.to_sparse` gives when it is wanted.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -21,15 +25,16 @@ from slit_hpc.operators.rays import Rays
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_STREAMS = 8
+_STREAMS = 8  # the number of distant runs of rays that take turns in the adjoint
 _Table = tuple[Array, Array, Array]  # each ray's pixel, corner and weights
 _Strip = tuple[int, int] | None  # the flat pixels of the source that a thread may write
 
 
 class Lensing(Operator):
-    """F for rays that land at (`column`, `row`) of a source grid, outside which the source is 0.
+    """The operator F for rays that land at (`column`, `row`), in pixels of the source's grid.
 
-    A ray stores the flat index of its lower-left source pixel and four interpolation weights.
+    The source is 0 outside that grid. Each ray stores the flat index of its lower-left source pixel
+    and four interpolation weights. `interpolation` is "bilinear" or "nearest".
     """
 
     def __init__(
@@ -51,7 +56,7 @@ class Lensing(Operator):
         in_strips(_locate, column.size, column.size, *arguments)
 
     def forward(self, source: Array) -> Array:
-        """F s."""
+        """Lens a source of `source_shape`, and return the image F s, before any PSF."""
         image = np.empty(self.rays.shape, self.dtype)
         flat = np.ascontiguousarray(source, self.dtype).reshape(-1)
         table = self.rays.starts, self._corner, self._weights, self.source_shape[1]
@@ -59,7 +64,7 @@ class Lensing(Operator):
         return image
 
     def adjoint(self, image: Array) -> Array:
-        """Fᵀ y."""
+        """Return Fᵀ y, which spreads each image pixel over the source pixels that its rays hit."""
         source = np.zeros(self.source_shape, self.dtype)
         self.add_adjoint(image, source)
         return source
@@ -71,7 +76,7 @@ class Lensing(Operator):
         in_strips(_scatter, height, self._corner.size, table, width, flat, source.reshape(-1))
 
     def to_sparse(self) -> "csr_array":
-        """F as a matrix from flat source pixels to flat image pixels."""
+        """The operator as a sparse matrix, of the shape (image pixels, source pixels)."""
         from scipy.sparse import coo_array
 
         height, width = self.source_shape
@@ -95,6 +100,7 @@ def _locate(
     corner: Array,
     weights: Array,
 ) -> None:
+    """Fill in the `corner` and the four `weights` of the rays from `first` to `last`."""
     real = weights.dtype.type
     zero, one, last_column, last_row = real(0), real(1), real(width - 2), real(height - 2)
     for k in range(uint64(first), uint64(last)):
@@ -125,6 +131,7 @@ def _gather(
     source: Array,
     image: Array,
 ) -> None:
+    """Compute F s for the flat image pixels from `first` to `last`."""
     one = uint64(1)
     for p in range(uint64(first), uint64(last)):
         k, stop = uint64(starts[p]), uint64(starts[p + one])
@@ -141,7 +148,10 @@ def _gather(
 
 @kernel
 def _scatter(first: int, last: int, table: _Table, width: int, image: Array, source: Array) -> None:
-    """Into the source's rows from `first` to `last`, in an order that does not depend on them."""
+    """Add Fᵀ y to the source's rows from `first` to `last`.
+
+    The order of each sum does not depend on that range, so threads change no bit of the result.
+    """
     if first == 0 and last * width == source.size:
         _in_turns(None, table, width, image, source)
     else:
@@ -150,7 +160,7 @@ def _scatter(first: int, last: int, table: _Table, width: int, image: Array, sou
 
 @inlined
 def _in_turns(strip: _Strip, table: _Table, width: int, image: Array, source: Array) -> None:
-    """Neighbouring rays would wait for each other's sums, so distant ones take turns."""
+    """Deposit every ray. Distant rays take turns, as neighbours would wait on each other."""
     count = uint64(table[0].size)
     run = count // uint64(_STREAMS)
     for i in range(run):
@@ -162,6 +172,7 @@ def _in_turns(strip: _Strip, table: _Table, width: int, image: Array, source: Ar
 
 @inlined
 def _deposit(k: Any, strip: _Strip, table: _Table, width: int, image: Array, source: Array) -> None:
+    """Add ray k's share of its image pixel to those of its four source pixels in `strip`."""
     pixel, corner, weights = table
     at, rows = corner[k], (True, True)
     if strip is not None:

@@ -1,4 +1,8 @@
-"""The source's mesh: a regular grid whose rows and columns crowd together through sharp peaks."""
+"""The source's mesh: a regular grid whose rows and columns crowd together through sharp peaks.
+
+A lens can resolve a nucleus far smaller than a source pixel. On a regular grid, the fit would bend
+the mass model to put that peak on a node.
+"""
 
 from dataclasses import dataclass
 
@@ -10,24 +14,29 @@ from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 
-_BLOCK = 1024  # points that stay in the first-level cache
+_POINTS_PER_BLOCK = 1024  # few enough to stay in the first-level cache
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """The mesh index of each row and each column of the regular grid; linear between them."""
+    """The map between a regular grid and the mesh on which the source is solved.
+
+    Attributes:
+        rows: The fractional mesh row at each row of the grid. The map is linear between them.
+        columns: The fractional mesh column at each column of the grid.
+    """
 
     rows: Array
     columns: Array
 
     @classmethod
     def regular(cls, shape: tuple[int, int]) -> "Mesh":
-        """The grid itself."""
+        """The mesh whose nodes are the pixels of a grid of that shape."""
         return cls(np.arange(shape[0], dtype=float), np.arange(shape[1], dtype=float))
 
     @classmethod
     def zoomed(cls, down: Array, across: Array) -> "Mesh":
-        """A mesh with about this many lines to each of the grid's rows and columns."""
+        """A mesh with about `down[i]` rows at the grid's row i, and `across[j]` at its column j."""
         return cls(_indices(down), _indices(across))
 
     @property
@@ -38,7 +47,10 @@ class Mesh:
     def locate(
         self, grid: PixelGrid, x: Array, y: Array, dtype: DTypeLike = np.float64
     ) -> tuple[Array, Array]:
-        """(column, row) on the mesh for points on the sky, when its grid is `grid`."""
+        """The fractional (column, row) on the mesh of points at x and y arcseconds.
+
+        `grid` places the mesh's regular grid in the source plane.
+        """
         (a, b), (c, d) = grid.matrix.tolist()
         scale, (x0, y0), (rows, columns) = 1 / (a * d - b * c), grid.centre, grid.shape
         across = d * scale, -b * scale, (columns - 1) / 2 - (d * x0 - b * y0) * scale
@@ -49,18 +61,18 @@ class Mesh:
         )
 
     def nodes(self, grid: PixelGrid) -> tuple[Array, Array]:
-        """x and y of every node, when the mesh's grid is `grid`."""
+        """The x and y of every node in arcseconds, when the mesh's regular grid is `grid`."""
         down, across = (_positions(v, np.arange(v[-1] + 0.5)) for v in (self.rows, self.columns))
         return grid.to_sky(*np.meshgrid(across, down))
 
     def from_grid(self, image: Array) -> Array:
-        """An image on the grid, interpolated onto the mesh."""
+        """Interpolate an image from the regular grid onto the mesh."""
         for indices in (self.rows, self.columns):
             image = _interpolate(image, _positions(indices, np.arange(indices[-1] + 0.5))).T
         return np.ascontiguousarray(image)
 
     def to_grid(self, image: Array) -> Array:
-        """An image on the mesh, averaged over each pixel of the grid, which conserves its flux."""
+        """Average an image on the mesh over each pixel of the grid, which conserves its flux."""
         if self.shape == (self.rows.size, self.columns.size):
             return image
         for indices in (self.rows, self.columns):
@@ -90,12 +102,14 @@ def _interpolate(image: Array, rows: Array) -> Array:
 
 @kernel
 def _locate(x: Array, y: Array, a: float, b: float, c: float, indices: Array) -> Array:
-    """`indices`, interpolated at a x + b y + c. The look-up has a loop of its own, as it would
-    keep the arithmetic from being vectorised."""
-    out, cells = np.empty(x.size, indices.dtype), np.empty(_BLOCK, np.uint32)
+    """Interpolate the array `indices` linearly at each position a x + b y + c.
+
+    The look-up has a loop of its own, as it would keep the arithmetic from being vectorised.
+    """
+    out, cells = np.empty(x.size, indices.dtype), np.empty(_POINTS_PER_BLOCK, np.uint32)
     slopes, last = indices[1:] - indices[:-1], indices.size - 2.0
-    for start in range(0, x.size, _BLOCK):
-        first, count = uint64(start), uint64(min(_BLOCK, x.size - start))
+    for start in range(0, x.size, _POINTS_PER_BLOCK):
+        first, count = uint64(start), uint64(min(_POINTS_PER_BLOCK, x.size - start))
         for k in range(count):
             u = a * x[first + k] + b * y[first + k] + c
             cell = np.floor(min(u, last)) if u > 0 else 0.0

@@ -1,6 +1,8 @@
-"""The convolution H with the point-spread function, by FFT, with nothing outside the image.
+"""The convolution H with the point-spread function h (Galan et al. 2021, Eq. 2).
 
-(H x)_p = Σ_q h_{p - q} x_q    (Galan et al. 2021, Eq. 2)
+    (H x)_p = Σ_q h_{p - q} x_q
+
+The image is taken as zero beyond its edges, and the sum is done by FFT.
 """
 
 import numpy as np
@@ -13,7 +15,7 @@ from slit_hpc.operators.base import Operator
 
 
 class Convolution(Operator):
-    """H for images of one shape, or stacks of them. The kernel is odd-sized and centred."""
+    """The operator H for images of one shape. The PSF is odd-sized and centred."""
 
     def __init__(self, psf: Array, shape: tuple[int, int], dtype: DTypeLike = np.float32) -> None:
         self.shape = shape
@@ -27,9 +29,9 @@ class Convolution(Operator):
         self._filter = FourierFilter(np.roll(padded, (-ry, -rx), (0, 1)), shape)
 
     def forward(self, image: Array) -> Array:
-        """H x."""
+        """Convolve an image, or a stack of images, with the PSF, and return H x."""
         return self._filter.apply(image)
 
     def adjoint(self, image: Array) -> Array:
-        """Hᵀ y: the correlation with the PSF."""
+        """Correlate an image, or a stack of images, with the PSF, and return Hᵀ y."""
         return self._filter.apply(image, adjoint=True)

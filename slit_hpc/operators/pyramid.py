@@ -1,8 +1,13 @@
-"""Φᵀ q Φ for weights q that are smooth on each scale's own extent, at the cost of 2⅓ scales.
+"""The starlet penalty's operator Φᵀ q Φ, with the coarser scales on fewer pixels.
 
-Scale j has next to no power beyond the Nyquist frequency of every 2^(j-1)-th pixel. So the sum
-Σ q (Φ_j s)² is taken over those pixels alone, each standing for its block. Away from the edges
-their coefficients are exactly the starlet's. Twice that spacing would alias.
+Φ is the starlet transform, and q has a weight for each coefficient, which must be smooth over the
+extent of its scale. Scale j has next to no power beyond the Nyquist frequency of every 2^(j-1)-th
+pixel. So the sum Σ q (Φ_j s)² is taken over those pixels alone, each standing for its block, and
+any number of scales costs as much as 2⅓ full ones. Away from the edges those pixels' coefficients
+are exactly the starlet's. Twice that spacing would alias.
+
+Below, B is one smoothing, c_j is the image after j of them, ↓ keeps every second pixel, and ↑ is
+the transpose of ↓.
 """
 
 from typing import Any, NamedTuple
@@ -19,16 +24,19 @@ from slit_hpc.model.arrays import Array
 
 
 class _Level(NamedTuple):
-    """One scale's scratch. Rows are padded to whole vectors, and one more."""
+    """The scratch arrays of one scale. Rows are padded to whole vectors, and by one vector more."""
 
-    stride: int
-    width: int
+    stride: int  # the image pixels from one of this scale's pixels to the next
+    width: int  # this scale's number of columns, without the padding
     image: Array  # c_j on the way down, and the sum over scales j and coarser on the way up
     detail: Array
 
 
 class Pyramid:
-    """For images of one shape. `n_scales` counts the coarse scale, and is at least 2."""
+    """The operator Φᵀ q Φ for images of one shape.
+
+    `n_scales` counts the coarse scale, and is at least 2.
+    """
 
     def __init__(
         self, shape: tuple[int, int], n_scales: int, dtype: DTypeLike = np.float32
@@ -42,7 +50,7 @@ class Pyramid:
             self._levels.append(_Level(stride, width, *zeros((2, rows, pitch), dtype)))
 
     def sample(self, weights: Array) -> list[Array]:
-        """One weight for each starlet coefficient, in the form that `weighted` takes."""
+        """Thin weights of the shape (scales, rows, columns) to the form that `weighted` takes."""
         arrays = []
         for values, (stride, width, image, _) in zip(weights, self._levels, strict=True):
             arrays.append(zeros(image.shape, image.dtype))
@@ -50,7 +58,7 @@ class Pyramid:
         return arrays
 
     def weighted(self, image: Array, weights: list[Array], out: Array) -> None:
-        """out = Φᵀ q Φ s. Both images are C-contiguous and of the pyramid's type."""
+        """Set `out` to Φᵀ q Φ `image`. Both are C-contiguous, and have the pyramid's dtype."""
         levels, last = self._levels, len(self._levels) - 1
         for j, (_, width, level, detail) in enumerate(levels[:last]):
             arrays = level if j else image, weights[j], detail, levels[j + 1].image
@@ -58,14 +66,14 @@ class Pyramid:
         self._gather(weights[last], out)
 
     def draw(self, weights: list[Array], rng: Generator, out: Array) -> None:
-        """out = Φᵀ √q n for random signs n, whose covariance is Φᵀ q Φ."""
+        """Set `out` to Φᵀ √q n for random signs n, which is a draw with the covariance Φᵀ q Φ."""
         for level, weight in zip(self._levels, weights, strict=True):
             level.image[...] = rng.integers(0, 2, weight.shape, np.int8) * 2 - 1
             np.multiply(level.image, np.sqrt(weight), out=level.detail)
         self._gather(np.sqrt(weights[-1]), out)
 
     def _gather(self, coarse_weights: Array, out: Array) -> None:
-        """out = Φᵀ of the details, and of the weighted coarse scale."""
+        """Set `out` to Φᵀ of the stored details and of the weighted coarse scale."""
         levels, last = self._levels, len(self._levels) - 1
         _turn(last, levels[last].image, coarse_weights, levels[last - 1].detail)
         for j in reversed(range(last)):
@@ -85,7 +93,7 @@ def _analyse(
     detail: Array,
     coarser: Array,
 ) -> None:
-    """detail = weights (image - B image), and coarser = ↓ B image."""
+    """Split scale j into detail = weights (image - B image) and coarser = ↓ B image."""
     step, pitch = 2 if j else 1, image.shape[1]
     line = new_line(image, step)
     for row in range(first, last):
@@ -102,6 +110,7 @@ def _analyse(
 
 @kernel
 def _turn(j: int, image: Array, weights: Array, finer: Array) -> None:
+    """Weight the coarse scale in place, and subtract it, enlarged, from the `finer` detail."""
     image *= weights
     for row in range(len(image)):
         _subtract_row(j, image, row, finer)
@@ -111,9 +120,9 @@ def _turn(j: int, image: Array, weights: Array, finer: Array) -> None:
 def _synthesise(
     first: int, last: int, j: int, width: int, rest: Array, coarser: Array, out: Array, finer: Array
 ) -> None:
-    """out = detail + B (↑ coarser - detail), given rest = detail - ↑ coarser.
+    """Set out = detail + B (↑ coarser - detail) for scale j, given rest = detail - ↑ coarser.
 
-    The detail of the `finer` scale becomes its rest.
+    It also subtracts ↑ out from the `finer` scale's detail, which makes that scale's `rest`.
     """
     step, pitch = 2 if j else 1, out.shape[1]
     line = new_line(rest, step)
@@ -131,7 +140,7 @@ def _synthesise(
 
 @inlined
 def _subtract_row(j: int, image: Array, row: int, finer: Array) -> None:
-    """finer -= ↑ image, for one row of scale j."""
+    """Subtract one row of ↑ image from `finer`, where `image` belongs to scale j."""
     row, pitch = row if j == 1 else 2 * row, finer.shape[1]
     for i in range(0, pitch - LANES, LANES):
         at = row * pitch + i
@@ -140,7 +149,10 @@ def _subtract_row(j: int, image: Array, row: int, finer: Array) -> None:
 
 @inlined
 def _enlarged(j: int, image: Array, row: int, column: int) -> Any:
-    """A vector of ↑ image: scale j on the pixels of scale j - 1, in a row that it has."""
+    """One vector of ↑ image, which is scale j on the pixels of scale j - 1.
+
+    For j above 1 the row must be even, as the odd rows are zero.
+    """
     if j == 1:
         return load(image, row * image.shape[1] + column, LANES)
     return spaced(load(image, (row >> 1) * image.shape[1] + (column >> 1), LANES))

@@ -12,18 +12,30 @@ from slit_hpc.model.grid import PixelGrid
 
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """Rays sorted by pixel: those of flat pixel p are `starts[p]:starts[p + 1]`."""
+    """The rays through an image's pixels, sorted by pixel.
 
-    shape: tuple[int, int]  # of the image
+    Attributes:
+        shape: The image's number of rows and columns.
+        x: Each ray's x, in arcseconds.
+        y: Each ray's y, in arcseconds.
+        starts: The rays of the flat pixel p are those from `starts[p]` up to `starts[p + 1]`.
+        pixel: The flat index of each ray's pixel.
+        weight: Each ray's share of its pixel.
+    """
+
+    shape: tuple[int, int]
     x: Array
     y: Array
     starts: Array
-    pixel: Array  # the flat pixel of each ray
-    weight: Array  # each ray's share of its pixel
+    pixel: Array
+    weight: Array
 
     @classmethod
     def regular(cls, grid: PixelGrid, per_side: Array | int) -> "Rays":
-        """An even n x n pattern in each pixel. n may differ between pixels, and 0 skips one."""
+        """An even pattern of n x n rays in each pixel, where n is `per_side`.
+
+        n may be an array with a number for each pixel, and a pixel with 0 gets no rays.
+        """
         sides = np.broadcast_to(per_side, grid.shape).astype(np.int32).ravel()
         counts = sides**2
         starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
@@ -35,11 +47,11 @@ class Rays:
         return cls(grid.shape, x, y, starts, pixel, weight)
 
     def shifted(self, shift: tuple[float, float]) -> tuple[Array, Array]:
-        """Their x and y, in an image that has this offset."""
+        """The rays' x and y in arcseconds, after the image's offset `shift` is added."""
         return (self.x + shift[0], self.y + shift[1]) if any(shift) else (self.x, self.y)
 
     def average(self, values: Array) -> Array:
-        """The image whose pixels are the means of their rays' values, or a stack of them."""
+        """Average a value for each ray over each pixel. Rows of values give a stack of images."""
         rows = np.ascontiguousarray(values, float).reshape(-1, self.pixel.size)
         images = np.zeros((len(rows), self.starts.size - 1))
         _accumulate(self.pixel, self.weight, rows, images)

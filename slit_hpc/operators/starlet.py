@@ -1,8 +1,9 @@
-"""The starlet transform Φ: differences between successive B3-spline smoothings.
+"""The starlet transform Φ: the differences between successive B3-spline smoothings of an image s.
 
-c_0 = s, c_{j+1} = B_j c_j, and Φ s = (c_0 - c_1, ..., c_{J-2} - c_{J-1}, c_{J-1}), where B_j is the
-kernel (1, 4, 6, 4, 1)/16 along each axis with 2^j pixels between its taps. Edges reflect about
-the pixel border, which makes each B_j a symmetric matrix.
+    c_0 = s,    c_{j+1} = B_j c_j,    Φ s = (c_0 - c_1, ..., c_{J-2} - c_{J-1}, c_{J-1})
+
+B_j is the kernel (1, 4, 6, 4, 1)/16 along each axis, with 2^j pixels between its taps. Edges
+reflect about the pixel border, which makes each B_j a symmetric matrix.
 
 See Starck, Fadili & Murtagh (2007). Galan et al. (2021), Eq. 7, write Φᵀ for this transform.
 """
@@ -21,7 +22,7 @@ from slit_hpc.operators.base import Operator
 
 
 class Starlet(Operator):
-    """Φ for images of one shape. `n_scales` counts the coarse scale."""
+    """The transform Φ for images of one shape. `n_scales` is J, which counts the coarse scale."""
 
     def __init__(
         self, shape: tuple[int, int], n_scales: int, dtype: DTypeLike = np.float32
@@ -31,7 +32,7 @@ class Starlet(Operator):
         self.dtype = np.dtype(dtype)
 
     def forward(self, image: Array) -> Array:
-        """Φ s, finest scale first."""
+        """The coefficients Φ s, with the shape (scales, rows, columns) and the finest first."""
         scales = zeros((self.n_scales, *self.shape), self.dtype)
         scales[0] = image
         for j in range(self.n_scales - 1):
@@ -40,7 +41,7 @@ class Starlet(Operator):
         return scales
 
     def adjoint(self, scales: Array) -> Array:
-        """Φᵀ α, which is not the inverse."""
+        """Apply the transpose to coefficients α, and return Φᵀ α. This is not the inverse."""
         image = np.array(scales[-1], self.dtype)
         for j in reversed(range(self.n_scales - 1)):
             image -= scales[j]
@@ -49,12 +50,12 @@ class Starlet(Operator):
         return image
 
     def inverse(self, scales: Array) -> Array:
-        """The image whose transform this is: the sum of the scales."""
+        """The image that has these coefficients, which is the sum of the scales."""
         return scales.sum(axis=0)
 
 
 def smooth(image: Array, scale: int, out: Array | None = None) -> Array:
-    """B_j applied to a C-contiguous image, for j = `scale`. `out` must be another array."""
+    """Smooth a C-contiguous image with B_j, for j = `scale`. `out` must be another array."""
     out = np.empty_like(image) if out is None else out
     in_strips(_smooth, image.shape[0], image.size, image, 1 << scale, out)
     return out
@@ -73,7 +74,11 @@ def local_mean(scales: Array, wider: int = 0) -> Array:
 
 @cache
 def scale_overlaps(n_scales: int) -> tuple[Array, Array]:
-    """‖φ_j‖² and ‖Φ_k φ_j‖² (as [j, k]), where φ_j is the kernel of scale j, far from edges."""
+    """How much white noise each scale holds, and how much the scales overlap.
+
+    With φ_j the kernel of scale j far from any edge, it returns the vector ‖φ_j‖², and the matrix
+    whose element [j, k] is ‖Φ_k φ_j‖².
+    """
     k = np.pi * np.linspace(0, 1, 257) ** 4  # dense near 0, where the coarse scales live
     step = np.diff(k) / np.pi
     k = (k[1:] + k[:-1]) / 2

@@ -12,27 +12,30 @@ import numpy as np
 from slit_hpc.kernels.compiled import kernel
 from slit_hpc.model.arrays import Array
 
-_FLATTEST = 0.99  # the corners of a prior box in (e1, e2) can lie beyond |e| = 1
+_MAX_ELLIPTICITY = 0.99  # the largest |e|; the corners of a prior in (e1, e2) can lie beyond 1
 
 Ellipse = tuple[float, float, float, float, float]
 
 
 def ellipse(e1: float, e2: float, center_x: float, center_y: float) -> Ellipse:
-    """(e1, e2, 1 / sqrt(1 - |e|²), center_x, center_y), with |e| held below 1."""
-    shrink = _FLATTEST / max(math.hypot(e1, e2), _FLATTEST)
+    """The tuple (e1, e2, 1 / sqrt(1 - |e|²), center_x, center_y) that kernels take.
+
+    The centre is in arcseconds. An ellipticity near or beyond |e| = 1 is shrunk to a valid one.
+    """
+    shrink = _MAX_ELLIPTICITY / max(math.hypot(e1, e2), _MAX_ELLIPTICITY)
     e1, e2 = e1 * shrink, e2 * shrink
     return e1, e2, 1 / math.sqrt(1 - e1 * e1 - e2 * e2), float(center_x), float(center_y)
 
 
 def ellipticity(axis_ratio: float, angle: float) -> tuple[float, float]:
-    """(e1, e2) for a major axis at `angle` radians from the x axis."""
+    """The (e1, e2) of an ellipse whose major axis lies `angle` radians from the x axis."""
     modulus = (1 - axis_ratio) / (1 + axis_ratio)
     return modulus * math.cos(2 * angle), modulus * math.sin(2 * angle)
 
 
 @kernel
 def circularised(x: float, y: float, shape: Ellipse) -> tuple[float, float]:
-    """The real and imaginary parts of u at one point."""
+    """The real and imaginary parts of the elliptical coordinate u at one point, in arcseconds."""
     e1, e2, norm, center_x, center_y = shape
     dx, dy = x - center_x, y - center_y
     return norm * ((1 - e1) * dx - e2 * dy), norm * ((1 + e1) * dy - e2 * dx)
@@ -40,7 +43,7 @@ def circularised(x: float, y: float, shape: Ellipse) -> tuple[float, float]:
 
 @kernel
 def radius_squared(x: Array, y: Array, shape: Ellipse, floor: float) -> Array:
-    """|u|² at every point, and at least `floor`."""
+    """The squared elliptical radius |u|² at each point in square arcseconds, at least `floor`."""
     result = np.empty(x.size)
     for i in range(x.size):
         u, v = circularised(x[i], y[i], shape)

@@ -48,10 +48,7 @@ class Lens:
 
     def trace(self, x: Array | float, y: Array | float) -> tuple[Array, Array]:
         """The x and y at which the rays through (x, y) meet the source plane."""
-        shape = np.shape(x)
-        if np.shape(y) != shape:
-            raise ValueError(f"x has the shape {shape}, but y has {np.shape(y)}")
-        xs, ys = np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
+        shape, (xs, ys) = np.shape(x), _flat(x, y)
         beta_x, beta_y = (xs, ys) if self.deflectors else (xs.copy(), ys.copy())
         for _, name, values in self.deflectors:
             alpha_x, alpha_y = _deflection(name)(xs, ys, **values)
@@ -78,14 +75,15 @@ class Lens:
         with np.errstate(divide="ignore"):
             return 1 / self.determinant(x, y)
 
-    def potential(self, x: Array, y: Array) -> Array:
-        """The lensing potential ψ in square arcseconds, at 1-D arrays of positions."""
-        total = np.zeros(np.shape(x))
+    def potential(self, x: Array | float, y: Array | float) -> Array:
+        """The lensing potential ψ in square arcseconds, whose gradient is the deflection."""
+        xs, ys = _flat(x, y)
+        total = np.zeros(xs.size)
         for _, name, values in self.deflectors:
-            total += potential_function(name)(x, y, **values)
-        return total
+            total += potential_function(name)(xs, ys, **values)
+        return total.reshape(np.shape(x))
 
-    def fermat_potential(self, x: Array, y: Array, source: Array) -> Array:
+    def fermat_potential(self, x: Array | float, y: Array | float, source: Array | Point) -> Array:
         """½ |θ − β|² − ψ(θ) in square arcseconds. Light arrives later where it is larger."""
         return ((x - source[0]) ** 2 + (y - source[1]) ** 2) / 2 - self.potential(x, y)
 
@@ -148,6 +146,13 @@ class Lens:
                     f"{described(deflector.profile, deflector.values)} gives NaN or infinity at "
                     f"{count} of {bad.size} positions, such as ({x[bad][0]:.3g}, {y[bad][0]:.3g})"
                 )
+
+
+def _flat(x: Array | float, y: Array | float) -> tuple[Array, Array]:
+    """Positions as the 1-D float64 arrays that profiles take."""
+    if np.shape(x) != np.shape(y):
+        raise ValueError(f"x has the shape {np.shape(x)}, but y has {np.shape(y)}")
+    return np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
 
 
 def _deflection(profile: str) -> Callable[..., tuple[Array, Array]]:

@@ -1,12 +1,15 @@
-"""Profiles and the lens equation, against lenstronomy."""
+"""Mass and light profiles, against lenstronomy and against their own potentials."""
 
 import math
+import re
 import subprocess
 import sys
+import textwrap
 
 import numpy as np
 import pytest
 
+from slit_hpc import profiles
 from slit_hpc.errors import InputError
 from slit_hpc.kernels.elementary import exp, power
 from slit_hpc.model.parameters import ComponentValues
@@ -14,6 +17,7 @@ from slit_hpc.profiles import registry
 from slit_hpc.profiles.haloes import as_pseudo_jaffe
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipoles import ELLIPTICAL_MULTIPOLE
+from tests.profiles.lenses import lens_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:lenstronomy.*")
 
@@ -64,19 +68,6 @@ def points():
     return np.append(x, CENTRE["center_x"] + offsets), np.append(y, [CENTRE["center_y"]] * 5)
 
 
-def lens_model(mass):
-    module = pytest.importorskip("lenstronomy.LensModel.lens_model")
-    return module.LensModel([m.profile for m in mass]), [m.values for m in mass]
-
-
-def galaxy(gamma=2.1, e1=0.12):
-    values = {"theta_E": 1.2, "gamma": gamma, "e1": e1, "e2": -0.05}
-    return [
-        ComponentValues("", "EPL", values),
-        ComponentValues("", "SHEAR", {"gamma1": 0.03, "gamma2": 0.02}),
-    ]
-
-
 @pytest.mark.parametrize(("name", "values"), MASSES)
 def test_deflections_match_lenstronomy(name, values, points):
     mass = [ComponentValues("", name, values)]
@@ -108,43 +99,6 @@ def test_power_law_is_smooth_through_its_special_cases(parameter):
         for step in np.arange(-1000, 1001) * 2.0**-12
     ]
     assert np.abs(np.diff(rays, n=5, axis=0)).max() < 1e-12
-
-
-def test_jacobian_matches_lenstronomy():
-    x, y = np.meshgrid([-1.3, 0.4, 2.0], [-0.7, 0.9])
-    model, kwargs = lens_model(galaxy())
-    hessian = np.reshape(model.hessian(x, y, kwargs), (2, 2, 2, 3))
-    expected = np.eye(2)[..., None, None] - hessian
-    np.testing.assert_allclose(Lens(galaxy()).jacobian(x, y), expected, atol=1e-8)
-
-
-def test_image_positions_match_lenstronomy():
-    solvers = pytest.importorskip("lenstronomy.LensModel.Solver.lens_equation_solver")
-    rng = np.random.default_rng(1)
-    counts = set()
-    for _ in range(8):
-        mass, beta = galaxy(rng.uniform(1.9, 2.2)), rng.uniform(-0.2, 0.2, 2)
-        model, kwargs = lens_model(mass)
-        x, y = solvers.LensEquationSolver(model).image_position_lenstronomy(
-            *beta, kwargs, min_distance=0.04, search_window=5, magnification_limit=0.01
-        )
-        mu = model.magnification(x, y, kwargs)
-        expected = np.array([x, y, mu])[:, np.argsort(-np.abs(mu))]
-        found = Lens(mass).images(*beta, extent=2.5)
-        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
-        counts.add(len(x))
-    assert counts == {2, 4}
-
-
-def test_a_start_keeps_its_order_until_images_vanish():
-    quad = Lens(galaxy()).images(0.03, 0.02, 2.5)
-    start = quad.x[::-1], quad.y[::-1]
-    moved = Lens(galaxy(e1=0.121)).images_near(0.03, 0.02, *start)
-    np.testing.assert_allclose(moved[:2], start, atol=0.02)
-    beta_x, beta_y = Lens(galaxy(e1=0.121)).trace(moved.x, moved.y)
-    np.testing.assert_allclose([beta_x - 0.03, beta_y - 0.02], np.zeros((2, 4)), atol=1e-13)
-    assert len(Lens(galaxy()).images(0.4, 0.3, 2.5).x) == 2
-    assert np.isnan(Lens(galaxy()).images_near(50.0, 0.0, *start)).all()
 
 
 @pytest.mark.parametrize(
@@ -229,20 +183,47 @@ def test_fermat_potentials_match_lenstronomy(name, values, points):
     )
 
 
+def assert_deflection_is_gradient(name, values, points):
+    lens, (x, y), h = Lens((ComponentValues("", name, values),)), (c[:100] for c in points), 1e-5
+    slopes = [lens.potential(x + a, y + b) - lens.potential(x - a, y - b) for a, b in h * np.eye(2)]
+    alpha = np.array([x, y]) - lens.trace(x, y)
+    assert np.abs(alpha).max() > 1e-4, f"{name} deflects nothing at {values}"
+    np.testing.assert_allclose(
+        np.array(slopes) / (2 * h), alpha, atol=1e-7, equal_nan=False, err_msg=f"at {values}"
+    )
+
+
+def typical_value(low, high, rng):
+    """A random value of the order of 1, well within a parameter's limits."""
+    if math.isinf(low):
+        return rng.uniform(-0.5, 0.5) if math.isinf(high) else high - rng.uniform(0.3, 1.5)
+    return low + (
+        rng.uniform(0.3, 1.5) if math.isinf(high) else rng.uniform(0.3, 0.7) * (high - low)
+    )
+
+
+@pytest.mark.parametrize("name", registry.names("mass"))
+def test_every_mass_profiles_deflection_is_the_gradient_of_its_potential(name, points):
+    profile, rng = registry.lookup("mass", name), np.random.default_rng(3)
+    assert profile.potential, f'{name} needs a function that is decorated @potential_of("{name}")'
+    options = {key: default for key, (default, _, _) in profile.options.items()}
+    limits = {key: profile.limits.get(key, (-math.inf, math.inf)) for key in profile.parameters}
+    for _ in range(3):
+        values = {key: typical_value(*ends, rng) for key, ends in limits.items()}
+        assert_deflection_is_gradient(name, values | options, points)
+
+
 @pytest.mark.parametrize("m", [3, 4])
 def test_a_multipoles_potential_has_its_deflection_as_its_gradient(m, points):
     values = {"m": m, "a_cos": 0.02, "a_sin": -0.01, "e1": 0.2, "e2": -0.1, **CENTRE}
-    mass, (x, y), h = (
-        [ComponentValues("", ELLIPTICAL_MULTIPOLE, values)],
-        (c[:100] for c in points),
-        1e-6,
-    )
-    steps = (h, 0), (0, h)
-    slopes = [
-        Lens(mass).potential(x + a, y + b) - Lens(mass).potential(x - a, y - b) for a, b in steps
-    ]
-    alpha = np.array([x, y]) - Lens(mass).trace(x, y)
-    np.testing.assert_allclose(np.array(slopes) / (2 * h), alpha, atol=1e-7)
+    assert_deflection_is_gradient(ELLIPTICAL_MULTIPOLE, values, points)
+
+
+def test_the_packages_example_of_a_new_profile_works(monkeypatch, points):
+    monkeypatch.setitem(registry._PROFILES, "mass", dict(registry._PROFILES["mass"]))
+    example = re.search(r"^ +@profile.*?\n(?=\S)", profiles.__doc__, re.DOTALL | re.MULTILINE)[0]
+    exec(textwrap.dedent(example), dict(vars(profiles.mass)))
+    test_every_mass_profiles_deflection_is_the_gradient_of_its_potential("SOFT_SPHERE", points)
 
 
 def test_a_subhalo_is_the_pseudo_jaffe_of_lenstronomy_with_no_core(points):

@@ -8,13 +8,15 @@ from slit_hpc.kernels.spline import new_line, smooth_across, smooth_down
 from slit_hpc.kernels.threads import in_strips
 from slit_hpc.model.arrays import Array
 
-_SIGNIFICANT = 30.0  # thresholds: the weight of a coefficient beyond this is as good as 0
+_MAX_SIGNIFICANCE = 30.0  # in thresholds; the weight of a larger coefficient is as good as 0
 
 
 def shrink_details(scratch: Array, limits: Array, factor: float, hard: bool) -> tuple[Array, Array]:
-    """Threshold the starlet details of `scratch[0]` at `factor * limits`, overwriting all four.
+    """Threshold the starlet details of the image `scratch[0]` at `factor * limits`.
 
-    Returns the two that hold the coarse scale and the sum of the thresholded details.
+    `scratch` holds four images, and all are overwritten. `limits` has the shape (scales, rows,
+    columns). Returns the two images of `scratch` that then hold the coarse scale and the sum of the
+    thresholded details.
     """
     (_, rows, columns), last = scratch.shape, len(limits) - 1
     for j in range(last):
@@ -26,6 +28,7 @@ def shrink_details(scratch: Array, limits: Array, factor: float, hard: bool) -> 
 def _shrink_scale(
     first: int, last: int, scratch: Array, j: int, limits: Array, factor: float, hard: bool
 ) -> None:
+    """Smooth rows `first` to `last` to the next scale, and add scale j's thresholded detail."""
     image, smoothed, before, total = (
         scratch[j % 2],
         scratch[1 - j % 2],
@@ -57,7 +60,7 @@ def _shrunk(value: Any, limit: Any, hard: bool) -> Any:
 
 @kernel
 def gradient_step(point: Array, steps: Array, downhill: Array, out: Array) -> None:
-    """out = point + steps ⊙ downhill."""
+    """Set `out` to point + steps * downhill, element by element."""
     for i in range(0, out.size, LANES):
         n = out.size - i
         store(out, i, n, load(point, i, n) + load(steps, i, n) * load(downhill, i, n))
@@ -75,7 +78,11 @@ def advance(
     current: Array,
     ahead: Array,
 ) -> None:
-    """current = max(kept + thresholded values, floor), and `ahead` is FISTA's point beyond it."""
+    """Finish a FISTA step, by setting `current` and `ahead` in place.
+
+    `current` becomes max(kept + thresholded values, floor). `ahead` lies beyond it by `momentum`
+    times its change, and is where the next gradient is taken.
+    """
     for i in range(0, current.size, LANES):
         n = current.size - i
         new = load(kept, i, n) + _shrunk(load(values, i, n), factor * load(limits, i, n), hard)
@@ -86,8 +93,8 @@ def advance(
 
 @kernel
 def significance(image: Array, coarser: Array, limits: Array, out: Array) -> None:
-    """out = |image - coarser| / limits - 1, kept finite where a limit is 0."""
-    one, most = out.dtype.type(1), out.dtype.type(_SIGNIFICANT)
+    """Set `out` to |image - coarser| / limits - 1, which stays finite where a limit is 0."""
+    one, most = out.dtype.type(1), out.dtype.type(_MAX_SIGNIFICANCE)
     for row in range(out.shape[0]):
         for i in range(out.shape[1]):
             ratio = abs(image[row, i] - coarser[row, i]) / limits[row, i]
