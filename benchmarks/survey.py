@@ -2,7 +2,7 @@
 
     python -m benchmarks.survey DATA_FOLDER --out DIR
 
-It prints the tables of docs/survey.md. Finished fits are kept, so the same command resumes.
+It prints Markdown tables. Finished fits are kept, so the same command resumes.
 """
 
 import argparse

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slit_hpc.commands import survey
 from slit_hpc.commands.main import run_command
 from slit_hpc.errors import InputError
+from slit_hpc.workflows.survey import starting
 
 DRIVER = (sys.executable, "-c", "from tests.survey_helpers import main; main()")
 
@@ -42,7 +42,7 @@ def start(rows, path, r_pix):
 
 
 def main():
-    survey.start_from_rows = start
+    starting.start_from_rows = start
     run_command("survey")
 
 

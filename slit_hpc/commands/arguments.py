@@ -1,4 +1,4 @@
-"""Types of command-line values, which refuse bad ones with what is allowed."""
+"""The flags that commands share, and argparse types that say what is allowed."""
 
 import argparse
 import math
@@ -13,11 +13,20 @@ from slit_hpc.parallel.launch import is_follower
 
 T = TypeVar("T")
 
-_JOINT = "\0"  # which no command line can hold
+
+class ValueList(str):
+    """The several values of one flag, which argparse takes for a single word."""
+
+    values: tuple[str, ...]
+
+    def __new__(cls, values: Sequence[str]) -> "ValueList":
+        word = super().__new__(cls, values[0])
+        word.values = tuple(values)
+        return word
 
 
 def whole_number(minimum: int) -> Callable[[str], int]:
-    """An argparse type for integers from `minimum` up."""
+    """Return an argparse type for integers from `minimum` up."""
 
     def parse(text: str) -> int:
         try:
@@ -32,7 +41,7 @@ def whole_number(minimum: int) -> Callable[[str], int]:
 
 
 def number(minimum: float, *, exclusive: bool = False) -> Callable[[str], float]:
-    """An argparse type for finite numbers from `minimum` up."""
+    """Return an argparse type for finite numbers from `minimum` up, or above it if `exclusive`."""
 
     def parse(text: str) -> float:
         try:
@@ -47,26 +56,27 @@ def number(minimum: float, *, exclusive: bool = False) -> Callable[[str], float]
     return parse
 
 
-def each(parse: Callable[[str], T]) -> Callable[[str], list[T]]:
-    """An argparse type for the values of one flag, as `gathered` has joined them."""
-    return lambda text: [parse(part) for part in text.split(_JOINT)]
+def each(parse: Callable[[str], T]) -> Callable[[str], T | list[T]]:
+    """Return an argparse type that gives one value, or a list of them for a `ValueList`."""
+    return lambda word: [*map(parse, word.values)] if isinstance(word, ValueList) else parse(word)
 
 
 def gathered(
-    words: Sequence[str], numbers: Collection[str], files: Collection[str], most: int
+    words: Sequence[str], numbers: Collection[str], files: Collection[str], bands: int
 ) -> list[str]:
-    """A command line in which the several values of any of those flags are one word.
+    """Return the command line with the several values of a flag gathered into a `ValueList`.
 
-    argparse would let such a flag swallow an argument that follows it. Here a flag of `numbers`
-    takes only numbers, and one of `files` takes further words only if there are at least `most`.
+    With `nargs="+"`, argparse would let a flag swallow the image's name after it. Here a flag of
+    `numbers` takes only numbers, and a flag of `files` takes several words only if the command line
+    has `bands`, and at least one word follows for each of them.
     """
     result, rest = [], list(words)
     while rest:
         result.append(flag := rest.pop(0))
         fits = _is_number if flag in numbers else lambda word: not word.startswith("-")
         values = list(takewhile(fits, rest))
-        if len(values) > 1 and (flag in numbers or (flag in files and len(values) >= most > 0)):
-            result.append(_JOINT.join(values))
+        if len(values) > 1 and (flag in numbers or (flag in files and len(values) >= bands > 0)):
+            result.append(ValueList(values))
             del rest[: len(values)]
     return result
 
@@ -76,13 +86,13 @@ def _is_number(word: str) -> bool:
 
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
-    """The arguments of commands that work on one job at one resolution."""
+    """Add the job file and `--r-pix`, for a command that works on one job at one resolution."""
     parser.add_argument("job", type=Path, metavar="JOB", help="the job file")
     add_r_pix_argument(parser)
 
 
 def add_r_pix_argument(parser: argparse.ArgumentParser) -> None:
-    """That one resolution."""
+    """Add `--r-pix`, which chooses one source resolution."""
     parser.add_argument(
         "--r-pix",
         type=number(1),
@@ -92,7 +102,7 @@ def add_r_pix_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
-    """The same for those that run in one process."""
+    """Add the job file, `--r-pix` and `--threads`, for a command that runs in one process."""
     add_job_arguments(parser)
     parser.add_argument(
         "--threads", type=whole_number(1), default=1, metavar="N", help="for large images"
@@ -100,7 +110,7 @@ def add_single_solve_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_r_pix_list(parser: argparse.ArgumentParser, default: str) -> None:
-    """For commands that fit at several resolutions."""
+    """Add an `--r-pix` that takes several source resolutions. `default` is for its help."""
     parser.add_argument(
         "--r-pix",
         type=number(1),
@@ -112,7 +122,7 @@ def add_r_pix_list(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
-    """The flag with which a command that reads a run is allowed to run its plugins."""
+    """Add `--plugin`, which allows a command that reads a run to execute that run's plugins."""
     parser.add_argument(
         "--plugin",
         action="append",

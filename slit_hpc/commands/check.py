@@ -11,7 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.io.jobfile.reader import load_job
-    from slit_hpc.workflows.starter.checkup import check_job
+    from slit_hpc.api.finding import check_job
 
-    return Output(*check_job(load_job(args.job), timed=not args.quick))
+    checkup = check_job(args.job, quick=args.quick)
+    return Output(str(checkup), checkup.as_dict())

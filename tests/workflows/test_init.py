@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from matplotlib.image import imread
 
 from slit_hpc import load_job
 from slit_hpc.simulation.suite import make_mock
@@ -39,7 +38,7 @@ def test_starter_job_describes_the_mock(cli, tmp_path, index, choices):
     assert np.median(job.observation.noise / seen.noise) == pytest.approx(1, abs=0.08)
     arcs = mock.truth.lensed_source
     assert arcs[job.observation.mask].sum() > 0.9 * arcs.sum()
-    assert "# " in job.text and imread(found["preview"]).std() > 0.1
+    assert "# " in job.text
 
 
 def test_galaxy_off_the_middle_of_an_image_that_keeps_its_sky(cli, tmp_path):

@@ -1,6 +1,5 @@
 """Catalogues as people save them, and the tables and the page that come back."""
 
-import argparse
 import codecs
 import gzip
 import json
@@ -16,7 +15,6 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 
-from slit_hpc.commands.lens_flags import add_flags
 from slit_hpc.data.catalogue.lenses import read_catalogue
 from slit_hpc.errors import InputError
 from slit_hpc.workflows.survey.gallery import gallery
@@ -50,19 +48,18 @@ def read(tmp_path):
         if content is not None:
             raw = content if isinstance(content, bytes) else content.encode()
             (tmp_path / name).write_bytes(raw)
-        actions = add_flags(parser := argparse.ArgumentParser())
-        found = read_catalogue(tmp_path / name, actions, vars(parser.parse_args([])) | flags)
+        found = read_catalogue(tmp_path / name, flags)
         return [(lens.name, lens.problem or lens.rows) for lens in found]
 
     return lenses
 
 
 def test_cells_become_the_flags_of_init(read, tmp_path):
-    (first, (one,)), (second, (two,)) = read(CLEAN, gain=[2.0], free_slope=True)
+    (first, (one,)), (second, (two,)) = read(CLEAN, gain=2.0, free_slope=True)
     assert (first, second) == ("007", "Zoë's")
-    assert (one["pixel_scale"], one["center"], one["size"]) == ([0.05], [0.1, -0.2], 64)
+    assert (one["pixel_scale"], one["center"], one["size"]) == (0.05, [0.1, -0.2], 64)
     assert two["image"] == f"{tmp_path}/b.fits[SCI]" and two["psf"] is None
-    assert one["gain"] == two["gain"] == [2.0] and not two["free_slope"]
+    assert one["gain"] == two["gain"] == 2.0 and not two["free_slope"]
 
 
 @pytest.mark.parametrize(
@@ -151,7 +148,7 @@ def test_a_tables_units_are_converted(read, tmp_path, suffix):
     table = Table(columns | {"pixel_scale": np.float32([30]) * units.mas})
     table.write(tmp_path / f"t.{suffix}", format="votable" if suffix == "vot" else None)
     ((_, (row,)),) = read(None, f"t.{suffix}")
-    assert (row["exposure_time"], row["pixel_scale"]) == ([90], [0.03])
+    assert (row["exposure_time"], row["pixel_scale"]) == (90, 0.03)
     assert (float(row["ra"]), float(row["dec"])) == pytest.approx((90 / np.pi, -1.5))
 
 
@@ -183,20 +180,20 @@ def test_a_position_is_read_under_any_usual_name_and_unit(read, header, cells):
 @pytest.mark.parametrize(
     ("beside", "key", "cell", "expected"),
     [
-        ("0.05", "exposure_time", "2,400", [2400]),
-        ("0.05", "exposure_time", "2.400", [2.4]),
-        ("0,05", "exposure_time", "2.400", [2400]),
-        ("0,05", "exposure_time", "2,400", [2.4]),
+        ("0.05", "exposure_time", "2,400", 2400),
+        ("0.05", "exposure_time", "2.400", 2.4),
+        ("0,05", "exposure_time", "2.400", 2400),
+        ("0,05", "exposure_time", "2,400", 2.4),
         ("", "exposure_time", "2,400", "may be 2400 or 2.4000"),
-        ("", "exposure_time", "12,400.5", [12400.5]),
-        ("", "exposure_time", "12\xa0400,5", [12400.5]),
-        ("", "exposure_time", "40 min", [2400]),
+        ("", "exposure_time", "12,400.5", 12400.5),
+        ("", "exposure_time", "12\xa0400,5", 12400.5),
+        ("", "exposure_time", "40 min", 2400),
         ("", "exposure_time", "1,24,00", "not a number"),
         ("0.05", "z_source", "1,192", 1.192),
         ("0,05", "z_source", "1.192", 1.192),
         ("", "z_source", "0.4 1.2", "not a number"),
         ("", "size", "1,024", 1024),
-        ("", "zero_point", "2.25-", [-2.25]),
+        ("", "zero_point", "2.25-", -2.25),
         ("", "dec", "2.25-", "-2.25"),
         ("", "dec", "(2.25)", "not a number"),
         ("", "dec", "92", "beyond 90 degrees"),

@@ -14,10 +14,9 @@ from pathlib import Path
 
 import pytest
 
-from slit_hpc.commands import survey as command
 from slit_hpc.io.atomic import replacing
 from slit_hpc.version import LIKELIHOOD
-from slit_hpc.workflows.survey import visit
+from slit_hpc.workflows.survey import starting, visit
 from slit_hpc.workflows.survey.record import Outcome
 from tests.conftest import ROOT
 from tests.survey_helpers import results
@@ -51,7 +50,7 @@ def fit_job(pool, folder, quick):
     return Outcome("AB"[theta > 4], [], "laplace" if quick else "chain", values, facts, slope)
 
 
-class NoDeputy:
+class SameProcess:
     peak = 0.0
 
     def run(self, task, deadline, megabytes):
@@ -77,8 +76,8 @@ def home(tmp_path):
 @pytest.fixture
 def survey(cli, home, monkeypatch):
     """Runs a survey of those rows, and returns the run with its table as `rows`."""
-    monkeypatch.setattr(command, "start_from_rows", start)
-    monkeypatch.setattr(visit, "Deputy", NoDeputy)
+    monkeypatch.setattr(starting, "start_from_rows", start)
+    monkeypatch.setattr(visit, "ChildProcess", SameProcess)
     monkeypatch.setattr("slit_hpc.workflows.survey.fitting.fit_job", fit_job)
 
     def run(rows="a,raw/a", *flags, at=home, columns="", status=0):
@@ -192,13 +191,14 @@ def test_status_counts_the_lenses_that_a_killed_survey_had_finished(survey, home
     survey("a,raw/a b,raw/b")
     shutil.rmtree(home / "out/lenses")
     code = """if True:
-        import os, tests.workflows.test_survey_folder as own
-        from slit_hpc.workflows.survey import fitting, ledger
+        import os, tests.workflows.test_survey_folder as stand_ins
+        from slit_hpc.commands.main import run_command
+        from slit_hpc.workflows.survey import fitting, ledger, starting, visit
         ledger.Ledger.publish = lambda *_: None
-        own.command.start_from_rows, own.visit.Deputy = own.start, own.NoDeputy
+        starting.start_from_rows, visit.ChildProcess = stand_ins.start, stand_ins.SameProcess
         kill = lambda: os.kill(os.getpid(), 9)
-        fitting.fit_job = lambda *a: kill() if a[1].name == "b" else own.fit_job(*a)
-        own.command.run_command("survey")
+        fitting.fit_job = lambda *a: kill() if a[1].name == "b" else stand_ins.fit_job(*a)
+        run_command("survey")
     """
     words = sys.executable, "-c", code, home / "lenses.csv", "--out", home / "out"
     assert subprocess.run(words, cwd=ROOT, capture_output=True).returncode == -9

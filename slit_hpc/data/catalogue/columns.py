@@ -1,4 +1,4 @@
-"""What each column of a catalogue means, from its heading and its unit."""
+"""Works out what each column of a catalogue means, from its heading and its unit."""
 
 import logging
 import re
@@ -25,7 +25,7 @@ _NO_VALUE = re.compile(rf"{_NOTHING.pattern}|[(\[].*[)\]]|#?\s*(units?|text|str|
 
 
 class Column(NamedTuple):
-    """A column of a catalogue. One of the user's own, which no fit reads, has no key."""
+    """A catalogue's column. `key` is the option that it gives, or None if no fit reads it."""
 
     heading: str
     key: str | None
@@ -33,18 +33,18 @@ class Column(NamedTuple):
 
     @property
     def is_position(self) -> bool:
-        """Whether it says where a lens lies, even in a form that is not read."""
+        """Whether the column says where a lens lies, even in a form that is not read."""
         is_other = _OTHER_POSITIONS.fullmatch(_letters(self.heading))
         return self.key in ("ra", "dec", "cutout") or bool(is_other)
 
 
 def header_score(cells: Sequence[str]) -> float:
-    """The share of the columns that every catalogue has which a row names."""
+    """Return the share of the required columns, name and image, that a row's cells name."""
     return len({_letters(_split(cell)[0]) for cell in cells} & {*_REQUIRED}) / len(_REQUIRED)
 
 
 def read_columns(table: TextTable, known: Sequence[str]) -> tuple[list[Column], list[Line]]:
-    """The columns, and the rows that are left when those that continue the header are gone."""
+    """Return the columns, and the rows of data. A row of units or dashes belongs to the header."""
     if not table.header:
         raise InputError("it holds no rows; each needs a name and an image")
     header = [table.header[0].removeprefix("#").strip(), *table.header[1:]]
@@ -80,6 +80,7 @@ def name_unused(columns: Sequence[Column], known: Sequence[str], catalogue: obje
 
 
 def _column(known: Sequence[str], heading: str, above: str, unit: str, *rest: str) -> Column:
+    """Read a heading, which may be split over the rows above and below it, or end in a unit."""
     below = next((cell for cell in rest if not _NOTHING.fullmatch(cell)), "")
     word, stated = _split(heading)
     apart = unit or below.strip("()[]")
@@ -91,30 +92,30 @@ def _column(known: Sequence[str], heading: str, above: str, unit: str, *rest: st
         (f"{above} {word}", unit),
         (f"{word} {above}", unit),
     )
-    for text, own_unit in readings if heading else ():
+    for text, column_unit in readings if heading else ():
         letters = _letters(text)
         keys = [key for key in known if _letters(key) == letters]
         if keys := keys or [key for key, form in _ALIASES.items() if form.fullmatch(letters)]:
-            return Column(heading, keys[0], own_unit)
+            return Column(heading, keys[0], column_unit)
     return Column(heading, None, unit)
 
 
 def _one_for_each_key(columns: Sequence[Column]) -> list[Column]:
-    """Of columns with one meaning, the one with the plain name counts, or else the first."""
+    """Leave each key to one column: the one that is named exactly so, or else the first."""
     chosen: dict[str, int] = {}
     for key in filter(None, dict.fromkeys(column.key for column in columns)):
-        rivals = [i for i, column in enumerate(columns) if column.key == key]
-        plain = [i for i in rivals if _letters(columns[i].heading) == _letters(key)]
+        places = [i for i, column in enumerate(columns) if column.key == key]
+        plain = [i for i in places if _letters(columns[i].heading) == _letters(key)]
         if plain[1:]:
             raise InputError(f"two columns are called {key!r}; remove one")
-        chosen[key] = (plain or rivals)[0]
+        chosen[key] = (plain or places)[0]
     return [c if i in chosen.values() else c._replace(key=None) for i, c in enumerate(columns)]
 
 
 def _split(heading: str) -> tuple[str, str]:
-    """A heading such as "ra [deg]" as its word and its unit."""
-    found = re.fullmatch(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*", heading[:200], re.DOTALL)
-    return (found[1], (found[2] or found[3] or "").strip()) if found else (heading, "")
+    """Split a heading such as "ra [deg]" into its word and its unit."""
+    parts = re.fullmatch(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*", heading[:200], re.DOTALL)
+    return (parts[1], (parts[2] or parts[3] or "").strip()) if parts else (heading, "")
 
 
 def _letters(heading: str) -> str:

@@ -1,6 +1,5 @@
 """From a catalogue's rows to its lenses. A bad cell spoils its own lens, and no other."""
 
-import argparse
 import logging
 import os
 import re
@@ -11,65 +10,79 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from astropy.table import Table
+
 from slit_hpc.data.catalogue.cells import Numbers, conversion
 from slit_hpc.data.catalogue.columns import Column, header_score, name_unused, read_columns
-from slit_hpc.data.catalogue.mosaics import unplaced
-from slit_hpc.data.catalogue.table_file import Line, read_table
+from slit_hpc.data.catalogue.mosaics import Row, unplaced
+from slit_hpc.data.catalogue.options import IMAGE_OPTIONS, OPTIONS, Kind, NumberRange, spelt_option
+from slit_hpc.data.catalogue.table_file import Line, as_text, read_table
 from slit_hpc.data.fits.images import FitsName
 from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Flags = dict[str, Any]  # those of `init`, for one image
-
 FILE_KEYS = ("image", "psf", "noise_map", "variance_map", "weight_map", "mask")
 REDSHIFTS = ("z_lens", "z_source")
 _TEXT_KEYS = ("image", "psf", "band")
 _PLACE = ("ra", "dec")
 # The rows of a lens need state these only once, and must agree on them.
-_OF_LENS = (
-    *("quasar", "center", "theta_e", "lens_light", "free_slope", "no_multipoles"),
-    *REDSHIFTS,
-    *_PLACE,
-)
+_OF_LENS = (*(name for name in OPTIONS if name not in IMAGE_OPTIONS), *_PLACE)
 _YES, _NO = ("yes", "true", "1", "1.0", "y", "t"), ("no", "false", "0", "0.0", "n", "f")
 BLANK = ("", "nan", "-", "--", "---", "–", "—", "n/a", "#n/a", "na", "null")
 
 
 @dataclass(frozen=True)
 class ListedLens:
-    """One lens of a catalogue. With a `problem`, it cannot be fitted."""
+    """One lens of a catalogue.
+
+    Attributes:
+        name: The lens's name, as the catalogue spells it.
+        rows: For each image, `image`, `psf`, `band` and every option of `find_lens`. It is empty
+            if a cell is bad, but not if only a file is missing.
+        files: Each file that the rows name, row by row in the order of `FILE_KEYS`.
+        problem: The reason why the lens cannot be fitted, if there is one.
+        numbers: The lens's RA and Dec in degrees and its redshifts, as far as they are given.
+        user_cells: The cells of the columns that no fit reads, by their headings.
+        units: The units of those columns.
+    """
 
     name: str
-    rows: tuple[Flags, ...] = ()  # none if a cell is bad, but all if only a file is missing
-    files: tuple[Path, ...] = ()  # each that the rows name, in the order of `FILE_KEYS`
+    rows: tuple[Row, ...] = ()
+    files: tuple[Path, ...] = ()
     problem: str = ""
-    numbers: Mapping[str, float] = field(default_factory=dict)  # its RA, Dec and redshifts
-    own: Mapping[str, str] = field(default_factory=dict)  # the cells of the user's own columns
-    units: Mapping[str, str] = field(default_factory=dict)  # of those columns
+    numbers: Mapping[str, float] = field(default_factory=dict)
+    user_cells: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
-def read_catalogue(
-    path: Path, actions: Sequence[argparse.Action], given: Flags
-) -> list[ListedLens]:
-    """`actions` parse the columns. A blank cell takes the value `given` on the command line."""
-    parsers = {action.dest: action for action in actions}
-    known = ["name", *_TEXT_KEYS, *parsers]
+def read_catalogue(catalogue: Path | Table, given: Row) -> list[ListedLens]:
+    """Return the lenses of a catalogue. The rows of one name are the images of one lens.
+
+    A blank cell takes its value from `given`, which holds checked options. Files are named relative
+    to the catalogue's folder, or to the working directory for a table in memory.
+    """
+    known = ["name", *_TEXT_KEYS, *OPTIONS]
+    is_file = isinstance(catalogue, Path)
+    label, folder = (
+        (catalogue, catalogue.absolute().parent) if is_file else ("the table", Path.cwd())
+    )
     try:
-        columns, lines = read_columns(read_table(path, header_score), known)
-        _check_units(columns, parsers)
+        table = read_table(catalogue, header_score) if is_file else as_text(catalogue)
+        columns, lines = read_columns(table, known)
+        _check_units(columns)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    name_unused(columns, known, path)
+        raise InputError(f"{label}: {error}") from None
+    name_unused(columns, known, label)
     by_name: dict[str, list[Line]] = {}
     index = [column.key for column in columns].index("name")
     for line in lines:
         name = unicodedata.normalize("NFC", "".join(line.cells[index : index + 1]))
         by_name.setdefault(name or f"(row {line.number})", []).append(line)
     numbers = Numbers(cell for line in lines for cell in line.cells)
-    reader = _Reader(path.absolute().parent, columns, parsers, given, numbers)
-    lenses = {name: reader.lens(name, own) for name, own in by_name.items()}
+    reader = _Reader(folder, columns, given, numbers)
+    lenses = {name: reader.lens(name, by_name[name]) for name in by_name}
     rows = {name: lens.rows for name, lens in lenses.items() if lens.rows}
     for name, why in unplaced(rows, any(column.is_position for column in columns)).items():
         problem = (
@@ -80,10 +93,13 @@ def read_catalogue(
     return list(lenses.values())
 
 
-def _check_units(columns: Sequence[Column], parsers: Mapping[str, argparse.Action]) -> None:
+def _check_units(columns: Sequence[Column]) -> None:
     for heading, key, unit in columns:
-        action = None if key in FILE_KEYS else parsers.get(key or "")
-        if unit and key and action and action.nargs != 0 and not action.choices:
+        if (
+            unit
+            and key in OPTIONS
+            and (key in _PLACE or isinstance(OPTIONS[key].takes, NumberRange))
+        ):
             try:
                 conversion(key, unit)
             except InputError as error:
@@ -93,30 +109,27 @@ def _check_units(columns: Sequence[Column], parsers: Mapping[str, argparse.Actio
 
 
 class _Reader:
+    """Turns the lines of one catalogue into lenses."""
+
     def __init__(
-        self,
-        folder: Path,
-        columns: Sequence[Column],
-        parsers: Mapping[str, argparse.Action],
-        given: Flags,
-        numbers: Numbers,
+        self, folder: Path, columns: Sequence[Column], given: Row, numbers: Numbers
     ) -> None:
-        self._folder, self._columns = folder, columns
-        self._parsers, self._numbers = parsers, numbers
+        self._folder, self._columns, self._numbers = folder, columns, numbers
         self._units = {c.heading: c.unit for c in columns if c.unit and not c.key}
-        self._given: Flags = {key: given.get(key) for key in (*_TEXT_KEYS, *parsers)}
-        self._paths: dict[str, Path] = {}  # of each file that is named, without its extension
+        defaults = {name: option.default for name, option in OPTIONS.items()}
+        self._given: dict[str, Any] = {**dict.fromkeys(_TEXT_KEYS), **defaults, **given}
+        self._paths: dict[str, Path] = {}  # each named file, without its FITS extension
         self._missing: dict[str, str] = {}  # why a file that is named cannot be read
         for key in FILE_KEYS:
             if self._given[key]:
-                name = self._file(first_word(given[key]), Path.cwd())
+                name = self._file(given[key], Path.cwd())
                 if name in self._missing:
-                    raise InputError(f"--{key.replace('_', '-')}: {self._missing[name]}")
-                self._given[key] = _retyped(key, name)
+                    raise InputError(f"{spelt_option(key)}: {self._missing[name]}")
+                self._given[key] = name
 
     def lens(self, name: str, lines: Sequence[Line]) -> ListedLens:
         lens = ListedLens(
-            name, numbers=self._labels(lines), own=self._own(lines), units=self._units
+            name, numbers=self._labels(lines), user_cells=self._user_cells(lines), units=self._units
         )
         try:
             stated = [self._row(line) for line in lines]
@@ -133,7 +146,7 @@ class _Reader:
         except InputError as error:
             return replace(lens, problem=str(error))
         named = [
-            (f"row {line.number}, column {key}", first_word(row[key]))
+            (f"row {line.number}, column {key}", row[key])
             for line, row in zip(lines, rows, strict=True)
             for key in FILE_KEYS
             if row[key]
@@ -145,25 +158,25 @@ class _Reader:
         return replace(lens, rows=rows, files=files, problem=next(missing, ""))
 
     def _labels(self, lines: Sequence[Line]) -> dict[str, float]:
-        """The position and the redshifts, which go into the tables whatever becomes of the fit."""
-        found = {key: self._given[key] for key in REDSHIFTS if self._given[key]}
+        """Return the position and the redshifts, which go into the tables even with no fit."""
+        labels = {key: self._given[key] for key in REDSHIFTS if self._given[key]}
         for line in lines:
             for (_, key, unit), text in zip(self._columns, line.cells, strict=False):
                 if key and key in _PLACE + REDSHIFTS:
-                    with suppress(InputError, argparse.ArgumentTypeError):
-                        found[key] = float(self._value(key, text, unit))
-        return found
+                    with suppress(InputError):
+                        labels[key] = float(self._value(key, text, unit))
+        return labels
 
-    def _own(self, lines: Sequence[Line]) -> dict[str, str]:
-        """The user's own cells. Those that differ between a lens's bands are joined."""
+    def _user_cells(self, lines: Sequence[Line]) -> dict[str, str]:
+        """Return the cells that no fit reads. Those that differ between bands are joined."""
         cells: dict[str, list[str]] = {}
         for index, (heading, key, _) in enumerate(self._columns):
             if heading and not key:
-                own = ("".join(line.cells[index : index + 1]) for line in lines)
-                cells.setdefault(heading, []).extend(filter(None, own))
-        return {heading: "; ".join(dict.fromkeys(own)) for heading, own in cells.items()}
+                texts = ("".join(line.cells[index : index + 1]) for line in lines)
+                cells.setdefault(heading, []).extend(filter(None, texts))
+        return {heading: "; ".join(dict.fromkeys(texts)) for heading, texts in cells.items()}
 
-    def _row(self, line: Line) -> Flags:
+    def _row(self, line: Line) -> dict[str, Any]:
         if any(line.cells[len(self._columns) :]):
             raise InputError(
                 f"row {line.number} has {len(line.cells)} cells, and the header has "
@@ -174,7 +187,7 @@ class _Reader:
             try:
                 if key and key != "name" and text.lower() not in BLANK:
                     row[key] = self._value(key, text, unit)
-            except (InputError, argparse.ArgumentTypeError) as error:
+            except InputError as error:
                 raise InputError(f"row {line.number}, column {key}: {error}") from None
         if "image" not in row:
             raise InputError(f"row {line.number} names no image")
@@ -182,31 +195,36 @@ class _Reader:
 
     def _value(self, key: str, text: str, unit: str) -> Any:
         if key in FILE_KEYS:
-            return _retyped(key, self._file(text, self._folder))
+            return self._file(text, self._folder)
         if key in _TEXT_KEYS:
             return text
         if key in _PLACE:
             return repr(self._numbers.degrees(key, text, unit))
-        action = self._parsers[key]
-        if action.nargs == 0:
+        takes, count = OPTIONS[key].takes, OPTIONS[key].count
+        if isinstance(takes, Kind):
             if (word := text.lower()) not in _YES + _NO:
                 raise InputError(f"{text!r} is neither yes nor no")
             return word in _YES
-        if action.choices:
-            if not (choice := match(text, action.choices)):
-                raise InputError(f"{text!r} is unknown; {suggestion(text, action.choices)}")
+        if isinstance(takes, tuple):
+            if not (choice := match(text, takes)):
+                raise InputError(f"{text!r} is unknown; {suggestion(text, takes)}")
             return choice
-        count = action.nargs if isinstance(action.nargs, int) else 1
         words = [text] if count == 1 else re.split(r"[,;]?\s+", text.strip("()[] "))
         words = words if len(words) == count else re.split(r"\s*[,;]\s*", text.strip("()[] "))
         if len(words) != count:
             raise InputError(f"{text!r} is not {count} numbers")
-        parse: Any = action.type or str
-        values = [parse(self._numbers.read(key, word, unit)) for word in words]
+        values = []
+        for word in words:
+            if (number := self._numbers.read(key, word, unit)) not in takes:
+                raise InputError(f"{word!r} is not {takes}")
+            values.append(int(number) if takes.whole else number)
         return values if count > 1 else values[0]
 
     def _file(self, text: str, folder: Path) -> str:
-        """The file's absolute name. One that cannot be read is noted, as it may only be away."""
+        """Return a file's absolute name, and note it if it cannot be read.
+
+        Such a file may only be away, as on a disk that is not mounted, so it is no error here.
+        """
         try:
             name = FitsName.parse(text, folder)
             if not os.access(name.path, os.R_OK):
@@ -217,13 +235,3 @@ class _Reader:
             self._missing[str(name)] = str(error)
         self._paths[str(name)] = name.path
         return str(name)
-
-
-def _retyped(key: str, text: str) -> str | list[str]:
-    """The value as argparse gives it, where a flag may have a file for each image."""
-    return text if key in _TEXT_KEYS else [text]
-
-
-def first_word(value: str | list[str]) -> str:
-    """The value of a flag that takes one word, or the first of a flag that takes several."""
-    return value if isinstance(value, str) else value[0]

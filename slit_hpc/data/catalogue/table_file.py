@@ -1,4 +1,4 @@
-"""A table as cells of text, however a spreadsheet or astropy has saved it."""
+"""Reads a table as cells of text, however a spreadsheet or astropy has saved it."""
 
 import csv
 import io
@@ -21,7 +21,7 @@ Score = Callable[[Sequence[str]], float]  # the share of a header's names that a
 
 _DELIMITERS = ",;\t| "
 _TYPED = ("ascii.ipac", "ascii.mrt", "ascii.cds")  # formats of text that state types and units
-_HEADER_WITHIN = 2000  # lines of the top
+_HEADER_WITHIN = 2000  # the number of lines at the top of a file in which its header may stand
 
 
 class Line(NamedTuple):
@@ -37,33 +37,33 @@ class TextTable(NamedTuple):
     header: list[str]
     lines: list[Line]
     above: Sequence[str] = ()  # the row over the header: a title, or the header's first half
-    units: Sequence[str] = ()  # of the columns, in a format that stores them
+    units: Sequence[str] = ()  # the columns' units, if the format stores them
 
 
 def read_table(path: Path, score: Score) -> TextTable:
     """Read a table from its header down. If no row is a whole header, the nearest stands in."""
     try:
-        with get_readable_fileobj(path, encoding="binary") as file:  # which also decompresses
+        with get_readable_fileobj(path, encoding="binary") as file:  # this also decompresses
             raw = file.read()
     except (OSError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read the catalogue: {cause}") from None
     kinds = identify_format("read", Table, str(path), io.BytesIO(raw), [], {})
     if binary := [kind for kind in kinds if not kind.startswith("ascii")]:
-        return _of_astropy(path, binary[0])
+        return _read_by_astropy(path, binary[0])
     if (text := decoded(raw)).count("\0") > text.count("\n"):
         raise InputError("this is no text, nor a table that astropy reads; save it as CSV")
     lines = text.split("\n")
-    if text.startswith("# %ECSV"):  # which is CSV too, but has its units in the comments
-        return _of_astropy(lines, "ascii.ecsv")
+    if text.startswith("# %ECSV"):  # ECSV is CSV with units in its comments
+        return _read_by_astropy(lines, "ascii.ecsv")
     if named := [kind for kind in kinds if kind != "ascii.csv"]:
-        return _of_astropy(lines, named[0])
+        return _read_by_astropy(lines, named[0])
     start, delimiter = _header_line(lines, score)
     if delimiter in " |" or score(_cells(lines[start], delimiter)) < 1:
         tries = [*((lines, kind) for kind in _TYPED), (lines, "ascii"), (lines[start:], "ascii")]
-        for own, kind in tries:
+        for source, kind in tries:
             with suppress(InputError):
-                if (table := _of_astropy(own, kind)).lines and score(table.header) == 1:
+                if (table := _read_by_astropy(source, kind)).lines and score(table.header) == 1:
                     return table
     if not text.strip():
         return TextTable([], [])
@@ -75,7 +75,7 @@ def read_table(path: Path, score: Score) -> TextTable:
 
 
 def _header_line(lines: list[str], score: Score) -> tuple[int, str]:
-    """The index of the line that is most like a header, and the delimiter that makes it so."""
+    """Return the index of the line that is most like a header, and the delimiter for that."""
     filled = [i for i, line in enumerate(lines[:_HEADER_WITHIN]) if line.strip()]
     comments = [i for i in filled if lines[i].startswith("#")]
     order = [*(i for i in filled if not lines[i].startswith("#")), *reversed(comments)]
@@ -110,24 +110,28 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[Line]:
         raise InputError(f"row {start + reader.line_num} is no CSV: {error}") from None
 
 
-def _of_astropy(source: Path | list[str], kind: str) -> TextTable:
+def _read_by_astropy(source: Path | list[str], kind: str) -> TextTable:
     # Where a format states no types, astropy would take the name 007 for a number.
     is_typed = isinstance(source, Path) or kind in (*_TYPED, "ascii.ecsv", "ascii.rdb")
     options = {} if is_typed else {"converters": {"*": str}}
     try:
         with warnings.catch_warnings(action="ignore"):
-            table = Table.read(source, format=kind, **options)
-            columns = [own for name in table.colnames for own in _columns(name, table[name])]
+            return as_text(Table.read(source, format=kind, **options))
     except Exception as error:  # each of astropy's readers has errors of its own
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"this is neither CSV nor a table that astropy reads ({cause})") from None
+
+
+def as_text(table: Table) -> TextTable:
+    """Return the cells of an astropy table as text, in which a masked cell is blank."""
+    columns = [column for name in table.colnames for column in _columns(name, table[name])]
     rows = enumerate(map(list, zip(*(cells for _, _, cells in columns), strict=True)), start=1)
     lines = [Line(number, cells) for number, cells in rows if any(cells)]
-    return TextTable([own[0] for own in columns], lines, units=[own[1] for own in columns])
+    return TextTable([column[0] for column in columns], lines, units=[c[1] for c in columns])
 
 
 def _columns(name: str, column: Any) -> Iterator[tuple[str, str, list[str]]]:
-    """The heading, the unit and the cells of a column. A SkyCoord becomes two columns."""
+    """Yield the heading, the unit and the cells of a column. A SkyCoord becomes two columns."""
     if hasattr(column, "icrs"):
         yield "RA_ICRS", "deg", list(map(_text, column.icrs.ra.deg))
         yield "DE_ICRS", "deg", list(map(_text, column.icrs.dec.deg))
@@ -141,7 +145,8 @@ def _text(value: Any) -> str:
         return " ".join(map(_text, value)).strip()
     if isinstance(value, bytes):
         return _stripped(value.decode(errors="replace"))
-    return "" if getattr(value, "mask", False) or value != value else _stripped(str(value))
+    is_blank = value is None or getattr(value, "mask", False) or value != value
+    return "" if is_blank else _stripped(str(value))
 
 
 def _stripped(cell: str) -> str:

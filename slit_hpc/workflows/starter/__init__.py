@@ -1,1 +1,1 @@
-"""Writing the starter job: what the search found, as a commented job with its masks."""
+"""From raw images to a starter job: a commented job with its masks and its preview."""

@@ -1,141 +1,120 @@
 """The files of a starter job: the job, the mask of each image, and the preview."""
 
+import logging
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from astropy.io import fits
+
+from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.data.fits.wcs import grid_header
+from slit_hpc.data.in_memory import as_array, header_of, in_memory
 from slit_hpc.data.input_files import key_that_reads
-from slit_hpc.data.inputs import Entries, Inputs
-from slit_hpc.data.noise.keys import rounded
+from slit_hpc.data.inputs import Entries
 from slit_hpc.errors import InputError
+from slit_hpc.fit.progress import say
 from slit_hpc.io.atomic import together
-from slit_hpc.io.job_writer import write_job
-from slit_hpc.io.jobfile.band_tables import naming, of_image
-from slit_hpc.io.output_file import writing
-from slit_hpc.model.job import OFFSET_KEYS, Band, Job
-from slit_hpc.model.observation import Observation
-from slit_hpc.results.grading.findings import sentence
+from slit_hpc.io.job_writer import job_text, write_job
+from slit_hpc.io.output_file import check_new, writing
+from slit_hpc.model.job import Band
 from slit_hpc.search.cleaning import FirstLook
-from slit_hpc.search.first_look import Hints, first_look
-from slit_hpc.search.quasar_inputs import register_quasar
-from slit_hpc.search.quasar_look import quasar_look
-from slit_hpc.search.registration import Placing, register
-from slit_hpc.workflows.starter.first_job import Wishes, first_job, usable_pixels
-from slit_hpc.workflows.starter.given_mask import through_mask
-from slit_hpc.workflows.starter.opening import open_images
+from slit_hpc.workflows.starter.first_job import usable_pixels
+from slit_hpc.workflows.starter.starter_job import PREVIEW_DPI, StarterJob
+
+log = logging.getLogger(__name__)
 
 _MASK_FORMAT = 1
+# These cards describe how another file stored its pixels, and would be wrong in a new one.
+_STORAGE_CARDS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "EXTNAME", "EXTVER")
 
 
 class StarterFiles(NamedTuple):
-    """Where they go."""
+    """The paths to which a starter job is written.
+
+    `data` has an entry for each image, by its name. That gives the FITS file of the image's mask,
+    and of each array that the user gave in place of a file, by its key in `[data]`.
+    """
 
     job: Path
-    masks: list[Path]
+    data: dict[str, dict[str, Path]]
     preview: Path | None
 
     @classmethod
-    def beside(cls, job: Path, names: Sequence[str]) -> "StarterFiles":
-        """Named after the job, and after its images if they have names."""
-        ends = (re.sub(r"[ .']", "_", f"mask {name}".strip()) for name in names)
-        masks = [job.with_name(f"{job.stem}_{end}.fits") for end in ends]
-        if len(set(masks)) < len(masks):
-            masks = [job.with_name(f"{job.stem}_mask_{n}.fits") for n in range(len(masks))]
-        return cls(job, masks, job.with_name(f"{job.stem}_preview.png"))
-
-    def sparing(self, images: Collection[Entries]) -> "StarterFiles":
-        """The same, with another name for any output that would replace a file of those tables."""
+    def beside(cls, job: Path, images: Mapping[str, Entries]) -> "StarterFiles":
+        """Name the files after the job and its images, so that none replaces one of the inputs."""
 
         def is_input(path: Path) -> bool:
-            return key_that_reads(path, images) is not None
+            return key_that_reads(path, images.values()) is not None
 
-        def spared(path: Path) -> Path:
+        def named(ending: str) -> Path:
+            path = job.with_name(f"{job.stem}_{ending}")
             others = (path.with_stem(f"{path.stem}-{n}") for n in count(2))
-            return next(own for own in others if not is_input(own)) if is_input(path) else path
+            return next(p for p in others if not is_input(p)) if is_input(path) else path
 
-        if is_input(self.job):
-            raise InputError(f"{self.job} is one of the inputs; choose another name for the job")
-        preview = self.preview and spared(self.preview)
-        return self._replace(masks=list(map(spared, self.masks)), preview=preview)
+        if is_input(job):
+            raise InputError(f"{job} is one of the inputs; choose another name for the job")
+        labels = [re.sub(r"[ .']", "_", f"_{name}") if name else "" for name in images]
+        if len(set(labels)) < len(labels):
+            labels = [f"_{n}" for n in range(len(labels))]
+        data = {}
+        for (name, table), label in zip(images.items(), labels, strict=True):
+            keys = ["mask", *(key for key, value in table.items() if in_memory(value))]
+            data[name] = {key: named(f"{key}{label}.fits") for key in keys}
+        return cls(job, data, named("preview.png"))
+
+    def check_new(self) -> None:
+        """Raise `InputError` if any of the files exists."""
+        data = (path for paths in self.data.values() for path in paths.values())
+        check_new(self.job, *data, *filter(None, [self.preview]))
 
 
-class Starter(NamedTuple):
-    """With an entry for each image in the lists."""
-
-    job: Job
-    looks: list[FirstLook]
-    sources: list[dict[str, str]]  # of each key that was taken from the files, or measured
-    masks: list[Path]
-    warnings: list[str]  # of images that were left out, or laid otherwise
+def job_path(out: Path) -> Path:
+    """Return the job file that `out` means, which is job.toml within it if it is a folder."""
+    path = out if out.suffix and not out.is_dir() else out / "job.toml"
+    if path.suffix.lower() != ".toml":
+        raise InputError(f"{spelt_option('out')} {path}: must be a .toml file or a folder")
+    return path
 
 
-def write_starter(
-    files: StarterFiles, images: Mapping[str, Entries], hints: Hints, wishes: Wishes
-) -> Starter:
-    """From the keys of `[data]` that a user gave for each image. Only a valid job is written."""
-    files = files.sparing(images.values())
-    opened, warnings = open_images(images, hints, wishes.quasar)
-    masks = [path for name, path in zip(images, files.masks, strict=True) if name in opened]
-    images = {name if len(opened) > 1 else "": images[name] for name in opened}
-    inputs, seen = ([own[0] for own in opened.values()], [own[1] for own in opened.values()])
-    search = cache(lambda *own: (quasar_look if wishes.quasar else first_look)(own, hints))
-    allowed = [own.mask for own in seen]
-    for i, (name, data) in enumerate(images.items()):
-        if "mask" in data:
-            given = data["mask"], data.get("invert_mask"), hints.centre
-            with naming(name):
-                seen[i], allowed[i] = through_mask(
-                    inputs[i], seen[i], *given, lambda s: search(s)[0]
-                )
-    placings, lead = (register_quasar if wishes.quasar else register)(seen, hints)
-    for i, placing in enumerate(placings[1:], start=1):
-        seen[i] = _moved(inputs[i], seen[i], placing)
-    order = sorted(range(len(seen)), key=lambda i: i != lead)
-    found = dict(zip(order, search(*(seen[i] for i in order)), strict=True))
-    looks = [replace(found[i], usable=found[i].usable & own) for i, own in enumerate(allowed)]
-    if not wishes.quasar:  # whose images have measured the PSF's sampling
-        looks[0] = _with_guesses(looks[0], dict(zip(images, inputs, strict=True)))
-    tables = {name: own.data for name, own in zip(images, inputs, strict=True)}
-    job, comments = first_job(tables, looks, wishes)
-    for label, own in zip(job.bands if job.is_multiband else ["data"], inputs, strict=True):
-        comments = {f"{label}.{key}": f"From {s}." for key, s in own.sources.items()} | comments
-    comments[""] += "".join(f"\nWarning: {warning}." for warning in warnings)
+def write_starter(starter: StarterJob, files: StarterFiles) -> StarterJob:
+    """Write a starter job, its masks and its preview, and return it with the paths of its files."""
+    say(log, "Writing %s", files.job)
+    paths = [files.data[name] for name in starter.given_names]
     with together():
-        job = job.with_bands(map(_with_mask_file, job.bands.values(), looks, masks))
-        write_job(job, files.job, comments=comments, overwrite=True)
+        job = starter.job.with_bands(map(_with_files, starter.job.images, starter.looks, paths))
+        write_job(job, files.job, comments=starter.comments, overwrite=True)
     if files.preview:
-        from slit_hpc.workflows.starter.preview import draw_preview
-
-        draw_preview(looks, job, files.preview)
-    return Starter(job, looks, [own.sources for own in inputs], masks, warnings)
-
-
-def _with_guesses(look: FirstLook, inputs: Mapping[str, Inputs]) -> FirstLook:
-    """The job states what the reader guessed, so its search's warnings must keep the doubt."""
-    guesses = (sentence(of_image(k, guess)) for k, own in inputs.items() for guess in own.guesses)
-    return replace(look, record=replace(look.record, warnings=(*look.record.warnings, *guesses)))
+        with writing(files.preview, overwrite=True) as temporary:
+            starter.plot().savefig(temporary, dpi=PREVIEW_DPI)
+    job = replace(job, path=files.job, text=job_text(job, files.job.parent, starter.comments))
+    masks = tuple(of_image["mask"] for of_image in paths)
+    return replace(starter, job=job, mask_paths=masks, preview_path=files.preview)
 
 
-def _moved(inputs: Inputs, seen: Observation, placing: Placing) -> Observation:
-    if not placing.source:
-        return seen
-    x, y = (round(c, 4) + 0.0 for c in seen.grid.shifted(placing.shift).centre)
-    inputs.add("image_center", [x, y], placing.source)
-    if placing.error:
-        inputs.data |= dict.fromkeys(OFFSET_KEYS, {"mean": 0.0, "sd": rounded(placing.error)})
-    return replace(seen, grid=replace(seen.grid, centre=(x, y)))
+def _with_files(band: Band, look: FirstLook, paths: Mapping[str, Path]) -> Band:
+    """Write an image's mask and its arrays, and return the image with a table that names them."""
+    table = dict(band.origin.data)
+    for key, path in paths.items():
+        hdu = _mask_hdu(band, look) if key == "mask" else _array_hdu(table[key])
+        with writing(path, overwrite=True) as temporary:
+            hdu.writeto(temporary, output_verify="silentfix+ignore")
+        table[key] = str(path.absolute())
+    return replace(band, origin=replace(band.origin, data=table))
 
 
-def _with_mask_file(band: Band, look: FirstLook, path: Path) -> Band:
+def _mask_hdu(band: Band, look: FirstLook) -> fits.PrimaryHDU:
     mask = usable_pixels(dict(band.origin.data), look)
     mask.header.update(grid_header(band.observation.grid, band.origin, flux=False))
     mask.header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"
-    with writing(path, overwrite=True) as temporary:
-        mask.writeto(temporary)
-    stated = {**band.origin.data, "mask": str(path.absolute())}
-    return replace(band, origin=replace(band.origin, data=stated))
+    return mask
+
+
+def _array_hdu(pixels: Any) -> fits.PrimaryHDU:
+    header = header_of(pixels)
+    for card in _STORAGE_CARDS:
+        header.remove(card, ignore_missing=True)
+    return fits.PrimaryHDU(as_array(pixels), header)

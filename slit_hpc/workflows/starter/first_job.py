@@ -1,4 +1,4 @@
-"""A commented job from a first look at the images of a lens."""
+"""Turns what the search saw in a lens's images into a job, and comments that explain it."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +21,7 @@ from slit_hpc.search import priors
 from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.search.footprint import Oval
 
-_R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add time and little else
+_USUAL_R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add little but time
 
 _COMMENTS = {
     "": "A starter job from `slit-hpc init`. Compare it with its preview picture, then run\n"
@@ -58,31 +58,34 @@ _WITH_GALAXY = {
 }
 
 
-class Wishes(NamedTuple):
-    """What the user has asked of the model."""
+class ModelChoices(NamedTuple):
+    """What the user has asked of the model. An empty `r_pix` means the usual resolutions."""
 
     free_slope: bool = False
     redshifts: Entries | None = None
     multipoles: bool = False
-    quasar: bool = False
     r_pix: Sequence[float] = ()
 
 
 def first_job(
-    tables: Mapping[str, Entries], looks: Sequence[FirstLook], wishes: Wishes
+    tables: Mapping[str, Entries], looks: Sequence[FirstLook], choices: ModelChoices
 ) -> tuple[Job, dict[str, str]]:
-    """A lens with shear, and the light that each image calls for; and comments."""
+    """Build a job with one deflector, a shear, and the foreground light that each image needs.
+
+    `tables` holds each image's `[data]` table by its name. The comments that are returned with the
+    job are keyed by the table or the key that they explain, as `write_job` takes them.
+    """
     look = looks[0]
-    digits = max(2 - math.floor(math.log10(min(own.arcs.pixel for own in looks))), 3)
+    digits = max(2 - math.floor(math.log10(min(each.arcs.pixel for each in looks))), 3)
     lens = priors.for_job(look.prior, look.lens, digits)
     shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
-    kind = {"profile": "EPL", "gamma": priors.SLOPE} if wishes.free_slope else {"profile": "SIE"}
+    kind = {"profile": "EPL", "gamma": priors.SLOPE} if choices.free_slope else {"profile": "SIE"}
     comments = {**_COMMENTS, **(_WITH_GALAXY if look.arcs.galaxy else {})}
     data: list[Entries] = []
     light: list[Entries] = []
-    for (name, table), own in zip(tables.items(), looks, strict=True):
-        data.append(({"name": name} if name else {}) | _data(table, own, digits))
-        for entries, comment in _light(own, digits):
+    for (name, table), band_look in zip(tables.items(), looks, strict=True):
+        data.append(({"name": name} if name else {}) | _data(table, band_look, digits))
+        for entries, comment in _light(band_look, digits):
             comments.setdefault(f"lens_light{len(light)}", comment)
             light.append(entries | ({"band": name} if name else {}))
     images = [[round(c, digits) + 0.0 for c in place] for place in look.points]
@@ -90,9 +93,9 @@ def first_job(
         "data": data if data[1:] else data[0],
         "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
         "lens_light": light,
-        "source": {"r_pix": list(wishes.r_pix) or _R_PIX},
-        "redshifts": wishes.redshifts,
-        "multipoles": wishes.multipoles,
+        "source": {"r_pix": list(choices.r_pix) or _USUAL_R_PIX},
+        "redshifts": choices.redshifts,
+        "multipoles": choices.multipoles,
         "quasar": {"images": images} if images else None,
     }
     if data[1:]:
@@ -101,6 +104,7 @@ def first_job(
 
 
 def _data(table: Entries, look: FirstLook, digits: int) -> Entries:
+    """Add the mask and the fitted regions to an image's table, rounded to `digits` decimals."""
     regions = [_region(oval, digits) for oval in look.fitted]
     if look.core_radius:
         core = Oval.circle(look.centre, look.core_radius)
@@ -111,7 +115,7 @@ def _data(table: Entries, look: FirstLook, digits: int) -> Entries:
 
 
 def usable_pixels(table: Entries, look: FirstLook) -> fits.PrimaryHDU:
-    """The mask of an image with that table, which is 1 where a pixel may be fitted."""
+    """Return the mask of an image, which is 1 where a pixel may be fitted and 0 elsewhere."""
     mask = fits.PrimaryHDU(look.usable.astype(np.uint8))
     if "cutout" in table:
         mask.header[ON_CUTOUT] = True, "its pixels are those of the job's cut-out"
@@ -119,7 +123,7 @@ def usable_pixels(table: Entries, look: FirstLook) -> fits.PrimaryHDU:
 
 
 def _light(look: FirstLook, digits: int) -> Iterator[tuple[Entries, str]]:
-    """Each component, with what it is."""
+    """Yield each `[[lens_light]]` table of an image, with the comment that says what it is."""
     arcs = look.arcs
     for index, galaxy in enumerate(arcs.galaxies):
         values = {key: round(value, digits + 1) for key, value in galaxy.values.items()}

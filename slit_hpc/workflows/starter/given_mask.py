@@ -1,60 +1,70 @@
-"""A user's mask, in which 1 may mean either fitted or excluded."""
+"""Decides whether a user's mask marks the pixels to fit, or the pixels to leave out."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from slit_hpc.data.catalogue.options import Pixels
 from slit_hpc.data.inputs import Inputs
+from slit_hpc.data.spelling import spelt, spelt_with
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
-from slit_hpc.results.grading.diagnostics import LEAST_SCORE
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.search.view import radii
+from slit_hpc.workflows.starter.opening import RING_ARCSEC
 
-_CENTRAL = 2.0  # arcseconds, within which a galaxy's ring lies
-_SEARCHABLE = 0.5  # of that circle. A mask that leaves less may be a few islands on the arcs
+# A mask that leaves less than this share of the ring's circle may be a few islands on the arcs.
+_SEARCHABLE_SHARE = 0.5
 
 
 def through_mask(
     inputs: Inputs,
-    seen: Observation,
-    mask: str,
+    observation: Observation,
+    mask: Pixels,
     invert: bool | None,
     centre: Point | None,
     search: Callable[[Observation], FirstLook],
 ) -> tuple[Observation, Array]:
-    """What is to be searched, and the pixels that may then be fitted.
+    """Return the image to search for the lens, and the pixels that the mask allows to be fitted.
 
-    Unless `invert` says, the mask's side with the lens is fitted.
+    If `invert` is None, the side of the mask that holds the lens is fitted. Where that is not plain
+    from the centre's pixels, `search` finds the arcs first. A mask that leaves too little of the
+    centre is applied only after the search.
     """
-    side = min(seen.grid.shape) * seen.grid.pixel_scale
-    central = radii(seen.grid, centre or seen.grid.centre) < min(_CENTRAL, side / 3)
-    central &= seen.mask
+    side = min(observation.grid.shape) * observation.grid.pixel_scale
+    central = radii(observation.grid, centre or observation.grid.centre) < min(
+        RING_ARCSEC, side / 3
+    )
+    central &= observation.mask
     sides = {
-        flag: _selected(inputs, mask, flag, required=invert is not None) & seen.mask
-        for flag in ((False, True) if invert is None else (invert,))
+        is_inverted: _selected(inputs, mask, is_inverted, required=invert is not None)
+        & observation.mask
+        for is_inverted in ((False, True) if invert is None else (invert,))
     }
     if not any(pixels.any() for pixels in sides.values()):
         _selected(inputs, mask, False, required=True)
-    flag = invert or False
-    if len(sides) > 1 and np.array_equal(
-        sides[False], sides[True]
-    ):  # a pipeline's flags have one meaning
-        inputs.sources["mask"] = f"{mask}, leaving out the pixels that it flags as bad"
-        return replace(seen, mask=sides[False]), sides[False]
-    if invert is None and sides[flag][central].sum() <= _SEARCHABLE * central.sum():
-        flag = _share_of_arcs(search(seen), seen, sides[False]) < 0.5
-    meaning = "leaving out" if flag else "fitting only"
-    inputs.sources["mask"] = f"{mask}, {meaning} the pixels that it marks"
-    is_searchable = sides[flag][central].sum() > _SEARCHABLE * central.sum()
-    return replace(seen, mask=sides[flag]) if is_searchable else seen, sides[flag]
+    is_inverted = invert or False
+    name = mask if isinstance(mask, str) else "the given array"
+    # A pipeline's flags have one meaning, which inverting does not change.
+    if len(sides) > 1 and np.array_equal(sides[False], sides[True]):
+        inputs.sources["mask"] = f"{name}, leaving out the pixels that it flags as bad"
+        return replace(observation, mask=sides[False]), sides[False]
+    if invert is None and sides[is_inverted][central].sum() <= _SEARCHABLE_SHARE * central.sum():
+        is_inverted = _share_of_arcs(search(observation), observation, sides[False]) < 0.5
+    meaning = "leaving out" if is_inverted else "fitting only"
+    inputs.sources["mask"] = f"{name}, {meaning} the pixels that it marks"
+    is_searchable = sides[is_inverted][central].sum() > _SEARCHABLE_SHARE * central.sum()
+    return replace(observation, mask=sides[is_inverted]) if is_searchable else observation, sides[
+        is_inverted
+    ]
 
 
-def _selected(inputs: Inputs, mask: str, invert: bool, required: bool) -> Array:
+def _selected(inputs: Inputs, mask: Pixels, invert: bool, required: bool) -> Array:
     try:
         return inputs.observe(mask=mask, invert_mask=invert)[0].mask
     except InputError:
@@ -63,11 +73,13 @@ def _selected(inputs: Inputs, mask: str, invert: bool, required: bool) -> Array:
         return np.array(False)
 
 
-def _share_of_arcs(look: FirstLook, seen: Observation, pixels: Array) -> float:
-    if look.record.score < LEAST_SCORE and pixels.any():
+def _share_of_arcs(look: FirstLook, observation: Observation, pixels: Array) -> float:
+    """Return the share of the lensed image's squared brightness that lies on `pixels`."""
+    if look.record.score < GRADING.search_score.c and pixels.any():
         raise InputError(
-            "--mask leaves out most of the lens's surroundings, and no arcs show which way it is "
-            "meant. Give --invert-mask if 1 means excluded, or else --no-invert-mask"
+            f"{spelt('mask')} leaves out most of the lens's surroundings, and no arcs show which "
+            f"way it is meant. Give {spelt_with('invert_mask', True)} if 1 means excluded, or else "
+            f"{spelt_with('invert_mask', False)}"
         )
-    signal = np.square(Picture(look.lensed, look.arcs.view.grid)(*seen.grid.coordinates()))
+    signal = np.square(Picture(look.lensed, look.arcs.view.grid)(*observation.grid.coordinates()))
     return float(signal[pixels].sum() / max(signal.sum(), 1e-300))

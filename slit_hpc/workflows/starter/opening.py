@@ -1,4 +1,4 @@
-"""Reading the images of a starter job, less those that are blank, and all laid the same way."""
+"""Reads the images of a starter job, leaves out blank ones, and orients the rest alike."""
 
 import logging
 from collections.abc import Mapping
@@ -17,15 +17,20 @@ from slit_hpc.search.view import radii
 
 Opened = tuple[Inputs, Observation]
 
-_AROUND_LENS = 2.0  # arcseconds, within which a galaxy's ring lies
-_COVERED = 0.1  # of that circle must hold data
+RING_ARCSEC = 2.0  # the radius of the circle within which a galaxy's ring usually lies
+_LEAST_COVERAGE = 0.1  # the share of the ring's circle that must hold data
 log = logging.getLogger(__name__)
 
 
 def open_images(
     images: Mapping[str, Entries], hints: Hints, is_quasar: bool
 ) -> tuple[dict[str, Opened], list[str]]:
-    """Each image that covers the lens, by its name, and the warnings of what was done to them."""
+    """Return each image that covers the lens by its name, and warnings of what was done to them.
+
+    One of several images is left out if it has no data at the lens. An image that lies mirrored or
+    at a right angle to the first, with no WCS to say so, is laid to match by the light that they
+    share. A copy of another image is refused, as its noise would count twice.
+    """
     if len(images) == 1:
         return {name: _opened(data, None, hints, is_quasar) for name, data in images.items()}, []
     opened: dict[str, Opened] = {}
@@ -36,20 +41,20 @@ def open_images(
         try:
             with naming(name):
                 check_coverage(open_data(data, Path.cwd()))
-                inputs, seen = _opened(data, frame, hints, is_quasar)
-                _check_lens_is_covered(seen, hints)
+                inputs, observation = _opened(data, frame, hints, is_quasar)
+                _check_lens_is_covered(observation, hints)
         except NoCoverage as error:
             blank.append(error)
             continue
         band = inputs.band(name)
         if bands and (keys := orientation_keys(bands[0], band)):
             data = {key: value for key, value in data.items() if key not in ("pixel_scale", "axes")}
-            inputs, seen = _opened(data | keys, frame, hints, is_quasar)
+            inputs, observation = _opened(data | keys, frame, hints, is_quasar)
             inputs.sources["pixel_matrix"] = f"the light that it shares with {bands[0].name}"
             warnings.append(of_image(name, laid_again(bands[0], keys)))
             band = inputs.band(name)
         bands.append(beside(bands, band) if bands else band)
-        opened[name] = inputs, seen
+        opened[name] = inputs, observation
     if not opened:
         raise NoCoverage("; ".join(map(str, blank)))
     for warning in (warnings := [*map(left_out, blank), *warnings]):
@@ -58,13 +63,15 @@ def open_images(
 
 
 def _opened(data: Entries, frame: Anchor | None, hints: Hints, is_quasar: bool) -> Opened:
-    """The user's mask is applied later, once it is known which of its sides holds the lens."""
+    """Read an image without the user's mask, as it is not yet known which side holds the lens."""
     data = {key: value for key, value in data.items() if key not in ("mask", "invert_mask")}
-    inputs, seen = complete_inputs(data, frame)
-    return with_quasars_psf(inputs, seen, data, hints) if is_quasar else (inputs, seen)
+    inputs, observation = complete_inputs(data, frame)
+    return (
+        with_quasars_psf(inputs, observation, data, hints) if is_quasar else (inputs, observation)
+    )
 
 
-def _check_lens_is_covered(seen: Observation, hints: Hints) -> None:
-    near = radii(seen.grid, hints.centre or seen.grid.centre) < _AROUND_LENS
-    if near.any() and seen.mask[near].mean() < _COVERED:
-        raise NoCoverage(f"there is no coverage within {_AROUND_LENS:g} arcsec of the lens")
+def _check_lens_is_covered(observation: Observation, hints: Hints) -> None:
+    near = radii(observation.grid, hints.centre or observation.grid.centre) < RING_ARCSEC
+    if near.any() and observation.mask[near].mean() < _LEAST_COVERAGE:
+        raise NoCoverage(f"there is no coverage within {RING_ARCSEC:g} arcsec of the lens")

@@ -1,7 +1,6 @@
 """The picture that lets a user judge a starter job."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from slit_hpc.io.output_file import writing
 from slit_hpc.model.job import Band, Job
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.quasar import IMAGE_NAMES
@@ -19,47 +17,54 @@ from slit_hpc.results.report.sky_panel import View, draw_picture
 from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.search.view import cut
 
-_MASKED = "limegreen"
-_ROW, _MARGIN = 5.0, 0.5  # inches
+_EDGE_COLOUR = "limegreen"
+_ROW_INCHES, _LEGEND_INCHES = 5.0, 0.5
 
 
-def draw_preview(looks: Sequence[FirstLook], job: Job, path: Path) -> None:
-    """A row for each image: itself, and its arcs alone, under the Einstein ring and the mask."""
-    height = _ROW * len(looks) + _MARGIN
+def preview_figure(looks: Sequence[FirstLook], job: Job) -> Figure:
+    """Draw each image beside its arcs alone, under the Einstein ring and the mask's edge."""
+    height = _ROW_INCHES * len(looks) + _LEGEND_INCHES
     figure = Figure(figsize=(10, height))
     figure.subplots_adjust(0.07, 0.825 / height, 0.98, 1 - 0.275 / height)
     rows = figure.subplots(len(looks), 2, squeeze=False)
     for row, look, band in zip(rows, looks, job.bands.values(), strict=True):
         ring = _draw_row(row, look, band, x_is_east(job))
-    edge = Line2D([], [], color=_MASKED, label="edge of the fitted pixels")
+    edge = Line2D([], [], color=_EDGE_COLOUR, label="edge of the fitted pixels")
     figure.legend(handles=[ring, edge], loc="lower center", ncols=2, frameon=False)
-    with writing(path, overwrite=True) as temporary:
-        figure.savefig(temporary, dpi=110)
+    return figure
 
 
 def _draw_row(row: Sequence[Axes], look: FirstLook, band: Band, is_east: bool) -> Circle:
+    """Draw an image's two panels in units of its noise, and return the ring for the legend."""
     arcs, theta_E = look.arcs, float(look.lens[0])
     reach = min(1.3 * look.mask_radius, arcs.pixel * max(arcs.image.shape) / 2)
-    seen = cut(band.observation, look.centre, 1.5 * reach)[0]
-    level, left = float(np.median(seen.noise[seen.mask])), arcs.image / arcs.noise
-    image, usable = (seen.image - arcs.sky) / level, seen.mask
-    usable_view = Picture(1.0 * usable, seen.grid)(*arcs.view.grid.coordinates()) > 0.5
+    observation = cut(band.observation, look.centre, 1.5 * reach)[0]
+    level, residual = float(np.median(observation.noise[observation.mask])), arcs.image / arcs.noise
+    image, usable = (observation.image - arcs.sky) / level, observation.mask
+    usable_view = Picture(1.0 * usable, observation.grid)(*arcs.view.grid.coordinates()) > 0.5
     without = "Without the galaxies' light" if arcs.galaxies else "No lens galaxy"
     without = "Without the quasar and the galaxies" if look.points else without
     panels = (
-        (band.name or "Image", image, seen.grid, AsinhNorm(3, -2, max(image[usable].max(), 5))),
+        (
+            band.name or "Image",
+            image,
+            observation.grid,
+            AsinhNorm(3, -2, max(image[usable].max(), 5)),
+        ),
         (
             without,
-            left,
+            residual,
             arcs.view.grid,
-            AsinhNorm(6, -3, max(np.percentile(left[usable_view], 99.8), 5)),
+            AsinhNorm(6, -3, max(np.percentile(residual[usable_view], 99.8), 5)),
         ),
     )
     view = View(look.centre, reach, is_east)
     for axes, (title, picture, grid, norm) in zip(row, panels, strict=True):
         draw_picture(axes, picture, grid, view, norm, "magma")
         axes.set(title=title, autoscale_on=False)
-        axes.contour(*seen.grid.coordinates(), usable, [0.5], colors=_MASKED, linewidths=0.8)
+        axes.contour(
+            *observation.grid.coordinates(), usable, [0.5], colors=_EDGE_COLOUR, linewidths=0.8
+        )
         label = f"Einstein radius, {theta_E:.2f}″"
         ring = Circle(look.centre, theta_E, fill=False, color="deepskyblue", ls="--", label=label)
         axes.add_artist(ring)

@@ -15,11 +15,11 @@ from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.combination import combine_run
 from slit_hpc.results.derived import derive
-from slit_hpc.results.grading.diagnostics import LEAST_ARCS
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.grade import (
     fit_findings,
@@ -132,7 +132,7 @@ def _derived(posterior: Posterior, draws: Array) -> dict[str, Sequence[float]]:
     """The magnification is that of the image with the strongest arcs."""
     columns, job = derive(posterior.job, draws), posterior.job
     arcs = [own.arcs for own in posterior.signs.bands]
-    if max(arcs) >= LEAST_ARCS:
+    if max(arcs) >= GRADING.arc_significance.c:
         index, total = int(np.argmax(arcs)), None
         for theta in draws[:_SOURCES]:
             fit = posterior.reconstruct(theta).each[index]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.data.catalogue.lenses import ListedLens
+from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.errors import Busy, InputError
 from slit_hpc.io.atomic import remove_partials, replacing, together
 from slit_hpc.io.lock import WriterLock
@@ -18,7 +19,7 @@ from slit_hpc.workflows.survey.gallery import gallery
 from slit_hpc.workflows.survey.record import Record, Settings
 from slit_hpc.workflows.survey.roster import ROSTER, Entry, as_json, read_roster
 from slit_hpc.workflows.survey.summary import SUMMARY, Standing, read_summary, summarise
-from slit_hpc.workflows.survey.tables import as_csv, as_fits, table_of
+from slit_hpc.workflows.survey.tables import Table, as_csv, as_fits, table_of
 
 log = logging.getLogger(__name__)
 
@@ -35,17 +36,20 @@ class Ledger:
         self.out, self.lenses, self.settings = out.resolve(), lenses, settings
         self._grades = grades
         self._entries = {lens.name: Entry.of(lens, settings, self.out) for lens in lenses}
+        self.table = Table([], [], {})  # as it was last published
         self.records: dict[str, Record] = {}  # of those that need no more work in this run
 
-    def claim(self, catalogue: Path, only_listed: bool = False) -> None:
+    def claim(self, catalogue: Path | None, only_listed: bool = False) -> None:
         """Enter the catalogue's lenses, beside the folder's others unless `only_listed`.
 
         A folder is refused if the tables would replace a user's files, or if its results are of
         another likelihood.
         """
         files = [self.out / name for name in (*_TABLES, ROSTER)]
-        if catalogue.resolve() in map(Path.resolve, files):
-            raise InputError(f"the results would replace {catalogue}; choose another --out")
+        if catalogue and catalogue.resolve() in map(Path.resolve, files):
+            raise InputError(
+                f"the results would replace {catalogue}; choose another {spelt_option('out')}"
+            )
         self._check_likelihood()
         make_folder(self.out)
         with self._locked():
@@ -58,8 +62,8 @@ class Ledger:
             entries = stored | self._entries if others else self._entries
             self._write(ROSTER, as_json(list(entries.values())))
         if others:
-            text = "%d lens(es) of earlier catalogues stay in the tables; --only-listed drops them"
-            log.info(text, len(others))
+            text = "%d lens(es) of earlier catalogues stay in the tables; %s drops them"
+            log.info(text, len(others), spelt_option("only_listed"))
 
     def waiting(self) -> list[ListedLens]:
         """The lenses that still lack what the settings ask for, as far as the disk shows."""
@@ -80,6 +84,7 @@ class Ledger:
                 for name, content in zip(_TABLES, contents, strict=True):
                     self._write(name, content)
                 self._write(SUMMARY, json.dumps(summary, indent=1).encode())
+        self.table = table
         return summary
 
     def shortfall(self) -> str:
@@ -105,7 +110,7 @@ class Ledger:
                 f"{self.out} holds results of likelihood {summary['likelihood']}, and this release "
                 f"has likelihood {LIKELIHOOD}, so nothing can be added to them. They were left as "
                 "they are, and `status` and `report` still read them. To fit the catalogue again, "
-                "choose another --out."
+                f"choose another {spelt_option('out')}."
             )
 
     def _standing(self, entry: Entry) -> Standing:

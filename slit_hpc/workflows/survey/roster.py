@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from slit_hpc.data.catalogue.lenses import FILE_KEYS, ListedLens, first_word
+from slit_hpc.data.catalogue.lenses import FILE_KEYS, ListedLens
+from slit_hpc.data.catalogue.options import OPTIONS
 from slit_hpc.errors import InputError
 from slit_hpc.io.old_formats.survey import tabled_lenses
 from slit_hpc.version import LIKELIHOOD
@@ -38,7 +39,7 @@ class Entry:
         """The entry of a catalogue's lens, in the survey at the resolved path `out`."""
         recipe = recipe_of(flags_of(lens, settings)) if lens.rows else ""
         asked = lens.problem, recipe, list(map(str, lens.files)), str(out), settings
-        return cls(lens.name, *asked, lens.numbers, lens.own, lens.units)
+        return cls(lens.name, *asked, lens.numbers, lens.user_cells, lens.units)
 
     def finished(self, out: Path, likelihood: int = LIKELIHOOD) -> Record | None:
         """The lens's record, if it holds an outcome of that likelihood that is still current.
@@ -62,11 +63,16 @@ class Entry:
 
 
 def flags_of(lens: ListedLens, settings: Settings) -> list[dict[str, Any]]:
-    """Each row's flags. Files count by their content, so of a path only the extension is kept."""
+    """Return the options of each row, in the form in which a record stores them.
+
+    A number that `init` takes for each image is stored as a list of one. A file counts by its
+    content, so only the FITS extension in its name is kept.
+    """
     files = iter(lens.files)
+    listed = {name for name, option in OPTIONS.items() if option.per_image}
     return [
-        {key: value for key, value in row.items() if value is not None}
-        | {k: first_word(row[k]).removeprefix(str(next(files))) for k in FILE_KEYS if row[k]}
+        {k: [value] if k in listed else value for k, value in row.items() if value is not None}
+        | {k: row[k].removeprefix(str(next(files))) for k in FILE_KEYS if row[k]}
         | {"r_pix": list(settings.r_pix)}
         for row in lens.rows
     ]

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from slit_hpc.data.catalogue.lenses import Flags
+from slit_hpc.data.catalogue.mosaics import Row
 from slit_hpc.errors import Busy, InputError, SlitError, SolveError, Stopped
 from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.workflows.survey.record import Outcome
 
-Start = Callable[[Sequence[Flags], Path, Sequence[float]], None]  # writes a job, for those r_pix
+Start = Callable[[Sequence[Row], Path, Sequence[float]], None]  # writes a job, for those r_pix
 
 
 class Report(NamedTuple):
@@ -23,7 +23,7 @@ class Report(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def start_stage(start: Start, rows: Sequence[Flags], job: Path, r_pix: Sequence[float]) -> Report:
+def start_stage(start: Start, rows: Sequence[Row], job: Path, r_pix: Sequence[float]) -> Report:
     """Find the lens, and write its job."""
 
     def work(pool: Pool) -> None:

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units
 from astropy.io import fits
+from astropy.table import MaskedColumn
+from astropy.table import Table as AstropyTable
 
 from slit_hpc.data.catalogue.lenses import BLANK, REDSHIFTS
 from slit_hpc.results.grading.findings import sentence
@@ -102,6 +104,20 @@ def _unlike(heading: str, taken: Iterable[str]) -> str:
     while heading.casefold() in folded:
         heading = f"input_{heading}"
     return heading
+
+
+def as_astropy(table: Table) -> AstropyTable:
+    """Return the results as an astropy table with units, in which a missing value is masked."""
+    columns = []
+    for key in table.columns:
+        if key in table.units:
+            numbers = np.array([table.number(row, key) for row in table.rows], float)
+            column_unit = _fits_unit(table.units[key])
+            columns.append(MaskedColumn(numbers, key, np.isnan(numbers), unit=column_unit))
+        else:
+            texts = np.array([row.get(key, "") for row in table.rows], str)
+            columns.append(MaskedColumn(texts, key, texts == ""))
+    return AstropyTable(columns)
 
 
 def as_csv(table: Table) -> bytes:
