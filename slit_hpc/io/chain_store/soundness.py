@@ -1,27 +1,33 @@
-"""Whether what was read from a chain file holds together. A flaw raises `ValueError`."""
+"""Checks that what was read from a chain file holds together. A flaw raises `ValueError`."""
 
 import math
 import types
 import typing
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from functools import cache
 from typing import Any
 
+import msgspec
 import numpy as np
 
+from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
-from slit_hpc.model.job import Job, Tied
+from slit_hpc.model.diagnostics import JointDiagnostics
+from slit_hpc.model.job import Free, Job, Parameter, Tied
 from slit_hpc.model.observation import Observation
 
-_hints = cache(typing.get_type_hints)
+# msgspec cannot tell two kinds of record apart in one union, so `_check_parameter` does that.
+_STAND_INS = {Parameter: Any, Array: np.ndarray, int: int | float}
 
 
 def check_chain(chain: Chain) -> None:
-    """Types, shapes and ranges, so that damage shows here and not as a fault elsewhere."""
-    for value, name in (chain.job, "job"), (chain.signs, "signs"):
-        _require(value is None or _fits(value, type(value)), name)
-    _require(isinstance(chain.job, Job), "job")
+    """Check a chain's types, shapes and ranges, so that damage shows here and not elsewhere."""
+    _check_type("job", chain.job, Job)
+    _check_type("signs", chain.signs, JointDiagnostics | None)
+    _check_type("best_log_prob", chain.best_log_prob, float | None)
+    _check_type("versions", chain.versions, Mapping[str, str])
+    _check_type("moves", chain.moves, str)
     _require(chain.job.images, "job")
     _require(not chain.signs or len(chain.signs.bands) == len(chain.job.images), "signs")
     _check_job(chain.job)
@@ -40,25 +46,27 @@ def check_chain(chain: Chain) -> None:
         _check_array(name, array, shape)
     _require(np.all(np.diag(chain.covariance) > 0), "covariance")
     _require(1 <= chain.r_pix < math.inf and walkers > 0 and trace.failed >= 0, "a number")
-    _require(_fits(chain.best_log_prob, float | None), "best_log_prob")
-    _require(_fits(chain.versions, Mapping[str, str]) and _fits(chain.moves, str), "an attribute")
     _require(0 <= trace.random_state[2] <= np.size(trace.random_state[1]), "the random state")
     np.random.RandomState().set_state(trace.random_state)
 
 
-def _check_observation(seen: Observation) -> None:
+def _check_observation(observation: Observation) -> None:
     for name in "image", "noise", "mask":
-        _check_array(f"job/{name}", getattr(seen, name), seen.grid.shape)
-    _check_array("job/matrix", seen.grid.matrix, (2, 2))
-    for name, kernel in ("psf", seen.psf), ("correlation", seen.correlation):
+        _check_array(f"job/{name}", getattr(observation, name), observation.grid.shape)
+    _check_array("job/matrix", observation.grid.matrix, (2, 2))
+    for name, kernel in ("psf", observation.psf), ("correlation", observation.correlation):
         if kernel is not None:
             _check_array(f"job/{name}", kernel, kernel.shape)
             _require(kernel.ndim == 2 and kernel.max() > 0, f"job/{name}")
-    if seen.effective_psf:
-        _check_array("job/values", seen.effective_psf.values, seen.effective_psf.values.shape)
-        _require(seen.effective_psf.subpixels in (1, 2), "job/subpixels")
-    _require(seen.mask.dtype == bool and seen.mask.any(), "job/mask")
-    _require(seen.noise.min() > 0 and seen.grid.pixel_scale > 0, "job/noise or job/matrix")
+    if observation.effective_psf:
+        _check_array(
+            "job/values", observation.effective_psf.values, observation.effective_psf.values.shape
+        )
+        _require(observation.effective_psf.subpixels in (1, 2), "job/subpixels")
+    _require(observation.mask.dtype == bool and observation.mask.any(), "job/mask")
+    _require(
+        observation.noise.min() > 0 and observation.grid.pixel_scale > 0, "job/noise or job/matrix"
+    )
 
 
 def _check_job(job: Job) -> None:
@@ -66,11 +74,18 @@ def _check_job(job: Job) -> None:
         _check_observation(band.observation)
         shared = band.settings.same_source_as
         _require(not shared or shared in (other.name for other in job.bands.values()), label)
+        _check_parameter(label, band.settings.offset_x)
+        _check_parameter(label, band.settings.offset_y)
     parameters = dict(job.parameters())
     for name, p in parameters.items():
+        _check_parameter(name, p)
         _require(not isinstance(p, Tied) or not isinstance(parameters[p.target], Tied), name)
     for name, p in job.free().items():
         _require(p.min < p.max and (p.prior != "log_uniform" or p.min > 0), name)
+
+
+def _check_parameter(name: str, parameter: Any) -> None:
+    _check_type(name, parameter, Tied if isinstance(parameter, Tied) else float | Free)
 
 
 def _check_array(name: str, array: Any, shape: tuple[int, ...]) -> None:
@@ -84,23 +99,22 @@ def _require(condition: Any, name: str) -> None:
         raise ValueError(f"{name} is not as it was written")
 
 
-def _fits(value: Any, kind: Any) -> bool:
-    """Whether a value is of an annotated type, all the way down."""
-    origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
-    allowed: Any = int | float if origin in (int, float) else origin
-    if kind is Any:
-        return True
-    if origin in (types.UnionType, typing.Union):
-        return any(_fits(value, part) for part in parts)
-    if not isinstance(origin, type):  # the alias of an array
-        return isinstance(value, np.ndarray)
-    if not isinstance(value, allowed):
-        return False
-    if origin is tuple:
-        kinds = parts[:1] * len(value) if parts[-1] is ... else parts
-        return len(kinds) == len(value) and all(map(_fits, value, kinds))
-    if origin is Mapping:
-        return all(_fits(item, parts[1]) for item in value.values())
-    if is_dataclass(value):
-        return all(_fits(getattr(value, f.name), _hints(origin)[f.name]) for f in fields(value))
-    return True
+def _check_type(name: str, value: Any, annotation: Any) -> None:
+    """Check a value against a type annotation, down to the last field of each record."""
+    try:
+        msgspec.convert(value, _for_msgspec(annotation), from_attributes=True)
+    except msgspec.ValidationError as error:
+        raise ValueError(f"{name} is not as it was written: {error}") from None
+
+
+@cache
+def _for_msgspec(annotation: Any) -> Any:
+    """Return an annotation with a `Struct` for each dataclass, whose instances msgspec trusts."""
+    if annotation in _STAND_INS:
+        return _STAND_INS[annotation]
+    if is_dataclass(annotation) and isinstance(annotation, type):
+        hints = typing.get_type_hints(annotation).items()
+        return msgspec.defstruct(annotation.__name__, [(k, _for_msgspec(v)) for k, v in hints])
+    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    generic: Any = typing.Union if origin is types.UnionType else origin
+    return generic[tuple(map(_for_msgspec, parts))] if parts else annotation
