@@ -13,21 +13,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.data.input_files import check_not_input
-    from slit_hpc.io.jobfile.reader import load_job
-    from slit_hpc.io.reconstruction_file import check_output, write_reconstruction
-    from slit_hpc.kernels.threads import use_threads
-    from slit_hpc.sampling.posterior import reconstruct
+    from slit_hpc.api.fitting import solve_job
 
-    job = load_job(args.job)
-    r_pix = args.r_pix or job.source.middle_r_pix
-    if args.out:
-        check_not_input(args.out, job)
-        check_output(args.out)
-    with use_threads(args.threads):
-        result = reconstruct(job, r_pix)
-    if args.out:
-        write_reconstruction(args.out, result, job)
+    result, r_pix = solve_job(args.job, args.r_pix, threads=args.threads, out=args.out)
     rows, columns = result.source.shape
     text = f"{result.chi2_text()} at r_pix {r_pix:g}, on a {columns} x {rows} source"
     data = {"chi2_nu": result.overall_chi2_nu, "r_pix": r_pix, "source_shape": (rows, columns)}

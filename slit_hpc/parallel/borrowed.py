@@ -43,6 +43,10 @@ class BorrowedPool:
         self.size = self._workers or 1
         self.ranks_for_walkers = 1  # so that the chain is the same as without this pool
 
+    def is_worker(self) -> bool:
+        """Return False, as only the process that owns the user's pool gets here."""
+        return False
+
     def install(self, factory: Callable[..., Function], *arguments: Any) -> Any:
         """A handle for `map`. Each worker builds `factory(*arguments)` when it first needs to."""
         return _Batch(uuid.uuid4().hex, pickle.dumps((factory, arguments)), ())

@@ -9,7 +9,8 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.parallel import slurm
@@ -20,6 +21,7 @@ from slit_hpc.parallel.stop import StopRequest, stop_after
 from slit_hpc.parallel.tasks import Runner
 
 if TYPE_CHECKING:
+    from slit_hpc.parallel.borrowed import BorrowedPool
     from slit_hpc.parallel.pool import Links, Pool
 
 log = logging.getLogger(__name__)
@@ -59,6 +61,21 @@ def open_pool(processes: int = 1) -> Iterator["Pool"]:
 
 
 @contextmanager
+def open_or_borrow_pool(processes: int, pool: Any) -> Iterator["Pool | BorrowedPool"]:
+    """Work on the user's own pool if one is given, and otherwise on that of `open_pool`."""
+    if pool is None:
+        with open_pool(processes) as opened:
+            yield opened
+        return
+    if processes != 1:
+        raise InputError(f"processes is {processes!r}, but a pool is given; choose one of the two")
+    from slit_hpc.parallel.borrowed import borrow
+
+    with one_thread(), borrow(pool) as borrowed:
+        yield borrowed
+
+
+@contextmanager
 def _closing(pool: "Pool") -> Iterator[None]:
     try:
         yield
@@ -69,8 +86,8 @@ def _closing(pool: "Pool") -> Iterator[None]:
 
 
 def _connect(launched: int, processes: int) -> "Links":
-    if not 1 <= processes <= _MOST_PROCESSES:
-        raise InputError(f"--processes is {processes}; allowed: 1 to {_MOST_PROCESSES}")
+    if not (isinstance(processes, Integral) and 1 <= processes <= _MOST_PROCESSES):
+        raise InputError(f"processes is {processes!r}; allowed: 1 to {_MOST_PROCESSES}")
     size_unknown = launched == 0 and ("PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules)
     if launched > 1 or size_unknown:
         try:

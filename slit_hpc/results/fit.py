@@ -6,23 +6,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from tabulate import tabulate
 
 from slit_hpc.io import job_writer
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.results.derived import derive
+from slit_hpc.results.derived import derived_rows
 from slit_hpc.results.graded_posterior import Posterior
-from slit_hpc.results.grading.bounds import laplace_marginals, upper_limits
+from slit_hpc.results.grading.bounds import CONFIDENCE, laplace_marginals, upper_limits
 from slit_hpc.results.grading.findings import Finding
-from slit_hpc.results.grading.grade import headline
+from slit_hpc.results.grading.grade import headline, shows_no_lensing
 from slit_hpc.results.labels import unit
-from slit_hpc.results.quasar.quantities import around_best_fit
+from slit_hpc.results.quasar.quantities import around_best_fit, as_paragraphs
 from slit_hpc.results.table import Row
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from slit_hpc.results.report.style import StyledFigure
 
 _GAUSSIAN_DRAWS = 1000  # which give the error of a derived quantity to about 2%
 
@@ -84,10 +85,10 @@ class Fit:
         """The mass model at the best fit, without the multipoles that the fit marginalises."""
         return self.posterior.lens
 
-    @cached_property
+    @property
     def reconstruction(self) -> Reconstruction:
         """The source, the model image with its parts, and the residuals at the best fit."""
-        return self.posterior.reconstruct()
+        return self.posterior.best_fit
 
     @property
     def grade(self) -> str:
@@ -118,9 +119,9 @@ class Fit:
         as "mass0.axis_ratio", is summarised over `draws`. A strength that the data allow to be
         zero has a 95% `upper_limit`.
         """
-        derived = derive(self.job, self.draws).items()
-        rows = self._free_rows()
-        rows += [Row.of(name, "derived", draws) for name, draws in derived if np.ptp(draws) > 0]
+        truth = [self.job.truth.get(name) for name in self.posterior.names]
+        true_theta = None if None in truth else np.array(truth)
+        rows = self._free_rows() + derived_rows(self.job, self.draws, true_theta)
         limits = upper_limits(self.job, laplace_marginals(self.job, self.posterior.pilot))
         return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
 
@@ -173,15 +174,41 @@ class Fit:
         write = job_writer.write_job if path.suffix.lower() == ".toml" else job_writer.save_job
         return write(self.best_job, path, overwrite=overwrite)
 
-    def plot(self) -> "Figure":
+    def summary(self) -> str:
+        """Return the text that `optimize` prints: the values, the reduced χ² and the grade.
+
+        If the image shows no lensing, the values mean nothing and are left out.
+        """
+        lines = []
+        if not shows_no_lensing(self.findings):
+            cells = [
+                [row.name, *_value_and_error(row), row.unit] for row in self.parameters.values()
+            ]
+            sides = "left", "right", "left", "left"
+            lines.append(tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True))
+        if self.quasar:
+            lines += ["", as_paragraphs(self.job, self.quasar), ""]
+        lines += [f"{self.reconstruction.chi2_text()} at r_pix {self.r_pix:g}", self.headline]
+        return "\n".join(lines)
+
+    def plot(self, *, band: str | None = None) -> "StyledFigure":
         """Draw the data, the model, the residuals, the arcs alone and the source.
+
+        Args:
+            band: The name of one of several images. By default all are drawn.
 
         Returns:
             A matplotlib figure, which you can restyle and then write with its `savefig`.
         """
-        from slit_hpc.results.report.overview import overview  # matplotlib is slow to import
+        from slit_hpc.results.report.overview import fit_figure  # matplotlib is slow to import
 
-        return overview(self.job, self.reconstruction, self.lens.curves(self.job.observation.grid))
+        return fit_figure(self.job, self.reconstruction, self.lens, band)
+
+    def _repr_html_(self) -> str:
+        from slit_hpc.results.report.notebook import notebook_html
+
+        rows = [] if shows_no_lensing(self.findings) else self.rows
+        return notebook_html(self.grade, self.headline, self.warnings, rows, self.plot())
 
     def _free_rows(self) -> list[Row]:
         best, sd = self.posterior.start, self.posterior.covariance.diagonal() ** 0.5
@@ -196,3 +223,9 @@ class Fit:
         """The priors' lower and upper bounds, which an angle that wraps does not have."""
         space, wraps = self.posterior.space, self.posterior.pilot.periods > 0
         return np.where(wraps, -np.inf, space.lower), np.where(wraps, np.inf, space.upper)
+
+
+def _value_and_error(row: Row) -> tuple[str, str]:
+    if row.upper_limit is None:
+        return f"{row.mean:.6f}", f"+- {row.sd:.6f}"
+    return f"< {row.upper_limit:.6f}", f"with {CONFIDENCE:.0%} probability"

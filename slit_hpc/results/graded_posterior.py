@@ -5,6 +5,7 @@ from functools import cached_property
 
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.job import Job
+from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.grade import fit_findings, grade_of
 from slit_hpc.sampling import posterior
@@ -22,13 +23,18 @@ class Posterior(posterior.Posterior):
                 log.warning("%s", warning)
 
     @cached_property
+    def best_fit(self) -> Reconstruction:
+        """The source, the model image with its parts, and the residuals at the best fit."""
+        return self.reconstruct()
+
+    @cached_property
     def findings(self) -> list[Finding]:
         """What is wrong with the best fit, worst first, each with its kind and its grade."""
         return fit_findings(self)
 
     @property
     def grade(self) -> str:
-        """The letter A: quote it. B: look first. C: do not use. `warnings` gives the reasons."""
+        """The grade of the best fit. A means "quote it", B "look first", and C "do not use"."""
         return grade_of(self.findings)
 
     @property

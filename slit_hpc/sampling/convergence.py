@@ -21,7 +21,7 @@ _LIVELY = 20  # accepted moves of the median walker, beside which one with none 
 _SUNK_MARGIN, _SUNK_GAPS = 8, 10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Convergence:
     """Of one chain after its burn-in. Arrays go by parameter, and are NaN where it is too short."""
 
@@ -58,6 +58,9 @@ class Convergence:
     def kept(self, values: Array) -> Array:
         """Samples or log-probabilities without the burn-in and the stranded walkers."""
         return _kept(values, self.burn_in, self.stranded)
+
+    def __repr__(self) -> str:
+        return f"<Convergence after {self.steps} steps: {self}>"
 
     def __str__(self) -> str:
         if np.isnan(self.tau).any():

@@ -31,9 +31,10 @@ from slit_hpc.profiles.periods import periods_of
 from slit_hpc.search.from_job import descend_to_mode, search
 
 Arrays = Mapping[str, Array]
-Checkpoint = Callable[
-    [str, Callable[[], Arrays]], Arrays
-]  # a stage's stored result, or else a new one
+# Takes a stage's name and its function, and returns its stored result or else a new one.
+Checkpoint = Callable[[str, Callable[[], Arrays]], Arrays]
+
+MODE, REFIT = "mode", "refit"  # the names under which a fit's stages are stored
 
 _LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far too high
 _REACH = 2.0  # edges of the posterior. Nearer, the charge would cut into faint arcs' true tails
@@ -63,9 +64,9 @@ def fit(
         )
     smooth = _differentiable(unbounded(job, periods_of(job)))
     exposures = without_fixed_light(smooth, raw)
-    mode = checkpoint("mode", lambda: {"theta": _mode(smooth, exposures, earlier, parallel_map)})
+    mode = checkpoint(MODE, lambda: {"theta": _mode(smooth, exposures, earlier, parallel_map)})
     theta = mode["theta"]
-    found = checkpoint("refit", lambda: _refitted(job, raw, exposures, theta, r_pix, parallel_map))
+    found = checkpoint(REFIT, lambda: _refitted(job, raw, exposures, theta, r_pix, parallel_map))
     state = PilotState.from_arrays(within(found, "smooth"))
     posterior = FrozenPosterior(smooth, raw, state)
     covariance, fallback = laplace.covariance(
@@ -90,7 +91,7 @@ def sharing_the_mode(checkpoint: Checkpoint, shared: dict[str, Arrays]) -> Check
 
     def sharing(name: str, stage: Callable[[], Arrays]) -> Arrays:
         found = checkpoint(name, lambda: shared.get(name) or stage())
-        return shared.setdefault(name, found) if name == "mode" else found
+        return shared.setdefault(name, found) if name == MODE else found
 
     return sharing
 

@@ -66,6 +66,9 @@ class Posterior:
         self.space = ParameterSpace(job)
         self.names: list[str] = list(self.space.names)
 
+    def __repr__(self) -> str:
+        return f"<Posterior at r_pix {self.r_pix:g}: {len(self.names)} free parameters>"
+
     def __reduce__(self) -> tuple[type, tuple[Job, float, PilotState]]:
         return type(self), (self.job, self.r_pix, self.pilot)
 

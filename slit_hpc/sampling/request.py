@@ -1,7 +1,9 @@
 """What a user asks `sample` for, checked against the job and against the chains that exist."""
 
 import logging
+import math
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Final, Literal
 
@@ -10,6 +12,7 @@ import numpy as np
 from slit_hpc.errors import InputError, SlitError
 from slit_hpc.io.chain_store.chain_file import chain_path, chain_paths, read_chain
 from slit_hpc.io.chain_store.job_changes import differences, listing
+from slit_hpc.io.chain_store.kept_fit import KeptFit
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
@@ -35,6 +38,7 @@ class Request:
     walkers: int | None = None
     seed: int | None = None
     interval: float | None = None  # between checkpoints, in seconds
+    start: KeptFit | None = None  # a fit of the job; by default one is looked for on the disk
 
     @property
     def most_steps(self) -> int:
@@ -113,6 +117,9 @@ class Request:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 raise InputError(f"{name} is {value!r}; allowed: a whole number >= {least}")
+        seconds = self.interval
+        if seconds is not None and not (isinstance(seconds, Real) and 0 <= seconds < math.inf):
+            raise InputError(f"checkpoint_seconds is {seconds!r}; allowed: a number >= 0")
         if not self.job.free():
             raise InputError(
                 f"{self.job.path or 'the job'} has no free parameter to sample; "

@@ -6,7 +6,6 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,11 +20,17 @@ from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
-from slit_hpc.parallel.borrowed import BorrowedPool, borrow
-from slit_hpc.parallel.launch import one_thread, open_pool
+from slit_hpc.parallel.borrowed import BorrowedPool
+from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.pool import Pool
+from slit_hpc.sampling.kept_stages import (
+    FINISHED,
+    find_kept_fit,
+    fitted_after,
+    stages_to_reuse,
+    usual_folders,
+)
 from slit_hpc.sampling.pilot import Arrays, Checkpoint, sharing_the_mode
-from slit_hpc.sampling.posterior import fitted_over
 from slit_hpc.sampling.progress import Progress
 from slit_hpc.sampling.request import Request
 from slit_hpc.sampling.resident import ResidentPosterior, map_over
@@ -41,25 +46,11 @@ _LARGEST_DRIFT = 0.05
 
 
 def sample_job(
-    job: Job,
-    out: Path | str,
-    *,
-    r_pix: float | None = None,
-    steps: int | None = None,
-    walkers: int | None = None,
-    seed: int | None = None,
-    processes: int = 1,
-    pool: Any = None,
+    job: Job, out: Path | str, *, r_pix: float | None = None, steps: int | None = None
 ) -> list[Chain] | None:
-    """Sample or resume, on the user's pool or one that suits this process. MPI workers get None."""
-    request = Request(job, Path(out), r_pix, steps, walkers, seed)
-    if pool is None:
-        with open_pool(processes) as own:
-            return None if own.is_worker() else sample_on(own, request)
-    if processes != 1:
-        raise InputError(f"processes is {processes!r}, but a pool is given; choose one of the two")
-    with one_thread(), borrow(pool) as borrowed:
-        return sample_on(borrowed, request)
+    """Sample or resume on the pool that suits this process. MPI workers get None."""
+    with open_pool() as pool:
+        return None if pool.is_worker() else sample_on(pool, Request(job, Path(out), r_pix, steps))
 
 
 def sample_on(
@@ -111,9 +102,11 @@ def _new_chain(
     request: Request, r_pix: float, pool: Pool | BorrowedPool, checkpoint: Checkpoint
 ) -> Chain:
     job, ranks = request.job, pool.size
-    log.info("r_pix %g: finding the best fit", r_pix)
+    stages = stages_to_reuse(request.start or find_kept_fit(job, r_pix, usual_folders(job)), r_pix)
+    if FINISHED not in stages:
+        log.info("r_pix %g: finding the best fit", r_pix)
     parallel_map = map_over(pool, job) if isinstance(pool, Pool) else serial_map
-    posterior = fitted_over(parallel_map, checkpoint, job, r_pix)
+    posterior = fitted_after(stages, parallel_map, checkpoint, job, r_pix)
     n = len(posterior.names)
     walkers = request.walkers or job.sampler.walkers or default_walkers(n, pool.ranks_for_walkers)
     seed = job.sampler.seed if request.seed is None else request.seed

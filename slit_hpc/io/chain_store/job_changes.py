@@ -1,7 +1,7 @@
 """How two jobs differ in what they fit. Comments, paths and ways of saving a file do not count."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
@@ -39,25 +39,47 @@ def fingerprint(job: Job) -> str:
 
     Jobs have the same one if `differences` finds none between them but their starting values.
     """
+    return _digest(job, _settings(job, starts=False), _in_single_precision)
+
+
+def exact_fingerprint(job: Job) -> str:
+    """Return a SHA-256 of all that shapes a job's best fit, down to the last bit of each number.
+
+    Unlike `fingerprint`, it covers the starting values, the order of the parameters, and whether
+    `init` has already searched for the lens.
+    """
+    further = {"free": list(job.free()), "searched": bool(job.search)}
+    return _digest(job, _settings(job, starts=True) | further, _exactly)
+
+
+def _digest(job: Job, settings: dict[str, Any], encode: Callable[[Any], bytes]) -> str:
     digest = hashlib.sha256()
-    settings = {k: v for k, v in _settings(job, starts=False).items() if v is not None}
-    for key, value in sorted(settings.items()):
-        digest.update(key.encode() + b"".join(_as_bytes(value)))
+    for key, value in sorted((k, v) for k, v in settings.items() if v is not None):
+        digest.update(key.encode() + b"".join(_as_bytes(value, encode)))
     for band in job.images:
-        digest.update(b"".join(_as_bytes(band.observation)))
+        digest.update(b"".join(_as_bytes(band.observation, encode)))
     return digest.hexdigest()
 
 
-def _as_bytes(value: Any) -> Iterator[bytes]:
-    """Numbers count in single precision, as their last digits differ between processors."""
+def _as_bytes(value: Any, encode: Callable[[Any], bytes]) -> Iterator[bytes]:
+    """Yield the bytes of each part of a value, where `encode` gives those of numbers and arrays."""
     if is_dataclass(value):
         value = [getattr(value, f.name) for f in fields(value)]
     if isinstance(value, list | tuple):
-        yield from (part for item in value for part in _as_bytes(item))
+        yield from (part for item in value for part in _as_bytes(item, encode))
     elif isinstance(value, np.ndarray | np.number | int | float):
-        yield (np.asarray(value, np.float32) + np.float32(0)).tobytes()  # -0 is 0
+        yield encode(value)
     else:
         yield repr(value).encode()
+
+
+def _in_single_precision(numbers: Any) -> bytes:
+    """Drop the last digits, which differ between processors. Adding zero turns -0 into 0."""
+    return (np.asarray(numbers, np.float32) + np.float32(0)).tobytes()
+
+
+def _exactly(numbers: Any) -> bytes:
+    return repr(np.shape(numbers)).encode() + np.asarray(numbers, np.float64).tobytes()
 
 
 def listing(changes: list[str]) -> str:

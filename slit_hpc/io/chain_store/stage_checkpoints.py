@@ -25,14 +25,33 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 
+Shelter = Callable[[], AbstractContextManager[None]]  # a block that no request to stop cuts short
+
+
+def pack_arrays(arrays: Mapping[str, Array]) -> Array:
+    """Return named arrays as the bytes of an .npz file.
+
+    Unlike HDF5, that format keeps each array's order in memory, on which rounding depends.
+    """
+    packed = io.BytesIO()
+    np.savez(packed, **arrays)  # type: ignore[arg-type]
+    return np.frombuffer(packed.getbuffer(), np.uint8)
+
+
+def unpack_arrays(packed: Array) -> dict[str, Array]:
+    """Return the named arrays that `pack_arrays` has turned into bytes."""
+    return dict(np.load(io.BytesIO(packed.tobytes()), allow_pickle=False))
+
 
 class StageCheckpoints:
-    """Stages of another job, release or likelihood, or damaged ones, are simply fitted again."""
+    """A hidden file that holds the finished stages of the work on one output file.
 
-    def __init__(
-        self, chain: Path, job: Job, sheltered: Callable[[], AbstractContextManager[None]]
-    ) -> None:
-        """The caller holds the chain's lock. No request to stop cuts what is `sheltered`."""
+    Calling it with a stage's name and function returns the stored arrays of that stage, or else
+    runs the stage and stores them. Stages of another job, release or likelihood are run again, and
+    so are damaged ones. The caller must hold the lock of the output file.
+    """
+
+    def __init__(self, chain: Path, job: Job, sheltered: Shelter) -> None:
         self._path, self._job = chain.with_name(f".{chain.name}.pilot"), job
         self._sheltered, self._arrays = sheltered, dict[str, Array]()
         remove_partials(self._path)
@@ -46,16 +65,14 @@ class StageCheckpoints:
             return stored
         arrays = stage()
         self._arrays |= {f"{name}.{key}": array for key, array in arrays.items()}
-        packed = io.BytesIO()  # numpy's own format keeps the order of axes, which rounding follows
-        np.savez(packed, **self._arrays)  # type: ignore[arg-type]
         with self._sheltered(), hdf5.create(self._path, FORMAT_VERSION) as root:
             root.attrs["setup"] = self._setup()
             store_job(self._job, root.create_group("job"))
-            root["arrays"] = np.frombuffer(packed.getbuffer(), np.uint8)
+            root["arrays"] = pack_arrays(self._arrays)
         return arrays
 
     def discard(self) -> None:
-        """Once the chain holds the whole fit."""
+        """Delete the file, which is of no use once the chain holds the whole fit."""
         self._arrays = {}
         self._path.unlink(missing_ok=True)
 
@@ -65,4 +82,4 @@ class StageCheckpoints:
     def _parse(self, root: h5py.File) -> dict[str, Array]:
         if root.attrs["setup"] != self._setup() or differences(restore_job(root["job"]), self._job):
             return {}
-        return dict(np.load(io.BytesIO(root["arrays"][()].tobytes()), allow_pickle=False))
+        return unpack_arrays(root["arrays"][()])
