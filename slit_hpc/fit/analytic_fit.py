@@ -19,12 +19,14 @@ from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import lookup
 
-_STEP = 1e-6  # of forward differences
-_MOST_EVALUATIONS = 40
+_DIFFERENCE_STEP = 1e-6  # in each parameter's own unit, for forward differences
+_MOST_EVALUATIONS = 40  # of the residuals in one fit
 
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
+    """One exposure's traced rays and best amplitudes at one θ."""
+
     values: ModelValues
     beta: tuple[Array, Array]
     rows: Rows
@@ -32,23 +34,29 @@ class _Solved:
 
 
 class AnalyticFit:
-    """A job's analytic components, on each exposure's rays. All must be in double precision."""
+    """The fit of a job's analytic components, drawn on the given rays of each exposure.
+
+    The exposures must be in double precision.
+    """
 
     def __init__(self, job: Job, exposures: Exposures, rays: Sequence[Rays]) -> None:
         self._job, self._space = job, ParameterSpace(job)
         self._images = [_Image(self._space, e, r) for e, r in zip(exposures, rays, strict=True)]
 
     def residuals(self) -> list[Array]:
-        """Each whitened residual image, at the job's own values."""
+        """The whitened residual image of each exposure, at the job's own values."""
         start = self._space.start
         return [image.at(start).rows.data.reshape(image.exposure.shape) for image in self._images]
 
     def chi2(self) -> float:
-        """Their sum of squares."""
+        """The χ² of all the exposures, at the job's own values."""
         return float(sum(np.square(residual).sum() for residual in self.residuals()))
 
     def improved(self, groups: tuple[str, ...], enough: float) -> Job:
-        """The job, with those groups moved until a step gains under `enough` in ln L."""
+        """The job with the parameters of `groups` fitted, until a step gains under `enough`.
+
+        `enough` is in ln L. Groups are named as in the job, such as "mass" and "source_light".
+        """
         from scipy.optimize import least_squares
 
         space = self._space
@@ -71,7 +79,7 @@ class AnalyticFit:
         return self._job.with_values(dict(zip(space.names, whole(result.x), strict=True)))
 
     def _misfit(self, theta: Array) -> Array:
-        """The fitted pixels' residuals, and then those of the Gaussian priors."""
+        """The whitened residuals of the fitted pixels, and then those of the Gaussian priors."""
         root = np.sqrt(self._space.prior_precision)
         priors = -self._space.log_prior_gradient(theta)[root > 0] / root[root > 0]
         return np.concatenate([*(i.at(theta).rows.data[i.fitted] for i in self._images), priors])
@@ -83,7 +91,7 @@ class AnalyticFit:
 
 
 class _Image:
-    """One exposure, which remembers its last solution."""
+    """The analytic model of one exposure, which remembers its last solution."""
 
     def __init__(self, space: ParameterSpace, exposure: Exposure, rays: Rays) -> None:
         self._space, self.exposure, self._rays = space, exposure, rays
@@ -97,19 +105,23 @@ class _Image:
         return self._last[1]
 
     def derivatives(self, theta: Array, moving: Array) -> Array:
-        """Of the fitted pixels' residuals, with a column for each parameter that moves."""
+        """The Jacobian of the fitted pixels' residuals, with a column for each of `moving`."""
         solved = self.at(theta)
         light = [self._light(s, solved.beta, solved) for s in solved.values.source_light]
         base = self._image(solved.values, solved, light)
         columns = []
-        for shift in _STEP * np.eye(theta.size)[moving]:
+        for shift in _DIFFERENCE_STEP * np.eye(theta.size)[moving]:
             values = self._space.values(theta + shift, self.exposure.name)
             change = self._image(values, solved, light) - base
-            columns.append(solved.rows.whiten(change / -_STEP)[self.fitted])
+            columns.append(solved.rows.whiten(change / -_DIFFERENCE_STEP)[self.fitted])
         return np.transpose(columns)
 
     def _image(self, values: ModelValues, solved: _Solved, light: list[Array]) -> Array:
-        """The model at other values, with the amplitudes of `solved`, whose sources are `light`."""
+        """The model image at other `values`, with the amplitudes of `solved`.
+
+        `light` holds each source's brightness on the rays in `solved`, which is reused if it has
+        not changed.
+        """
         same_lens = (values.mass, values.shift) == (solved.values.mass, solved.values.shift)
         beta = (
             solved.beta if same_lens else Lens(values.mass).trace(*self._rays.shifted(values.shift))

@@ -1,9 +1,10 @@
-"""How much of each mass parameter's variance comes from where.
+"""The error budget: how much of each mass parameter's variance comes from each cause.
 
 A term's share is what the variance would lose if that term alone were known. These variances are
 Gauss-Newton's at the best fit, under its frozen weights. The noise's share is what is left once
-every term is known. The source's is what a free source adds to that, with all by which the fit's
-own variance exceeds Gauss-Newton's, as that comes of the weights' freedom.
+every term is known. The source's share is what a free source adds to that. It also takes any excess
+of the fit's own variance over Gauss-Newton's, which comes from the freedom of the source's weights.
+The overlap is what remains for the shares to sum to 1.
 """
 
 from dataclasses import replace
@@ -31,7 +32,10 @@ Budget = dict[str, dict[str, float]]  # by parameter and by term; each parameter
 
 
 def error_budget(job: Job, pilot: PilotState) -> Budget:
-    """With the terms that the job has. It is empty for a solver that has no quadratic prior."""
+    """Each mass parameter's shares of variance, for the terms that the job has.
+
+    The result is empty for a solver that has no quadratic prior.
+    """
     fit = _Fit(job, pilot)
     if fit.solver is None:
         return {}
@@ -56,13 +60,15 @@ def error_budget(job: Job, pilot: PilotState) -> Budget:
 
 
 class _Fit:
+    """The best fit, from which terms can be taken away to see how its errors shrink."""
+
     def __init__(self, job: Job, pilot: PilotState) -> None:
         self._frozen, self._pilot = FrozenPosterior(job, exposures_of(job), pilot), pilot
         self.model = self._frozen.model
         self.solver = solver_of(job.source).penalties(pilot.solver, self.model.system(pilot.theta))
 
     def variances(self, known: set[str]) -> Array:
-        """Of the mass parameters, were those terms known exactly."""
+        """The variances of the mass parameters, if the terms in `known` were known exactly."""
         model, theta = self._model(known)
         assert self.solver is not None
         blocks = model.system(theta).blocks
@@ -84,6 +90,7 @@ class _Fit:
 
     @cached_property
     def _without_lens_light(self) -> Exposures:
+        """The exposures less their fitted lens light, with no freedom left in it."""
         fits, known = self._frozen.reconstruct(self._pilot.theta).each, []
         for exposure, fit in zip(self.model.exposures, fits, strict=True):
             if fit.lens_light is not None:
@@ -93,9 +100,11 @@ class _Fit:
         return tuple(known)
 
     def _kept(self, known: set[str]) -> Array:
+        """True for each parameter that stays free once the terms in `known` are fixed."""
         return ~self.model.space.select(known & {LENS_LIGHT})
 
     def _model(self, known: set[str]) -> tuple[ForwardModel, Array]:
+        """The forward model with the terms in `known` fixed, and its best θ."""
         job, exposures, layouts = self.model.job, self.model.exposures, self.model.layouts
         kept = self._kept(known)
         if LENS_LIGHT in known:
@@ -103,8 +112,10 @@ class _Fit:
             values = self.model.space.named_values(self._pilot.theta)
             job = replace(job.with_parameters(_untied(job, values)), lens_light=())
             layouts = {
-                name: replace(own, theta=own.theta[kept], galaxy_shape=None, amplitude_priors={})
-                for name, own in layouts.items()
+                name: replace(
+                    layout, theta=layout.theta[kept], galaxy_shape=None, amplitude_priors={}
+                )
+                for name, layout in layouts.items()
             }
         if MULTIPOLES in known:
             job = replace(job, multipoles=None)
@@ -119,7 +130,7 @@ class _Fit:
 
 
 def _untied(job: Job, values: dict[str, float]) -> dict[str, float]:
-    """The values of the parameters that follow the lens light."""
+    """The values, by name, of the parameters that are tied to those of the lens light."""
     return {
         name: values[name]
         for name, p in job.parameters()

@@ -20,21 +20,22 @@ from slit_hpc.operators.rays import Rays
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import Lens
 
-_FEWEST = 16  # source pixels along a side
-_LOOPS = 3
+_FEWEST_PIXELS = 16  # along a side of the coarse source grid
+_LOOPS = 3  # of reweighting
 
 
 def coarse_source(model: ForwardModel, arcs: Array, r_pix: float, pixels: int) -> Array | None:
-    """The source behind `arcs` in the first image, on its grid, from about so many binned pixels.
+    """A source on the first exposure's grid, solved from `arcs` binned to about `pixels` pixels.
 
-    None if the mask is too ragged to bin.
+    `arcs` is that exposure's lensed light. The result is None if the mask is too ragged to bin, or
+    the coarse source grid would be too small.
     """
     exposure = model.exposures[0]
     layout = model.layouts[exposure.name]
     grid, values = layout.grid, model.space.values(layout.theta, exposure.name)
     factor = math.ceil(math.sqrt(exposure.mask.sum() / pixels))
     shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
-    if not can_bin(exposure.observation.mask, factor) or min(shape) < _FEWEST:
+    if not can_bin(exposure.observation.mask, factor) or min(shape) < _FEWEST_PIXELS:
         return None
     observation = binned(replace(exposure.observation, image=exposure.embed(arcs)), factor)
     exposure, coarse = Exposure(observation), PixelGrid(shape, factor * grid.matrix, grid.centre)

@@ -17,10 +17,10 @@ from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GRID_GROUP
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.settings.fit import FIT
 
-_ROUNDS = 16  # of draws, at most
-_ENOUGH, _TOO_FEW = 250, 25  # effective draws
-_LEAST = 0.05  # of Laplace's variance, in any direction
+_MOST_ROUNDS = 16  # of importance draws
+_LEAST_VARIANCE = 0.05  # the share of Laplace's variance that is kept in any direction
 
 
 def covariance(
@@ -33,9 +33,13 @@ def covariance(
     brief: bool = False,
     parallel_map: ParallelMap = serial_map,
 ) -> tuple[Array, str]:
-    """The covariance about `best`, and the reason to doubt it, if there is one.
+    """The posterior's covariance about `best`, and the reason to doubt it, or "" if there is none.
 
-    The draws, and `hessian`, follow a `valley` about `best`. `brief` allows one round of draws.
+    `hessian` is the curvature of minus the log-posterior, in the straight coordinates of `valley`,
+    which is centred on `best`. `brief` allows only one round of draws.
+
+    The errors are in doubt if a bound lies within 1σ, a solve fails, or too few draws count. They
+    are then held within the priors' widths.
     """
     axes = np.linalg.cholesky(np.linalg.inv(hessian)).T
     bent = (valley or Valley.straight(best.size)).bent
@@ -46,13 +50,13 @@ def covariance(
     def log_density(points: Array) -> list[float]:
         thetas = [best + bent(z @ axes) for z in points]
         order = interleaved(np.square(points).sum(axis=1))
-        found = dict(zip(order, evaluate([thetas[i] for i in order]), strict=True))
-        values = [found[i] for i in range(len(points))]
+        by_index = dict(zip(order, evaluate([thetas[i] for i in order]), strict=True))
+        values = [by_index[i] for i in range(len(points))]
         failures.extend(value for value in values if isinstance(value, SolveError))
         return [-np.inf if isinstance(value, SolveError) else value for value in values]
 
     moments, effective, points, weights = _second_moments(
-        log_density, best.size, 1 if brief else _ROUNDS
+        log_density, best.size, 1 if brief else _MOST_ROUNDS
     )
     result, doubt = axes.T @ moments @ axes, ""
     if valley and valley.knots.size and weights.size:
@@ -63,7 +67,7 @@ def covariance(
         doubt = f"{space.names[near.argmax()]} lies within 1 sigma of a bound"
     elif failures:
         doubt = f"a solve near the best fit failed ({failures[0]})"
-    elif effective < _TOO_FEW:
+    elif effective < FIT.fewest_draws:
         doubt = f"the posterior is no Gaussian, and only {effective:.0f} draws from it counted"
     if doubt:  # however rough the errors are, the data cannot have widened the priors
         result = result * np.outer(*[np.minimum(space.prior_sd / sd, 1)] * 2)
@@ -71,7 +75,7 @@ def covariance(
 
 
 def or_failure(log_posterior: Callable[[Array], float], theta: Array) -> float | SolveError:
-    """The value, or what went wrong."""
+    """The log-posterior at `theta`, or the SolveError that it raised."""
     try:
         return log_posterior(theta)
     except SolveError as error:
@@ -79,7 +83,11 @@ def or_failure(log_posterior: Callable[[Array], float], theta: Array) -> float |
 
 
 def _bent_moments(moments: Array, valley: Valley, shifts: Array, weights: Array) -> Array:
-    """The part of the sag that is linear shears the moments, and the rest adds to them."""
+    """Convert second moments from a valley's straight coordinates to θ.
+
+    `shifts` and `weights` are the importance draws. The part of the valley's sag that is linear in
+    its leading parameter shears the moments, and the rest adds to them.
+    """
     along, sags = shifts[:, valley.leader], valley.bent(shifts) - shifts
     slope = (weights * along) @ sags / (weights @ along**2)
     rest, shear = sags - np.outer(along, slope), np.eye(len(moments))
@@ -90,25 +98,28 @@ def _bent_moments(moments: Array, valley: Valley, shifts: Array, weights: Array)
 def _second_moments(
     log_density: Callable[[Array], list[float]], n: int, rounds: int
 ) -> tuple[Array, float, Array, Array]:
-    """Of a density that is roughly the unit Gaussian, with the effective number of draws.
+    """The (n, n) second moments about 0 of a density that is roughly the unit Gaussian.
 
-    The draws and their weights follow.
+    They are followed by the effective number of draws, the draws, and their weights.
     """
     moments, effective, points, weights = np.eye(n), 0.0, np.empty((0, n)), np.empty(0)
     for points, _, proposed, weights in in_rounds(log_density, n, rounds):
         moments, effective = _controlled(points, weights, proposed)
-        if effective > _ENOUGH:
+        if effective > FIT.enough_draws:
             break
     return moments, effective, points, weights
 
 
 def _controlled(points: Array, weights: Array, proposed: Array) -> tuple[Array, float]:
-    """The second moments, less the error that the same draws make on the unit Gaussian's."""
+    """The draws' second moments, and their effective number, with a control variate.
+
+    The error that the same draws make on the unit Gaussian's moments is taken off.
+    """
     n, squares = points.shape[1], np.square(points).sum(axis=1)
     gaussian = capped_weights(-squares / 2 - proposed)
     share = np.clip(weights * squares**2 @ gaussian / (gaussian * squares**2 @ gaussian), 0, 1)
-    left = weights - share * gaussian
-    found = (points.T * left) @ points + share * np.eye(n)
-    effective = float(np.trace(found) ** 2 / max(np.sum(np.square(left * squares)), 1e-9))
-    variances, axes = np.linalg.eigh(found + (np.eye(n) - found) * n / (effective + n))
-    return axes * variances.clip(_LEAST) @ axes.T, effective
+    net_weights = weights - share * gaussian
+    moments = (points.T * net_weights) @ points + share * np.eye(n)
+    effective = float(np.trace(moments) ** 2 / max(np.sum(np.square(net_weights * squares)), 1e-9))
+    variances, axes = np.linalg.eigh(moments + (np.eye(n) - moments) * n / (effective + n))
+    return axes * variances.clip(_LEAST_VARIANCE) @ axes.T, effective

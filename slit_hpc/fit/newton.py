@@ -12,8 +12,8 @@ from slit_hpc.errors import SolveError
 from slit_hpc.fit.objective import Expansion, Objective, Point
 from slit_hpc.model.arrays import Array
 
-_FRACTIONS = (1.0, 0.35, 0.1, 0.02)  # of a step, tried in turn
-_LEAST_CURVATURE = 0.2  # of that predicted along a step
+_STEP_FRACTIONS = (1.0, 0.35, 0.1, 0.02)  # of a Newton step, which are tried in turn
+_LEAST_CURVATURE = 0.2  # the least share of the predicted curvature along a step that BFGS accepts
 
 
 def minimise(
@@ -26,9 +26,10 @@ def minimise(
     movable: Array | None = None,
     reach: float = math.inf,
 ) -> Point:
-    """Move the `movable` parameters downhill, until under `enough` in ln L is left to gain.
+    """The best point that at most `steps` steps reach from `point`, which has that `expansion`.
 
-    No step is longer than `reach` times a parameter's prior width.
+    Only the `movable` parameters change. The descent ends when under `enough` in ln L is left to
+    gain. No step is longer than `reach` times a parameter's prior width.
     """
     space, gradient, hessian = objective.space, expansion.gradient, expansion.hessian
     free = np.ones(gradient.size, bool) if movable is None else movable
@@ -49,7 +50,8 @@ def minimise(
 
 
 def _line_search(objective: Objective, point: Point, step: Array, response: Array) -> Point | None:
-    for fraction in _FRACTIONS:
+    """The first point along ever shorter parts of `step` that lowers the cost, if any does."""
+    for fraction in _STEP_FRACTIONS:
         with suppress(SolveError):  # as at a lens that a plugin cannot compute
             trial = objective.near(point, point.theta + fraction * step, response)
             if trial.cost < point.cost:
@@ -58,7 +60,10 @@ def _line_search(objective: Objective, point: Point, step: Array, response: Arra
 
 
 def bounded_step(gradient: Array, hessian: Array, low: Array, high: Array, free: Array) -> Array:
-    """Newton's step, which goes as far as the first bound, holds that parameter, and goes on."""
+    """Newton's step in the `free` parameters, with each component between `low` and `high`.
+
+    It goes as far as the first bound, holds that parameter there, and goes on with the rest.
+    """
     step = np.zeros_like(gradient)
     free = free & ~((low >= 0) & (gradient > 0)) & ~((high <= 0) & (gradient < 0))
     while free.any():
@@ -77,11 +82,14 @@ def bounded_step(gradient: Array, hessian: Array, low: Array, high: Array, free:
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """The update, damped after Powell (1978) so that it stays positive definite."""
+    """The Hessian after a BFGS update, given a step and the gradient's `change` over it.
+
+    The update is damped after Powell (1978), so that the Hessian stays positive definite.
+    """
     expected = hessian @ step
-    predicted, found = step @ expected, step @ change
-    if found < _LEAST_CURVATURE * predicted:
-        share = (1 - _LEAST_CURVATURE) * predicted / (predicted - found)
+    predicted, measured = step @ expected, step @ change
+    if measured < _LEAST_CURVATURE * predicted:
+        share = (1 - _LEAST_CURVATURE) * predicted / (predicted - measured)
         change = share * change + (1 - share) * expected
     return (
         hessian

@@ -13,16 +13,17 @@ from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.likelihood.forward import ForwardModel
 from slit_hpc.model.arrays import Array
 
-_STEP = 0.02  # of a source pixel, for central differences in each parameter
-# Along a valley those would have to cancel to a part in a thousand, and their errors do not. So
-# once the errors' axes are known, the differences follow them.
-_AXIS_STEP = 0.05  # σ
-_LEAST = 0.1  # of `_STEP`, which keeps such a step above the rounding errors
+_PARAMETER_STEP = 0.02  # of a source pixel, for central differences in each parameter
+# σ, for differences along the axes of the error ellipsoid, once those are known. Along a valley,
+# differences in single parameters would have to cancel to a part in a thousand, and their errors do
+# not.
+_AXIS_STEP = 0.05
+_LEAST_AXIS_STEP = 0.1  # of `_PARAMETER_STEP`, to keep such a step above the rounding errors
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A lens, its solved pixels, and minus its log-posterior."""
+    """A lens `theta`, its solved pixels `x`, and its `cost`, which is minus the log-posterior."""
 
     theta: Array
     x: Array
@@ -31,7 +32,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The objective around a point."""
+    """The objective to second order around a point, and the pixels' linear response to θ."""
 
     gradient: Array
     hessian: Array  # Gauss-Newton, with the priors' widths added: always positive definite
@@ -39,7 +40,7 @@ class Expansion:
 
 
 class Tilt(NamedTuple):
-    """A quadratic about `theta` that stands for the determinant."""
+    """A quadratic about `theta` that is added to the cost, to stand for ½ ln det M."""
 
     theta: Array
     slope: Array
@@ -54,37 +55,52 @@ class Tilt(NamedTuple):
 
 
 def error_axes(hessian: Array) -> Array:
-    """Rows that are each 1σ long, and independent."""
+    """Independent directions of the errors, each 1σ long, as the rows of a triangular matrix."""
     return np.linalg.cholesky(np.linalg.inv(hessian)).T
 
 
 class Objective:
-    """The cost as a function of θ, with the pixels solved for."""
+    """Minus the log-posterior as a function of θ, with the pixels solved under fixed weights.
+
+    `tolerance` is that of each solve, in ln L. A caller may set `tilt`, which is added to the cost,
+    and `axes`, along which differences are then taken.
+    """
 
     def __init__(self, model: ForwardModel, solver: LeastSquares, tolerance: float) -> None:
         self.model, self.solver, self.space = model, solver, model.space
         self.tolerance = tolerance
         self.tilt: Tilt | None = None
-        self.axes: Array | None = None  # of the errors, as the rows of a triangular matrix
+        self.axes: Array | None = None  # as `error_axes` gives them
 
     def at(self, theta: Array, start: Array) -> Point:
-        """Solve at `theta`, from the pixels `start`."""
+        """The point at `theta`, whose solve starts from the pixels `start`."""
         x = np.array(start, self.solver.dtype)
         cost, _ = self.solver.minimise(self.model.system(theta), x, self.tolerance)
         cost += self.tilt.value(theta) if self.tilt else 0
         return Point(theta, x, cost - self.space.log_prior(theta))
 
     def near(self, point: Point, theta: Array, response: Array) -> Point:
-        """Solve at `theta`, or at the bounds, from where the `response` puts a point's pixels."""
+        """The point at `theta`, clipped to the bounds, solved from a nearby `point`.
+
+        The solve starts from that point's pixels, extrapolated by `response`, which is dx/dθ.
+        """
         theta = np.clip(theta, self.space.lower, self.space.upper)
         return self.at(theta, point.x + (theta - point.theta).astype(response.dtype) @ response)
 
     def gradient(self, point: Point) -> Array:
-        """At a minimum over the pixels, their change with θ does not enter (envelope theorem)."""
+        """The gradient of the cost in θ at a point.
+
+        It needs no solve: at a minimum over the pixels, their change with θ does not enter (the
+        envelope theorem).
+        """
         return self.gradients(point.theta, [point.x])[0]
 
     def gradients(self, theta: Array, solutions: Sequence[Array], central: bool = True) -> Array:
-        """A row for each solution at one lens, under whatever penalties it is the minimum."""
+        """The gradient of the cost at `theta`, with a row for each of the `solutions`.
+
+        Each solution may be the minimum under other weights, as the penalties do not depend on θ.
+        Without `central`, the differences are one-sided and cost half as much.
+        """
         solver, system = self.solver, self.model.system(theta)
         residuals = [solver.residual(system, x) for x in solutions]
         rises, spans = np.zeros((theta.size, len(solutions))), np.eye(theta.size)
@@ -98,9 +114,10 @@ class Objective:
         return np.linalg.solve(spans, rises).T + self._outer_gradient(theta)
 
     def expand(self, point: Point, rough: bool = False) -> Expansion:
-        """Two linear solves for each parameter, along the errors' axes if they are known.
+        """The gradient, the Gauss-Newton Hessian and the pixels' response at a point.
 
-        A `rough` response leaves out the residuals' share, and the second solves with it.
+        This takes two linear solves for each parameter, along the errors' axes if they are known. A
+        `rough` response leaves out the term that comes from the residuals, and so needs only one.
         """
         solver, system = self.solver, self.model.system(point.theta)
         gradient, slopes, turns, spans = self._differences(point, system, turning=not rough)
@@ -125,7 +142,7 @@ class Objective:
         return Expansion(gradient, hessian, back.astype(solver.dtype) @ fitted)
 
     def rigid_curvature(self, point: Point) -> Array:
-        """Gauss-Newton's Hessian, if the pixels could not change."""
+        """The Gauss-Newton Hessian of the cost, if the pixels could not change with θ."""
         _, changes, _, spans = self._differences(point, self.model.system(point.theta), False)
         slopes = np.linalg.solve(spans, changes.astype(float))
         return slopes @ slopes.T + np.diag(self.space.prior_sd**-2)
@@ -133,8 +150,11 @@ class Objective:
     def _differences(
         self, point: Point, system: LinearSystem, turning: bool
     ) -> tuple[Array, Array, Array, Array]:
-        """The gradient, and three rows for each step: the change in the residual at fixed pixels,
-        that in the back-projection of a fixed residual (empty unless `turning`), and the step."""
+        """The gradient at a point, and three arrays with a row for each finite difference.
+
+        They hold the change in the residual at fixed pixels, the change in the back-projection of a
+        fixed residual (empty unless `turning`), and the step in θ.
+        """
         solver, theta = self.solver, point.theta
         residual, spans = solver.residual(system, point.x), np.eye(theta.size)
         slopes = np.zeros((theta.size, residual.size), solver.dtype)
@@ -149,20 +169,20 @@ class Objective:
         return gradient + self._outer_gradient(theta), slopes, turns, spans
 
     def _outer_gradient(self, theta: Array) -> Array:
-        """Of the terms that need no solve."""
+        """The gradient of the terms that need no solve: the tilt, and minus the log-prior."""
         tilt = self.tilt.gradient(theta) if self.tilt else 0
         return tilt - self.space.log_prior_gradient(theta)
 
     def _stencil(
         self, theta: Array, system: LinearSystem, central: bool = True
     ) -> Iterator[tuple[int, tuple[LinearSystem, LinearSystem], Array]]:
-        """For each central or forward difference, the systems at its ends and the step between."""
+        """Yield each finite difference's index, the systems at its ends, and its step in θ."""
         space = self.space
         pixel = min(layout.grid.pixel_scale for layout in self.model.layouts.values())
-        step = _STEP * pixel * np.maximum(np.abs(theta), 1)
+        step = _PARAMETER_STEP * pixel * np.maximum(np.abs(theta), 1)
         shifts = np.diag(step := np.minimum(step, space.prior_sd))
         if self.axes is not None:
-            least = _LEAST / np.abs(self.axes / step).max(axis=1, keepdims=True)
+            least = _LEAST_AXIS_STEP / np.abs(self.axes / step).max(axis=1, keepdims=True)
             shifts = self.axes * np.maximum(least, _AXIS_STEP)
         for i, shift in enumerate(shifts):
             first, last = (np.clip(theta + s, space.lower, space.upper) for s in (shift, -shift))
@@ -176,13 +196,16 @@ class Objective:
     def _systems(
         self, ends: tuple[Array, Array], theta: Array, system: LinearSystem
     ) -> list[tuple[Array, LinearSystem]]:
-        """Each end with its system. The middle stands in for one that a profile cannot compute."""
-        found = []
+        """The two ends of a difference, each as its θ and its linear system.
+
+        The middle, `theta`, stands in for one end that a profile cannot compute.
+        """
+        pairs = []
         for end, other in ends, ends[::-1]:
             try:
-                found.append((end, system if end is theta else self.model.system(end)))
+                pairs.append((end, system if end is theta else self.model.system(end)))
             except SolveError:
-                if np.array_equal(found[0][0] if found else other, theta):
+                if np.array_equal(pairs[0][0] if pairs else other, theta):
                     raise
-                found.append((theta, system))
-        return found
+                pairs.append((theta, system))
+        return pairs

@@ -9,17 +9,18 @@ from slit_hpc.model.arrays import Array
 
 Function = Callable[[Any], Any]
 Mapper = Callable[[Sequence[Any]], list[Any]]
-# Takes a function that pickles, and gives one that maps it in order, until the next is taken.
+# Takes a function that pickles, and returns a mapper, which applies it to a list of tasks and keeps
+# their order. A mapper is valid until the next one is made.
 ParallelMap = Callable[[Function], Mapper]
 
 
 def serial_map(function: Function) -> Mapper:
-    """On this rank alone."""
+    """The `ParallelMap` that runs every task in this process."""
     return lambda tasks: [function(task) for task in tasks]
 
 
 def interleaved(distances: Array) -> Array:
-    """An order in which any batch of neighbours has its share of near points and of far ones.
+    """An order of points, given their `distances`, in which each batch has near and far ones.
 
     A solve takes longer the further θ is from the best fit. Multiples of the golden ratio
     spread evenly, whatever the size of the batches.

@@ -1,4 +1,9 @@
-"""From a lens in the right basin to the one that is the best fit under its own weights."""
+"""From a lens in the right basin to the one that is the best fit under its own weights.
+
+There are four stages. Rounds renew the fixed light, the layout and the weights, and refit the lens
+under them. The best fit is then averaged over source grids. A curved valley of the posterior is
+followed, if there is one. Last, the curvatures that correct the likelihood are measured.
+"""
 
 import logging
 from collections.abc import Callable
@@ -10,6 +15,7 @@ from slit_hpc.fit.adaptation import Relearning, adapt
 from slit_hpc.fit.dithering import dithered_fit
 from slit_hpc.fit.objective import Point, error_axes
 from slit_hpc.fit.parallel_map import ParallelMap, serial_map
+from slit_hpc.fit.progress import say
 from slit_hpc.fit.rounds import Round
 from slit_hpc.fit.systematics import with_systematics
 from slit_hpc.fit.valley_floor import find_bend, follow_valley
@@ -21,17 +27,15 @@ from slit_hpc.likelihood.forward import ForwardModel
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.model.settings.fit import FIT
 
 log = logging.getLogger(__name__)
 
-ExposuresAt = Callable[[Array], Exposures]  # less the fixed light that suits a lens
+# Given θ, returns the exposures less the galaxies and the quasar that suit that lens.
+ExposuresAt = Callable[[Array], Exposures]
 
-_ROUNDS = 5  # at most, before the grids are averaged
-_NO_MEAN = 4.0  # σ of scatter between grids, beyond which their mean is of no use
-# In ln L:
-_SHARP = 20.0  # the rise of a bend whose floor lies 1.5σ off its tangent, at 1σ along it
-_NEAR = 30.0  # the gain within which the determinant is worth its cost
-_SETTLED = 0.5  # the gain that a refit may still make once the weights are renewed
+# In ln L: the determinant's slope is worth measuring once a round gains less than this.
+_DETERMINANT_GAIN = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +44,12 @@ class Refit:
 
     model: ForwardModel
     theta: Array
-    hessian: Array  # of minus the log-posterior, along the valley
-    gauss_newton: Array  # its own, which no bend of the valley steepens
-    valley: Valley  # of θ less `theta`
-    linearised: Linearised
-    adjustment: Adjustment | None
-    scatter: float = 0.0  # of the best fit between grids, in σ
+    hessian: Array  # of minus the log-posterior, in the valley's straight coordinates
+    gauss_newton: Array  # the Gauss-Newton Hessian, which no bend of the valley steepens
+    valley: Valley  # in the coordinates θ - `theta`
+    linearised: Linearised  # the weights, the solved pixels and their response to θ
+    adjustment: Adjustment | None  # None for a model with no pixels to solve
+    scatter: float = 0.0  # of the best fit between source grids, in σ
 
 
 def refit(
@@ -55,55 +59,74 @@ def refit(
     r_pix: float,
     parallel_map: ParallelMap = serial_map,
 ) -> Refit:
-    """Renew the layout and the weights until the lens stays put, and measure its likelihood."""
-    now, best = _settled(job, exposures_at, theta, r_pix)
-    mean = dithered_fit(now, best.theta, r_pix) if now.objective.solver.size else None
-    last, theta = (mean.last, mean.theta) if mean else (now, best.theta)
+    """The best fit from the start `theta`, with the corrections of its likelihood.
+
+    The layout and the weights are renewed until the lens stays put. Each round and each later stage
+    reports one line of progress.
+    """
+    current, best = _settled(job, exposures_at, theta, r_pix)
+    mean = None
+    if current.objective.solver.size:
+        say(log, "averaging the best fit over shifted source grids")
+        mean = dithered_fit(current, best.theta, r_pix)
+    say(log, "measuring the shape of the posterior around the best fit")
+    last, theta = (mean.last, mean.theta) if mean else (current, best.theta)
     relearn = Relearning(last.objective.model, theta, r_pix)
-    now = Round(relearn.model, relearn.first, theta, last)
-    if mean and mean.scatter < _NO_MEAN:
-        now.level(now.start, mean.gradient)
-    elif _descend(now, np.ones(theta.size, bool)) > theta.size and not mean:
-        log.warning("the best fit had not settled after %d reweightings", _ROUNDS + 1)
+    current = Round(relearn.model, relearn.first, theta, last)
+    if mean and mean.scatter < FIT.most_grid_scatter:
+        current.level(current.start, mean.gradient)
+    elif _descend(current, np.ones(theta.size, bool)) > theta.size and not mean:
+        log.warning("the best fit had not settled after %d reweightings", FIT.most_rounds + 1)
     valley = Valley.straight(theta.size)
-    if bend := find_bend(now.objective, now.start, now.expansion):
-        if bend.rise > _SHARP:  # a tilt across it would act along it too
-            _descend(now, np.arange(theta.size) != bend.leader)
-        valley = follow_valley(now.objective, now.start, now.expansion, bend.leader)
-    return _measured(now, valley, relearn, mean.scatter if mean else 0.0, parallel_map)
+    if bend := find_bend(current.objective, current.start, current.expansion):
+        if bend.rise > FIT.sharp_valley_rise:  # a tilt across the valley would act along it too
+            _descend(current, np.arange(theta.size) != bend.leader)
+        valley = follow_valley(current.objective, current.start, current.expansion, bend.leader)
+    return _measured(current, valley, relearn, mean.scatter if mean else 0.0, parallel_map)
 
 
-def _descend(now: Round, movable: Array) -> float:
-    """Move those parameters to this one grid's best fit. The rest keep their gradient."""
-    kept = now.expansion.gradient
-    now.add_determinant()
-    best, gain = now.descend(movable)
-    now.level(best, np.where(movable, now.objective.gradient(best), kept))
+def _descend(current: Round, movable: Array) -> float:
+    """Move the `movable` parameters to this one grid's best fit, and return the gain in ln L.
+
+    The round is changed in place. The other parameters keep the gradient that they had.
+    """
+    kept = current.expansion.gradient
+    current.add_determinant()
+    best, gain = current.descend(movable)
+    current.level(best, np.where(movable, current.objective.gradient(best), kept))
     return gain
 
 
 def _settled(
     job: Job, exposures_at: ExposuresAt, theta: Array, r_pix: float
 ) -> tuple[Round, Point]:
-    now, gain, allowing = None, np.inf, exposures_at(theta)
-    for done in range(_ROUNDS):
-        model, fit = adapt(job, allowing, theta, r_pix)
-        now = Round(model, fit, theta, now)
-        if gain < _NEAR:
-            now.add_determinant()
-        best, gain = now.descend()
+    """Renew the weights and refit until little is gained. Return the last round and best fit."""
+    current, gain, exposures = None, np.inf, exposures_at(theta)
+    for done in range(FIT.most_rounds):
+        model, fit = adapt(job, exposures, theta, r_pix)
+        current = Round(model, fit, theta, current)
+        if gain < _DETERMINANT_GAIN:
+            current.add_determinant()
+        best, gain = current.descend()
         theta = best.theta
-        if done == _ROUNDS - 1 or (now.objective.tilt and gain < _SETTLED):
+        say(log, "round %d of the refit gained %.1f in ln L", done + 1, gain)
+        if done == FIT.most_rounds - 1 or (current.objective.tilt and gain < FIT.settled_gain):
             break
-        allowing = with_systematics(exposures_at(theta), model, theta, fit.solver, best.x)
-    assert now
-    return now, best
+        exposures = with_systematics(exposures_at(theta), model, theta, fit.solver, best.x)
+    assert current
+    return current, best
 
 
 def _measured(
-    now: Round, valley: Valley, relearn: Relearning, scatter: float, parallel_map: ParallelMap
+    current: Round, valley: Valley, relearn: Relearning, scatter: float, parallel_map: ParallelMap
 ) -> Refit:
-    objective, expansion, best, theta = now.objective, now.expansion, now.start, now.start.theta
+    """The `Refit` at a round's starting point, with its curvatures and its adjustment measured."""
+    objective, expansion, best, theta = (
+        current.objective,
+        current.expansion,
+        current.start,
+        current.start.theta,
+    )
     model, space, axes = objective.model, objective.space, error_axes(expansion.hessian)
     frozen, relaxed = curvatures(objective, best, expansion, valley, relearn, parallel_map)
     whitener = np.linalg.inv(axes)

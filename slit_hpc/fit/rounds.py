@@ -16,13 +16,14 @@ from slit_hpc.model.arrays import Array
 
 log = logging.getLogger(__name__)
 
-_ENOUGH = 0.005  # in ln L, that a descent may leave
+_DESCENT_TOLERANCE = 0.005  # in ln L, that a descent may leave ungained
 
 
 class Round:
-    """`fit` holds the weights of `theta`. An earlier round's errors make its expansion exacter.
+    """The cost under the weights of `fit`, which were learnt at `theta`, expanded about that lens.
 
-    `rough` is as in `Objective.expand`, for a round that solves at no other lens.
+    The errors of the round `last`, if there is one, give the axes for more exact differences.
+    `rough` is as in `Objective.expand`, and suits a round that solves at no other lens.
     """
 
     def __init__(
@@ -40,20 +41,22 @@ class Round:
         self.objective.axes = error_axes(self.expansion.hessian)
 
     def add_determinant(self, seed: int = 0, draws: int = DRAWS) -> None:
-        """Tilt the cost by the determinant's slope, in place of any other tilt."""
+        """Add the slope of ½ ln det M to the cost, in place of any earlier tilt."""
         objective, theta, old = self.objective, self.start.theta, self.objective.tilt
         objective.tilt = determinant_tilt(objective, theta, self.expansion.hessian, seed, draws)
         change = objective.tilt.slope - (old.slope if old else 0)
         self.expansion = replace(self.expansion, gradient=self.expansion.gradient + change)
 
     def descend(self, movable: Array | None = None) -> tuple[Point, float]:
-        """The best lens under these weights, and its gain."""
-        best = minimise(self.objective, self.start, self.expansion, enough=_ENOUGH, movable=movable)
+        """The best lens under these weights, and its gain in ln L over the round's start."""
+        best = minimise(
+            self.objective, self.start, self.expansion, enough=_DESCENT_TOLERANCE, movable=movable
+        )
         log.debug("pilot: cost %.2f -> %.2f", self.start.cost, best.cost)
         return best, self.start.cost - best.cost
 
     def level(self, point: Point, gradient: Array) -> None:
-        """Start from that point, under the flat tilt that gives it that gradient."""
+        """Make `point` the round's start, and tilt the cost linearly to have `gradient` there."""
         objective, theta = self.objective, point.theta
         cost = point.cost - (objective.tilt.value(theta) if objective.tilt else 0)
         self.start, objective.tilt = replace(point, cost=cost), None

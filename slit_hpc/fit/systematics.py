@@ -1,14 +1,16 @@
 """What an error of the PSF, or a multipole of the mass, would add to the lensed light.
 
-Both are small, so the image is linear in them. Their patterns are drawn with the pilot's source,
-and join the noise: a proposal has no more unknowns than without them. Their amplitudes change the
-determinant too, whose slope b moves the mean of an amplitude's unit prior to -b.
+Both are small, so the image is linear in their amplitudes. The image of each at 1σ of its prior is
+a pattern. Patterns are drawn with the pilot's source, and are marginalised as part of the noise, so
+a proposal has no more unknowns than without them. An amplitude changes ½ ln det M too, and a slope
+b of that term moves the mean of the amplitude's unit prior to -b.
 
-The multipoles belong to the one mass. So where there are several images, or a quasar whose images
+The multipoles belong to the one mass. So where there are several bands, or a quasar whose images
 they move, their amplitudes are shared by all of those.
 
 A blurrier source mimics most of a wider PSF. That part is taken out of the PSF's patterns, or the
-prior's liking for a smooth source would pass for a measurement of the PSF.
+prior's liking for a smooth source would pass for a measurement of the PSF. The fit therefore allows
+for the PSF's error, but does not measure the PSF.
 """
 
 from collections.abc import Iterator
@@ -24,6 +26,7 @@ from slit_hpc.likelihood.image_model import Traced
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Address, Job
+from slit_hpc.model.settings.fit import FIT
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import MULTIPOLES, multipole_terms
@@ -34,13 +37,12 @@ from slit_hpc.profiles.registry import lookup
 
 PSF = "psf"
 
-_MOST_PATTERNS = 32  # of the PSF: the combinations of its modes that the data see best
-_LEFT = 0.05  # in ln L, by the solve for what the source can mimic
-_NUDGE = 0.1  # of a multipole's rms, for central differences
+_MIMIC_TOLERANCE = 0.05  # in ln L, of the solve for what the source can mimic
+_MULTIPOLE_STEP = 0.1  # of a multipole's rms, for central differences
 
 
 def has_systematics(job: Job, exposures: Exposures) -> bool:
-    """Whether the job asks for any pattern."""
+    """Whether the job marginalises multipoles, or an error of any exposure's PSF."""
     return bool(job.multipoles or any(exposure.observation.psf_error for exposure in exposures))
 
 
@@ -52,9 +54,9 @@ def with_systematics(
     x: Array,
     draws: int = DRAWS,
 ) -> Exposures:
-    """The exposures with the patterns that the job asks for, given the solution x at θ.
+    """The exposures with the patterns that the job asks for, given the solved pixels `x` at θ.
 
-    So many `draws` give the determinant's slopes.
+    `draws` is the number of random draws that estimate the determinant's slopes.
     """
     job = model.job
     if not has_systematics(job, exposures):
@@ -63,31 +65,45 @@ def with_systematics(
     lights = [_LensedLight(fit, exposure) for exposure in exposures]
     multipoles: list[list[tuple[Array, float]]] = [[] for _ in exposures]
     lens = Lens.at(model.space, theta)
-    for multipole in zip(*(multipole_terms(job, lens, s * _NUDGE) for s in (1, -1)), strict=True):
+    for multipole in zip(
+        *(multipole_terms(job, lens, s * _MULTIPOLE_STEP) for s in (1, -1)), strict=True
+    ):
         high, low = (fit.model.at(theta, term) for term in multipole)
-        for light, own in zip(lights, multipoles, strict=True):
-            own.append(light.change_between(high, low, 2 * _NUDGE))
+        for light, patterns in zip(lights, multipoles, strict=True):
+            patterns.append(light.change_between(high, low, 2 * _MULTIPOLE_STEP))
     if not (multipoles[0] and (job.is_multiband or job.quasar)):
-        return tuple(light.allowing(own) for light, own in zip(lights, multipoles, strict=True))
-    mean = -np.sum([[slope for _, slope in own] for own in multipoles], axis=0)
+        return tuple(
+            light.allowing(patterns) for light, patterns in zip(lights, multipoles, strict=True)
+        )
+    mean = -np.sum([[slope for _, slope in patterns] for patterns in multipoles], axis=0)
     return tuple(
-        light.allowing([], SharedPatterns(np.array([image for image, _ in own], np.float32), mean))
-        for light, own in zip(lights, multipoles, strict=True)
+        light.allowing(
+            [], SharedPatterns(np.array([image for image, _ in patterns], np.float32), mean)
+        )
+        for light, patterns in zip(lights, multipoles, strict=True)
     )
 
 
 def shift_of_priors(state: PilotState) -> float:
-    """½ b², by which exp(-b c) times a unit prior exceeds the prior about -b, in the logarithm."""
-    slopes = [own.mean for own in state.shared.values()][:1]  # which every image repeats
+    """½ b², summed over all the patterns, where b is the determinant's slope in each amplitude.
+
+    The likelihood centres the prior of an amplitude c on -b. The logarithm of the true term, exp(-b
+    c) times a unit prior about 0, exceeds that prior's by this constant.
+    """
+    slopes = [shared.mean for shared in state.shared.values()][:1]  # alike in every band
     for stacks in state.systematics.values():
-        if patterns := [own.reshape(len(own), -1) for k, own in stacks.items() if k != MEAN]:
+        if patterns := [stack.reshape(len(stack), -1) for k, stack in stacks.items() if k != MEAN]:
             columns = np.concatenate(patterns, dtype=float).T
             slopes.append(np.linalg.lstsq(columns, stacks[MEAN].ravel(), rcond=1e-6)[0])
-    return sum(float(own @ own) for own in slopes) / 2
+    return sum(float(slope @ slope) for slope in slopes) / 2
 
 
 class _Fit:
-    """A solution, with the draws that stand for its determinant."""
+    """A solution at one lens, with the draws u ~ N(0, M⁻¹) that estimate its determinant.
+
+    A is the whitened forward operator and Q the prior's precision, so that M = AᵀA + Q. The slope
+    of ½ ln det M is that of ½ ⟨‖A u‖²⟩.
+    """
 
     def __init__(
         self, model: ForwardModel, theta: Array, solver: LeastSquares, x: Array, draws: int
@@ -97,19 +113,19 @@ class _Fit:
         self.draws = list(Determinant(solver, system, draws).draws) if system.sources else []
 
     def solved(self, pull: Array) -> Array:
-        """M⁻¹ `pull`."""
+        """The solution x of M x = `pull`."""
         x = np.zeros_like(pull)
-        self.solver.add_step(self.at.system, x, pull, _LEFT)
+        self.solver.add_step(self.at.system, x, pull, _MIMIC_TOLERANCE)
         return x
 
     @cached_property
     def pulls(self) -> list[list[Array]]:
-        """For each draw u and each exposure, the slope of ½ ⟨‖A u‖²⟩ in that image of u."""
+        """By draw u and by exposure, the gradient of ½ ⟨‖A u‖²⟩ in the pixels of u's image."""
         return self._pulls(self.draws)
 
     @cached_property
     def unmimicked_pulls(self) -> list[list[Array]]:
-        """The same for what the source leaves of A u, which is A M⁻¹ Q u."""
+        """Gradients like `pulls`, for the part of A u that the source cannot mimic: A M⁻¹ Q u."""
         return self._pulls([self.solved(self.solver.penalty(u)) for u in self.draws])
 
     def _pulls(self, draws: list[Array]) -> list[list[Array]]:
@@ -119,9 +135,10 @@ class _Fit:
 
 
 class _LensedLight:
-    """One image's source and point images. The lens galaxy has other colours, and so another PSF.
+    """Draws the patterns of one exposure's lensed light: its source and its point images.
 
-    Each pattern comes with the slope of ½ ln det M in its amplitude.
+    The lens galaxy is left out. It has other colours, and so another PSF, which its own departures
+    cover. Each pattern comes with the slope of ½ ln det M in its amplitude.
     """
 
     def __init__(self, fit: _Fit, exposure: Exposure) -> None:
@@ -133,7 +150,7 @@ class _LensedLight:
             self._traced.rows.amplitudes(image),
             system.source_in(exposure),
         )
-        # Of exposures that share a source, it mimics only the first one's PSF.
+        # A source that several exposures share can mimic only the first one's PSF.
         self._mimics = (
             bool(self._source) and fit.model.job.source_owner(exposure.name) == exposure.name
         )
@@ -141,7 +158,11 @@ class _LensedLight:
     def allowing(
         self, multipoles: list[tuple[Array, float]], shared: SharedPatterns | None = None
     ) -> Exposure:
-        """The exposure with the patterns of its PSF, and with these."""
+        """The exposure with its PSF's patterns and the given multipoles' marginalised.
+
+        `multipoles` has pairs of a pattern and its slope, for this exposure alone. `shared` has
+        patterns whose amplitudes all exposures share.
+        """
         exposure = self._exposure
         stacks, mean = {}, np.zeros(exposure.shape)
         for cause, pairs in (PSF, list(self._psf_patterns())), (MULTIPOLES, multipoles):
@@ -158,12 +179,12 @@ class _LensedLight:
     def change_between(
         self, high: LinearModel, low: LinearModel, step: float
     ) -> tuple[Array, float]:
-        """The pattern of a change of the mass."""
-        pulls = [own[self._index] for own in self._fit.pulls]
+        """The pattern and the slope of a change in the mass, from two models `step` σ apart."""
+        pulls = [by_exposure[self._index] for by_exposure in self._fit.pulls]
         return _with_slope((self._images(high) - self._images(low)) / step, pulls)
 
     def _unmimicked(self, pattern: Array) -> Array:
-        """What is left of it by the best change of the source."""
+        """What is left of a pattern once the best change of the source has absorbed what it can."""
         assert self._source
         system, solver, name = self._fit.at.system, self._fit.solver, self._source.name
         images = [pattern if e is self._exposure else np.zeros(e.shape) for e in system.exposures]
@@ -171,51 +192,57 @@ class _LensedLight:
         return pattern - system.image(self._exposure, {name: solver.split(change)[name]})
 
     def _psf_patterns(self) -> Iterator[tuple[Array, float]]:
+        """Yield the pattern and the slope of each mode of the PSF's error."""
         exposure, values, fit = self._exposure, self._traced.values, self._fit
         if not exposure.observation.psf_error:
             return
         skies, grid = self._skies(fit.at), exposure.grid.shifted(values.shift)
         for label, name, given in values.source_light:
             basis = lookup("source_light", name).function(*self._traced.beta, **given)
-            skies[0] += self._rays.average(self._own(label) @ basis)
+            skies[0] += self._rays.average(self._amplitudes_of(label) @ basis)
         skies = exposure.optics.binned(skies)
         places = {
             p.label: grid.to_pixel(*point_images(p, Lens(values.mass), grid))
             for p in values.point_source
         }
-        pulls = [own[self._index] for own in (fit.unmimicked_pulls if self._mimics else fit.pulls)]
+        pulls = [
+            by_exposure[self._index]
+            for by_exposure in (fit.unmimicked_pulls if self._mimics else fit.pulls)
+        ]
         for mode in psf_modes(exposure.observation):
             images = Convolution(mode, exposure.shape, float).forward(skies)
             for label, place in places.items():
                 points = PointSpread(mode, exposure.shape).images(*place)
-                images[0] += np.tensordot(self._own(label), points, 1)
+                images[0] += np.tensordot(self._amplitudes_of(label), points, 1)
             yield _with_slope(images, pulls)
 
-    def _own(self, label: str) -> Array:
+    def _amplitudes_of(self, label: str) -> Array:
         return self._amplitudes[self._traced.labels == label]
 
     def _skies(self, at: LinearModel) -> Array:
-        """Of the pixelated source, and then of the determinant's draws."""
+        """A stack of lensed images before the PSF: the pixelated source's, and each draw's."""
         fit, source = self._fit, at.system.source_in(self._exposure)
         if not source:
             return np.zeros((1, *self._rays.shape))
         pixels = (fit.solver.split(x)[source.name] for x in (fit.x, *fit.draws))
-        return np.array([source.sky(self._exposure, own) for own in pixels], float)
+        return np.array([source.sky(self._exposure, brightness) for brightness in pixels], float)
 
     def _images(self, at: LinearModel) -> Array:
+        """A stack of blurred images under the model `at`: all the lensed light, and each draw."""
         images = self._exposure.optics.forward(self._skies(at)).astype(float)
         for label in dict.fromkeys(self._traced.labels):
             if (group := Address.of(label).group) == "lens_light":
                 continue
             old, new = (_columns(t, label) for t in (self._traced, at.images[self._exposure.name]))
-            if group == "point_source":  # whose images may have changed their order, or number
+            if group == "point_source":  # its images may have changed in order or in number
                 overlaps = np.tensordot(old, new, ([1, 2], [1, 2]))
                 new = new[overlaps.argmax(axis=1)] if len(new) == len(old) else old
-            images[0] += np.tensordot(self._own(label), new, 1)
+            images[0] += np.tensordot(self._amplitudes_of(label), new, 1)
         return images
 
 
 def _with_slope(images: Array, pulls: list[Array]) -> tuple[Array, float]:
+    """A pattern and the determinant's slope, from the changes of the light's and draws' images."""
     pairs = zip(images[1:], pulls, strict=True)
     return images[0].copy(), float(sum(np.vdot(image, pull) for image, pull in pairs))
 
@@ -227,8 +254,8 @@ def _columns(traced: Traced, label: str) -> Array:
 
 
 def _strongest(exposure: Exposure, patterns: Array) -> Array:
-    """A row for each combination of the patterns that is kept."""
-    if len(patterns) <= _MOST_PATTERNS:
+    """The combinations of the patterns that the data see best, with a row of weights for each."""
+    if len(patterns) <= FIT.psf_patterns:
         return np.eye(len(patterns))
     white = np.array([exposure.whitening.of_noise(pattern).ravel() for pattern in patterns], float)
-    return np.linalg.eigh(white @ white.T)[1][:, -_MOST_PATTERNS:].T
+    return np.linalg.eigh(white @ white.T)[1][:, -FIT.psf_patterns :].T

@@ -1,13 +1,15 @@
-"""From E, the minimum under frozen weights, to minus the log-likelihood.
+"""The correction that turns E, the best source's cost under frozen weights, into -ln L.
 
-E lacks the determinant, and it is too sharp, as its weights were learnt at the pilot's θ₀. Both are
-measured around θ₀, and put right by Chandler & Bate's (2007) vertical scaling:
+E has two faults. It lacks ½ ln det M, so a lens that gives the source more freedom pays nothing for
+it. And it is too sharp, as its weights were learnt at the pilot's lens θ₀. Both faults are measured
+around θ₀, and put right by Chandler & Bate's (2007) vertical scaling:
 
     -ln L = E₀ + (e + b)·z̃ + ρ(z) (E - E₀ - e·z̃),    ρ(z) = zᵀ R z / zᵀ F z
 
-z is θ - θ₀ in units of its errors, with any valley made straight, and z̃ is z cut off at the
-posterior's edge. So the terms that are added are bounded and ρ is positive: no lens far from θ₀ can
-gain by them without end.
+z is θ - θ₀ in units of its errors, with any curved valley made straight, and z̃ is z cut off at the
+posterior's edge. The other symbols are the fields of `Adjustment`. Near θ₀ this has the slope e + b
+and the curvature R. Further out it keeps the shape of E, so a curved valley stays curved. The added
+terms are bounded and ρ is positive, so no lens far from θ₀ gains by them without end.
 """
 
 from collections.abc import Mapping
@@ -17,21 +19,21 @@ import numpy as np
 
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array, within
-
-_EDGE = 3.0  # σ beyond the typical distance √n, where a Gaussian has under 1e-4 of its mass left
+from slit_hpc.model.settings.fit import FIT
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """Slopes and curvatures are with respect to z."""
+    """The numbers of the correction, for n parameters. Derivatives are with respect to z."""
 
-    whitener: Array  # z = valley.straightened(θ - θ₀) @ whitener
-    cost: Array  # E₀
-    slope: Array  # e, of E
-    tilt: Array  # b: the slope of ½ ln det M, and of the mean of E over other grids less this one's
-    frozen: Array  # F, the curvature of E
-    relaxed: Array  # R, the lesser one that allows for weights which follow θ
-    valley: Valley  # of θ - θ₀
+    whitener: Array  # (n, n): z = valley.straightened(θ - θ₀) @ whitener
+    cost: Array  # E₀, the value of E at θ₀
+    slope: Array  # e, the gradient of E at θ₀
+    # b: the gradient of ½ ln det M, plus that of E's mean over source grids less this grid's E.
+    tilt: Array
+    frozen: Array  # F, (n, n): the curvature of E under the frozen weights
+    relaxed: Array  # R, (n, n): the lesser curvature, which allows for weights that follow θ
+    valley: Valley  # the posterior's curved valley, in the coordinates θ - θ₀
 
     def terms(self, shift: Array) -> tuple[float, float]:
         """The offset and the scale in -ln L = offset + scale E, at θ₀ + `shift`."""
@@ -43,42 +45,43 @@ class Adjustment:
         return float(self.tilt @ near + (1 - scale) * (self.cost + self.slope @ near)), scale
 
     def tilt_at(self, shift: Array) -> float:
-        """b·z̃: what the offset holds of the determinant's rise."""
+        """The term b·z̃ at θ₀ + `shift`: the determinant's rise that the offset already holds."""
         return float(self.tilt @ _cut_off(self._z(shift)))
 
     def edges(self, shift: Array) -> float:
-        """|z|, over that of the posterior's edge."""
+        """How far θ₀ + `shift` lies from θ₀, as a multiple of the way to the posterior's edge."""
         return float(np.linalg.norm(z := self._z(shift)) / _edge(z))
 
     def _z(self, shift: Array) -> Array:
         return self.valley.straightened(shift) @ self.whitener
 
     def fits(self, n: int) -> bool:
-        """Whether it is sound, and of so many parameters."""
+        """Whether the arrays suit `n` parameters, and both curvatures are positive definite."""
         shapes = [array.shape for array in _arrays(self).values()]
         if shapes != [(n, n), (), (n,), (n,), (n, n), (n, n)] or not self.valley.fits(n):
             return False
         return bool(np.all(np.linalg.eigvalsh(np.array([self.frozen, self.relaxed])) > 0))
 
     def arrays(self) -> dict[str, Array]:
-        """By name."""
+        """The fields as plain arrays by name, for storage."""
         return _arrays(self) | {f"valley.{k}": v for k, v in _arrays(self.valley).items()}
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "Adjustment | None":
-        """The inverse of `arrays`. A state that has none keeps E as its likelihood."""
+        """Rebuild an adjustment from what `arrays()` gave. Without any, -ln L is E itself."""
         if not arrays:
             return None
-        own = {k: np.asarray(v) for k, v in arrays.items() if "." not in k}
+        numbers = {k: np.asarray(v) for k, v in arrays.items() if "." not in k}
         valley = {k: np.asarray(v) for k, v in within(arrays, "valley").items()}
-        return cls(**own, valley=Valley(**valley))
+        return cls(**numbers, valley=Valley(**valley))
 
 
 def _edge(z: Array) -> float:
-    return np.sqrt(z.size) + _EDGE
+    return np.sqrt(z.size) + FIT.edge_margin
 
 
 def _cut_off(z: Array) -> Array:
+    """z̃: the vector z, shortened if need be to end at the posterior's edge."""
     distance = np.linalg.norm(z)
     return z / distance * min(distance, _edge(z)) if distance else z
 

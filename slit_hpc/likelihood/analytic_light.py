@@ -1,4 +1,4 @@
-"""The analytic components' images: the columns whose amplitudes are solved with the source."""
+"""The images of analytic components, whose linear amplitudes are solved with the source."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ from slit_hpc.profiles.registry import lookup
 
 
 class AnalyticLight:
-    """Draws lens light, analytic sources and point sources, near the model `reference`."""
+    """Draws one exposure's lens light, analytic sources and point sources."""
 
     def __init__(
         self,
@@ -25,7 +25,11 @@ class AnalyticLight:
         base: bool = True,
         galaxy_shape: tuple[float, ...] | None = None,
     ) -> None:
-        """`base` puts a smooth galaxy under pixelated lens light, of a shape that it may fit."""
+        """Prepare for models near `reference`, whose galaxies get more rays at their centres.
+
+        `base` puts a smooth galaxy under pixelated lens light. It has the shape `galaxy_shape`, or
+        else one that is fitted here.
+        """
         self._exposure, self.galaxy_shape, self._bases = exposure, galaxy_shape, {}
         for label, profile, _ in reference.lens_light:
             if base and profile in LENS_LIGHT_BLOCKS and LENS_LIGHT_BLOCKS[profile].on_galaxy_base:
@@ -37,12 +41,15 @@ class AnalyticLight:
             grid = exposure.grid.shifted(reference.shift)
             self._lens_rays = exposure.optics.rays(cusp_sides(grid, centres))
         if reference.point_source:
-            self._spread = PointSpread.of(exposure.observation, exposure.shape)
+            self._point_spread = PointSpread.of(exposure.observation, exposure.shape)
 
     def draw(self, values: ModelValues, rays: Rays, beta: tuple[Array, Array]) -> dict[str, Array]:
-        """For each component's label, a stack of images, one for each amplitude."""
+        """By each component's label, a stack with its blurred image for each unit amplitude.
+
+        `beta` holds the x and y, in arcseconds, at which `rays` land in the source plane.
+        """
         state = values.lens_light, values.shift
-        if values.lens_light and state != self._lens_light[0]:  # else it is drawn only once
+        if values.lens_light and state != self._lens_light[0]:  # else the last is reused
             at = self._lens_rays
             drawn = self._extended("lens_light", values.lens_light, at, at.shifted(values.shift))
             self._lens_light = state, drawn
@@ -67,4 +74,6 @@ class AnalyticLight:
 
     def _points(self, point: ComponentValues, values: ModelValues) -> Array:
         grid = self._exposure.grid.shifted(values.shift)
-        return self._spread.images(*grid.to_pixel(*point_images(point, Lens(values.mass), grid)))
+        return self._point_spread.images(
+            *grid.to_pixel(*point_images(point, Lens(values.mass), grid))
+        )

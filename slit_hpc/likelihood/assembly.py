@@ -1,4 +1,4 @@
-"""From a solution to the pictures of a reconstruction."""
+"""Turning a solution of the linear system into the pictures of a reconstruction."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,20 +20,27 @@ from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.multipole_terms import MULTIPOLES
 from slit_hpc.profiles.registry import lookup
 
-_POINTS_AT_ONCE = 2**16
+_POINTS_AT_ONCE = 2**16  # at which an analytic source is evaluated, to bound the memory
 
 
-def assemble(at: LinearModel, solution: Solution) -> list[BandFit]:
-    """One for each image: solve for the amplitudes, and add up each kind of light."""
-    shared = at.system.shared_amplitudes(solution.unknowns)
-    return [_of_image(at, name, solution.unknowns, shared) for name in at.images]
+def assemble(linear_model: LinearModel, solution: Solution) -> list[BandFit]:
+    """The fit of each exposure: its source, its model, its residuals and each kind of light."""
+    shared = linear_model.system.shared_amplitudes(solution.unknowns)
+    return [
+        _of_image(linear_model, name, solution.unknowns, shared) for name in linear_model.images
+    ]
 
 
-def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> BandFit:
-    traced, (grid, mesh) = at.images[name], at.grids[name]
+def _of_image(linear_model: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> BandFit:
+    """One exposure's pictures, given the solved pixels and the shared multipoles' amplitudes.
+
+    The amplitudes that the solve had eliminated or marginalised are recovered here, and their light
+    is added to the model.
+    """
+    traced, (grid, mesh) = linear_model.images[name], linear_model.grids[name]
     rows, labels, exposure = traced.rows, traced.labels, traced.rows.exposure
     parts: dict[str, Array] = {}
-    for block in at.system.blocks.values():
+    for block in linear_model.system.blocks.values():
         if block.shows_in(exposure):
             image = block.forward(exposure, unknowns[block.name])
             parts[block.group] = parts.get(block.group, 0) + image
@@ -62,19 +69,19 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         light = fixed.image + rows.moved + departures
         parts["lens_light"] = parts.get("lens_light", 0) + light
         model, residual = model + light, residual - departures
-        amplitudes |= {k: np.atleast_1d(own) for k, own in fixed.fluxes.items() if k != OFFSET}
+        amplitudes |= {k: np.atleast_1d(flux) for k, flux in fixed.fluxes.items() if k != OFFSET}
     if points := exposure.point_light:
         parts["point_source"] = parts.get("point_source", 0) + points.image + of_points
         model, residual = model + points.image + of_points, residual - of_points
     white = exposure.whitening.of_noise(residual)
     whole = {group: exposure.embed(image) for group, image in parts.items()}
-    lensed = at.system.source_in(exposure)
+    lensed = linear_model.system.source_in(exposure)
     nodes = lensed.gains[name] * unknowns[lensed.name] if lensed else np.empty((0, 0))
     source = _Source(grid, mesh, nodes, traced.values.source_light, amplitudes)
-    bent = None
+    fitted_multipoles = None
     if multipoles.size:
-        terms, grids = at.with_multipoles(multipoles)
-        bent = FittedMultipoles(
+        terms, grids = linear_model.with_multipoles(multipoles)
+        fitted_multipoles = FittedMultipoles(
             terms, replace(source, grid=grids[name].shifted(traced.values.offset))
         )
     return BandFit(
@@ -90,12 +97,12 @@ def _of_image(at: LinearModel, name: str, unknowns: Unknowns, shared: Array) -> 
         detail=source,
         offset=traced.values.shift,
         quasar=points.fit if points else None,
-        multipoles=bent,
+        multipoles=fitted_multipoles,
     )
 
 
 def _multipole_amplitudes(systematics: Mapping[str, Array], added: Array) -> Array:
-    """Those of the multipoles' patterns in an image that is a sum of the systematics' patterns."""
+    """The multipoles' amplitudes in `added`, an image that sums all the systematics' patterns."""
     others = (stack for cause, stack in systematics.items() if cause not in (MULTIPOLES, MEAN))
     patterns = np.concatenate([systematics[MULTIPOLES], *others], dtype=float)
     amplitudes = np.linalg.lstsq(patterns.reshape(len(patterns), -1).T, added.ravel(), 1e-6)[0]
@@ -109,15 +116,19 @@ def of_job(job: Job, fits: Sequence[BandFit]) -> Reconstruction:
 
 @dataclass(frozen=True, eq=False)
 class _Source:
-    """The pixelated source plus the analytic ones, whose sum shapelets can take below zero."""
+    """The source's brightness at any position: the pixelated source plus the analytic ones.
+
+    Shapelets can take that sum below zero, so it is clipped there.
+    """
 
     grid: PixelGrid
     mesh: Mesh
-    nodes: Array  # empty without a pixelated source
+    nodes: Array  # the brightness at the mesh's nodes; empty without a pixelated source
     lights: Sequence[ComponentValues]
     amplitudes: dict[str, Array]
 
     def on_grid(self) -> Array:
+        """The mean brightness in each pixel of the regular source grid."""
         source = np.zeros(self.grid.shape)
         if self.nodes.size:
             source += self.mesh.to_grid(self.nodes)

@@ -1,15 +1,16 @@
-"""Where a quasar's images lie, as data on the lens.
+"""The positions of a quasar's images, as data on the lens.
 
 Each image is traced back to the source plane. Its distance from the common source, taken through
-the lens's Jacobian, is how far it lies from where the lens would put it. That source's position is
-eliminated, which leaves six numbers of a quad and two of a double.
+the lens's Jacobian, is its miss: how far it lies from where the lens would put it. The source's
+position is eliminated, which leaves six numbers of a quad and two of a double.
 
-The more a lens magnifies, the further multipoles move the images, which makes any positions less
-probable by a determinant. Without it, fits drift to round lenses with flat slopes. The source's own
-determinant is left out, as surveys favour magnified quasars by about as much.
+The more a lens magnifies, the further multipoles move the images, which makes any given positions
+less probable by a determinant. Without that term, fits drift to round lenses with flat slopes. The
+determinant of the source's position is left out, as surveys favour magnified quasars by about as
+much.
 
-The image that measures the positions best constrains the lens. The others' positions only tie
-their offsets to it.
+Among several bands, the one that measures the positions best constrains the lens. The positions in
+the other bands only tie those bands' offsets to it.
 """
 
 from typing import NamedTuple
@@ -27,41 +28,49 @@ from slit_hpc.operators.marginalisation import Coupling
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import multipole_terms
 
-_LEVEL = 25.0
+_LOG_DETERMINANT_FLOOR = 25.0  # added to ln det before its square root is taken
 
 
 class Placed(NamedTuple):
-    """A quasar under one lens. Multipoles are in units of their priors' sd."""
+    """A quasar's n images and its source under one lens.
 
-    positions: Array  # as measured, with the image's offset: a row for each
-    source: Array  # the best x and y
-    source_covariance: Array  # given the lens
-    source_response: Array  # a row for each multipole, with how it moves `source`
-    misses: Array  # whitened
-    multipoles: Array  # a row for each, with what it takes from the misses
-    response: Array  # of the misses, with a column for each number of `Astrometry.scatter`
+    Positions are in arcseconds, and the k multipoles' amplitudes in units of their priors' sd.
+    """
+
+    positions: Array  # (n, 2): the measured x and y, with the band's offset added
+    source: Array  # the x and y in the source plane that fit best
+    source_covariance: Array  # (2, 2): the covariance of `source`, if the lens is known
+    source_response: Array  # (k, 2): how each multipole moves `source`
+    misses: Array  # (2n,): the whitened misses of the positions
+    multipoles: Array  # (k, 2n): what each multipole takes from the misses
+    response: Array  # (2n, 2n): the misses' derivatives in each number of `Astrometry.scatter`
 
 
 class Astrometry:
-    """The positions that the pilot fit measured in each of the job's images, by exposure."""
+    """The likelihood of a quasar's positions, from `fits`, its measurement in each exposure.
+
+    `name` is the exposure that measures the positions best.
+    """
 
     def __init__(self, job: Job, fits: dict[str, QuasarFit]) -> None:
         assert job.quasar
         self._job, self._space, self.fits = job, ParameterSpace(job), fits
         self.name = min(fits, key=lambda name: float(np.trace(fits[name].covariance)))
-        own = fits[self.name].covariance
-        own = own + job.quasar.astrometric_error**2 * np.eye(len(own))
-        self.whitener = _whitener(own)  # of x, y, x, y... in the best image
-        self._others = {k: _whitener(own + f.covariance) for k, f in fits.items() if k != self.name}
+        covariance = fits[self.name].covariance
+        covariance = covariance + job.quasar.astrometric_error**2 * np.eye(len(covariance))
+        self.whitener = _whitener(covariance)  # of x, y, x, y... in that exposure
+        self._others = {
+            k: _whitener(covariance + f.covariance) for k, f in fits.items() if k != self.name
+        }
 
     @classmethod
     def of(cls, job: Job, exposures: Exposures) -> "Astrometry | None":
-        """None unless these are all the job's images, and a quasar has been measured in them."""
+        """The job's astrometry, or None unless a quasar has been measured in every band."""
         fits = {e.name: e.point_light.fit for e in exposures if e.point_light}
         return cls(job, fits) if len(fits) == len(job.bands) else None
 
     def placed(self, theta: Array) -> Placed:
-        """Under the lens θ."""
+        """The quasar's source, and the misses of its images, under the lens θ."""
         values = self._space.values(theta, self.name)
         positions = self.fits[self.name].positions + values.shift
         lens = Lens(values.mass)
@@ -79,39 +88,50 @@ class Astrometry:
         common = weights.sum(axis=1)
         covariance = np.linalg.inv(common.T @ common)
         sources = whites @ common @ covariance
-        left = whites - sources @ common.T
+        unexplained = whites - sources @ common.T
         response = weights.transpose(0, 2, 1).reshape(len(weights), -1)
         response = response - common @ covariance @ (common.T @ response)
-        return Placed(positions, sources[0], covariance, -sources[1:], left[0], left[1:], response)
+        return Placed(
+            positions,
+            sources[0],
+            covariance,
+            -sources[1:],
+            unexplained[0],
+            unexplained[1:],
+            response,
+        )
 
     def scatter(self, theta: Array) -> Array:
-        """How far the images land from their mean in the source plane, in x and then in y."""
+        """The arcseconds by which the traced images miss their mean: every x, and then every y."""
         values = self._space.values(theta, self.name)
         beta = np.array(Lens(values.mass).trace(*(self.fits[self.name].positions + values.shift).T))
         return (beta - beta.mean(axis=1, keepdims=True)).ravel()
 
     def misses(self, theta: Array) -> Array:
-        """Whitened, with the multipoles marginalised."""
+        """The whitened misses of the positions in all bands, with the multipoles marginalised."""
         return self.constraint(theta).misses[:-1]
 
     def constraint(self, theta: Array, arcs: Array | None = None) -> Constraint:
-        """The misses, and a last one whose square holds the determinant.
+        """The misses as rows of the linear system, and a last row whose square holds ln det.
 
-        `arcs` is VᵀV of the multipoles' patterns in the images, with which they are then
-        marginalised. Without it, that is done here.
+        `arcs` is VᵀV, where V holds the multipoles' whitened patterns in the pixels. With it, the
+        linear system marginalises the multipoles over the pixels and the positions together.
+        Without it, they are marginalised here, over the positions alone.
         """
         placed = self.placed(theta)
-        own, patterns = placed.misses, placed.multipoles
+        best_band, patterns = placed.misses, placed.multipoles
         if len(patterns) and arcs is None:
-            own = Coupling(patterns).forward(own)
-        misses = [own]
+            best_band = Coupling(patterns).forward(best_band)
+        misses = [best_band]
         for name, whitener in self._others.items():
             positions = self.fits[name].positions + self._space.values(theta, name).shift
             misses.append(whitener @ (positions - placed.positions).ravel())
         precision = np.eye(len(patterns)) + patterns @ patterns.T + (0 if arcs is None else arcs)
-        # The constant keeps the root smooth, and its curvature slight.
-        whole = np.concatenate([*misses, [np.sqrt(np.linalg.slogdet(precision)[1] + _LEVEL)]])
-        return Constraint(whole, np.pad(patterns, [(0, 0), (0, whole.size - own.size)]))
+        # The added constant keeps the square root smooth, and its curvature slight.
+        whole = np.concatenate(
+            [*misses, [np.sqrt(np.linalg.slogdet(precision)[1] + _LOG_DETERMINANT_FLOOR)]]
+        )
+        return Constraint(whole, np.pad(patterns, [(0, 0), (0, whole.size - best_band.size)]))
 
 
 def _whitener(covariance: Array) -> Array:

@@ -1,8 +1,8 @@
-"""What a lens far from the pilot pays for its determinant.
+"""The penalty in ln L for the determinant of a lens that lies far from the pilot's.
 
-The adjustment holds near the pilot alone. Further out, a lens can spread the source's free part
-over much more of the image, and fit the noise there. So it pays the rise of ½ ln det M, less what
-the adjustment has charged.
+The adjustment's straight line for ½ ln det M holds only near the pilot. Further out, a lens can
+spread the weakly penalised part of the source over much more of the image, and fit the noise there.
+Such a lens pays the rise of ½ ln det M, less what the adjustment has already charged.
 """
 
 from functools import cached_property
@@ -17,24 +17,28 @@ from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
-_RAMP = 0.07  # of the match, over which the bound on the determinant comes in
+_MATCH_RAMP = 0.07  # the fall in the rays' match to the frame over which the penalty comes in
 
 
 class DeterminantPenalty:
-    """Most chains seldom need it, so it prepares nothing until then."""
+    """Computes the penalty. Most chains seldom need it, so nothing is prepared until one does."""
 
     def __init__(self, job: Job, pilot: PilotState, at_pilot: LinearSystem) -> None:
         self._job, self._pilot, self._system = job, pilot, at_pilot
 
     def __call__(self, shift: Array, model: LinearModel) -> float:
-        """The charge at the pilot's θ plus `shift`.
+        """The penalty in ln L for `model`, which is that of the pilot's θ plus `shift`.
 
-        Rays that no longer match the frame pay an upper bound. That is far too high for bright
-        arcs, so a lens that is only far off pays no more than an estimate.
+        It is the greater of two charges. A lens whose rays no longer match the moving frame pays an
+        upper bound on the determinant's rise. That bound is far too high for bright arcs, so a lens
+        that is merely many σ away pays no more than an estimate from the local curvature of each
+        starlet scale.
         """
         pilot = self._pilot
         assert pilot.adjustment
-        unmatched = min((pilot.least_match - model.match) / _RAMP, 1) if pilot.least_match else 0
+        unmatched = (
+            min((pilot.least_match - model.match) / _MATCH_RAMP, 1) if pilot.least_match else 0
+        )
         far = min(pilot.adjustment.edges(shift) / pilot.reach - 1, 1) if pilot.reach else 0
         if max(unmatched, far) <= 0 or not self._solver:
             return 0
@@ -52,7 +56,7 @@ class DeterminantPenalty:
 
     @cached_property
     def _bound(self) -> tuple[Determinant, float]:
-        """With its value at the pilot."""
+        """The upper bound on ½ ln det M as a function of the system, and its value at the pilot."""
         assert self._solver
         return (determinant := Determinant(self._solver, self._system)), determinant(self._system)
 

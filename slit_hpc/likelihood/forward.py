@@ -28,19 +28,25 @@ from slit_hpc.profiles.multipole_terms import multipoles_at
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """The model at one θ, which is linear in all else, with what it takes to read a solution."""
+    """The model at one θ, which is linear in all other unknowns.
+
+    Besides the linear system, it holds what is needed to turn a solution into pictures.
+    """
 
     system: LinearSystem
-    # By exposure:
-    images: Mapping[str, Traced]
-    grids: Mapping[str, tuple[PixelGrid, Mesh]]  # of its source, in the true source plane
-    match: float  # of the rays to their frames, as in `MovingFrame.fit`, and led by the bright arcs
-    # From the multipoles' amplitudes to their deflectors, and each source's grid behind them too.
+    images: Mapping[str, Traced]  # by exposure
+    # By exposure, the grid and the mesh of its source, in the true source plane.
+    grids: Mapping[str, tuple[PixelGrid, Mesh]]
+    # How well the rays match the sources' frames, up to 1 (see `MovingFrame.fit`). Sources with
+    # bright arcs count most.
+    match: float
+    # Given the multipoles' amplitudes, returns them as mass components, with each exposure's source
+    # grid under the lens that includes them.
     with_multipoles: Callable[[Array], tuple[tuple[ComponentValues, ...], Mapping[str, PixelGrid]]]
 
 
 class ForwardModel:
-    """Some or all of a job's images, under frozen layouts (Galan et al. 2021, Eq. 2)."""
+    """The model of some or all of a job's images in frozen layouts (Galan et al. 2021, Eq. 2)."""
 
     def __init__(self, job: Job, exposures: Exposures, layouts: Layouts) -> None:
         keep_freed_memory()
@@ -58,10 +64,10 @@ class ForwardModel:
         self._weight = sum(plane.weight for plane in self._planes) or 1.0
         self.astrometry = Astrometry.of(job, exposures)
         grams = [e.white_shared @ e.white_shared.T for e in exposures if e.shared]
-        self._shared = np.sum(grams, axis=0) if grams else None
+        self._multipole_gram = np.sum(grams, axis=0) if grams else None
 
     def at(self, theta: Array, extra: ComponentValues | None = None) -> LinearModel:
-        """Everything that depends on θ, perhaps with an `extra` mass."""
+        """The linear model at θ, with the mass component `extra` added to the lens if given."""
         images = {}
         for name, image in self.images.items():
             values = self.space.values(theta, name)
@@ -72,33 +78,44 @@ class ForwardModel:
         grids: dict[str, tuple[PixelGrid, Mesh]] = {}
         mismatch = 0.0
         for plane in self._planes:
-            own = [images[name] for name in plane.names]
-            grid, match = plane.fit(own, not extra and np.array_equal(theta, plane.layout.theta))
+            traced = [images[name] for name in plane.names]
+            grid, match = plane.fit(traced, not extra and np.array_equal(theta, plane.layout.theta))
             mismatch += (1 - match) * plane.weight / self._weight
             grids |= dict.fromkeys(plane.names, (grid, plane.layout.mesh))
-            blocks += [plane.source(own, grid)] if plane.has_source else []
-            blocks += [block for image in own for block in image.blocks]
-        constraint = self.astrometry.constraint(theta, self._shared) if self.astrometry else None
+            blocks += [plane.source(traced, grid)] if plane.has_source else []
+            blocks += [block for image in traced for block in image.blocks]
+        constraint = (
+            self.astrometry.constraint(theta, self._multipole_gram) if self.astrometry else None
+        )
         system = LinearSystem([image.rows for image in images.values()], blocks, constraint)
-        return LinearModel(system, images, grids, 1 - mismatch, partial(self._bent, theta))
+        return LinearModel(
+            system, images, grids, 1 - mismatch, partial(self._with_multipoles, theta)
+        )
 
     def system(self, theta: Array) -> LinearSystem:
-        """The linear system alone."""
+        """The linear system at θ, whose minimum is E(θ)."""
         return self.at(theta).system
 
     def lent_to(self, other: ParameterSpace, theta: Array) -> tuple[dict[str, PixelGrid], float]:
-        """By exposure, its source's grid under another job's lens; and the worst match of rays."""
+        """Each exposure's source grid under another job's lens, and the worst match to a frame.
+
+        `theta` holds the parameters of that job, whose space is `other`.
+        """
         return self._following({name: other.values(theta, name) for name in self.images})
 
-    def _bent(
+    def _with_multipoles(
         self, theta: Array, amplitudes: Array
     ) -> tuple[tuple[ComponentValues, ...], Mapping[str, PixelGrid]]:
+        """The multipoles of those amplitudes, and the source grids once they join the lens θ."""
         terms = multipoles_at(self.job, Lens.at(self.space, theta), amplitudes)
         values = {name: self.space.values(theta, name) for name in self.images}
-        whole = {name: replace(own, mass=(*own.mass, *terms)) for name, own in values.items()}
+        whole = {
+            name: replace(smooth, mass=(*smooth.mass, *terms)) for name, smooth in values.items()
+        }
         return terms, self._following(whole)[0]
 
     def _following(self, values: Mapping[str, ModelValues]) -> tuple[dict[str, PixelGrid], float]:
+        """Each exposure's source grid under the lens of `values`, and the worst match."""
         grids, worst = dict[str, PixelGrid](), 1.0
         for plane in self._planes:
             betas = [self.images[name].landings(values[name]) for name in plane.names]
@@ -108,7 +125,7 @@ class ForwardModel:
 
 
 class _SourcePlane:
-    """One source, and the images that show it. Its unit is that of the first."""
+    """One source, and the exposures that show it. Its brightness is in the first one's unit."""
 
     def __init__(self, job: Job, space: ParameterSpace, images: Sequence[ImageModel]) -> None:
         self._settings, self._space, self._images = job.source, space, images
@@ -123,18 +140,24 @@ class _SourcePlane:
         }
 
     def fit(self, traced: Sequence[Traced], at_rest: bool) -> tuple[PixelGrid, float]:
-        """Where the source's pixels lie, and how well the rays match that frame."""
+        """The source grid for these traced rays, and how well they match the frame.
+
+        `at_rest` says that the lens is the layout's reference, for which the grid is known.
+        """
         grid, match = self.layout.grid, 1.0
         if not at_rest:
             grid, match = self.following([image.beta for image in traced])
         return grid.shifted(traced[0].values.offset), match
 
     def following(self, betas: Sequence[tuple[Array, Array]]) -> tuple[PixelGrid, float]:
-        """The same for where each image's rays land, before the grid's offset."""
-        return self._frame.fit(*_together(betas)) if self._moves else (self.layout.grid, 1.0)
+        """The grid that follows each exposure's landing points, and their match to the frame.
+
+        The job's offset of the source grid is not yet added.
+        """
+        return self._frame.fit(*_joined_landings(betas)) if self._moves else (self.layout.grid, 1.0)
 
     def source(self, traced: Sequence[Traced], grid: PixelGrid) -> LensedSource:
-        """Its block."""
+        """The source's block of the linear system, with a lensing operator for each exposure."""
         mesh, owner, lensing = self.layout.mesh, self._images[0].exposure, {}
         for name, image, at in zip(self.names, self._images, traced, strict=True):
             column, row = mesh.locate(grid, *at.beta, owner.dtype)
@@ -150,11 +173,15 @@ class _SourcePlane:
             betas.append(image.landings(self._space.values(self.layout.theta, name)))
             weight = image.exposure.optics.repeated(image.layout.frame_weight).ravel()
             weights.append(weight[image.rays.pixel] * image.rays.weight)
-        return MovingFrame(self.layout.grid, _together(betas), joined(weights))
+        return MovingFrame(self.layout.grid, _joined_landings(betas), joined(weights))
 
     @cached_property
     def _n_scales(self) -> int:
-        """The grid's size depends on the lens, and one more scale would make the prior jump."""
+        """The number of starlet scales of the source.
+
+        The grid's size depends on the lens, and one more scale would make the prior jump. So the
+        number follows the image's size, within one of what the grid would give.
+        """
         settings, grid, exposure = self._settings, self.layout.grid, self._images[0].exposure
         most = default_scales(grid.shape)
         if settings.n_scales or settings.size or not self._moves:
@@ -163,5 +190,5 @@ class _SourcePlane:
         return int(np.clip(default_scales((side, side)), most - 1, most + 1))
 
 
-def _together(betas: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+def _joined_landings(betas: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
     return joined([beta[0] for beta in betas]), joined([beta[1] for beta in betas])

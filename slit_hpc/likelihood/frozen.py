@@ -19,7 +19,10 @@ from slit_hpc.model.reconstruction import Reconstruction
 
 
 class FrozenPosterior:
-    """It fits nothing, and checks no argument: `Posterior` does both."""
+    """The log-posterior of a job under a pilot state. Calling it with θ returns ln p.
+
+    It fits nothing and checks no argument, as `Posterior` does both.
+    """
 
     def __init__(self, job: Job, exposures: Exposures, pilot: PilotState) -> None:
         job, self._pilot = unbounded(job, pilot.periods), pilot
@@ -41,7 +44,7 @@ class FrozenPosterior:
         return log_prior - offset - cost
 
     def solution(self, theta: Array) -> Solution:
-        """The solver's, at a θ near the pilot's."""
+        """The solved pixels and their cost, at a θ near the pilot's."""
         return self._likelihood.solve(self.model.system(theta), theta)
 
     def terms(self, theta: Array, model: LinearModel) -> tuple[float, float]:
@@ -58,12 +61,17 @@ class FrozenPosterior:
         return of_job(self.model.job, assemble(model, solution))
 
     def _near(self, theta: Array) -> Array:
-        """A solve starts from the pilot's solution, extrapolated along θ."""
+        """θ with each angle moved by whole periods to lie nearest the pilot's.
+
+        A solve starts from the pilot's solution, extrapolated along θ, so the difference must be
+        small.
+        """
         pilot = self._pilot
         return nearest(theta, pilot.theta, pilot.periods) if pilot.periods.any() else theta
 
 
 def _as_frozen(job: Job, exposure: Exposure, pilot: PilotState) -> Exposure:
+    """The exposure as the pilot left it: less its quasar and galaxies, and with its systematics."""
     name = exposure.name
     pilot.check(exposure)
     if job.quasar:

@@ -1,7 +1,11 @@
-"""The smooth base under a pixelated lens galaxy.
+"""The smooth base under a pixelated lens galaxy, and a first estimate of its shape.
 
-Where the source is imaged only once, two free-form images can trade any amount of broad light.
-Concentric Gaussians carry the galaxy's bulk, so its block holds only what departs from them.
+Where the source is imaged only once, two free-form images can trade any amount of broad light. So
+concentric Gaussians carry the galaxy's bulk, and its pixels hold only what departs from them.
+
+A shape is four numbers: the centre's row and column in pixels, and two components of ellipticity.
+The forward model needs one before any source is known, and gets it from `base_shape`.
+`fit.light.base_shape` improves it afterwards.
 """
 
 import math
@@ -9,22 +13,21 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from slit_hpc.inversion.amplitudes import non_negative_amplitudes
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.starlet import smooth
 
-_GAUSSIANS = 12
-_MOST_PIXELS = 20_000  # in the fit of the shape
-_PEAK_LEVELS = 2, 4  # of starlet smoothing
-_SAME_PEAK = 3  # pixels
-_FLATTEST = 0.65  # of each component of the ellipticity
-_OUTLIER = 2.0  # in units of the noise: light this far above the galaxy is probably an arc's
+_GAUSSIANS = 12  # in the base
+_MOST_PIXELS = 20_000  # that the first fit of the shape uses
+_PEAK_LEVELS = 2, 4  # the levels of starlet smoothing that find a sharp peak and a broad one
+_SAME_PEAK = 3  # pixels within which those two peaks are one
+MOST_ELLIPTICITY = 0.65  # the bound on each of its two components
+_ARC_THRESHOLD = 2.0  # σ of the noise: light this far above the galaxy is probably an arc's
 
 
 @lru_cache(maxsize=1)
 def base_images(exposure: Exposure, shape: tuple[float, ...]) -> Array:
-    """Images of concentric Gaussians of one shape."""
+    """A stack with the blurred image of each of the base's concentric Gaussians."""
     pixels = np.indices(exposure.shape).reshape(2, -1)
     basis = _gaussians(pixels, np.array(shape), _widths(exposure))
     return exposure.psf.forward(basis.reshape(-1, *exposure.shape))
@@ -35,7 +38,7 @@ def _widths(exposure: Exposure) -> Array:
 
 
 def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
-    """`shape` is the centre's row and column, and two components of ellipticity."""
+    """A row for each of the `widths`, with that Gaussian's values at `pixels`, before the PSF."""
     (down, across), (a, b) = pixels - shape[:2, None], shape[2:]
     squared = (1 - a) * across**2 + (1 + a) * down**2 - 2 * b * across * down
     return np.exp(-np.minimum(squared / (2 * widths[:, None] ** 2), 60))
@@ -43,7 +46,7 @@ def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
 
 @lru_cache(maxsize=1)
 def base_shape(exposure: Exposure) -> tuple[float, ...]:
-    """The centre and the shape of the galaxy nearest the middle, with the arcs as outliers.
+    """The shape of the galaxy nearest the image's middle, fitted with the arcs as outliers.
 
     The sharpest peak may be a lensed image, so the broadest is tried too.
     """
@@ -53,7 +56,7 @@ def base_shape(exposure: Exposure) -> tuple[float, ...]:
 
 
 def _robust_fit(exposure: Exposure, peak: tuple[np.intp, ...]) -> tuple[float, tuple[float, ...]]:
-    """Its misfit, and the shape."""
+    """The misfit and the shape of a fit from `peak`, which weights down any light above it."""
     from scipy.optimize import least_squares, nnls
 
     widths = _widths(exposure)
@@ -67,38 +70,17 @@ def _robust_fit(exposure: Exposure, peak: tuple[np.intp, ...]) -> tuple[float, t
         return image / noise - design @ amplitudes
 
     shape = np.array([*peak, 0.0, 0.0])
-    reach = np.array([*[min(exposure.shape) / 6] * 2, _FLATTEST, _FLATTEST])
+    reach = np.array([*[min(exposure.shape) / 6] * 2, MOST_ELLIPTICITY, MOST_ELLIPTICITY])
     bounds = shape - reach, shape + reach
     for _ in range(4):
         shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
-        trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _OUTLIER) ** 2)
-    cost = float(np.log1p((misfit(shape) / _OUTLIER) ** 2).sum())
-    return cost, tuple(shape.round(4).tolist())  # which hides each machine's rounding errors
-
-
-def refitted_shape(
-    exposure: Exposure, shape: tuple[float, ...], galaxy: Array
-) -> tuple[float, ...]:
-    """The shape under the PSF, from a picture of the galaxy without the arcs."""
-    from scipy.optimize import least_squares
-
-    fitted, start = exposure.mask, np.array(shape)
-    noise, data = exposure.noise[fitted], (galaxy / exposure.noise)[fitted]
-
-    def misfit(change: Array) -> Array:
-        design = base_images(exposure, tuple(start + change - 1))[:, fitted] / noise
-        return data - non_negative_amplitudes(design.astype(float), data) @ design
-
-    reach = np.array([2, 2, np.inf, np.inf])  # pixels
-    limit = np.array([np.inf, np.inf, _FLATTEST, _FLATTEST])
-    bounds = 1 + np.maximum(-reach, -limit - start), 1 + np.minimum(reach, limit - start)
-    # From 1, so that the relative steps of the differences stand above the rounding errors.
-    first = np.clip(np.ones(4), *bounds)
-    found = least_squares(misfit, first, bounds=bounds, diff_step=3e-3, max_nfev=3).x
-    return tuple((start + found - 1).tolist())
+        trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _ARC_THRESHOLD) ** 2)
+    cost = float(np.log1p((misfit(shape) / _ARC_THRESHOLD) ** 2).sum())
+    return cost, tuple(shape.round(4).tolist())  # rounded, so that all machines agree
 
 
 def _peak(exposure: Exposure, levels: int) -> tuple[np.intp, ...]:
+    """The row and column of the brightest pixel near the middle, after starlet smoothing."""
     row, column = np.indices(exposure.shape)
     blurred = reduce(smooth, range(levels), exposure.image * exposure.mask)
     middle = np.hypot(row - row.mean(), column - column.mean()) < min(exposure.shape) / 6

@@ -17,17 +17,17 @@ from slit_hpc.profiles.lens import Lens
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """An image at one θ."""
+    """One exposure's part of the model at one θ."""
 
     values: ModelValues
-    beta: tuple[Array, Array]  # where its rays land
-    rows: Rows
-    labels: Array  # the component of each analytic column
-    blocks: list[Block]  # of its lens light
+    beta: tuple[Array, Array]  # the x and y at which its rays land in the source plane
+    rows: Rows  # its rows of the linear system, with the analytic components' columns
+    labels: Array  # the label of the component that each analytic column belongs to
+    blocks: list[Block]  # its pixelated lens light, if it has any
 
 
 class ImageModel:
-    """An exposure under its layout, near the values `reference`."""
+    """The forward model of one exposure under its layout, for values near `reference`."""
 
     def __init__(
         self, exposure: Exposure, layout: Layout, reference: ModelValues, galaxy_base: bool
@@ -37,7 +37,7 @@ class ImageModel:
         self.layout = replace(layout, galaxy_shape=self._light.galaxy_shape)
 
     def landings(self, values: ModelValues) -> tuple[Array, Array]:
-        """Where its rays meet the source plane."""
+        """The x and y, in arcseconds, at which the exposure's rays meet the source plane."""
         lens, (x, y) = Lens(values.mass), self.rays.shifted(values.shift)
         beta = lens.trace(x, y)
         if not np.isfinite(beta[0].sum() + beta[1].sum()):
@@ -46,7 +46,7 @@ class ImageModel:
         return beta
 
     def at(self, values: ModelValues) -> Traced:
-        """All of it that depends on θ."""
+        """Trace the rays and draw the analytic light, for the model of `values`."""
         beta = self.landings(values)
         blocks: list[Block] = [
             LENS_LIGHT_BLOCKS[setting.profile](setting, self.exposure)
@@ -62,11 +62,14 @@ class ImageModel:
         return Traced(values, beta, rows, labels, blocks)
 
     def _priors(self, labels: Array) -> Array | None:
-        """The layout's, with a column for each amplitude."""
+        """The layout's priors on the amplitudes, as a matrix R whose RᵀR is their precision.
+
+        It has a column for each entry of `labels`. The result is None if no amplitude has a prior.
+        """
         rows = []
         for label, root in self.layout.amplitude_priors.items():
-            own = np.eye(labels.size)[labels == label]
-            if root.shape != (len(own), len(own)):
+            selection = np.eye(labels.size)[labels == label]
+            if root.shape != (len(selection), len(selection)):
                 raise InputError(f"the pilot fit is of another {label}, or is damaged")
-            rows.append(root @ own)
+            rows.append(root @ selection)
         return np.vstack(rows) if rows else None

@@ -18,7 +18,9 @@ from slit_hpc.model.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """E is the minimum over x of ½ ‖data - operator x‖² + ½ xᵀ prior x, in double precision.
+    """The linear problem of one lens, as scipy operators in double precision.
+
+    The cost E is the minimum over x of ½ ‖data - operator x‖² + ½ xᵀ prior x.
 
     This is Eq. 5 of Galan et al. (2021), with the model of their Eqs. 6 and 9.
 
@@ -33,8 +35,8 @@ class LinearProblem:
         lensing: F, from the flat source to the whole flat first image, before the PSF. None without
             a pixelated source. Rows are empty for pixels that shed no light on the fitted ones.
         source_positions: x and y of each source pixel, in arcseconds. They are not evenly spaced.
-        offset: With `scale`, gives -ln L = offset + scale E. At the best fit they are 0 and 1.
-        scale: See `offset`.
+        offset: The constant in -ln L = offset + scale E. At the best fit it is 0, and `scale` is 1.
+        scale: The factor on E in -ln L = offset + scale E.
     """
 
     operator: LinearOperator
@@ -47,7 +49,7 @@ class LinearProblem:
     scale: float = 1.0
 
     def split(self, x: Array) -> dict[str, Array]:
-        """The parts of a vector of unknowns.
+        """Split a vector of unknowns into its named parts.
 
         Args:
             x: One number for each column of `operator`.
@@ -61,9 +63,9 @@ class LinearProblem:
 def linear_problem(
     model: LinearModel, solver: LeastSquares | None, offset: float, scale: float
 ) -> LinearProblem:
-    """The problem of a model in double precision, under the penalties of `solver`."""
+    """The `LinearProblem` of a model in double precision, under the penalties of `solver`."""
     system, blocks = model.system, model.system.blocks
-    # With no amplitude eliminated:
+    # The analytic amplitudes stay among the unknowns here, so this system eliminates none.
     plain = LinearSystem(
         list(map(Rows, system.exposures)), list(blocks.values()), system.constraint
     )
@@ -121,6 +123,7 @@ def _split(x: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
 
 
 def _on_whole_image(system: LinearSystem) -> csr_array:
+    """The lensing operator as a sparse matrix, with a row for each pixel of the uncut image."""
     exposure, matrix = system.exposure, system.lensing.to_sparse().tocoo()
     whole = exposure.observation.grid.shape
     pixel = np.arange(math.prod(whole)).reshape(whole)[exposure.window]

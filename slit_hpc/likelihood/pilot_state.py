@@ -16,30 +16,35 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.operators.mesh import Mesh
 
-VERSION = 4
+VERSION = 4  # of the stored arrays
 
 
 @dataclass(frozen=True, eq=False)
 class PilotState:
-    """With θ, this fixes the log-posterior to the last bit."""
+    """All that the pilot fit freezes. With θ, it fixes the log-posterior to the last bit."""
 
     names: tuple[str, ...]  # the free parameters of the job that was fitted
-    components: tuple[str, ...]  # its outline, such as "mass0 SIE"
+    components: tuple[str, ...]  # that job's outline, with entries such as "mass0 SIE"
     theta: Array  # the best fit
-    covariance: Array  # of the Laplace approximation
+    covariance: Array  # of θ, from the Laplace approximation
     layouts: Mapping[str, Layout]  # by exposure
     solver: Mapping[str, Array]  # the solver's own arrays; a block's are named "block.array"
     fluxes: Mapping[str, Mapping[str, Array]]  # of fixed light, by exposure and by component
     periods: Array  # of the parameters that wrap, and 0 for the others
     fallback: str = ""  # why the covariance is in doubt, if it is; no likelihood reads it
-    adjustment: Adjustment | None = None
-    # Images with unit Gaussian amplitudes, by exposure and by cause, such as "psf".
+    adjustment: Adjustment | None = None  # turns the cost E into -ln L; None leaves E as it is
+    # Stacks of patterns whose amplitudes have unit Gaussian priors, by exposure and by cause, such
+    # as "psf".
     systematics: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
-    grid_scatter: float = 0.0  # as in `FitDiagnostics`; no likelihood reads it
-    shared: Mapping[str, SharedPatterns] = field(default_factory=dict)  # by exposure
-    quasar: Mapping[str, QuasarFit] = field(default_factory=dict)  # the same
-    least_match: float = 0.0  # of a lens to the frame, below which it pays for its determinant
-    reach: float = 0.0  # in `Adjustment.edges`: beyond it a lens pays too, in full at twice it
+    grid_scatter: float = 0.0  # σ by which the best fit moves between grids; no likelihood reads it
+    # The multipoles' patterns by exposure, where all exposures share their amplitudes.
+    shared: Mapping[str, SharedPatterns] = field(default_factory=dict)
+    quasar: Mapping[str, QuasarFit] = field(default_factory=dict)  # as measured in each exposure
+    # A lens whose rays match the frame less well than this pays for its determinant.
+    least_match: float = 0.0
+    # A lens further away than this, in the unit of `Adjustment.edges`, pays for its determinant
+    # too, and in full at twice the distance.
+    reach: float = 0.0
 
     @classmethod
     def of(
@@ -51,7 +56,7 @@ class PilotState:
         layouts: Layouts,
         solver: Mapping[str, Array],
     ) -> "PilotState":
-        """With all that was taken from those exposures, or added to their noise."""
+        """The state of a fit, with the fixed light and the systematics that `exposures` hold."""
         fluxes = {e.name: e.fixed_light.fluxes if e.fixed_light else {} for e in exposures}
         names, periods = tuple(job.free()), ParameterSpace(job).periods
         return replace(
@@ -63,11 +68,11 @@ class PilotState:
 
     @property
     def layout(self) -> Layout:
-        """That of the first exposure."""
+        """The layout of the first exposure."""
         return next(iter(self.layouts.values()))
 
     def systematics_of(self, exposure: str) -> Mapping[str, Array]:
-        """By cause, in a fixed order."""
+        """One exposure's stacks of systematic patterns, by cause and in a fixed order."""
         return dict(sorted(self.systematics.get(exposure, {}).items()))
 
     def suits(self, job: Job) -> bool:
@@ -76,7 +81,10 @@ class PilotState:
         return same_images and (self.names, self.components) == (tuple(job.free()), job.outline())
 
     def check(self, exposure: Exposure) -> None:
-        """Kernels trust the shapes of their arrays, so a state that does not fit is refused."""
+        """Raise InputError unless the state's arrays are sound and suit the exposure.
+
+        The compiled kernels trust the shapes of their arrays, so this must come first.
+        """
         layout, n = self.layouts[exposure.name], self.theta.size
         mesh, rays, shared = layout.mesh, layout.rays, self.shared.get(exposure.name)
         shapes = (
@@ -94,7 +102,7 @@ class PilotState:
             raise InputError("the pilot fit is of another image or mask, or is damaged")
 
     def to_arrays(self) -> dict[str, Array]:
-        """Plain arrays by name."""
+        """The state as plain arrays by name, for storage."""
         arrays = {
             "version": np.array(VERSION),
             "names": np.array(self.names, str),
@@ -122,7 +130,7 @@ class PilotState:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "PilotState":
-        """The inverse of `to_arrays`."""
+        """Rebuild a state from what `to_arrays` gave. Another version raises InputError."""
         if (version := arrays["version"]) != VERSION:
             raise InputError(
                 f"the stored pilot fit has version {version}, and this release reads 1 to {VERSION}"
@@ -141,8 +149,12 @@ class PilotState:
             Adjustment.of(within(arrays, "adjustment")),
             {name: within(arrays, f"{name}.systematics") for name in exposures},
             float(arrays["grid_scatter"]),
-            {e: SharedPatterns(**own) for e in exposures if (own := within(arrays, f"{e}.shared"))},
-            {e: QuasarFit(**own) for e in exposures if (own := within(arrays, f"{e}.quasar"))},
+            {
+                e: SharedPatterns(**part)
+                for e in exposures
+                if (part := within(arrays, f"{e}.shared"))
+            },
+            {e: QuasarFit(**part) for e in exposures if (part := within(arrays, f"{e}.quasar"))},
             float(arrays["least_match"]),
             float(arrays["reach"]),
         )

@@ -157,5 +157,5 @@ def test_optimize_reports_each_fall_back_of_its_errors(tmp_path, cli, monkeypatc
     done = cli("optimize", save_job(pressed, tmp_path), "--json")
     assert done.json["laplace_fallback"] == "mass0.theta_E lies within 1 sigma of a bound"
     assert "errors are a first estimate" in done.stderr
-    monkeypatch.setattr(laplace, "_TOO_FEW", np.inf)
+    monkeypatch.setattr(laplace, "FIT", replace(laplace.FIT, fewest_draws=np.inf))
     assert "no Gaussian" in Posterior(job, 2).pilot.fallback

@@ -21,31 +21,35 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.model.reconstruction import BandFit
 
-_DETECTED = 3.0  # σ
-_COARSE_MISFIT = 0.1  # of a quasar's light, which counts as noise where its PSF is not fitted
-_ROUGH = 1.0  # in ln L, that the solve for a quick picture may leave
-_LEFT = 0.01  # of a unit variance, by the solve for the host's share
+_DETECTION = 3.0  # σ of the noise that each of a quasar's images must reach in some band
+_COARSE_MISFIT = 0.1  # the share of a quasar's light that counts as noise, times the binning factor
+_PICTURE_TOLERANCE = 1.0  # in ln L, of the solve for a quick picture
+_HOST_TOLERANCE = 0.01  # of a unit variance, in the solve for the variance that the host adds
 
 
 def without_fixed_light(job: Job, raw: Exposures) -> Exposures:
-    """With no model of the arcs, which count as outliers."""
+    """The exposures less a first fit of their quasar and galaxies, with the arcs as outliers.
+
+    InputError is raised if no point of light shows at one of the quasar's stated positions.
+    """
     if job.quasar:
         fits = [first_fit(job, exposure) for exposure in raw]
         heights = np.max([fit.fluxes / fit.flux_errors for fit in fits], axis=0)
-        if heights[faintest := int(heights.argmin())] < _DETECTED:
+        if heights[faintest := int(heights.argmin())] < _DETECTION:
             raise InputError(
                 f"quasar.images: no point of light shows at {IMAGE_NAMES[faintest]}, "
                 f"{list(job.quasar.images[faintest])}; each must be right to about a pixel, "
                 "and about as wide as the PSF"
             )
         raw = tuple(map(without_quasar, raw, fits))
-    return tuple(without_galaxies(job, own, fit_fluxes(job, own)) for own in raw)
+    return tuple(without_galaxies(job, exposure, fit_fluxes(job, exposure)) for exposure in raw)
 
 
 class LightRefit:
-    """The exposures less the light that suits each lens, whose arcs are no longer outliers.
+    """Called with θ, returns the exposures less the fixed light that suits that lens.
 
-    Galaxies are always refitted from the `first` exposures. A quasar's fit goes on from its last.
+    The light is fitted beside a model of the arcs, so they are no longer outliers. Galaxies are
+    always refitted from the `first` exposures. A quasar's fit goes on from its last one.
     """
 
     def __init__(self, job: Job, raw: Exposures, first: Exposures, r_pix: float) -> None:
@@ -64,22 +68,31 @@ class LightRefit:
     def _refitted(self, exposures: Exposures, theta: Array, stiff: bool) -> Exposures:
         pictures, system, solver = quick_pictures(self._job, exposures, theta, self._r_pix, stiff)
         pairs = zip(self._raw, pictures, strict=True)
-        return tuple(_given(self._job, raw, picture, system, solver) for raw, picture in pairs)
+        return tuple(
+            _refitted_beside(self._job, raw, picture, system, solver) for raw, picture in pairs
+        )
 
 
 def quick_pictures(
     job: Job, exposures: Exposures, theta: Array, r_pix: float, stiff: bool = True
 ) -> tuple[list[BandFit], LinearSystem, LeastSquares]:
-    """Under the search's `stiff` source or the fit's own, with what they were solved from."""
+    """Each exposure's pictures from a rough solve, with the system and the solver that gave them.
+
+    `stiff` chooses the search's stiffer prior on the source, and otherwise the fit's own is used.
+    """
     forward, fit = adapt(job, exposures, theta, r_pix, searching=stiff)
     model = forward.at(theta)
-    return assemble(model, fit.solver.solve(model.system, fit.x, _ROUGH)), model.system, fit.solver
+    return (
+        assemble(model, fit.solver.solve(model.system, fit.x, _PICTURE_TOLERANCE)),
+        model.system,
+        fit.solver,
+    )
 
 
-def _given(
+def _refitted_beside(
     job: Job, raw: Exposure, picture: BandFit, system: LinearSystem, solver: LeastSquares
 ) -> Exposure:
-    """The exposure less its light, refitted beside the lensed light of that picture."""
+    """The exposure less its quasar and galaxies, refitted beside the lensed light of `picture`."""
     lensed = picture.lensed_source[raw.window]
     points = 0.0 if picture.point_sources is None else picture.point_sources[raw.window]
     if picture.quasar:
@@ -94,28 +107,32 @@ def _given(
 def _host_variance(
     system: LinearSystem, solver: LeastSquares, raw: Exposure, filters: Array
 ) -> Array:
-    (exposure,) = (own for own in system.exposures if own.name == raw.name)
+    """The covariance that the uncertain host galaxy adds to linear measurements of the image.
+
+    `filters` is a stack of images, each of whose products with the data is one measurement.
+    """
+    (exposure,) = (other for other in system.exposures if other.name == raw.name)
     pulls, solved = np.zeros((2, len(filters), solver.size), solver.dtype)
     for image, pull, x in zip(filters.astype(solver.dtype), pulls, solved, strict=True):
         for name, part in solver.split(pull).items():
             if system.blocks[name].shows_in(exposure):
                 system.blocks[name].add_adjoint(exposure, image, part)
         if size := float(np.linalg.norm(image * exposure.noise)):  # its error by the noise alone
-            solver.add_step(system, x, pull / size, _LEFT)
+            solver.add_step(system, x, pull / size, _HOST_TOLERANCE)
             x *= size
     values, vectors = np.linalg.eigh((pulls @ solved.T + solved @ pulls.T).astype(float) / 2)
     return vectors * values.clip(0) @ vectors.T
 
 
 def coarser(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) -> Exposure:
-    """On larger pixels, less the same light."""
-    seen = exposure.observation
+    """The exposure binned by `factor`, less its fixed light, with its noise times `noise_gain`."""
+    observation = exposure.observation
     if points := exposure.point_light:
         light = exposure.embed(points.image)
-        noise = np.hypot(seen.noise, _COARSE_MISFIT * factor * glare(light))
-        seen = replace(seen, image=seen.image - light, noise=noise)
-    seen = binned(seen, factor)
-    larger = exposure.of(replace(seen, noise=seen.noise * noise_gain))
+        noise = np.hypot(observation.noise, _COARSE_MISFIT * factor * glare(light))
+        observation = replace(observation, image=observation.image - light, noise=noise)
+    observation = binned(observation, factor)
+    larger = exposure.of(replace(observation, noise=observation.noise * noise_gain))
     if points:
         nothing = np.zeros((1, *larger.shape))
         larger.point_light = PointLight(nothing[0], nothing[:0], points.fit)

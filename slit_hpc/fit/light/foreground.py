@@ -18,13 +18,15 @@ from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.profiles.registry import lookup
 
-_STEP = 0.01  # of a prior's width, for differences
-_GAIN, _MOST_STEPS = 1e-3, 8  # the share of the misfit that a step must remove, and steps at most
-_GAUSSIANS = "MULTI_GAUSSIAN_ELLIPSE"  # concentric, as are those under pixelated lens light
+_DIFFERENCE_STEP = 0.01  # of a prior's width, for finite differences
+_LEAST_GAIN = 1e-3  # the share of the misfit that a step must remove for the fit to go on
+_MOST_STEPS = 8  # of the fit of the lens light's shapes
+# Gets the same prior as the base under pixelated lens light.
+_CONCENTRIC_GAUSSIANS = "MULTI_GAUSSIAN_ELLIPSE"
 
 
 class Foreground(NamedTuple):
-    """Images of the light that is not the arcs'."""
+    """Images of the light that is not the arcs': the lens light and the point sources."""
 
     lens_light: Array
     point_sources: Array
@@ -36,7 +38,10 @@ class Foreground(NamedTuple):
 
 
 def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
-    """The best fit that has no pixelated block. Positive amplitudes cannot make a ring."""
+    """The analytic lens light and point sources that best fit the exposure with no source.
+
+    Their amplitudes are held non-negative, so that they cannot draw a ring and take the arcs.
+    """
     nothing = Foreground(np.zeros(exposure.shape), np.zeros(exposure.shape))
     values = ParameterSpace(job).values(theta, exposure.name)
     drawn = (not lookup("lens_light", s.profile).frozen for s in values.lens_light)
@@ -60,9 +65,10 @@ def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
         norms = np.linalg.norm(design, axis=1)
         signals = (amplitudes + non_negative_amplitudes(design, -data)) * norms
         return {
-            label: smooth_prior(signals[own]) * norms[own]
+            label: smooth_prior(signals[columns_of_label]) * norms[columns_of_label]
             for label, profile, _ in model.values.lens_light
-            if (own := model.labels == label).any() and profile in (_GAUSSIANS, *LENS_LIGHT_BLOCKS)
+            if (columns_of_label := model.labels == label).any()
+            and profile in (_CONCENTRIC_GAUSSIANS, *LENS_LIGHT_BLOCKS)
         }
 
     return Foreground(galaxy, points, priors if solver_of(job.source).pixelated_source else dict)
@@ -76,23 +82,23 @@ def fit_lens_light(job: Job, exposures: Exposures, theta: Array) -> Array:
     light = space.select(["lens_light"])
 
     def whole(shapes: Array) -> Array:
-        found = theta.copy()
-        found[light] = shapes
-        return found
+        changed = theta.copy()
+        changed[light] = shapes
+        return changed
 
     def misfit(shapes: Array) -> Array:
-        left = ((e, e.image - foreground(job, e, whole(shapes)).image) for e in exposures)
-        return np.concatenate([(image / e.noise)[e.mask] for e, image in left])
+        residuals = ((e, e.image - foreground(job, e, whole(shapes)).image) for e in exposures)
+        return np.concatenate([(image / e.noise)[e.mask] for e, image in residuals])
 
-    # From 1, so that the relative steps of the differences are a share of the prior's width.
+    # The unknowns start at 1, so that scipy's relative steps are a share of each prior's width.
     start, unit = theta[light], space.prior_sd[light]
-    found = least_squares(
+    result = least_squares(
         lambda u: misfit(start + (u - 1) * unit),
         np.ones(start.size),
         bounds=[1 + (ends[light] - start) / unit for ends in (space.lower, space.upper)],
         loss="soft_l1",
-        diff_step=_STEP,
-        ftol=_GAIN,
+        diff_step=_DIFFERENCE_STEP,
+        ftol=_LEAST_GAIN,
         max_nfev=_MOST_STEPS,
     )
-    return np.clip(whole(start + (found.x - 1) * unit), space.lower, space.upper)
+    return np.clip(whole(start + (result.x - 1) * unit), space.lower, space.upper)

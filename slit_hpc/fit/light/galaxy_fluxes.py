@@ -17,90 +17,106 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import DATA_GROUP, Free, Job, Tied
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.settings.fit import FIT
 
 FLAT = 0.22  # an ellipticity beyond which a galaxy is likely to hold an edge-on disc
 
-_THICKNESS = 0.07  # of such a disc, over its radius
-_ROUNDS = 6
-_MOST_STEPS, _SETTLED = 12, 0.01  # of an offset's fit; and the pixels of a step that ends it
-_FURTHEST = 5  # sd of the offset's prior, by which it may leave its start
-_MODEL_ERROR = 0.01  # of the light: real galaxies are not elliptical to better than this
-_CORE_ERROR = 0.05  # the same within a PSF's width of the centre
-_OUTLIER = 2.5  # σ of the smoothed residual, above which light is probably an arc's
-_ARC_WIDTH = 0.1  # arcseconds, over which it is smoothed
+_DISC_THICKNESS = 0.07  # of an edge-on disc, over its radius
+_ROUNDS = 6  # of weighting down the arcs
+_MOST_STEPS = 12  # of the fit of an image's offset
+_SETTLED_STEP = 0.01  # pixels: a shorter step ends that fit
+_FURTHEST_OFFSET = 5  # sd of the offset's prior, by which it may leave its start
+_ARC_THRESHOLD = 2.5  # σ of the smoothed residual, above which light is probably an arc's
+_ARC_WIDTH = 0.1  # arcseconds: the σ by which the residual is smoothed
 
 
 def fit_fluxes(job: Job, exposure: Exposure, lensed: Array | None = None) -> dict[str, Array]:
-    """The fluxes of each galaxy by its label, and the sky's level. Empty for a job with none.
+    """The fluxes of each galaxy's Gaussians by its label, and the sky's level under `SKY`.
 
-    If the image's offset is not a fixed number, there is also the offset at which they fit best.
-    `lensed` is a model of the other light. Without one, the arcs are weighted down as outliers.
+    The result is empty for a band with no GALAXY. If the band's offset is free or tied, `OFFSET`
+    holds the one at which the galaxies fit best, in arcseconds. `lensed` is a model image of the
+    other light. Without one, the arcs are weighted down as outliers.
     """
     if not galaxies_of(job, exposure.name):
         return {}
     image = exposure.image if lensed is None else exposure.image - lensed
-    seen = Observation(
+    observation = Observation(
         exposure.grid, image, exposure.noise, exposure.mask, exposure.observation.psf
     )
     rounds, settings = _ROUNDS if lensed is None else 2, job.bands[exposure.name].settings
     if not any(isinstance(p, Free | Tied) for p in (settings.offset_x, settings.offset_y)):
-        return _Placed(job, exposure, seen, None).fluxes(rounds)
+        return _FluxFit(job, exposure, observation, None).fluxes(rounds)
     space = ParameterSpace(job)
     offset = start = np.array(space.values(space.start, exposure.name).shift)
-    sd = float(space.prior_sd[space.select([DATA_GROUP])].max(initial=seen.grid.pixel_scale))
+    sd = float(space.prior_sd[space.select([DATA_GROUP])].max(initial=observation.grid.pixel_scale))
     for _ in range(_MOST_STEPS):
-        placed = _Placed(job, exposure, seen, offset)
-        step = placed.step(fluxes := placed.fluxes(rounds), (start - offset) / sd, sd)
+        fit = _FluxFit(job, exposure, observation, offset)
+        step = fit.step(fluxes := fit.fluxes(rounds), (start - offset) / sd, sd)
         fluxes[OFFSET] = offset
-        if np.hypot(*step) < _SETTLED * seen.grid.pixel_scale:
+        if np.hypot(*step) < _SETTLED_STEP * observation.grid.pixel_scale:
             break
-        offset = np.clip(offset + step, start - _FURTHEST * sd, start + _FURTHEST * sd)
+        offset = np.clip(
+            offset + step, start - _FURTHEST_OFFSET * sd, start + _FURTHEST_OFFSET * sd
+        )
     return fluxes
 
 
-class _Placed:
-    """The Gaussians of an image's galaxies at one offset, with the pixels that they fit."""
+class _FluxFit:
+    """The fit of an exposure's galaxies at one offset of the image."""
 
     def __init__(
-        self, job: Job, exposure: Exposure, seen: Observation, offset: Array | None
+        self, job: Job, exposure: Exposure, observation: Observation, offset: Array | None
     ) -> None:
-        self._galaxies, self._seen = galaxies_of(job, exposure.name, offset), seen
+        self._galaxies, self._observation = galaxies_of(job, exposure.name, offset), observation
         centres = [centre_of(values) for values in self._galaxies.values()]
-        self._painter = GalaxyPainter(seen.grid, exposure.observation, centres)
+        self._painter = GalaxyPainter(observation.grid, exposure.observation, centres)
         self._stack = np.concatenate([self._painter.gaussians(v) for v in self._galaxies.values()])
-        error = model_error(seen, exposure.image, centres[0])
-        self._left = seen.image  # by the last fit
-        self._weight = self._plain = seen.mask / np.hypot(seen.noise, error)
+        error = model_error(observation, exposure.image, centres[0])
+        self._residual = observation.image  # of the last fit
+        self._weight = self._noise_weight = observation.mask / np.hypot(observation.noise, error)
 
     def fluxes(self, rounds: int) -> dict[str, Array]:
-        """Those of `fit_fluxes`. Each round weights down what stands above the one before."""
-        seen, galaxies = self._seen, self._galaxies
+        """The galaxies' fluxes and the sky's level, as `fit_fluxes` returns them.
+
+        Each of the `rounds` weights down the light that stands above the fit before it.
+        """
+        observation, galaxies = self._observation, self._galaxies
         for _ in range(rounds):
-            fluxes, sky = non_negative_fit(self._stack, seen.image, self._weight)
-            self._left = seen.image - np.tensordot(fluxes, self._stack, 1) - sky
-            white = self._left * self._plain
-            self._weight = self._plain * arc_weights(white, seen, next(iter(galaxies.values())))
+            fluxes, sky = non_negative_fit(self._stack, observation.image, self._weight)
+            self._residual = observation.image - np.tensordot(fluxes, self._stack, 1) - sky
+            white = self._residual * self._noise_weight
+            self._weight = self._noise_weight * arc_weights(
+                white, observation, next(iter(galaxies.values()))
+            )
         parts = np.split(fluxes, len(galaxies))
         return {**dict(zip(galaxies, parts, strict=True)), SKY: np.array(sky)}
 
     def step(self, fluxes: dict[str, Array], pull: Array, sd: float) -> Array:
-        """Gauss-Newton's change of the offset, whose prior has that sd and lies `pull` sd away."""
+        """The Gauss-Newton step of the offset in x and y, in arcseconds.
+
+        The offset's prior has the width `sd`, and its mean lies `pull` times that width away.
+        """
         slopes = sum(self._painter.slopes(v, fluxes[k]) for k, v in self._galaxies.items())
         rows = np.reshape(slopes * self._weight, (2, -1))
-        left = (self._left * self._weight).ravel()
-        return np.linalg.solve(rows @ rows.T + np.eye(2) / sd**2, rows @ left + pull / sd)
+        residual = (self._residual * self._weight).ravel()
+        return np.linalg.solve(rows @ rows.T + np.eye(2) / sd**2, rows @ residual + pull / sd)
 
 
-def model_error(seen: Observation, image: Array, centre: tuple[float, float]) -> Array:
-    """The error of a smooth model of the light in `image`, in each pixel."""
-    x, y = seen.grid.coordinates()
-    core = np.exp(-0.5 * (np.hypot(x - centre[0], y - centre[1]) / (1.5 * psf_width(seen))) ** 2)
-    light = scipy.ndimage.median_filter(image, 3) - np.percentile(image[seen.mask], 5)
-    return np.abs(light) * np.hypot(_MODEL_ERROR, _CORE_ERROR * core)
+def model_error(observation: Observation, image: Array, centre: tuple[float, float]) -> Array:
+    """The error, in each pixel, of a smooth model of the galaxy at `centre` in `image`."""
+    x, y = observation.grid.coordinates()
+    core = np.exp(
+        -0.5 * (np.hypot(x - centre[0], y - centre[1]) / (1.5 * psf_width(observation))) ** 2
+    )
+    light = scipy.ndimage.median_filter(image, 3) - np.percentile(image[observation.mask], 5)
+    return np.abs(light) * np.hypot(FIT.galaxy_model_error, FIT.galaxy_core_error * core)
 
 
 def non_negative_fit(stack: Array, image: Array, weight: Array) -> tuple[Array, float]:
-    """The flux of each image in the stack, and a sky of either sign."""
+    """The non-negative flux of each image in `stack`, and a sky of either sign, that fit `image`.
+
+    `weight` is one over each pixel's error, and 0 for a masked pixel.
+    """
     sky = weight.ravel() / np.linalg.norm(weight)
     design, data = (stack * weight).reshape(len(stack), -1), (image * weight).ravel()
     levels = design @ sky
@@ -108,21 +124,22 @@ def non_negative_fit(stack: Array, image: Array, weight: Array) -> tuple[Array, 
     return fluxes, float((data @ sky - fluxes @ levels) / np.linalg.norm(weight))
 
 
-def arc_weights(white: Array, seen: Observation, values: Values) -> Array:
-    """Near 1 where a whitened residual is noise, and small around light that stands above it.
+def arc_weights(white: Array, observation: Observation, values: Values) -> Array:
+    """A weight for each pixel that is near 1 in noise, and small around the light of arcs.
 
-    What stands out in the galaxy's core, or along a flat galaxy's major axis, is its own.
+    `white` is the whitened residual of the galaxy whose parameters are `values`. What stands out in
+    its core, or along a flat galaxy's major axis, is the galaxy's own and keeps its weight.
     """
-    width = max(_ARC_WIDTH / seen.grid.pixel_scale, 1.0)
+    width = max(_ARC_WIDTH / observation.grid.pixel_scale, 1.0)
     smooth = scipy.ndimage.gaussian_filter(white, width) * (2 * np.sqrt(np.pi) * width)
-    low, middle = np.percentile(smooth[seen.mask], [5, 30])  # the side that arcs leave alone
+    low, middle = np.percentile(smooth[observation.mask], [5, 30])  # the side that arcs leave alone
     excess = np.maximum(
         scipy.ndimage.maximum_filter(smooth, 3) / max((middle - low) / 1.12, 1) - 1, 0
     )
-    (x, y), e = seen.grid.coordinates(), complex(values["e1"], values["e2"])
+    (x, y), e = observation.grid.coordinates(), complex(values["e1"], values["e2"])
     z = (x + 1j * y - complex(*centre_of(values))) * np.exp(-0.5j * np.angle(e))
-    is_own = np.abs(z) < 1.5 * psf_width(seen)
+    is_galaxy = np.abs(z) < 1.5 * psf_width(observation)
     if abs(e) > FLAT:
-        is_own |= np.abs(z.imag) < psf_width(seen) + _THICKNESS * np.abs(z.real)
-    excess[is_own] = 0
-    return 1 / (1 + (excess / _OUTLIER) ** 2)
+        is_galaxy |= np.abs(z.imag) < psf_width(observation) + _DISC_THICKNESS * np.abs(z.real)
+    excess[is_galaxy] = 0
+    return 1 / (1 + (excess / _ARC_THRESHOLD) ** 2)

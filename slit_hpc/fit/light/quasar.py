@@ -11,30 +11,40 @@ import numpy as np
 
 from slit_hpc.fit.light.rough_points import PointFit
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.likelihood.quasar_light import SHIFT, QuasarPainter, added_noise
+from slit_hpc.likelihood.quasar_light import POSITION_SD, QuasarPainter, added_noise
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Free, Job
 from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.profiles.psf_basis import SCALES, whole_psf
 
-# From a stack of filters on the exposure's pixels, the covariance of what they see of the host.
+# Given a stack of linear filters on the exposure's pixels, returns the covariance that the
+# uncertain host galaxy adds to what they measure.
 HostVariance = Callable[[Array], Array]
 
-_ROUGH_STEPS, _ROUGH_ERROR = 8, 0.1  # and the pixels to which such a position holds
-_SHARPNESS = 0.05, 8.0  # beyond which light is no point at all
-_REACH = 4  # σ of an image's offset, over which its points are sought
-_USUAL, _LEAST = 0.1, 0.01  # the rms of the PSF's error in one kind of mode
-# Even rings trade light with the galaxy and the sky, which would pass for a measurement of them.
-_MOST = np.array([0.2, *[1.0] * (SCALES - 1)])
-_INERTIA = 2.0  # measured bells that the usual rms counts for
+_ROUGH_STEPS = 8  # of the first fit of the positions
+_ROUGH_ERROR = 0.1  # pixels: the least error of a position from that fit
+_SHARPNESS_RANGE = 0.05, 8.0  # of `RoughPoints.sharpness`, outside which light is no point at all
+_OFFSET_RANGE = 4  # sd of the prior on a band's offset, within which its points are sought
+_USUAL_PSF_ERROR = 0.1  # the rms of one scale of modes, as a share of the PSF, before it is learnt
+_LEAST_PSF_ERROR = 0.01  # the least that this rms may become
+# The most that it may become, by scale. The first is for circular rings, which trade light with the
+# galaxy and the sky, and that would pass for a measurement of them.
+_MOST_PSF_ERROR = np.array([0.2, *[1.0] * (SCALES - 1)])
+_USUAL_ERROR_WEIGHT = 2.0  # the number of measured modes that the usual rms counts for
 _FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that count as noise
-_MISFITS = np.geomspace(0.003, 0.5, 20), np.geomspace(0.01, 2, 18)  # those that are tried
-_LIT = 1.0  # times the noise, from which on a pixel speaks for the misfit
-_STEPS, _MOST_FALL = 4, 3.0  # and the factor by which a flux may fall in one
+# The values that are tried for those two shares.
+_TRIAL_MISFITS = np.geomspace(0.003, 0.5, 20), np.geomspace(0.01, 2, 18)
+# Times the noise: only pixels with more of the quasar's light judge those shares.
+_LEAST_GLARE = 1.0
+_STEPS = 4  # of a refit
+_MOST_FALL = 3.0  # the factor by which a flux may fall in one step
 
 
 def first_fit(job: Job, raw: Exposure) -> QuasarFit:
-    """From the job's positions, with no model of any other light, and the PSF as given."""
+    """A rough fit of the quasar from the job's positions, with the PSF as it was given.
+
+    It needs no model of any other light.
+    """
     assert job.quasar
     settings, pixel = job.bands[raw.name].settings, raw.grid.pixel_scale
     fit = PointFit(
@@ -42,20 +52,20 @@ def first_fit(job: Job, raw: Exposure) -> QuasarFit:
     )
     start = np.array(job.quasar.images) - settings.nominal_offset
     if free := [p for p in (settings.offset_x, settings.offset_y) if isinstance(p, Free)]:
-        reach = max(min(_REACH * (p.sd or np.inf), (p.max - p.min) / 2) for p in free)
+        reach = max(min(_OFFSET_RANGE * (p.sd or np.inf), (p.max - p.min) / 2) for p in free)
         start = start + fit.common_shift(start, reach)
     points = fit.fitted(start, _ROUGH_STEPS)
     errors = np.hypot(
         _ROUGH_ERROR, fit.width * points.errors / np.maximum(points.cores, points.errors)
     )
-    is_point = (points.sharpness > _SHARPNESS[0]) & (points.sharpness < _SHARPNESS[1])
+    is_point = (points.sharpness > _SHARPNESS_RANGE[0]) & (points.sharpness < _SHARPNESS_RANGE[1])
     return QuasarFit(
         points.positions,
         np.diag(np.repeat(pixel * errors, 2) ** 2),
         np.maximum(points.fluxes * is_point, points.errors),
         np.diag(points.errors**2),
         whole_psf(raw.observation),
-        np.full(SCALES, _USUAL),
+        np.full(SCALES, _USUAL_PSF_ERROR),
         np.array(_FIRST_MISFIT),
     )
 
@@ -63,9 +73,13 @@ def first_fit(job: Job, raw: Exposure) -> QuasarFit:
 def refitted(
     raw: Exposure, last: QuasarFit, other_light: Array, host: HostVariance
 ) -> tuple[QuasarFit, Array]:
-    """A better fit, and its image, given a model of all the exposure's other light."""
+    """A better fit of the quasar than `last`, and its image, given a model of all other light.
+
+    The fluxes, the positions and the PSF's modes are solved together. The covariances of the result
+    include the PSF's error and, through `host`, the uncertain host galaxy.
+    """
     painter, n = QuasarPainter(raw, last), len(last.fluxes)
-    basis, unit = painter.basis, SHIFT * raw.grid.pixel_scale
+    basis, unit = painter.basis, POSITION_SD * raw.grid.pixel_scale
     positions, fluxes, psf = last.positions, last.fluxes, last.psf
     spreads, misfit = last.spreads, last.misfit
     for _ in range(_STEPS):
@@ -78,8 +92,8 @@ def refitted(
         noise = np.hypot(raw.noise, added_noise(misfit, glares))
         solved = _Solved(raw, noise, patterns, raw.image - other_light - light)
         scale = np.append(painter.flux_priors(fluxes), np.full(2 * n, unit))
-        change, own = solved.amplitudes[: 3 * n] * scale, solved.amplitudes[3 * n :]
-        psf = basis.corrected(own * sizes)
+        change, of_modes = solved.amplitudes[: 3 * n] * scale, solved.amplitudes[3 * n :]
+        psf = basis.corrected(of_modes * sizes)
         psf += float(fluxes @ change[:n] / (fluxes @ fluxes)) * basis.given
         gain = max(basis.gain(psf), 1 / _MOST_FALL)  # which goes from the PSF to the fluxes
         relative = change[:n] - fluxes * (fluxes @ change[:n] / (fluxes @ fluxes))
@@ -89,12 +103,12 @@ def refitted(
         measured = 1 - np.diag(solved.covariance)[3 * n :]
         spreads = np.array(
             [
-                (np.square(own * sizes)[at].sum() + _INERTIA * _USUAL**2)
-                / (measured[at].sum() + _INERTIA)
+                (np.square(of_modes * sizes)[at].sum() + _USUAL_ERROR_WEIGHT * _USUAL_PSF_ERROR**2)
+                / (measured[at].sum() + _USUAL_ERROR_WEIGHT)
                 for at in basis.scales == np.arange(SCALES)[:, None]
             ]
         )
-        spreads = np.clip(np.sqrt(spreads), _LEAST, _MOST)
+        spreads = np.clip(np.sqrt(spreads), _LEAST_PSF_ERROR, _MOST_PSF_ERROR)
     covariance = solved.covariance[: 3 * n, : 3 * n] + host(solved.filters(3 * n))
     covariance *= np.outer(scale, scale)
     fit = QuasarFit(positions, covariance[n:, n:], fluxes, covariance[:n, :n], psf, spreads, misfit)
@@ -102,7 +116,7 @@ def refitted(
 
 
 class _Solved:
-    """Least squares for patterns with unit priors, under a raised `noise`."""
+    """The least-squares fit to `image` of patterns with unit priors, under a raised `noise`."""
 
     def __init__(self, raw: Exposure, noise: Array, patterns: Array, image: Array) -> None:
         self._raw, self._noise, self._gain = raw, noise, (raw.noise / noise).astype(np.float32)
@@ -111,21 +125,24 @@ class _Solved:
         self.covariance = np.linalg.inv(design @ design.T + np.eye(len(design)))
         self._response = self.covariance @ design
         self.amplitudes = self._response @ data
-        self._left = data - self.amplitudes @ design
+        self._residual = data - self.amplitudes @ design
         self._leverage = np.einsum("kp,kp->p", design, self._response)
 
     def misfit(self, glares: Array) -> Array:
-        """The best share of each of those images to count as noise."""
+        """The share of each of the two `glares` to count as noise, by leave-one-out prediction."""
         mask = self._raw.mask
-        glares, own, raised = glares[:, mask], self._raw.noise[mask], self._noise[mask]
-        lit, free = glares.max(axis=0) > _LIT * own, np.maximum(1 - self._leverage, 1e-6)
-        misses, known = raised * self._left / free, raised**2 * (1 / free - 1) + own**2
-        trials = np.reshape(np.meshgrid(*_MISFITS), (2, -1)).T
+        glares, sky_noise, raised = glares[:, mask], self._raw.noise[mask], self._noise[mask]
+        lit, free = (
+            glares.max(axis=0) > _LEAST_GLARE * sky_noise,
+            np.maximum(1 - self._leverage, 1e-6),
+        )
+        misses, known = raised * self._residual / free, raised**2 * (1 / free - 1) + sky_noise**2
+        trials = np.reshape(np.meshgrid(*_TRIAL_MISFITS), (2, -1)).T
         variances = known[lit] + trials**2 @ glares[:, lit] ** 2
         return trials[np.argmin(np.sum(misses[lit] ** 2 / variances + np.log(variances), axis=1))]
 
     def filters(self, count: int) -> Array:
-        """For each of the first amplitudes, the image whose product with the data gives it."""
+        """A stack of images whose products with the data give the first `count` amplitudes."""
         white = np.zeros((count, *self._raw.shape))
         white[:, self._raw.mask] = self._response[:count]
-        return np.array([self._raw.whitening.adjoint(own) * self._gain for own in white])
+        return np.array([self._raw.whitening.adjoint(image) * self._gain for image in white])

@@ -1,7 +1,8 @@
-"""Points in an image that also holds galaxies and arcs, before any of those has a model.
+"""Fitting points in an image that also holds galaxies and arcs, before those have a model.
 
-The data and the model both lose their light on scales beyond the PSF's. Each point also gets a
-halo, for the light of its host, and for a PSF that is too narrow or too wide.
+The data and the model are both high-pass filtered, to lose their light on scales beyond the PSF's.
+Each point has a core with the PSF's shape. It also gets a wider halo, for the light of its host,
+and for a PSF that is too narrow or too wide.
 """
 
 from typing import NamedTuple
@@ -13,90 +14,107 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.profiles.point_spread import PointSpread
 
-_HALO, _BACKGROUND = 0.7, 1.2  # the σ of each, in widths of the PSF
-_MODEL_ERROR = 0.2  # of the light on that scale, which gives a point's pixels much the same weight
-_STEP, _LONGEST = 0.05, 0.5  # pixels: of central differences, and of a move
+_HALO_SIGMA = 0.7  # widths of the PSF: the blur that turns a core into its halo
+_BACKGROUND_SIGMA = 1.2  # widths of the PSF: the smoothing that defines the background
+# The share of the smoothed light that counts as noise, which gives a point's pixels much the same
+# weight.
+_MODEL_ERROR = 0.2
+_DIFFERENCE_STEP = 0.05  # pixels, for central differences
+_LONGEST_MOVE = 0.5  # pixels that a point may move in one step
 
 
 class RoughPoints(NamedTuple):
-    """With an entry for each."""
+    """Fitted points of light. Each array has an entry for each point."""
 
-    positions: Array  # x and y
+    positions: Array  # (points, 2): x and y in arcseconds
     cores: Array  # the flux that has the PSF's shape
-    halos: Array
+    halos: Array  # the flux in a wider halo, of either sign
     errors: Array  # of the cores, by the noise alone
 
     @property
     def fluxes(self) -> Array:
-        """With as much of the halos as a wrong PSF explains."""
+        """Each point's flux: its core, and as much of its halo as a wrong PSF could explain."""
         most = np.abs(self.cores) / 2
         return self.cores + np.clip(self.halos, -most, most)
 
     @property
     def sharpness(self) -> Array:
-        """1 for the PSF, a half for a star that is 10% wider, and less for a nucleus or an arc."""
+        """The core's share of each point's flux.
+
+        It is 1 for the PSF, a half for a star that is 10% wider, and less for a nucleus or an arc.
+        """
         return self.cores / np.maximum(self.cores + self.halos, np.abs(self.cores) / 10 + 1e-300)
 
     def only(self, which: Array | list[int]) -> "RoughPoints":
-        """Those of them."""
+        """The points that `which` selects, by their indices or by a mask."""
         return RoughPoints(*(part[which] for part in self))
 
 
 class PointFit:
-    """Of one observation, which should not be much larger than the lens."""
+    """Fits points of light in one observation, which should not be much larger than the lens."""
 
-    def __init__(self, seen: Observation) -> None:
-        self._seen, self._spread = seen, PointSpread.of(seen, seen.grid.shape)
-        self.width = psf_width(seen) / seen.grid.pixel_scale  # in pixels
-        self._share = np.maximum(self._blurred(1.0 * seen.mask, _BACKGROUND), 1e-6)
-        light = np.where(seen.mask, np.abs(seen.image - np.median(seen.image[seen.mask])), 0)
-        self._weight = seen.mask / np.hypot(
-            seen.noise, _MODEL_ERROR * self._blurred(light, _BACKGROUND)
+    def __init__(self, observation: Observation) -> None:
+        self._observation, self._point_spread = (
+            observation,
+            PointSpread.of(observation, observation.grid.shape),
         )
-        self._data = self._white(seen.image)
-        self._left = self._data
+        self.width = psf_width(observation) / observation.grid.pixel_scale  # the PSF's, in pixels
+        self._coverage = np.maximum(self._blurred(1.0 * observation.mask, _BACKGROUND_SIGMA), 1e-6)
+        light = np.where(
+            observation.mask,
+            np.abs(observation.image - np.median(observation.image[observation.mask])),
+            0,
+        )
+        self._weight = observation.mask / np.hypot(
+            observation.noise, _MODEL_ERROR * self._blurred(light, _BACKGROUND_SIGMA)
+        )
+        self._data = self._white(observation.image)
+        self._residual = self._data
 
     def light(self, points: RoughPoints) -> Array:
-        """Their image, with no halo that outshines its core."""
+        """The image of the points, with each halo held to the flux of its core."""
         images, most = self._images(points.positions), np.abs(points.cores)
         halos = np.tensordot(np.clip(points.halos, -most, most), images, 1)
-        return np.tensordot(points.cores, images, 1) + self._blurred(halos, _HALO)
+        return np.tensordot(points.cores, images, 1) + self._blurred(halos, _HALO_SIGMA)
 
     def fitted(self, positions: Array, steps: int) -> RoughPoints:
-        """After so many steps from those positions, none of more than half a pixel."""
-        grid, n = self._seen.grid, len(positions)
+        """The points after `steps` steps from `positions`, each of at most half a pixel."""
+        grid, n = self._observation.grid, len(positions)
         for step in range(steps + 1):
             images = self._images(positions)
-            columns = [images, self._blurred(images, _HALO)]
-            for shift in _STEP * grid.matrix.T if step < steps else ():
+            columns = [images, self._blurred(images, _HALO_SIGMA)]
+            for shift in _DIFFERENCE_STEP * grid.matrix.T if step < steps else ():
                 change = self._images(positions + shift) - self._images(positions - shift)
-                columns.append(change / (2 * _STEP))
+                columns.append(change / (2 * _DIFFERENCE_STEP))
             design = self._white(np.concatenate(columns)).reshape(n * len(columns), -1)
             gram = design @ design.T
             inverse = np.linalg.inv(gram + np.diag(1e-4 * np.diag(gram) + 1e-30))
-            found = inverse @ (design @ self._data.ravel())
-            cores, halos, *moves = found.reshape(-1, n)
+            amplitudes = inverse @ (design @ self._data.ravel())
+            cores, halos, *moves = amplitudes.reshape(-1, n)
             if moves:
                 shifts = np.array(moves) / np.maximum(np.abs(cores), np.sqrt(np.diag(inverse))[:n])
-                shifts /= np.maximum(np.hypot(*shifts) / _LONGEST, 1)
+                shifts /= np.maximum(np.hypot(*shifts) / _LONGEST_MOVE, 1)
                 positions = positions + (grid.matrix @ shifts).T
-        self._left = self._data - (found @ design).reshape(grid.shape)
-        noise = (self._seen.noise * self._weight).ravel()
+        self._residual = self._data - (amplitudes @ design).reshape(grid.shape)
+        noise = (self._observation.noise * self._weight).ravel()
         return RoughPoints(
             positions, cores, halos, np.linalg.norm(inverse[:n] @ design * noise, axis=1)
         )
 
     def peaks(self) -> tuple[Array, Array]:
-        """At each pixel, the height of what the last fit has left, and its significance."""
-        sigma, left = self.width / 2.355, self._left / np.where(self._seen.mask, self._weight, 1)
+        """Two images of the last fit's residual, smoothed by the PSF: its height, and that in σ."""
+        sigma, residual = (
+            self.width / 2.355,
+            self._residual / np.where(self._observation.mask, self._weight, 1),
+        )
         height, level = (
-            ndimage.gaussian_filter(a, sigma, mode="constant") for a in (left, self._left)
+            ndimage.gaussian_filter(a, sigma, mode="constant") for a in (residual, self._residual)
         )
         return height, level * 2 * np.sqrt(np.pi) * sigma
 
     def common_shift(self, positions: Array, reach: float) -> Array:
-        """The x and y, up to `reach` arcseconds, that best bring those positions onto points."""
-        grid = self._seen.grid
+        """The shift in x and y, up to `reach` arcseconds, that best puts `positions` on peaks."""
+        grid = self._observation.grid
         axis = np.arange(0, reach + grid.pixel_scale, grid.pixel_scale / 2)
         axis = np.concatenate([-axis[:0:-1], axis])
         shifts = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
@@ -105,11 +123,12 @@ class PointFit:
         return shifts[np.argmax(np.arcsinh(heights / 3).sum(axis=0))]
 
     def _images(self, positions: Array) -> Array:
-        return self._spread.images(*self._seen.grid.to_pixel(*positions.T))
+        return self._point_spread.images(*self._observation.grid.to_pixel(*positions.T))
 
     def _white(self, images: Array) -> Array:
-        images = images * self._seen.mask
-        return (images - self._blurred(images, _BACKGROUND) / self._share) * self._weight
+        """The images less their smooth background, and weighted by one over their error."""
+        images = images * self._observation.mask
+        return (images - self._blurred(images, _BACKGROUND_SIGMA) / self._coverage) * self._weight
 
     def _blurred(self, images: Array, widths: float) -> Array:
         sigmas = (*[0] * (images.ndim - 2), *[widths * self.width] * 2)

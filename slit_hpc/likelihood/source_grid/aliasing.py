@@ -9,31 +9,35 @@ import numpy as np
 from slit_hpc.inversion.blocks import LensedSource
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.fit import FIT
 
-_CHOICES = (16, 12, 8, 6, 4, 3, 2, 1)  # along a pixel's side
-_HARMLESS = 0.05  # aliased variance, as a share of the pixel's noise variance
+_RAY_COUNTS = (16, 12, 8, 6, 4, 3, 2, 1)  # that a pixel may have along its side
 
 
 def rays_needed(
     exposure: Exposure, source: LensedSource, variances: Array, nodes: list[Array]
 ) -> Array:
-    """The fewest rays that sample the detail which the weights allow.
+    """The fewest rays along each pixel's side that sample the detail which the weights allow.
 
-    `variances` is what the prior allows each starlet coefficient, and `nodes` is where each
-    pixel's centre lands on the mesh.
+    `variances` holds the prior's variance of each starlet coefficient. `nodes` holds the column and
+    the row of the mesh at which each pixel's centre lands.
     """
     # Exposures of one source can alias alike, so they divide the allowance.
-    allowed = _HARMLESS / len(source.lensing) * (exposure.noise / source.gains[exposure.name]) ** 2
+    allowed = (
+        FIT.aliased_variance
+        / len(source.lensing)
+        * (exposure.noise / source.gains[exposure.name]) ** 2
+    )
     (column_down, column_across), (row_down, row_across) = (np.gradient(v) for v in nodes)
     span = np.maximum(np.hypot(column_down, row_down), np.hypot(column_across, row_across))
-    aliased = np.zeros((len(_CHOICES), *exposure.shape), np.float32)
+    aliased = np.zeros((len(_RAY_COUNTS), *exposure.shape), np.float32)
     fourth = np.square(np.square(span.astype(np.float32)))
     for j, variance in enumerate(variances[:-1]):
-        seen = exposure.optics.binned(source.lensing[exposure.name].forward(variance))
-        for total, n in zip(aliased, _CHOICES, strict=True):
+        lensed_variance = exposure.optics.binned(source.lensing[exposure.name].forward(variance))
+        for total, n in zip(aliased, _RAY_COUNTS, strict=True):
             # The midpoint rule errs as the square of the spacing, until the rays are independent.
-            total += seen * np.minimum(fourth * (2.0 ** (j + 1) * n) ** -4, 1)
-    rays = np.full(exposure.shape, _CHOICES[0], np.uint8)
-    for total, n in zip(aliased, _CHOICES, strict=True):
+            total += lensed_variance * np.minimum(fourth * (2.0 ** (j + 1) * n) ** -4, 1)
+    rays = np.full(exposure.shape, _RAY_COUNTS[0], np.uint8)
+    for total, n in zip(aliased, _RAY_COUNTS, strict=True):
         rays[total < allowed * n**2] = n
     return rays

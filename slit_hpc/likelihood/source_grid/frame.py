@@ -17,7 +17,11 @@ from slit_hpc.model.grid import PixelGrid
 
 
 class MovingFrame:
-    """A source grid that follows the rays, which `weight` ranks by how much light they carry."""
+    """A source grid that follows the rays from lens to lens.
+
+    `reference` holds the x and y at which the rays land on `grid` under the reference lens.
+    `weight` says how much each ray counts in the affine map, by the light that it carries.
+    """
 
     def __init__(self, grid: PixelGrid, reference: tuple[Array, Array], weight: Array) -> None:
         self._shape = grid.shape
@@ -29,10 +33,11 @@ class MovingFrame:
         self._precision = np.linalg.pinv(apart * self._weight @ apart.T)
 
     def fit(self, beta_x: Array, beta_y: Array) -> tuple[PixelGrid, float]:
-        """The grid, in the true source plane, on which these rays land nearest the reference's.
+        """The grid on which these rays land nearest to where the reference's did, and the match.
 
-        With it comes the match: the share of the reference's variance that the map explains, in
-        the worst direction. It is 1 if the two lenses differ by a map of the source alone.
+        The grid lies in the true source plane. The match is the share of the reference rays'
+        variance that the map explains, in the worst direction. It is 1 if the two lenses differ
+        only by an affine map of the source.
         """
         sums = _moments(self._used, self._weight, beta_x, beta_y, self._target)
         try:
@@ -49,7 +54,10 @@ class MovingFrame:
 
 @kernel
 def _moments(used: Array, weight: Array, beta_x: Array, beta_y: Array, target: Array) -> Array:
-    """Weighted sums of (x, y, 1, u, v) times (x, y, 1)."""
+    """The weighted sums of (x, y, 1, u, v) times (x, y, 1), as a 5 x 3 matrix.
+
+    x and y are the landing points of the `used` rays, and u and v their `target` in pixels.
+    """
     xx = xy = yy = sx = sy = ux = uy = su = vx = vy = sv = 0.0
     for k in range(uint64(used.size)):
         w, x, y = weight[k], beta_x[used[k]], beta_y[used[k]]

@@ -16,21 +16,21 @@ from slit_hpc.operators.mesh import Mesh
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import Lens
 
-_FAINT = 1.5  # signal-to-noise of the arcs up to which one ray a pixel is enough
-_BRIGHT = 5.0  # and up to which 2 x 2 are
+_ONE_RAY_SNR = 1.5  # the arcs' signal-to-noise up to which one ray a pixel is enough
+_FOUR_RAYS_SNR = 5.0  # the arcs' signal-to-noise up to which 2 x 2 rays are enough
 _LEAST_WEIGHT = 0.01  # of the brightest pixel's: fainter ones do not steer the frame
 _FEWEST_ARC_PIXELS = 12  # with fewer, the frame follows all the fitted pixels
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Arrays lie on the cut-down image of `Exposure`."""
+    """How one exposure and its source are discretised. Images have the shape of the `Exposure`."""
 
-    theta: Array  # the reference lens
-    grid: PixelGrid  # of the source, for that lens
-    mesh: Mesh  # on which the source is solved
-    rays: Array  # along each side of each pixel
-    frame_weight: Array  # of each pixel; all zero for a grid that stays fixed
+    theta: Array  # the reference lens, for which the layout was made
+    grid: PixelGrid  # the source's regular grid under that lens
+    mesh: Mesh  # the lines on which the source is solved, which may crowd within that grid
+    rays: Array  # the number of rays along each pixel's side; 0 for a pixel with no lensed light
+    frame_weight: Array  # how much each pixel steers the moving frame; all 0 for a fixed grid
     galaxy_shape: tuple[float, ...] | None = None  # of the base under pixelated lens light
     # By a component's label, R such that RᵀR is the precision of its amplitudes.
     amplitude_priors: Mapping[str, Array] = field(default_factory=dict)
@@ -48,21 +48,26 @@ def plan(
     most_rays: int = 4,
     dither: int = 0,
 ) -> dict[str, Layout]:
-    """Those of one source under the lens `theta`, given each picture of that source alone."""
+    """The first layouts of the exposures that show one source, under the lens `theta`.
+
+    `arcs` has an image of the lensed light alone for each exposure. The brightest pixels get
+    `most_rays` along a side. `dither` shifts the grid, as in `minimal_grid`.
+    """
     betas = [_landings(job, exposure, theta) for exposure in exposures]
     points = [landed(e.grid, e.mask, beta) for e, beta in zip(exposures, betas, strict=True)]
     pixel = min(exposure.grid.pixel_scale for exposure in exposures)
     grid = minimal_grid(np.hstack(points), pixel, r_pix, job.source.size, dither)
     layouts, mesh = {}, Mesh.regular(grid.shape)
-    for exposure, beta, own in zip(exposures, betas, arcs, strict=True):
-        signal = np.maximum(smooth((own / exposure.noise).astype(np.float32), 0), 0)
-        rays = np.where(signal > _FAINT, min(most_rays, 2), 1)
-        rays[signal > _BRIGHT] = most_rays
+    for exposure, beta, lensed in zip(exposures, betas, arcs, strict=True):
+        signal = np.maximum(smooth((lensed / exposure.noise).astype(np.float32), 0), 0)
+        rays = np.where(signal > _ONE_RAY_SNR, min(most_rays, 2), 1)
+        rays[signal > _FOUR_RAYS_SNR] = most_rays
         if job.source.rays is not None:
             rays = np.full_like(rays, job.source.rays)
         has_galaxy = any(map(job.bands[exposure.name].shows, job.lens_light))
         if has_galaxy and solver_of(job.source).pixelated_source:
-            # The source's outskirts would fit its core through these, and pin the lens to it.
+            # Through these pixels the source's outskirts would fit the galaxy's core, and pin the
+            # lens to it. So a job with lens light models no central image.
             rays[demagnified(exposure.grid, beta)] = 0
         sides = (rays * exposure.support).astype(np.uint8)
         layouts[exposure.name] = Layout(theta, grid, mesh, sides, frame_weight(exposure, signal))
@@ -70,7 +75,7 @@ def plan(
 
 
 def frame_weight(exposure: Exposure, signal: Array) -> Array:
-    """How much each pixel steers the frame, given the arcs' signal-to-noise."""
+    """How much each pixel steers the moving frame: the square of the arcs' signal-to-noise."""
     weight = np.square(np.maximum(signal, 0)) * exposure.mask
     weight[weight < _LEAST_WEIGHT * weight.max()] = 0
     is_few = np.count_nonzero(weight) < _FEWEST_ARC_PIXELS
@@ -78,7 +83,7 @@ def frame_weight(exposure: Exposure, signal: Array) -> Array:
 
 
 def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: int) -> Layout:
-    """The paper's layout: the same rays in each pixel, and a grid that does not move."""
+    """The layout of Galan et al. (2021): the same rays in each pixel, and a fixed grid."""
     sides = (exposure.support * (job.source.rays or rays)).astype(np.uint8)
     beta = _landings(job, exposure, theta)
     points = landed(exposure.grid, exposure.mask, beta)
@@ -89,6 +94,7 @@ def plan_fixed(job: Job, exposure: Exposure, theta: Array, r_pix: float, rays: i
 
 
 def _landings(job: Job, exposure: Exposure, theta: Array) -> tuple[Array, Array]:
+    """The x and y at which each pixel's centre lands in the source plane, in arcseconds."""
     values = ParameterSpace(job).values(theta, exposure.name)
     lens, (x, y) = Lens(values.mass), exposure.grid.shifted(values.shift).coordinates()
     beta = lens.trace(x, y)
