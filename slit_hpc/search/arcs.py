@@ -1,4 +1,4 @@
-"""An image without its galaxies, weighted for fits with a source that is far too simple."""
+"""The arcs: a view less its galaxies, weighted for fits with a source that is far too simple."""
 
 import math
 from collections.abc import Sequence
@@ -16,11 +16,17 @@ from slit_hpc.operators.marginalisation import Marginalisation
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.search.view import significance, smoothed
 
-_SOURCE_ERROR = 0.15  # of the arcs: a few Gaussians describe a galaxy no better
+# The share of the arcs that counts as noise, as a few Gaussians describe a galaxy no better.
+_SOURCE_ERROR = 0.15
 
 
 class Arcs:
-    """Whitened images are flat, with the galaxies' departures and the sky marginalised."""
+    """One band's view less its galaxies and the sky, with the operators to fit a source to it.
+
+    `image` is what is left, and `data` is that image whitened. Whitened images are flat vectors,
+    with the departures of the galaxies and of the sky marginalised. `pixel` is the pixel scale and
+    `blur` the PSF's full width at half maximum, both in arcseconds.
+    """
 
     def __init__(self, view: Observation, galaxies: Sequence[Galaxy], sky: float) -> None:
         self.view, self.galaxy = view, galaxies[0] if galaxies else None
@@ -44,16 +50,16 @@ class Arcs:
         self.data = self.whiten(self.image)
 
     def blurred(self, sky: Array) -> Array:
-        """The images of rows of brightness at the pixels' centres."""
+        """The images under the PSF of `sky`, whose last axis has the brightness at each pixel."""
         return self._psf.forward(sky.reshape(*sky.shape[:-1], *self.image.shape))
 
     def whiten(self, images: Array) -> Array:
-        """Of an image, or a stack of them."""
+        """An image, or each of a stack, as a whitened flat vector."""
         white = np.multiply(images, self.weight, dtype=np.float32)
         return self._departures.forward(white.reshape(*images.shape[:-2], -1))
 
     def left(self, white: Array) -> Array:
-        """What is left of a whitened residual, as an image, once the departures are fitted."""
+        """A whitened residual as an image, less the galaxies' departures that best fit it."""
         return self._departures.forward(white).reshape(self.image.shape)
 
     def peaks(self, white: Array, least: float) -> dict[Point, float]:
@@ -67,7 +73,7 @@ class Arcs:
 
 
 class AllArcs:
-    """Those of every band. A whitened vector runs through each in turn."""
+    """The `Arcs` of every band. A whitened vector runs through each band in turn."""
 
     def __init__(self, each: Sequence[Arcs]) -> None:
         self.each, self.galaxy = tuple(each), each[0].galaxy
@@ -76,11 +82,14 @@ class AllArcs:
         self.white_light = np.concatenate([(arcs.light * arcs.weight).ravel() for arcs in each])
 
     def parts(self, white: Array) -> list[Array]:
-        """Each band's."""
+        """Split a whitened vector into the part of each band."""
         return np.split(white, np.cumsum([arcs.data.size for arcs in self.each])[:-1])
 
     def peaks(self, white: Array, least: float) -> list[Point]:
-        """Those of any band, highest first. One that several bands show comes once."""
+        """The places where a whitened residual peaks above `least` σ in any band, highest first.
+
+        A peak that several bands show comes only once.
+        """
         levels = [
             (level, place, arcs)
             for arcs, part in zip(self.each, self.parts(white), strict=True)
@@ -89,6 +98,6 @@ class AllArcs:
         kept: dict[Point, Arcs] = {}
         for _, place, arcs in sorted(levels, key=lambda entry: -entry[0]):
             reach = max(arcs.blur, 2 * arcs.pixel)
-            if all(own is arcs or math.dist(place, other) > reach for other, own in kept.items()):
+            if all(band is arcs or math.dist(place, other) > reach for other, band in kept.items()):
                 kept[place] = arcs
         return list(kept)

@@ -8,66 +8,80 @@ from slit_hpc.data.doubts import sharp_excess
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation, psf_width
-from slit_hpc.search.lens_finder import FIELD
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.view import radii
 
-_SIGNIFICANT = 4.5  # σ, of the Laplacian
-_EDGES = 0.3  # of that, for the pixels beside a hit
+_EDGE_SHARE = 0.3  # of a hit's least significance, which the pixels beside it need
 _CONTRAST = 2.0  # of the Laplacian over the light's own fine structure. Drizzling blunts a hit
-_RIM = 3.0  # σ, above which a pixel of a hit needs explaining
-_SPIKE, _SHARPER = 6.0, 0.5  # σ; and the light beside it, over what a star would shed there
-_FEW = 8  # hits near the lens. An image with more was never cleaned of them
+_RIM_LEVEL = 3.0  # σ of the noise, above which a pixel of a hit needs explaining
+_SPIKE_LEVEL = 6.0  # σ of the noise, by which a single pixel must stand out
+_SPIKE_SURROUND = 0.5  # the light beside such a pixel, over what a star would shed there
+_FEW_HITS = 8  # near the lens; an image with more was never cleaned of cosmic rays
 # The share of a hit's light that lensed light must explain for it to be a knot: where hits are
 # common, and where they are so rare that a sharp spot on an arc is more likely to belong to it.
 _EXPLAINED = 0.4, 0.1
 
 
-def sharp_pixels(seen: Observation) -> Array:
-    """Those with edges as steep as a hit's."""
-    unit = np.median(seen.noise[seen.mask])  # the library assumes counts, and single precision
-    found, _ = detect_cosmics(
-        (seen.image - np.median(seen.image[seen.mask])) / unit,
-        inmask=~seen.mask,
-        invar=np.where(seen.mask, seen.noise / unit, 1).astype(np.float32) ** 2,
-        sigclip=_SIGNIFICANT,
-        sigfrac=_EDGES,
+def sharp_pixels(observation: Observation) -> Array:
+    """True for each pixel whose edges are as steep as a cosmic ray's."""
+    unit = np.median(
+        observation.noise[observation.mask]
+    )  # the library assumes counts, and single precision
+    sharp, _ = detect_cosmics(
+        (observation.image - np.median(observation.image[observation.mask])) / unit,
+        inmask=~observation.mask,
+        invar=np.where(observation.mask, observation.noise / unit, 1).astype(np.float32) ** 2,
+        sigclip=SEARCH.cosmic_ray_significance,
+        sigfrac=_EDGE_SHARE,
         objlim=_CONTRAST,
         satlevel=np.inf,
     )
-    return found & seen.mask
+    return sharp & observation.mask
 
 
-def find_hits(seen: Observation, sharp: Array, centre: Point) -> Array:
-    """A number above 0 for the pixels of each hit and its rim, and 0 elsewhere.
+def find_hits(observation: Observation, sharp: Array, centre: Point) -> Array:
+    """An image of labels: a number above 0 for each hit and its rim, and 0 elsewhere.
 
     A galaxy's nucleus can be as sharp as a hit, so nothing counts beside `centre`.
     """
-    found = sharp & (radii(seen.grid, centre) > 1.5 * psf_width(seen))
-    return ndimage.label(ndimage.binary_dilation(found) & seen.mask)[0]
+    candidates = sharp & (radii(observation.grid, centre) > 1.5 * psf_width(observation))
+    return ndimage.label(ndimage.binary_dilation(candidates) & observation.mask)[0]
 
 
-def is_riddled(seen: Observation, hits: Array, centre: Point) -> bool:
+def is_riddled(observation: Observation, hits: Array, centre: Point) -> bool:
     """Whether there are many hits near the lens."""
-    return len(np.unique(hits[radii(seen.grid, centre) < FIELD])) > _FEW
+    return len(np.unique(hits[radii(observation.grid, centre) < SEARCH.field_radius])) > _FEW_HITS
 
 
 def true_hits(
-    seen: Observation, hits: Array, excess: Array, lensed: Array, centre: Point, riddled: bool
+    observation: Observation,
+    hits: Array,
+    excess: Array,
+    lensed: Array,
+    centre: Point,
+    riddled: bool,
 ) -> Array:
-    """The pixels of the hits that are no image of the source, and of those that the arcs hid.
+    """A mask of the hits that are no image of the source, and of spikes that the arcs had hidden.
 
-    `excess` is the image without its galaxies. `lensed` was fitted without the hits, so where it
-    predicts their light, the other images of the same knot vouch for it.
+    `excess` is the image without its galaxies. `lensed` is a model of the arcs that was fitted
+    without the hits, so where it predicts their light, the other images of the same knot vouch for
+    it.
     """
     predicted = ndimage.maximum_filter(lensed, 3)  # the lens may misplace light by a pixel
     share = _EXPLAINED[0 if riddled else 1]
-    unexplained = (hits > 0) & (excess > _RIM * seen.noise) & (predicted < share * excess)
-    spikes = _spikes(seen, excess, lensed) & (radii(seen.grid, centre) > 2.5 * psf_width(seen))
+    unexplained = (
+        (hits > 0) & (excess > _RIM_LEVEL * observation.noise) & (predicted < share * excess)
+    )
+    spikes = _spikes(observation, excess, lensed) & (
+        radii(observation.grid, centre) > 2.5 * psf_width(observation)
+    )
     rays = ndimage.binary_dilation(unexplained, iterations=2) & (hits > 0)
-    return rays | (ndimage.binary_dilation(spikes) & seen.mask)
+    return rays | (ndimage.binary_dilation(spikes) & observation.mask)
 
 
-def _spikes(seen: Observation, excess: Array, lensed: Array) -> Array:
+def _spikes(observation: Observation, excess: Array, lensed: Array) -> Array:
     """Pixels that stand out more sharply than the PSF lets any light from the sky do."""
-    height = np.minimum(sharp_excess(seen, excess, _SHARPER), (excess - lensed) / seen.noise)
-    return height > _SPIKE
+    height = np.minimum(
+        sharp_excess(observation, excess, _SPIKE_SURROUND), (excess - lensed) / observation.noise
+    )
+    return height > _SPIKE_LEVEL

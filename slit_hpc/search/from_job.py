@@ -1,10 +1,14 @@
-"""From a rough start to the right mode: fits on large pixels, with the noise turned up.
+"""From a job's rough values to the right mode, by fits on large pixels with the noise turned up.
 
-In a noisy enough image a source has no detail, so the posterior is smooth and wide. The noise
-then falls in stages. Rival modes are compared by their evidence and not by their fit, because a
-lens too weak to make multiple images fits any image, with a demagnified copy as its source.
+In a noisy enough image a source has no detail, so the posterior is smooth and wide. The noise then
+falls in stages. Rival modes are compared by their evidence and not by their fit, because a lens too
+weak to make multiple images fits any image, with a demagnified copy as its source.
+
+A score here is roughly minus the log-evidence, so lower is better. A stiff source has a stronger
+prior than the fit's own, and is quicker to solve. A lens here is a whole θ.
 """
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -20,6 +24,7 @@ from slit_hpc.fit.light.foreground import fit_lens_light, foreground
 from slit_hpc.fit.newton import minimise
 from slit_hpc.fit.objective import Objective
 from slit_hpc.fit.parallel_map import ParallelMap, serial_map
+from slit_hpc.fit.progress import say
 from slit_hpc.inversion.exposure import Exposures
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.model.arrays import Array
@@ -33,30 +38,40 @@ from slit_hpc.search.alignment import aligned
 from slit_hpc.search.position_fit import fit_positions
 from slit_hpc.search.sersic_start import fit_sersic
 
-_RING_PIXELS = 11  # large pixels in an Einstein radius
-_R_PIX = 1.5
+log = logging.getLogger(__name__)
+
+_RING_PIXELS = 11  # binned pixels in an Einstein radius
+_R_PIX = 1.5  # source pixels across a binned pixel, in the trial fits
 _FINE_R_PIX = 3  # at which the evidence hardly depends on where the source's pixels fall
-_PEAKS = (3.0, 7.0, 20.0)  # signal-to-noise of the arcs at each stage
-_SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the Einstein radius
-_SLOPES = np.array([2.0, 1.8, 2.2])  # the mean of massive galaxies, and their scatter
-_REACH = 0.15  # of a prior's width: a longer step can leap along a valley into a false minimum
+_STAGE_SNRS = (3.0, 7.0, 20.0)  # the peak signal-to-noise of the arcs at each stage
+_SCALINGS = np.geomspace(0.72, 1.39, 9)  # of the job's Einstein radius, which are scanned
+# The mean slope of massive galaxies, and its scatter to either side.
+_SLOPES = np.array([2.0, 1.8, 2.2])
+# Of a prior's width: a longer step can leap along a valley into a false minimum.
+_LONGEST_STEP = 0.15
 _SHAPE, _CENTRE = ("e1", "e2", "gamma1", "gamma2"), ("center_x", "center_y")
-_DISTINCT = 0.03  # in any parameter of the shape
+_DISTINCT_SHAPE = 0.03  # two lenses differ if a parameter of their shape does by this much
 _MINIMA = 3  # of the scan in the Einstein radius that are followed up
-_SHRINK = 3  # of the pixels' side, from one comparison of the finalists to the next
+_SHRINK = 3  # the factor by which the pixels shrink between comparisons of the finalists
 _PEAK_QUANTILE = 0.995  # of the smoothed arcs, which counts as their peak
 _ROUNDS, _STEPS = 4, 4  # of reweighting, and of descent in each, at most
-# In ln L:
-_DECISIVE = 50.0  # a lead on large pixels that finer ones will not overturn
-_CLOSE = 25.0  # and one under a stiff source that the real one may overturn
-_NARROW = 10.0  # and a Sérsic source's, whose evidence is too rough to rule out another shape
-_TOLERANCE = 0.1  # of a solve
-_ENOUGH = 0.5  # that a descent may leave
-_SETTLED = 5.0  # a round that gains less has stayed within the error bars
+_DECISIVE_LEAD = 50.0  # in ln L: a lead on large pixels that finer ones will not overturn
+_STIFF_LEAD = 25.0  # in ln L: a smaller lead under a stiff source may fall under the fit's own
+# In ln L: a Sérsic source's evidence is too rough for a smaller lead to rule out another shape.
+_SERSIC_LEAD = 10.0
+_SOLVE_TOLERANCE = 0.1  # in ln L
+_DESCENT_TOLERANCE = 0.5  # in ln L, that a descent may leave ungained
+_SETTLED_GAIN = 5.0  # in ln L: a round that gains less has stayed within the error bars
 
 
 def search(job: Job, exposures: Exposures, parallel_map: ParallelMap = serial_map) -> Array:
-    """A θ in the basin of the best fit."""
+    """A θ in the basin of the best fit, searched for from the job's own values.
+
+    Free shapes of the lens light are fitted first. Trial fits then start from the best minima of a
+    scan in θ_E, from the job's values, and from a fit with one Sérsic profile as the source. The
+    best is also tried with other shapes. Fits that come close are compared again on finer pixels,
+    unless the Sérsic source leads by far.
+    """
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
     factors = _bin_factors(exposures, space, space.start)
@@ -64,16 +79,18 @@ def search(job: Job, exposures: Exposures, parallel_map: ParallelMap = serial_ma
     theta = aligned(space, exposures)
     if space.select(["lens_light"]).any():
         theta = _lens_light_first(job, exposures, coarse, theta)
-    stages = [_noisier(job, coarse, theta, peak) for peak in _PEAKS]
+    say(log, "trying lenses around the job's values, on large pixels")
+    stages = [_noisier(job, coarse, theta, peak) for peak in _STAGE_SNRS]
     sersic, sersic_score = _from_sersic(job, stages[-1], theta, _SCALINGS[1::3])
     starts = [(0, start) for start in _starts(job, stages[0], theta)]
     anneal = parallel_map(partial(_annealed, job, stages))
-    found = anneal([*starts, (-1, theta), (-1, sersic)])
-    found += anneal(
-        [(-1, new) for new in _reshaped(space, theta, min(found, key=itemgetter(0))[1])]
+    trials = anneal([*starts, (-1, theta), (-1, sersic)])
+    trials += anneal(
+        [(-1, new) for new in _reshaped(space, theta, min(trials, key=itemgetter(0))[1])]
     )
-    scores = [score for score, _ in found]
-    rivals = _finalists(space, [rival for _, rival in found], scores)
+    say(log, "choosing among %d trial fits", len(trials))
+    scores = [score for score, _ in trials]
+    rivals = _finalists(space, [rival for _, rival in trials], scores)
     simple = sersic_score - space.log_prior(sersic)
     if simple >= min(scores):
         return _compared(job, exposures, factors, rivals, parallel_map)
@@ -83,7 +100,7 @@ def search(job: Job, exposures: Exposures, parallel_map: ParallelMap = serial_ma
         other, score = _from_sersic(job, stages[-1], rivals[0], [1.0])
         if score - space.log_prior(other) < simple:
             return other
-    if len(rivals) > 1 and simple > min(scores) - _NARROW:
+    if len(rivals) > 1 and simple > min(scores) - _SERSIC_LEAD:
         best = _compared(job, exposures, factors, rivals, parallel_map)
         return best if _differ(space, best, sersic) else sersic
     return sersic
@@ -92,7 +109,7 @@ def search(job: Job, exposures: Exposures, parallel_map: ParallelMap = serial_ma
 def descend_to_mode(
     job: Job, exposures: Exposures, parallel_map: ParallelMap = serial_map
 ) -> Array:
-    """The same for a job that starts in the right basin, by short steps under a stiff source.
+    """The θ of the mode, for a job that starts in the right basin, by short descents.
 
     `init` compares isothermal lenses only. So a free slope also sets out from those of real
     galaxies, and the evidence decides. A quasar's positions lead to the basin from anywhere.
@@ -112,14 +129,14 @@ def descend_to_mode(
 
 
 def evidence_near(job: Job, exposures: Exposures) -> Array:
-    """Roughly the log-evidence of the mode that the job starts in; -inf if its solve fails.
+    """Two rough log-evidences of the mode that the job starts in. A failed solve gives -inf.
 
-    There are two: for the search's stiff source, which misses a faint and compact counter-image,
-    and for the fit's own, which can also take a stray spot.
+    The first is for the search's stiff source, which misses a faint and compact counter-image. The
+    second is for the fit's own source, which can also take a stray spot.
     """
     theta = _improve(job, exposures, ParameterSpace(job).start)
-    own = _score(job, exposures, theta, stiff=False, r_pix=_FINE_R_PIX)
-    return -np.array([_score(job, exposures, theta), own])
+    flexible = _score(job, exposures, theta, stiff=False, r_pix=_FINE_R_PIX)
+    return -np.array([_score(job, exposures, theta), flexible])
 
 
 def nearest_mode(job: Job, exposures: Exposures) -> tuple[float, Array]:
@@ -140,7 +157,7 @@ def _compared(
         rivals = (parallel_map if rivals[1:] else serial_map)(partial(_improve, job, finer))(rivals)
         if len(rivals) > 1:
             scores = [_score(job, finer, rival) for rival in rivals]
-            rivals = _finalists(space, rivals, scores, _CLOSE if factors.max() <= 1 else 0)[:2]
+            rivals = _finalists(space, rivals, scores, _STIFF_LEAD if factors.max() <= 1 else 0)[:2]
         if len(rivals) > 1:  # as around a ring, where a stiff source cannot hold the nucleus
             supported = parallel_map(partial(_supported, job, finer))(rivals)
             rivals = [min(supported, key=itemgetter(0))[1]]
@@ -152,33 +169,36 @@ def _descended(job: Job, exposures: Exposures, start: Array) -> tuple[float, Arr
 
 
 def _supported(job: Job, exposures: Exposures, rival: Array) -> tuple[float, Array]:
-    """The score under the fit's own prior, of the lens that it leads to."""
+    """Refit a lens under the fit's own prior on the source, and return its score and its θ."""
     rival = _improve(job, exposures, rival, stiff=False)
     return _score(job, exposures, rival, stiff=False, r_pix=_FINE_R_PIX), rival
 
 
 def _lens_light_first(job: Job, exposures: Exposures, coarse: Exposures, theta: Array) -> Array:
-    """A bright galaxy that is a little off its place hides the arcs.
+    """θ with the lens light's shapes fitted, as a bright galaxy off its place hides the arcs.
 
-    Amplitudes of either sign can mimic a shift, and so hold it there. A fit with positive ones and
-    no source is therefore a second start.
+    Amplitudes of either sign can mimic a shift, and so hold the galaxy off its place. A fit with
+    positive ones and no source is therefore a second start.
     """
     space = ParameterSpace(job)
     starts = [theta]
     with suppress(SolveError):
         starts.append(fit_lens_light(job, exposures, theta))
-    noisy = _noisier(job, coarse, starts[-1], _PEAKS[1])
-    found = (_improve(job, noisy, start, space.select(["lens_light"])) for start in starts)
-    return min(found, key=partial(_score, job, noisy))
+    noisy = _noisier(job, coarse, starts[-1], _STAGE_SNRS[1])
+    fits = (_improve(job, noisy, start, space.select(["lens_light"])) for start in starts)
+    return min(fits, key=partial(_score, job, noisy))
 
 
 def _binned(job: Job, exposures: Exposures, factors: Array) -> Exposures:
-    """Each on pixels so many times larger."""
+    """The exposures, each binned by its entry in `factors`."""
     return tuple(coarser(job, e, int(max(n, 1))) for e, n in zip(exposures, factors, strict=True))
 
 
 def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
-    """The best lens with the start's shape, with its centre too, turned by 90°, and its angles.
+    """New starts from the best lens, with other shapes.
+
+    They have the shape of `start`, its shape and centre, the best shape turned by 90°, and each
+    angle moved by half its period.
 
     The source can make up for much of a wrong shape, so false valleys lie beside the true one.
     """
@@ -187,12 +207,14 @@ def _reshaped(space: ParameterSpace, start: Array, best: Array) -> list[Array]:
     changes = [(shape, start), (shape, turned)]
     if centre.any():
         changes.insert(1, (shape | centre, start))
-    changes.append((space.periods > 0, best + space.periods / 2))  # at no strength, no pull
+    changes.append(
+        (space.periods > 0, best + space.periods / 2)
+    )  # a term of no strength cannot turn
     return [np.where(which, other, best) for which, other in changes if which.any()]
 
 
 def _finalists(
-    space: ParameterSpace, rivals: list[Array], scores: list[float], lead: float = _DECISIVE
+    space: ParameterSpace, rivals: list[Array], scores: list[float], lead: float = _DECISIVE_LEAD
 ) -> list[Array]:
     """The best lens, and those of another shape that it leads by less than `lead`."""
     kept = [rivals[np.argmin(scores)]]
@@ -204,7 +226,7 @@ def _finalists(
 
 def _differ(space: ParameterSpace, a: Array, b: Array) -> bool:
     """Whether two lenses have distinct shapes."""
-    return bool(np.abs(a - b)[space.select(["mass"], _SHAPE)].max(initial=0) > _DISTINCT)
+    return bool(np.abs(a - b)[space.select(["mass"], _SHAPE)].max(initial=0) > _DISTINCT_SHAPE)
 
 
 def _bin_factors(exposures: Exposures, space: ParameterSpace, theta: Array) -> Array:
@@ -254,7 +276,10 @@ def _from_sersic(
 
 
 def _annealed(job: Job, stages: list[Exposures], start: tuple[int, Array]) -> tuple[float, Array]:
-    """The score and the lens at the last stage, from a lens at the stage of that index."""
+    """The score and θ of a fit through the stages of falling noise.
+
+    `start` holds the index of the first stage, and the θ to begin with.
+    """
     first, theta = start
     for exposures in stages[first:]:
         theta = _improve(job, exposures, theta)
@@ -268,20 +293,20 @@ def _improve(
     with suppress(SolveError):
         for _ in range(_ROUNDS):
             model, weighted = adapt(job, exposures, theta, _R_PIX, searching=stiff)
-            objective = Objective(model, weighted.solver, _TOLERANCE)
+            objective = Objective(model, weighted.solver, _SOLVE_TOLERANCE)
             start = objective.at(theta, weighted.x)
             expansion = objective.expand(start)
             end = minimise(
                 objective,
                 start,
                 expansion,
-                enough=_ENOUGH,
+                enough=_DESCENT_TOLERANCE,
                 steps=_STEPS,
                 movable=movable,
-                reach=_REACH,
+                reach=_LONGEST_STEP,
             )
             theta = end.theta
-            if start.cost - end.cost < _SETTLED:
+            if start.cost - end.cost < _SETTLED_GAIN:
                 break
     return theta
 
@@ -289,7 +314,10 @@ def _improve(
 def _score(
     job: Job, exposures: Exposures, theta: Array, stiff: bool = True, r_pix: float = _R_PIX
 ) -> float:
-    """A lens that cannot be solved loses. If all do, the refit names the cause."""
+    """Roughly minus the log-evidence of the lens `theta`, or inf if it cannot be solved.
+
+    Such a lens loses every comparison. If all do, the refit names the cause.
+    """
     try:
         model, weighted = adapt(job, exposures, theta, r_pix, searching=stiff)
     except SolveError:

@@ -8,23 +8,26 @@ from scipy import ndimage
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.view import radii, significance, smoothed
 
-_DETECTION = 5.0  # σ
-_CENTRED = 0.3  # arcseconds within which a catalogue puts a galaxy
-_COMPARABLE = 0.25  # of the largest round flux. An image that near the centre is far fainter
-_ANGLES = 36
+_CATALOGUE_ERROR = 0.3  # arcseconds within which a catalogue places a galaxy
+# The share of the largest round flux that a central peak needs to be surely the galaxy. A lensed
+# image so near the centre is far fainter.
+_COMPARABLE_FLUX = 0.25
+_ANGLES = 36  # directions in which a peak's profile is measured
 
 
 def find_galaxy(view: Observation, expected: Point) -> tuple[Point, bool] | None:
-    """The peak at the expected place, or else the one with most light all round it.
+    """The lens galaxy's peak and whether it is surely a galaxy, or None if there is no peak.
 
-    With it comes whether it is surely a galaxy: elsewhere it may be one of the lensed images.
+    It is the peak at the expected place, or else the one with most light all round it. A peak that
+    lies elsewhere may be one of the lensed images.
     """
     sky = np.percentile(smoothed(view.image, view.mask, 2)[view.mask], 20)
     smooth = smoothed(view.image - sky, view.mask, 1.0)
     level = significance((view.image - sky) / view.noise * view.mask, 1.0)
-    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (level > _DETECTION)
+    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (level > SEARCH.galaxy_detection)
     is_peak &= radii(view.grid, expected) < view.grid.pixel_scale * min(view.grid.shape) / 4
     x, y = (c[is_peak].tolist() for c in view.grid.coordinates())
     peaks = list(zip(x, y, strict=True))
@@ -32,11 +35,11 @@ def find_galaxy(view: Observation, expected: Point) -> tuple[Point, bool] | None
         return None
     fluxes = {peak: _round_flux(view.grid, smooth, peak) for peak in peaks}
     roundest = max(peaks, key=fluxes.__getitem__)
-    reach = max(_CENTRED, psf_width(view) / 2)
+    reach = max(_CATALOGUE_ERROR, psf_width(view) / 2)
     central = [peak for peak in peaks if math.dist(peak, expected) < reach]
     if central:
         best = max(central, key=fluxes.__getitem__)
-        if fluxes[best] > _COMPARABLE * fluxes[roundest]:
+        if fluxes[best] > _COMPARABLE_FLUX * fluxes[roundest]:
             return best, True
         if math.dist(best, roundest) > 2 * reach:  # else it is a ripple on that galaxy
             return best, False
@@ -44,7 +47,10 @@ def find_galaxy(view: Observation, expected: Point) -> tuple[Point, bool] | None
 
 
 def _round_flux(grid: PixelGrid, picture: Array, centre: Point) -> float:
-    """The flux that falls off in three quarters of all directions."""
+    """The flux around `centre`, to a factor, that three quarters of all directions show.
+
+    Only a profile that keeps falling counts, so an arc gets little and a galaxy most of its light.
+    """
     steps = np.arange(max(grid.shape) // 2)
     offset = np.outer(grid.pixel_scale * steps, np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES))
     column, row = grid.to_pixel(centre[0] + offset.real, centre[1] + offset.imag)

@@ -1,4 +1,8 @@
-"""Objects beside the lens galaxy, found by sep (Barbary 2016), and tested against the lens."""
+"""Objects beside the lens galaxy, found by sep (Barbary 2016), and tested against the lens.
+
+An object is a neighbour if the lens would give it other images that should show and do not, or if
+it lands far from the source.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,18 +15,24 @@ from scipy.spatial import KDTree
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.arcs import Arcs
 from slit_hpc.search.compact_fit import CompactFit, isothermal_lens
 
 _THRESHOLD = 2.5  # σ of the smoothed image, down to which an object is followed
-_FAINTEST = 7.0  # its total signal-to-noise. A fainter one cannot move the lens
 _BLEND = 0.02  # of an object's flux, for a peak in it to count as another
-_CONTRAST = 0.4  # against the galaxy's light. What is fainter is its own structure, and stays
-_STRETCH, _SAME_RING = 1.3, 0.15  # of a second source's arcs: over this source's, and in radius
-_EXPLAINED = 0.35  # of an object's light, or of its counter-image's, for it to be lensed
+_LEAST_CONTRAST = 0.4  # over the galaxy's light: what is fainter is the galaxy's own structure
+_STRETCH = 1.3  # the factor by which a second source's arc is more stretched than this source's
+_SAME_RING = 0.15  # the share by which the radii of two arcs of one ring may differ
+# The share of an object's light that the model must explain, or of its counter-image that must
+# show, for it to be lensed.
+_EXPLAINED = 0.35
 _TESTABLE = 4.0  # the signal-to-noise of a counter-image whose absence would be noticed
-_ABSURD = 12.0  # the same for an object that lands on the source, where doubt spares it
-_NEAR_SOURCE, _PART_OF_SOURCE = 0.3, 0.7  # of θ_E, in the source plane
+# The signal-to-noise that such a counter-image needs if the object lands on the source, and so has
+# the benefit of the doubt.
+_SURELY_TESTABLE = 12.0
+_NEAR_SOURCE = 0.3  # of θ_E: an object that lands this near a clump lands on the source
+_PART_OF_SOURCE = 0.7  # of θ_E: an untestable object that lands this near counts as lensed
 _WINGS = 3.0  # an object's mask reaches so many times its rms size
 
 
@@ -33,32 +43,32 @@ class Neighbour:
     centre: Point
     flux: float
     size: float  # rms along its major axis, in arcseconds
-    pixels: Array  # of the view, with its wings
+    pixels: Array  # a mask on the view, which includes its wings
     is_arc: bool  # whether it is stretched around the lens
 
 
 def find_neighbours(arcs: Arcs, fit: CompactFit) -> tuple[list[Neighbour], Array]:
     """The neighbours, brightest first, and the pixels of the objects that are lensed."""
     objects = _Objects(arcs, fit)
-    found, lensed, doubtful = [], np.zeros(arcs.image.shape, bool), []
-    for candidate, own in objects.detect():
-        verdict = objects.is_lensed(own)
+    neighbours, lensed, doubtful = [], np.zeros(arcs.image.shape, bool), []
+    for candidate, segment in objects.detect():
+        verdict = objects.is_lensed(segment)
         if verdict is None:
-            doubtful.append((candidate, own))
+            doubtful.append((candidate, segment))
         elif verdict:
-            lensed |= own
-        elif objects.contrast(own) > _CONTRAST or candidate.is_arc:
-            found.append(candidate)
+            lensed |= segment
+        elif objects.contrast(segment) > _LEAST_CONTRAST or candidate.is_arc:
+            neighbours.append(candidate)
     # A second source makes a ring of its own, so one of its arcs gives the others away.
-    rings = [objects.radius(n.centre) for n in (*found, *(n for n, _ in doubtful)) if n.is_arc]
-    for candidate, own in doubtful:
+    rings = [objects.radius(n.centre) for n in (*neighbours, *(n for n, _ in doubtful)) if n.is_arc]
+    for candidate, segment in doubtful:
         if any(abs(objects.radius(candidate.centre) / ring - 1) < _SAME_RING for ring in rings):
-            found.append(candidate)
-        elif objects.offset(own) < _PART_OF_SOURCE:
-            lensed |= own
-        elif objects.contrast(own) > _CONTRAST:
-            found.append(candidate)
-    return sorted(found, key=lambda neighbour: -neighbour.flux), lensed
+            neighbours.append(candidate)
+        elif objects.offset(segment) < _PART_OF_SOURCE:
+            lensed |= segment
+        elif objects.contrast(segment) > _LEAST_CONTRAST:
+            neighbours.append(candidate)
+    return sorted(neighbours, key=lambda neighbour: -neighbour.flux), lensed
 
 
 class _Objects:
@@ -69,10 +79,10 @@ class _Objects:
         self._residual = arcs.data - fit.white
         left = arcs.left(self._residual) / np.where(self._mask, arcs.weight, np.inf)
         self._image = (fit.image + left) * self._mask
-        self._beta = np.column_stack(isothermal_lens(fit.lens).trace(arcs.x, arcs.y))
+        self._beta = np.column_stack(isothermal_lens(fit.lens_vector).trace(arcs.x, arcs.y))
 
     def detect(self) -> Iterator[tuple[Neighbour, Array]]:
-        """Each significant object, and its pixels."""
+        """Yield each significant object, and a mask of its pixels."""
         arcs, white = self._arcs, np.ascontiguousarray(self._image / self._arcs.noise)
         offsets = np.arange(-3, 4) / max(arcs.blur / arcs.pixel / 2.355, 1.0)
         sep.set_extract_pixstack(max(4 * white.size, 300_000))
@@ -85,50 +95,50 @@ class _Objects:
             segmentation_map=True,
         )
         for number, entry in enumerate(entries, start=1):
-            own = (numbers == number) & self._mask
-            if white[own].sum() > _FAINTEST * math.sqrt(own.sum()):
-                yield self._described(entry, own), own
+            segment = (numbers == number) & self._mask
+            if white[segment].sum() > SEARCH.faintest_neighbour * math.sqrt(segment.sum()):
+                yield self._described(entry, segment), segment
 
-    def is_lensed(self, own: Array) -> bool | None:
-        """Whether the lens's other images of it are there. None if they could not be seen."""
-        arcs, light = self._arcs, np.maximum(self._image[own], 0)
-        if self._fit.image[own] @ light > _EXPLAINED * (light @ light):
+    def is_lensed(self, pixels: Array) -> bool | None:
+        """Whether an object's other images are there, or None if they would be too faint."""
+        arcs, light = self._arcs, np.maximum(self._image[pixels], 0)
+        if self._fit.image[pixels] @ light > _EXPLAINED * (light @ light):
             return True
         # Lensing keeps surface brightness, so pixels that see the same source must be as bright.
-        distance, nearest = KDTree(self._beta[own.ravel()]).query(self._beta)
-        excess = np.maximum(light - self._fit.image[own], 0)
+        distance, nearest = KDTree(self._beta[pixels.ravel()]).query(self._beta)
+        excess = np.maximum(light - self._fit.image[pixels], 0)
         elsewhere = (distance < 0.7 * arcs.pixel) & ~ndimage.binary_dilation(
-            own, iterations=3
+            pixels, iterations=3
         ).ravel()
         others = arcs.blurred(excess[nearest] * elsewhere)
         # The lens is rough, and may misplace them by a pixel.
         shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
         white = arcs.whiten(np.array([np.roll(others, shift, (0, 1)) for shift in shifts]))
         expected = float(np.linalg.norm(white[0]))
-        if self.offset(own) < _NEAR_SOURCE and expected < _ABSURD:
+        if self.offset(pixels) < _NEAR_SOURCE and expected < _SURELY_TESTABLE:
             return True
         if expected < _TESTABLE:
             return None
         return bool((white @ self._residual).max() > _EXPLAINED * expected**2)
 
-    def offset(self, own: Array) -> float:
-        """From where it lands to the source, in θ_E."""
-        weights = np.maximum(self._image[own], 0) ** 2
-        landing = np.average(self._beta[own.ravel()], axis=0, weights=weights)
+    def offset(self, segment: Array) -> float:
+        """The distance from where an object lands to the nearest clump, in units of θ_E."""
+        weights = np.maximum(self._image[segment], 0) ** 2
+        landing = np.average(self._beta[segment.ravel()], axis=0, weights=weights)
         return min(math.dist(landing, clump[:2]) for clump in self._fit.clumps) / self._fit.theta_E
 
-    def contrast(self, own: Array) -> float:
-        """Its peak over the galaxy's light there."""
-        peak = np.argmax(self._image[own])
-        return float(self._image[own][peak] / max(self._arcs.light[own][peak], 1e-30))
+    def contrast(self, segment: Array) -> float:
+        """An object's peak brightness over that of the galaxies' light there."""
+        peak = np.argmax(self._image[segment])
+        return float(self._image[segment][peak] / max(self._arcs.light[segment][peak], 1e-30))
 
     def radius(self, place: Point) -> float:
-        """From the lens's centre."""
-        return math.dist(place, self._fit.lens[3:5])
+        """The arcseconds from the lens's centre to a place."""
+        return math.dist(place, self._fit.lens_vector[3:5])
 
-    def _described(self, entry: np.void, own: Array) -> Neighbour:
-        arcs, (x0, y0) = self._arcs, self._fit.lens[3:5]
-        grid, pixels = arcs.view.grid, ndimage.binary_dilation(own, iterations=2)
+    def _described(self, entry: np.void, segment: Array) -> Neighbour:
+        arcs, (x0, y0) = self._arcs, self._fit.lens_vector[3:5]
+        grid, pixels = arcs.view.grid, ndimage.binary_dilation(segment, iterations=2)
         x, y = map(float, grid.to_sky(entry["x"], entry["y"]))
         outwards, size = complex(x - x0, y - y0), float(entry["a"]) * arcs.pixel
         along = complex(*grid.matrix @ [math.cos(entry["theta"]), math.sin(entry["theta"])])

@@ -10,14 +10,19 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import DATA_GROUP
 from slit_hpc.model.parameters import ParameterSpace
 
-_ROUGH = 0.01  # arcseconds in the source plane, for the stage that has no poles at critical curves
-_MOST_EVALUATIONS = 60
+_SOURCE_PLANE_SD = 0.01  # arcseconds: the scatter that the first stage allows in the source plane
+_MOST_EVALUATIONS = 60  # in each stage
 
 
 def fit_positions(
     astrometry: Astrometry, space: ParameterSpace, theta: Array, held: Array | None = None
 ) -> Array:
-    """From `theta`, to which a parameter without a Gaussian prior is loosely tied."""
+    """The θ that best fits a quasar's positions, from the start `theta`, with `held` kept fixed.
+
+    A first stage brings the images together in the source plane, where the misfit has no poles at
+    critical curves. The second fits them in the image plane. A parameter without a Gaussian prior
+    is loosely tied to its start.
+    """
     from scipy.optimize import least_squares
 
     moving = space.select(["mass", DATA_GROUP]) & (True if held is None else ~held)
@@ -25,13 +30,13 @@ def fit_positions(
     mean = theta + space.log_prior_gradient(theta) * gaussian / (space.prior_precision + ~gaussian)
 
     def whole(part: Array) -> Array:
-        found = theta.copy()
-        found[moving] = part
-        return found
+        changed = theta.copy()
+        changed[moving] = part
+        return changed
 
     def misfit(part: Array, rough: bool) -> Array:
         at = whole(part)
-        misses = astrometry.scatter(at) / _ROUGH if rough else astrometry.misses(at)
+        misses = astrometry.scatter(at) / _SOURCE_PLANE_SD if rough else astrometry.misses(at)
         return np.append(misses, ((at - mean) / space.prior_sd)[moving])
 
     part, bounds = theta[moving], (space.lower[moving], space.upper[moving])

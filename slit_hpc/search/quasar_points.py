@@ -24,50 +24,54 @@ from slit_hpc.search.compact_fit import LensPrior, isothermal_lens
 from slit_hpc.search.position_fit import fit_positions
 from slit_hpc.search.view import cut, radii
 
-_FIELD = 4.5  # arcseconds on each side of the centre
-_TRIES, _STEPS = 9, 3  # peaks, and steps of the fit after each
-_FAINTEST = 5.0  # σ of a point
-_BRIGHTEST = 25.0  # σ that the brightest image needs. Fainter knots are common in any arc
-_APART = 0.75  # widths of the PSF, within which two points are one that the PSF misfits
-_CONTRAST = 60.0  # the most between two images
-_SHARP, _LEAST_SHARP, _SHARPEST = 0.4, 0.25, 2.0  # of the images together, and of any one
-_CROWD = 2  # other points of half an image's flux. Among more, cosmic rays line up by chance
+_FIELD_RADIUS = 4.5  # arcseconds on each side of the centre, in which points are sought
+_MOST_PEAKS = 9  # that are tried
+_STEPS = 3  # of the fit after each new peak
+_FAINTEST_POINT = 5.0  # σ of the noise that any point needs
+_BRIGHTEST_IMAGE = 25.0  # σ that the brightest image needs, as any arc has fainter knots
+_LEAST_SEPARATION = 0.75  # widths of the PSF: two closer points are one that the PSF misfits
+_MOST_FLUX_RATIO = 60.0  # between two images of one quasar
+_JOINT_SHARPNESS = 0.4  # the least `RoughPoints.sharpness` of the images together
+_LEAST_SHARPNESS = 0.25  # of any one image
+_MOST_SHARPNESS = 2.0  # of any one image
+# With over half the faintest image's flux. Among more, cosmic rays line up by chance.
+_MOST_OTHER_POINTS = 2
 _OFF_CENTRE = 1.0  # arcseconds, by which the expected centre may lie outside the ring
-_MISS = 0.015  # of θ_E: how far real images lie from those of so plain a lens
-_ANOMALY = 0.6  # the same for the logarithms of their fluxes
-_UNLIKELY = 20.0  # in χ² of positions, fluxes and priors: four points that no lens makes
+_POSITION_SCATTER = 0.015  # of θ_E: how far real images lie from those of an SIE with shear
+_FLUX_SCATTER = 0.6  # how far the logarithms of real fluxes lie from that lens's
+_MOST_CHI2 = 20.0  # of positions, fluxes and priors: above it, no lens makes the four points
 _BETWEEN = 0.25  # of a pair's separation: how far its galaxy may lie from the line that joins them
-_WITH_GALAXY = 30.0  # the factor in flux by which such a pair is preferred
+_WITH_GALAXY = 30.0  # the factor in flux by which a pair with a galaxy between is preferred
 
 
 class PointLens(NamedTuple):
-    """An isothermal lens with shear that makes some images."""
+    """An isothermal lens with shear that was fitted to a quasar's images."""
 
-    lens: Array  # by `LENS_KEYS`
+    lens_vector: Array  # in the order of `LENS_KEYS`
     prior: LensPrior
-    source: Array
-    chi2: float
+    source: Array  # the quasar's x and y in the source plane
+    chi2: float  # of the positions, the fluxes and the priors; inf if the parities are wrong
 
 
-def near_lens(seen: Observation, centre: Point, theta_E: float | None) -> Observation:
-    """The part that can hold its images, with the finest PSF."""
-    part = cut(seen, centre, max(_FIELD, 2.5 * (theta_E or 0)))[0]
-    return replace(part, effective_psf=seen.effective_psf)
+def near_lens(observation: Observation, centre: Point, theta_E: float | None) -> Observation:
+    """The cut-out around a lens that can hold a quasar's images, with its effective PSF kept."""
+    part = cut(observation, centre, max(_FIELD_RADIUS, 2.5 * (theta_E or 0)))[0]
+    return replace(part, effective_psf=observation.effective_psf)
 
 
-def find_points(seen: Observation, tries: int = _TRIES) -> RoughPoints:
-    """Its most prominent peaks, sharp or not, in the order of their cores' fluxes."""
-    fit, apart = PointFit(seen), _APART * psf_width(seen)
+def find_points(observation: Observation, tries: int = _MOST_PEAKS) -> RoughPoints:
+    """Up to `tries` of the most prominent peaks, sharp or not, with the brightest core first."""
+    fit, apart = PointFit(observation), _LEAST_SEPARATION * psf_width(observation)
     points = RoughPoints(np.empty((0, 2)), *np.empty((3, 0)))
-    allowed, (x, y) = seen.mask.copy(), seen.grid.coordinates()
+    allowed, (x, y) = observation.mask.copy(), observation.grid.coordinates()
     for _ in range(tries):
         height, level = fit.peaks()
-        tops = allowed & (height == ndimage.maximum_filter(height, 3)) & (level > _FAINTEST)
+        tops = allowed & (height == ndimage.maximum_filter(height, 3)) & (level > _FAINTEST_POINT)
         if not tops.any():
             break
         best = np.argmax(np.where(tops, height, -np.inf))
         peak = float(x.flat[best]), float(y.flat[best])
-        allowed &= radii(seen.grid, peak) > apart
+        allowed &= radii(observation.grid, peak) > apart
         more = fit.fitted(np.vstack([points.positions, peak]), _STEPS)
         if all(math.dist(*pair) > apart for pair in itertools.combinations(more.positions, 2)):
             points = more
@@ -78,7 +82,7 @@ def find_points(seen: Observation, tries: int = _TRIES) -> RoughPoints:
 
 
 def brightest_first(points: RoughPoints, chosen: list[int]) -> list[int]:
-    """Those indices in the order of the points' whole fluxes.
+    """The indices `chosen`, in falling order of the points' whole fluxes.
 
     The cores alone mislead: a bright image saturates, which leaves more of its light to its halo.
     """
@@ -86,18 +90,22 @@ def brightest_first(points: RoughPoints, chosen: list[int]) -> list[int]:
 
 
 def pointlike(points: RoughPoints) -> Array:
-    """True for each that may be a star or a quasar."""
+    """True for each point that is significant, and about as narrow as a star or a quasar."""
     sharpness = points.sharpness
-    is_sharp = (sharpness > _LEAST_SHARP) & (sharpness < _SHARPEST)
-    return is_sharp & (points.cores > _FAINTEST * points.errors)
+    is_sharp = (sharpness > _LEAST_SHARPNESS) & (sharpness < _MOST_SHARPNESS)
+    return is_sharp & (points.cores > _FAINTEST_POINT * points.errors)
 
 
-def quasar_among(seen: Observation, points: RoughPoints, expected: Point) -> list[int]:
-    """The indices of four images, or else of two, or else none."""
+def quasar_among(observation: Observation, points: RoughPoints, expected: Point) -> list[int]:
+    """The indices of the points that are a quasar's images: four, or else two, or else none.
+
+    Four must be such as an isothermal lens with shear can make. Of pairs, one with a galaxy between
+    its points is preferred.
+    """
     quads = (
-        own
-        for own in _sets(points, 4, expected)
-        if lens_of(seen, points.only(own), None).chi2 < _UNLIKELY
+        indices
+        for indices in _sets(points, 4, expected)
+        if lens_of(observation, points.only(indices), None).chi2 < _MOST_CHI2
     )
 
     def merit(pair: list[int]) -> float:
@@ -110,29 +118,34 @@ def quasar_among(seen: Observation, points: RoughPoints, expected: Point) -> lis
 
 
 def _sets(points: RoughPoints, size: int, expected: Point) -> Iterator[list[int]]:
-    """The brightest come first."""
-    sharp = points.cores[points.sharpness > _SHARP]
-    for own in map(list, itertools.combinations(np.flatnonzero(pointlike(points)).tolist(), size)):
-        chosen, centre = points.only(own), points.positions[own].mean(axis=0)
+    """Yield the indices of each set of `size` points that could be one quasar, brightest first."""
+    sharp = points.cores[points.sharpness > _JOINT_SHARPNESS]
+    for indices in map(
+        list, itertools.combinations(np.flatnonzero(pointlike(points)).tolist(), size)
+    ):
+        chosen, centre = points.only(indices), points.positions[indices].mean(axis=0)
         reach = np.linalg.norm(chosen.positions - centre, axis=1).max() + _OFF_CENTRE
         if (
-            chosen.cores.sum() > _SHARP * (chosen.cores + chosen.halos).sum()
-            and chosen.cores.max() < _CONTRAST * chosen.cores.min()
-            and np.max(chosen.cores / chosen.errors) > _BRIGHTEST
-            and np.count_nonzero(sharp > chosen.cores.min() / 2) <= size + _CROWD
+            chosen.cores.sum() > _JOINT_SHARPNESS * (chosen.cores + chosen.halos).sum()
+            and chosen.cores.max() < _MOST_FLUX_RATIO * chosen.cores.min()
+            and np.max(chosen.cores / chosen.errors) > _BRIGHTEST_IMAGE
+            and np.count_nonzero(sharp > chosen.cores.min() / 2) <= size + _MOST_OTHER_POINTS
             and math.dist(centre, expected) < reach
         ):
-            yield own
+            yield indices
 
 
-def lens_of(seen: Observation, images: RoughPoints, galaxy: Galaxy | None) -> PointLens:
-    """The likeliest one. With no galaxy to centre it on, the images' places and fluxes do."""
+def lens_of(observation: Observation, images: RoughPoints, galaxy: Galaxy | None) -> PointLens:
+    """The likeliest lens for a quasar's `images`.
+
+    Its prior is centred on the galaxy. With no galaxy, the images' places and fluxes give a centre.
+    """
     places, count = images.positions, len(images.positions)
     if galaxy:
         centre = np.array(galaxy.centre)
     elif count == 2:  # the images of an isothermal sphere are as bright as they are far from it
         centre = np.average(places, axis=0, weights=images.fluxes[::-1])
-    else:  # that of the nearest circle
+    else:  # the centre of the circle that fits the images best
         middle = places.mean(axis=0)
         design = np.c_[2 * (places - middle), np.ones(count)]
         centre = middle + np.linalg.lstsq(design, np.square(places - middle).sum(axis=1))[0][:2]
@@ -140,14 +153,17 @@ def lens_of(seen: Observation, images: RoughPoints, galaxy: Galaxy | None) -> Po
     prior = priors.for_search(
         galaxy, (centre[0], centre[1]), radius, (radius / 2, 2 * radius), True
     )
-    quasar = Quasar(tuple(map(tuple, places.tolist())), _MISS * radius)
-    job = Job((Band(seen),), priors.as_mass(prior, prior.mean), quasar=quasar)
-    errors = np.repeat(psf_width(seen) * images.errors / images.cores, 2)
+    quasar = Quasar(tuple(map(tuple, places.tolist())), _POSITION_SCATTER * radius)
+    job = Job((Band(observation),), priors.as_mass(prior, prior.mean), quasar=quasar)
+    errors = np.repeat(psf_width(observation) * images.errors / images.cores, 2)
     measured = QuasarFit(places, np.diag(errors**2), images.fluxes, *np.empty((4, 0)))
     astrometry, space = Astrometry(job, {FIRST_EXPOSURE: measured}), ParameterSpace(job)
-    lens = fit_positions(astrometry, space, space.start)
-    placed, mu = astrometry.placed(lens), isothermal_lens(lens).magnification(*places.T)
-    chi2 = placed.misses @ placed.misses + np.square((lens - prior.mean) / prior.sd).sum()
-    chi2 += count * np.var(np.log(images.fluxes / np.abs(mu))) / _ANOMALY**2
+    lens_vector = fit_positions(astrometry, space, space.start)
+    placed, mu = (
+        astrometry.placed(lens_vector),
+        isothermal_lens(lens_vector).magnification(*places.T),
+    )
+    chi2 = placed.misses @ placed.misses + np.square((lens_vector - prior.mean) / prior.sd).sum()
+    chi2 += count * np.var(np.log(images.fluxes / np.abs(mu))) / _FLUX_SCATTER**2
     has_parities = np.count_nonzero(mu < 0) == count // 2  # as many saddles as minima
-    return PointLens(lens, prior, placed.source, float(chi2) if has_parities else math.inf)
+    return PointLens(lens_vector, prior, placed.source, float(chi2) if has_parities else math.inf)

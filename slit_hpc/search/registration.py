@@ -1,4 +1,4 @@
-"""Bringing several images of one lens into line, where their WCS leaves them a little apart."""
+"""Bringing several bands of one lens into line, where their WCS leaves them a little apart."""
 
 import math
 from collections.abc import Sequence
@@ -11,21 +11,24 @@ from slit_hpc.fit.light.galaxy_shape import fit_galaxy
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.picture import Picture
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.alignment import best_shift
 from slit_hpc.search.cosmic_rays import find_hits, sharp_pixels
 from slit_hpc.search.first_look import Hints, galaxy_in
-from slit_hpc.search.lens_finder import FIELD
 from slit_hpc.search.view import cut, radii, smoothed, view_of
 
-_REACH = 1.0  # arcseconds, by which images may be apart
-_NEAR = 0.3  # the same, within which a peak is the lens galaxy however unlike the images are
-_ALIKE = 0.7  # the correlation of two pictures of one galaxy
-_CORE = 1.5  # arcseconds around its centre, from which that is measured
-_ERROR = 0.5, 0.03  # of such a centre, for dust and colour gradients: in pixels, and in arcseconds
+_LARGEST_OFFSET = 1.0  # arcseconds by which two bands may be apart
+# Arcseconds within which a peak is the lens galaxy, however unlike the bands are.
+_SAME_GALAXY = 0.3
+_LEAST_LIKENESS = 0.7  # the rank correlation above which two pictures show one galaxy
+_CORE_RADIUS = 1.5  # arcseconds around the galaxy, in which its centre and likeness are measured
+# The error that dust and colour gradients give a galaxy's centre: the greater of so many pixels and
+# so many arcseconds.
+_CENTRE_ERROR = 0.5, 0.03
 
 
 class Placing(NamedTuple):
-    """How one image was moved."""
+    """The shift that brings one band into line, in arcseconds, and how it was measured."""
 
     shift: Point
     error: float | None = None  # arcseconds along each axis, if it is known
@@ -33,83 +36,99 @@ class Placing(NamedTuple):
 
 
 def register(observations: Sequence[Observation], hints: Hints) -> tuple[list[Placing], int]:
-    """Each image's placing, where the first stays; and the one that shows the galaxy best."""
+    """Each band's shift onto the first, and the index of the band that shows the galaxy best."""
     if len(observations) == 1:
         return [Placing((0.0, 0.0))], 0
     expected = hints.centre or observations[0].grid.centre
-    seen = [_without_hits(cut(own, expected, FIELD)[0], expected) for own in observations]
-    peaks = [None if hints.lens_light is False else _peak(own, expected) for own in seen]
-    heights = [_height(own, peak) if peak else 0 for own, peak in zip(seen, peaks, strict=True)]
+    cutouts = [
+        _without_hits(cut(band, expected, SEARCH.field_radius)[0], expected)
+        for band in observations
+    ]
+    peaks = [None if hints.lens_light is False else _peak(band, expected) for band in cutouts]
+    heights = [
+        _height(band, peak) if peak else 0 for band, peak in zip(cutouts, peaks, strict=True)
+    ]
     lead = int(np.argmax(heights))
-    centre = _centre(seen[lead], peak) if (peak := peaks[lead]) else None
+    centre = _centre(cutouts[lead], peak) if (peak := peaks[lead]) else None
     placings = [
-        _placing(seen[lead], own, centre) if index != lead else _with_error(own, (0.0, 0.0))
-        for index, own in enumerate(seen)
+        _placing(cutouts[lead], band, centre) if index != lead else _with_error(band, (0.0, 0.0))
+        for index, band in enumerate(cutouts)
     ]
     return from_first(placings, lead), lead
 
 
 def from_first(placings: Sequence[Placing], lead: int) -> list[Placing]:
-    """Those that were measured against the `lead`, for a first image that stays."""
+    """Convert placings that were measured against the band `lead`, so that the first band stays."""
     first = placings[0]
     moved = [
         Placing(
-            (own.shift[0] - first.shift[0], own.shift[1] - first.shift[1]),
-            own.error and first.error and max(own.error, first.error),
-            (first if index == lead else own).source,
+            (placing.shift[0] - first.shift[0], placing.shift[1] - first.shift[1]),
+            placing.error and first.error and max(placing.error, first.error),
+            (first if index == lead else placing).source,
         )
-        for index, own in enumerate(placings)
+        for index, placing in enumerate(placings)
     ]
     return [Placing((0.0, 0.0)), *moved[1:]]
 
 
-def _placing(lead: Observation, own: Observation, centre: Point | None) -> Placing:
-    if centre and (found := galaxy_in(own, np.zeros_like(own.mask), centre)):
-        peak, is_sure = found
-        is_near = is_sure and math.dist(peak, centre) < _NEAR
-        if is_near or _likeness(lead, centre, own, peak) > _ALIKE:
-            x, y = _centre(own, peak)
-            return _with_error(own, (centre[0] - x, centre[1] - y))
+def _placing(lead: Observation, band: Observation, centre: Point | None) -> Placing:
+    """One band's shift onto the leading one: by the galaxy's centre, or else by correlation."""
+    if centre and (galaxy := galaxy_in(band, np.zeros_like(band.mask), centre)):
+        peak, is_sure = galaxy
+        is_near = is_sure and math.dist(peak, centre) < _SAME_GALAXY
+        if is_near or _likeness(lead, centre, band, peak) > _LEAST_LIKENESS:
+            x, y = _centre(band, peak)
+            return _with_error(band, (centre[0] - x, centre[1] - y))
     # Far from where it should be, a blue arc would match a red galaxy.
-    shift = best_shift(lead, own, _NEAR if centre else _REACH)
+    shift = best_shift(lead, band, _SAME_GALAXY if centre else _LARGEST_OFFSET)
     return Placing(shift, None, "the light that the images share") if shift else Placing((0.0, 0.0))
 
 
-def _with_error(seen: Observation, shift: Point) -> Placing:
-    error = max(_ERROR[0] * seen.grid.pixel_scale, _ERROR[1])
+def _with_error(observation: Observation, shift: Point) -> Placing:
+    error = max(_CENTRE_ERROR[0] * observation.grid.pixel_scale, _CENTRE_ERROR[1])
     return Placing(shift, error, "the galaxy's centre in each image")
 
 
-def _without_hits(seen: Observation, centre: Point) -> Observation:
-    hits = (find_hits(seen, sharp_pixels(seen), centre) > 0) & (radii(seen.grid, centre) > _NEAR)
-    return replace(seen, mask=seen.mask & ~hits)
+def _without_hits(observation: Observation, centre: Point) -> Observation:
+    hits = (find_hits(observation, sharp_pixels(observation), centre) > 0) & (
+        radii(observation.grid, centre) > _SAME_GALAXY
+    )
+    return replace(observation, mask=observation.mask & ~hits)
 
 
-def _peak(seen: Observation, expected: Point) -> Point | None:
-    found = galaxy_in(seen, np.zeros_like(seen.mask), expected)
-    return found[0] if found and found[1] else None
+def _peak(observation: Observation, expected: Point) -> Point | None:
+    galaxy = galaxy_in(observation, np.zeros_like(observation.mask), expected)
+    return galaxy[0] if galaxy and galaxy[1] else None
 
 
-def _height(seen: Observation, peak: Point) -> float:
-    """The significance of the galaxy's core, over the PSF's width."""
-    core = seen.mask & (radii(seen.grid, peak) < _NEAR + seen.grid.pixel_scale)
-    white = (seen.image - np.median(seen.image[seen.mask]))[core] / seen.noise[core]
-    shared = 1.0 if seen.correlation is None else max(float(seen.correlation.sum()), 1.0)
-    return float(white.sum() / math.sqrt(shared * max(core.sum(), 1)) / psf_width(seen))
+def _height(observation: Observation, peak: Point) -> float:
+    """How well a band shows the galaxy: its core's significance, divided by the PSF's width."""
+    core = observation.mask & (
+        radii(observation.grid, peak) < _SAME_GALAXY + observation.grid.pixel_scale
+    )
+    white = (observation.image - np.median(observation.image[observation.mask]))[
+        core
+    ] / observation.noise[core]
+    shared = (
+        1.0 if observation.correlation is None else max(float(observation.correlation.sum()), 1.0)
+    )
+    return float(white.sum() / math.sqrt(shared * max(core.sum(), 1)) / psf_width(observation))
 
 
-def _centre(seen: Observation, peak: Point) -> Point:
-    reach = max(_CORE, 8 * seen.grid.pixel_scale)
-    return fit_galaxy(view_of(seen, peak, reach, reach / 20), peak, reach).centre
+def _centre(observation: Observation, peak: Point) -> Point:
+    reach = max(_CORE_RADIUS, 8 * observation.grid.pixel_scale)
+    return fit_galaxy(view_of(observation, peak, reach, reach / 20), peak, reach).centre
 
 
 def _likeness(first: Observation, centre: Point, other: Observation, peak: Point) -> float:
-    x, y = np.meshgrid(*2 * [np.linspace(-_CORE, _CORE, 31)])
+    """The rank correlation of two bands' smoothed pictures, each around its own peak."""
+    x, y = np.meshgrid(*2 * [np.linspace(-_CORE_RADIUS, _CORE_RADIUS, 31)])
     pictures = (
-        Picture(smoothed(seen.image, seen.mask, 0.15 / seen.grid.pixel_scale), seen.grid)(
-            x + x0, y + y0
-        )
-        for seen, (x0, y0) in ((first, centre), (other, peak))
+        Picture(
+            smoothed(observation.image, observation.mask, 0.15 / observation.grid.pixel_scale),
+            observation.grid,
+        )(x + x0, y + y0)
+        for observation, (x0, y0) in ((first, centre), (other, peak))
     )
     ranks = [picture.ravel().argsort().argsort() for picture in pictures]
     return float(np.min(np.corrcoef(ranks)))

@@ -19,8 +19,9 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import Lens
 
-_KEPT = ("mass", "lens_light", DATA_GROUP)
-_TRUST = 0.5  # width of the pull towards the start, in units of the prior's
+# Whose free parameters stay free beside the Sérsic source.
+_FITTED_GROUPS = ("mass", "lens_light", DATA_GROUP)
+_START_SD = 0.5  # the width of a pull towards the start, in units of the prior's width
 _COMPLEXITY = 20.0  # in ln L, for the Sérsic's seven numbers, each known to about 5%
 
 
@@ -29,7 +30,7 @@ def fit_sersic(
 ) -> tuple[Array, float]:
     """The best θ found from any row of `starts`, and roughly minus its log-evidence.
 
-    `arcs` has each picture of the lensed light, point sources included.
+    `arcs` has each exposure's image of the lensed light, point sources included.
     """
     exposures = tuple(e.of(e.observation, np.float64) for e in exposures)
     rays = [exposure.optics.rays(2 * exposure.support) for exposure in exposures]
@@ -39,30 +40,32 @@ def fit_sersic(
     for start in starts:
         with suppress(SolveError):  # as at a lens that a plugin cannot compute
             trial = _with_sersic(job, start, *clearest)
-            trial = AnalyticFit(trial, exposures, rays).improved((*_KEPT, "source_light"), 0.5)
+            trial = AnalyticFit(trial, exposures, rays).improved(
+                (*_FITTED_GROUPS, "source_light"), 0.5
+            )
             fits.append((AnalyticFit(trial, exposures, rays).chi2(), trial))
     if not fits:
         return starts[0], np.inf
     chi2, best = min(fits, key=lambda fit: fit[0])
-    found = {name: p.value for name, p in best.free().items()}
+    fitted = {name: p.value for name, p in best.free().items()}
     space = ParameterSpace(job)
     position = {
-        "ra_source": found.pop("source_light0.center_x"),
-        "dec_source": found.pop("source_light0.center_y"),
+        "ra_source": fitted.pop("source_light0.center_x"),
+        "dec_source": fitted.pop("source_light0.center_y"),
     }
     theta = [
-        found[name] if _is_kept(name) else position.get(Address.of(name).key, value)
+        fitted[name] if _is_kept(name) else position.get(Address.of(name).key, value)
         for name, value in zip(space.names, starts[0], strict=True)
     ]
     return np.clip(theta, space.lower, space.upper), float(chi2) / 2 + _COMPLEXITY
 
 
 def _is_kept(name: str) -> bool:
-    return Address.of(name).group in _KEPT
+    return Address.of(name).group in _FITTED_GROUPS
 
 
 def _with_sersic(job: Job, theta: Array, exposure: Exposure, arcs: Array) -> Job:
-    """The job's lens and lens light at `theta`, with a Sérsic on what the arcs trace to."""
+    """The job at `theta`, with one Sérsic profile as its source, placed where the arcs land."""
     space = ParameterSpace(job)
     values, widths = space.named_values(theta), dict(zip(space.names, space.prior_sd, strict=True))
     changes: dict[str, Parameter] = {}
@@ -71,11 +74,11 @@ def _with_sersic(job: Job, theta: Array, exposure: Exposure, arcs: Array) -> Job
             changes[name] = values[name]
         elif isinstance(p, Free):
             changes[name] = Free(
-                values[name], p.min, p.max, "gaussian", values[name], _TRUST * widths[name]
+                values[name], p.min, p.max, "gaussian", values[name], _START_SD * widths[name]
             )
-    own = space.values(theta, exposure.name)
+    model = space.values(theta, exposure.name)
     sersic = _sersic(
-        exposure, Lens(own.mass).trace(*exposure.grid.shifted(own.shift).coordinates()), arcs
+        exposure, Lens(model.mass).trace(*exposure.grid.shifted(model.shift).coordinates()), arcs
     )
     return replace(job.with_parameters(changes), source_light=(sersic,), point_source=())
 

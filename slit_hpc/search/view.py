@@ -11,35 +11,43 @@ from slit_hpc.model.binning import binned
 from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.observation import Observation
 
-_FEWEST_PIXELS = 100
-_LEAST_SHARE = 0.25  # of a large pixel must hold data
+_FEWEST_PIXELS = 100  # of a view that must hold data
+_LEAST_SHARE = 0.25  # of a large pixel that must hold data, or else it is masked
 
 
-def cut(seen: Observation, centre: Point, reach: float) -> tuple[Observation, tuple[slice, slice]]:
-    """The square that reaches so many arcseconds from a point, and where it lies in the image."""
-    middle = np.round(seen.grid.to_pixel(*centre))[::-1].astype(int)
-    if np.any(middle < 0) or np.any(middle >= seen.grid.shape):
+def cut(
+    observation: Observation, centre: Point, reach: float
+) -> tuple[Observation, tuple[slice, slice]]:
+    """The square that reaches `reach` arcseconds from `centre`, and its slices in the image."""
+    middle = np.round(observation.grid.to_pixel(*centre))[::-1].astype(int)
+    if np.any(middle < 0) or np.any(middle >= observation.grid.shape):
         raise InputError(f"--center {centre[0]:g} {centre[1]:g} lies outside the image")
-    half = math.ceil(reach / seen.grid.pixel_scale)
-    first, last = np.maximum(middle - half, 0), np.minimum(middle + half, seen.grid.shape)
+    half = math.ceil(reach / observation.grid.pixel_scale)
+    first, last = np.maximum(middle - half, 0), np.minimum(middle + half, observation.grid.shape)
     window = slice(first[0], last[0]), slice(first[1], last[1])
-    x, y = seen.grid.to_sky(*(first + last - 1)[::-1] / 2)
+    x, y = observation.grid.to_sky(*(first + last - 1)[::-1] / 2)
     image, noise, mask = (
-        np.ascontiguousarray(a[window]) for a in (seen.image, seen.noise, seen.mask)
+        np.ascontiguousarray(a[window])
+        for a in (observation.image, observation.noise, observation.mask)
     )
-    grid = PixelGrid((len(image), image.shape[1]), seen.grid.matrix, (float(x), float(y)))
-    return Observation(grid, image, noise, mask, seen.psf, seen.correlation), window
+    grid = PixelGrid((len(image), image.shape[1]), observation.grid.matrix, (float(x), float(y)))
+    return Observation(grid, image, noise, mask, observation.psf, observation.correlation), window
 
 
-def view_of(seen: Observation, centre: Point, reach: float, pixel: float) -> Observation:
-    """That square on pixels of about `pixel` arcseconds.
+def view_of(observation: Observation, centre: Point, reach: float, pixel: float) -> Observation:
+    """The square that reaches `reach` arcseconds from `centre`, binned to about `pixel` each.
 
     Its noise is taken as independent, at the level that gives an arc its true significance.
     """
-    part, factor = cut(seen, centre, reach)[0], max(round(pixel / seen.grid.pixel_scale), 1)
+    part, factor = (
+        cut(observation, centre, reach)[0],
+        max(round(pixel / observation.grid.pixel_scale), 1),
+    )
     if part.mask.sum() < _FEWEST_PIXELS * factor**2:
         raise InputError("too few pixels around the image's centre hold data; see --center")
-    shared = 1.0 if seen.correlation is None else max(float(seen.correlation.sum()), 1.0)
+    shared = (
+        1.0 if observation.correlation is None else max(float(observation.correlation.sum()), 1.0)
+    )
     image, noise = (_filled(a, part.mask) for a in (part.image, part.noise))
     whole = np.ones_like(part.mask)
     view = binned(Observation(part.grid, image, noise, whole, part.psf), factor)
@@ -49,7 +57,7 @@ def view_of(seen: Observation, centre: Point, reach: float, pixel: float) -> Obs
 
 
 def radii(grid: PixelGrid, centre: Point) -> Array:
-    """Each pixel's distance from a point."""
+    """Each pixel's distance from `centre`, in arcseconds."""
     x, y = grid.coordinates()
     return np.hypot(x - centre[0], y - centre[1])
 
@@ -69,6 +77,6 @@ def significance(white: Array, width: float) -> Array:
 
 
 def _filled(image: Array, mask: Array) -> Array:
-    """Masked pixels take the values around them, so that they do not bias a mean on a slope."""
+    """The image with masked pixels set from those around, so as not to bias a mean on a slope."""
     filled = np.where(mask, image, smoothed(image, mask, 0.8))
     return np.where(ndimage.binary_dilation(mask, iterations=2), filled, np.median(image[mask]))

@@ -1,0 +1,88 @@
+"""The constants that shape the search for a lens, and the priors and masks of a starter job."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """The priors' widths and the thresholds of the search. σ is that of the image's noise."""
+
+    smallest_theta_E: float = 0.3
+    """The smallest Einstein radius that is tried, in arcseconds."""
+
+    field_radius: float = 4.0
+    """The arcseconds on each side of the centre that are searched first. They hold nearly every
+    galaxy's ring, and wider views on larger pixels follow."""
+
+    theta_E_hint_factor: float = 1.3
+    """The factor by which an Einstein radius that the user gives may be off."""
+
+    theta_E_bound_factor: float = 1.5
+    """The starter job lets θ_E move from the search's value by up to this factor."""
+
+    ellipticity_ratio: float = 0.7
+    """The prior's mean for the mass's ellipticity, over the light's, as a halo is rounder than
+    its stars."""
+
+    ellipticity_sd: float = 0.1
+    """The prior's width on the mass's e1 and e2."""
+
+    centre_sd: float = 0.05
+    """The prior's width on the mass's centre about the light's, in arcseconds. The mass of SLACS
+    lenses lies on their light (Bolton et al. 2008). Beyond θ_E = 2″ it grows in proportion."""
+
+    shear_sd: float = 0.05
+    """The prior's width on each component of the shear. Surroundings give a few per cent."""
+
+    slope_mean: float = 2.0
+    """The prior's mean for a free power-law slope, as massive galaxies are nearly isothermal."""
+
+    slope_sd: float = 0.25
+    """The prior's width on a free power-law slope."""
+
+    ellipticity_sd_without_galaxy: float = 0.15
+    """The prior's width on e1 and e2, about 0, where the image shows no lens galaxy."""
+
+    centre_sd_without_galaxy: float = 0.25
+    """The prior's width on the centre where the image shows no lens galaxy, as a share of θ_E."""
+
+    quasar_ellipticity_ratio: float = 0.9
+    """The prior's mean for the ellipticity of a quasar's lens, over the light's. A quasar is found
+    by its images, and flat lenses split it most often."""
+
+    quasar_ellipticity_sd: float = 0.15
+    """The prior's width on e1 and e2 of a quasar's lens, whose light the glare leaves in doubt."""
+
+    quasar_shear_sd: float = 0.07
+    """The prior's width on the shear of a quasar's lens, as strong shears make more quads."""
+
+    galaxy_detection: float = 5.0
+    """The significance, in σ, that a peak needs to count as the lens galaxy."""
+
+    cosmic_ray_significance: float = 4.5
+    """The significance, in σ, that the Laplacian of a cosmic ray's pixel must reach."""
+
+    faintest_neighbour: float = 7.0
+    """The least total signal-to-noise of a neighbour. A fainter one cannot move the lens."""
+
+    most_modelled_neighbours: int = 2
+    """How many neighbours that overlap the arcs may get a light profile instead of a mask."""
+
+    perturbing_deflection: float = 0.05
+    """A neighbour gets a warning if its light implies a deflection on the ring of over this share
+    of θ_E, beyond what a shear can mimic."""
+
+    arc_level: float = 2.5
+    """An arc is followed outwards, and fitted, down to this many σ in a pixel."""
+
+    arc_level_of_peak: float = 0.04
+    """An arc is followed no further than down to this share of its peak."""
+
+    furthest_arc: float = 4.0
+    """An arc is followed to at most this many Einstein radii from the centre."""
+
+    decisive_evidence: float = 15.0
+    """The lead in log-evidence by which a free-form source settles a tie between two lenses."""
+
+
+SEARCH = SearchSettings()
