@@ -71,6 +71,7 @@ def boxy():
     return np.array([truth[name] for name in FREE]), without, Posterior(job, 2)
 
 
+@pytest.mark.slow
 def test_multipoles_fit_a_boxy_galaxy_within_its_errors(boxy):
     truth, *fits = boxy
     without, marginalised = (np.abs(f.start - truth) / np.diag(f.covariance) ** 0.5 for f in fits)
@@ -99,6 +100,7 @@ def test_the_budget_tells_what_turning_a_term_off_does(boxy):
     assert_allclose([shares["multipoles"] for shares in budget.values()], lost, atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_patterns_are_stored_with_the_state(boxy):
     fit = boxy[2]
     stored = Posterior(fit.job, 2, PilotState.from_arrays(fit.pilot.to_arrays()))

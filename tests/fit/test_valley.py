@@ -64,6 +64,7 @@ def test_the_errors_follow_a_valley_that_is_too_thin_to_find_by_chance():
     assert_allclose(np.sqrt(np.diag(found)), [1, 7, 1], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_ring_has_a_floor_far_below_the_tangent_of_its_slope(ring):
     valley, axes = ring.pilot.adjustment.valley, np.linalg.inv(ring.pilot.adjustment.whitener)
     assert ring.names[valley.leader] == "mass0.gamma"
@@ -73,6 +74,7 @@ def test_a_ring_has_a_floor_far_below_the_tangent_of_its_slope(ring):
     assert on_floor - 5 > on_tangent > -np.inf
 
 
+@pytest.mark.slow
 def test_the_valley_is_stored_and_checked(ring):
     arrays, theta = ring.pilot.to_arrays(), ring.start + 0.003
     assert Posterior(ring.job, 1, PilotState.from_arrays(arrays))(theta) == ring(theta)

@@ -1,6 +1,7 @@
 """From a raw image to a graded fit, on mocks whose galaxy no profile of the fit can match."""
 
 import json
+import logging
 import math
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from astropy.io import fits
 from matplotlib.image import imread
 
 from slit_hpc import Posterior, load_job
+from slit_hpc.fit.progress import narrated
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.lens import Lens
@@ -51,6 +53,18 @@ def with_light(mock, light):
     return replace(seen, image=seen.image + blurred(light, seen.psf))
 
 
+def test_a_first_look_finds_the_ring_masks_the_hits_and_tells_its_stages(mock, caplog):
+    observation = mock.job.observation
+    caplog.set_level(logging.INFO, "slit_hpc")
+    with narrated():
+        look = look_at(observation)
+    assert look.lens[0] == pytest.approx(1.2, rel=0.03) and not look.record.warnings
+    hits = observation.image - mock.truth.image > 8 * observation.noise
+    assert hits.sum() > 20 and look.usable[hits].mean() < 0.1
+    assert 3 <= len(caplog.messages) == len(set(caplog.messages)) <= 6
+
+
+@pytest.mark.slow
 def test_the_lens_is_found_within_its_errors_and_graded_a(fitted):
     folder, _, fit = fitted
     truth = json.loads((folder / "truth.json").read_text())["parameters"]
@@ -62,6 +76,7 @@ def test_the_lens_is_found_within_its_errors_and_graded_a(fitted):
     assert imread(fit["picture"]).std() > 0.1
 
 
+@pytest.mark.slow
 def test_the_mask_covers_hits_and_the_neighbour_and_spares_the_arcs(mock, fitted):
     folder, found, _ = fitted
     usable, seen = fits.getdata(found["mask"]) > 0, mock.job.observation
@@ -74,6 +89,7 @@ def test_the_mask_covers_hits_and_the_neighbour_and_spares_the_arcs(mock, fitted
     assert signal[load_job(found["job"]).observation.mask].sum() > 0.9 * signal.sum()
 
 
+@pytest.mark.slow
 def test_the_job_states_its_priors_and_its_search(fitted):
     job = load_job(fitted[1]["job"])
     assert [c.profile for c in (*job.mass, *job.lens_light)] == ["SIE", "SHEAR", "GALAXY"]
@@ -83,6 +99,7 @@ def test_the_job_states_its_priors_and_its_search(fitted):
     assert job.multipoles and job.observation.psf_error and job.observation.effective_psf
 
 
+@pytest.mark.slow
 def test_the_galaxy_and_the_source_keep_their_own_light(mock, fitted):
     job = load_job(fitted[1]["job"])
     posterior, mask = Posterior(job, 2), job.observation.mask
@@ -98,6 +115,7 @@ def test_the_galaxy_and_the_source_keep_their_own_light(mock, fitted):
     assert posterior(theta) == pytest.approx(posterior.evaluate(theta, tolerance=1e-5), abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_chain_takes_its_pilots_grade_and_lowers_it(fitted, cli, tmp_path):
     text = (
         (fitted[0] / "job.toml").read_text().replace("warnings = []", 'warnings = ["A <b>doubt."]')
