@@ -73,9 +73,11 @@ def test_the_base_under_starlets_takes_the_galaxys_own_shape():
 
 
 def test_a_bright_image_beside_the_galaxy_does_not_take_the_base():
-    seen = make_mock(0, camera="ir", theta_e=0.8, pixels=72).job.observation
-    row, column = np.indices(seen.image.shape)
+    observation = make_mock(0, camera="ir", theta_e=0.8, pixels=72).job.observation
+    row, column = np.indices(observation.image.shape)
     galaxy = 30 * np.exp(-np.hypot(row - 35, column - 37) / 7)
     spot = 100 * np.exp(-(np.hypot(row - 38, column - 27) ** 2) / 4)
-    exposure = Exposure(replace(seen, image=galaxy + spot, noise=np.ones(row.shape), mask=row >= 0))
+    exposure = Exposure(
+        replace(observation, image=galaxy + spot, noise=np.ones(row.shape), mask=row >= 0)
+    )
     assert base_shape(exposure)[:2] == pytest.approx((35, 37), abs=0.3)

@@ -80,10 +80,12 @@ def test_a_stored_state_gives_the_same_posterior(fitted):
 
 
 def test_the_modes_on_the_image_are_those_of_the_corrected_psf():
-    seen = quasar_mock()[0].job.observation
-    error = PsfError(stars=np.array([np.roll(seen.psf, 1)]), variance=(0.1 * seen.psf) ** 2)
-    plain = PsfBasis(seen, (30, 28), 1e4, whole_psf(seen))
-    basis = PsfBasis(replace(seen, psf_error=error), (30, 28), 1e4, whole_psf(seen))
+    observation = quasar_mock()[0].job.observation
+    error = PsfError(
+        stars=np.array([np.roll(observation.psf, 1)]), variance=(0.1 * observation.psf) ** 2
+    )
+    plain = PsfBasis(observation, (30, 28), 1e4, whole_psf(observation))
+    basis = PsfBasis(replace(observation, psf_error=error), (30, 28), 1e4, whole_psf(observation))
     assert np.sum(basis.scales < 0) > np.sum(plain.scales < 0) + 20
     amplitudes = np.random.default_rng(0).normal(0, 0.1, basis.scales.size)
     places, fluxes = (np.array([10.3, 17.8]), np.array([15.6, 12.1])), np.array([2.0, 1.0])

@@ -40,8 +40,8 @@ def test_a_multipole_has_the_convergence_of_lenstronomys(m, q):
 
 def test_the_psfs_modes_keep_its_flux_and_its_centre_and_have_their_stated_size():
     psf, offsets = gaussian(41, 2.0), np.arange(-20, 21)
-    seen = replace(tiny_job().observation, psf=psf, psf_error=PsfError(0.05, 0.02, 0.03))
-    width, plus, cross, wings = modes = psf_modes(seen)
+    observation = replace(tiny_job().observation, psf=psf, psf_error=PsfError(0.05, 0.02, 0.03))
+    width, plus, cross, wings = modes = psf_modes(observation)
     for moment in 1, offsets, offsets[:, None]:
         assert_allclose((modes * moment).sum(axis=(1, 2)), 0, atol=1e-9)
     assert_allclose(width, (gaussian(41, 2.01) - gaussian(41, 1.99)) * 5, atol=1e-5)
@@ -56,15 +56,18 @@ def boxy():
     """The truth, and fits without and with multipoles, of a galaxy with an m = 4 of 1.6%."""
     choices = {"theta_e": 0.9, "pixels": 40, "lens": "SIE", "configuration": "quad", "snr": 600}
     mock = make_mock(0, camera="ir", **choices)
-    truth, seen = mock.truth.parameters, replace(mock.job.observation, effective_psf=None)
+    truth, observation = mock.truth.parameters, replace(mock.job.observation, effective_psf=None)
     mass = ParameterSpace(mock.job).values(np.array(list(truth.values()))).mass
     shape = {k: v for k, v in mass[0].values.items() if k != "theta_E"}
     values = {"m": 4, "a_cos": 0.01, "a_sin": 0.01, **shape}
     mass = *mass, ComponentValues("", ELLIPTICAL_MULTIPOLE, values)
-    image = lensed_image(Lens(mass), mock.truth.source, seen.grid, seen.psf)
-    seen = replace(seen, image=image + seen.noise * np.random.default_rng(0).normal(size=(40, 40)))
+    image = lensed_image(Lens(mass), mock.truth.source, observation.grid, observation.psf)
+    observation = replace(
+        observation,
+        image=image + observation.noise * np.random.default_rng(0).normal(size=(40, 40)),
+    )
     job = mock.job.with_parameters({k: v for k, v in truth.items() if k not in FREE})
-    job = job.with_observation(replace(seen, psf_error=PsfError()))
+    job = job.with_observation(replace(observation, psf_error=PsfError()))
     job = replace(job, search=SearchRecord(0.9, 1000.0))  # which spares the search
     without = Posterior(job, 2)
     job = replace(job, multipoles=Multipoles())

@@ -41,17 +41,19 @@ def errors(posterior):
     return np.sqrt(np.diag(posterior.covariance))
 
 
-def turned(seen):
+def turned(observation):
     """By a quarter turn of its pixels, on the same sky."""
-    arrays = {k: np.rot90(getattr(seen, k)).copy() for k in ("image", "noise", "mask", "psf")}
-    grid = replace(seen.grid, matrix=seen.grid.matrix @ [[0, -1], [1, 0]])
-    fine = EffectivePsf(np.rot90(seen.effective_psf.values).copy())
-    return replace(seen, grid=grid, effective_psf=fine, **arrays)
+    arrays = {
+        k: np.rot90(getattr(observation, k)).copy() for k in ("image", "noise", "mask", "psf")
+    }
+    grid = replace(observation.grid, matrix=observation.grid.matrix @ [[0, -1], [1, 0]])
+    fine = EffectivePsf(np.rot90(observation.effective_psf.values).copy())
+    return replace(observation, grid=grid, effective_psf=fine, **arrays)
 
 
 def with_copy(single, turn):
     """The posterior of its image twice, under a copy of its pilot state."""
-    seen, arrays = single.job.observation, single.pilot.to_arrays()
+    observation, arrays = single.job.observation, single.pilot.to_arrays()
     for name, value in list(arrays.items()):
         if name.startswith("data0."):
             is_turned = turn and name.endswith((".rays", ".frame_weight"))
@@ -60,7 +62,7 @@ def with_copy(single, turn):
             del arrays[name]
             arrays |= {name.replace("source", f"data{i}.source"): value for i in (0, 1)}
     pilot = PilotState.from_arrays(arrays | {"exposures": np.array(["data0", "data1"])})
-    job = named(single.job, seen, turned(seen) if turn else seen)
+    job = named(single.job, observation, turned(observation) if turn else observation)
     assert pilot.suits(job)
     return Posterior(job, 2, pilot)
 
@@ -78,10 +80,11 @@ def test_a_band_given_twice_doubles_the_cost_however_it_is_turned(single):
 
 
 def test_two_halves_that_share_a_source_have_the_errors_of_their_sum(single):
-    seen = single.job.observation
-    extra = seen.noise * np.random.default_rng(3).normal(size=seen.grid.shape)
+    observation = single.job.observation
+    extra = observation.noise * np.random.default_rng(3).normal(size=observation.grid.shape)
     halves = (
-        replace(seen, image=seen.image + s * extra, noise=seen.noise * 2**0.5) for s in (1, -1)
+        replace(observation, image=observation.image + s * extra, noise=observation.noise * 2**0.5)
+        for s in (1, -1)
     )
     both = Posterior(named(single.job, *halves, same_source_as="b0"), 2)
     np.testing.assert_allclose(errors(both), errors(single), rtol=0.1)

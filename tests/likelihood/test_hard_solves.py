@@ -56,11 +56,11 @@ def test_a_wrong_lens_gives_a_result_that_rounding_does_not_change(lens):
 
 
 def spoilt(kind):
-    seen = BRIGHT.job.observation
-    image, noise, (row, column) = seen.image.copy(), seen.noise.copy(), (12, 27)
+    observation = BRIGHT.job.observation
+    image, noise, (row, column) = observation.image.copy(), observation.noise.copy(), (12, 27)
     image[row, column] += 3000 * noise[row, column] * (kind == "hot")
     noise[row, column] /= 500 if kind == "quiet" else 1
-    psf = np.kron(seen.psf, np.ones((3, 3)) / 9) if kind == "psf" else seen.psf
+    psf = np.kron(observation.psf, np.ones((3, 3)) / 9) if kind == "psf" else observation.psf
     return observing(BRIGHT.job.with_values(TRUE), image=image, noise=noise, psf=psf)
 
 
@@ -88,14 +88,16 @@ def test_restarts_have_a_cap(monkeypatch):
 
 def test_a_cosmic_ray_on_an_arc_is_named():
     job = tiny_job()
-    seen = job.observation
-    row, column = np.add(np.unravel_index(seen.image.argmax(), seen.image.shape), (1, 1))
-    image = seen.image.copy()
-    image[row, column] += 15 * seen.noise[row, column]
+    observation = job.observation
+    row, column = np.add(
+        np.unravel_index(observation.image.argmax(), observation.image.shape), (1, 1)
+    )
+    image = observation.image.copy()
+    image[row, column] += 15 * observation.noise[row, column]
     (found,) = (
         f for f in fit_findings(Posterior(observing(job, image=image), 2)) if f.kind == "outlier"
     )
-    assert "({:.2f}, {:.2f})".format(*seen.grid.to_sky(column, row)) in found.text
+    assert "({:.2f}, {:.2f})".format(*observation.grid.to_sky(column, row)) in found.text
 
 
 @pytest.mark.parametrize(("x", "warns"), [(0.02, False), (0.17, True), (0.4, False)])

@@ -37,10 +37,12 @@ def test_its_dense_minimum_is_the_likelihood(case):
 
 
 def test_the_matrix_lenses_a_source_onto_the_whole_image():
-    job, seen = tiny_job(), tiny_job().observation
-    x, y = seen.grid.coordinates()
-    seen = replace(seen, mask=(np.abs(x - 0.3) < 0.7) & (y > -0.6), effective_psf=None)
-    posterior = Posterior(job.with_observation(seen), 2)
+    job, observation = tiny_job(), tiny_job().observation
+    x, y = observation.grid.coordinates()
+    observation = replace(
+        observation, mask=(np.abs(x - 0.3) < 0.7) & (y > -0.6), effective_psf=None
+    )
+    posterior = Posterior(job.with_observation(observation), 2)
     problem = posterior.linear_problem()
     assert sparse.issparse(problem.lensing)
 
@@ -48,11 +50,14 @@ def test_the_matrix_lenses_a_source_onto_the_whole_image():
         return np.exp(-(x**2 + (y - 0.1) ** 2) / (2 * 0.3**2))
 
     source = galaxy(*problem.source_positions).ravel()
-    image = (problem.lensing @ source).reshape(seen.grid.shape)
+    image = (problem.lensing @ source).reshape(observation.grid.shape)
     traced = galaxy(*Lens(posterior.space.values(posterior.start).mass).trace(x, y))
-    assert traced[seen.mask].max() > 0.9 and np.abs(image - traced)[seen.mask].max() < 0.03
-    blurred = signal.convolve2d(image, seen.psf, "same") / seen.noise
-    np.testing.assert_allclose(problem.operator @ source, blurred[seen.mask], atol=1e-9)
+    assert (
+        traced[observation.mask].max() > 0.9
+        and np.abs(image - traced)[observation.mask].max() < 0.03
+    )
+    blurred = signal.convolve2d(image, observation.psf, "same") / observation.noise
+    np.testing.assert_allclose(problem.operator @ source, blurred[observation.mask], atol=1e-9)
 
 
 def test_the_threshold_solver_has_no_quadratic_prior():

@@ -23,11 +23,15 @@ def with_galaxy(brightness, gain=1.0):
     level = brightness * np.median(job.observation.noise)
     part = {"amp": level, "R_sersic": 0.6, "n_sersic": 3, **SHAPE}
     for band, shift in zip(job.images, ((0, 0), SHIFT), strict=True):
-        seen = band.observation
+        observation = band.observation
         light = photograph(
-            lambda x, y: model.surface_brightness(x, y, [part]), seen.grid.shifted(shift), seen.psf
+            lambda x, y: model.surface_brightness(x, y, [part]),
+            observation.grid.shifted(shift),
+            observation.psf,
         )
-        bands.append(replace(band, observation=replace(seen, image=seen.image + light)))
+        bands.append(
+            replace(band, observation=replace(observation, image=observation.image + light))
+        )
     shapes = {f"{e}{ending}": SHAPE[e] for ending in SETS for e in ("e1", "e2")}
     galaxy = Component("GALAXY", {**GALAXY.defaults, **SHAPE, **shapes})
     return replace(job.with_bands(bands), lens_light=(galaxy,), search=lens_mock().job.search)

@@ -22,16 +22,21 @@ def test_an_arc_is_followed_outwards_and_a_neighbour_is_not(theta_E):
     arc = blurred(60 * np.exp(-np.hypot(source.real / 0.5, source.imag / 0.12)), psf)
     neighbour = 80 * np.exp(-abs(z + 3j) / 0.12)
     image = arc + neighbour + np.random.default_rng(0).normal(size=grid.shape)
-    seen = Observation(grid, image, np.ones(grid.shape), np.ones(grid.shape, bool), psf)
-    view = view_of(seen, (0, 0), 4.0, 0.1)
+    observation = Observation(grid, image, np.ones(grid.shape), np.ones(grid.shape, bool), psf)
+    view = view_of(observation, (0, 0), 4.0, 0.1)
     # The search's source is compact, and so misses the arc's outskirts.
-    core = view_of(Observation(grid, arc * (arc > 20), seen.noise, seen.mask, psf), (0, 0), 4, 0.1)
+    core = view_of(
+        Observation(grid, arc * (arc > 20), observation.noise, observation.mask, psf),
+        (0, 0),
+        4,
+        0.1,
+    )
     fit = CompactFit(np.array([theta_E, *[0] * 6]), np.zeros((1, 5)), (core.image,), np.zeros(1), 1)
     arcs = Arcs(view, [], 0.0)
     near = footprint(arcs, fit, view.image > 4)
     before, after = (
         np.any([oval.holds(x, y, 0) for oval in ovals], axis=0)
-        for ovals in (near, with_whole_arcs(near, arcs, fit, seen))
+        for ovals in (near, with_whole_arcs(near, arcs, fit, observation))
     )
     assert arc[~before].max() > 5 and arc[~after].max() < 2.5
     assert after.sum() < 1.25 * before.sum() and neighbour[after & ~before].max() < 0.1

@@ -44,13 +44,13 @@ def fitted(mock, command, tmp_path_factory):
     )
 
 
-def look_at(seen):
-    return first_look([seen], Hints())[0]
+def look_at(observation):
+    return first_look([observation], Hints())[0]
 
 
 def with_light(mock, light):
-    seen = mock.job.observation
-    return replace(seen, image=seen.image + blurred(light, seen.psf))
+    observation = mock.job.observation
+    return replace(observation, image=observation.image + blurred(light, observation.psf))
 
 
 def test_a_first_look_finds_the_ring_masks_the_hits_and_tells_its_stages(mock, caplog):
@@ -79,13 +79,13 @@ def test_the_lens_is_found_within_its_errors_and_graded_a(fitted):
 @pytest.mark.slow
 def test_the_mask_covers_hits_and_the_neighbour_and_spares_the_arcs(mock, fitted):
     folder, found, _ = fitted
-    usable, seen = fits.getdata(found["mask"]) > 0, mock.job.observation
-    assert np.array_equal(fits.getdata(folder / "image.fits"), seen.image)
-    hits = seen.image - mock.truth.image > 8 * seen.noise
+    usable, observation = fits.getdata(found["mask"]) > 0, mock.job.observation
+    assert np.array_equal(fits.getdata(folder / "image.fits"), observation.image)
+    hits = observation.image - mock.truth.image > 8 * observation.noise
     assert hits.sum() > 20 and usable[hits].mean() < 0.1
-    place = seen.grid.to_pixel(mock.traits["neighbour_x"], mock.traits["neighbour_y"])
+    place = observation.grid.to_pixel(mock.traits["neighbour_x"], mock.traits["neighbour_y"])
     assert not usable[round(float(place[1])), round(float(place[0]))]
-    signal = (mock.truth.lensed_source / seen.noise) ** 2
+    signal = (mock.truth.lensed_source / observation.noise) ** 2
     assert signal[load_job(found["job"]).observation.mask].sum() > 0.9 * signal.sum()
 
 
@@ -140,8 +140,11 @@ def test_a_chain_takes_its_pilots_grade_and_lowers_it(fitted, cli, tmp_path):
 
 @pytest.mark.slow
 def test_a_galaxy_without_arcs_gets_a_c_and_no_einstein_radius(mock, cli, tmp_path):
-    seen = mock.job.observation
-    for name, array in ("image", seen.image - mock.truth.lensed_source), ("psf", seen.psf):
+    observation = mock.job.observation
+    for name, array in (
+        ("image", observation.image - mock.truth.lensed_source),
+        ("psf", observation.psf),
+    ):
         fits.writeto(tmp_path / f"{name}.fits", array)
     files = tmp_path / "image.fits", tmp_path / "psf.fits", "--pixel-scale", 0.08
     cli("init", *files, "--out", tmp_path)
@@ -187,17 +190,17 @@ def test_small_and_large_rings_need_no_guess(theta_E, camera):
 @pytest.mark.slow
 def test_the_knots_of_an_undersampled_source_are_not_taken_for_hits():
     sharp = raw_mock(replace(RECIPE, source="compact", camera="wfpc2", snr=600.0), 2)
-    seen, arcs = sharp.job.observation, sharp.truth.lensed_source
-    signal = (arcs / seen.noise) ** 2
-    assert signal[look_at(seen).usable].sum() > 0.9 * signal.sum()
+    observation, arcs = sharp.job.observation, sharp.truth.lensed_source
+    signal = (arcs / observation.noise) ** 2
+    assert signal[look_at(observation).usable].sum() > 0.9 * signal.sum()
 
 
 @pytest.mark.slow
 def test_a_huge_noise_is_masked_and_a_wrong_one_is_matched_to_the_sky(mock, cli, tmp_path):
-    seen = mock.job.observation
-    noise = 1.5 * seen.noise
+    observation = mock.job.observation
+    noise = 1.5 * observation.noise
     noise[10:14, 30:40] = 1e8
-    for name, array in ("image", seen.image), ("psf", seen.psf), ("noise", noise):
+    for name, array in ("image", observation.image), ("psf", observation.psf), ("noise", noise):
         fits.writeto(tmp_path / f"{name}.fits", array)
     files = tmp_path / "image.fits", tmp_path / "psf.fits", "--noise-map", tmp_path / "noise.fits"
     found = cli(
@@ -209,12 +212,12 @@ def test_a_huge_noise_is_masked_and_a_wrong_one_is_matched_to_the_sky(mock, cli,
 
 
 def test_arcs_on_two_sides_get_an_ellipse_that_holds_them(mock):
-    seen = mock.job.observation
-    x, y = seen.grid.coordinates()
+    observation = mock.job.observation
+    x, y = observation.grid.coordinates()
     z = (x + 1j * y) * np.exp(-0.5j)
     lit = (np.abs(z.imag) < 0.5) & (np.abs(z.real) < 2.5) & (np.abs(z) > 1.0)
     lit |= np.abs(np.abs(z) - 1.7) < 0.05
-    fit = CompactFit(np.array([1.2, 0, 0, 0, 0, 0, 0]), None, (0 * seen.image,), None, 0.0)
-    (oval,) = footprint(Arcs(seen, [], 0.0), fit, lit)
+    fit = CompactFit(np.array([1.2, 0, 0, 0, 0, 0, 0]), None, (0 * observation.image,), None, 0.0)
+    (oval,) = footprint(Arcs(observation, [], 0.0), fit, lit)
     assert oval.angle == pytest.approx(np.degrees(0.5), abs=5) and oval.minor < 0.8 * oval.major
     assert np.hypot(z.real / oval.major, z.imag / oval.minor)[lit].max() < 0.95
