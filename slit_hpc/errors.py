@@ -2,13 +2,16 @@
 
 
 class SlitError(Exception):
-    """A failure whose message says all that the user needs."""
+    """The base of all of slit_hpc's errors. The message says all that the user needs.
+
+    A command prints the message without a traceback, and exits with `exit_status`.
+    """
 
     exit_status = 1
 
 
 class InputError(SlitError, ValueError):
-    """Bad input. The message names the file, the key, the value and what is allowed."""
+    """The input is bad. The message names the file, the key, the value and what is allowed."""
 
     exit_status = 2
 
@@ -18,11 +21,11 @@ class Busy(InputError):
 
 
 class SolveError(SlitError, ArithmeticError):
-    """A solve or a fit that did not converge."""
+    """A solve for the source, or a fit of the lens, did not converge."""
 
 
 class Stalled(SolveError):
-    """A solver that reached its cap on work, or lost its precision."""
+    """A solver reached its limit on iterations, or lost its numerical precision."""
 
 
 class Stopped(SlitError):

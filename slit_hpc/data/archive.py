@@ -8,7 +8,7 @@ from slit_hpc.errors import InputError
 
 
 def complete(files: DataFiles) -> None:
-    """Take from the image's own file what the table leaves out."""
+    """Fill in from the image's file the PSF, the noise and the pixel scale, if they are absent."""
     table, header = files.table, files.header("image")
     if "psf" not in table and not _take(files, "psf"):
         raise InputError(f"the image's file holds no PSF as a picture; give {spelt('psf')} too")
@@ -28,6 +28,7 @@ def complete(files: DataFiles) -> None:
 
 
 def _take(files: DataFiles, key: str) -> bool:
+    """Fill in a key from the image's file if that has it, and return whether the key is set."""
     header = files.header("image")
     if name := files.companion(key):
         files.imply(key, str(name), f"{name.path.name}[{name.extension}]")

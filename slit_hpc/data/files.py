@@ -20,8 +20,9 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 
-MIN_SIDE = 8
-_FIELD, _FEWEST = 12.0, 64  # arcseconds and pixels, which hold a galaxy's ring and enough sky
+MIN_SIDE = 8  # pixels
+# The least side of a default cut-out, which holds a galaxy's ring and enough sky.
+_CUTOUT_ARCSEC, _CUTOUT_PIXELS = 12.0, 64
 ON_CUTOUT = "CUTOUT"  # the card of a mask that lies on the cut-out, and not on the whole image
 
 
@@ -48,7 +49,7 @@ class DataFiles:
         self.guesses: list[str] = []  # those of the notes that a user must confirm
         self.opened: dict[str, OpenImage] = {}  # closed again, so only their descriptions serve
         self.names: dict[str, FitsName] = {}  # with the extension that was read
-        self.psf_sampling = 1.0  # its file's pixels in one of the image's, once it is read
+        self.psf_sampling = 1.0  # PSF pixels per image pixel, once the PSF is read
         self.target: Target | None = None
         with self._open("image") as opened:
             self.full_shape = opened.shape
@@ -62,11 +63,11 @@ class DataFiles:
             table.refuse("image", f"{_size(self.shape)}, but each side needs at least {MIN_SIDE}")
 
     def header(self, key: str) -> fits.Header:
-        """Of a key that has been read."""
+        """Return the header of the file that was read for a key."""
         return self.opened[key].header
 
     def companion(self, key: str) -> FitsName | None:
-        """The plane for that key in the image's own file."""
+        """Return the extension of the image's own file that suits a key, if there is one."""
         extension = self.opened["image"].companions.get(key)
         return FitsName(self.names["image"].path, extension) if extension else None
 
@@ -75,17 +76,17 @@ class DataFiles:
         self.table.content[key], self.implied[key] = value, Implied(value, source)
 
     def whole(self, key: str, preferred: tuple[str, ...] = ()) -> Array:
-        """An array of any size, such as the PSF, from a `preferred` extension if there is one."""
+        """Read a key's whole array, such as the PSF, from a `preferred` extension if it has one."""
         with self._open(key, preferred) as opened:
             return self.record(key, opened.read(advice="Cut out the part that is needed"))
 
     def aligned(self, key: str) -> Array:
-        """An array on the image's pixels, from a file as large as the image or as its cut-out."""
+        """Read a key's array on the image's pixels. It may cover the image or only the cut-out."""
         with self._open(key) as opened:
             return self.record(key, self.cut(opened))
 
     def cut(self, opened: OpenImage) -> Array:
-        """The pixels that lie under the image's."""
+        """Read the pixels of an open image that lie within the cut-out."""
         if opened.shape not in (self.full_shape, self.shape):
             raise InputError(f"has {_size(opened.shape)}, the image {_size(self.full_shape)}")
         is_cut = opened.shape == self.shape and (
@@ -95,14 +96,14 @@ class DataFiles:
         return opened.read(None if is_cut else self.window, advice)
 
     def within_image(self) -> Array:
-        """False where the cut-out reaches beyond the image's edge."""
+        """Return a mask of the cut-out that is False where it reaches beyond the image's edge."""
         rows, columns = np.ogrid[self.window]
         height, width = self.full_shape
         return (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
 
     @contextmanager
     def blame(self, key: str) -> Iterator[None]:
-        """Put the key and its value in front of any complaint."""
+        """Put the key and its value in front of any InputError that the block raises."""
         self.table[key]  # a missing key has its own message
         try:
             yield
@@ -110,12 +111,12 @@ class DataFiles:
             self.table.refuse(key, str(error))
 
     def located(self, key: str) -> FitsName:
-        """The file that a key names."""
+        """Find the file that a key names, and record its absolute path."""
         name = FitsName.parse(str(self.table[key]), self.folder)
         if key not in self.implied:
             self.resolved[key] = str(name)
-        if key != "image" and not name.extension and (own := self.companion(key)):
-            return own if os.path.samefile(own.path, name.path) else name
+        if key != "image" and not name.extension and (companion_name := self.companion(key)):
+            return companion_name if os.path.samefile(companion_name.path, name.path) else name
         return name
 
     @contextmanager
@@ -134,13 +135,17 @@ class DataFiles:
                 yield self.opened[key]
 
     def record(self, key: str, pixels: Array) -> Array:
-        """Only the pixels count, so compressing a file or editing its header changes nothing."""
+        """Store the checksum of a key's pixels, and return the pixels.
+
+        Only the pixels count, so compressing a file or editing its header changes nothing.
+        """
         content = np.where(np.isnan(pixels), np.nan, pixels + 0.0).astype("<f8").tobytes()
         self.checksums[key] = hashlib.sha256(str(pixels.shape).encode() + content).hexdigest()
         return pixels
 
 
 def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:
+    """Return the rows and columns of an image that the table's `cutout` selects."""
     if "cutout" not in data:
         return slice(0, shape[0]), slice(0, shape[1])
     table = Table(f"{data.label}.cutout", data["cutout"], ("center", "ra", "dec", "size", "pad"))
@@ -174,11 +179,14 @@ def _window(data: Table, shape: tuple[int, int], header: fits.Header) -> Window:
 def _usual_side(
     header: fits.Header, centre: tuple[float, float], shape: tuple[int, int], pad: bool
 ) -> float:
-    """In pixels. It goes no further than the furthest edge, or without padding the nearest."""
+    """Return the default side of a cut-out, in pixels.
+
+    It reaches no further than the image's furthest edge, or without padding the nearest.
+    """
     scale = PixelGrid((1, 1), pixel_matrix(header, *centre)).pixel_scale
     edges = *centre, shape[1] - 1 - centre[0], shape[0] - 1 - centre[1]
     room = round(2 * max(edges)) + 1 if pad else int(2 * min(edges))
-    return float(max(min(max(round(_FIELD / scale), _FEWEST), room), MIN_SIDE))
+    return float(max(min(max(round(_CUTOUT_ARCSEC / scale), _CUTOUT_PIXELS), room), MIN_SIDE))
 
 
 def _size(shape: tuple[int, ...]) -> str:

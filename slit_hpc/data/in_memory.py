@@ -14,19 +14,19 @@ from slit_hpc.data.spelling import spelt
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 
-# Angles are in arcseconds, but for these.
+# The keys whose angles are not in arcseconds, with their units.
 _ANGLES = {"psi_ext": "rad", "phi_m": "rad", "angle": "deg", "ra": "deg", "dec": "deg"}
 _UNCERTAINTIES = {"std": "noise_map", "var": "variance_map", "ivar": "weight_map"}
 _NOISE_KEYS = (*_UNCERTAINTIES.values(), "background_rms")
 
 
 def in_memory(value: Any) -> bool:
-    """Whether it is an array, which no job file could hold."""
+    """Whether a value is an array or an astropy image, which no job file could hold."""
     return isinstance(value, np.ndarray) or _is_nddata(value) or _is_hdu(value)
 
 
 def as_array(value: Any) -> Array:
-    """Rows of numbers as float64, with NaN where a mask hides them."""
+    """Return an image or rows of numbers as a float64 array, with NaN where a mask hides them."""
     try:
         plain = value.data if _is_nddata(value) or _is_hdu(value) else value
         hidden = getattr(value, "mask", None)
@@ -40,7 +40,7 @@ def as_array(value: Any) -> Array:
 
 
 def header_of(value: Any) -> fits.Header:
-    """What an array knows beyond its pixels, as a file's header would say it."""
+    """Return the cards, the WCS and the unit that an image in memory carries, as a FITS header."""
     meta = getattr(value, "meta", None) or getattr(value, "header", None)
     header = meta.copy() if isinstance(meta, fits.Header) else fits.Header()
     if (wcs := getattr(value, "wcs", None)) is not None:
@@ -54,7 +54,7 @@ def header_of(value: Any) -> fits.Header:
 
 
 def data_entries(data: Mapping[str, Any]) -> dict[str, Any]:
-    """`[data]` with the noise and the PSF that its image carries, and with bare numbers."""
+    """Return a `[data]` table with plain numbers, and the noise and PSF that its image carries."""
     image: Any = data.get("image")
     entries = {k: v if k in EXTENSIONS else bare(v, k) for k, v in data.items()}
     unit = getattr(image, "unit", None)
@@ -78,7 +78,7 @@ def data_entries(data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def bare(value: Any, key: str = "") -> Any:
-    """Tables and lists whose quantities are numbers, in the units that a job file takes."""
+    """Replace each astropy quantity in a value by a number, in the unit that a job file takes."""
     if isinstance(value, Mapping):
         inherited = ("value", "min", "max", "mean", "sd")
         return {k: bare(v, key if k in inherited else k) for k, v in value.items()}

@@ -16,7 +16,7 @@ from slit_hpc.model.job import Job
 
 
 def key_that_reads(path: Path, tables: Iterable[Mapping[str, Any]]) -> str | None:
-    """The key of any of those `[data]` tables that names this file, by whatever path or link."""
+    """Return the key of any `[data]` table that names this file, by whatever path or link."""
     for key, value in (entry for table in tables for entry in table.items()):
         if key in EXTENSIONS and isinstance(value, str):
             with suppress(InputError, OSError):  # a file that is missing cannot be lost

@@ -14,7 +14,7 @@ Entries = dict[str, Any]
 
 @dataclass
 class Inputs:
-    """A table that grows, with the source of each key that the user did not give."""
+    """A `[data]` table that is being completed, with the source of each key that was added."""
 
     data: Entries
     sources: dict[str, str] = field(default_factory=dict)
@@ -22,7 +22,7 @@ class Inputs:
     guesses: tuple[str, ...] = ()  # what the reader assumed, which the user must confirm
 
     def add(self, key: str, value: Any, source: str) -> None:
-        """State one more key."""
+        """Add a key to the table, with a phrase that says where its value came from."""
         self.data[key], self.sources[key] = value, source
 
     def observe(self, **changes: Any) -> tuple[Observation, DataFiles]:
@@ -31,18 +31,18 @@ class Inputs:
         return read_data(files, self.frame)[0], files
 
     def band(self, name: str = "") -> Band:
-        """As a job would hold it."""
+        """Read the data, and return them as the image of a job with that name."""
         return Band(*read_data(open_data(self.data, Path.cwd()), self.frame), BandSettings(name))
 
 
 def complete_inputs(data: Entries, frame: Anchor | None = None) -> tuple[Inputs, Observation]:
     """Read the user's keys as a job would, and state each key that the reader filled in."""
     inputs = Inputs(dict(data), frame=frame)
-    seen, files = inputs.observe()
+    observation, files = inputs.observe()
     inputs.guesses = tuple(files.guesses)
     for key, name in files.names.items():
         if name.extension and key not in files.implied:
             inputs.add(key, str(name), f"{name.path.name}[{name.extension}]")
     for key, implied in files.implied.items():
         inputs.add(key, *implied)
-    return inputs, seen
+    return inputs, observation

@@ -1,4 +1,4 @@
-"""From a job's `[data]` table to an `Observation`."""
+"""Reads a job's `[data]` table and its files into an `Observation`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -25,25 +25,27 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Anchor, Origin
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.settings.noise import NOISE
 
 KEYS = (
     *("image", "cutout", "pixel_scale", "pixel_matrix", "axes", "image_center", "zero_point"),
     *(*PSF_KEYS, *PSF_ERROR_KEYS, *NOISE_KEYS, *MASK_KEYS, *SKY_KEYS),
 )
-MIN_FITTED = 16
-_SAME_SCALE = 0.02  # by which a stated pixel scale may be rounded, as 0.13 is for 0.1283
-_FLUX_DECADES = 14  # on either side of 1; the solvers keep squares in single precision
+_SAME_SCALE = (
+    0.02  # the fraction by which a stated pixel scale may be rounded, as 0.13 is for 0.1283
+)
+_FLUX_DECADES = 14  # of the noise on either side of 1, as solvers square it in single precision
 
 
 def open_data(content: Any, folder: Path) -> DataFiles:
-    """The table's files, of which only the image's header has been read."""
+    """Check the keys of a `[data]` table, and read only the header of its image."""
     return DataFiles(Table("data", content, KEYS), folder)
 
 
 def read_data(
     files: DataFiles, frame: Anchor | None = None, refits_psf: bool = False
 ) -> tuple[Observation, Origin]:
-    """The cleaned data, and the record of where they came from and what was done to them.
+    """Return the cleaned data, and the record of where they came from and what was done to them.
 
     `frame` is the anchor of the job's first image, by which a further one is placed. A job that
     `refits_psf` from a quasar's images needs no guess at the PSF's sampling.
@@ -55,7 +57,11 @@ def read_data(
         grid = _placed(files, grid, frame)
     psf, effective = read_psf(files, grid)
     selected = read_mask(files, grid)
-    if np.count_nonzero(mask := selected & has_data) < MIN_FITTED <= np.count_nonzero(selected):
+    if (
+        np.count_nonzero(mask := selected & has_data)
+        < NOISE.min_fitted_pixels
+        <= np.count_nonzero(selected)
+    ):
         raise NoCoverage(f"there is no coverage of the fitted pixels ({'; '.join(files.notes)})")
     given = read_noise(files, image, mask)
     noise = given.rms
@@ -64,9 +70,11 @@ def read_data(
         files.notes.append(
             f"masked {count} pixels that have zero weight, or zero, NaN or infinite noise"
         )
-    if (count := np.count_nonzero(mask & valid)) < MIN_FITTED:
+    if (count := np.count_nonzero(mask & valid)) < NOISE.min_fitted_pixels:
         reasons = "; ".join(files.notes) or f"see {spelt('mask')} and data.region"
-        raise InputError(f"{count} pixels are left to fit, but {MIN_FITTED} are needed ({reasons})")
+        raise InputError(
+            f"{count} pixels are left to fit, but {NOISE.min_fitted_pixels} are needed ({reasons})"
+        )
     image = np.where(np.isfinite(image), image, 0.0)
     noise = np.where(valid, noise, np.median(noise[valid]))
     observation = Observation(grid, image, noise, mask & valid, psf, None, effective)
@@ -90,14 +98,14 @@ def read_data(
 
 
 def frame_of(files: DataFiles) -> Anchor | None:
-    """Where the coordinates of a job that begins with this image lie on the sky."""
+    """Return where the coordinates of a job that begins with this image lie on the sky."""
     return wcs.anchor(files.header("image"), _grid(files), *files.middle)
 
 
 def check_coverage(files: DataFiles) -> None:
     """Raise `NoCoverage` if one of several images is blank, or has no weight anywhere."""
     image, has_data = _pixels(files)
-    if np.count_nonzero(image[has_data]) < MIN_FITTED:
+    if np.count_nonzero(image[has_data]) < NOISE.min_fitted_pixels:
         raise NoCoverage("there is no coverage: the image is blank, as its pixels are zero")
     complete(files)
     for key in NOISE_MAPS:
@@ -108,7 +116,7 @@ def check_coverage(files: DataFiles) -> None:
 
 
 def _pixels(files: DataFiles) -> tuple[Array, Array]:
-    """The image with NaN where it has no value, and the pixels that hold sound data."""
+    """Return the image with NaN where it has no value, and the mask of its sound pixels."""
     image, within = files.aligned("image"), files.within_image()
     zeros = filled_with_zeros(image)
     faults = {
@@ -122,7 +130,7 @@ def _pixels(files: DataFiles) -> tuple[Array, Array]:
             reasons.append(f"{count} pixels that {reason}")
         has_data &= ~bad
     files.notes += [f"masked {reason}" for reason in reasons]
-    if (count := np.count_nonzero(has_data)) < MIN_FITTED:
+    if (count := np.count_nonzero(has_data)) < NOISE.min_fitted_pixels:
         raise NoCoverage(
             f"there is no coverage: {count} pixels are left, beside {', and '.join(reasons)}"
         )
@@ -130,9 +138,10 @@ def _pixels(files: DataFiles) -> tuple[Array, Array]:
 
 
 def _placed(files: DataFiles, grid: PixelGrid, frame: Anchor) -> PixelGrid:
-    if not (own := wcs.anchor(files.header("image"), grid, *files.middle)):
+    """Return the grid of a further image, centred where its WCS puts it in the job's frame."""
+    if not (anchor := wcs.anchor(files.header("image"), grid, *files.middle)):
         return grid
-    centre = wcs.position_of(own, frame)
+    centre = wcs.position_of(anchor, frame)
     files.imply("image_center", list(centre), "the WCS of this image and of the first")
     return replace(grid, centre=centre)
 
@@ -172,7 +181,10 @@ def _grid(files: DataFiles) -> PixelGrid:
 
 
 def _scaled_matrix(files: DataFiles) -> Array:
-    """A stated scale only confirms a WCS, unless x and y are to follow the pixels."""
+    """Return the pixel matrix of a table that states `pixel_scale`, in arcseconds per pixel.
+
+    A stated scale only confirms a WCS, unless `axes` says that x and y follow the pixels.
+    """
     table, header = files.table, files.header("image")
     scale = table.number("pixel_scale", 1e-4, 100)
     follows_wcs = table.choice("axes", ("wcs", "pixels"), "wcs") == "wcs"

@@ -48,10 +48,15 @@ def spelt(key: str) -> str:
     """Return the name by which the user knows a key of `[data]`, such as "--pixel-scale"."""
     match _spelling_of(key):
         case Spelling.FLAG:
-            return key.upper() if key in _ARGUMENTS else "--" + key.replace("_", "-")
+            return key.upper() if key in _ARGUMENTS else spelt_option(key)
         case Spelling.KEYWORD:
             return key
     return f"data.{key}"
+
+
+def spelt_option(name: str) -> str:
+    """Return the name of an option that is no key of a job: "--theta-e" as a flag, or "theta_e"."""
+    return "--" + name.replace("_", "-") if _CHOSEN.get() is Spelling.FLAG else name
 
 
 def spelt_with(key: str, value: str | bool) -> str:

@@ -21,7 +21,7 @@ def is_number(value: Any) -> bool:
 
 
 def span(low: float, high: float) -> str:
-    """A range in words, to follow "a number"."""
+    """Return a range in words, to follow "a number" in a message."""
     if math.isinf(high):
         return "" if math.isinf(low) else f" >= {low:g}"
     return f" <= {high:g}" if math.isinf(low) else f" from {low:.10g} to {high:.10g}"
@@ -61,7 +61,7 @@ class Table:
         return f"{self.label}.{key}" if self.label else key
 
     def refuse(self, key: str, reason: str) -> NoReturn:
-        """Stop with the key, its value and the reason."""
+        """Raise an InputError that gives the key, its value and the reason."""
         raise InputError(f"{self.name(key)} = {_shown(self[key])}: {reason}")
 
     def _get(self, key: str, default: Any) -> Any:
@@ -70,7 +70,7 @@ class Table:
     def number(
         self, key: str, low: float = -math.inf, high: float = math.inf, default: float | None = None
     ) -> float:
-        """A finite number within the limits. Without a default, the key is required."""
+        """Return a finite number within the limits. Without a default, the key is required."""
         if key not in self and default is not None:
             return default
         value = self[key]
@@ -79,21 +79,21 @@ class Table:
         return float(value)
 
     def positive(self, key: str, default: float | None = None) -> float:
-        """A number above zero, whose square and inverse square are finite."""
+        """Return a number above zero, whose square and inverse square are finite."""
         value = self.number(key, default=default)
         if not 1e-100 < value < 1e100:
             self.refuse(key, "must be above 0" if value <= 0 else "must be from 1e-100 to 1e100")
         return value
 
     def whole(self, key: str, low: float, high: float, default: int | None = None) -> int:
-        """An integer within the limits, which may be written like 3.0."""
+        """Return an integer within the limits. It may be typed like 3.0."""
         value = self._get(key, default)
         if not (is_number(value) and low <= value <= high and float(value).is_integer()):
             self.refuse(key, f"must be a whole number{span(low, high)}{_unquote(value)}")
         return int(value)
 
     def choice(self, key: str, allowed: Iterable[str], default: str | None = None) -> str:
-        """One of some words, in any letter case."""
+        """Return the allowed word that a key's value is, in any letter case."""
         value, allowed = self._get(key, default), list(allowed)
         word = match(value, allowed) if isinstance(value, str) else None
         return word or self.refuse(key, f"unknown; {suggestion(str(value), allowed)}")
@@ -108,7 +108,7 @@ class Table:
         return bool(value) if isinstance(value, bool) else self.refuse(key, "must be true or false")
 
     def numbers(self, key: str) -> list[float]:
-        """One finite number, or a list of them."""
+        """Return the finite numbers of a key that holds one number or a list of them."""
         value = self[key]
         values = list(value) if isinstance(value, list | tuple | range) else [value]
         if isinstance(value, np.ndarray):
@@ -118,14 +118,14 @@ class Table:
         return [float(v) for v in values]
 
     def pair(self, key: str, default: tuple[float, float] | None = None) -> tuple[float, float]:
-        """Two numbers, [x, y]."""
+        """Return the two numbers of a key that is typed as [x, y]."""
         values = self.numbers(key) if key in self or default is None else default
         if len(values) != 2 or max(map(abs, values)) > 1e9:
             self.refuse(key, "must be two numbers, [x, y], each below 1e9 in size")
         return values[0], values[1]
 
     def tables(self, key: str) -> list[Any]:
-        """The entries of an array of tables. A single table counts as one entry."""
+        """Return the entries of an array of tables. A single table counts as one entry."""
         value = self._get(key, [])
         entries = [value] if isinstance(value, Mapping) else value
         if not isinstance(entries, list | tuple) or not all(

@@ -12,7 +12,7 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "
 
 
 def decoded(raw: bytes) -> str:
-    """The text of a file that any editor has saved, with Unix line ends."""
+    """Return the text of a file's bytes in any usual encoding, with Unix line ends."""
     readings = from_bytes(
         raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
@@ -20,6 +20,9 @@ def decoded(raw: bytes) -> str:
 
 
 def _doubt(reading: CharsetMatch) -> tuple[bool, bool]:
-    """The library ranks for prose. It may put mojibake before the UTF-8 of θ, or before lines."""
+    """Rank a reading of the bytes, the best lowest: UTF-8 first, and then any that has lines.
+
+    The library's own ranking is for prose, and may prefer a garbled reading to the UTF-8 of θ.
+    """
     text = str(reading)
     return reading.encoding != "utf_8" or "\0" in text, not re.search("[\r\n]", text)

@@ -1,4 +1,4 @@
-"""Words as people type them."""
+"""Matches the words that people type to known words, and suggests the nearest."""
 
 import difflib
 from collections.abc import Iterable
@@ -20,13 +20,13 @@ _SYNONYMS = {
 
 
 def match(word: str, known: Iterable[str]) -> str | None:
-    """The known word that this is, apart from letter case, hyphens and outer spaces."""
+    """Return the known word that equals `word`, apart from case, hyphens and outer spaces."""
     words = list(known)
     return word if word in words else {_fold(w): w for w in words}.get(_fold(word))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, and all of them."""
+    """Return the end of a message on an unknown word: the nearest known one, and all of them."""
     words = {_fold(w): w for w in known}
     near = [words[w] for w in difflib.get_close_matches(_fold(word), words, n=1)]
     if _SYNONYMS.get(_fold(word)) in words.values():

@@ -1,1 +1,1 @@
-"""Every file that is read or stored."""
+"""The job's language, the store of chains, and the readers of old formats."""

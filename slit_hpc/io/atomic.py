@@ -23,7 +23,7 @@ _held_back: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("held_back",
 
 @contextmanager
 def staging(path: Path) -> Iterator[Path]:
-    """A path to write, which takes the place of `path` once it is whole and on the disk."""
+    """Yield a temporary path, which replaces `path` once it is whole and on the disk."""
     remove_abandoned(path.parent, path.name)
     writer = f"{_host()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
     partial = path.with_name(f"{PARTIAL}{writer}.{path.name}")
@@ -64,7 +64,7 @@ def together() -> Iterator[list[tuple[Path, Path]]]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Like `staging`, with the file open."""
+    """Yield an open temporary file, which replaces `path` once it is whole and on the disk."""
     with staging(path) as partial, open(partial, "x+b") as file:
         yield file
 

@@ -22,7 +22,7 @@ DAMAGE = (LookupError, ValueError, TypeError, RuntimeError, AttributeError, Over
 
 @contextmanager
 def create(path: Path, version: int) -> Iterator[h5py.File]:
-    """A new file, which replaces `path` when the block ends without an error."""
+    """Yield a new HDF5 file, which replaces `path` when the block ends without an error."""
     with replacing(path) as file:
         sink = _Sink(file)
         try:
@@ -35,13 +35,17 @@ def create(path: Path, version: int) -> Iterator[h5py.File]:
 
 
 def read(path: Path, kind: str, version: int, parse: Callable[[h5py.File], T]) -> T:
-    """`parse` of the file, which is one snapshot even if a writer replaces it meanwhile."""
+    """Open a file of at most that format version, and return what `parse` makes of it.
+
+    `parse` sees one snapshot, even if a writer replaces the file meanwhile. `kind` names the file
+    in messages. The passing errors of network disks are retried.
+    """
     for attempt in range(_ATTEMPTS):
         try:
             with open(path, "rb") as file, h5py.File(file, "r") as root:
-                if (found := int(root.attrs["format_version"])) > version:
+                if (stored := int(root.attrs["format_version"])) > version:
                     raise InputError(
-                        f"{path} has format {found}, and this release reads formats up to "
+                        f"{path} has format {stored}, and this release reads formats up to "
                         f"{version}. Upgrade slit_hpc."
                     )
                 return parse(root)

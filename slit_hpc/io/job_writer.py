@@ -1,6 +1,7 @@
 """Writes a job as a TOML file that loads to the same job."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 from astropy.io import fits
 
 from slit_hpc.data.fits.extensions import EXTENSIONS
+from slit_hpc.data.fits.images import FitsName, open_image
 from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.data.in_memory import in_memory
 from slit_hpc.data.input_files import check_not_input, holds_only
 from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
-from slit_hpc.data.psf.kernel import OFF_CENTRE, offset_of
+from slit_hpc.data.psf.kernel import offset_of
 from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import together
 from slit_hpc.io.jobfile import toml_file
@@ -22,8 +24,9 @@ from slit_hpc.io.jobfile.job_tables import job_tables
 from slit_hpc.io.jobfile.toml_edits import commented, edited
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.job import Band, Job, Origin
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
+from slit_hpc.model.settings.noise import NOISE
 
 Comments = Mapping[str, str]
 
@@ -92,30 +95,32 @@ def save_job(
 
 
 def _saved(band: Band, folder: Path, prefix: str) -> Band:
-    """The same image, whose table names the files that this writes."""
-    seen, paths = band.observation, save_data(band, folder, True, prefix)
+    """Write an image's cleaned data, and return the image with a table that names those files."""
+    observation, paths = band.observation, save_data(band, folder, True, prefix)
     data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
-    follows_pixels = np.array_equal(seen.grid.matrix, abs(seen.grid.matrix[0, 0]) * np.eye(2))
+    follows_pixels = np.array_equal(
+        observation.grid.matrix, abs(observation.grid.matrix[0, 0]) * np.eye(2)
+    )
     if follows_pixels and "pixel_matrix" not in band.origin.data:
-        data["pixel_scale"] = seen.grid.matrix[0, 0]
+        data["pixel_scale"] = observation.grid.matrix[0, 0]
         data |= {"axes": "pixels"} if band.origin.anchor else {}
     else:
-        data["pixel_matrix"] = seen.grid.matrix.tolist()
+        data["pixel_matrix"] = observation.grid.matrix.tolist()
     data |= {"noise_scale": False, "correlation": data.get("correlation", False)}
-    data["psf_effective"] = seen.effective_psf is not None
+    data["psf_effective"] = observation.effective_psf is not None
     if "psf_effective" in paths:
         data |= {"psf": str(paths["psf_effective"]), "psf_supersampling": EFFECTIVE_SAMPLING}
-    error = seen.psf_error
+    error = observation.psf_error
     data["psf_error"] = {key: getattr(error, key) for key in SMOOTH_ERRORS} if error else False
     if "mask" in paths and {"invert_mask", "region"} & band.origin.data.keys():
         data["invert_mask"] = False  # or else the reader might doubt which side is to be fitted
-    if offset_of(seen.psf) > OFF_CENTRE:
+    if offset_of(observation.psf) > NOISE.psf_off_centre:
         data["recenter_psf"] = False
-    if any(seen.grid.centre) or prefix:
-        data["image_center"] = seen.grid.centre
+    if any(observation.grid.centre) or prefix:
+        data["image_center"] = observation.grid.centre
     if band.origin.zero_point is not None:
         data["zero_point"] = band.origin.zero_point
-    return replace(band, origin=replace(band.origin, data=data))
+    return replace(band, origin=replace(band.origin, data=data, checksums={}))
 
 
 def save_data(
@@ -135,15 +140,15 @@ def save_data(
 
 
 def _data_files(band: Band, folder: Path, prefix: str) -> dict[str, tuple[Path, Array]]:
-    seen = band.observation
-    arrays = {"image": seen.image, "psf": seen.psf, "noise_map": seen.noise}
-    if not seen.mask.all():
-        arrays["mask"] = seen.mask.astype(np.uint8)
-    if seen.correlation is not None:
-        arrays["correlation"] = seen.correlation
-    if seen.effective_psf and seen.effective_psf.subpixels > 1:
-        arrays["psf_effective"] = seen.effective_psf.values
-    if error := seen.psf_error:
+    observation = band.observation
+    arrays = {"image": observation.image, "psf": observation.psf, "noise_map": observation.noise}
+    if not observation.mask.all():
+        arrays["mask"] = observation.mask.astype(np.uint8)
+    if observation.correlation is not None:
+        arrays["correlation"] = observation.correlation
+    if observation.effective_psf and observation.effective_psf.subpixels > 1:
+        arrays["psf_effective"] = observation.effective_psf.values
+    if error := observation.psf_error:
         given = {"psf_stars": error.stars, "psf_variance": error.variance}
         arrays |= {key: array for key, array in given.items() if array is not None}
     return {k: (folder / f"{prefix}{k.removesuffix('_map')}.fits", a) for k, a in arrays.items()}
@@ -151,6 +156,23 @@ def _data_files(band: Band, folder: Path, prefix: str) -> dict[str, tuple[Path, 
 
 def has_data_files(job: Job) -> bool:
     """Whether `write_job` can refer to files, rather than `save_job` having to write them."""
-    tables = [band.origin.data for band in job.bands.values()]
-    arrays = (in_memory(data.get(k)) for data in tables for k in EXTENSIONS if k != "correlation")
-    return all(isinstance(data.get("image"), str) for data in tables) and not any(arrays)
+    return all(_names_its_files(band.origin) for band in job.images)
+
+
+def _names_its_files(origin: Origin) -> bool:
+    """Whether every array that an image was read from can be found again by its table.
+
+    A job that is restored from a chain has lost the keys of any arrays that were in memory. Their
+    checksums remain, as do those of the planes that the image's own file supplied.
+    """
+    arrays = (in_memory(origin.data.get(key)) for key in EXTENSIONS if key != "correlation")
+    if not isinstance(origin.data.get("image"), str) or any(arrays):
+        return False
+    if not (unnamed := origin.checksums.keys() - origin.data.keys()) or "mask" in unnamed:
+        return not unnamed
+    with (
+        suppress(InputError),  # a file that is not here now may be where the job is run
+        open_image(FitsName.parse(origin.data["image"], Path.cwd()), "image") as opened,
+    ):
+        return unnamed <= opened.companions.keys()
+    return True

@@ -22,12 +22,12 @@ from slit_hpc.errors import Busy, SlitError
 
 log = logging.getLogger(__name__)
 
-BEAT_SECONDS = 1.0
+BEAT_SECONDS = 1.0  # between two rewritings of the lock file
 SILENCE_SECONDS = 10.0  # after which a holder on another host is taken for dead
 
 
 class Holder(NamedTuple):
-    """The one line of a lock file."""
+    """The process that holds a lock, as the one line of the lock file states it."""
 
     host: str
     pid: str
@@ -39,7 +39,7 @@ class Holder(NamedTuple):
 
 
 class WriterLock:
-    """Held, as a context manager, by the one process that may write `path`."""
+    """A context manager that lets only one process write `path`, and raises `Busy` in others."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._file = path, _lock_file(path)
@@ -78,7 +78,7 @@ class WriterLock:
             raise SlitError(f"{holder} has taken over {self._path}, so this run ends")
 
     def _acquire(self) -> bool:
-        """False if the lock file changed on the way, and must be opened again."""
+        """Take the lock. Return False if the lock file changed meanwhile, and must be reopened."""
         self._descriptor = os.open(self._file, os.O_RDWR | os.O_CREAT, 0o666)
         granted = _try_kernel_lock(self._descriptor)
         if not self._is_current():
@@ -131,7 +131,7 @@ class WriterLock:
 
 
 def active_writer(path: Path) -> Holder | None:
-    """Who seems to be writing `path`. This takes no lock, so it cannot disturb a writer."""
+    """Return the process that seems to be writing `path`, without disturbing it by a lock."""
     holder = _read(_lock_file(path))
     try:
         if holder and holder.host == socket.gethostname():
@@ -162,7 +162,7 @@ def _read(file: Path) -> Holder | None:
 
 
 def _try_kernel_lock(descriptor: int) -> bool | None:
-    """None where the file system has no locks."""
+    """Return whether the kernel grants the lock, or None if the file system has no locks."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -173,7 +173,7 @@ def _try_kernel_lock(descriptor: int) -> bool | None:
 
 
 def _let_go_in_child() -> None:
-    """A forked worker would otherwise keep the lock of a dead master."""
+    """Close the locks in a forked worker, which would otherwise keep those of a dead master."""
     for lock in _held:
         lock._close()
 

@@ -20,7 +20,7 @@ def check_new(*paths: Path) -> None:
 
 
 def make_folder(folder: Path) -> None:
-    """Make sure of a folder that can be written in."""
+    """Make a folder if it does not exist, and check that it can be written in."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):
@@ -34,7 +34,7 @@ def make_folder(folder: Path) -> None:
 
 @contextmanager
 def writing(path: Path, overwrite: bool = False) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place once the block has ended well."""
+    """Yield a temporary path beside `path`, which replaces it unless the block raises an error."""
     if not overwrite or path.is_dir():
         check_new(path)
     make_folder(path.parent)

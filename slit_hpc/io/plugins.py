@@ -50,7 +50,10 @@ def plugin_checksum(plugin: str) -> str:
 
 
 def _is_own(plugin: str) -> bool:
-    """An installed module may belong to the administrator, but a file must be the user's."""
+    """Whether a plugin is marked as the user's.
+
+    An installed module may belong to the administrator, but a file must also be owned by the user.
+    """
     if not any(map(os.path.exists, _marks(plugin))) or not os.path.isfile(_file(plugin)):
         return False
     return not plugin.endswith(".py") or os.stat(plugin).st_uid == os.geteuid()

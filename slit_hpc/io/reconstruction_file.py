@@ -50,18 +50,18 @@ def write_reconstruction(path: str | Path, reconstruction: Reconstruction, job: 
         hdus.writeto(temporary)
 
 
-def _extensions(band: Band, r: BandFit, first: Origin) -> Iterator[fits.ImageHDU]:
-    """All are placed on the sky by the `first` image, with the offset that was fitted."""
-    seen, origin = band.observation, replace(band.origin, anchor=first.anchor)
-    grid = seen.grid.shifted(r.offset)
+def _extensions(band: Band, fit: BandFit, first: Origin) -> Iterator[fits.ImageHDU]:
+    """Yield one band's extensions, placed on the sky by the `first` image and the fitted offset."""
+    observation, origin = band.observation, replace(band.origin, anchor=first.anchor)
+    grid = observation.grid.shifted(fit.offset)
     for name, pixels, where, meaning in (
-        ("SOURCE", r.source, r.source_grid, "unlensed, on its own pixels"),
-        ("MODEL", r.model, grid, "the sum of all parts, with the PSF"),
-        ("RESIDUAL", r.residual, grid, "(image - model) / noise; 0 outside the mask"),
-        ("LENS_LIGHT", r.lens_light, grid, "with the PSF"),
-        ("POINT_SOURCES", r.point_sources, grid, "with the PSF"),
-        ("LENSED_SOURCE", r.lensed_source, grid, "with the PSF"),
-        ("MASK", seen.mask.astype("uint8"), grid, "1 where fitted"),
+        ("SOURCE", fit.source, fit.source_grid, "unlensed, on its own pixels"),
+        ("MODEL", fit.model, grid, "the sum of all parts, with the PSF"),
+        ("RESIDUAL", fit.residual, grid, "(image - model) / noise; 0 outside the mask"),
+        ("LENS_LIGHT", fit.lens_light, grid, "with the PSF"),
+        ("POINT_SOURCES", fit.point_sources, grid, "with the PSF"),
+        ("LENSED_SOURCE", fit.lensed_source, grid, "with the PSF"),
+        ("MASK", observation.mask.astype("uint8"), grid, "1 where fitted"),
     ):
         if pixels is not None:
             if name in ("RESIDUAL", "MASK"):
@@ -70,8 +70,8 @@ def _extensions(band: Band, r: BandFit, first: Origin) -> Iterator[fits.ImageHDU
                 hdu = flux_image(name, pixels, where, band, first.anchor)
             hdu.header.comments["EXTNAME"] = meaning
             yield hdu
-    if r.quasar:
-        hdu = fits.ImageHDU(r.quasar.psf, name="PSF")
+    if fit.quasar:
+        hdu = fits.ImageHDU(fit.quasar.psf, name="PSF")
         hdu.header.comments["EXTNAME"] = "effective, from the quasar's images"
         hdu.header["OVERSAMP"] = EFFECTIVE_SAMPLING
         yield hdu

@@ -1,1 +1,1 @@
-"""FITS images, their world coordinates, and the file of a reconstruction."""
+"""Reads FITS images with their world coordinates, units and flags, as pipelines write them."""

@@ -12,18 +12,18 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.limits import check_image_size
 
-# The header cards in which its numbers are passed on.
+# The header cards in which a file's numbers are passed on.
 NUMBERS = {"background_rms": "H5_RMS", "exposure_time": "H5_TIME"}
 CENTRE = ("H5_X", "H5_Y")
 
 
 def is_hdf5(path: Path) -> bool:
-    """By its content, whatever its name."""
+    """Whether a file is HDF5, judged by its content and not by its name."""
     return bool(h5py.is_hdf5(path))
 
 
 def as_extensions(file: BinaryIO) -> fits.HDUList:
-    """Each picture becomes an extension of its own name, and the coordinates a linear WCS."""
+    """Convert a file of dolphin's to an extension for each picture, with a linear WCS."""
     with h5py.File(file, "r") as root:
         datasets = {k: v for k, v in root.items() if isinstance(v, h5py.Dataset) and v.size}
         for dataset in datasets.values():

@@ -11,7 +11,8 @@ from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
 
 _IMAGE = ("SCI", "IMAGE", "DATA", "SCIENCE", "FLUX", "BGSUB", "IMAGE_DATA")
-# By key of [data]. Euclid puts the band in front, as in VIS_RMS.
+# The usual names of the extension for each key of [data]. Euclid puts the band in front of them,
+# as in VIS_RMS.
 EXTENSIONS = {
     "image": _IMAGE,
     "sky_image": _IMAGE,
@@ -45,7 +46,7 @@ class Plane:
     name: str
     key: str | None  # the key of [data] that its name suggests
     prefix: str  # the band that its name begins with, if any
-    band: str  # from that prefix, or else from its cards
+    band: str  # the prefix, or else the band that its cards state
     layer: int | None = None  # its index in a cube of bands
 
 
@@ -72,7 +73,7 @@ def _planes(hdus: fits.HDUList, number: int) -> Iterator[Plane]:
 
 
 def _name(hdu: Any) -> str:
-    """Older files of the LSST pipelines have EXTTYPE in place of EXTNAME."""
+    """Return an extension's name in capitals. Older LSST files have EXTTYPE in place of EXTNAME."""
     kind = match(str(hdu.header.get("IMAGETYP", "")), _IMAGE_TYPES)
     name = hdu.header.get("EXTNAME") or hdu.header.get("EXTTYPE") or kind or hdu.name
     return str(name).strip().upper()
@@ -110,11 +111,11 @@ def address(planes: Sequence[Plane], plane: Plane) -> str:
 
 
 def companions(planes: Sequence[Plane], image: Plane) -> dict[str, Plane]:
-    """By key, the planes that go with an image: those of its band, and of its chip.
+    """Return the planes of an image's band and chip, by the key of `[data]` that each suits.
 
     Where a file holds several such sets, each image is followed by its own.
     """
-    index, found = planes.index(image), dict[str, Plane]()
+    index, by_key = planes.index(image), dict[str, Plane]()
     is_alone = all(plane is image for plane in planes if plane.key == "image")
     is_one_band = len(bands_among(meant_for(planes, "image"))) < 2
     for plane in *planes[index + 1 :], *planes[:index]:
@@ -125,8 +126,8 @@ def companions(planes: Sequence[Plane], image: Plane) -> dict[str, Plane]:
             is_alone and "EXTVER" not in plane.hdu.header
         )
         if plane.key and plane.key != "image" and same_band and same_chip:
-            found.setdefault(plane.key, plane)
-    return found
+            by_key.setdefault(plane.key, plane)
+    return by_key
 
 
 def chosen(
@@ -138,8 +139,8 @@ def chosen(
     if extension:
         return _of_band(_named(planes, extension, key), band)[0]
     for name in preferred:
-        if found := [plane for plane in planes if plane.name == name]:
-            return _of_band(found, band)[0]
+        if matches := [plane for plane in planes if plane.name == name]:
+            return _of_band(matches, band)[0]
     candidates = _of_band(meant_for(planes, key), band)
     if not candidates and key in NOISE_MAPS:
         for plane in planes:
@@ -169,13 +170,13 @@ def meant_for(planes: Sequence[Plane], key: str) -> list[Plane]:
 
 
 def _of_band(candidates: list[Plane], band: str) -> list[Plane]:
-    """Those of one band, if they are of several."""
+    """Return the candidates of one band, or all of them if they are not of several bands."""
     if any(plane.prefix for plane in candidates):
         candidates = [plane for plane in candidates if not plane.prefix] or candidates
     if len(held := bands_among(candidates)) < 2:
         return candidates
-    if found := _in_band(candidates, band or USUAL_BAND):
-        return found
+    if matches := _in_band(candidates, band or USUAL_BAND):
+        return matches
     lack = f", but not the image's, {band}" if band else ""
     raise InputError(
         f"the file holds the bands {', '.join(held)}{lack}; "
@@ -184,33 +185,35 @@ def _of_band(candidates: list[Plane], band: str) -> list[Plane]:
 
 
 def _in_band(planes: Sequence[Plane], band: str) -> list[Plane]:
-    """Those of a band such as NIR_Y, which may also be called Y if no other band is."""
-    for spelling in (lambda own: own), (lambda own: own.rpartition("_")[2]):
-        found = [plane for plane in planes if plane.band and match(band, [spelling(plane.band)])]
-        if len(bands_among(found)) == 1:
-            return found
+    """Return the planes of a band such as NIR_Y, which may be called Y if no other band is."""
+    for spelling in (lambda name: name), (lambda name: name.rpartition("_")[2]):
+        matches = [plane for plane in planes if plane.band and match(band, [spelling(plane.band)])]
+        if len(bands_among(matches)) == 1:
+            return matches
     return []
 
 
 def _named(planes: Sequence[Plane], extension: str, key: str) -> list[Plane]:
-    """An extension is named like SCI, 1, SCI,2 or INVVAR,z; and a band like z."""
+    """Return the planes that a text names, as in SCI, 1, SCI,2, INVVAR,z or the band z."""
     name, _, which = (part.strip() for part in extension.partition(","))
-    found = [plane for plane in planes if match(name, [plane.name]) or name == str(plane.number)]
+    matches = [plane for plane in planes if match(name, [plane.name]) or name == str(plane.number)]
     if which:
-        found = _in_band(found, which) or [plane for plane in found if which == str(plane.hdu.ver)]
-    elif not found and len(of_band := _in_band(meant_for(planes, key), name)) == 1:
-        found = of_band
-    if not found:
+        matches = _in_band(matches, which) or [
+            plane for plane in matches if which == str(plane.hdu.ver)
+        ]
+    elif not matches and len(of_band := _in_band(meant_for(planes, key), name)) == 1:
+        matches = of_band
+    if not matches:
         raise InputError(
             f"no image in extension [{extension}]; the file's images: {_listing(planes)}"
         )
-    return found
+    return matches
 
 
 def _listing(planes: Sequence[Plane]) -> str:
     several = len(bands_among(planes)) > 1
     words = ((f"[{p.number}]", p.name, p.band if several and not p.prefix else "") for p in planes)
-    return ", ".join(" ".join(filter(None, own)) for own in words)
+    return ", ".join(" ".join(filter(None, parts)) for parts in words)
 
 
 def misnamed(extension: str, key: str) -> str:

@@ -14,7 +14,7 @@ _BAD = (
 )
 # On a coadd these mean "in some visit", and the pixel is as good as its neighbours.
 _BAD_IN_ONE_VISIT = ("CR", "COSMIC_RAY", "INTRP", "INTERPOLATED")
-# The planes that coaddition defines.
+# The planes that coaddition defines, by which a coadd is recognised.
 _OF_COADDS = ("CLIPPED", "REJECTED", "INEXACT_PSF", "SENSOR_EDGE", "CELL_EDGE")
 _JWST_DO_NOT_USE = 1
 

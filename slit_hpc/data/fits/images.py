@@ -25,7 +25,7 @@ Window = tuple[slice, slice]
 
 _GZIP = b"\x1f\x8b"
 _SEEK_POINTS = 1 << 22  # bytes of a gzipped file between two places from which reading can resume
-_STRIP = 1 << 20  # pixels that are read at once
+_STRIP_PIXELS = 1 << 20  # pixels that are read at once
 # The cards that describe one HDU's own pixels, and so are never inherited.
 _OWN_CARDS = ("EXTNAME", "EXTVER", "IMAGETYP", "BSCALE", "BZERO", "BLANK")
 
@@ -40,9 +40,9 @@ class FitsName:
     @classmethod
     def parse(cls, text: str, folder: Path) -> "FitsName":
         """Find the file, relative to `folder`."""
-        found = re.fullmatch(r"(.+)\[([^\[\]/]+)\]", text.strip())
-        if found and not os.path.exists(folder / text):
-            return cls(find_file(found[1], folder), found[2])
+        parts = re.fullmatch(r"(.+)\[([^\[\]/]+)\]", text.strip())
+        if parts and not os.path.exists(folder / text):
+            return cls(find_file(parts[1], folder), parts[2])
         return cls(find_file(text, folder))
 
     def __str__(self) -> str:
@@ -93,7 +93,7 @@ class OpenImage:
 
     @classmethod
     def of(cls, pixels: Any, axes: tuple[int, ...], header: fits.Header) -> "OpenImage":
-        """Check that the axes are those of one picture."""
+        """Wrap pixels as an image, after checking that their axes are those of one picture."""
         shape = axes if len(axes) == 2 else tuple(n for n in axes if n != 1)
         if len(axes) > 2 and not shape:
             shape = (1, 1)
@@ -105,7 +105,7 @@ class OpenImage:
     def for_key(
         cls, key: str, pixels: Any, axes: tuple[int, ...], header: fits.Header
     ) -> "OpenImage":
-        """A cube of stars, or STPSF's grid of PSFs, gets its planes one below the other."""
+        """Wrap a key's pixels as an image. A cube of stars or PSFs is stacked into one tall one."""
         is_stack = key == "psf_stars" or (key == "psf" and "DET_YX0" in header)
         if not is_stack or len(axes) != 3 or 0 in axes:
             return cls.of(pixels, axes, header)
@@ -130,7 +130,7 @@ class OpenImage:
         is_tiled = isinstance(self.pixels, fits.CompImageSection)
         span = columns if is_tiled else range(self.shape[1])
         kept = slice(columns.start - span.start, columns.stop - span.start)
-        step = len(rows) if is_tiled else _STRIP // len(span) + 1
+        step = len(rows) if is_tiled else _STRIP_PIXELS // len(span) + 1
         for start in rows[::step] if rows and columns else ():
             strip = self._block(range(start, min(start + step, rows.stop)), span)[:, kept]
             top, left = start - window[0].start, columns.start - window[1].start
@@ -148,7 +148,7 @@ class OpenImage:
 def open_image(
     name: FitsName, key: str, preferred: tuple[str, ...] = (), target: Target | None = None
 ) -> Iterator[OpenImage]:
-    """The plane that is named, or else the one that is meant for this key of [data]."""
+    """Open the plane that is named, or else the one that is meant for this key of `[data]`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of non-standard cards, which real files are full of
         try:
@@ -202,31 +202,34 @@ def _header(primary: Any, planes: list[Plane], plane: Plane, key: str) -> fits.H
     and the pointing of their images in the primary header. A PSF that lies beside an image is
     another picture, with its own pixels and orientation, so that licence does not extend to it.
     """
-    own = plane.hdu.header
+    cards = plane.hdu.header
     if key.startswith("psf"):
         pictures = extensions.meant_for(planes, "image")
         is_beside = any(p.key == "image" or plane.key for p in pictures if p.hdu is not plane.hdu)
         is_described = not (primary.shape or is_beside)
     else:
         is_described = not primary.shape or primary.shape[-2:] == plane.hdu.shape[-2:]
-    if plane.hdu is primary or not (is_described or own.get("INHERIT") is True):
-        return own.copy()
-    header = wcs.without_wcs(primary.header) if wcs.has_wcs(own) else primary.header.copy()
+    if plane.hdu is primary or not (is_described or cards.get("INHERIT") is True):
+        return cards.copy()
+    header = wcs.without_wcs(primary.header) if wcs.has_wcs(cards) else primary.header.copy()
     for card in _OWN_CARDS:
         header.remove(card, ignore_missing=True, remove_all=True)
-    header.extend(own, update=True)
+    header.extend(cards, update=True)
     return header
 
 
 def bands_of(path: Path, key: str = "image") -> list[str]:
-    """The bands for which a file holds such a plane, as VIS and NIR_Y. Reading names any damage."""
+    """Return the bands, such as VIS and NIR_Y, for which a file holds a plane for that key.
+
+    A damaged file has none. The damage is reported when the file is read.
+    """
     with warnings.catch_warnings(action="ignore"), suppress(Exception), _extensions(path) as hdus:
         return extensions.bands_among(extensions.meant_for(extensions.planes_of(hdus), key))
     return []
 
 
 def in_any_band(name: FitsName) -> FitsName:
-    """A name for one of a file's images, where it is only asked what sky the file shows."""
+    """Return a name that selects one band of a file, for when only the file's WCS is wanted."""
     held = [] if name.extension else bands_of(name.path)
     is_open = len(held) > 1 and extensions.USUAL_BAND not in held
     return replace(name, extension=held[0]) if is_open else name
@@ -248,7 +251,10 @@ def _extensions(path: Path) -> Iterator[fits.HDUList]:
 
 @lru_cache(maxsize=16)
 def _seekable_gzip(path: Path, *version: int) -> Any:
-    """Each version of a file is decompressed once, into an index of under 1% of its size."""
+    """Open a gzipped file for reading at any place.
+
+    Each version of a file is decompressed once, into an index of under 1% of its size.
+    """
     from indexed_gzip import IndexedGzipFile
 
     file = IndexedGzipFile(str(path), spacing=_SEEK_POINTS, buffer_size=1 << 16)

@@ -23,7 +23,7 @@ ELECTRONS, COUNTS = units.electron, units.adu
 
 
 def flux_unit(text: Any) -> units.UnitBase | None:
-    """None if there is none, or it is not understood."""
+    """Return the astropy unit that a BUNIT card names, or None if it is absent or unknown."""
     if not isinstance(text, str):
         return None
     if squared := re.fullmatch(r"\s*\((.+)\)\s*(\^|\*\*)?\s*2\s*", text):
@@ -64,11 +64,11 @@ def conversion(given: Any, image: Any, power: int) -> float | None:
 
     It is 1 where either unit is unknown, and None where they contradict each other.
     """
-    own, wanted = flux_unit(given), flux_unit(image)
-    if own is None or wanted is None:
+    plane_unit, wanted = flux_unit(given), flux_unit(image)
+    if plane_unit is None or wanted is None:
         return 1.0
     # Variances and weights often keep the card of the image that they were made from.
-    for unit in own, own**power:
+    for unit in plane_unit, plane_unit**power:
         if unit.is_equivalent(wanted**power):
             return float(unit.to(wanted**power))
     return None

@@ -39,7 +39,10 @@ def without_wcs(header: fits.Header) -> fits.Header:
 
 
 def pixel_matrix(header: fits.Header, column: float, row: float) -> Array:
-    """Arcseconds east and north per step in column and row, at one (zero-based) pixel."""
+    """Return the 2 × 2 matrix from a (column, row) step to arcseconds east and north.
+
+    It is taken at one zero-based pixel.
+    """
     wcs = _wcs(header)
     if wcs.has_celestial:
         points = _stencil(wcs, column, row)
@@ -59,7 +62,7 @@ def pixel_matrix(header: fits.Header, column: float, row: float) -> Array:
 
 
 def stated_matrix(header: fits.Header) -> Array | None:
-    """That of the first pixel, if the header has a sensible WCS."""
+    """Return the pixel matrix at the first pixel, or None if the header has no sensible WCS."""
     try:
         return pixel_matrix(header, 0, 0) if has_wcs(header) else None
     except InputError:
@@ -73,7 +76,7 @@ def scale_card(header: fits.Header) -> str | None:
 
 
 def sky_wcs(header: fits.Header) -> Any | None:
-    """astropy's WCS, if the header has a valid celestial one."""
+    """Return astropy's WCS of a header, or None if it has no valid celestial one."""
     try:
         wcs = _wcs(header)
     except InputError:
@@ -108,7 +111,7 @@ def points_east(place: Anchor) -> bool:
 
 
 def position_of(place: Anchor, frame: Anchor) -> tuple[float, float]:
-    """One anchor's place on the sky, in the x and y of another."""
+    """Return the x and y in arcseconds of one anchor's place, in the coordinates of `frame`."""
     from astropy.coordinates import SkyCoord
 
     here, there = (SkyCoord(a.ra, a.dec, unit="deg") for a in (frame, place))
@@ -118,7 +121,7 @@ def position_of(place: Anchor, frame: Anchor) -> tuple[float, float]:
 
 
 def on_sky(frame: Anchor, x: float, y: float) -> tuple[float, float]:
-    """The inverse of `position_of`: RA and Dec in degrees."""
+    """Return the RA and Dec in degrees of a position in arcseconds in the job's coordinates."""
     from astropy import units
     from astropy.coordinates import SkyCoord
 
@@ -128,7 +131,7 @@ def on_sky(frame: Anchor, x: float, y: float) -> tuple[float, float]:
 
 
 def _stencil(wcs: Any, column: float, row: float) -> Any:
-    """The positions of a pixel and of its four neighbours."""
+    """Return the sky coordinates of a pixel and of its four neighbours."""
     steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
     try:
         points = wcs.pixel_to_world(column + steps[0], row + steps[1])

@@ -6,13 +6,13 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.noise import NOISE
 
-_FEWEST = 16  # pixels that are not zero, from which anything can be said of the noise
-_FAINT = 25  # percentile of the absolute values, below which a pixel shows how common zeros are
-_DISTINCT = 0.5  # of those pixels' values differ from each other, if the image was not rounded
-_COMMON = 0.1  # a chance of zero that the rims of gaps do not explain
-_FALSE_ALARM = 1e-3  # the chance that noise alone makes a block of zeros anywhere in the image
-_BRIGHT = 8.0  # σ of the noise, from which no pixel falls to zero by chance
+_FEWEST_PIXELS = 16  # that are not zero, from which anything can be said of the noise
+_FAINT_PERCENTILE = 25  # of the absolute values. Pixels below it show how common zeros are
+_DISTINCT_SHARE = 0.5  # of the faint pixels' values differ, if the image was not rounded
+_COMMON_CHANCE = 0.1  # of a zero beside a faint pixel, which the rims of gaps do not explain
+_BRIGHT_SIGMAS = 8.0  # the brightness from which no pixel falls to zero by chance
 
 
 def filled_with_zeros(image: Array) -> Array:
@@ -23,13 +23,15 @@ def filled_with_zeros(image: Array) -> Array:
     bright pixels.
     """
     zero, known = image == 0, np.isfinite(image) & (image != 0)
-    if not zero.any() or np.count_nonzero(known) < _FEWEST:
+    if not zero.any() or np.count_nonzero(known) < _FEWEST_PIXELS:
         return np.zeros(image.shape, bool)
-    faint = known & (np.abs(image) <= np.percentile(np.abs(image[known]), _FAINT))
-    if (values := image[faint]).min() < 0 and np.unique(values).size > _DISTINCT * values.size:
+    faint = known & (np.abs(image) <= np.percentile(np.abs(image[known]), _FAINT_PERCENTILE))
+    if (values := image[faint]).min() < 0 and np.unique(
+        values
+    ).size > _DISTINCT_SHARE * values.size:
         return zero
     chance, holes = _chance_of_zero(zero, faint), _amid_light(image, zero, known)
-    is_floor = chance > _COMMON and values.min() > 0  # so that a dark sky is all zeros too
+    is_floor = chance > _COMMON_CHANCE and values.min() > 0  # so that a dark sky is all zeros too
     return holes if is_floor else holes | _in_blocks(zero, chance)
 
 
@@ -42,7 +44,8 @@ def _chance_of_zero(zero: Array, faint: Array) -> float:
 
 
 def _in_blocks(zero: Array, chance: float) -> Array:
-    area = math.ceil(math.log(_FALSE_ALARM / zero.size) / math.log(chance))
+    """Return the zeros in blocks or lines too large to arise if each pixel is zero by `chance`."""
+    area = math.ceil(math.log(NOISE.false_gap_chance / zero.size) / math.log(chance))
     side, blocks = math.ceil(math.sqrt(area)), np.zeros(zero.shape, bool)
     for shape in (side, side), (1, area), (area, 1):
         blocks |= scipy.ndimage.grey_opening(zero, shape, mode="constant")
@@ -51,6 +54,7 @@ def _in_blocks(zero: Array, chance: float) -> Array:
 
 
 def _amid_light(image: Array, zero: Array, known: Array) -> Array:
+    """Return the patches of zeros whose rims are mostly bright, as in a saturated core."""
     steps = np.abs(np.diff(np.where(known, image, np.nan)))
     steps = steps[steps > 0]
     if not steps.size:
@@ -58,6 +62,6 @@ def _amid_light(image: Array, zero: Array, known: Array) -> Array:
     noise = np.median(steps) / (0.6745 * math.sqrt(2))
     patches, count = scipy.ndimage.label(zero)
     rims = scipy.ndimage.grey_dilation(patches, 3) * known
-    is_bright = image > _BRIGHT * noise
+    is_bright = image > _BRIGHT_SIGMAS * noise
     bright, whole = (np.bincount(rims[where], minlength=count + 1) for where in (is_bright, known))
     return zero & (bright > whole / 2)[patches]

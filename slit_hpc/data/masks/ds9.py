@@ -47,7 +47,7 @@ def ds9_mask(text: str, header: fits.Header, window: Window) -> Array:
 
 
 def _shapes(text: str) -> Iterator[tuple[str, str, bool]]:
-    """Each shape that has an area, with its frame and whether it is included.
+    """Yield the frame and the text of each shape that has an area, and whether it is included.
 
     As in DS9, a file starts in physical coordinates, and "wcs" means the last celestial frame that
     was named, or else FK5. A position in degrees or in hours is in that frame too.
@@ -73,7 +73,7 @@ def _shapes(text: str) -> Iterator[tuple[str, str, bool]]:
 
 
 def _plain(name: str, values: list[str]) -> str:
-    """A shape as `regions` needs it: with its angle, and solid if it is a ring that starts at 0."""
+    """Return a shape as `regions` needs it: with its angle, and solid if its inner radius is 0."""
     starts_at_zero = len(values) > 3 and re.fullmatch(r"0*\.?0*[\"'dri]?", values[2])
     if name == "polygon" and (len(values) < 6 or len(values) % 2):
         raise InputError("a polygon cannot be read; it needs x and y of at least three corners")
@@ -88,7 +88,7 @@ def _plain(name: str, values: list[str]) -> str:
 def _on_its_own_axes(
     region: Any, header: fits.Header, columns: Array, rows: Array
 ) -> tuple[Any, tuple[Array, Array]]:
-    """A celestial region and the image's pixels, in arcseconds west and north of its frame.
+    """Return a sky region and the image's pixels, in arcseconds west and north in its frame.
 
     DS9 counts an angle from the west towards the north of the region's frame, not the image's.
     """
@@ -124,7 +124,10 @@ def _physical(header: fits.Header, axis: int, pixels: Array) -> Array:
 
 
 def _parsed(frame: str, shape: str) -> Any:
-    """The package skips what it cannot read, which would leave a neighbour in the fit."""
+    """Read one shape with `regions`, and refuse it if that warns.
+
+    The package skips what it cannot read, which would leave a neighbour in the fit.
+    """
     from astropy.utils.exceptions import AstropyUserWarning
     from regions import Regions
 

@@ -16,12 +16,13 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Band, Job
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.settings.noise import NOISE
 
 MASK_KEYS = ("mask", "invert_mask", "region")
-_MULTIPLE = 2.2  # in θ_E: the radius that holds every image of a multiply imaged source
-_SPARSE = 0.3  # of that circle: a mask that fits more holds the ring, whatever else it does
-_ASTRAY = 0.25, 0.6  # of the fitted pixels within it: below these a mask is refused, and doubted
-_ONE_SIDED = 0.9  # the length of their mean direction from the lens
+# A mask that fits more than this share of the circle of multiple images surely holds the ring.
+_SPARSE_SHARE = 0.3
+# Fitted pixels lie to one side of the lens if the mean of their unit vectors is longer than this.
+_ONE_SIDED = 0.9
 
 
 def read_mask(files: DataFiles, grid: PixelGrid) -> Array:
@@ -35,7 +36,7 @@ def read_mask(files: DataFiles, grid: PixelGrid) -> Array:
 
 
 def flagged_pixels(files: DataFiles) -> dict[str, Array]:
-    """The pixels that the image's own file marks as bad, under the words for that in a note."""
+    """Return the pixels that the image's own file flags as bad, under a phrase for a note."""
     if not (name := files.companion("mask")):
         return {}
     with files.blame("image"), open_image(name, "mask", target=files.target) as opened:
@@ -55,11 +56,12 @@ def flagged_pixels(files: DataFiles) -> dict[str, Array]:
 
 
 def _bad_bits(opened: OpenImage) -> int | None:
-    """None for a mask that is no pipeline's flags."""
+    """Return the bits that mark a bad pixel, or None if the mask is not a pipeline's flags."""
     return ANY_FLAG if opened.from_ccddata and opened.role == "mask" else bad_bits(opened.header)
 
 
 def _chosen(files: DataFiles) -> Array:
+    """Return True where the table's `mask` lets a pixel be fitted."""
     table = files.table
     values = _drawn(files)
     if values is None:
@@ -76,7 +78,7 @@ def _chosen(files: DataFiles) -> Array:
 
 
 def _drawn(files: DataFiles) -> Array | None:
-    """The mask of a DS9 region file, or None for any other."""
+    """Return the mask that the table's DS9 region file draws, or None if it names no such file."""
     value = files.table["mask"]
     if not isinstance(value, str | os.PathLike):
         return None
@@ -99,22 +101,25 @@ def _polarity(switch: str = "data.invert_mask = true") -> str:
 
 
 def polarity_doubts(job: Job, band: Band) -> list[str]:
-    """A mask in which 1 means excluded selects the neighbours, which lie away from the ring."""
-    space, seen = ParameterSpace(job), band.observation
+    """Return a warning if an image's mask seems to be inverted, and refuse it if it surely is.
+
+    A mask in which 1 means excluded selects the neighbours, which lie away from the ring.
+    """
+    space, observation = ParameterSpace(job), band.observation
     lenses = [s.values for s in space.values(space.start).mass if s.values.get("theta_E")]
     if "mask" not in band.origin.data or "invert_mask" in band.origin.data or not lenses:
         return []
-    lens, (x, y) = max(lenses, key=lambda values: values["theta_E"]), seen.grid.coordinates()
+    lens, (x, y) = max(lenses, key=lambda values: values["theta_E"]), observation.grid.coordinates()
     z = x + 1j * y - complex(lens.get("center_x", 0), lens.get("center_y", 0))
-    near = np.abs(z) < _MULTIPLE * lens["theta_E"]
-    if not near.any() or seen.mask[near].mean() > _SPARSE:
+    near = np.abs(z) < NOISE.multiple_image_radius * lens["theta_E"]
+    if not near.any() or observation.mask[near].mean() > _SPARSE_SHARE:
         return []
-    share = near[seen.mask].mean()
-    if share < _ASTRAY[0]:
+    share = near[observation.mask].mean()
+    if share < NOISE.refused_mask_share:
         raise InputError(
             f"data.mask fits pixels away from the lens: only {share:.0%} of them lie within "
-            f"{_MULTIPLE} Einstein radii. If 1 means excluded, set data.invert_mask = true; if "
-            "the mask is right, set it to false"
+            f"{NOISE.multiple_image_radius} Einstein radii. If 1 means excluded, set "
+            "data.invert_mask = true; if the mask is right, set it to false"
         )
-    one_sided = abs(np.exp(1j * np.angle(z[seen.mask])).mean()) > _ONE_SIDED
-    return [_doubt(seen.mask)] if share < _ASTRAY[1] or one_sided else []
+    one_sided = abs(np.exp(1j * np.angle(z[observation.mask])).mean()) > _ONE_SIDED
+    return [_doubt(observation.mask)] if share < NOISE.doubted_mask_share or one_sided else []

@@ -17,7 +17,10 @@ _KEYS = ("shape", "center", "exclude", *(key for keys in _SIZES.values() for key
 
 
 def region_mask(data: Table, key: str, grid: PixelGrid) -> Array:
-    """Pixels inside any region (everywhere, if all are exclusions) and outside every exclusion."""
+    """Return True inside any of a key's regions and outside all of its exclusions.
+
+    If there are only exclusions, every other pixel is selected.
+    """
     included: list[Array] = []
     excluded: list[Array] = []
     for index, entry in enumerate(data.tables(key)):

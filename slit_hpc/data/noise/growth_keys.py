@@ -1,8 +1,10 @@
-"""The key `noise_growth`: the photons' noise, with what is claimed of it checked against the image.
+"""The key `noise_growth`: the photon noise, with what is claimed of it checked against the image.
 
 A map, an exposure time or a header card each claim a growth of the variance with brightness. The
-image's own growth is measured with some error. So each claim has a price in chi-squared, the
-measurement has a higher one, and the cheapest is taken once its misfit is added.
+image's own growth is measured with some error. So each claim gets a penalty in χ², to which its
+misfit to the image is added, and the claim with the least sum is taken. The noise as it was given
+has the lowest penalty. Other readings of the same numbers come next, because they are more precise
+than the measurement, which has the highest.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,11 +29,8 @@ from slit_hpc.data.noise.sky import SkyNoise, without_markers
 from slit_hpc.data.table import is_number
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.settings.noise import NOISE
 
-# The prices of the measurement and of another claim. A noise that the user gave, and that is right
-# on the sky, is given up at 4σ, a map that holds photons at 3σ, and anything else at 2σ.
-_AGAINST_SOUND, _AGAINST_MAP, _AGAINST_GUESS = (16.0, 8.0), (9.0, 2.0), (4.0, 1.0)
-_SAME = 0.06  # the share of the noise on the brightest pixels below which nothing is worth mending
 _PHOTON_KEYS = "exposure_time", "gain"
 _MEASURED = "how the image's noise grows with brightness"
 
@@ -46,16 +45,16 @@ class _Parts(NamedTuple):
 
 
 class _Claim(NamedTuple):
-    """One value that the growth may have."""
+    """One value that the growth may have, in the inverse of the image's unit."""
 
-    price: float
+    penalty: float  # in χ²
     growth: float
-    source: str = ""  # none for the noise as it is given
+    source: str = ""  # where it comes from; empty for the noise as it is given
 
 
 def grown_noise(
     files: DataFiles,
-    seen: Observation,
+    observation: Observation,
     given: GivenNoise,
     valid: Array,
     sky_under: Callable[[Array, Array], SkyNoise | None],
@@ -67,11 +66,11 @@ def grown_noise(
     table = files.table
     if keeps_growth(table):
         return None
-    valid = without_markers(seen.image, seen.noise, valid)
-    parts = _parts(seen, given, valid)
+    valid = without_markers(observation.image, observation.noise, valid)
+    parts = _parts(observation, given, valid)
     if is_measured_key(table, "noise_growth", "image"):
         sky = sky_under(np.sqrt(parts.sky), valid)
-        claim = _best_claim(files, seen, given, parts, valid, sky)
+        claim = _best_claim(files, observation, given, parts, valid, sky)
         if not claim.source:
             files.imply("noise_growth", False, "the image, which does not contradict the noise")
             return None
@@ -79,20 +78,26 @@ def grown_noise(
     elif not is_number(table["noise_growth"]):
         table.refuse("noise_growth", 'must be a number, "image" or false')
     growth = table.number("noise_growth", 0, 1e100)
-    return np.where(valid, np.sqrt(parts.sky * (1 + growth * parts.light)), seen.noise)
+    return np.where(valid, np.sqrt(parts.sky * (1 + growth * parts.light)), observation.noise)
 
 
-def _parts(seen: Observation, given: GivenNoise, valid: Array) -> _Parts:
+def _parts(observation: Observation, given: GivenNoise, valid: Array) -> _Parts:
+    """Split a given noise into the sky's variance and its growth with light.
+
+    A map keeps its pattern of depth in the sky's part, so that only its growth is replaced.
+    """
     sky, growth = np.where(valid, given.variance, np.median(given.variance[valid])), 0.0
-    light = light_above_sky(seen.image, np.ones(sky.shape), valid)
+    light = light_above_sky(observation.image, np.ones(sky.shape), valid)
     if given.may_rise:
-        sky, growth = split_variance(sky, np.where(valid, seen.image, 0), light, valid)
+        sky, growth = split_variance(sky, np.where(valid, observation.image, 0), light, valid)
     level = float(np.median(sky[valid]))
     if given.electrons is None:
         return _Parts(sky, growth, growth * level, light)
     electrons = np.broadcast_to(given.electrons, sky.shape)
     usual = float(np.median(electrons[valid]))
-    kept = max(float(np.median((seen.image - light)[valid])), 0)  # the sky, if it is still there
+    kept = max(
+        float(np.median((observation.image - light)[valid])), 0
+    )  # the sky, if it is still there
     if np.ptp(electrons[valid]):
         light = light * usual / np.where(valid, electrons, usual) * level / sky
     photons = growth * level + 1 / usual
@@ -101,19 +106,20 @@ def _parts(seen: Observation, given: GivenNoise, valid: Array) -> _Parts:
 
 def _best_claim(
     files: DataFiles,
-    seen: Observation,
+    observation: Observation,
     given: GivenNoise,
     parts: _Parts,
     valid: Array,
     sky: SkyNoise | None,
 ) -> _Claim:
+    """Return the claim whose penalty and misfit to the image have the least sum."""
     is_guessed = any(key in files.implied for key in ("weight_scale", *_PHOTON_KEYS))
     is_sound = not (is_guessed or given.is_measured)
     is_map = given.may_rise and given.electrons is None and parts.growth > 0
     claims = [_Claim(0.0, parts.growth)]
     if sky:
         used = sky.used if "sky_image" not in files.table else valid & (parts.light <= 0)
-        stated = float(np.median(seen.noise[used] ** 2 / parts.sky[used]))
+        stated = float(np.median(observation.noise[used] ** 2 / parts.sky[used]))
         is_right = abs(sky.rms / stated**0.5 - 1) < sky.margin
         is_sound &= is_right
         # A formula counts electrons that nothing has spread, unless the user vouches for it.
@@ -122,29 +128,30 @@ def _best_claim(
             claims = [_Claim(2.0, parts.growth)]
     elif is_sound:
         return claims[0]
-    photons = measure_photons(seen.image, parts.sky, parts.light, valid)
+    photons = measure_photons(observation.image, parts.sky, parts.light, valid)
     if photons is None:
         return claims[0]
-    measuring, other = _AGAINST_SOUND if is_sound else _AGAINST_MAP if is_map else _AGAINST_GUESS
+    penalties = NOISE.penalties_against_map if is_map else NOISE.penalties_against_guess
+    measuring, other = NOISE.penalties_against_sound_noise if is_sound else penalties
     claims.append(_Claim(measuring, photons.growth, _MEASURED))
     if sky:
         claims += _other_readings(files, parts, sky, used, other)
-    best = min(claims, key=lambda claim: claim.price + photons.misfit(claim.growth))
+    best = min(claims, key=lambda claim: claim.penalty + photons.misfit(claim.growth))
     # No model fits drizzling's ripples, so a map that happens to allow for them keeps doing so.
     if is_map and photons.ripples.any() and best.growth < parts.growth:
         if photons.growth_with_ripples >= parts.growth:
             return claims[0]
         if photons.growth_with_ripples > best.growth:
             best = _Claim(measuring, photons.growth_with_ripples, _MEASURED)
-    if is_sound and abs(_change(parts, best.growth) - 1) < _SAME:
+    if is_sound and abs(_change(parts, best.growth) - 1) < NOISE.negligible_photon_change:
         return claims[0]
     return best
 
 
 def _other_readings(
-    files: DataFiles, parts: _Parts, sky: SkyNoise, used: Array, price: float
+    files: DataFiles, parts: _Parts, sky: SkyNoise, used: Array, penalty: float
 ) -> Iterator[_Claim]:
-    """The growths that follow if a stated number of photons is right, whatever the sky's noise.
+    """Yield the growths that follow if the stated photons are right, whatever the sky's noise.
 
     Resampling keeps the variance of a large area, and so lowers that of each pixel by its spread.
     """
@@ -159,11 +166,11 @@ def _other_readings(
     variances += [(1 / (n * sky.spread), source) for n in electrons_by_header(files)]
     for rank, (variance, source) in enumerate(variances):
         if (rest := sky.rms**2 * level - variance * light) > 0:
-            yield _Claim(price + rank / 2, variance / rest, source)
+            yield _Claim(penalty + rank / 2, variance / rest, source)
 
 
 def _change(parts: _Parts, growth: float) -> float:
-    """The factor by which a growth changes the noise of the brightest pixels, against the sky's."""
+    """Return the factor by which a growth changes the brightest pixels' noise, over the sky's."""
     light = np.percentile(parts.light, 99.8)
     return float(np.sqrt((1 + growth * light) / (1 + parts.growth * light)))
 
@@ -175,7 +182,7 @@ def _state(files: DataFiles, claim: _Claim, parts: _Parts, is_news: bool) -> Non
     for key in _PHOTON_KEYS:
         if key in files.implied and "weight_map" in files.table:
             del files.implied[key], files.table.content[key]
-    if is_news and abs((change := _change(parts, growth)) - 1) > _SAME:
+    if is_news and abs((change := _change(parts, growth)) - 1) > NOISE.negligible_photon_change:
         files.notes.append(
             f"the noise of the brightest pixels was multiplied by {change:.2g}, against the sky's, "
             f"to match the image. To state that, set data.noise_growth = {growth:g}; to keep it as "

@@ -15,20 +15,20 @@ from slit_hpc.data.table import Table, is_number
 from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.noise import NOISE
 
 FORMS = (*NOISE_MAPS, "background_rms")
 NOISE_KEYS = (*FORMS, "weight_scale", "exposure_time", "gain", "noise_growth")
 _POWERS = {"noise_map": 1, "variance_map": 2, "weight_map": -2, "background_rms": 1}
 _TIMES, _GAINS = ("EXPTIME", "TEXPTIME"), ("GAIN", "EGAIN", "CCDGAIN")
-_LEAST_READ_NOISE = 0.5  # counts. An image with less noise is a rate, whatever its header says
 _MOST_FRAMES = 30  # in a mean of exposures: a larger `exposure_time` is surely in seconds
 
 
 class GivenNoise(NamedTuple):
-    """The noise as the table and the header state it, before the image is asked."""
+    """The noise as the table and the header state it, before it is checked against the image."""
 
     rms: Array  # 1σ of each pixel; NaN, zero or infinite where a pixel holds no data
-    variance: Array  # the same squared, without the photons that `electrons` adds
+    variance: Array  # of each pixel, without the photon noise that `electrons` adds
     electrons: Array | None = None  # how many make one unit of the image, at each pixel
     may_rise: bool = True  # whether `variance` is a map that may hold photons of its own
     is_measured: bool = False  # whether nothing was given, and `variance` is the sky's
@@ -83,7 +83,7 @@ def keeps_growth(table: Table) -> bool:
 
 
 def electrons_by_header(files: DataFiles) -> list[float]:
-    """The electrons in one unit of the image under each reading of its cards, the literal first.
+    """Return the electrons per image unit by each reading of its header, the literal first.
 
     BUNIT may name counts for what is a rate, as MultiDrizzle's does, or a rate for counts.
     """
@@ -119,7 +119,12 @@ def _background_from_sky(files: DataFiles, image: Array) -> None:
 
 
 def _weights(files: DataFiles, image: Array, variance: Array, mask: Array) -> Array:
-    """Pipelines' weights are often exposure times, or leave part of the noise out."""
+    """Return the variance of a weight map, scaled to the sky if it contradicts the sky's noise.
+
+    Weights are often no inverse variance: AstroDrizzle's default is the exposure time, and JWST's
+    hold the read noise alone. If they do not fall on bright pixels, the header supplies the
+    photons.
+    """
     table = files.table
     if "weight_scale" not in table and not is_number(table.content.get("noise_scale")):
         electrons = _electrons(files, None, mask)
@@ -151,7 +156,7 @@ def _photons_from_header(files: DataFiles) -> None:
 
 
 def _electrons(files: DataFiles, variance: Array | None, mask: Array) -> Array | None:
-    """How many make one unit of the image, if that is known.
+    """Return the number of electrons in one unit of the image, or None if it is not known.
 
     An image that counts over its whole exposure must not be divided by that time again.
     """
@@ -160,7 +165,7 @@ def _electrons(files: DataFiles, variance: Array | None, mask: Array) -> Array |
     if "exposure_time" not in table:
         return None if gain is None else np.array(gain)
     time = _number_or_map(files, "exposure_time", mask)
-    is_rate = variance is not None and np.nanmedian(variance) < _LEAST_READ_NOISE**2
+    is_rate = variance is not None and np.nanmedian(variance) < NOISE.min_read_noise**2
     if not _counts_in_total(files) or is_rate or np.nanmedian(time) <= _MOST_FRAMES:
         return time * (gain or 1)
     stated = _card(files, _TIMES)
@@ -190,13 +195,13 @@ def _in_the_images_unit(files: DataFiles, key: str, values: Array) -> Array:
         files.table.refuse(
             key, misnamed(opened.header.get("EXTNAME", opened.extension), opened.role)
         )
-    own, wanted = (files.header(k).get("BUNIT") for k in (key, "image"))
-    factor = conversion(own, wanted, _POWERS[key])
+    unit, wanted = (files.header(k).get("BUNIT") for k in (key, "image"))
+    factor = conversion(unit, wanted, _POWERS[key])
     if factor is None and key != "weight_map":  # whose unit does not matter
-        files.table.refuse(key, f"its unit (BUNIT) is {own}, but the image's is {wanted}")
+        files.table.refuse(key, f"its unit (BUNIT) is {unit}, but the image's is {wanted}")
     if factor in (None, 1):
         return values
-    files.notes.append(f"data.{key} was converted from {own} to match the image's {wanted}")
+    files.notes.append(f"data.{key} was converted from {unit} to match the image's {wanted}")
     return values * factor
 
 

@@ -18,20 +18,21 @@ from scipy import linalg, ndimage, optimize, special
 from slit_hpc.data.noise.sky import without_filler
 from slit_hpc.model.arrays import Array
 
-_SIDE = 6  # of a patch, in pixels
-_DEGREES = np.arange(2, 2 * _SIDE - 1)  # the first two only tell where there is light
-_FEWEST_PATCHES, _MOST_PATCHES = 200, 8000  # the latter of the sky, and as many of the light
-_LIT, _OUTLIER = 0.02, 2e-4  # the chances with which noise passes for light, and for a defect
-_RIPPLED = 4.0  # the gain in chi-squared from which on ripples are taken to be there
-_ROUNDS = 6
-_SCALES = 1.0, 2.0, 4.0  # pixels, of the Gaussians that part the light's details from its noise
-_DETECTED = 4.0  # σ
+_SIDE = 6  # pixels along the side of a patch
+_DEGREES = np.arange(2, 2 * _SIDE - 1)  # of the polynomials; the first two only show the light
+_FEWEST_PATCHES = 200
+_MOST_PATCHES = 8000  # on the sky, with as many again on the light
+_LIT_CHANCE, _OUTLIER_CHANCE = 0.02, 2e-4  # with which noise passes for light, and for a defect
+_RIPPLE_CHI2 = 4.0  # the gain in χ² above which ripples are taken to be there
+_ROUNDS = 6  # of choosing the terms that are noise, and fitting them
+_SMOOTHING_SCALES = 1.0, 2.0, 4.0  # pixels, of the Gaussians that part details from noise
+_DETAIL_SIGMAS = 4.0  # above which a detail counts as light
 _GROUPS = (0, 0.2), (0.95, 0.98), (0.99, 1)  # quantiles: the sky, the galaxy and its core
-_SKY_SHARE = 20  # per cent of the smoothed image lie below the level that counts as the sky's
+_SKY_PERCENTILE = 20  # of the smoothed image, which is taken as the sky's level
 
 
 def light_above_sky(image: Array, noise: Array, valid: Array) -> Array:
-    """The image less its sky's level, without the details that its noise could have made.
+    """Return the image less the sky's level, without details that its noise could have made.
 
     Only the shape of `noise` matters, and a constant that is added to the image changes nothing.
     """
@@ -41,13 +42,13 @@ def light_above_sky(image: Array, noise: Array, valid: Array) -> Array:
         )
         image = image[tuple(nearest)]
     light, finer = np.zeros(image.shape), image
-    for scale in _SCALES:
+    for scale in _SMOOTHING_SCALES:
         smooth = ndimage.gaussian_filter(image, scale)
         height = np.abs(finer - smooth) / noise
         scatter = np.percentile(height[valid], 25) / special.ndtri(0.625)
-        light += np.where(height > _DETECTED * scatter, finer - smooth, 0)
+        light += np.where(height > _DETAIL_SIGMAS * scatter, finer - smooth, 0)
         finer = smooth
-    return np.maximum(light + finer - np.percentile(finer[valid], _SKY_SHARE), 0)
+    return np.maximum(light + finer - np.percentile(finer[valid], _SKY_PERCENTILE), 0)
 
 
 def split_variance(
@@ -59,10 +60,12 @@ def split_variance(
     """
     splits = []
     for brightness in light, image.clip(0):
-        own, stated = brightness[valid], variance[valid]
-        order = np.argsort(own, kind="stable")
-        groups = [order[int(low * own.size) : math.ceil(high * own.size)] for low, high in _GROUPS]
-        levels, rises = (np.array([np.median(a[g]) for g in groups]) for a in (own, stated))
+        values, stated = brightness[valid], variance[valid]
+        order = np.argsort(values, kind="stable")
+        groups = [
+            order[int(low * values.size) : math.ceil(high * values.size)] for low, high in _GROUPS
+        ]
+        levels, rises = (np.array([np.median(a[g]) for g in groups]) for a in (values, stated))
         # A shallow strip across the galaxy rises from the sky too, but no further within it.
         slopes = (rises[2] - rises[:2]) / np.maximum(levels[2] - levels[:2], 1e-150)
         growth = max(slopes[0] if slopes[1] > slopes[0] / 3 else slopes[1], 0) / rises[0]
@@ -74,7 +77,7 @@ def split_variance(
 
 @dataclass(frozen=True, eq=False)
 class PhotonNoise:
-    """The noise that was found in each patch (rows) and degree (columns)."""
+    """The measured growth of the noise. Arrays have a row per patch and a column per degree."""
 
     growth: float  # the most likely, in the inverse of the image's unit
     power: Array  # the mean square of the terms, over the sky's variance
@@ -90,11 +93,11 @@ class PhotonNoise:
         return self.growth + float(extra)
 
     def misfit(self, growth: float) -> float:
-        """By how much chi-squared is worse for this growth than for the most likely one."""
+        """Return by how much χ² is worse for this growth than for the most likely one."""
         return self._chi2(growth) - self._chi2(self.growth)
 
     def _chi2(self, growth: float) -> float:
-        """Up to a constant, with the best of several strengths of any ripples."""
+        """Return χ² up to a constant, for the best of several strengths of any ripples."""
         values = []
         for strength in np.linspace(0, 1.5, 7) if self.ripples.any() else [0]:
             expected = 1 + growth * self.light + strength * self.ripples
@@ -104,7 +107,12 @@ class PhotonNoise:
 
 
 def measure_photons(image: Array, sky: Array, light: Array, usable: Array) -> PhotonNoise | None:
-    """`sky` is the variance without photons, to any scale. None if the image shows too little."""
+    """Measure how the variance grows with light, or return None if the image shows too little.
+
+    `sky` is each pixel's variance without photons, to any scale, and `light` is the image above the
+    sky's level. For plain exposures in electrons per second, the growth is 1 / (time × the sky's
+    variance).
+    """
     rows, columns, area = _patches(light, without_filler(image, np.sqrt(sky), usable))
     if rows.size < _FEWEST_PATCHES:
         return None
@@ -139,8 +147,8 @@ def _fit(power: Array, light: Array, slope: Array, counts: Array, weights: Array
         expected = 1 + growth * light + ripples
         squares = counts * power / expected
         below = squares[:, :-2] + squares[:, 1:-1]
-        is_noise = below < special.chdtri(counts[:-2] + counts[1:-1], _LIT)
-        is_noise &= squares[:, 2:] < special.chdtri(counts[2:], _OUTLIER)
+        is_noise = below < special.chdtri(counts[:-2] + counts[1:-1], _LIT_CHANCE)
+        is_noise &= squares[:, 2:] < special.chdtri(counts[2:], _OUTLIER_CHANCE)
         is_noise &= (ripples < 0.8 * expected)[:, 2:]
         terms = np.pad(is_noise, ((0, 0), (2, 0))) * counts * weights
         used = terms > 0
@@ -152,19 +160,21 @@ def _fit(power: Array, light: Array, slope: Array, counts: Array, weights: Array
         (plain, misfit), (full, least) = (
             optimize.nnls(system[:, :n] / sizes[:n], system[:, 3]) for n in (2, 3)
         )
-        sky, photons, rippled = (full if misfit**2 - least**2 > _RIPPLED else [*plain, 0]) / sizes
+        sky, photons, rippled = (
+            full if misfit**2 - least**2 > _RIPPLE_CHI2 else [*plain, 0]
+        ) / sizes
         sky = max(sky, 0.1)
         growth, ripples = float(photons / sky), rippled / sky * slope
     return PhotonNoise(growth, power, light, ripples, terms)
 
 
 def _levels(power: Array, terms: Array) -> Array:
-    """The mean of each degree's power."""
+    """Return the mean power of each degree, weighted by the number of terms in each patch."""
     return np.average(power, 0, terms + 1e-300)
 
 
 def _patches(light: Array, usable: Array) -> tuple[Array, Array, Array]:
-    """The first row and column of whole patches, and the number of pixels that each stands for.
+    """Return the first row and column of each usable patch, and the pixels that it stands for.
 
     Patches overlap. In a large image they are thinned out, the sky's more than the brightest.
     """
@@ -183,7 +193,7 @@ def _patches(light: Array, usable: Array) -> tuple[Array, Array, Array]:
 
 
 def _polynomials() -> tuple[Array, Array]:
-    """Orthonormal polynomials on a patch, as columns, and a table of which degree each has."""
+    """Return the orthonormal polynomials on a patch as columns, and a table of their degrees."""
     line = np.linalg.qr(np.vander(np.linspace(-1, 1, _SIDE), increasing=True))[0]
     degree = np.add.outer(np.arange(_SIDE), np.arange(_SIDE)).ravel()
     keep = degree >= _DEGREES[0]
@@ -191,23 +201,23 @@ def _polynomials() -> tuple[Array, Array]:
 
 
 def _redundancy(terms: Array) -> float:
-    """How many terms of a patch of sky make one independent term, by the scatter of their power.
+    """Return how many terms of a sky patch make one independent term, by their power's scatter.
 
-    Resampling ties the terms together. The cube root of a chi-squared variable is nearly Gaussian.
+    Resampling ties the terms together. The cube root of a χ² variable is nearly Gaussian.
     """
     low, middle, high = np.percentile(np.cbrt(np.mean(terms**2, axis=1)), [15.9, 50, 84.1])
     return max(float(4.5 * terms.shape[1] * ((high - low) / (2 * middle)) ** 2), 1.0)
 
 
 def _rough_growth(power: Array, light: Array, weights: Array) -> float:
-    """A first guess, from the least absolute deviations of the logarithm of the power."""
+    """Return a first guess at the growth, by least absolute deviations of the power's logarithm."""
     if not (brightest := light.max()) > 0:
         return 0.0
-    found = optimize.minimize_scalar(
+    best = optimize.minimize_scalar(
         lambda rise: (
             weights @ np.abs(np.log(1e-9 + power / (1 + np.expm1(rise) * light / brightest)))
         ),
         bounds=(0, 16),
         options={"xatol": 0.02},
     )
-    return float(np.expm1(found.x) / brightest)
+    return float(np.expm1(best.x) / brightest)

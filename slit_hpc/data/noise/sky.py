@@ -20,23 +20,21 @@ from slit_hpc.data.noise.correlation import at_lag, positive_definite
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.settings.noise import NOISE
 
-MIN_PIXELS = 400
 TOO_BRIGHT = "too little blank sky shows to tell its noise from the lens's light"
-_MAX_RADIUS = 5  # of the kernel, which grows until its rim is negligible
 _MAX_PATCHES = 6000
-_FIRST_PATCHES = 100
-_MAX_ROUNDS = 12
-_RESAMPLED = 0.6  # a correlation of neighbours, which drizzling alone does not reach
-_SMOOTH = 0.45  # the same, from which on it may be that of light
-_ERROR = 1.3  # of the rms and of a coefficient, times the root of the number of independent pixels
-_LOWEST, _HIGHEST = 100, 1e7  # interquartile ranges from the quartiles, within which light lies
-_TOLERANCE = 0.07  # of the rms and of the neighbours' correlation; less changes no error bar much
+_FIRST_PATCHES = 100  # the quietest, from which the measurement starts
+_MAX_ROUNDS = 12  # of taking in the patches that agree with the measurement so far
+# The standard error of the rms or of a correlation is this over √(number of independent pixels).
+_STANDARD_ERROR = 1.3
+# Real light lies within this many interquartile ranges below and above an image's quartiles.
+_RANGES_BELOW, _RANGES_ABOVE = 100, 1e7
 
 
 @dataclass(frozen=True, eq=False)
 class SkyNoise:
-    """What the sky shows, in units of the noise that was assumed."""
+    """The rms of the sky, in units of the noise that was assumed, and its correlation kernel."""
 
     rms: float
     correlation: Array
@@ -44,6 +42,7 @@ class SkyNoise:
 
     @property
     def pixels(self) -> int:
+        """The number of pixels that were measured."""
         return int(self.used.sum())
 
     @property
@@ -59,19 +58,22 @@ class SkyNoise:
     @property
     def margin(self) -> float:
         """How far the rms or a coefficient must be from a model's before the model is wrong."""
-        return max(_TOLERANCE, 3.5 * _ERROR / self.independent**0.5)
+        return max(NOISE.sky_tolerance, 3.5 * _STANDARD_ERROR / self.independent**0.5)
 
     @property
     def is_correlated(self) -> bool:
         """Whether neighbouring pixels share more noise than chance or faint light explains."""
         return max(map(abs, self.neighbours)) > max(
-            _TOLERANCE, 4.7 * _ERROR / self.independent**0.5
+            NOISE.sky_tolerance, 4.7 * _STANDARD_ERROR / self.independent**0.5
         )
 
     @property
     def may_be_light(self) -> bool:
-        """Whether these are so few and so smooth pixels that a lens could pass for their noise."""
-        return self.independent < MIN_PIXELS and max(self.neighbours) > _SMOOTH
+        """Whether the pixels are so few and so smooth that their noise may be a lens's light."""
+        return (
+            self.independent < NOISE.min_sky_pixels
+            and max(self.neighbours) > NOISE.light_like_correlation
+        )
 
     @property
     def spread(self) -> float:
@@ -90,7 +92,11 @@ class SkyNoise:
 
 
 def measure_sky(image: Array, noise: Array, usable: Array, faint_half: bool = True) -> SkyNoise:
-    """Measure the usable pixels. `faint_half` is for an image that is not known to be blank."""
+    """Measure the noise of the usable pixels, in units of the map `noise`.
+
+    With `faint_half`, only the fainter half of the image is used, as it is not known to be blank.
+    An InputError says that too little sky shows.
+    """
     sky = _widest(image, noise, without_filler(image, noise, usable), faint_half)
     if faint_half and sky.may_be_light and sky.rms > 1:  # light can only add to the noise
         raise InputError(TOO_BRIGHT)
@@ -103,12 +109,14 @@ def _widest(image: Array, noise: Array, usable: Array, faint_half: bool) -> SkyN
         sky = _measure(image, noise, usable, faint_half, radius=2)
     except InputError:  # smaller patches may fit between the arcs
         return _measure(image, noise, usable, faint_half, radius=1)
-    if min(sky.neighbours) > _RESAMPLED:  # a kernel that is cut short would pass for white noise
-        for radius in range(_MAX_RADIUS, 2, -1):
+    if (
+        min(sky.neighbours) > NOISE.resampled_correlation
+    ):  # a kernel that is cut short would pass for white noise
+        for radius in range(NOISE.max_correlation_radius, 2, -1):
             with suppress(InputError):
                 return _measure(image, noise, usable, faint_half, radius)
         return sky
-    for radius in range(2, _MAX_RADIUS):
+    for radius in range(2, NOISE.max_correlation_radius):
         rim = abs(at_lag(sky.correlation, radius, 0)), abs(at_lag(sky.correlation, 0, radius))
         if max(rim) < sky.margin:
             break
@@ -120,7 +128,7 @@ def _widest(image: Array, noise: Array, usable: Array, faint_half: bool) -> SkyN
 
 
 def without_filler(image: Array, noise: Array, usable: Array) -> Array:
-    """The usable pixels, less constant padding and those whose noise is far above the rest."""
+    """Return the usable pixels, less constant padding and those with a far higher noise."""
     is_filler = ndimage.maximum_filter(image, 3) == ndimage.minimum_filter(image, 3)
     usable = usable & ~ndimage.maximum_filter(is_filler, 3)
     if usable.any():  # a huge noise is a way of masking, and says nothing of the sky
@@ -129,7 +137,7 @@ def without_filler(image: Array, noise: Array, usable: Array) -> Array:
 
 
 def without_markers(image: Array, noise: Array, valid: Array) -> Array:
-    """The valid pixels, less those whose value or noise can only be a pipeline's mark of bad data.
+    """Return the valid pixels, less those whose value or noise can only mark bad data.
 
     Such marks as -9999 or 1e30 lie far beyond the quartiles of the pixels that are no padding.
     """
@@ -139,35 +147,45 @@ def without_markers(image: Array, noise: Array, valid: Array) -> Array:
     low, high = np.percentile(image[judged], [25, 75])
     usual = np.median(noise[judged])
     width = max(high - low, 1e-9 * abs(high)) or usual
-    is_sound = (image > low - _LOWEST * width) & (image < high + _HIGHEST * width)
-    return valid & is_sound & (noise < _HIGHEST**0.5 * usual) & (noise > usual / _HIGHEST**0.5)
+    is_sound = (image > low - _RANGES_BELOW * width) & (image < high + _RANGES_ABOVE * width)
+    return (
+        valid
+        & is_sound
+        & (noise < _RANGES_ABOVE**0.5 * usual)
+        & (noise > usual / _RANGES_ABOVE**0.5)
+    )
 
 
 def observed_sky(observation: Observation) -> SkyNoise:
-    """The sky of a loaded image, where a pixel without data is a masked zero."""
+    """Measure the sky of a loaded image, in which a pixel without data is a masked zero."""
     has_data = observation.mask | (observation.image != 0)
     return measure_sky(observation.image, observation.noise, has_data)
 
 
 def disagreements(sky: SkyNoise, correlation: Array | None, least: float = 0.0) -> list[str]:
-    """How the sky differs from the job's noise model, each with its remedy."""
-    found, margin = [], max(sky.margin, least)
+    """Return a warning, with its remedy, for each way in which the sky contradicts the job."""
+    warnings, margin = [], max(sky.margin, least)
     if abs(sky.rms - 1) > margin:
-        found.append(
+        warnings.append(
             f"the sky's rms is {sky.rms:.3g} times the job's noise. Check the noise's units, or "
             'set data.noise_scale = "sky"'
         )
     assumed = at_lag(correlation, 1, 0), at_lag(correlation, 0, 1)
     if np.abs(np.subtract(sky.neighbours, assumed)).max() > margin:
-        found.append(
+        warnings.append(
             f"the sky's noise is correlated by {sky.neighbours[0]:.2f} between columns and "
             f"{sky.neighbours[1]:.2f} between rows, but the job assumes {assumed[0]:.2f} and "
             f'{assumed[1]:.2f}, so its error bars will be off. Set data.correlation = "sky"'
         )
-    return found
+    return warnings
 
 
 def _measure(image: Array, noise: Array, usable: Array, faint_half: bool, radius: int) -> SkyNoise:
+    """Measure the sky with a kernel of one radius in pixels.
+
+    The fit starts from the quietest patches and takes in all that agree with it, which leaves out
+    arcs and stars.
+    """
     patch = _Patch(radius)
     rows, columns = _corners(usable, patch.side)
     values, sigma = (
@@ -196,7 +214,10 @@ def _measure(image: Array, noise: Array, usable: Array, faint_half: bool, radius
         keep = blank
         if is_settled or not keep.any():
             break
-    if keep.any() and min(at_lag(correlation, 1, 0), at_lag(correlation, 0, 1)) > _RESAMPLED:
+    if (
+        keep.any()
+        and min(at_lag(correlation, 1, 0), at_lag(correlation, 0, 1)) > NOISE.resampled_correlation
+    ):
         for _ in range(2):
             kernel = patch.refit(residuals[keep], correlation)
             variance = kernel[radius, radius]
@@ -209,7 +230,7 @@ def _measure(image: Array, noise: Array, usable: Array, faint_half: bool, radius
 
 
 class _Patch:
-    """The algebra of one square patch, for kernels of one radius."""
+    """The projection and the estimator of a square patch, for kernels of one radius in pixels."""
 
     def __init__(self, radius: int) -> None:
         self.side, self._width = 3 * radius + 4, 2 * radius + 1
@@ -227,11 +248,14 @@ class _Patch:
         self._estimator = np.linalg.solve(design @ design.T, design)
 
     def fit(self, residuals: Array) -> Array:
-        """The covariance kernel that best explains the scatter of projected patches."""
+        """Return the covariance kernel that best explains the scatter of projected patches."""
         return self._kernel(self._estimator @ (residuals.T @ residuals / len(residuals)).ravel())
 
     def refit(self, residuals: Array, correlation: Array) -> Array:
-        """The same, weighted by the inverse of an earlier estimate: a step of Fisher's scoring."""
+        """Fit the covariance kernel again, weighted by the inverse of an earlier estimate.
+
+        This is one step of Fisher's scoring towards the restricted maximum likelihood.
+        """
         projector = self.projector
         inner = projector @ self.covariance(correlation) @ projector
         weight = projector @ np.linalg.solve(inner + np.eye(len(inner)) - projector, projector)
@@ -246,19 +270,19 @@ class _Patch:
         return np.concatenate([half[:0:-1], half]).reshape(self._width, self._width)
 
     def covariance(self, kernel: Array) -> Array:
-        """The matrix of a kernel, between every two pixels of the patch."""
+        """Return the covariance that a kernel gives between every two pixels of the patch."""
         return np.append(kernel.ravel()[kernel.size // 2 :], 0)[self._lag]
 
 
 def _most_power(modes: Array, covariance: Array, chance: float) -> float:
-    """The power in some modes that noise exceeds with this chance, by a matched chi-squared law."""
+    """Return the power in some modes that noise exceeds with this chance, by a matched χ² law."""
     inner = modes.T @ covariance @ modes
     mean, half_variance = np.trace(inner), np.sum(inner**2)
     return float(special.chdtri(mean**2 / half_variance, chance) * half_variance / mean)
 
 
 def _corners(usable: Array, side: int) -> tuple[Array, Array]:
-    """The first row and column of patches that are usable throughout, evenly thinned out."""
+    """Return the first row and column of patches that are usable throughout, evenly thinned."""
     whole: Any = np.zeros((0, 0), bool)
     if min(usable.shape) >= side:
         whole = sliding_window_view(usable, side, axis=0).all(axis=-1)
@@ -271,7 +295,8 @@ def _corners(usable: Array, side: int) -> tuple[Array, Array]:
 
 
 def _require(pixels: int) -> None:
-    if pixels < MIN_PIXELS:
+    if pixels < NOISE.min_sky_pixels:
         raise InputError(
-            f"found {pixels} pixels of blank sky in patches of 7 x 7, but {MIN_PIXELS} are needed"
+            f"found {pixels} pixels of blank sky in patches of 7 x 7, "
+            f"but {NOISE.min_sky_pixels} are needed"
         )

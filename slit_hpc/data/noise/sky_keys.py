@@ -16,12 +16,12 @@ from slit_hpc.data.noise.sky import SkyNoise, measure_sky
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.settings.noise import NOISE
 
 SKY_KEYS = ("correlation", "noise_scale", "sky_region", "sky_image")
-_HUGE = 1000  # times the sky's noise. Photons would take a million times the sky's light
-_NEGLIGIBLE = 0.015  # as a share of the noise
-_LARGEST_KERNEL = 201
-_REPAIRABLE = -0.25  # the power that cutting off or rounding a true kernel can leave
+_NEGLIGIBLE_RESCALING = 0.015  # as a share of a noise that was rebuilt here
+_LARGEST_KERNEL = 201  # pixels along a side
+_REPAIRABLE = -0.25  # the lowest power that cutting off or rounding a true kernel can leave
 
 
 def settle_noise(
@@ -56,14 +56,19 @@ def settle_noise(
     return replace(observation, noise=noise, correlation=kernel)
 
 
-def _without_huge_noise(seen: Observation) -> Observation:
+def _without_huge_noise(observation: Observation) -> Observation:
     """Mask the pixels that a pipeline has marked as bad by giving them a huge noise."""
-    sound = seen.noise < _HUGE * np.percentile(seen.noise[seen.mask], 5)
-    return replace(seen, mask=seen.mask & (sound | (seen.noise < np.abs(seen.image))))
+    sound = observation.noise < NOISE.huge_noise_factor * np.percentile(
+        observation.noise[observation.mask], 5
+    )
+    return replace(
+        observation,
+        mask=observation.mask & (sound | (observation.noise < np.abs(observation.image))),
+    )
 
 
 def _default_scale(files: DataFiles, sky: SkyNoise, given: GivenNoise, is_rebuilt: bool) -> float:
-    """The factor for a table without `noise_scale`: 1 for a given noise that the sky bears out."""
+    """Return the noise's factor if the table has no `noise_scale`. It is 1 if the sky agrees."""
     table, scale = files.table, rounded(sky.rms)
     if "weight_scale" in table and "weight_scale" not in files.implied:
         return 1.0
@@ -72,7 +77,7 @@ def _default_scale(files: DataFiles, sky: SkyNoise, given: GivenNoise, is_rebuil
         files.imply("background_rms", rounded(first * sky.rms), f"{sky.pixels} pixels of sky")
         return table["background_rms"] / first
     is_ours = is_rebuilt and "noise_growth" in files.implied
-    if abs(scale - 1) <= (_NEGLIGIBLE if is_ours else sky.margin):
+    if abs(scale - 1) <= (_NEGLIGIBLE_RESCALING if is_ours else sky.margin):
         return 1.0
     if table.is_off("correlation") and sky.is_spread():
         return 1.0
@@ -85,9 +90,15 @@ def _default_scale(files: DataFiles, sky: SkyNoise, given: GivenNoise, is_rebuil
     return scale
 
 
-def _measure(files: DataFiles, seen: Observation, noise: Array, valid: Array) -> SkyNoise | None:
-    """Too little sky is an error if the table asks for it to be measured, and otherwise None."""
-    table, image = files.table, seen.image
+def _measure(
+    files: DataFiles, observation: Observation, noise: Array, valid: Array
+) -> SkyNoise | None:
+    """Measure the sky in units of `noise`, on the pixels or in the file that the table names.
+
+    If too little sky shows, that is an error where the table asks for the measurement. Otherwise
+    None is returned.
+    """
+    table, image = files.table, observation.image
     asking = (key for key in SKY_KEYS[:2] if key in table and is_measured_key(table, key))
     key = next(asking, None)
     if "sky_image" in table:
@@ -97,13 +108,14 @@ def _measure(files: DataFiles, seen: Observation, noise: Array, valid: Array) ->
         valid = np.isfinite(image) & ~filled_with_zeros(image)
         image, noise = np.where(valid, image, 0), np.full(image.shape, level)
     elif "sky_region" in table:
-        key, valid = "sky_region", valid & region_mask(table, "sky_region", seen.grid)
+        key, valid = "sky_region", valid & region_mask(table, "sky_region", observation.grid)
     with files.blame(key) if key else suppress(InputError):
         return measure_sky(image, noise, valid, faint_half=key not in SKY_KEYS[2:])
     return None
 
 
 def _kernel(files: DataFiles) -> Array:
+    """Read the table's correlation kernel, and make it symmetric and positive definite."""
     table, kernel = files.table, files.whole("correlation")
     rows, columns = kernel.shape
     if rows % 2 == 0 or columns % 2 == 0 or max(rows, columns) > _LARGEST_KERNEL:

@@ -6,16 +6,16 @@ from scipy import ndimage
 from slit_hpc.data.noise.sky import measure_sky
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.noise import NOISE
 
-_BRIGHTEST = 0.995  # the quantile of the image at which photons show in a variance that holds them
-_RISE = 1.3  # of such a variance there, over the sky's
+_BRIGHT_QUANTILE = 0.995  # of the image, above which photons show in a variance that holds them
 _LEAST_SHARE = 0.01  # of the sky's variance is left to the weights, if its photons explain it all
 
 
 def weight_scale(
     image: Array, variance: Array, electrons: Array | None, shared: bool
 ) -> float | None:
-    """The factor that makes the weights match the sky. None if they do, or if no sky shows.
+    """Return the factor that makes weights match the sky, or None if they do or no sky shows.
 
     Resampling spreads each pixel's noise over its neighbours. Unless the job allows for noise that
     is `shared` so, weights that were right before the resampling are best left as they are.
@@ -44,5 +44,5 @@ def holds_photons(image: Array, variance: Array) -> bool:
     if not valid.any():
         return False
     image, variance = image[valid], variance[valid]
-    bright = image >= np.quantile(image, _BRIGHTEST)
-    return bool(np.median(variance[bright]) > _RISE * np.median(variance))
+    bright = image >= np.quantile(image, _BRIGHT_QUANTILE)
+    return bool(np.median(variance[bright]) > NOISE.photon_rise * np.median(variance))

@@ -8,11 +8,11 @@ from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
+from slit_hpc.model.settings.noise import NOISE
 
 _LANCZOS_LOBES = 5
-FINER = 1.5  # PSF pixels to an image pixel, from which on they are summed, and not interpolated
-OFF_CENTRE = 0.1  # image pixels: about as well as a position is known on the sky
-_TROUGH, _PEAK = 0.1, 0.5  # of the brightest pixel. No telescope makes two such peaks so far apart
+# Shares of the brightest pixel. No telescope makes two such peaks with such a trough between them.
+_TROUGH, _PEAK = 0.1, 0.5
 
 
 def core_position(psf: Array) -> tuple[float, float]:
@@ -22,7 +22,10 @@ def core_position(psf: Array) -> tuple[float, float]:
 
 
 def fine_position(psf: Array) -> tuple[float, float]:
-    """The same under a Gaussian window, which follows an undersampled core between pixels too."""
+    """Return the (row, column) centroid of a PSF's core under a Gaussian window.
+
+    Unlike `core_position`, this follows an undersampled core between pixels.
+    """
     variance = max(np.count_nonzero(psf > psf.max() / 2) / (2 * math.pi * math.log(2)), 1.0)
     rows, columns = np.indices(psf.shape)
     row, column = core_position(psf)
@@ -44,7 +47,7 @@ def count_stars(psf: Array) -> int:
 
 
 def turned(psf: Array, matrix: Array) -> Array:
-    """On pixels each of whose steps in (column, row) is `matrix` times one of the old."""
+    """Resample a PSF about its middle. `matrix` takes a new (column, row) step to an old one."""
     flipped, middle = matrix[::-1, ::-1], (np.array(psf.shape) - 1) / 2
     return ndimage.affine_transform(
         psf, flipped, middle - flipped @ middle, order=5, mode="grid-constant"
@@ -84,20 +87,30 @@ def effective_psf(
     box: float = 1,
     centre: tuple[float, float] | None = None,
 ) -> EffectivePsf:
-    """The same at finer offsets. `box` of its pixels are summed: 1 if it is binned already."""
+    """Return the PSF binned into image pixels and centred, at offsets finer than a pixel.
+
+    `factor` of its pixels span one of the image's. `box` of them are summed along each axis, which
+    is 1 if the PSF holds the pixel's response already. `centre` is by default the picture's middle.
+    """
     (rows, columns), (row, column) = psf.shape, core_position(psf)
     row, column = centre or (_middle(rows, row), _middle(columns, column))
     down, across = (
         _offsets(n, middle, factor, box, reach=size - 1)
         for n, middle, size in zip(psf.shape, (row, column), image_shape, strict=True)
     )
-    found = EffectivePsf(down @ psf @ across.T, 2 if factor >= FINER else 1)
-    total = found.on_pixels().sum()
-    return found if abs(total - 1) < 1e-12 else replace(found, values=found.values / total)
+    effective = EffectivePsf(down @ psf @ across.T, 2 if factor >= NOISE.psf_summed_sampling else 1)
+    total = effective.on_pixels().sum()
+    return (
+        effective if abs(total - 1) < 1e-12 else replace(effective, values=effective.values / total)
+    )
 
 
 def _middle(n: int, core: float) -> float:
-    """An even axis is centred on one of its two middle pixels, or between them."""
+    """Return the place along an axis of n pixels on which a PSF is centred.
+
+    An even axis may peak on either middle pixel, and is then padded. It may also peak between them,
+    and is then shifted by interpolation.
+    """
     middle = (n - 1) / 2
     return (
         middle if n % 2 else min((middle, middle - 0.5, middle + 0.5), key=lambda c: abs(c - core))
@@ -105,16 +118,21 @@ def _middle(n: int, core: float) -> float:
 
 
 def _resampling(n: int, centre: float, factor: float, width: float, reach: int) -> Array:
-    """The share of each of the n input pixels that each output pixel receives."""
+    """Return the share of each of n PSF pixels (columns) that each image pixel (rows) receives."""
     half = _half_side(n, centre, factor, reach)
     distance = np.arange(n) - centre - factor * np.arange(-half, half + 1)[:, None]
-    if width < FINER and (factor != 1 or centre % 1):  # sharing would widen the core
+    if width < NOISE.psf_summed_sampling and (
+        factor != 1 or centre % 1
+    ):  # sharing would widen the core
         return _lanczos(distance)
     return _covered(distance, width)
 
 
 def _offsets(n: int, centre: float, factor: float, width: float, reach: int) -> Array:
-    """The same at each offset of an effective PSF. Sums of whole pixels are interpolated."""
+    """Return the weight of each of n PSF pixels (columns) at each offset of an effective PSF.
+
+    Sums of whole pixels are interpolated to the offsets.
+    """
     half = EFFECTIVE_SAMPLING * _half_side(n, centre, factor, reach)
     wanted = centre + factor / EFFECTIVE_SAMPLING * np.arange(-half, half + 1)[:, None]
     summed = np.arange(-round(width), n + round(width)) + (round(width) + 1) % 2 / 2

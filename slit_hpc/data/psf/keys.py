@@ -7,10 +7,8 @@ import numpy as np
 
 from slit_hpc.data.doubts import centring_doubts
 from slit_hpc.data.files import DataFiles
-from slit_hpc.data.psf.header import SAME, Sampling, stated_sampling
+from slit_hpc.data.psf.header import SAME_PIXELS, Sampling, stated_sampling
 from slit_hpc.data.psf.kernel import (
-    FINER,
-    OFF_CENTRE,
     core_position,
     count_stars,
     effective_psf,
@@ -23,18 +21,23 @@ from slit_hpc.data.psf.sharpness import sharpness
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import EffectivePsf, Observation
+from slit_hpc.model.settings.noise import NOISE
 
 _SAMPLING_KEYS = "psf_supersampling", "psf_effective", "psf_header"
 PSF_KEYS = ("psf", *_SAMPLING_KEYS, "recenter_psf")
 _WITH_DETECTOR = ("OVERDIST", "DET_DIST")  # of STPSF, whose first extension is the optics alone
-_ROUNDED = 0.1  # by which a whole number may differ from that ratio, and still mean it
-_RATIOS = 0.25, 100.0
-_FACTORS = 2, 3, 4, 5, 6  # of a supersampling that only the image shows
+_ROUNDED = 0.1  # the fraction by which a stated supersampling may differ from the header's
+_RATIOS = 0.25, 100.0  # the range of PSF pixels per image pixel that a header may state
+_FACTORS = 2, 3, 4, 5, 6  # the supersamplings that are tried if only the image shows one
 _OVERRIDE = "If its header is wrong, set data.psf_header = false"
 
 
 def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | None]:
-    """Odd-sized, with unit sum; and at finer offsets, if the sky is to be blurred first."""
+    """Return the PSF on the image's pixels, with odd sides and unit sum, and its effective PSF.
+
+    The effective PSF is None unless the sky is to be blurred before it is binned. A file from STPSF
+    is read from the extension that has the detector's effects.
+    """
     table = files.table
     given = table.whole("psf_supersampling", 1, 100) if "psf_supersampling" in table else None
     psf = files.whole("psf", _WITH_DETECTOR[::-1] if given == 1 else _WITH_DETECTOR)
@@ -50,13 +53,13 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
             psf = turned(psf, stated.turn)
             _say(files, "the PSF's WCS, by which it was turned to match the image")
     files.psf_sampling = factor
-    if "psf_effective" not in table and factor < FINER:
+    if "psf_effective" not in table and factor < NOISE.psf_summed_sampling:
         source = "the PSF's pixels, which are the image's and so hold their response"
         files.imply("psf_effective", True, source)
     detector = stated.detector if factor > 1 else 0.0
 
     def kernels(centre: tuple[float, float] | None) -> tuple[Array, EffectivePsf | None]:
-        if not (table.flag("psf_effective") or factor >= FINER):
+        if not (table.flag("psf_effective") or factor >= NOISE.psf_summed_sampling):
             width = 0 if stated.is_effective else detector
             return psf_kernel(psf, factor, grid.shape, detector=width, centre=centre), None
         box = 1 if table.flag("psf_effective") else max(factor, detector)
@@ -66,7 +69,7 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
         return effective.on_pixels(), effective
 
     as_given = kernels(None)
-    if "recenter_psf" not in table and (offset := offset_of(as_given[0])) > OFF_CENTRE:
+    if "recenter_psf" not in table and (offset := offset_of(as_given[0])) > NOISE.psf_off_centre:
         files.imply("recenter_psf", True, f"the PSF's core, {offset:.2f} pixels from its middle")
     if table.flag("recenter_psf"):
         return kernels(fine_position(psf))
@@ -76,24 +79,24 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
     return as_given
 
 
-def settle_psf(files: DataFiles, seen: Observation) -> Observation:
+def settle_psf(files: DataFiles, observation: Observation) -> Observation:
     """Take a PSF as supersampled if nothing states its pixels, and the image is far sharper.
 
     The image only bounds the PSF's width from above, so the least factor that fits it is taken.
     """
     table = files.table
     if any(key in table and key not in files.implied for key in _SAMPLING_KEYS):
-        return seen
-    if not sharpness(seen).is_certain or stated_sampling(files, seen.grid).ratio:
-        return seen
+        return observation
+    if not sharpness(observation).is_certain or stated_sampling(files, observation.grid).ratio:
+        return observation
     notes = [note for note in files.notes if not note.startswith("the PSF")]
     for factor in _FACTORS:
         for key in {"psf_effective", "recenter_psf"} & files.implied.keys():
             del files.implied[key], table.content[key]
         files.imply("psf_supersampling", factor, "the image, which is sharper than a coarser PSF")
-        psf, effective = read_psf(files, seen.grid)
-        seen = replace(seen, psf=psf, effective_psf=effective)
-        if not sharpness(seen).is_certain:
+        psf, effective = read_psf(files, observation.grid)
+        observation = replace(observation, psf=psf, effective_psf=effective)
+        if not sharpness(observation).is_certain:
             break
     guess = (
         f"the image is sharper than its PSF, which was taken to have {factor} pixels to one of the "
@@ -101,7 +104,7 @@ def settle_psf(files: DataFiles, seen: Observation) -> Observation:
     )
     files.notes[:] = [*notes, guess]
     files.guesses.append(guess)
-    return seen
+    return observation
 
 
 def _check_pixels(files: DataFiles, psf: Array) -> None:
@@ -118,6 +121,7 @@ def _check_pixels(files: DataFiles, psf: Array) -> None:
 
 
 def _factor(files: DataFiles, given: int | None, ratio: float | None) -> float:
+    """Return the PSF pixels per image pixel, from the `given` key and the header's `ratio`."""
     if ratio is None:
         return given or 1
     claim = f"by the PSF's header, {ratio:.3g} of its pixels span one of the image's"
@@ -128,7 +132,7 @@ def _factor(files: DataFiles, given: int | None, ratio: float | None) -> float:
         return 1
     if not _RATIOS[0] <= ratio <= _RATIOS[1]:
         files.table.refuse("psf", f"{claim}; allowed: {_RATIOS[0]} to {_RATIOS[1]:g}. {_OVERRIDE}")
-    if abs(ratio / max(round(ratio), 1) - 1) < SAME:
+    if abs(ratio / max(round(ratio), 1) - 1) < SAME_PIXELS:
         ratio = round(ratio)
     if ratio != (given or 1):
         _say(files, f"the PSF's header, by which it was resampled from {ratio:.3g} to a pixel")

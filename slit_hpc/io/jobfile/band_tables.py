@@ -25,8 +25,8 @@ BAND_KEYS = tuple(field.name for field in fields(BandSettings))
 
 _NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9 _+.'-]{0,30}[A-Za-z0-9+'])?")
 _OFFSET_PIXELS, _OFFSET_ARCSEC = 3.0, 0.2  # the larger is the sd of an offset's default prior
-_LEAST_OVERLAP = 0.1  # of the fitted pixels of either image
-_SAME_AXES = 0.01
+_LEAST_OVERLAP = 0.1  # the share of either image's fitted pixels that must lie on the other
+_SAME_AXES = 0.01  # the tolerance in the matrices from x and y to east and north
 _NAMING_KEYS = ("band", "same_source_as", "structure_from")  # whose values name images
 _BY_NUMBER = re.compile(rf"\s*{DATA_GROUP}\d+\.offset", re.IGNORECASE)  # as a tie names a parameter
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ def left_out(error: NoCoverage) -> str:
 def _relies_on(value: Any, name: str, key: str = "") -> bool:
     """Whether a job's tables refer to an image by that name, or to any image by its number."""
     if isinstance(value, Mapping):
-        return any(_relies_on(entry, name, str(own)) for own, entry in value.items())
+        return any(_relies_on(entry, name, str(inner_key)) for inner_key, entry in value.items())
     if isinstance(value, list | tuple):
         return any(_relies_on(entry, name, key) for entry in value)
     text = value if isinstance(value, str) else ""
@@ -93,7 +93,7 @@ def _relies_on(value: Any, name: str, key: str = "") -> bool:
 
 
 def _laid(first: Band, band: Band, content: Mapping[str, Any], read: Callable[[Any], Band]) -> Band:
-    """A further image, read again if it lies mirrored or turned against the first."""
+    """Return a further image, read again if it lies mirrored or turned against the first."""
     if not (keys := orientation_keys(first, band)):
         return band
     with naming(band.name):
@@ -111,6 +111,7 @@ def laid_again(first: Band, keys: Mapping[str, Any]) -> str:
 
 
 def _borrowing(table: Table, band: Band, bands: list[Band]) -> Band:
+    """Return the image with its `structure_from` checked, and spelt as the lender's name is."""
     table.only(["structure_from"], not band.settings.same_source_as, "without same_source_as")
     if not (given := band.settings.structure_from):
         return band
@@ -122,7 +123,7 @@ def _borrowing(table: Table, band: Band, bands: list[Band]) -> Band:
 
 
 def image_names(root: Table) -> list[str]:
-    """Without reading a file. A plain `[data]` table has none."""
+    """Return the names of a job's images without reading a file. A plain `[data]` has none."""
     names = [_name(table) for table in _tables(root)]
     check_names(names)
     return names
@@ -142,17 +143,17 @@ def is_name(text: str) -> bool:
 
 
 def check_names(names: Iterable[str]) -> None:
-    """They go into file names, headers and figures."""
-    seen: list[str] = []
+    """Refuse names of images that repeat, or that are unfit for file names, headers and figures."""
+    earlier: list[str] = []
     for name in names:
         if not is_name(name):
             raise InputError(
                 f"{name!r} cannot name an image; allowed: up to 32 letters and digits, with "
                 "spaces or _ + - . ' between them"
             )
-        if match(name, seen):
+        if match(name, earlier):
             raise InputError(f"two images are named {name!r}; each needs a name of its own")
-        seen.append(name)
+        earlier.append(name)
 
 
 @contextmanager
@@ -165,7 +166,7 @@ def naming(name: str) -> Iterator[None]:
 
 
 def of_image(name: str, text: str) -> str:
-    """A remark on the image of that name, or on a job's only one."""
+    """Return a remark with the image's name in front, unless the image has no name."""
     return f"in the image {name}, {text}" if name else text
 
 
@@ -187,13 +188,13 @@ def read_band_settings(table: Table, band: Band, before: Sequence[Band]) -> Band
     if not (owner := match(str(table["same_source_as"]), owners)):
         hint = f"; {suggestion(str(table['same_source_as']), owners)}" if owners else ""
         table.refuse("same_source_as", f"must name an earlier image with a source of its own{hint}")
-    own, other = band.origin.zero_point, owners[owner].origin.zero_point
-    scale = 1.0 if own is None or other is None else 10 ** (0.4 * (own - other))
+    zero_point, other = band.origin.zero_point, owners[owner].origin.zero_point
+    scale = 1.0 if zero_point is None or other is None else 10 ** (0.4 * (zero_point - other))
     return BandSettings(name, x, y, owner, table.positive("flux_scale", scale))
 
 
 def beside(earlier: Sequence[Band], band: Band) -> Band:
-    """A further image, once it is seen to be another exposure of the first one's sky."""
+    """Return a further image, after checking that it is another exposure of the first one's sky."""
     first = earlier[0]
     names = f"{first.name} and {band.name}"
     anchors = [b.origin.anchor for b in (first, band) if b.origin.anchor]
@@ -222,15 +223,16 @@ def beside(earlier: Sequence[Band], band: Band) -> Band:
 
 
 def _fitted(band: Band) -> Array:
-    seen = band.observation
-    x, y = seen.grid.shifted(band.settings.nominal_offset).coordinates()
-    return np.array([x[seen.mask], y[seen.mask]])
+    """Return the x and y in arcseconds of an image's fitted pixels, with shape (2, pixels)."""
+    observation = band.observation
+    x, y = observation.grid.shifted(band.settings.nominal_offset).coordinates()
+    return np.array([x[observation.mask], y[observation.mask]])
 
 
 def _share_within(band: Band, other: Band) -> float:
-    """Of its fitted pixels, within the box around the other's."""
-    own, box = _fitted(band).T, _fitted(other).T
-    return float(np.all((own >= box.min(axis=0)) & (own <= box.max(axis=0)), axis=1).mean())
+    """Return the share of an image's fitted pixels that lie in the box around another's."""
+    points, box = _fitted(band).T, _fitted(other).T
+    return float(np.all((points >= box.min(axis=0)) & (points <= box.max(axis=0)), axis=1).mean())
 
 
 def band_names(entry: Mapping[str, Any], label: str, known: list[str]) -> tuple[str, ...]:
@@ -240,7 +242,7 @@ def band_names(entry: Mapping[str, Any], label: str, known: list[str]) -> tuple[
         return ()
     table.only(["band"], bool(known), "with [[data]] tables")
     given = table["band"] if isinstance(table["band"], list | tuple) else [table["band"]]
-    found = [match(name, known) if isinstance(name, str) else None for name in given]
-    if not found or None in found:
+    names = [match(name, known) if isinstance(name, str) else None for name in given]
+    if not names or None in names:
         table.refuse("band", f"must be an image's name, or a list of them: {', '.join(known)}")
-    return tuple(name for name in known if name in found)
+    return tuple(name for name in known if name in names)

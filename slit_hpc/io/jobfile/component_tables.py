@@ -13,9 +13,9 @@ from slit_hpc.profiles import registry
 
 
 def read_components(root: Table, group: str, images: list[str]) -> tuple[Component, ...]:
-    """A group's components, each with its parameters in the registry's order.
+    """Read a group's components, each with its parameters in the registry's order.
 
-    `images` are the names of the job's.
+    `images` are the names of the job's images, to which a component's `band` may refer.
     """
     entries = enumerate(root.tables(group))
     return tuple(read_component(group, f"{group}{i}", entry, images) for i, entry in entries)

@@ -12,11 +12,11 @@ from slit_hpc.model.job import Free, Parameter, Tied
 Limits = tuple[float, float]
 UNLIMITED = (-math.inf, math.inf)
 _KEYS = ("value", "min", "max", "prior", "mean", "sd", "tie")
-_LARGEST = 1e12
+_LARGEST = 1e12  # absolute value of any parameter or bound
 
 
 def read_parameter(owner: Table, key: str, limits: Limits = UNLIMITED) -> Parameter:
-    """A parameter whose value and bounds lie within the profile's limits."""
+    """Read a fixed, free or tied parameter, whose value and bounds must lie within `limits`."""
     entry = owner[key]
     if is_number(entry):
         return _within(owner, key, limits)
@@ -61,7 +61,7 @@ def _within(table: Table, key: str, limits: Limits = UNLIMITED) -> float:
 
 
 def parameter_entry(parameter: Parameter) -> Any:
-    """The inverse of `read_parameter`."""
+    """Return a parameter as a job file states it: a number, or the table of a prior or a tie."""
     if isinstance(parameter, Tied):
         return {"tie": parameter.target}
     if isinstance(parameter, Free):

@@ -19,12 +19,12 @@ Places = Mapping[str, tuple[float, float]]  # the x and y of each image, by its 
 
 _MOST_IMAGES = 6
 _SHEETS = {"kappa_ext": (-1.0, 1.0), "lambda_int": (0.0, 2.0)}  # the range of each
-_WITHIN = 4  # σ of a sheet's prior, which must stay in its range
+_SHEET_SIGMAS = 4  # of a sheet's prior must lie within its range
 _SAME_IMAGE = 0.25  # arcseconds, within which a position names an image
 
 
 def read_quasar(content: Any) -> Quasar:
-    """Its images, and how they are fitted."""
+    """Read the `[quasar]` table: the images' positions and their error, in arcseconds."""
     table = Table("quasar", content, (field.name for field in fields(Quasar)))
     images = _rows(table, "images")
     if not (images.shape[1:] == (2,) and 2 <= len(images) <= _MOST_IMAGES):
@@ -36,20 +36,23 @@ def read_quasar(content: Any) -> Quasar:
 
 
 def check_quasar(job: Job) -> None:
-    """Each of its images must lie on fitted pixels, and apart from the others."""
+    """Refuse a quasar whose images lie off the fitted pixels, or on top of each other."""
     assert job.quasar
     named = dict(zip(IMAGE_NAMES, job.quasar.images, strict=False))
     for band in job.bands.values():
-        seen, where = band.observation, f" of {band.name}" if band.name else ""
-        x, y = (c[seen.mask] for c in seen.grid.shifted(band.settings.nominal_offset).coordinates())
+        observation, where = band.observation, f" of {band.name}" if band.name else ""
+        x, y = (
+            c[observation.mask]
+            for c in observation.grid.shifted(band.settings.nominal_offset).coordinates()
+        )
         for name, place in named.items():
-            if np.hypot(x - place[0], y - place[1]).min() > 3 * seen.grid.pixel_scale:
+            if np.hypot(x - place[0], y - place[1]).min() > 3 * observation.grid.pixel_scale:
                 raise InputError(
                     f"quasar.images: {name} at {list(place)} lies outside the fitted pixels{where}"
                     "; positions are x and y in arcseconds"
                 )
         for a, b in itertools.combinations(named, 2):
-            if math.dist(named[a], named[b]) < seen.grid.pixel_scale / 2:
+            if math.dist(named[a], named[b]) < observation.grid.pixel_scale / 2:
                 raise InputError(f"quasar.images: {a} and {b} are within half a pixel{where}")
 
 
@@ -84,7 +87,7 @@ def read_time_delays(content: Any, job: Job) -> TimeDelays:
 
 
 def time_delay_entries(delays: TimeDelays) -> dict[str, Any]:
-    """The inverse of `read_time_delays`."""
+    """Return time delays as the `[time_delays]` table of a job file states them."""
     entries: dict[str, Any] = {"reference": delays.reference}
     if days := dict(zip(delays.images, delays.days, strict=True)):
         entries |= {"days": days, "covariance": delays.covariance}
@@ -96,10 +99,10 @@ def time_delay_entries(delays: TimeDelays) -> dict[str, Any]:
 def _image_at(table: Table, key: str, place: Sequence[float], places: Places) -> str:
     """The letter of the one image that lies at a position, which `key` gives."""
     (nearest, name), (next_nearest, _), *_ = sorted(
-        (math.dist(place, own), name) for name, own in places.items()
+        (math.dist(place, position), name) for name, position in places.items()
     )
     if nearest > min(_SAME_IMAGE, next_nearest / 2):
-        known = ", ".join(f"{name} at {list(own)}" for name, own in places.items())
+        known = ", ".join(f"{name} at {list(position)}" for name, position in places.items())
         table.refuse(key, f"{list(place)} is not the x and y of one image; they are {known}")
     return name
 
@@ -141,6 +144,7 @@ def _covariance(table: Table, listed: Sequence[str], images: Sequence[str]) -> A
 
 
 def _sheet(table: Table, key: str) -> tuple[float, float] | None:
+    """Return the mean and sd of the prior on a sheet of mass, or None if it is turned off."""
     if key not in table:
         return TimeDelays().sheets[key]
     if table[key] is False:
@@ -151,8 +155,8 @@ def _sheet(table: Table, key: str) -> tuple[float, float] | None:
     else:
         prior = Table(table.name(key), table[key], ("mean", "sd"))
         mean, sd = prior.number("mean"), prior.number("sd", 0)
-    if not low < mean - _WITHIN * sd <= mean + _WITHIN * sd < high:
-        table.refuse(key, f"must lie between {low:g} and {high:g}, to {_WITHIN} times its sd")
+    if not low < mean - _SHEET_SIGMAS * sd <= mean + _SHEET_SIGMAS * sd < high:
+        table.refuse(key, f"must lie between {low:g} and {high:g}, to {_SHEET_SIGMAS} times its sd")
     return mean, sd
 
 

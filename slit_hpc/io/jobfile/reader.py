@@ -51,16 +51,21 @@ log = logging.getLogger(__name__)
 
 
 def load_job(path: str | os.PathLike[str]) -> Job:
-    """Read a job file and the FITS files that it names.
+    """Read a job file and the data files that it names.
+
+    The data are checked and cleaned as they are read: pixels without data are masked, the noise is
+    compared with the sky, and the PSF is brought onto the image's pixels. Each change to the data
+    is logged as a warning. Any plugins that the job names are run.
 
     Args:
-        path: The TOML file. Names inside it are relative to its folder.
+        path: The TOML file. Relative paths inside it start from its folder.
 
     Returns:
-        The checked job, with its data cleaned and in memory.
+        The checked job, with its data in memory.
 
     Raises:
-        InputError: Anything is wrong with them. The message names the key and the value.
+        InputError: The job or one of its files is missing or wrong. The message names the key, its
+            value and what is allowed.
     """
     file = Path(path).expanduser().absolute()
     try:

@@ -35,7 +35,7 @@ _WHOLE = {
     "target_ess": (1, 10**7),
     "max_steps": (1, 10**8),
 }
-_STRONGEST = 0.1  # multipole, beyond which the image is far from linear in it
+_STRONGEST_MULTIPOLE = 0.1  # as a share of the radius; the image is not linear in a larger one
 _NUMBERS = {"threshold": (0, 100), "finest_threshold": (0, 100), "tolerance": (1e-9, 10)}
 
 
@@ -103,12 +103,14 @@ def read_multipoles(content: Any, mass: Sequence[Component]) -> Multipoles | Non
         root = Table("", {"multipoles": content}, ["multipoles"])
         root.refuse("multipoles", "must be true, false or a table of rms_m3 and rms_m4")
     table = Table("multipoles", content, (f.name for f in fields(Multipoles)))
-    priors = Multipoles(**{key: table.number(key, 0, _STRONGEST) for key in table.content})
+    priors = Multipoles(
+        **{key: table.number(key, 0, _STRONGEST_MULTIPOLE) for key in table.content}
+    )
     return priors if priors.rms_m3 or priors.rms_m4 else None
 
 
 def read_search(content: Any) -> SearchRecord:
-    """What `init` found."""
+    """Read the `[search]` table, which records what `init` found."""
     table = Table("search", content, ("theta_E", "score", "rivals", "warnings"))
     entries, keys = enumerate(table.tables("rivals")), ("theta_E", "score", "ruled_out")
     rivals = (Table(f"search.rivals{i}", entry, keys) for i, entry in entries)
@@ -124,7 +126,7 @@ def read_search(content: Any) -> SearchRecord:
 
 
 def read_redshifts(content: Any) -> tuple[float, float]:
-    """(lens, source), from a table with those keys or from a pair."""
+    """Read the redshifts of the lens and of the source, from a table or from a pair."""
     if isinstance(content, list | tuple) and len(content) == 2:
         content = dict(zip(("lens", "source"), content, strict=True))
     table = Table("redshifts", content, ("lens", "source"))

@@ -15,7 +15,10 @@ Row = tuple[str, ...]
 
 
 def job_facts(job: Job) -> Facts:
-    """The data's and the model's main figures. Those of an image are the first one's."""
+    """Return the main figures of a job's data and model, as `slit-hpc check --json` prints them.
+
+    The figures of an image at the top level are those of the first.
+    """
     bands = (
         {"bands": {b.name: _image_facts(b) for b in job.bands.values()}}
         if job.images[0].name
@@ -34,15 +37,15 @@ def job_facts(job: Job) -> Facts:
 
 
 def _image_facts(band: Band) -> Facts:
-    seen = band.observation
+    observation = band.observation
     return {
-        "image_shape": seen.grid.shape,
-        "pixel_scale": seen.grid.pixel_scale,
-        "pixel_matrix": seen.grid.matrix,
-        "fitted_pixels": int(seen.mask.sum()),
-        "psf_shape": seen.psf.shape,
-        "median_noise": float(np.median(seen.noise[seen.mask])),
-        "correlation": seen.correlation,
+        "image_shape": observation.grid.shape,
+        "pixel_scale": observation.grid.pixel_scale,
+        "pixel_matrix": observation.grid.matrix,
+        "fitted_pixels": int(observation.mask.sum()),
+        "psf_shape": observation.psf.shape,
+        "median_noise": float(np.median(observation.noise[observation.mask])),
+        "correlation": observation.correlation,
         "zero_point": band.origin.zero_point,
     }
 
@@ -130,5 +133,5 @@ def _marginalised(job: Job) -> list[str]:
 
 
 def size(shape: tuple[int, ...]) -> str:
-    """Columns x rows."""
+    """Return an array's shape as the text "columns x rows"."""
     return f"{shape[1]} x {shape[0]}"

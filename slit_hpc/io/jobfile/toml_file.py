@@ -35,13 +35,13 @@ def read_text(path: Path) -> str:
 
 
 def parse(text: str) -> dict[str, Any]:
-    """The document, or an error that quotes the line at fault."""
+    """Return the tables of a TOML text, or raise an InputError that quotes the line at fault."""
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         message = f"not valid TOML: {error}"
-    if found := re.search(r"at line (\d+)", message):
-        line = text.split("\n")[int(found[1]) - 1].strip(" \t")
+    if place := re.search(r"at line (\d+)", message):
+        line = text.split("\n")[int(place[1]) - 1].strip(" \t")
         hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), None)
         message += f": {line[:120]!r}" + (f"; {hint}" if hint else "")
     raise InputError(message)

@@ -61,26 +61,49 @@ def from_lenstronomy(
     kwargs_pixelbased: Kwargs | None = None,
     solver: str | None = None,
 ) -> Job:
-    """A job with the same data, coordinates, models and priors.
+    """Build a job with the data, coordinates, models and priors of a lenstronomy script.
+
+    The job has one band and one lens plane. Amplitudes are always solved for, even if they are
+    among the fixed parameters, and every image of a point source has its own flux.
+
+    The job has lenstronomy's model and no more, so it turns off each default that this model lacks,
+    such as the multipoles and the PSF's error. With those off, the errors on real data are too
+    small. To turn them on, save the job and delete its lines that are set to `false`.
 
     Args:
-        kwargs_data: The image, its noise and its coordinates.
-        kwargs_psf: A PIXEL, GAUSSIAN or NONE PSF.
-        kwargs_model: The lists of profiles, and any redshifts.
-        kwargs_params: Either `FittingSequence`'s, or a result such as `{"kwargs_lens": [...]}`,
-            whose values are then fixed.
-        likelihood_mask: 1 where fitted; by default that of `kwargs_likelihood`, or every pixel.
-        kwargs_likelihood: Its mask and its Gaussian priors are read. Other terms are refused.
-        kwargs_constraints: Its joint parameters become ties.
-        kwargs_pixelbased: SLITronomy's settings.
-        solver: By default least squares. "threshold" also takes over SLITronomy's thresholds and
-            iterations.
+        kwargs_data: The image, its noise and its coordinates, whose origin is kept. Any other key
+            is refused.
+        kwargs_psf: A PSF of the type `PIXEL`, which may be supersampled, `GAUSSIAN` or `NONE`. In a
+            model with point sources, `psf_variance_map` becomes the job's `psf_variance`. Any other
+            key gets a warning.
+        kwargs_model: The four lists of profiles, and `z_lens` and `z_source`. Any other key is
+            refused, as is a profile that a job does not have.
+        kwargs_params: The lists `[init, sigma, fixed, lower, upper]` for each model and for
+            `special`, as `FittingSequence` takes them. `sigma` is not used, because the walkers
+            start from the best fit. It may also be a result such as `{"kwargs_lens": [...]}`, whose
+            values are then fixed.
+        likelihood_mask: An array that is 1 where a pixel is fitted. By default it is the mask in
+            `kwargs_likelihood`, or else every pixel is fitted.
+        kwargs_likelihood: These keys are read: `image_likelihood_mask_list`, the Gaussian priors
+            `prior_lens`, `prior_source`, `prior_lens_light` and `prior_ps`, `prior_special` on the
+            source grid's offsets, and `kwargs_pixelbased`. Any other key that adds a prior or a
+            term is refused, such as `prior_lens_lognormal`, `source_marg` or
+            `time_delay_likelihood`.
+        kwargs_constraints: `joint_lens_with_light`, `joint_lens_with_lens`,
+            `joint_lens_light_with_lens_light` and `joint_source_with_source` become ties. Any other
+            constraint is refused.
+        kwargs_pixelbased: SLITronomy's settings. `supersampling_factor_source` becomes `r_pix`, and
+            `source_interpolation` becomes `interpolation`. A setting that is not carried over gets
+            a warning.
+        solver: The name of the source's solver. The default has no thresholds to set. "threshold"
+            is SLITronomy's algorithm, and also takes over the thresholds, the numbers of
+            iterations, the norm and the formulation from `kwargs_pixelbased`.
 
     Returns:
-        The checked job. Settings that were not carried over are logged.
+        The checked job.
 
     Raises:
-        InputError: A setting, a prior or a term of the likelihood has no counterpart here.
+        InputError: A setting, a prior or a term of the likelihood has no counterpart in a job.
     """
     likelihood, constraints = kwargs_likelihood or {}, kwargs_constraints or {}
     _check_understood(kwargs_data, kwargs_model, constraints)
@@ -191,7 +214,7 @@ def _psf(kwargs: Kwargs, pixel_scale: float) -> Entry:
 
 
 def _psf_variance(kwargs: Kwargs) -> Entry:
-    """The map of the PSF's variance, at unit sum, as the one error of the PSF."""
+    """Return the key `psf_variance` for a PSF of unit sum, if `kwargs_psf` has such a map."""
     maps = [kwargs[key] for key in _VARIANCE if kwargs.get(key) is not None]
     if not (maps and np.any(maps[0])):
         return {}
@@ -222,13 +245,13 @@ def _offsets(params: Kwargs, likelihood: Kwargs) -> Entry:
     lists: Sequence[Kwargs] = params.get("special") or [params.get("kwargs_special") or {}] * 5
     start, _, fixed, lower, upper = lists
     names = {f"delta_{axis}_source_grid": f"offset_{axis}" for axis in "xy"}
-    found = {
+    offsets = {
         name: parameter(name, start, fixed, lower, upper)
         for name in names
         if name in start or name in fixed
     }
     for name, mean, sd in likelihood.get("prior_special") or ():
-        if name not in found:
+        if name not in offsets:
             raise InputError(f"prior_special: {name!r} is not an offset of this source's grid")
-        add_prior(found[name], mean, sd)
-    return {names[name]: entry for name, entry in found.items()}
+        add_prior(offsets[name], mean, sd)
+    return {names[name]: entry for name, entry in offsets.items()}

@@ -25,7 +25,7 @@ JOINTS = {
 def component_tables(
     model: Kwargs, params: Kwargs, likelihood: Kwargs, constraints: Kwargs
 ) -> dict[str, list[Entry]]:
-    """Each group's tables. A pixelated source comes out as a STARLETS entry of `source_light`."""
+    """Return the tables of each group. A pixelated source is a STARLETS entry of `source_light`."""
     groups = {group: _entries(group, model, params) for group in NAMES}
     leaders: dict[Place, Place] = {}
     for key, (origin, follower) in JOINTS.items():
@@ -49,7 +49,7 @@ def component_tables(
 
 
 def parameter(name: str, start: Kwargs, fixed: Kwargs, lower: Kwargs, upper: Kwargs) -> Any:
-    """A fixed value, or a free one between lenstronomy's bounds."""
+    """Return a parameter's entry in a job: a fixed value, or a free one between its bounds."""
     if name in fixed:
         return fixed[name]
     return {"value": start[name], "min": lower.get(name), "max": upper.get(name)}
@@ -87,7 +87,10 @@ def _entries(group: str, model: Kwargs, params: Kwargs) -> list[Entry]:
 
 
 def _tables(entry: Entry) -> Iterator[Entry]:
-    """A job has one table for each lensed image, and a range for the widths of Gaussians."""
+    """Yield the job's tables for one of lenstronomy's components.
+
+    A job has one table for each lensed image, and a range for the widths of Gaussians.
+    """
     if entry["profile"] == "LENSED_POSITION":
         x = entry.get("ra_image", 0)
         for i in range(np.size(x["value"] if isinstance(x, dict) else x)):

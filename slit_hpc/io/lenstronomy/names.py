@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Names(NamedTuple):
+    """The keys under which lenstronomy keeps one group of components."""
+
     profiles: str  # in kwargs_model
     parameters: str  # in kwargs_params
     result: str  # in kwargs_result
