@@ -38,45 +38,47 @@ def save(path, primary, **planes):
 
 def drizzled(folder, total=False):
     """AstroDrizzle's default: electrons per second, and weights that are the exposure time."""
-    seen, time = lens().job.observation, CAMERA.exposure_time
+    observation, time = lens().job.observation, CAMERA.exposure_time
     unit, factor = ("ELECTRONS", time) if total else ("ELECTRONS/S", 1)
     return save(
         folder / "lens_drc.fits",
         {"TELESCOP": "HST", "EXPTIME": time},
-        SCI=(factor * seen.image, sky_header(BUNIT=unit)),
-        WHT=(np.full(seen.image.shape, time), sky_header(BUNIT="UNITLESS")),
-        CTX=(np.full(seen.image.shape, 15, "i4"), sky_header()),
+        SCI=(factor * observation.image, sky_header(BUNIT=unit)),
+        WHT=(np.full(observation.image.shape, time), sky_header(BUNIT="UNITLESS")),
+        CTX=(np.full(observation.image.shape, 15, "i4"), sky_header()),
     )
 
 
 def resampled_jwst(folder):
-    """Its weights are those of the read noise alone."""
-    seen, header = lens().job.observation, sky_header(BUNIT="MJy/sr")
-    read = np.full(seen.image.shape, (CAMERA.background_rms / 2) ** 2)
+    """Write a JWST file whose weights are those of the read noise alone."""
+    observation, header = lens().job.observation, sky_header(BUNIT="MJy/sr")
+    read = np.full(observation.image.shape, (CAMERA.background_rms / 2) ** 2)
     return save(
         folder / "lens_i2d.fits",
         {"TELESCOP": "JWST"},
-        SCI=(seen.image, header),
-        ERR=(seen.noise, fits.Header({"BUNIT": "MJy/sr"})),
+        SCI=(observation.image, header),
+        ERR=(observation.noise, fits.Header({"BUNIT": "MJy/sr"})),
         CON=(np.ones((1, *read.shape), "i4"), None),
         WHT=(1 / read, None),
-        VAR_POISSON=(seen.noise**2 - read, None),
+        VAR_POISSON=(observation.noise**2 - read, None),
         VAR_RNOISE=(read, None),
     )
 
 
 def lsst_exposure(folder, named=True):
     """The arcs are DETECTED, and row 3 is saturated. Older files name their planes by EXTTYPE."""
-    seen = lens().job.observation
-    flags = np.where(seen.image > 3 * seen.noise, 1 << LSST_PLANES.index("DETECTED"), 0)
+    observation = lens().job.observation
+    flags = np.where(
+        observation.image > 3 * observation.noise, 1 << LSST_PLANES.index("DETECTED"), 0
+    )
     flags[3] |= 1 << LSST_PLANES.index("SAT")
     planes = fits.Header({f"HIERARCH MP_{name}": bit for bit, name in enumerate(LSST_PLANES)})
     path = save(
         folder / "calexp.fits",
         {},
-        IMAGE=(seen.image, sky_header(BUNIT="nJy")),
+        IMAGE=(observation.image, sky_header(BUNIT="nJy")),
         MASK=(flags.astype("i4"), planes),
-        VARIANCE=(seen.noise**2, fits.Header({"BUNIT": "nJy2"})),
+        VARIANCE=(observation.noise**2, fits.Header({"BUNIT": "nJy2"})),
     )
     with fits.open(path, "update") as hdus:
         for hdu in hdus[1:] if not named else ():
@@ -86,21 +88,21 @@ def lsst_exposure(folder, named=True):
 
 def euclid(folder, image="BGSUB"):
     """VIS is not the first band. The others are three and two times as bright."""
-    seen, planes = lens().job.observation, {}
+    observation, planes = lens().job.observation, {}
     for band, factor in ("DES_G", 3), ("VIS", 1), ("NIR_H", 2):
-        planes[f"{band}_{image}"] = factor * seen.image, sky_header()
-        planes[f"{band}_PSF"] = np.pad(seen.psf, factor - 1), None
-        planes[f"{band}_RMS"] = factor * seen.noise, None
+        planes[f"{band}_{image}"] = factor * observation.image, sky_header()
+        planes[f"{band}_PSF"] = np.pad(observation.psf, factor - 1), None
+        planes[f"{band}_RMS"] = factor * observation.noise, None
     return save(folder / "euclid.fits", {}, **planes)
 
 
 def dolphin(folder):
-    seen = lens().job.observation
+    observation = lens().job.observation
     with h5py.File(folder / "image.h5", "w") as file:
-        file["image_data"], file["background_rms"] = seen.image, CAMERA.background_rms
-        file["exposure_time"] = np.full(seen.image.shape, CAMERA.exposure_time, "f4")
+        file["image_data"], file["background_rms"] = observation.image, CAMERA.background_rms
+        file["exposure_time"] = np.full(observation.image.shape, CAMERA.exposure_time, "f4")
         file["transform_pix2angle"] = CAMERA.pixel_scale * np.diag([-1.0, 1.0])
         file["ra_at_xy_0"], file["dec_at_xy_0"] = 2.6, -2.5
     with h5py.File(folder / "psf.h5", "w") as file:
-        file["kernel_point_source"], file["psf_variance_map"] = seen.psf, seen.psf**2
+        file["kernel_point_source"], file["psf_variance_map"] = observation.psf, observation.psf**2
     return str(folder / "image.h5")

@@ -15,14 +15,19 @@ from slit_hpc.workflows.starter.opening import open_images
 from tests.archive_files import MASS, sky_header
 from tests.band_helpers import lens_mock, true_lens
 
-SEEN = lens_mock().job.observation
-LEVEL = float(np.median(SEEN.noise))
-AS_GIVEN = {"psf": SEEN.psf, "noise_scale": False, "correlation": False, "background_rms": LEVEL}
+OBSERVATION = lens_mock().job.observation
+LEVEL = float(np.median(OBSERVATION.noise))
+AS_GIVEN = {
+    "psf": OBSERVATION.psf,
+    "noise_scale": False,
+    "correlation": False,
+    "background_rms": LEVEL,
+}
 
 
-def exposure(seed, grid=SEEN.grid, gain=1.0):
+def exposure(seed, grid=OBSERVATION.grid, gain=1.0):
     mock = lens_mock()
-    arcs = gain * lensed_image(true_lens(mock), mock.truth.source, grid, SEEN.psf)
+    arcs = gain * lensed_image(true_lens(mock), mock.truth.source, grid, OBSERVATION.psf)
     return arcs + LEVEL * np.random.default_rng(seed).normal(size=grid.shape)
 
 
@@ -31,13 +36,13 @@ def table(image, **keys):
 
 
 def by_hand(*tables, **more):
-    first, *further = ({"name": name, **own} for name, own in zip("VIH", tables, strict=False))
+    first, *further = ({"name": name, **keys} for name, keys in zip("VIH", tables, strict=False))
     return job_from_arrays(**first, further_images=further, mass=MASS, **more)
 
 
 def by_init(*tables):
     opened = open_images(dict(zip("VIH", tables, strict=False)), Hints(), False)[0]
-    return {name: seen for name, (_, seen) in opened.items()}
+    return {name: observation for name, (_, observation) in opened.items()}
 
 
 BLANK = {
@@ -77,7 +82,7 @@ def test_a_blank_image_is_refused_if_the_job_needs_it():
 
 def test_init_leaves_out_an_image_whose_gap_covers_the_lens():
     image = np.pad(np.zeros((60, 60)), 10, constant_values=1) * exposure(
-        2, replace(SEEN.grid, shape=(80, 80))
+        2, replace(OBSERVATION.grid, shape=(80, 80))
     )
     assert list(by_init(table(exposure(1)), table(image))) == ["V"]
 
@@ -109,8 +114,8 @@ def test_deep_exposures_of_one_lens_are_no_copies():
 def test_an_image_without_a_wcs_is_laid_like_the_first(axes):
     grid = PixelGrid((36, 34), 0.1 * np.array(axes))
     tables = table(exposure(1)), table(exposure(2, grid, 0.7), pixel_scale=0.1)
-    for seen in by_hand(*tables).images[1].observation, by_init(*tables)["I"]:
-        assert_allclose(seen.grid.coordinates(), grid.coordinates())
+    for observation in by_hand(*tables).images[1].observation, by_init(*tables)["I"]:
+        assert_allclose(observation.grid.coordinates(), grid.coordinates())
 
 
 def test_a_stated_matrix_stands_and_an_oblique_turn_is_refused():
@@ -134,17 +139,18 @@ def test_init_writes_a_job_of_the_one_band_left_and_spares_the_mask_it_was_given
     cli, undrawn, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    planes = {"v": exposure(1), "i": np.zeros((40, 40)), "psf": SEEN.psf}
+    planes = {"v": exposure(1), "i": np.zeros((40, 40)), "psf": OBSERVATION.psf}
     for name, pixels in (planes | {"job_mask_V": 1 - np.eye(40, k=30)}).items():
         fits.writeto(f"{name}.fits", pixels)
     (tmp_path / "link.fits").symlink_to("job_mask_V.fits")
     given = (tmp_path / "link.fits").read_bytes()
     bands = "--band", "I", "i.fits", "psf.fits", "--band", "V", "v.fits", "psf.fits"
     flags = "--pixel-scale", 0.08, "--theta-e", 0.9, "--no-lens-light", "--mask", "link.fits"
-    found = cli("init", *bands, *flags, "--cutout", 22, 20, 40, "--force", "--json").json
-    assert found["theta_E"] == pytest.approx(0.9, rel=0.03)
+    printed = cli("init", *bands, *flags, "--cutout", 22, 20, 40, "--force", "--json").json
+    assert printed["theta_E"] == pytest.approx(0.9, rel=0.03)
     assert (
-        found["mask"].endswith("job_mask_V-2.fits") and "in the image I, " in found["warnings"][0]
+        printed["mask"].endswith("job_mask_V-2.fits")
+        and "in the image I, " in printed["warnings"][0]
     )
     assert (tmp_path / "link.fits").read_bytes() == given
     mask = load_job("job.toml").observation.mask

@@ -49,8 +49,8 @@ def size(x, y, a, b, degrees=0.0):
 def test_a_shape_lies_where_ds9_draws_it(east, text, drawn):
     inside = size(*drawn)
     clear = abs(inside - 1) > 0.005
-    found = ds9_mask(text, header(east), WINDOW)
-    np.testing.assert_array_equal(found[clear], inside[clear] < 1)
+    mask = ds9_mask(text, header(east), WINDOW)
+    np.testing.assert_array_equal(mask[clear], inside[clear] < 1)
 
 
 def test_frames_may_alternate_and_a_property_may_exclude():

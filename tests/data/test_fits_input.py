@@ -74,9 +74,9 @@ def test_extensions_by_name_number_and_role(folder):
     fits.HDUList(hdus).writeto(folder.path / "image.fits", overwrite=True)
     for name in ("b", "2", "B, 1"):
         data = DATA.replace("image.fits", f"image.fits[{name}]")
-        seen = folder.observe(data=data, noise='noise_map = "image.fits"')
-        assert_array_equal(seen.image, IMAGE)
-        assert np.all(seen.noise == 0.25)
+        observation = folder.observe(data=data, noise='noise_map = "image.fits"')
+        assert_array_equal(observation.image, IMAGE)
+        assert np.all(observation.noise == 0.25)
     with pytest.raises(InputError, match=r"several images \(\[1\] A, \[2\] B"):
         folder.load()
     with pytest.raises(InputError, match=r"no image in extension \[C\]"):
@@ -185,8 +185,8 @@ def test_maps_may_match_the_mosaic_or_the_cutout(folder):
     noise = np.abs(IMAGE) + 1
     for pixels in (noise, noise[7:17, 11:21]):
         folder.fits("noise", pixels)
-        seen = folder.observe("cutout = { size = 10 }", noise='noise_map = "noise.fits"\n')
-        assert_array_equal(seen.noise, noise[7:17, 11:21])
+        observation = folder.observe("cutout = { size = 10 }", noise='noise_map = "noise.fits"\n')
+        assert_array_equal(observation.noise, noise[7:17, 11:21])
     with pytest.raises(InputError, match="10 x 10 pixels, the image 32 x 24"):
         folder.load(noise='noise_map = "noise.fits"')
 
@@ -212,9 +212,9 @@ def test_pixels_without_data_are_masked_and_counted(folder, caplog):
     image[3, :4], image[4, 0], weight[9, :2] = np.nan, np.inf, 0
     folder.fits("image", image)
     folder.fits("w", weight)
-    seen = folder.observe(noise='weight_map = "w.fits"')
-    assert_array_equal(seen.mask, np.isfinite(image) & (weight > 0))
-    assert np.isfinite(seen.image).all() and np.all(seen.noise == 1)
+    observation = folder.observe(noise='weight_map = "w.fits"')
+    assert_array_equal(observation.mask, np.isfinite(image) & (weight > 0))
+    assert np.isfinite(observation.image).all() and np.all(observation.noise == 1)
     assert "masked 5 pixels that are NaN" in caplog.text and "masked 2 pixels" in caplog.text
     folder.fits("w", -weight)
     with pytest.raises(InputError, match="761 fitted pixels are negative"):
@@ -282,7 +282,7 @@ def test_masks_of_either_polarity(folder):
 
 
 def test_regions(folder):
-    seen = folder.observe("""
+    observation = folder.observe("""
         [[data.region]]
         shape = "annulus"
         inner_radius = 0.3
@@ -300,4 +300,4 @@ def test_regions(folder):
         exclude = true""")
     y, x = 0.1 * (np.indices(SHAPE) - np.reshape([11.5, 15.5], (2, 1, 1)))
     expected = (abs(np.hypot(x, y) - 0.65) <= 0.35) | (np.hypot((x - 1) / 0.2, y / 0.8) <= 1)
-    assert_array_equal(seen.mask, expected & (np.hypot(x + 0.5, y - 0.5) > 0.3))
+    assert_array_equal(observation.mask, expected & (np.hypot(x + 0.5, y - 0.5) > 0.3))

@@ -62,8 +62,8 @@ def test_zeros_that_noise_makes_are_data_but_a_core_of_them_is_not(kind):
 
 @pytest.mark.parametrize("gap", ["corner", "column"])
 def test_a_gap_stands_out_among_the_zeros_of_a_rounded_image(gap):
-    found = filled_with_zeros(np.where(GAPS[gap], 0, exposure("rounded")))
-    assert found[GAPS[gap]].all() and found[~GAPS[gap]].mean() < 0.02
+    masked = filled_with_zeros(np.where(GAPS[gap], 0, exposure("rounded")))
+    assert masked[GAPS[gap]].all() and masked[~GAPS[gap]].mean() < 0.02
 
 
 @pytest.mark.parametrize("size", [{}, {"size": 41}, {"size": SIDE}])
@@ -80,11 +80,11 @@ def test_a_cutout_over_an_edge_is_padded_on_that_side(tmp_path, size, packing):
     place = WCS(header).pixel_to_world(55.2, 30.2)
     cutout = {"ra": place.ra.deg, "dec": place.dec.deg, **size}
     job = job_from_arrays(str(path), gaussian(9, 1.2), cutout=cutout, **AS_GIVEN)
-    seen, side = job.observation, size.get("size", 111)
+    observation, side = job.observation, size.get("size", 111)
     left, bottom = (int(np.floor(c - side / 2 + 1)) for c in (55.2, 30.2))
     window = np.s_[100 + bottom : 100 + bottom + side, 100 + left : 100 + left + side]
-    assert_array_equal(seen.image, np.pad(image, 100)[window])
-    assert_array_equal(np.where(seen.mask, seen.noise, 0), np.pad(noise, 100)[window])
+    assert_array_equal(observation.image, np.pad(image, 100)[window])
+    assert_array_equal(np.where(observation.mask, observation.noise, 0), np.pad(noise, 100)[window])
     middle = WCS(header).pixel_to_world(left + (side - 1) / 2, bottom + (side - 1) / 2)
     assert_allclose(job.origin.anchor.dec, middle.dec.deg, atol=1e-8, rtol=0)
 

@@ -44,14 +44,14 @@ def test_a_rubin_coadd_needs_no_other_file():
 
 @pytest.mark.parametrize(("centre", "sigma"), [([14, 12], 0.9), ([15, 12], 1.0), ([14, 13], 1.2)])
 def test_the_psf_is_that_of_the_lenss_cell(tmp_path, centre, sigma):
-    seen = load(RUBIN, cutout={"center": centre, "size": 15}).observation
-    assert_allclose(seen.psf, gaussian(9, sigma), atol=1e-9)
-    # The same for a stamp in a file of its own, which the WCS places in the coadd.
+    observation = load(RUBIN, cutout={"center": centre, "size": 15}).observation
+    assert_allclose(observation.psf, gaussian(9, sigma), atol=1e-9)
+    # A stamp in a file of its own gets its cell too, as its WCS places it in the coadd.
     header = fits.getheader(RUBIN, "IMAGE")
     stamp = WCS(header)[centre[1] - 8 :, centre[0] - 8 :].to_header()
     fits.writeto(tmp_path / "stamp.fits", IMAGE[:15, :15], stamp)
     assert_allclose(
-        load(str(tmp_path / "stamp.fits"), RUBIN, background_rms=1).observation.psf, seen.psf
+        load(str(tmp_path / "stamp.fits"), RUBIN, background_rms=1).observation.psf, observation.psf
     )
 
 
@@ -112,10 +112,12 @@ def test_a_legacy_survey_cutout_is_read_by_band(tmp_path, is_cube):
         # init states every plane in its job, and a job by hand need not.
         for table in tables[band], complete_inputs(tables[band])[0].data:
             job = load(**table | AS_GIVEN | {"weight_scale": 1})
-            seen = load_job(write_job(job, tmp_path / "job.toml", overwrite=True)).observation
-            assert_array_equal(seen.image, images[n])
-            assert_allclose(np.median(seen.noise), n + 1, rtol=0.05)
-            assert_allclose(seen.psf, gaussian(11, WIDTHS[band]))
+            observation = load_job(
+                write_job(job, tmp_path / "job.toml", overwrite=True)
+            ).observation
+            assert_array_equal(observation.image, images[n])
+            assert_allclose(np.median(observation.noise), n + 1, rtol=0.05)
+            assert_allclose(observation.psf, gaussian(11, WIDTHS[band]))
     with pytest.raises(InputError, match="holds the bands g, r, i, z; choose one"):
         load(cutout, psfs)
 
@@ -138,11 +140,13 @@ def test_a_file_of_ccddata_gives_the_same_job_as_the_object(tmp_path, kind, powe
     parts = {"mask": bad, "psf": PSF, "wcs": WCS(sky_header(30)), "uncertainty": kind(noise**power)}
     image = CCDData(IMAGE, unit="Jy", **parts)
     image.write(tmp_path / "ccd.fits", as_image_hdu=as_image_hdu)
-    seen, given = (load(own).observation for own in (str(tmp_path / "ccd.fits"), image))
-    assert_array_equal(seen.mask, ~bad)
-    assert_allclose(seen.noise[~bad], noise[~bad])
-    assert_allclose(seen.psf, PSF)
-    assert_allclose(seen.grid.matrix, given.grid.matrix)
+    observation, given = (
+        load(source).observation for source in (str(tmp_path / "ccd.fits"), image)
+    )
+    assert_array_equal(observation.mask, ~bad)
+    assert_allclose(observation.noise[~bad], noise[~bad])
+    assert_allclose(observation.psf, PSF)
+    assert_allclose(observation.grid.matrix, given.grid.matrix)
 
 
 def test_a_bare_mask_plane_marks_bad_pixels_unless_it_marks_most_or_the_job_names_it(tmp_path):
@@ -163,9 +167,9 @@ def test_a_psf_beside_its_image_has_its_own_cards(tmp_path, is_primary):
     image += [] if is_primary else [fits.ImageHDU(IMAGE, name="SCI")]
     psf = fits.ImageHDU(gaussian(27, 3.6), fits.Header({"OVERSAMP": 3}), "PSF")
     fits.HDUList([*image, psf]).writeto(path := tmp_path / "a.fits")
-    seen = load(str(path), background_rms=1).observation
-    offsets = np.arange(len(seen.psf)) - len(seen.psf) // 2
-    assert seen.psf.sum(axis=0) @ offsets**2 == pytest.approx(1.2**2 + 1 / 12, rel=0.03)
+    observation = load(str(path), background_rms=1).observation
+    offsets = np.arange(len(observation.psf)) - len(observation.psf) // 2
+    assert observation.psf.sum(axis=0) @ offsets**2 == pytest.approx(1.2**2 + 1 / 12, rel=0.03)
 
     def header(key):
         with open_image(FitsName(path), key) as opened:
@@ -183,8 +187,8 @@ def test_a_psf_alone_in_its_file_is_described_by_the_primary_header(tmp_path):
 
 
 def test_an_extensions_wcs_is_not_mixed_with_the_primarys(tmp_path):
-    own = WCS(sky_header(0)).to_header()  # which leaves out the zeros of its PC matrix
-    path = save(tmp_path / "a.fits", WCS(sky_header(30)).to_header(), SCI=(IMAGE, own))
+    extension_wcs = WCS(sky_header(0)).to_header()  # which leaves out the zeros of its PC matrix
+    path = save(tmp_path / "a.fits", WCS(sky_header(30)).to_header(), SCI=(IMAGE, extension_wcs))
     matrix = load(path, PSF, background_rms=1).observation.grid.matrix
     assert_allclose(matrix, np.diag([-0.08, 0.08]), atol=1e-7)
 

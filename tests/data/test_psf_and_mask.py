@@ -12,19 +12,19 @@ from slit_hpc.data.fits.images import OpenImage
 from tests.archive_files import MASS, lens, sky_header
 from tests.job_files import gaussian
 
-SEEN = lens().job.observation
+OBSERVATION = lens().job.observation
 
 
 @pytest.fixture
 def load(tmp_path):
-    fits.writeto(tmp_path / "image.fits", SEEN.image, sky_header(10, LTV1=-100.0))
+    fits.writeto(tmp_path / "image.fits", OBSERVATION.image, sky_header(10, LTV1=-100.0))
 
-    def run(psf=SEEN.psf, header=None, **data):
+    def run(psf=OBSERVATION.psf, header=None, **data):
         if header is not None:
             fits.writeto(tmp_path / "psf.fits", psf, fits.Header(header), overwrite=True)
             psf = str(tmp_path / "psf.fits")
         image = str(tmp_path / "image.fits")
-        return job_from_arrays(image, psf, mass=MASS, noise_map=SEEN.noise, **data)
+        return job_from_arrays(image, psf, mass=MASS, noise_map=OBSERVATION.noise, **data)
 
     return run
 
@@ -88,7 +88,9 @@ def test_a_turned_psf_is_turned_back(load):
 
     job = load(streak(sky_header(40)), sky_header(40))
     assert_allclose(job.observation.psf, streak(sky_header(10)), atol=1e-4)
-    assert "turned" in job.origin.notes[0] and not load(SEEN.psf, sky_header(10)).origin.notes
+    assert (
+        "turned" in job.origin.notes[0] and not load(OBSERVATION.psf, sky_header(10)).origin.notes
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,7 @@ def test_a_grid_of_stamps_is_refused_and_an_oversized_file_gets_fitting_advice(l
 
 
 def circle(column, row, radius):
-    y, x = np.indices(SEEN.image.shape)
+    y, x = np.indices(OBSERVATION.image.shape)
     return np.hypot(x - column, y - row) < radius
 
 

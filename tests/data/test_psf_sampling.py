@@ -14,14 +14,14 @@ from tests.archive_files import MASS, lens, sky_header
 from tests.job_files import gaussian
 from tests.run_helpers import SOUND
 
-SEEN = lens().job.observation
+OBSERVATION = lens().job.observation
 
 
 def used_psf(folder, image_header, psf, psf_header):
-    fits.writeto(folder / "image.fits", SEEN.image, image_header)
+    fits.writeto(folder / "image.fits", OBSERVATION.image, image_header)
     fits.writeto(folder / "psf.fits", psf, psf_header)
     files = str(folder / "image.fits"), str(folder / "psf.fits")
-    return job_from_arrays(*files, mass=MASS, noise_map=SEEN.noise).observation.psf
+    return job_from_arrays(*files, mass=MASS, noise_map=OBSERVATION.noise).observation.psf
 
 
 def streak(header, angle):
@@ -39,8 +39,8 @@ def streak(header, angle):
 )
 def test_a_star_turns_with_the_telescopes_roll(tmp_path, card, star_axes, image_axes):
     star, image = sky_header(star_axes, **{card: 200.0}), sky_header(image_axes, **{card: 235.0})
-    found = used_psf(tmp_path, image, streak(star, 200), star)
-    assert_allclose(found, streak(image, 235), atol=1e-4)
+    turned_psf = used_psf(tmp_path, image, streak(star, 200), star)
+    assert_allclose(turned_psf, streak(image, 235), atol=1e-4)
 
 
 @pytest.mark.parametrize("cards", [{"CRVAL1": 20.0}, {"EXPSTART": 55624.1}, {"TELESCOP": "HST"}])
@@ -76,8 +76,8 @@ def test_a_finer_psf_with_no_header_is_noticed_from_the_image(width, factor):
     stated = job_from_arrays(cusped_galaxy(width), psf, psf_supersampling=factor, **data)
     assert_allclose(job.observation.psf, stated.observation.psf)
     assert len(job.origin.notes) == (factor > 1) and not psf_doubts(job.observation)
-    for own, is_guessed in (job, factor > 1), (stated, False):
-        kinds = [finding.kind for finding in diagnostic_findings(own, np.empty(0), SOUND)]
+    for variant, is_guessed in (job, factor > 1), (stated, False):
+        kinds = [finding.kind for finding in diagnostic_findings(variant, np.empty(0), SOUND)]
         assert ("guess" in kinds) == is_guessed
     quasar = {"images": [[1.0, 0.0], [-0.8, 0.0]]}
     assert not job_from_arrays(cusped_galaxy(width), psf, quasar=quasar, **data).origin.guesses
@@ -88,6 +88,8 @@ def test_a_finer_psf_with_no_header_is_noticed_from_the_image(width, factor):
 def test_a_cosmic_ray_beside_the_galaxy_does_not_narrow_a_wide_psf():
     image, psf = cusped_galaxy(2.2), gaussian(21, 2.2)
     image[41:43, 31] += 250
-    seen = job_from_arrays(image, psf, mass=MASS, pixel_scale=0.05, background_rms=1.0).observation
-    assert_allclose(seen.psf, psf, atol=1e-12)
-    assert not psf_doubts(seen)
+    observation = job_from_arrays(
+        image, psf, mass=MASS, pixel_scale=0.05, background_rms=1.0
+    ).observation
+    assert_allclose(observation.psf, psf, atol=1e-12)
+    assert not psf_doubts(observation)

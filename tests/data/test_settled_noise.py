@@ -17,24 +17,26 @@ from tests.archive_files import MASS
 
 @cache
 def drawn(drizzle):
-    own = field(2, drizzle, 90, draws=25, flux=3000)
-    assert np.median(own.noise[own.light > np.percentile(own.light, 95)]) > 1.5 * own.sky_noise
-    return own
+    truth = field(2, drizzle, 90, draws=25, flux=3000)
+    assert (
+        np.median(truth.noise[truth.light > np.percentile(truth.light, 95)]) > 1.5 * truth.sky_noise
+    )
+    return truth
 
 
-def table(own, **keys):
-    return {"image": own.image, "psf": own.psf, "pixel_scale": own.pixel_scale, **keys}
+def table(truth, **keys):
+    return {"image": truth.image, "psf": truth.psf, "pixel_scale": truth.pixel_scale, **keys}
 
 
 def observe(data):
     return job_from_arrays(mass=MASS, **data).observation
 
 
-def assert_true(own, noise, where=True):
-    ratio = (noise / own.noise) ** 2
-    sky, galaxy = own.light < np.median(own.light), own.light > np.percentile(own.light, 95)
-    found = [np.mean(1 / ratio[part & where]) ** -0.5 for part in (sky, galaxy)]
-    assert_allclose(found, 1, atol=0.08)
+def assert_true(truth, noise, where=True):
+    ratio = (noise / truth.noise) ** 2
+    sky, galaxy = truth.light < np.median(truth.light), truth.light > np.percentile(truth.light, 95)
+    ratios = [np.mean(1 / ratio[part & where]) ** -0.5 for part in (sky, galaxy)]
+    assert_allclose(ratios, 1, atol=0.08)
 
 
 @pytest.mark.parametrize(
@@ -52,45 +54,47 @@ def assert_true(own, noise, where=True):
 def test_a_headers_photons_are_checked_and_init_states_what_a_bare_job_finds(
     tmp_path, drizzle, factor, cards, has_weights
 ):
-    own, path = drawn(drizzle), tmp_path / "image.fits"
-    fits.writeto(path, factor * own.image, fits.Header({"EXPTIME": TIME} | cards))
-    weights = {"weight_map": np.full(own.image.shape, TIME)} if has_weights else {}
-    inputs, seen = complete_inputs(table(own, image=str(path), **weights))
-    assert_true(own, seen.noise / factor)
-    assert (seen.correlation is None) == (drizzle == "none")
+    truth, path = drawn(drizzle), tmp_path / "image.fits"
+    fits.writeto(path, factor * truth.image, fits.Header({"EXPTIME": TIME} | cards))
+    weights = {"weight_map": np.full(truth.image.shape, TIME)} if has_weights else {}
+    inputs, observation = complete_inputs(table(truth, image=str(path), **weights))
+    assert_true(truth, observation.noise / factor)
+    assert (observation.correlation is None) == (drizzle == "none")
     stated = job_from_arrays(mass=MASS, **inputs.data)
-    assert_allclose(stated.observation.noise, seen.noise, rtol=1e-9)
+    assert_allclose(stated.observation.noise, observation.noise, rtol=1e-9)
     assert not stated.origin.notes
 
 
 @pytest.mark.parametrize(("sky", "photons"), [(6, 1), (1, 3), (1, 0)])
 def test_the_sky_and_the_photons_of_a_map_are_matched_apart(sky, photons):
-    own = drawn("none")
+    truth = drawn("none")
     per_unit = 1 / TIME  # of variance, in an image of electrons per second
-    given = np.sqrt(sky * own.sky_noise**2 + photons * per_unit * own.image.clip(0))
-    job = job_from_arrays(mass=MASS, **table(own, noise_map=given))
-    assert_true(own, job.observation.noise)
+    given = np.sqrt(sky * truth.sky_noise**2 + photons * per_unit * truth.image.clip(0))
+    job = job_from_arrays(mass=MASS, **table(truth, noise_map=given))
+    assert_true(truth, job.observation.noise)
     assert "data.noise_growth" in job.origin.notes[0]
 
 
 def test_a_stated_exposure_time_is_spread_as_the_skys_noise_is():
-    own = drawn("native")
-    assert_true(own, observe(table(own, background_rms=own.sky_noise, exposure_time=TIME)).noise)
+    truth = drawn("native")
+    assert_true(
+        truth, observe(table(truth, background_rms=truth.sky_noise, exposure_time=TIME)).noise
+    )
 
 
 def test_a_shallow_strip_across_the_galaxy_keeps_its_noise():
-    own = drawn("none")
-    strip = np.abs(np.indices(own.image.shape)[1] - 45) < 8
+    truth = drawn("none")
+    strip = np.abs(np.indices(truth.image.shape)[1] - 45) < 8
     deeper = np.where(strip, 1.0, 3.0)
-    image = own.light + (own.image - own.light) / np.sqrt(deeper)
-    noise = observe(table(own, image=image, noise_map=own.sky_noise / np.sqrt(deeper))).noise
-    assert_true(own, noise * np.sqrt(deeper), strip)
+    image = truth.light + (truth.image - truth.light) / np.sqrt(deeper)
+    noise = observe(table(truth, image=image, noise_map=truth.sky_noise / np.sqrt(deeper))).noise
+    assert_true(truth, noise * np.sqrt(deeper), strip)
 
 
 @pytest.mark.parametrize("offset", [-3.0, 40.0])
 def test_a_constant_in_the_image_changes_nothing(offset):
-    own = drawn("native")
-    plain, moved = (observe(table(own, image=own.image + c)) for c in (0, offset))
+    truth = drawn("native")
+    plain, moved = (observe(table(truth, image=truth.image + c)) for c in (0, offset))
     assert_allclose(moved.noise, plain.noise, rtol=1e-6)
     assert_allclose(moved.correlation, plain.correlation, atol=1e-6)
 
@@ -108,22 +112,22 @@ def test_a_true_map_is_left_as_it_is_however_little_sky_shows(index, pixels, snr
     choices = {"camera": "acs", "theta_e": 0.0135 * pixels, "pixels": pixels, "noise": noise}
     true = make_mock(index, snr=snr, lens_light=bool(index % 2), **choices).job.observation
     data = {"image": true.image, "psf": true.psf, "pixel_scale": 0.05}
-    seen = observe({**data, "noise_map": true.noise})
-    assert_array_equal(seen.noise, true.noise)
-    assert (seen.correlation is None) == (noise == "independent")
+    observation = observe({**data, "noise_map": true.noise})
+    assert_array_equal(observation.noise, true.noise)
+    assert (observation.correlation is None) == (noise == "independent")
     if pixels < 40:
         with pytest.raises(InputError, match="blank sky.*give data.noise_map"):
             observe(data)
 
 
 def test_each_switch_keeps_its_part_as_given(tmp_path):
-    own = drawn("native")
-    flat = np.full(own.image.shape, 3 * own.sky_noise)
-    data = table(own, noise_map=flat)
+    truth = drawn("native")
+    flat = np.full(truth.image.shape, 3 * truth.sky_noise)
+    data = table(truth, noise_map=flat)
     assert_array_equal(observe({**data, "noise_scale": False}).noise, flat)
     level = observe({**data, "noise_growth": False}).noise
     assert np.ptp(level) == 0
-    assert_allclose(level, own.noise[own.light < np.median(own.light)].mean(), rtol=0.08)
+    assert_allclose(level, truth.noise[truth.light < np.median(truth.light)].mean(), rtol=0.08)
     assert observe({**data, "correlation": False}).correlation is None
     for keys in {}, {"noise_scale": "sky"}:
         old = build_job({"format_version": 2, "data": data | keys, "mass": MASS}, tmp_path)
@@ -134,24 +138,24 @@ def test_each_switch_keeps_its_part_as_given(tmp_path):
 
 
 def test_a_huge_noise_marks_a_bad_pixel():
-    own = drawn("none")
-    bad = np.eye(len(own.image), dtype=bool)
-    seen = observe(table(own, noise_map=np.where(bad, 1e8, own.noise)))
-    assert_array_equal(seen.mask, ~bad)
+    truth = drawn("none")
+    bad = np.eye(len(truth.image), dtype=bool)
+    observation = observe(table(truth, noise_map=np.where(bad, 1e8, truth.noise)))
+    assert_array_equal(observation.mask, ~bad)
 
 
 @pytest.mark.parametrize("mark", [-9999, 1e30])
 def test_marks_of_bad_data_under_the_mask_do_not_count_as_light(mark):
-    own = drawn("none")
-    good = np.indices(own.image.shape)[0] > 20
+    truth = drawn("none")
+    good = np.indices(truth.image.shape)[0] > 20
     good[60, 30:34] = False
-    seen = observe(table(own, image=np.where(good, own.image, mark), mask=good))
-    assert_true(own, seen.noise, good)
+    observation = observe(table(truth, image=np.where(good, truth.image, mark), mask=good))
+    assert_true(truth, observation.noise, good)
 
 
 def test_a_map_that_allows_for_drizzlings_ripples_is_not_lowered_to_the_photons():
-    own = drawn("finer")
-    generous = np.sqrt(own.sky_noise**2 + 3 * own.light.clip(0) / TIME)
-    from_map, bare = (observe(table(own, **keys)).noise for keys in ({"noise_map": generous}, {}))
-    galaxy = own.light > np.percentile(own.light, 95)
+    truth = drawn("finer")
+    generous = np.sqrt(truth.sky_noise**2 + 3 * truth.light.clip(0) / TIME)
+    from_map, bare = (observe(table(truth, **keys)).noise for keys in ({"noise_map": generous}, {}))
+    galaxy = truth.light > np.percentile(truth.light, 95)
     assert 1.1 * bare[galaxy].mean() < from_map[galaxy].mean() < generous[galaxy].mean()

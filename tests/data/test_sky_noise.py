@@ -31,10 +31,10 @@ def test_estimate_is_unbiased_beside_a_galaxy_arcs_and_hot_pixels():
     sigma = np.random.default_rng(0).choice([1.0, 1.5], SHAPE)
     light = LIGHT.copy()
     light[5::40, 7::40] += 50
-    found = [measure(light + 0.8 * sigma * noise(seed), sigma) for seed in range(8)]
-    assert np.mean([sky.rms for sky in found]) == pytest.approx(0.8, rel=0.015)
+    skies = [measure(light + 0.8 * sigma * noise(seed), sigma) for seed in range(8)]
+    assert np.mean([sky.rms for sky in skies]) == pytest.approx(0.8, rel=0.015)
     lags = [(column, row) for row in range(-2, 3) for column in range(-2, 3)]
-    mean = np.mean([[at_lag(sky.correlation, *lag) for lag in lags] for sky in found], axis=0)
+    mean = np.mean([[at_lag(sky.correlation, *lag) for lag in lags] for sky in skies], axis=0)
     assert_allclose(mean, CORRELATION.ravel(), atol=0.025)
 
 
@@ -60,9 +60,9 @@ def test_kernel_grows_with_the_correlation_length():
 
 def test_the_noise_of_a_resampled_image_is_not_taken_for_less_correlated():
     tent = np.array([1, 2, 3, 2, 1])
-    found = [measure(20 + noise(seed, np.outer(tent, tent) / 19)) for seed in range(3)]
-    assert_allclose([sky.neighbours for sky in found], 16 / 19, atol=0.025)
-    assert np.mean([sky.rms for sky in found]) == pytest.approx(1, abs=0.06)
+    skies = [measure(20 + noise(seed, np.outer(tent, tent) / 19)) for seed in range(3)]
+    assert_allclose([sky.neighbours for sky in skies], 16 / 19, atol=0.025)
+    assert np.mean([sky.rms for sky in skies]) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -100,9 +100,9 @@ def test_job_takes_its_noise_from_the_sky(tmp_path, where):
     folder.fits("image", LIGHT + 0.7 * noise(2))
     folder.fits("blank", 5 + 0.7 * noise(3)[:100])
     keys = f'correlation = "sky"\nnoise_scale = "sky"\n{where}'
-    seen = folder.observe(keys, noise="background_rms = 2\n")
-    assert_allclose(seen.noise, 0.7, rtol=0.04)
-    assert_allclose(seen.correlation[1:4, 1:4], CORRELATION[1:4, 1:4], atol=0.04)
+    observation = folder.observe(keys, noise="background_rms = 2\n")
+    assert_allclose(observation.noise, 0.7, rtol=0.04)
+    assert_allclose(observation.correlation[1:4, 1:4], CORRELATION[1:4, 1:4], atol=0.04)
 
 
 def test_kernel_from_a_file_or_inline(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 from slit_hpc import InputError
 from slit_hpc.data.inputs import complete_inputs
-from slit_hpc.data.spelling import Spelling, keys_spelt_as
+from slit_hpc.data.spelling import Spelling, keys_spelt_as, spelt_option
 from tests.job_files import IMAGE, gaussian
 
 ARRAYS = {"image": IMAGE, "psf": gaussian(9, 1.2), "background_rms": 1.0}
@@ -36,4 +36,6 @@ def test_keys_are_spelt_as_they_were_given(spelling, scale, switch):
 def test_the_outermost_choice_counts_and_a_users_text_is_left_alone():
     with keys_spelt_as(Spelling.FLAG), keys_spelt_as(Spelling.KEYWORD):
         message = complaint(pixel_scale=0.1, mask="data.mask.fits")
+        assert spelt_option("theta_e") == "--theta-e"
+    assert spelt_option("theta_e") == "theta_e"
     assert message.startswith('--mask = "data.mask.fits"') and message.endswith("/data.mask.fits")

@@ -73,8 +73,10 @@ def test_a_variance_map_may_lie_on_a_fine_psfs_pixels(tmp_path):
     folder, psf = Folder(tmp_path), gaussian(27, 3.6)
     folder.fits("psf", psf)
     folder.fits("variance", (0.1 * psf) ** 2)
-    seen = folder.observe('psf_supersampling = 3\npsf_variance = "variance.fits"')
-    np.testing.assert_allclose(np.sqrt(seen.psf_error.variance), 0.1 * seen.psf, rtol=1e-3)
+    observation = folder.observe('psf_supersampling = 3\npsf_variance = "variance.fits"')
+    np.testing.assert_allclose(
+        np.sqrt(observation.psf_error.variance), 0.1 * observation.psf, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize(

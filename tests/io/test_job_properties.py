@@ -34,9 +34,20 @@ def loads_soundly(path):
     except InputError as error:
         assert str(path) in str(error) and "\n" not in str(error)
         return False
-    seen, space = job.observation, ParameterSpace(job)
-    assert np.isfinite([seen.image, seen.noise, seen.noise**-2, *seen.grid.coordinates()]).all()
-    assert seen.noise.min() > 0 and seen.mask.any() and seen.psf.sum() == pytest.approx(1)
+    observation, space = job.observation, ParameterSpace(job)
+    assert np.isfinite(
+        [
+            observation.image,
+            observation.noise,
+            observation.noise**-2,
+            *observation.grid.coordinates(),
+        ]
+    ).all()
+    assert (
+        observation.noise.min() > 0
+        and observation.mask.any()
+        and observation.psf.sum() == pytest.approx(1)
+    )
     assert np.isfinite(space.log_prior(space.start))
     for written in job, replace(job, text=""):  # as an edit of the user's file, and afresh
         again = write_job(written, path.with_name("again.toml"), overwrite=True)

@@ -77,6 +77,19 @@ def test_job_from_arrays_is_saved_with_its_data(tmp_path):
     assert_same(load_job(save_job(job, tmp_path)), job)
 
 
+@pytest.mark.parametrize("key", ["mask", "noise_map"])
+def test_a_job_that_has_lost_the_key_of_an_array_is_saved_and_not_written(tmp_path, key):
+    Folder(tmp_path)
+    files = (str(tmp_path / f"{name}.fits") for name in ("image", "psf"))
+    mass = [{"profile": "SIS", "theta_E": 1.0}]
+    job = job_from_arrays(*files, pixel_scale=0.1, mass=mass, **{key: 1 - np.eye(*SHAPE)})
+    data = {name: value for name, value in job.origin.data.items() if name != key}
+    job = job.with_bands([replace(job.images[0], origin=replace(job.origin, data=data))])
+    with pytest.raises(InputError, match="save_job"):
+        write_job(job, tmp_path / "job.toml")
+    assert_same(load_job(save_job(job, tmp_path / "saved")), job)
+
+
 def test_nothing_is_overwritten(tmp_path):
     job = Folder(tmp_path).load()
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -32,9 +32,11 @@ def test_a_job_that_turns_both_off_has_neither(folder):
 
 
 def test_stars_are_centred_and_give_their_scatter_about_the_psf(folder):
-    seen = folder.observe('psf_stars = "stars.fits"')
-    expected = np.array([gaussian(9, 1.1), gaussian(9, 1.3)]) - seen.psf
-    assert_allclose(psf_modes(seen), expected / np.sqrt(2), atol=0.1 * np.abs(expected).max())
+    observation = folder.observe('psf_stars = "stars.fits"')
+    expected = np.array([gaussian(9, 1.1), gaussian(9, 1.3)]) - observation.psf
+    assert_allclose(
+        psf_modes(observation), expected / np.sqrt(2), atol=0.1 * np.abs(expected).max()
+    )
 
 
 def test_a_variance_map_gives_each_pixel_its_error(folder):
