@@ -2,7 +2,7 @@
 
     python -m benchmarks.evidence DATA_FOLDER --out DIR
 
-It prints the tables of docs/evidence.md. Finished mocks are kept, so the same command resumes.
+It prints Markdown tables. Finished mocks are kept, so the same command resumes.
 """
 
 import argparse
@@ -21,15 +21,17 @@ from slit_hpc import load_job
 from slit_hpc.io.job_writer import job_text
 
 _SETS = ("sie", "sloped", "repeats")
-_SLOPE, _APART, _FARTHEST = "mass0.gamma", 5, 0.6  # σ from 2, and at most so much
-_PRIOR_SD = 0.25  # which `init --free-slope` writes
+_SLOPE = "mass0.gamma"
+_SIGMAS_FROM_SIE = 5  # the distance of a sloped mock's slope from 2, in σ
+_MAX_SLOPE_OFFSET = 0.6  # the largest such distance that the prior's bounds leave room for
+_PRIOR_SD = 0.25  # of the slope's prior, as `init --free-slope` writes it
 
 
 def kept(folder, name, *words):
-    """A command's JSON, with its cost."""
+    """A command's JSON with its time and memory, which is stored so that it runs only once."""
     if not (stored := folder / f"{name}.json").exists():
-        found, seconds, memory = command(folder, name, *words)
-        stored.write_text(json.dumps(found | {"seconds": seconds, "memory": memory}))
+        summary, seconds, memory = command(folder, name, *words)
+        stored.write_text(json.dumps(summary | {"seconds": seconds, "memory": memory}))
     return json.loads(stored.read_text())
 
 
@@ -42,12 +44,12 @@ def started(args, name, index, slope):
 
 
 def compared(folder, source=None, seed=0):
-    """The free slope's row, and then the SIE's."""
+    """The evidence's JSON for one mock, with the free slope's row first and the SIE's second."""
     job = load_job((source or folder) / "job.toml")
     job, paths = replace(job, sampler=replace(job.sampler, seed=seed)), []
-    for name, own in ("free", job), ("sie", job.with_parameters({_SLOPE: 2.0})):
+    for name, model in ("free", job), ("sie", job.with_parameters({_SLOPE: 2.0})):
         paths.append(folder / f"{name}.toml")
-        paths[-1].write_text(job_text(own, folder, {}))
+        paths[-1].write_text(job_text(model, folder, {}))
     return kept(folder, "evidence", *paths)
 
 
@@ -56,24 +58,28 @@ def sie(args, index):
 
 
 def slope_error(args, index):
-    """That of the lens as an SIE, with the prior divided out."""
+    """The error of the slope when the lens is a true SIE, with the prior divided out."""
     folder = started(args, "sie", index, 2.0)
     sd = kept(folder, "optimize", folder / "job.toml")["parameters"][_SLOPE]["sd"]
     return max(sd**-2 - _PRIOR_SD**-2, 1e-9) ** -0.5
 
 
 def precise(args, pool):
-    """The first lenses for which so many σ from 2 lie within the prior's bounds."""
-    found, first = [], 0
-    while len(found) < args.mocks:
+    """The first lenses whose slope is measured well enough for a sloped mock to fit the prior."""
+    chosen, first = [], 0
+    while len(chosen) < args.mocks:
         indices, first = range(first, first + args.processes), first + args.processes
         errors = pool.map(partial(slope_error, args), indices)
-        found += [i for i, sd in zip(indices, errors, strict=True) if _APART * sd < _FARTHEST]
-    return found[: args.mocks]
+        chosen += [
+            i
+            for i, sd in zip(indices, errors, strict=True)
+            if _SIGMAS_FROM_SIE * sd < _MAX_SLOPE_OFFSET
+        ]
+    return chosen[: args.mocks]
 
 
 def sloped(args, index):
-    slope = 2 + (-1) ** index * _APART * slope_error(args, index)
+    slope = 2 + (-1) ** index * _SIGMAS_FROM_SIE * slope_error(args, index)
     return compared(started(args, "sloped", index, slope))
 
 
@@ -84,14 +90,16 @@ def repeats(args, seed):
 
 def row(name, runs):
     value, sd = (
-        np.array([[own[key] for own in run["jobs"]] for run in runs])
+        np.array([[entry[key] for entry in run["jobs"]] for run in runs])
         for key in ("log_evidence", "log_evidence_sd")
     )
     gains, scatter = value[:, 0] - value[:, 1], value.std(axis=0, ddof=1)
     return {
         "Set": name,
         "Prefer the SIE": f"{np.sum(gains < 0)} of {len(runs)}",
-        "ln Z of the free slope, less the SIE's": " ".join(f"{own:.1f}" for own in np.sort(gains)),
+        "ln Z of the free slope, less the SIE's": " ".join(
+            f"{entry:.1f}" for entry in np.sort(gains)
+        ),
         "Stated error": np.sqrt(np.mean(sd**2)),
         "Scatter": np.sqrt(np.mean(scatter**2)) if name == "repeats" else None,
         "Median CPU (s)": np.median([run["seconds"] for run in runs]),

@@ -2,7 +2,7 @@
 
     python -m benchmarks.scan DATA_FOLDER --out DIR
 
-It prints the tables of docs/scan.md. Finished scans are kept, so the same command resumes.
+It prints Markdown tables. Finished scans are kept, so the same command resumes.
 """
 
 import argparse
@@ -24,9 +24,10 @@ from benchmarks.real_runs import command
 from benchmarks.survey_mocks import write_mock
 
 _SETS = ("smooth", "injected", "free_form", "real")
-_LENSES, _NEAR = 5, 0.2  # arcseconds from the truth, within which a subhalo counts as found
-_CLEAR = 3  # times the limit, at which frozen weights would give a subhalo about 10σ
-_ON_ARCS = 4  # times the least limit of the map, within which a place counts as on the arcs
+_LENSES = 5
+_MATCH_RADIUS = 0.2  # in arcseconds; a subhalo this near to the truth counts as found
+_CLEAR_MASS = 3  # a mass in units of the limit, which has about 10σ under frozen weights
+_ON_ARCS_FACTOR = 4  # a place is on the arcs if its limit is under this many times the map's least
 
 
 def scanned(folder, prepare, rate=0.01, *flags):
@@ -36,10 +37,10 @@ def scanned(folder, prepare, rate=0.01, *flags):
         if not (folder / "job.toml").exists():
             command(folder, "init", *prepare(), "--free-slope", "--out", folder)
         words = folder / "job.toml", "--out", folder / "scan", "--false-alarm", rate
-        found, seconds, memory = command(folder, "scan", *words, *flags)
-        if found:  # as a scan at another rate would replace its maps
-            shutil.copy(Path(found["picture"]).with_suffix(".fits"), stored.with_suffix(".fits"))
-        stored.write_text(json.dumps(found and found | {"seconds": seconds, "memory": memory}))
+        summary, seconds, memory = command(folder, "scan", *words, *flags)
+        if summary:  # as a scan at another rate would replace its maps
+            shutil.copy(Path(summary["picture"]).with_suffix(".fits"), stored.with_suffix(".fits"))
+        stored.write_text(json.dumps(summary and summary | {"seconds": seconds, "memory": memory}))
     return json.loads(stored.read_text())
 
 
@@ -56,7 +57,7 @@ def smooth(args, index, rate=0.1, *flags):
 
 
 def with_clump(args, factor, index, *flags):
-    """At a random place on the arcs, with so many times the mass of the limit there.
+    """Scan a mock with a subhalo at a random place on its arcs, of `factor` times the limit there.
 
     Returns the scan's summary, the place and the mass.
     """
@@ -64,20 +65,24 @@ def with_clump(args, factor, index, *flags):
     host = smooth(args, lens, 0.01)["theta_host"]
     limit, header = fits.getdata(args.out / f"smooth/{lens}/result0.01.fits", "LIMIT", header=True)
     rng = np.random.default_rng([args.seed, index])
-    row, column = rng.choice(np.argwhere(limit < _ON_ARCS * np.nanmin(limit)))
+    row, column = rng.choice(np.argwhere(limit < _ON_ARCS_FACTOR * np.nanmin(limit)))
     x, y = map(float, WCS(header).wcs_pix2world(*(rng.uniform(-0.5, 0.5, 2) + (column, row)), 0))
     mass = factor * float(limit[row, column])  # over the Einstein mass: b r_t / θ_E²
     b = host * mass ** (2 / 3)
     core, cut = 1e-5, math.sqrt(b * host)
     clump = {"sigma0": b / (2 * core), "Ra": core, "Rs": cut, "center_x": x, "center_y": y}
-    found = scanned(folder, partial(mock, args, folder, lens, 1000 + index, clump), 0.01, *flags)
-    return found, (x, y), mass
+    summary = scanned(folder, partial(mock, args, folder, lens, 1000 + index, clump), 0.01, *flags)
+    return summary, (x, y), mass
 
 
 def injected(args, factor, index):
-    found, place, mass = with_clump(args, factor, index)
-    apart = [math.dist(place, (own["x"], own["y"])) for own in found["detections"]]
-    near = [own for own, r in zip(found["detections"], apart, strict=True) if r < _NEAR]
+    summary, place, mass = with_clump(args, factor, index)
+    apart = [math.dist(place, (subhalo["x"], subhalo["y"])) for subhalo in summary["detections"]]
+    near = [
+        subhalo
+        for subhalo, r in zip(summary["detections"], apart, strict=True)
+        if r < _MATCH_RADIUS
+    ]
     return (near[0]["mass"] - mass) / near[0]["mass_sd"] if near else None, len(apart) > len(near)
 
 
@@ -100,7 +105,7 @@ def injected_rows(args, pool):
     list(pool.map(partial(smooth, args, rate=0.01), range(_LENSES)))
     for factor in 1, 2:
         runs = list(pool.map(partial(injected, args, factor), range(args.injected)))
-        z = np.array([own for own, _ in runs if own is not None])
+        z = np.array([pull for pull, _ in runs if pull is not None])
         yield {
             "Mass over the limit": factor,
             "Subhaloes": len(runs),
@@ -113,12 +118,12 @@ def injected_rows(args, pool):
 
 def free_form_peak(args, index):
     """The significance of a subhalo under its own profile, and how far off the free map peaks."""
-    own, place, _ = with_clump(args, _CLEAR, index)
-    found, _, _ = with_clump(args, _CLEAR, index, "--free-form")
-    path = Path(found["picture"]).with_suffix(".fits")
+    with_profile, place, _ = with_clump(args, _CLEAR_MASS, index)
+    summary, _, _ = with_clump(args, _CLEAR_MASS, index, "--free-form")
+    path = Path(summary["picture"]).with_suffix(".fits")
     pixels, header = fits.getdata(path, "CONVERGENCE", header=True)
     peak = WCS(header).wcs_pix2world(*np.unravel_index(pixels.argmax(), pixels.shape)[::-1], 0)
-    return own["highest"], math.dist(place, map(float, peak)) if pixels.any() else math.inf
+    return with_profile["highest"], math.dist(place, map(float, peak)) if pixels.any() else math.inf
 
 
 def free_form_rows(args, pool):
@@ -130,14 +135,14 @@ def free_form_rows(args, pool):
     yield {
         "Mocks of each kind": args.free_form,
         "Smooth ones with no feature": sum(not run["detections"] for run in quiet),
-        "The subhaloes' significance": " ".join(f"{own:.1f}" for own in heights),
-        "The map's peak from each (arcsec)": " ".join(f"{own:.2f}" for own in apart),
+        "The subhaloes' significance": " ".join(f"{value:.1f}" for value in heights),
+        "The map's peak from each (arcsec)": " ".join(f"{value:.2f}" for value in apart),
     }
 
 
 def real_rows(args, pool):
-    own, slacs = args.data / "others" / "J0946", args.data / "slacs"
-    files = [own / f"{part}.fits" for part in ("data", "psf", "noise_map")]
+    j0946, slacs = args.data / "others" / "J0946", args.data / "slacs"
+    files = [j0946 / f"{part}.fits" for part in ("data", "psf", "noise_map")]
     lenses = {"J0946": (*files, "--z-lens", 0.222, "--z-source", 0.609)}
     for row in rows_of(slacs / "catalogue.csv")[: args.slacs]:
         lenses[row["name"]] = tuple(slacs / row[key] for key in ("image", "psf", "noise_map"))
@@ -149,8 +154,8 @@ def real_rows(args, pool):
 
     form = "{significance:.1f}σ at ({x:.2f}, {y:.2f}): {mass:.1e} ± {mass_sd:.0e}"
     for name, run in zip(lenses, pool.map(scan, lenses), strict=True):
-        found = "; ".join(form.format(**own) for own in run["detections"]) if run else "failed"
-        yield {"Lens": name, "Grade": run and run["grade"], "Detections": found}
+        detections = "; ".join(form.format(**hit) for hit in run["detections"]) if run else "failed"
+        yield {"Lens": name, "Grade": run and run["grade"], "Detections": detections}
 
 
 def main():

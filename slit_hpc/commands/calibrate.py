@@ -6,10 +6,10 @@ Run it again to resume, or to add mocks, r_pix or chains.
 import argparse
 from pathlib import Path
 
+from slit_hpc.api.mocks import calibrate_errors
 from slit_hpc.commands.arguments import add_pool_arguments, add_r_pix_list, whole_number
 from slit_hpc.commands.main import Output
-from slit_hpc.commands.mock_flags import add_recipe_arguments, recipe_from
-from slit_hpc.parallel.launch import open_pool
+from slit_hpc.commands.mock_flags import add_recipe_arguments, choices_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,34 +25,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="also sample the first N mocks, and compare the chains with the Laplace errors",
     )
-    add("--max-steps", type=whole_number(1), metavar="N", help="for a chain that does not converge")
+    add("--max-steps", type=whole_number(1), metavar="N", help="end a chain that has not converged")
     add("--solver", metavar="NAME", help="reweighted, or threshold, which samples every mock")
     add_pool_arguments(parser)
     add_recipe_arguments(parser, "Whatever is not set varies from mock to mock.")
 
 
-def run(args: argparse.Namespace) -> Output | None:
-    with open_pool(args.processes) as pool:
-        if pool.is_worker():
-            return None
-        from slit_hpc.io.jobfile.reader import load_job
-        from slit_hpc.workflows.calibration.folder import Folder
-        from slit_hpc.workflows.calibration.plan import Plan
-        from slit_hpc.workflows.calibration.run import calibrate_on
-        from slit_hpc.workflows.calibration.summary import as_text
-
-        plan = Plan(
-            recipe=recipe_from(args),
-            seed=args.seed,
-            mocks=args.mocks,
-            job=load_job(args.job) if args.job else None,
-            r_pix=tuple(args.r_pix or ()),
-            solver=args.solver,
-            chains=args.chains,
-            max_steps=args.max_steps,
-        )
-        plan.check()
-        folder = Folder(args.out)
-        summary = calibrate_on(pool, plan, folder)
-    text = f"{as_text(summary)}\n\nWrote {folder.summary} and {folder.plot}"
-    return Output(text, {**summary, "plot": folder.plot})
+def run(args: argparse.Namespace) -> Output:
+    calibration = calibrate_errors(
+        args.job,
+        args.out,
+        mocks=args.mocks,
+        r_pix=args.r_pix,
+        chains=args.chains,
+        max_steps=args.max_steps,
+        solver=args.solver,
+        seed=args.seed,
+        processes=args.processes,
+        **choices_from(args),
+    )
+    text = f"{calibration}\n\nWrote {calibration.path} and {calibration.picture}"
+    return Output(text, {**calibration.summary, "plot": calibration.picture})

@@ -1,10 +1,10 @@
 """The command-line flags that describe mocks, shared by `simulate` and `calibrate`."""
 
 import argparse
-from dataclasses import fields
+from typing import cast
 
 from slit_hpc.commands.arguments import number, whole_number
-from slit_hpc.simulation.choices import CHOICES, Recipe
+from slit_hpc.simulation.choices import CHOICES, MIN_PIXELS, MockChoices
 
 _HELP = {
     "source": "the kind of procedural galaxy",
@@ -19,9 +19,9 @@ _HELP = {
 
 
 def add_recipe_arguments(parser: argparse.ArgumentParser, description: str) -> None:
-    """One flag for each field of `Recipe`, and the seed."""
+    """Add `--seed`, and a flag for each of the `MockChoices`."""
     add = parser.add_argument_group("the mock", description).add_argument
-    add("--seed", type=whole_number(0), default=0, help="of every random choice (default 0)")
+    add("--seed", type=whole_number(0), default=0, help="sets every random choice (default 0)")
     add(
         "--galaxy",
         dest="galaxies",
@@ -33,14 +33,12 @@ def add_recipe_arguments(parser: argparse.ArgumentParser, description: str) -> N
         spelling = str.upper if choices[0].isupper() else str.lower
         add(f"--{key}", type=spelling, choices=choices, help=_HELP[key])
     add("--lens-light", action="store_true", default=None, help="add a Sersic lens galaxy")
-    add("--pixels", type=whole_number(16), metavar="N", help="along a side of the image")
+    add("--pixels", type=whole_number(MIN_PIXELS), metavar="N", help="the image's side")
     add("--theta-e", type=number(0), metavar="ARCSEC", help="the Einstein radius")
-    add("--source-radius", type=number(0), metavar="ARCSEC", help="the half-light radius")
-    add("--snr", type=number(0), help="of the lensed source, summed over pixels in quadrature")
+    add("--source-radius", type=number(0), metavar="ARCSEC", help="the source's half-light radius")
+    add("--snr", type=number(0), help="the arcs' signal-to-noise, summed in quadrature")
 
 
-def recipe_from(args: argparse.Namespace) -> Recipe:
-    """The recipe that the flags describe."""
-    given = {f.name: getattr(args, f.name) for f in fields(Recipe)}
-    given["galaxies"] = tuple(args.galaxies or ())
-    return Recipe(**{key: value for key, value in given.items() if value is not None})
+def choices_from(args: argparse.Namespace) -> MockChoices:
+    """The values of the flags that describe mocks, as keywords for the public functions."""
+    return cast(MockChoices, {key: getattr(args, key) for key in MockChoices.__annotations__})

@@ -11,30 +11,33 @@ from scipy import fft, ndimage
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 
-_ARCSEC_PER_MICRON = 0.0859  # wavelength over the diameter of a 2.4 m mirror
-_PUPIL_SAMPLES = 256
-_PSF_SIDE = 25  # pixels
-_DEMO_SAMPLING = 3
+_ARCSEC_PER_MICRON = 0.0859  # λ / D of a 2.4 m mirror, for λ = 1 micron
+_PUPIL_SAMPLES = 256  # along a side of the array that holds the pupil
+_PSF_SIDE = 25  # in pixels of the image
+_DEMO_SAMPLING = 3  # samples across a pixel, from which a PSF on whole pixels is binned
 
-Psf = EffectivePsf | Array  # an array blurs an image that is binned already
+Psf = EffectivePsf | Array  # a plain array blurs an image after it has been binned
 
 
 @dataclass(frozen=True)
 class Camera:
-    """Images are in counts per second."""
+    """A camera behind a 2.4 m telescope, whose images are in counts per second."""
 
-    pixel_scale: float
-    wavelength: float  # microns
-    background_rms: float
-    exposure_time: float
+    pixel_scale: float  # in arcseconds
+    wavelength: float  # in microns
+    background_rms: float  # in counts per second
+    exposure_time: float  # in seconds
 
     def noise(self, image: Array) -> Array:
-        """1 sigma of the background and the photons (Galan et al. 2021, Eq. 10)."""
+        """Each pixel's rms noise, from the background and the photons (Galan et al.
+
+        2021, Eq. 10).
+        """
         terms = {"image": image, "rms": self.background_rms, "time": self.exposure_time}
         return numexpr.evaluate("sqrt(rms**2 + where(image > 0, image, 0) / time)", terms)
 
     def psf(self, rng: Generator, blur: float) -> Array:
-        """The same optics on whole pixels."""
+        """A random PSF of unit flux on whole pixels, blurred by a Gaussian of `blur` pixels."""
         fine = self._optics(rng, blur, _DEMO_SAMPLING)
         first = _PUPIL_SAMPLES // 2 - _PSF_SIDE * _DEMO_SAMPLING // 2
         window = slice(first, first + _PSF_SIDE * _DEMO_SAMPLING)
@@ -42,10 +45,14 @@ class Camera:
         return psf / psf.sum()
 
     def effective_psf(self, rng: Generator, blur: float) -> EffectivePsf:
-        """An obstructed mirror with random aberrations, blurred by a Gaussian of `blur` pixels."""
+        """A random PSF that is sampled finer than the pixels, and includes a pixel's own width.
+
+        It is the diffraction pattern of an obstructed mirror with random aberrations, blurred by a
+        Gaussian of `blur` pixels.
+        """
         fine = boxed(self._optics(rng, blur, EFFECTIVE_SAMPLING), EFFECTIVE_SAMPLING)
-        reach = _PSF_SIDE // 2 * EFFECTIVE_SAMPLING
-        window = slice(_PUPIL_SAMPLES // 2 - reach, _PUPIL_SAMPLES // 2 + reach + 1)
+        half_side = _PSF_SIDE // 2 * EFFECTIVE_SAMPLING
+        window = slice(_PUPIL_SAMPLES // 2 - half_side, _PUPIL_SAMPLES // 2 + half_side + 1)
         return normalised(fine[window, window])
 
     def _optics(self, rng: Generator, blur: float, sampling: int) -> Array:
@@ -56,7 +63,10 @@ class Camera:
 
     @staticmethod
     def _diffraction(wavelength: float, step: float, aberrations: Array, roll: float) -> Array:
-        """`aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim."""
+        """The diffraction pattern at one wavelength, of unit flux, on samples `step` arcsec apart.
+
+        `aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim.
+        """
         axis = fft.fftfreq(_PUPIL_SAMPLES, step) * 2 * _ARCSEC_PER_MICRON * wavelength
         z = (axis + 1j * axis[:, np.newaxis]) * np.exp(1j * roll)
         u, v, r2 = z.real, z.imag, np.abs(z) ** 2
@@ -77,12 +87,15 @@ CAMERAS = {
 
 
 def normalised(values: Array) -> EffectivePsf:
-    """Of a star of unit flux."""
+    """The effective PSF with these values, scaled so that a star's pixels sum to 1."""
     return EffectivePsf(values / EffectivePsf(values).on_pixels().sum())
 
 
 def boxed(picture: Array, width: float, power: int = 1) -> Array:
-    """A smooth picture, averaged over a square of so many pixels; a power of -1 undoes it."""
+    """Average a smooth picture over a square that is `width` pixels wide.
+
+    `power=-1` undoes that.
+    """
     down, across = (np.sinc(width * fft.fftfreq(n)) ** power for n in picture.shape)
     return fft.ifft2(fft.fft2(picture) * np.outer(down, across)).real
 
@@ -103,7 +116,7 @@ def drizzle_correlation(share: float) -> Array:
 
 
 def unit_noise(shape: tuple[int, int], correlation: Array | None, rng: Generator) -> Array:
-    """Gaussian noise of unit variance, with that correlation coefficient at each lag."""
+    """Gaussian noise of unit variance, with the coefficients `correlation` at each lag, if any."""
     if correlation is None:
         return rng.normal(size=shape)
     padded = np.add(shape, correlation.shape)
@@ -123,7 +136,7 @@ def blurred(image: Array, psf: Array) -> Array:
 
 
 def point_image(shape: tuple[int, int], column: float, row: float, psf: Psf) -> Array:
-    """A point of unit flux: the PSF, moved there by sinc interpolation."""
+    """The image of a point of unit flux: the PSF, moved to that pixel by sinc interpolation."""
     psf, fine = (psf.values, EFFECTIVE_SAMPLING) if isinstance(psf, EffectivePsf) else (psf, 1)
 
     def drawn(rows: Array, columns: Array) -> Array:
@@ -140,5 +153,8 @@ def point_image(shape: tuple[int, int], column: float, row: float, psf: Psf) -> 
 
 
 def _tapered_sinc(distance: Array) -> Array:
-    """A bare sinc would ring along the whole of a bright point's row and column."""
+    """A sinc under a Gaussian.
+
+    A bare one would ring along a bright point's whole row and column.
+    """
     return np.sinc(distance) * np.exp(-((distance / 3.5) ** 2) / 2)

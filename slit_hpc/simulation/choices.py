@@ -1,6 +1,9 @@
 """What can be chosen about a mock. This module is light enough for `--help` to import."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TypedDict
 
 from slit_hpc.errors import InputError
 
@@ -15,7 +18,27 @@ CHOICES = {
     "start": ("near", "rough"),
     "renderer": ("slit_hpc", "lenstronomy", "mixed"),
 }
+MIN_PIXELS = 16  # along a side of the image
 RANGES = {"theta_e": (0.3, 100.0), "source_radius": (0.005, 100.0), "snr": (1.0, 1e6)}
+
+
+class MockChoices(TypedDict, total=False):
+    """The keywords that describe mocks in the public functions. Each sets a field of `Recipe`."""
+
+    galaxies: str | Path | Iterable[str | Path] | None
+    source: str | None
+    lens: str | None
+    configuration: str | None
+    camera: str | None
+    pixels: int | None
+    theta_e: float | None
+    source_radius: float | None
+    snr: float | None
+    lens_light: bool | None
+    quasar: str | None
+    noise: str | None
+    start: str | None
+    renderer: str | None
 
 
 @dataclass(frozen=True)
@@ -27,12 +50,12 @@ class Recipe:
     lens: str | None = None
     configuration: str | None = None
     camera: str | None = None
-    pixels: int | None = None  # along a side
-    theta_e: float | None = None
-    source_radius: float | None = None  # half-light, in arcseconds
+    pixels: int | None = None  # along a side of the image
+    theta_e: float | None = None  # the Einstein radius, in arcseconds
+    source_radius: float | None = None  # the half-light radius, in arcseconds
     snr: float | None = None  # of the lensed source, summed in quadrature over the pixels
     lens_light: bool = False
-    quasar: str | None = None  # how the job describes it; None is no quasar
+    quasar: str | None = None  # the profile that the job gives a quasar, or None for no quasar
     noise: str = "independent"  # "correlation-ignored" leaves the correlation out of the job
     start: str = "near"  # "rough" is theta_E off by 20%, round and unsheared, under wide priors
     renderer: str = "slit_hpc"  # "mixed" gives every fourth mock to lenstronomy

@@ -21,7 +21,7 @@ _SHEAR = {"gamma1": 0.02, "gamma2": 0.035}
 
 @cache
 def demo_mock() -> Mock:
-    """The demo's job and its truth, the same at every call."""
+    """The demo lens's job and its truth, which are the same at every call."""
     rng, camera = np.random.default_rng(1), CAMERAS["ir"]
     grid = PixelGrid.square((64, 64), camera.pixel_scale)
     scene = MockScene(
@@ -42,9 +42,9 @@ def demo_mock() -> Mock:
 
 
 def demo_job() -> Job:
-    """The built-in demo lens.
+    """Make the built-in demo lens: a spiral galaxy behind an isothermal ellipsoid with shear.
 
     Returns:
-        Its job, with the true parameters for `report` to draw.
+        The lens's job. It holds the true parameters, which the report draws and no fit reads.
     """
     return demo_mock().job_with_truth()

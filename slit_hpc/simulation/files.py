@@ -1,4 +1,4 @@
-"""A mock as a folder: its job, its data, and its truth."""
+"""Writing a mock into a folder: its job, its data and its truth."""
 
 import json
 from pathlib import Path
@@ -9,26 +9,15 @@ from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.io.atomic import together
 from slit_hpc.io.job_writer import save_data, save_job
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.simulation.mock import Mock
-
-FORMAT_VERSION = 1
-
-
-def truth_record(mock: Mock) -> dict[str, object]:
-    """The contents of truth.json."""
-    images = mock.truth.point_images
-    return {
-        "format_version": FORMAT_VERSION,
-        "traits": dict(mock.traits),
-        "parameters": dict(mock.truth.parameters),
-        "fluxes": mock.true_fluxes(),
-        "point_images": [] if images is None else images[:, :2].tolist(),
-    }
+from slit_hpc.simulation.mock import FORMAT_VERSION, Mock
 
 
 @together()
 def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
-    """Write the data, truth.json, truth.fits and job.toml. Returns the job, or the image."""
+    """Write the data, truth.json and truth.fits, and job.toml unless `with_job` is false.
+
+    Returns the path of the job, or without one that of the image.
+    """
     check_new(folder / "truth.json", folder / "truth.fits")
     comments = {
         "": "A simulated lens. The starting values and the priors are off the truth on purpose.",
@@ -39,7 +28,7 @@ def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
     else:
         path = save_data(mock.job.bands["data0"], folder)["image"]
     with writing(folder / "truth.json") as temporary:
-        temporary.write_text(json.dumps(truth_record(mock), indent=2) + "\n")
+        temporary.write_text(json.dumps(mock.summary, indent=2) + "\n")
     truth, source, header = mock.truth, mock.true_source(), grid_header(mock.job.observation.grid)
     parts = {
         "MODEL": truth.image,

@@ -20,7 +20,7 @@ _CANVAS = PixelGrid.square((400, 400), 0.025)  # in half-light radii, roughly
 
 
 def galaxy(kind: str, rng: Generator) -> Picture:
-    """A procedural galaxy of that kind, or else the one in the FITS file of that name."""
+    """A random galaxy of a procedural `kind`, or else the galaxy in the FITS file of that name."""
     if kind not in _PROCEDURAL:
         return read_galaxy(kind)
     x, y = (c.ravel() for c in _CANVAS.coordinates())
@@ -29,7 +29,7 @@ def galaxy(kind: str, rng: Generator) -> Picture:
 
 
 def read_galaxy(path: str) -> Picture:
-    """The stamp's rim is faded, so that the source has no square edge."""
+    """Read a galaxy's picture from a FITS file, and fade its rim so that it has no square edge."""
     try:
         with open_image(FitsName.parse(path, Path()), "image") as opened:
             values = np.nan_to_num(opened.read(), posinf=0.0).clip(min=0)
@@ -43,7 +43,7 @@ def read_galaxy(path: str) -> Picture:
 
 
 def _fade(radius: Array) -> Array:
-    """1 out to a radius of 0.75, then smoothly down to 0 at 1."""
+    """A taper that is 1 out to a radius of 0.75, and falls smoothly to 0 at a radius of 1."""
     return np.sin(math.pi / 2 * np.clip(4 * (1 - radius), 0, 1)) ** 2
 
 

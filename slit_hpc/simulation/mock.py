@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,46 +14,103 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.picture import Picture
 from slit_hpc.simulation.picture import pixel_means
 
+FORMAT_VERSION = 1  # of truth.json and truth.fits
+
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """What went into a mock."""
+    """What went into a mock. Images have the observation's shape and unit, the PSF, and no noise.
 
-    parameters: Mapping[str, float]  # of the job's free parameters, by full name
-    source: Picture  # in flux per image-pixel area, on a fine grid that may be rotated
-    lensed_source: Array  # the image's parts, with the PSF and without noise
+    Attributes:
+        parameters: The true value of each of the job's free parameters, by its full name.
+        source: The unlensed source, in flux per area of an image pixel. Its grid is fine, and may
+            be rotated.
+        lensed_source: The image of the arcs.
+        lens_light: The image of the lens galaxy, or None.
+        point_sources: The image of the quasar, or None.
+        point_images: A row of x and y in arcseconds, and the flux, for each image of the quasar.
+            It is None if there is no quasar.
+    """
+
+    parameters: Mapping[str, float]
+    source: Picture
+    lensed_source: Array
     lens_light: Array | None = None
     point_sources: Array | None = None
-    point_images: Array | None = None  # a row of x, y and flux for each
+    point_images: Array | None = None
+
+    def __repr__(self) -> str:
+        parts = ["a source", *["lens light"] * (self.lens_light is not None)]
+        parts += [] if self.point_images is None else [f"{len(self.point_images)} point images"]
+        return f"<Truth of {len(self.parameters)} parameters, with {' and '.join(parts)}>"
 
     @property
     def image(self) -> Array:
-        """The image without noise."""
+        """The whole image without noise, which is the sum of its parts."""
         parts = (self.lensed_source, self.lens_light, self.point_sources)
         return np.sum([part for part in parts if part is not None], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Mock:
-    """`job` holds no true value. `traits` says what kind of mock this is."""
+    """A simulated lens: the job that a fit may see, and apart from it the truth.
+
+    Attributes:
+        job: The noisy data and a model whose start and priors are off the truth. It holds no true
+            value. `job.observation` has the image, the noise map, the mask and the PSF.
+        truth: The true parameters, source and noise-free images.
+        traits: What kind of mock this is, such as its "source", "lens", "camera" and "snr".
+        path: The job file that the mock was written to, or the image of a raw mock, or None.
+    """
 
     job: Job
     truth: Truth
     traits: Mapping[str, str | float]
+    path: Path | None = None
+
+    def __repr__(self) -> str:
+        rows, columns = self.job.observation.grid.shape
+        keys = "source", "lens", "configuration", "camera"
+        kinds = [f"{key} {self.traits[key]}" for key in keys if key in self.traits]
+        return f"<Mock: {', '.join([f'{columns} x {rows} pixels', *kinds])}>"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The traits and the true parameters, fluxes and point images, as `truth.json` has them."""
+        images = self.truth.point_images
+        return {
+            "format_version": FORMAT_VERSION,
+            "traits": dict(self.traits),
+            "parameters": dict(self.truth.parameters),
+            "fluxes": self.true_fluxes(),
+            "point_images": [] if images is None else images[:, :2].tolist(),
+        }
 
     def job_with_truth(self) -> Job:
         """The job with a `[truth]` table, which `report` draws beside the result."""
         return replace(self.job, truth=dict(self.truth.parameters))
 
     def true_source(self, r_pix: float = 3) -> Picture:
-        """The source averaged over upright pixels, r_pix times smaller than the image's."""
+        """Average the true source over square pixels along the axes.
+
+        Args:
+            r_pix: The number of those pixels across one pixel of the image.
+
+        Returns:
+            The source, in flux per area of an image pixel.
+        """
         source, step = self.truth.source, self.job.observation.grid.pixel_scale / r_pix
         side = math.ceil(max(np.ptp(c) for c in source.grid.coordinates()) / step)
         grid = PixelGrid.square((side, side), step, source.grid.centre)
         return Picture(pixel_means(source, grid, rays=4), grid)
 
     def true_fluxes(self) -> dict[str, float]:
-        """Of the unlensed source, of image-plane light within the mask, and of each point image."""
+        """Sum the true light of each kind, in the image's unit.
+
+        Returns:
+            The flux of the unlensed `source`, those of the `lensed_source` and any `lens_light`
+            within the mask, and that of each image of a quasar, from `point_image0` on.
+        """
         truth, observation = self.truth, self.job.observation
         fluxes = {
             "source": truth.source.flux(observation.grid.pixel_scale),

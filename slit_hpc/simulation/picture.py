@@ -9,12 +9,14 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.picture import Brightness, Picture
 
-_RAYS_AT_ONCE = 2**16
+_RAYS_AT_ONCE = 2**16  # the most rays in one batch, which bounds the memory
 _SHARPEST = 100  # the number of pixels that get four times finer rays
 
 
 def sdr(truth: Picture, estimate: Picture) -> float:
-    """The source distortion ratio (Galan et al. 2021, Eq. 12).
+    """Measure how well a source was recovered, by the source distortion ratio.
+
+    It is defined by Galan et al. (2021), Eq. 12. A higher ratio is better.
 
     Args:
         truth: The true source s, on whose grid the two are compared.
@@ -28,7 +30,7 @@ def sdr(truth: Picture, estimate: Picture) -> float:
 
 
 def pixel_means(brightness: Brightness, grid: PixelGrid, rays: int = 8) -> Array:
-    """The mean over each pixel from rays x rays points, and more where the image is sharpest."""
+    """The mean brightness in each pixel, from rays × rays points, and more where it is sharpest."""
     image = _means(brightness, grid, np.arange(math.prod(grid.shape)), rays).reshape(grid.shape)
     sharpest = np.argsort(np.abs(ndimage.laplace(image)), axis=None)[-_SHARPEST:]
     image.flat[sharpest] = _means(brightness, grid, sharpest, 4 * rays)

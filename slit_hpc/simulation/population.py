@@ -12,14 +12,15 @@ from slit_hpc.profiles.ellipse import ellipticity
 from slit_hpc.profiles.lens import Lens
 
 _AXIS_RATIOS = {"double": (0.65, 0.95), "quad": (0.55, 0.8), "ring": (0.8, 0.97)}
-_OFFSETS = {"double": (0.2, 0.45), "quad": (0.02, 0.2), "ring": (0.0, 0.04)}  # in theta_E
-_BRIGHTEST = 20  # magnification: a source's centre keeps clear of the caustic
+# The range of the source's distance from the lens's centre, in units of θ_E.
+_OFFSETS = {"double": (0.2, 0.45), "quad": (0.02, 0.2), "ring": (0.0, 0.04)}
+_MAX_MAGNIFICATION = 20  # which keeps the source's centre clear of the caustic
 
 
 def draw_lens(
     profile: str, configuration: str, theta_E: float, rng: Generator
 ) -> tuple[Lens, tuple[float, float]]:
-    """A galaxy with external shear, and a source position that gives the configuration."""
+    """Draw a galaxy with shear, and a source position (arcsec) that gives the configuration."""
     for _ in range(1000):
         lens = _draw_mass(profile, _AXIS_RATIOS[configuration], theta_E, rng)
         galaxy = lens.deflectors[0].values
@@ -27,13 +28,13 @@ def draw_lens(
         beta += _polar(theta_E * rng.uniform(*_OFFSETS[configuration]), rng)
         mu = lens.images(beta.real, beta.imag, 2.5 * theta_E).magnification
         wanted = 2 if configuration == "double" else 4
-        if configuration == "ring" or (len(mu) == wanted and np.abs(mu).max() < _BRIGHTEST):
+        if configuration == "ring" or (len(mu) == wanted and np.abs(mu).max() < _MAX_MAGNIFICATION):
             return lens, (beta.real, beta.imag)
     raise InputError(f"found no {configuration} with theta_E = {theta_E:g}")
 
 
 def draw_lens_light(galaxy: ComponentValues, rng: Generator) -> ComponentValues:
-    """A Sérsic ellipse that roughly follows the mass."""
+    """Draw a Sérsic ellipse whose centre and shape roughly follow those of the mass `galaxy`."""
     mass = galaxy.values
     values = {
         "R_sersic": mass["theta_E"] * rng.uniform(0.6, 1.3),

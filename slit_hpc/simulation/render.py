@@ -13,23 +13,26 @@ from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.camera import Psf, blurred, boxed
 from slit_hpc.simulation.picture import pixel_means
 
-_RAYS = 8  # along each side of a pixel
+_RAYS = 8  # the number of rays along each side of a pixel
 
 
 def photograph(brightness: Brightness, grid: PixelGrid, psf: Psf, rays: int = _RAYS) -> Array:
-    """The sky, blurred by the telescope and then binned by the camera."""
+    """The image of a sky's `brightness` on `grid`, blurred by the telescope and then binned."""
     sky, kernel, step = _fine_sky(grid, psf)
     image = blurred(pixel_means(brightness, sky, math.ceil(rays / step)), kernel)
     return _at_pixels(image, step)
 
 
 def lensed_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) -> Array:
-    """The source, through the lens and the telescope."""
+    """The noise-free image on `grid` of a source that is lensed, blurred and binned."""
     return photograph(lambda x, y: source(*lens.trace(x, y)), grid, psf)
 
 
 def _fine_sky(grid: PixelGrid, psf: Psf) -> tuple[PixelGrid, Array, int]:
-    """A grid with a cell in the middle of each pixel, its kernel, and its cells to a pixel."""
+    """The grid on which the sky is blurred, the kernel on it, and its cells across one pixel.
+
+    One of its cells lies in the middle of each pixel of the image.
+    """
     if not isinstance(psf, EffectivePsf):
         return grid, psf, 1
     step, kernel = EFFECTIVE_SAMPLING, boxed(psf.values, 1, -1).clip(0)  # cells are boxes already
@@ -42,7 +45,7 @@ def _at_pixels(image: Array, step: int) -> Array:
 
 
 def lenstronomy_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) -> Array:
-    """The same image from lenstronomy's own profiles, interpolation and convolution."""
+    """Render what `lensed_image` does, with lenstronomy's profiles, interpolation and blurring."""
     try:
         from lenstronomy.Data.pixel_grid import PixelGrid as TheirGrid
         from lenstronomy.Data.psf import PSF

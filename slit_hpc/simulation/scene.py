@@ -25,7 +25,11 @@ from slit_hpc.simulation.render import lensed_image, lenstronomy_image, photogra
 
 @dataclass(frozen=True, eq=False)
 class MockScene:
-    """Other fluxes are in units of the lensed source's, which follows from `snr`."""
+    """All that a mock's image is made from.
+
+    The lensed source's flux follows from its total signal-to-noise, `snr`. The fluxes of the lens
+    light and of the quasar's images are in units of that flux.
+    """
 
     lens: Lens
     source: Picture
@@ -35,14 +39,18 @@ class MockScene:
     psf: Psf
     mask: Array
     correlation: Array | None = None
-    lens_light: tuple[ComponentValues, float] | None = None  # and its flux
-    quasar: tuple[tuple[float, float], float] | None = None  # its position, and its images' flux
+    lens_light: tuple[ComponentValues, float] | None = None  # the galaxy's profile, and its flux
+    quasar: tuple[tuple[float, float], float] | None = None  # its position, and its total flux
 
 
 def observe(
     scene: MockScene, recipe: Recipe, rng: Generator, traits: Mapping[str, str | float]
 ) -> Mock:
-    """Render the scene, add noise, and write the job that its observer would."""
+    """Render the scene, add noise, and make the job that its observer would write.
+
+    The job's noise map comes from the noisy image. It starts off the truth, and its priors are
+    centred on that start.
+    """
     truth = _render(scene, recipe.renderer, rng)
     noise = scene.camera.noise(truth.image) * unit_noise(scene.grid.shape, scene.correlation, rng)
     image = _as_stored(truth.image + noise)
@@ -73,7 +81,7 @@ def brightness_for(snr: float, image: Array, noise: Callable[[Array], Array]) ->
 
 
 def _as_stored(image: Array) -> Array:
-    """Single precision hides the last digits, which differ between processors."""
+    """Round an image to single precision, which hides the digits that differ between processors."""
     return image.astype(np.float32).astype(float)
 
 
@@ -105,7 +113,7 @@ def _render(scene: MockScene, renderer: str, rng: Generator) -> Truth:
 def _job(
     observation: Observation, scene: MockScene, truth: Truth, recipe: Recipe, rng: Generator
 ) -> tuple[Job, list[ComponentValues]]:
-    """The job, and the true settings of its components."""
+    """The observer's job, and the true values of each of its components."""
 
     def guessed_mass() -> Job:
         rough = recipe.start == "rough"

@@ -7,7 +7,7 @@ from slit_hpc.model.job import Component, Free, Parameter
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.registry import lookup
 
-_HALF_WIDTHS = {  # of the uniform priors; other parameters stay fixed
+_HALF_WIDTHS = {  # of the uniform priors; a parameter with none stays fixed
     "gamma": 0.4,
     **dict.fromkeys(("e1", "e2"), 0.2),
     **dict.fromkeys(("center_x", "center_y"), 0.15),
@@ -16,8 +16,8 @@ _HALF_WIDTHS = {  # of the uniform priors; other parameters stay fixed
     **dict.fromkeys(("ra_source", "dec_source"), 0.3),
 }
 _RELATIVE_HALF_WIDTHS = {"theta_E": 0.25, "R_sersic": 0.5, "n_sersic": 0.5}
-_FURTHEST = 0.4  # of a half-width, between the start and the truth
-_ROUGH = {  # start and half-width
+_FURTHEST_START = 0.4  # the start's largest distance from the truth, in half-widths of the prior
+_ROUGH_STARTS = {  # the value and the prior's half-width for a rough start
     "gamma": (2.0, 0.5),
     **dict.fromkeys(("e1", "e2"), (0.0, 0.4)),
     **dict.fromkeys(("center_x", "center_y"), (0.0, 0.3)),
@@ -35,21 +35,21 @@ def guess(group: str, true: ComponentValues, rng: Generator, rough: bool = False
             parameters[name] = profile.defaults[name]
         elif rough and name == "theta_E":
             parameters[name] = _box(value * rng.choice([0.8, 1.2]), 0.5 * value)
-        elif rough and name in _ROUGH:
-            parameters[name] = _box(*_ROUGH[name])
+        elif rough and name in _ROUGH_STARTS:
+            parameters[name] = _box(*_ROUGH_STARTS[name])
         else:
             width = _HALF_WIDTHS.get(name) or _RELATIVE_HALF_WIDTHS[name] * value
-            parameters[name] = _box(value + _FURTHEST * width * offset(rng), width)
+            parameters[name] = _box(value + _FURTHEST_START * width * offset(rng), width)
     return Component(profile.name, parameters)
 
 
 def offset(rng: Generator) -> float:
-    """Between 0.25 and 1 in size, so that no start is the truth by chance."""
+    """A random number of either sign and of size 0.25 to 1, so that no start is the truth."""
     return float(rng.choice([-1, 1]) * rng.uniform(0.25, 1))
 
 
 def source_position(beta_x: float, beta_y: float) -> Component:
-    """A point source that starts at beta."""
+    """A point source that starts at (beta_x, beta_y), in arcseconds in the source plane."""
     width = _HALF_WIDTHS["ra_source"]
     parameters = {"ra_source": _box(beta_x, width), "dec_source": _box(beta_y, width)}
     return Component("SOURCE_POSITION", parameters)

@@ -19,24 +19,24 @@ from slit_hpc.simulation.mock import Mock
 from slit_hpc.simulation.population import draw_lens, draw_lens_light
 from slit_hpc.simulation.scene import MockScene, observe
 
-_SIDES = (60, 100)  # pixels
-_SNR = (100.0, 700.0)
+_SIDE_RANGE = (60, 100)  # the range of an image's side in pixels, unless its arcs need more
+_SNR_RANGE = (100.0, 700.0)  # the range of the arcs' total signal-to-noise
 
 
 def make_mock(
     index: int, seed: int = 0, galaxies: Iterable[str | Path] = (), *, draw: int = 0, **choices: Any
 ) -> Mock:
-    """One mock of an endless, seeded suite.
+    """Make one mock of an endless, seeded suite.
 
     Args:
-        index: Its place in the suite.
-        seed: Which suite.
+        index: The mock's place in the suite, from 0.
+        seed: Another seed gives another suite.
         galaxies: FITS pictures that take turns with the procedural sources.
         draw: Another number gives the same scene with other noise and another start.
-        **choices: Flags of `simulate`, such as `lens="EPL"`. The others vary with `index`.
+        **choices: Keywords of `simulate_lens`, such as `lens="EPL"`. The rest vary with `index`.
 
     Returns:
-        The `job`, which holds no true value, and apart from it the `truth`.
+        The mock, with a `job` that holds no true value, and apart from it the `truth`.
     """
     return follow(Recipe(tuple(map(str, galaxies)), **choices), index, seed, draw)
 
@@ -54,13 +54,16 @@ def follow(recipe: Recipe, index: int, seed: int, draw: int = 0) -> Mock:
 
 
 def source_kind(recipe: Recipe, index: int) -> str:
-    """FITS galaxies and procedural kinds take turns."""
+    """The source of mock `index`: the recipe's, or else each FITS file and each kind in turn."""
     kinds = (*recipe.galaxies, *SUITE_SOURCES)
     return recipe.source or kinds[index % len(kinds)]
 
 
 def _traits(recipe: Recipe, index: int, rng: Generator) -> dict[str, Any]:
-    """The recipe's open choices, made. Each kind of source meets both lenses in turn."""
+    """Make the choices that the recipe leaves open.
+
+    Each kind of source meets both lenses in turn.
+    """
     source = source_kind(recipe, index)
     turn = sum(divmod(index, len(recipe.galaxies) + len(SUITE_SOURCES)))
     camera, configuration, lens_size, source_size, depth = rng.random(5)
@@ -81,7 +84,7 @@ def _traits(recipe: Recipe, index: int, rng: Generator) -> dict[str, Any]:
         "source_radius": float(
             recipe.source_radius or theta_e * (low + source_size * (high - low))
         ),
-        "snr": float(recipe.snr or _SNR[0] * (_SNR[1] / _SNR[0]) ** depth),
+        "snr": float(recipe.snr or _SNR_RANGE[0] * (_SNR_RANGE[1] / _SNR_RANGE[0]) ** depth),
     }
 
 
@@ -102,7 +105,7 @@ def _scene(
     angle = for_source.uniform(0, 2 * math.pi)
     source = galaxy(traits["source"], for_source).placed(beta, radius, angle)
     arcs = 2 * (traits["theta_e"] + math.hypot(*beta)) / camera.pixel_scale
-    roomy = np.clip(arcs + 6 * radius / camera.pixel_scale + 6, *_SIDES)
+    roomy = np.clip(arcs + 6 * radius / camera.pixel_scale + 6, *_SIDE_RANGE)
     side = recipe.pixels or int(max(roomy, 1.2 * arcs))
     if side < arcs + 4:
         raise InputError(
@@ -112,7 +115,7 @@ def _scene(
     check_image_size((side, side), "Lower --pixels or --theta-e")
     grid = PixelGrid.square((side, side), camera.pixel_scale)
     blur = for_camera.uniform(*((0.8, 1.0) if recipe.quasar else (0.35, 0.8)))
-    reach = side / 2 * camera.pixel_scale if for_camera.random() < 0.7 else math.inf
+    mask_radius = side / 2 * camera.pixel_scale if for_camera.random() < 0.7 else math.inf
     share, lens_flux, quasar_flux = for_extras.uniform([0.15, 2, 0.3], [0.28, 8, 1.5])
     psf = camera.effective_psf(for_camera, blur)
     correlation = drizzle_correlation(share) if recipe.noise != "independent" else None
@@ -125,7 +128,7 @@ def _scene(
         camera,
         grid,
         psf,
-        np.hypot(*grid.coordinates()) <= reach,
+        np.hypot(*grid.coordinates()) <= mask_radius,
         correlation,
         (draw_lens_light(lens.deflectors[0], for_extras), lens_flux) if recipe.lens_light else None,
         (beta, quasar_flux) if recipe.quasar else None,

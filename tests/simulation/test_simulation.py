@@ -103,10 +103,12 @@ def test_the_suite_varies_and_repeats(suite):
 
 def test_mocks_have_the_noise_and_the_depth_that_they_claim(suite):
     for mock in suite:
-        seen = mock.job.observation
-        assert 60 <= len(seen.image) <= 100
-        assert np.std((seen.image - mock.truth.image) / seen.noise) == pytest.approx(1, abs=0.05)
-        snr = np.linalg.norm((mock.truth.lensed_source / seen.noise)[seen.mask])
+        observation = mock.job.observation
+        assert 60 <= len(observation.image) <= 100
+        assert np.std((observation.image - mock.truth.image) / observation.noise) == pytest.approx(
+            1, abs=0.05
+        )
+        snr = np.linalg.norm((mock.truth.lensed_source / observation.noise)[observation.mask])
         assert snr == pytest.approx(mock.traits["snr"], rel=0.02)
 
 

@@ -16,8 +16,8 @@ from slit_hpc.workflows.calibration import statistics
 from slit_hpc.workflows.calibration.fitting import fit_mock
 from slit_hpc.workflows.calibration.matched_mocks import MatchedMocks
 from slit_hpc.workflows.calibration.plan import Plan
-from slit_hpc.workflows.calibration.plot import save_plot
 from slit_hpc.workflows.calibration.record import Record
+from slit_hpc.workflows.calibration.result import Calibration
 from slit_hpc.workflows.calibration.summary import as_text, summarise
 
 SMALL = {"camera": "ir", "theta_e": 0.8, "pixels": 36, "lens": "SIE", "configuration": "quad"}
@@ -82,7 +82,9 @@ def test_failures_are_counted_and_shown(tmp_path):
     assert tables["combined"]["overall"]["n"] == 1
     assert "mock 1, r_pix 3, laplace: no arcs" in as_text(summary)
     assert "1 of 1 failed" in as_text(summarise([failed]))
-    save_plot([failed], tmp_path / "none.png")
+    nothing = Calibration((failed,), summarise([failed]))
+    assert np.isnan(nothing.rms_z) and nothing.failures == [failed] and "1 failed" in repr(nothing)
+    nothing.plot().savefig(tmp_path / "none.png")
     assert (tmp_path / "none.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -128,20 +130,33 @@ def test_a_run_over_mpi_writes_its_tables_and_plot(finished):
     out, summary = finished
     table = summary["laplace"]["r_pix"]["2"]
     assert (table["fits"], table["failed"], table["overall"]["n"]) == (2, 0, 14)
-    assert 0.5 < table["overall"]["rms_z"] < 1.8
     assert json.loads((out / "calibration.json").read_text())["laplace"] == summary["laplace"]
     assert (out / "calibration.png").stat().st_size > 10_000
 
 
+def rms_z(mocks):
+    """The rms of z over four parameters of each mock, which are chosen to be little correlated."""
+    names, z = ("mass0.theta_E", "mass0.e1", "mass0.center_x", "mass1.gamma2"), []
+    for index, mock in enumerate(with_free(mock, *names) for mock in mocks):
+        mock = replace(mock, job=replace(mock.job, search=SearchRecord(0.8, 1000.0)))
+        estimates = fit_mock(mock, index, 2, ("laplace",)).estimates["laplace"]
+        z += [(estimates[k][0] - mock.truth.parameters[k]) / estimates[k][1] for k in names]
+    return np.sqrt(np.mean(np.square(z)))
+
+
 def test_the_errors_hold_and_half_of_them_would_not():
     """32 numbers give the rms to 0.125, so errors of half or twice their size are 4σ away."""
-    names, z = ("mass0.theta_E", "mass0.e1", "mass0.center_x", "mass1.gamma2"), []
-    for draw in range(8):
-        mock = with_free(make_mock(1, snr=200, draw=draw, **SMALL), *names)
-        mock = replace(mock, job=replace(mock.job, search=SearchRecord(0.8, 1000.0)))
-        found = fit_mock(mock, draw, 2, ("laplace",)).estimates["laplace"]
-        z += [(found[k][0] - mock.truth.parameters[k]) / found[k][1] for k in names]
-    assert 0.7 < np.sqrt(np.mean(np.square(z))) < 1.4
+    assert 0.7 < rms_z(make_mock(1, snr=200, draw=draw, **SMALL) for draw in range(8)) < 1.4
+
+
+@pytest.mark.slow
+def test_the_errors_hold_within_a_fifth_over_the_suite():
+    """Thirty lenses, with six of each kind of source, give the rms to about 0.05.
+
+    The bounds are a factor of 1.5 apart. So whichever errors pass, those 1.5 times as large or as
+    small do not.
+    """
+    assert 0.8 < rms_z(make_mock(index, snr=200, **SMALL) for index in range(30)) < 1.2
 
 
 @pytest.mark.slow
@@ -165,10 +180,12 @@ def test_a_serial_resume_does_only_what_is_missing(cli, finished, tmp_path):
 def test_matched_keep_the_users_camera_and_lens(small):
     matched = MatchedMocks.of(small.job_with_truth(), 2)
     first, second = (matched.mock(Recipe(), index, 0) for index in (0, 2))
-    seen, own = first.job.observation, small.job.observation
-    assert all(getattr(seen, key) is getattr(own, key) for key in ("psf", "noise", "mask"))
-    assert np.std((seen.image - first.truth.image) / seen.noise) == pytest.approx(1, abs=0.07)
-    assert np.linalg.norm(first.truth.image / seen.noise) == pytest.approx(200, rel=0.1)
+    observation, users = first.job.observation, small.job.observation
+    assert all(getattr(observation, key) is getattr(users, key) for key in ("psf", "noise", "mask"))
+    assert np.std((observation.image - first.truth.image) / observation.noise) == pytest.approx(
+        1, abs=0.07
+    )
+    assert np.linalg.norm(first.truth.image / observation.noise) == pytest.approx(200, rel=0.1)
     assert first.truth.parameters == second.truth.parameters and not first.job.truth
     assert first.truth.parameters == pytest.approx(small.truth.parameters, abs=0.06)
     for (name, prior), sd in zip(first.job.free().items(), matched.sd, strict=True):

@@ -18,13 +18,16 @@ def test_they_open_whole_in_their_own_run_but_not_as_current():
     assert scan.picture == (JOB.parent / "scan" / "scan.png").read_bytes() and free_form.picture
     assert "The highest has 1.9" in scan.notes[-1]
     assert [row[1] for row in evidence.table[1:]] == ["1882.52", "1848.58"]
-    assert all("unverified" in own.title and "did not record" in own.notes[0] for own in sections)
+    assert all(
+        "unverified" in section.title and "did not record" in section.notes[0]
+        for section in sections
+    )
 
 
 def test_a_run_of_today_does_not_show_them():
     sections = list(additions(JOB.parent, load_job(JOB), LIKELIHOOD))
-    assert len(sections) == 3 and not any(own.table or own.picture for own in sections)
-    assert all("under likelihood 1" in own.notes[0] for own in sections)
+    assert len(sections) == 3 and not any(section.table or section.picture for section in sections)
+    assert all("under likelihood 1" in section.notes[0] for section in sections)
 
 
 @pytest.mark.parametrize(

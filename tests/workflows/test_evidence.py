@@ -35,8 +35,10 @@ def small_job():
     """With an amplitude that has no prior, and a mask."""
     job = ring_job()
     radius = np.hypot(*job.observation.grid.coordinates())
-    seen = replace(job.observation, mask=abs(radius - 0.9) < 0.27, noise=np.full((32, 32), 1.1))
-    return replace(job.with_observation(seen), lens_light=(Component("SERSIC", GALAXY),))
+    observation = replace(
+        job.observation, mask=abs(radius - 0.9) < 0.27, noise=np.full((32, 32), 1.1)
+    )
+    return replace(job.with_observation(observation), lens_light=(Component("SERSIC", GALAXY),))
 
 
 class Dense:
@@ -49,7 +51,7 @@ class Dense:
         prior = np.array([self.solver.penalty(e) for e in np.eye(self.solver.size)])
         self.source, mask = np.linalg.inv(prior), self.exposure.mask
         pixels = np.eye(mask.size)[mask.ravel()].reshape(-1, *mask.shape)
-        self.blur = np.array([self.exposure.optics.adjoint(own).ravel() for own in pixels])
+        self.blur = np.array([self.exposure.optics.adjoint(pixel).ravel() for pixel in pixels])
         self.noise = np.diag(self.exposure.noise[mask] ** 2)
 
     def __call__(self, theta):
@@ -59,28 +61,33 @@ class Dense:
         lensing, blur = lensing[lit], self.blur[:, lit]
         arcs = blur @ (lensing @ (lensing @ self.source).T) @ blur.T
         images = list(np.tensordot(np.linalg.inv(rows.priors).T, rows.columns, 1))
-        images += [image for k, own in exposure.systematics.items() if k != MEAN for image in own]
+        images += [
+            image for k, modes in exposure.systematics.items() if k != MEAN for image in modes
+        ]
         columns, data = np.array(images)[:, mask], exposure.image[mask]
         factor = linalg.cholesky(self.noise + arcs + columns.T @ columns, lower=True)
         white = linalg.solve_triangular(factor, data, lower=True)
         return stats.norm.logpdf(white).sum() - np.log(factor.diagonal()).sum()
 
 
+@pytest.mark.slow
 def test_the_density_of_the_pixels_is_that_of_their_dense_covariance():
     job = small_job()
     correlation = np.outer(*[[0.2, 1, 0.2]] * 2)
-    seen = replace(job.observation, correlation=correlation, psf_error=PsfError(0.2, 0.2, 0.2))
-    job = replace(job.with_observation(seen), multipoles=Multipoles(0.05, 0.05))
-    (rival,) = under_common_priors([Posterior(job, 1)])
-    dense, theta = Dense(job, rival.state), rival.state.theta
+    observation = replace(
+        job.observation, correlation=correlation, psf_error=PsfError(0.2, 0.2, 0.2)
+    )
+    job = replace(job.with_observation(observation), multipoles=Multipoles(0.05, 0.05))
+    (candidate,) = under_common_priors([Posterior(job, 1)])
+    dense, theta = Dense(job, candidate.state), candidate.state.theta
     apart = (np.abs(i[:, None] - i) for i in np.nonzero(dense.exposure.mask))
     dense.noise = 1.1**2 * np.prod([np.select([d == 0, d == 1], [1, 0.2]) for d in apart], axis=0)
     system, occam = dense.model.system(theta), Occam(dense.solver)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (200, system.data.size))
     patterns = occam.patterns(np.array([occam.sketch(system, z / 20) for z in signs[:60]]))
     probes = occam.probe(system, patterns, signs[60:])
-    found = system.log_normalisation() - dense.solver.solve(system).cost - np.mean(probes)
-    assert found == pytest.approx(dense(theta), abs=0.3)
+    estimate = system.log_normalisation() - dense.solver.solve(system).cost - np.mean(probes)
+    assert estimate == pytest.approx(dense(theta), abs=0.3)
 
 
 def test_importance_sampling_integrates_a_skewed_density_within_its_error():
@@ -98,8 +105,8 @@ def test_the_evidence_is_that_of_a_nested_sampler_over_dense_algebra():
     import dynesty
 
     fit = Posterior(job := small_job(), 1)
-    (rival,) = under_common_priors([fit])
-    dense, space = Dense(job, rival.state), fit.space
+    (candidate,) = under_common_priors([fit])
+    dense, space = Dense(job, candidate.state), fit.space
     low, width = fit.start - 6 * (sd := np.sqrt(fit.covariance.diagonal())), 12 * sd
     sampler = dynesty.NestedSampler(
         lambda theta: dense(theta) + space.log_prior(theta) + np.log(width).sum(),
@@ -113,8 +120,8 @@ def test_the_evidence_is_that_of_a_nested_sampler_over_dense_algebra():
         rstate=np.random.default_rng(0),
     )
     sampler.run_nested(dlogz=0.5, print_progress=False)
-    found = log_evidence(job, rival, Valley.straight(3), serial_map)
-    assert found.value == pytest.approx(sampler.results.logz[-1], abs=0.5) and found.sd < 0.25
+    estimate = log_evidence(job, candidate, Valley.straight(3), serial_map)
+    assert estimate.value == pytest.approx(sampler.results.logz[-1], abs=0.5) and estimate.sd < 0.25
 
 
 @pytest.fixture(scope="module")
@@ -176,12 +183,12 @@ def test_a_killed_comparison_resumes_on_two_mpi_ranks_with_the_same_result(compa
 
 
 @pytest.mark.parametrize("part", ["image", "noise", "mask"])
-def test_jobs_of_other_data_are_refused(command, tmp_path, part):
+def test_jobs_of_other_data_are_refused(cli, tmp_path, part):
     job = small_job()
     pixels = getattr(job.observation, part).copy()
     pixels[*np.argwhere(job.observation.mask)[0]] = 0 if part == "mask" else 2
     other = job.with_observation(replace(job.observation, **{part: pixels}))
     paths = save_job(job, tmp_path / "a"), save_job(other, tmp_path / "b")
-    message = command("evidence", *paths, "--out", tmp_path / "out", status=2).stderr
+    message = cli("evidence", *paths, "--out", tmp_path / "out", status=2).stderr
     assert f"the {part}" in message and "differs in 1 of" in message and str(paths[1]) in message
     assert not (tmp_path / "out").exists()

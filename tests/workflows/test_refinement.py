@@ -72,13 +72,13 @@ def test_the_analytic_fit_recovers_a_noiseless_lens_and_obeys_a_prior(job):
         "center_x": 0.1,
         "center_y": 0,
     }
-    seen = job.observation
+    observation = job.observation
     image = lensed_image(
-        LENS, Picture(sersic(*true.values()), CANVAS), seen.grid, seen.effective_psf
+        LENS, Picture(sersic(*true.values()), CANVAS), observation.grid, observation.effective_psf
     )
     start = {name: Free(value + 0.05, value - 0.1, value + 0.3) for name, value in true.items()}
     job = replace(
-        job.with_observation(replace(seen, image=image + 0.3)),
+        job.with_observation(replace(observation, image=image + 0.3)),
         mass=(Component("SIS", {"theta_E": Free(0.77, 0.5, 1), "center_x": 0, "center_y": 0}),),
         lens_light=(Component("UNIFORM"),),
         source_light=(Component("SERSIC_ELLIPSE", start),),
@@ -99,8 +99,8 @@ def test_orders_rise_until_a_spiral_is_fitted():
     mock = make_mock(0, snr=700, source_radius=0.25, **SMALL)
     job = mock.job.with_parameters(mock.truth.parameters)
     low, high = (refine(job, 2, Settings(max_order=n, max_components=1)) for n in (2, 14))
-    assert high.components()[0]["n_max"] > 2
-    assert low.local_chi2[0] > 1.1 >= high.local_chi2[0]
+    assert high.components[0].n_max > 2
+    assert low.components[0].chi2_nu > 1.1 >= high.components[0].chi2_nu
 
 
 @pytest.mark.slow
@@ -128,8 +128,8 @@ def test_refine_finds_a_group_and_writes_a_job_that_samples(cli, tmp_path):
 def test_the_papers_group_is_refined_as_well_as_in_the_paper(shared):
     folder = shared / "data" / "paper_group"
     refined = refine(load_job(folder / "job.toml"), 3, Settings())
-    found = sorted((c["x"], c["y"]) for c in refined.components())
-    np.testing.assert_allclose(found, [(-0.8, -0.6), (0.05, 0.05), (0.3, 0.8)], atol=0.03)
+    centres = sorted((c.x, c.y) for c in refined.components)
+    np.testing.assert_allclose(centres, [(-0.8, -0.6), (0.05, 0.05), (0.3, 0.8)], atol=0.03)
     grid, pictures = PixelGrid.square((300, 300), 0.08 / 3), refined.reconstruction
     truth = Picture(fits.getdata(folder / "truth_source.fits").astype(float), grid)
     assert pictures.chi2_nu <= 1.05

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 
-from slit_hpc import Posterior, load_job
+from slit_hpc import Posterior, load_job, scan_subhaloes
 from slit_hpc.fit.parallel_map import serial_map
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
@@ -52,18 +53,22 @@ def ring_job(clump=None):
     from scipy.signal import fftconvolve
 
     mock = make_mock(0, camera="ir", theta_e=0.9, pixels=32, lens="SIE", configuration="ring")
-    truth, seen = mock.truth.parameters, mock.job.observation
+    truth, observation = mock.truth.parameters, mock.job.observation
     names = ["SIE", "SHEAR", *(["PJAFFE"] if clump else [])]
     values = [{k[6:]: v for k, v in truth.items() if k.startswith(f"mass{i}")} for i in (0, 1)]
-    x, y = PixelGrid((128, 128), seen.grid.matrix / 4, seen.grid.centre).coordinates()
+    x, y = PixelGrid((128, 128), observation.grid.matrix / 4, observation.grid.centre).coordinates()
     u, v = LensModel(names).ray_shooting(
         x, y, values + ([as_pseudo_jaffe(**clump)] if clump else [])
     )
     sky = np.exp(-((u - 0.03) ** 2 + v**2) / (2 * 0.15**2)).reshape(32, 4, 32, 4).mean(axis=(1, 3))
-    image = 40 * fftconvolve(sky, seen.psf, "same") + np.random.default_rng(0).normal(size=(32, 32))
-    seen = replace(seen, image=image, noise=np.ones((32, 32)), effective_psf=None)
+    image = 40 * fftconvolve(sky, observation.psf, "same") + np.random.default_rng(0).normal(
+        size=(32, 32)
+    )
+    observation = replace(observation, image=image, noise=np.ones((32, 32)), effective_psf=None)
     job = mock.job.with_parameters({k: truth[k] for k in mock.job.free() if k not in FREE})
-    job = replace(job.with_observation(seen), search=SearchRecord(0.9, 1000.0), redshifts=REDSHIFTS)
+    job = replace(
+        job.with_observation(observation), search=SearchRecord(0.9, 1000.0), redshifts=REDSHIFTS
+    )
     return replace(job, source=replace(job.source, r_pix=(1,)), truth={})
 
 
@@ -72,10 +77,10 @@ def test_templates_are_sums_over_each_grid():
     grid = PixelGrid((15, 19), turned, (0.1, -0.05))
     places = PixelGrid((7, 5), 3 * turned, grid.centre)  # some of which lie beyond it
     grids = [grid, PixelGrid((5, 7), turned, tuple(map(float, grid.to_sky(12, 3))))]
-    pull = [rng.normal(size=(2, *own.shape)) for own in grids]
+    pull = [rng.normal(size=(2, *part.shape)) for part in grids]
     expected = np.zeros((STRENGTHS.size, 35))
-    for own, field in zip(grids, pull, strict=True):
-        x, y = PixelGrid(tuple(4 * n for n in own.shape), turned / 4, own.centre).coordinates()
+    for part, field in zip(grids, pull, strict=True):
+        x, y = PixelGrid(tuple(4 * n for n in part.shape), turned / 4, part.centre).coordinates()
         for k, place in enumerate(np.reshape(places.coordinates(), (2, -1)).T):
             for i, b in enumerate(1.3 * STRENGTHS):
                 alpha = np.array(subhalo(x, y, b, 1.3, *place)) / b
@@ -114,6 +119,7 @@ def test_a_large_image_gets_no_more_places_than_one_of_100_pixels():
     assert_allclose(np.multiply(places.shape, places.pixel_scale), (15, 10), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_pull_and_its_variance_are_those_of_the_dense_evidence():
     job = ring_job()
     posterior = Posterior(replace(job, source=replace(job.source, rays=4)), 1)
@@ -177,7 +183,7 @@ def test_noise_passes_the_threshold_at_the_stated_rate():
 def test_a_subhalo_is_placed_well_when_the_map_peaks_beside_it():
     fit, true = Posterior(ring_job(CLUMP), 1), complex(CLUMP["center_x"], CLUMP["center_y"])
     places = fit.job.observation.grid
-    x, y = (own.ravel() for own in places.coordinates())
+    x, y = (axis.ravel() for axis in places.coordinates())
     wrong, ring = true * np.exp(0.6j), np.exp(-np.square(np.hypot(x, y) - 0.9))
     peak = (5 - 30 * np.abs(x + 1j * y - wrong)).clip(0)
     scan = LinearScan(peak, np.full(x.size, 0.03), ring[None], np.zeros(1))
@@ -196,49 +202,75 @@ def test_a_subhalo_that_left_its_peak_or_has_no_mass_is_doubted():
 @pytest.fixture(scope="module")
 def scanned(tmp_path_factory, command):
     path = save_job(ring_job(CLUMP), tmp_path_factory.mktemp("clump"))
+    path.write_text(
+        path.read_text().replace("[[mass]]", "# The shape is from the light.\n[[mass]]", 1)
+    )
     return path, command("scan", path, "--out", path.parent / "scan", "--json")
 
 
+@pytest.mark.slow
 def test_a_subhalo_is_found_weighed_and_written_into_a_job(scanned):
     path, run = scanned
-    (found,), place = run.json["detections"], (CLUMP["center_x"], CLUMP["center_y"])
-    assert found["significance"] > run.json["threshold"] > 3 and run.json["draws"] == 1000
-    assert_allclose((found["x"], found["y"]), place, atol=0.1)
-    assert_allclose((found["peak_x"], found["peak_y"]), place, atol=0.2)
+    (detection,), place = run.json["detections"], (CLUMP["center_x"], CLUMP["center_y"])
+    assert detection["significance"] > run.json["threshold"] > 3 and run.json["draws"] == 1000
+    assert_allclose((detection["x"], detection["y"]), place, atol=0.1)
+    assert_allclose((detection["peak_x"], detection["peak_y"]), place, atol=0.2)
     assert "The subhalo at" not in run.stderr
     mass = HALO_UNIT * halo_mass(ComponentValues("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
-    assert abs(found["mass"] - mass) < 3 * found["mass_sd"] < mass
+    assert abs(detection["mass"] - mass) < 3 * detection["mass_sd"] < mass
     assert "no [multipoles] and no psf_error" in run.stderr
     assert "as a candidate" in run.stderr and "as a candidate" in run.json["warnings"][-1]
-    assert load_job(run.json["job"]).free()["mass2.b"].value == pytest.approx(found["b"])
+    assert load_job(run.json["job"]).free()["mass2.b"].value == pytest.approx(detection["b"])
+    assert "# The shape is from the light.\n[[mass]]" in Path(run.json["job"]).read_text()
     with fits.open(path.parent / "scan" / "scan.fits") as maps:
         column, row = np.round(WCS(maps["LIMIT"].header).wcs_world2pix(*place, 0)).astype(int)
         assert maps["SIGNIFICANCE"].data[row, column] > maps[0].header["THRESH"]
         assert mass / 100 < maps["LIMIT"].data[row, column] < mass
 
 
+@pytest.mark.slow
 def test_the_free_form_map_peaks_at_the_subhalo(scanned, command, tmp_path):
     path, _ = scanned
     folder = shutil.copytree(path.parent / "scan", tmp_path / "scan")
     run = command("scan", path, "--out", folder, "--free-form", "--json")
     assert "finding the best fit" not in run.stderr
-    found, place = run.json["detections"][0], (CLUMP["center_x"], CLUMP["center_y"])
-    assert found["significance"] > run.json["threshold"] > 3 and found["convergence"] > 0
+    feature, place = run.json["detections"][0], (CLUMP["center_x"], CLUMP["center_y"])
+    assert feature["significance"] > run.json["threshold"] > 3 and feature["convergence"] > 0
     mass = HALO_UNIT * halo_mass(ComponentValues("", "SUBHALO", CLUMP), REDSHIFTS)["total_mass"]
-    assert mass / 30 < found["mass"] < 2 * mass
+    assert mass / 30 < feature["mass"] < 2 * mass
     pixels, header = fits.getdata(folder / "free_form.fits", "CONVERGENCE", header=True)
     row, column = np.unravel_index(pixels.argmax(), pixels.shape)
     assert_allclose(WCS(header).wcs_pix2world(column, row, 0), place, atol=0.15)
-    faded = 1 - (run.json["threshold"] / found["significance"]) ** 2
-    assert pixels.max() == pytest.approx(faded * found["convergence"], rel=0.05)
+    faded = 1 - (run.json["threshold"] / feature["significance"]) ** 2
+    assert pixels.max() == pytest.approx(faded * feature["convergence"], rel=0.05)
     sections = list(additions(tmp_path, load_job(path), LIKELIHOOD))
-    assert [len(own.table) for own in sections] == [2, 1 + len(run.json["detections"])]
+    assert [len(section.table) for section in sections] == [2, 1 + len(run.json["detections"])]
     (clump,) = json.loads((folder / "scan.json").read_text())["detections"]
     shown = [float(word) for word in sections[0].table[1][-1].split("±")]
     assert shown == pytest.approx([clump["mass"], clump["mass_sd"]], rel=0.05)
     assert sections[1].picture == (folder / "free_form.png").read_bytes()
 
 
+@pytest.mark.slow
+def test_a_job_in_memory_gets_the_commands_scan_and_is_written_with_its_data(scanned, tmp_path):
+    (path, run), job = scanned, ring_job(CLUMP)
+    folder = shutil.copytree(path.parent / "scan", tmp_path / "scan")
+    scan = scan_subhaloes(job, str(folder))
+    assert [vars(subhalo) for subhalo in scan.detections] == run.json["detections"]
+    assert_allclose(scan.limit, fits.getdata(path.parent / "scan/scan.fits", "LIMIT"), rtol=1e-6)
+    assert scan.least_mass == np.nanmin(scan.limit) and scan.mass_unit == "solMass"
+    assert scan.job_path == folder / "subhalo" / "job.toml" and len(repr(scan)) < 80
+    written = load_job(scan.job_path)
+    assert np.array_equal(written.observation.image, job.observation.image)
+    assert written.free()["mass2.b"] == scan.job.free()["mass2.b"]
+
+    assert scan_subhaloes(job, folder).job_path == scan.job_path
+    scan.job_path.write_text("# mine")
+    assert scan_subhaloes(job, folder).job_path == folder / "subhalo_2" / "job.toml"
+    assert scan.job_path.read_text() == "# mine" and not list(folder.glob(".partial*"))
+
+
+@pytest.mark.slow
 def test_a_second_run_fits_nothing_and_keeps_an_edited_job(scanned, command, tmp_path):
     path, first = scanned
     folder = shutil.copytree(path.parent / "scan", tmp_path / "scan")
@@ -255,6 +287,7 @@ def test_a_second_run_fits_nothing_and_keeps_an_edited_job(scanned, command, tmp
         ).read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["pixel", "prior", "redshifts", "likelihood"])
 def test_a_scan_is_shown_with_its_own_job_alone(scanned, change):
     job, likelihood = load_job(scanned[0]), LIKELIHOOD + (change == "likelihood")
@@ -264,12 +297,13 @@ def test_a_scan_is_shown_with_its_own_job_alone(scanned, change):
     other = job.with_observation(replace(job.observation, image=image))
     other = other.with_parameters({"mass0.theta_E": wider} if change == "prior" else {})
     other = replace(other, redshifts=(0.1, 3.0)) if change == "redshifts" else other
-    (own,) = additions(scanned[0].parent, job.with_values({"mass0.theta_E": 0.9}), LIKELIHOOD)
+    (shown,) = additions(scanned[0].parent, job.with_values({"mass0.theta_E": 0.9}), LIKELIHOOD)
     (foreign,) = additions(scanned[0].parent, other, likelihood)
-    assert own.table and own.picture and not (foreign.table or foreign.picture)
+    assert shown.table and shown.picture and not (foreign.table or foreign.picture)
     assert "differ" in foreign.notes[0] and "--out" in foreign.notes[0]
 
 
+@pytest.mark.slow
 def test_another_job_is_not_scanned_into_a_used_folder(scanned, cli, tmp_path):
     folder = shutil.copytree(scanned[0].parent / "scan", tmp_path / "scan")
     before = {path: path.read_bytes() for path in folder.iterdir()}
@@ -303,10 +337,10 @@ def test_a_smooth_lens_shows_nothing(command, tmp_path):
     assert not fits.getdata(tmp_path / "scan" / "free_form.fits", "CONVERGENCE").any()
 
 
-def test_what_cannot_be_scanned_is_refused(command, tmp_path):
+def test_what_cannot_be_scanned_is_refused(cli, tmp_path):
     point = Component("SOURCE_POSITION", {"ra_source": 0.0, "dec_source": 0.0})
     path = save_job(replace(tiny_job(), point_source=(point,)), tmp_path)
     words = "scan", path, "--out", tmp_path / "scan"
-    assert "it has [[point_source]]" in command(*words, status=2).stderr
-    assert "from 0.002 to 0.5" in command(*words, "--false-alarm", 5, status=2).stderr
+    assert "it has [[point_source]]" in cli(*words, status=2).stderr
+    assert "from 0.002 to 0.5" in cli(*words, "--false-alarm", 5, status=2).stderr
     assert not (tmp_path / "scan").exists()

@@ -23,12 +23,12 @@ from slit_hpc.sampling.walkers import default_walkers
 from slit_hpc.simulation.mock import Mock, Truth
 from slit_hpc.workflows.calibration.record import Estimates, Record
 
-_APERTURE = 2.0  # true half-light radii
+_APERTURE_RADIUS = 2.0  # the radius for `source_in_aperture`, in true half-light radii
 _FAILURES = (SlitError, ArithmeticError, ValueError)  # numpy's LinAlgError is a ValueError
 
 
 def fit_mock(mock: Mock, index: int, r_pix: float, methods: tuple[str, ...]) -> Record:
-    """The record of the given methods, each of which may fail."""
+    """Fit a mock by each of the `methods`, "laplace" or "chain". A failure goes in the record."""
     began = time.process_time()
     record = Record(index, r_pix, dict(mock.traits), dict(mock.truth.parameters))
     try:
@@ -89,26 +89,32 @@ def _estimates(names: list[str], values: Array, sd: Array) -> Estimates:
 
 
 def _fluxes(mock: Mock, fitted: Truth) -> dict[str, tuple[float, float]]:
-    """Each fitted point image counts for the true one that is nearest."""
+    """The recovered and the true flux of each kind of light.
+
+    Each fitted point image counts towards the true image that is nearest to it.
+    """
     if mock.truth.point_images is not None and fitted.point_images is not None:
-        found, images = fitted.point_images, mock.truth.point_images.copy()
-        distances = np.linalg.norm(found[:, np.newaxis, :2] - images[:, :2], axis=2)
-        images[:, 2] = np.bincount(distances.argmin(axis=1), found[:, 2], len(images))
+        fitted_images, images = fitted.point_images, mock.truth.point_images.copy()
+        distances = np.linalg.norm(fitted_images[:, np.newaxis, :2] - images[:, :2], axis=2)
+        images[:, 2] = np.bincount(distances.argmin(axis=1), fitted_images[:, 2], len(images))
         fitted = replace(fitted, point_images=images)
     recovered = replace(mock, truth=fitted).true_fluxes()
     fluxes = {name: (recovered[name], true) for name, true in mock.true_fluxes().items()}
     source, scale = mock.truth.source, mock.job.observation.grid.pixel_scale
-    aperture = source.centroid(), _APERTURE * source.half_light_radius()
+    aperture = source.centroid(), _APERTURE_RADIUS * source.half_light_radius()
     inner = fitted.source.within(*aperture).flux(scale), source.within(*aperture).flux(scale)
     return {"source_in_aperture": inner, **fluxes}
 
 
 def sample_in_memory(posterior: Posterior, index: int) -> tuple[Array, bool]:
-    """The chain that `sample` would run, in memory: its kept samples, and whether it converged."""
+    """Run the chain that `sample` would, with no file.
+
+    Returns its samples after burn-in, of shape (samples, parameters), and whether it converged.
+    """
     settings, n = posterior.job.sampler, len(posterior.names)
     fit = posterior.job, posterior.pilot
     target = Target.around(lambda rows: [or_nan(posterior, theta) for theta in rows], *fit)
     start = empty_trace(settings.walkers or default_walkers(n, 1), n, settings.seed, index)
     ((trace, _, _),) = deque(until_done(start, target, settings), maxlen=1)
-    found = diagnose(trace.samples, trace.log_prob, settings.target_ess)
-    return found.kept(trace.samples).reshape(-1, n), found.converged
+    diagnostics = diagnose(trace.samples, trace.log_prob, settings.target_ess)
+    return diagnostics.kept(trace.samples).reshape(-1, n), diagnostics.converged

@@ -21,13 +21,16 @@ from slit_hpc.workflows.calibration.record import Record
 
 
 class Folder:
-    """More mocks, other r_pix and more chains extend a calibration. Any other change is refused."""
+    """The folder of a calibration.
+
+    More mocks, other r_pix and more chains extend it. Any other change of the plan is refused.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.setup, self._job = path / "setup.json", path / "job.h5"
         self.summary, self.plot = path / "calibration.json", path / "calibration.png"
-        self._made_from: dict[str, Any] = {}  # of the plan that was claimed
+        self._made_from: dict[str, Any] = {}  # what every file of the claimed plan records
         make_folder(path / "fits")
 
     def claim(self, plan: Plan) -> None:
@@ -52,7 +55,7 @@ class Folder:
         if plan.job and not changes:
             with h5py.File(self._job, "r", locking=False) as stored:
                 changes = differences(restore_job(stored), plan.job)
-        if not (changes or self._is_own(old)):
+        if not (changes or self._belongs_here(old)):
             changes = ["the job's pixels, model, priors or plugins differ"]
         if changes:
             raise InputError(
@@ -66,7 +69,7 @@ class Folder:
         if not path.exists():
             return None
         content = read_summary(path)
-        if not self._is_own(content):
+        if not self._belongs_here(content):
             raise InputError(
                 f"{path} is a fit of another calibration or likelihood, and cannot be pooled with "
                 "these. Move it away to fit that mock again."
@@ -78,17 +81,17 @@ class Folder:
             raise InputError(f"{path} is not the record of a fit; remove it to fit again") from None
         return record if all(map(record.tried, task.methods)) else None
 
-    def save(self, task: Task, record: Record) -> None:
-        """Keep one fit."""
-        self._write(self._record(task), asdict(record))
+    def save(self, task: Task, result: Record) -> None:
+        """Write the record of one finished fit."""
+        self._write(self._record(task), asdict(result))
 
     def save_summary(self, summary: dict[str, Any]) -> None:
-        """Keep the tables."""
+        """Write the statistics of all the fits to calibration.json."""
         self._write(self.summary, summary)
 
-    def _is_own(self, content: dict[str, Any]) -> bool:
-        stored, own = content["made_from"], self._made_from
-        return all(stored.get(key) == own[key] for key in ("likelihood", "setup"))
+    def _belongs_here(self, content: dict[str, Any]) -> bool:
+        stored, expected = content["made_from"], self._made_from
+        return all(stored.get(key) == expected[key] for key in ("likelihood", "setup"))
 
     def _write(self, path: Path, content: dict[str, Any]) -> None:
         whole = {"format_version": FORMAT_VERSION, "made_from": self._made_from, **content}
@@ -100,7 +103,10 @@ class Folder:
 
 
 def _setup(plan: Plan) -> dict[str, Any]:
-    """Galaxies count by their pixels, so that their files may move."""
+    """The choices that must stay the same for a calibration to resume.
+
+    FITS galaxies are known by their pixels, so that their files may move.
+    """
     pixels = (read_galaxy(path).values.astype("<f4").tobytes() for path in plan.recipe.galaxies)
     return {
         **asdict(plan.recipe),

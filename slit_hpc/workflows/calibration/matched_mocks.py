@@ -27,44 +27,45 @@ from slit_hpc.simulation.render import lensed_image
 from slit_hpc.simulation.suite import source_kind
 from slit_hpc.workflows.calibration.fitting import fitted_truth
 
-_FURTHEST_START = 10.0  # sd of the user's fit
-_ISOPHOTE = 0.1  # of the source's peak: fainter pixels of a reconstruction are mostly noise
+_FURTHEST_START = 10.0  # from the truth, in standard deviations of the user's fit
+_ISOPHOTE = 0.1  # a share of the source's peak, below which a reconstruction is mostly noise
 
 
 @dataclass(frozen=True, eq=False)
 class MatchedMocks:
-    """The fitted source is too smooth to test a fit, so other galaxies take its place.
+    """A maker of mocks whose truth is the best fit to a user's own data.
 
-    Each has the fitted source's position, and the same size and signal-to-noise. A source with
-    analytic parts stays as it was fitted, since its parameters are among those under test. A
-    quasar's images lie where the lens puts them, give or take their astrometric error. They and
-    their host are seen through the PSF that was fitted, while the job keeps the one that it has.
+    The fitted source is too smooth to test a fit, so other galaxies take its place. Each has the
+    fitted source's position, size and signal-to-noise. A source with analytic parts stays as it was
+    fitted, since its parameters are among those under test. A quasar's images lie where the lens
+    puts them, give or take their astrometric error. They and their host are seen through the PSF
+    that was fitted, while the job keeps the one that it has.
     """
 
     job: Job
     fitted: Mapping[str, Truth]  # by each image's label
-    sd: Array
-    psfs: Mapping[str, Psf]  # the same
+    sd: Array  # the error of each free parameter in the user's fit
+    psfs: Mapping[str, Psf]  # by each image's label
     quasar: Images | None = None
 
     @classmethod
     def of(cls, job: Job, r_pix: float) -> "MatchedMocks":
-        """Fit the user's own data."""
+        """Fit the job's own data at `r_pix`, and take that fit as the truth."""
         posterior = Posterior(job, r_pix)
         fits = dict(zip(job.bands, posterior.reconstruct().each, strict=True))
         if not all(fit.source.any() for fit in fits.values()):
             raise SolveError("the fit to the job's own data found no source for mocks to imitate")
         psfs: dict[str, Psf] = {}
         for label, band in job.bands.items():
-            own = fits[label].quasar
-            seen = with_psf(band.observation, own.psf) if own else band.observation
-            psfs[label] = seen.effective_psf or seen.psf
+            quasar = fits[label].quasar
+            observation = with_psf(band.observation, quasar.psf) if quasar else band.observation
+            psfs[label] = observation.effective_psf or observation.psf
         fitted = {label: fitted_truth(posterior, fit, label) for label, fit in fits.items()}
         sd = np.sqrt(np.diag(posterior.covariance))
         return cls(job, fitted, sd, psfs, _exact_images(posterior) if job.quasar else None)
 
     def mock(self, recipe: Recipe, index: int, seed: int) -> Mock:
-        """Number `index`, with its own source, noise and start, and its first image's truth."""
+        """Make mock `index`, with a new source, noise and start. Its truth is the first image's."""
         rng, job = np.random.default_rng([seed, index]), self.job
         truths, kind = self.fitted, "fitted"
         if not job.source_light:
@@ -72,13 +73,17 @@ class MatchedMocks:
             truths = self._with_source(galaxy(kind, rng), rng.uniform(0, 2 * math.pi))
         if job.quasar and self.quasar:
             places = rng.normal(np.transpose(self.quasar[:2]), job.quasar.astrometric_error)
-            truths = {label: self._with_quasar(label, own, places) for label, own in truths.items()}
+            truths = {label: self._with_quasar(label, t, places) for label, t in truths.items()}
         bands = []
         for label, band in job.bands.items():
-            seen = band.observation
-            noise = seen.noise * unit_noise(seen.grid.shape, seen.correlation, rng)
+            observation = band.observation
+            noise = observation.noise * unit_noise(
+                observation.grid.shape, observation.correlation, rng
+            )
             bands.append(
-                Band(replace(seen, image=truths[label].image + noise), Origin(), band.settings)
+                Band(
+                    replace(observation, image=truths[label].image + noise), Origin(), band.settings
+                )
             )
         job = replace(job, truth={}, path=None, text="", search=None).with_bands(bands)
         # Where the source grid lies is no property of the lens, so its offsets have no truth.
@@ -88,18 +93,25 @@ class MatchedMocks:
         return Mock(job.with_values(self._start(rng)), truth, {"source": Path(kind).name})
 
     def _with_source(self, picture: Picture, angle: float) -> dict[str, Truth]:
-        """It has one shape in all the images, which is set by that with the strongest arcs."""
+        """Each image's truth with another galaxy as the source, turned by `angle` radians.
+
+        The galaxy has one position and size in all the images. The image with the strongest arcs
+        sets them.
+        """
         job, space = self.job, ParameterSpace(self.job)
 
         def signal(label: str, arcs: Array) -> float:
-            seen = job.bands[label].observation
-            return float(np.linalg.norm((arcs / seen.noise)[seen.mask]))
+            observation = job.bands[label].observation
+            return float(np.linalg.norm((arcs / observation.noise)[observation.mask]))
 
-        wanted = {label: signal(label, own.lensed_source) for label, own in self.fitted.items()}
-        core, own = _core(self.fitted[max(wanted, key=wanted.__getitem__)].source), _core(picture)
-        radius = core.half_light_radius() * picture.half_light_radius() / own.half_light_radius()
+        wanted = {label: signal(label, fit.lensed_source) for label, fit in self.fitted.items()}
+        core = _core(self.fitted[max(wanted, key=wanted.__getitem__)].source)
+        new_core = _core(picture)
+        radius = (
+            core.half_light_radius() * picture.half_light_radius() / new_core.half_light_radius()
+        )
         source, truths = picture.placed(core.centroid(), radius, angle), {}
-        fluxes: dict[str, float] = {}  # for a square arcsecond
+        fluxes: dict[str, float] = {}  # the source's brightness in each image, per square arcsecond
         for label, band in job.bands.items():
             values = space.values(self._theta, label)
             grid, owner = band.observation.grid.shifted(values.shift), job.source_owner(label)
@@ -132,8 +144,8 @@ class MatchedMocks:
 
     def _start(self, rng: np.random.Generator) -> dict[str, float]:
         space, true = ParameterSpace(self.job), self._theta
-        reach = np.minimum(_FURTHEST_START * self.sd, space.prior_sd)
-        step = reach * [starts.offset(rng) for _ in true]
+        furthest = np.minimum(_FURTHEST_START * self.sd, space.prior_sd)
+        step = furthest * [starts.offset(rng) for _ in true]
         outside = (true + step <= space.lower) | (true + step >= space.upper)
         start = np.clip(np.where(outside, true - step, true + step), space.lower, space.upper)
         return dict(zip(space.names, start.tolist(), strict=True))
@@ -149,7 +161,7 @@ def _exact_images(posterior: Posterior) -> Images:
 
 
 def _core(picture: Picture) -> Picture:
-    """The light above an isophote that a sharp nucleus does not move."""
+    """The picture's light above an isophote, whose level a sharp nucleus does not change."""
     values = picture.values
     level = _ISOPHOTE * np.average(values, weights=values**2)
     return Picture(np.where(values > level, values, 0), picture.grid)

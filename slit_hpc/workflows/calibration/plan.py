@@ -17,7 +17,7 @@ from slit_hpc.workflows.calibration.record import Record
 
 
 class Task(NamedTuple):
-    """One fit."""
+    """One fit of one mock at one r_pix, with the methods that estimate its errors."""
 
     mock: int
     r_pix: float
@@ -26,7 +26,11 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """None leaves a choice to `job`, the user's own lens, and then to the defaults."""
+    """The mocks and the fits that a calibration asks for.
+
+    If `job` is given, the mocks imitate that lens. A choice of None is left to that job, and then
+    to the defaults.
+    """
 
     recipe: Recipe = Recipe()
     seed: int = 0
@@ -50,7 +54,7 @@ class Plan:
         return replace(job, source=self.source, sampler=sampler)
 
     def tasks(self) -> list[Task]:
-        """Mock by mock, so that an unfinished run has whole ones."""
+        """All the fits, ordered mock by mock, so that an unfinished run has whole mocks."""
         return [
             Task(mock, r_pix, self._methods(mock))
             for mock in range(self.mocks)
@@ -58,7 +62,7 @@ class Plan:
         ]
 
     def check(self) -> None:
-        """Refuse what can be refused before any fit."""
+        """Raise an InputError for any fault of the plan that shows before a fit is made."""
         allowed = [name for name, solver in SOLVERS.items() if solver.pixelated_source]
         if self.solver not in (None, *allowed):
             raise InputError(f"--solver is {self.solver!r}; choose from {', '.join(allowed)}")
@@ -85,7 +89,7 @@ class Plan:
 
 
 class Trials:
-    """What each rank keeps: it makes a task's mock and fits it."""
+    """The worker that each rank keeps. It makes a task's mock and fits it."""
 
     def __init__(self, plan: Plan, matched: MatchedMocks | None) -> None:
         load_plugins(plan.job.plugins if plan.job else ())

@@ -1,33 +1,31 @@
 """The picture of a calibration: z by parameter, its distribution, and the coverage."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import erf, erfinv
 
-from slit_hpc.io.output_file import writing
 from slit_hpc.results.labels import symbols
 from slit_hpc.results.report.style import PAGE_WIDTH, colour, r_pix_label, styled
 from slit_hpc.workflows.calibration.record import Record
 from slit_hpc.workflows.calibration.statistics import COMBINED, Miss, misses, selections, table
 from slit_hpc.workflows.calibration.summary import METHODS
 
-_EDGE = 5.0  # z beyond this is drawn at the edge
+_MAX_Z = 5.0  # a larger |z| is drawn at the panel's edge
 
 
-def save_plot(records: Sequence[Record], path: Path) -> None:
-    """One block of three panels for each method that was run."""
+def calibration_figure(records: Sequence[Record]) -> Figure:
+    """Draw one block of three panels for each method that was run."""
     methods = [method for method in METHODS if selections(records, method)]
-    with styled(), writing(path, overwrite=True) as temporary:
+    with styled():
         figure = Figure((PAGE_WIDTH, 5.2 * len(methods)), layout="constrained")
         blocks = figure.subfigures(len(methods), 1, squeeze=False)[:, 0]
         for block, method in zip(blocks, methods, strict=True):
             panels = block.subplot_mosaic("zz\nhc")
             _draw(panels, selections(records, method), method)
-        figure.savefig(temporary)
+    return figure
 
 
 def _draw(panels: Mapping[str, Axes], parts: Mapping[str, Sequence[Record]], method: str) -> None:
@@ -39,32 +37,34 @@ def _draw(panels: Mapping[str, Axes], parts: Mapping[str, Sequence[Record]], met
         overall, failed = tables[key].overall, tables[key].failed
         label += f": rms {overall.rms_z:.2f}" if overall else ""
         label += f", {failed} failed" if failed else ""
-        found = misses(part, method)
-        _scatter(panels["z"], found, names, (index + 0.5) / len(parts) - 0.5, shade)
-        _distribution(panels["h"], panels["c"], found, shade, label)
+        errors = misses(part, method)
+        _scatter(panels["z"], errors, names, (index + 0.5) / len(parts) - 0.5, shade)
+        _distribution(panels["h"], panels["c"], errors, shade, label)
     *_, last = tables.values()
     _frame(panels, names, f"{METHODS[method]}, $N$ = {last.fits}")
 
 
-def _scatter(axes: Axes, found: Sequence[Miss], names: list[str], shift: float, shade: str) -> None:
-    """Each fit, under a bar of the mean and the standard deviation."""
+def _scatter(
+    axes: Axes, errors: Sequence[Miss], names: list[str], shift: float, shade: str
+) -> None:
+    """Draw each fit's z as a dot, under a bar for each parameter's mean and standard deviation."""
     for position, name in enumerate(names):
-        z = np.array([miss.z for miss in found if miss.name == name])
+        z = np.array([miss.z for miss in errors if miss.name == name])
         if z.size:
-            x, inside = position + 0.7 * shift, np.abs(z) <= _EDGE
+            x, inside = position + 0.7 * shift, np.abs(z) <= _MAX_Z
             axes.plot(np.full(inside.sum(), x), z[inside], ".", ms=2, color=shade, alpha=0.35)
-            axes.plot(np.full((~inside).sum(), x), _EDGE * np.sign(z[~inside]), "x", color=shade)
+            axes.plot(np.full((~inside).sum(), x), _MAX_Z * np.sign(z[~inside]), "x", color=shade)
             axes.errorbar(x, z.mean(), z.std(), fmt="o", ms=3, lw=1, color=shade)
 
 
 def _distribution(
-    histogram: Axes, coverage: Axes, found: Sequence[Miss], shade: str, label: str
+    histogram: Axes, coverage: Axes, errors: Sequence[Miss], shade: str, label: str
 ) -> None:
-    z = np.array([miss.z for miss in found])
+    z = np.array([miss.z for miss in errors])
     stated, held = np.linspace(0, 0.999, 100), np.full(100, np.nan)
     if z.size:
-        bins = np.linspace(-_EDGE, _EDGE, 26).tolist()
-        histogram.hist(z.clip(-_EDGE, _EDGE), bins, density=True, histtype="step", color=shade)
+        bins = np.linspace(-_MAX_Z, _MAX_Z, 26).tolist()
+        histogram.hist(z.clip(-_MAX_Z, _MAX_Z), bins, density=True, histtype="step", color=shade)
         held = np.mean(np.abs(z)[:, np.newaxis] < np.sqrt(2) * erfinv(stated), axis=0)
     coverage.plot(stated, held, lw=1, color=shade, label=label)
 
@@ -74,8 +74,8 @@ def _frame(panels: Mapping[str, Axes], names: list[str], title: str) -> None:
         panels["z"].axhspan(-sigmas, sigmas, color="black", alpha=0.06, lw=0)
     labels = [f"${symbol}$" for symbol in symbols(names).values()]
     panels["z"].set_xticks(range(len(names)), labels, rotation=90 if len(names) > 10 else 0)
-    panels["z"].set(ylim=(-1.08 * _EDGE, 1.08 * _EDGE), ylabel="$z$", title=title)
-    edges = np.linspace(-_EDGE, _EDGE, 201)
+    panels["z"].set(ylim=(-1.08 * _MAX_Z, 1.08 * _MAX_Z), ylabel="$z$", title=title)
+    edges = np.linspace(-_MAX_Z, _MAX_Z, 201)
     normal = np.diff(erf(edges / np.sqrt(2))) / 2 / np.diff(edges)
     panels["h"].stairs(normal, edges, fill=True, color="0.88", zorder=0)
     panels["h"].set(xlabel=r"$z$ = (estimate $-$ truth) / $\sigma$", ylabel="density")

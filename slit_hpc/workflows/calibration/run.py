@@ -1,35 +1,59 @@
 """Running a calibration over a pool, or resuming it."""
 
 import logging
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 from slit_hpc.io.lock import WriterLock
-from slit_hpc.parallel.farm import farm
+from slit_hpc.io.output_file import writing
+from slit_hpc.parallel.farm import Store, farm
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.parallel.tasks import Resident
+from slit_hpc.results.report.style import styled
 from slit_hpc.workflows.calibration.folder import Folder
 from slit_hpc.workflows.calibration.matched_mocks import MatchedMocks
 from slit_hpc.workflows.calibration.plan import Plan, Task, Trials
 from slit_hpc.workflows.calibration.record import Record
+from slit_hpc.workflows.calibration.result import Calibration
 from slit_hpc.workflows.calibration.summary import summarise
 
 log = logging.getLogger(__name__)
 
-_R_PIX = 3  # of the fit to a user's own data, whichever r_pix its mocks get
+_TRUTH_R_PIX = 3  # of the fit to a user's own data, whichever r_pix its mocks are fitted at
 
 
-def calibrate_on(pool: Pool, plan: Plan, folder: Folder) -> dict[str, Any]:
-    """On the master: do the fits that are missing, and save and return the summary."""
-    from slit_hpc.workflows.calibration.plot import save_plot  # workers have no use for matplotlib
+class _NoFolder:
+    """The store of a calibration that keeps nothing on disk."""
 
+    def load(self, task: Task) -> None:
+        return None
+
+    def save(self, task: Task, result: Record) -> None:
+        pass
+
+
+def calibrate_on(pool: Pool, plan: Plan, out: Path | None) -> Calibration:
+    """Do the plan's fits that the folder `out` lacks, and write the results there.
+
+    Call this on the pool's master.
+    """
+    plan.check()
+    if out is None:
+        return _fitted(pool, plan, _NoFolder())
+    folder = Folder(out)
     with WriterLock(folder.setup):
         folder.claim(plan)
-        records = farm(pool, plan.tasks(), folder, partial(_trials, pool, plan), _outcome)
-        summary = summarise(records)
-        folder.save_summary(summary)
-        save_plot(records, folder.plot)
-    return summary
+        calibration = _fitted(pool, plan, folder)
+        folder.save_summary(calibration.summary)
+        with styled(), writing(folder.plot, overwrite=True) as temporary:
+            calibration.plot().savefig(temporary)
+    return replace(calibration, path=folder.summary, picture=folder.plot)
+
+
+def _fitted(pool: Pool, plan: Plan, store: Store) -> Calibration:
+    records = farm(pool, plan.tasks(), store, partial(_trials, pool, plan), _outcome)
+    return Calibration(tuple(records), summarise(records))
 
 
 def _trials(pool: Pool, plan: Plan) -> Resident:
@@ -41,7 +65,7 @@ def _matched_mocks(pool: Pool, plan: Plan) -> MatchedMocks | None:
         return None
     log.info("fitting the job's own data, for the mocks to imitate")
     with pool.stop.interruptible():
-        return MatchedMocks.of(plan.applied_to(plan.job), _R_PIX)
+        return MatchedMocks.of(plan.applied_to(plan.job), _TRUTH_R_PIX)
 
 
 def _outcome(task: Task, record: Record) -> str:

@@ -1,1 +1,1 @@
-"""The evidence of rival models of the same pixels."""
+"""The Bayesian evidence of competing models of the same pixels."""

@@ -1,6 +1,6 @@
-"""One prior on the source for rival fits.
+"""One prior on the source for all the fits that are compared.
 
-Each fit learns its own grid and weights, and that alone can move ln Z by ten. So rivals take the
+Each fit learns its own grid and weights, and that alone can move ln Z by ten. So the fits take the
 grid of the best among them, and each learns weights on it. All are then given the mean of those
 variances, which favours none.
 """
@@ -29,40 +29,45 @@ from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.source_grid.layout import Layout, Layouts
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
+from slit_hpc.model.settings.scan import EVIDENCE
 from slit_hpc.sampling.pilot import frozen_state
 from slit_hpc.sampling.posterior import Posterior
 
-_LEAST_MATCH = 0.9  # of two lenses' rays, below which they do not see the same source
-# For the slopes of the determinant, whose noise from a pilot's few draws moves ln Z by about 2:
-_MOST_DRAWS, _MOST_PIXELS = 192, 1_000_000  # the second is over all draws
+_MAX_DRAWN_PIXELS = 1_000_000  # summed over all the draws that measure the determinant's slope
 
 
 class Candidate(NamedTuple):
-    """A job under the common prior, about its best fit there."""
+    """One model under the common prior for the source, expanded about its best fit there."""
 
-    state: PilotState  # whose covariance is Gauss-Newton's
-    slope: Array  # of ½ ln det M in θ
-    family: int  # the index of the fit whose grid it has
+    state: PilotState  # its covariance is the inverse of the Gauss-Newton Hessian
+    slope: Array  # the gradient in θ of ½ ln det M, where M is the matrix of the linear solve
+    family: int  # the index of the fit whose source grid it shares
 
 
 def under_common_priors(fits: Sequence[Posterior]) -> list[Candidate]:
-    """Fits whose sources are of another kind, or another shape, form families of their own."""
+    """Fit each model again, under a prior for the source that it shares with the others.
+
+    Fits whose sources are of another kind or another shape cannot share one. They form a family of
+    their own, with its own prior.
+    """
     frozen = [FrozenPosterior(fit.job, exposures_of(fit.job), fit.pilot) for fit in fits]
     left = sorted(range(len(fits)), key=lambda i: -_rough_evidence(fits[i], frozen[i]))
-    rivals: dict[int, Candidate] = {}
+    candidates: dict[int, Candidate] = {}
     while left:
         head = left[0]
         lent = {i: _borrowed(fits[i], frozen[head].model) for i in left[1:]}
-        family = {head: fits[head].pilot.layouts} | {i: own for i, own in lent.items() if own}
+        family = {head: fits[head].pilot.layouts} | {i: grids for i, grids in lent.items() if grids}
         members = [fits[i] for i in family]
         plain = [_less_galaxies(fit.job, members) for fit in members]
         learnt = list(map(_learnt, members, plain, family.values()))
-        for i, exposures, own in zip(family, plain, learnt, strict=True):
-            penalties = {k: _pooled(k, v, learnt) for k, v in own.first.solver.penalties.items()}
-            weighted = replace(own.first, solver=LeastSquares(penalties))
-            rivals[i] = Candidate(*_settled(own.model, exposures, fits[i].start, weighted), head)
+        for i, exposures, member in zip(family, plain, learnt, strict=True):
+            penalties = {k: _pooled(k, v, learnt) for k, v in member.first.solver.penalties.items()}
+            weighted = replace(member.first, solver=LeastSquares(penalties))
+            candidates[i] = Candidate(
+                *_settled(member.model, exposures, fits[i].start, weighted), head
+            )
         left = [i for i in left if i not in family]
-    return [rivals[i] for i in range(len(fits))]
+    return [candidates[i] for i in range(len(fits))]
 
 
 def _rough_evidence(fit: Posterior, frozen: FrozenPosterior) -> float:
@@ -79,7 +84,10 @@ def _kind_of_source(job: Job) -> tuple[object, ...]:
 
 
 def _borrowed(fit: Posterior, head: ForwardModel) -> Layouts | None:
-    """The head's grids, meshes and rays, for this fit's lens."""
+    """The source grids, meshes and rays of a family's best model, `head`, for another fit's lens.
+
+    It is None if the two fits cannot share a source.
+    """
     shapes = {name: layout.rays.shape for name, layout in fit.pilot.layouts.items()}
     if _kind_of_source(fit.job) != _kind_of_source(head.job):
         return None
@@ -87,20 +95,28 @@ def _borrowed(fit: Posterior, head: ForwardModel) -> Layouts | None:
         return None
     grids, match = head.lent_to(fit.space, fit.start)
     layouts = {}
-    for name, own in fit.pilot.layouts.items():
+    for name, layout in fit.pilot.layouts.items():
         lent = head.layouts[name]
-        parts = lent.mesh, lent.rays, lent.frame_weight, own.galaxy_shape, own.amplitude_priors
+        parts = (
+            lent.mesh,
+            lent.rays,
+            lent.frame_weight,
+            layout.galaxy_shape,
+            layout.amplitude_priors,
+        )
         layouts[name] = Layout(fit.start, grids[name], *parts)
-    return layouts if match > _LEAST_MATCH else None
+    return layouts if match > EVIDENCE.min_ray_match else None
 
 
 def _less_galaxies(job: Job, family: Sequence[Posterior]) -> Exposures:
-    """With the mean of the fluxes that were fitted to the same galaxies."""
+    """The job's exposures less each GALAXY, at the mean of the family's fluxes for that galaxy."""
     exposures = []
     for raw in exposures_of(job):
-        own = _placed_galaxies(job, raw.name)
+        galaxies = _placed_galaxies(job, raw.name)
         alike = [
-            f.pilot.fluxes[raw.name] for f in family if _placed_galaxies(f.job, raw.name) == own
+            f.pilot.fluxes[raw.name]
+            for f in family
+            if _placed_galaxies(f.job, raw.name) == galaxies
         ]
         mean = {label: np.mean([each[label] for each in alike], axis=0) for label in alike[0]}
         exposures.append(without_galaxies(job, raw, mean))
@@ -122,23 +138,26 @@ def _learnt(fit: Posterior, plain: Exposures, layouts: Layouts) -> Relearning:
 
 
 def _with_proper_priors(model: ForwardModel, theta: Array, name: str) -> Layout:
-    """An amplitude that has no prior gets a Gaussian one, as wide as the whole image is bright."""
+    """One image's layout, with a Gaussian prior for each amplitude that has none.
+
+    The evidence needs proper priors. Each is as wide as the whole image is bright.
+    """
     layout, traced = model.layouts[name], model.at(theta).images[name]
     if (columns := traced.rows.columns) is None:
         return layout
     exposure = traced.rows.exposure
     images = exposure.observation.image[exposure.window], *columns
-    whole, *own = (float(np.linalg.norm(exposure.whitening.of_noise(image))) for image in images)
-    roots = np.array([norm / whole or 1.0 for norm in own])
+    whole, *norms = (float(np.linalg.norm(exposure.whitening.of_noise(image))) for image in images)
+    roots = np.array([norm / whole or 1.0 for norm in norms])
     wide: Mapping[str, Array] = {str(k): np.diag(roots[traced.labels == k]) for k in traced.labels}
     return replace(layout, amplitude_priors={**wide, **layout.amplitude_priors})
 
 
-def _pooled(block: str, own: Penalty, family: Sequence[Relearning]) -> Penalty:
-    if not isinstance(own, StarletPenalty):
-        return own
-    found = (member.first.solver.penalties.get(block) for member in family)
-    alike = [p for p in found if isinstance(p, StarletPenalty) and p.shape == own.shape]
+def _pooled(block: str, penalty: Penalty, family: Sequence[Relearning]) -> Penalty:
+    if not isinstance(penalty, StarletPenalty):
+        return penalty
+    penalties = (member.first.solver.penalties.get(block) for member in family)
+    alike = [p for p in penalties if isinstance(p, StarletPenalty) and p.shape == penalty.shape]
     alike = [p for p in alike if p.precision.shape == alike[0].precision.shape]
     variance = np.mean([1 / p.precision for p in alike], axis=0)
     return StarletPenalty(1 / variance, np.mean([p.preconditioner for p in alike], axis=0))
@@ -149,7 +168,7 @@ def _settled(
 ) -> tuple[PilotState, Array]:
     job, layouts, x = model.job, model.layouts, fit.x.copy()
     fit.solver.minimise(model.system(theta), x, job.source.tolerance)
-    draws = int(np.clip(_MOST_PIXELS // fitted_pixels(plain), DRAWS, _MOST_DRAWS))
+    draws = int(np.clip(_MAX_DRAWN_PIXELS // fitted_pixels(plain), DRAWS, EVIDENCE.max_slope_draws))
     exposures = with_systematics(plain, model, theta, fit.solver, x, draws)
     model = ForwardModel(job, exposures, layouts)
     (first := Round(model, replace(fit, x=x), theta, None)).add_determinant(0, draws)

@@ -1,8 +1,16 @@
-"""Starlet source, peaks, a Sérsic and shapelets on each, and orders raised by the local χ²."""
+"""The hybrid procedure of Galan et al. (2021), which turns a starlet source into analytic parts.
+
+1. The lens is fitted with a starlet source, and the peaks of that source are found.
+2. A Sérsic ellipse and shapelets, with one centre, are put on each peak.
+3. Their shapes are fitted at that lens. Each component's reduced χ² is taken over its images: the
+   bright pixels of the arcs whose rays land nearer to its peak than to any other. Where it is above
+   the target, the shapelets' order is raised. This is repeated until no order changes.
+4. The lens, the source, the analytic lens light and the point sources are fitted together.
+"""
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,34 +29,15 @@ from slit_hpc.sampling.pilot import without_fit
 from slit_hpc.sampling.posterior import Posterior, reconstruct
 from slit_hpc.workflows.refinement.pairs import orders, with_orders, with_pairs
 from slit_hpc.workflows.refinement.peaks import find_peaks, nearest
+from slit_hpc.workflows.refinement.result import RefinedSource, SourceComponent
 from slit_hpc.workflows.refinement.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_ARCS = 2.0  # signal-to-noise of the pixels that count in a component's χ²
+_MIN_ARC_SNR = 2.0  # the arcs' signal-to-noise above which a pixel counts in a component's χ²
 
 
-@dataclass(frozen=True, eq=False)
-class Refined:
-    """`job` starts at the best fit, and `reconstruction` is its picture."""
-
-    job: Job
-    reconstruction: Reconstruction
-    local_chi2: list[float]  # reduced, over the images of each component
-    starlet_chi2_nu: float
-
-    def components(self) -> list[dict[str, float]]:
-        """The position, size, order and local χ² of each pair."""
-        space = ParameterSpace(self.job)
-        sersics = [s.values for s in space.values(space.start).source_light[::2]]
-        return [
-            {"x": s["center_x"], "y": s["center_y"], **{k: s[k] for k in ("R_sersic", "n_sersic")}}
-            | {"n_max": order, "chi2_nu": chi2}
-            for s, order, chi2 in zip(sersics, orders(self.job), self.local_chi2, strict=True)
-        ]
-
-
-def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
+def refine(job: Job, r_pix: float, settings: Settings) -> RefinedSource:
     """Replace the job's source by analytic components, whose fluxes differ between its images."""
     job, starlets = _fit_starlets(job, r_pix)
     exposures, groups = _exposures(job, starlets)
@@ -89,18 +78,37 @@ def refine(job: Job, r_pix: float, settings: Settings) -> Refined:
             "--contrast to add components, or keep the starlet source.",
             *(settings.max_order, max(chi2)),
         )
-    return Refined(job, reconstruct(job, r_pix), chi2, starlets.overall_chi2_nu)
+    components = _components(job, chi2)
+    return RefinedSource(job, components, reconstruct(job, r_pix), starlets.overall_chi2_nu)
 
 
 def next_order(order: int, chi2_nu: float, settings: Settings) -> int:
-    """One more order for each 0.1 of χ² above the target (Galan et al. 2021, Appendix B)."""
+    """Raise the order by one for each 0.1 of reduced χ² above the target, and by at least one.
+
+    This is the rule of Galan et al. (2021), Appendix B.
+    """
     if chi2_nu <= settings.target:
         return order
     return min(order + max(1, math.floor(10 * (chi2_nu - settings.target))), settings.max_order)
 
 
+def _components(job: Job, local_chi2: list[float]) -> tuple[SourceComponent, ...]:
+    """The position, size, order and local reduced χ² of each pair of the job's source."""
+    space = ParameterSpace(job)
+    keys = {"x": "center_x", "y": "center_y", "R_sersic": "R_sersic", "n_sersic": "n_sersic"}
+    sersics = [light.values for light in space.values(space.start).source_light[::2]]
+    shapes = [{name: float(sersic[key]) for name, key in keys.items()} for sersic in sersics]
+    return tuple(
+        SourceComponent(**shape, n_max=order, chi2_nu=chi2)
+        for shape, order, chi2 in zip(shapes, orders(job), local_chi2, strict=True)
+    )
+
+
 def _fit_starlets(job: Job, r_pix: float) -> tuple[Job, Reconstruction]:
-    """The job without its own source, at the best fit of a starlet source."""
+    """Fit the job with a starlet source in place of its own.
+
+    Returns the job, which starts at that best fit, and the reconstruction there.
+    """
     space = ParameterSpace(job)
     values = space.named_values(space.start)
     orphans = {
@@ -123,24 +131,25 @@ def _of_source(name: str) -> bool:
 
 
 def _exposures(job: Job, starlets: Reconstruction) -> tuple[Exposures, tuple[str, ...]]:
-    """The data, and the groups of the last fit.
+    """The data for the analytic fits, and the groups of parameters that the last fit frees.
 
-    Starlets, GALAXY and a quasar stay as they were fitted, and so does the mass that it measured.
+    A lens light of STARLETS or GALAXY and a quasar are subtracted as the starlet fit had them. With
+    a quasar the mass is held too, since the quasar's images measured it.
     """
     is_frozen = not all(lookup("lens_light", c.profile).function for c in job.lens_light)
     exposures = []
     for raw, fit in zip(exposures_of(job), starlets.each, strict=True):
-        seen = (without_quasar(raw, fit.quasar) if fit.quasar else raw).observation
+        observation = (without_quasar(raw, fit.quasar) if fit.quasar else raw).observation
         known = [fit.lens_light if is_frozen else None, fit.point_sources if fit.quasar else None]
-        image = seen.image - sum(part for part in known if part is not None)
-        exposures.append(raw.of(replace(seen, image=image), np.float64))
+        image = observation.image - sum(part for part in known if part is not None)
+        exposures.append(raw.of(replace(observation, image=image), np.float64))
     held = ["lens_light"] * is_frozen + ["mass"] * bool(job.quasar)
     return tuple(exposures), tuple(group for group in GROUPS if group not in held)
 
 
-def _region(arcs: Array, own: Array) -> Array:
-    """The bright pixels among `own`, or for a faint component those above half its peak."""
-    return own & (arcs >= min(_ARCS, arcs[own].max(initial=0) / 2))
+def _region(arcs: Array, pixels: Array) -> Array:
+    """The bright ones among `pixels`. For a faint component, those above half of its peak."""
+    return pixels & (arcs >= min(_MIN_ARC_SNR, arcs[pixels].max(initial=0) / 2))
 
 
 def _local_chi2(fit: AnalyticFit, regions: list[Array]) -> list[float]:

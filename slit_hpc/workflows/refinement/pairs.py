@@ -1,4 +1,4 @@
-"""Source components in pairs: `source_light{2i}` is a Sérsic, and the next its shapelets."""
+"""A source in pairs of components: `source_light{2i}` is a Sérsic, and the next its shapelets."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,12 +9,12 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Component, Free, Job, Tied
 from slit_hpc.workflows.refinement.peaks import Peak
 
-_FIRST_ORDER = 2
-_WANDER = 0.05  # of the image's side: how far a centre may move from its peak
+_FIRST_ORDER = 2  # the order that the shapelets start with
+_MAX_DRIFT = 0.05  # how far a centre may move from its peak, as a share of the image's side
 
 
 def with_pairs(job: Job, peaks: Sequence[Peak]) -> Job:
-    """The job with a pair on each peak as its whole source."""
+    """The job whose whole source is a Sérsic ellipse and shapelets on each peak."""
     pairs = [_pair(peak, 2 * i, job.observation.grid) for i, peak in enumerate(peaks)]
     return replace(job, source_light=tuple(component for pair in pairs for component in pair))
 
@@ -25,7 +25,7 @@ def orders(job: Job) -> list[int]:
 
 
 def with_orders(job: Job, new: Sequence[int]) -> Job:
-    """The job with other orders."""
+    """The job with a new highest order for each pair's shapelets."""
     components = list(job.source_light)
     components[1::2] = [
         replace(shapelets, options={"n_max": order})
@@ -41,8 +41,8 @@ def _pair(peak: Peak, index: int, grid: PixelGrid) -> tuple[Component, Component
         "n_sersic": _free(1.5, 0.5, 6.0),
         "e1": _free(0.0, -0.6, 0.6),
         "e2": _free(0.0, -0.6, 0.6),
-        "center_x": _free(peak.x, peak.x - _WANDER * side, peak.x + _WANDER * side),
-        "center_y": _free(peak.y, peak.y - _WANDER * side, peak.y + _WANDER * side),
+        "center_x": _free(peak.x, peak.x - _MAX_DRIFT * side, peak.x + _MAX_DRIFT * side),
+        "center_y": _free(peak.y, peak.y - _MAX_DRIFT * side, peak.y + _MAX_DRIFT * side),
     }
     beta = _free(peak.radius / 2, 0.2 * grid.pixel_scale, side / 8)
     centre = {key: Tied(f"source_light{index}.{key}") for key in ("center_x", "center_y")}

@@ -11,17 +11,17 @@ from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.picture import Picture
 
-_SIGNIFICANT = 5.0  # signal-to-noise of a peak's lensed images
-_ISOPHOTE = 0.03  # of a peak's brightness: fainter light does not count towards its size
-_MOST_CANDIDATES = 50
+_MIN_PEAK_SNR = 5.0  # the signal-to-noise that a peak's lensed images must have
+_ISOPHOTE = 0.03  # light below this share of a peak's brightness does not count towards its size
+_MOST_CANDIDATES = 50  # the most local maxima that are tested for significance
 
 
 class Peak(NamedTuple):
-    """In arcseconds."""
+    """A peak of the source, with its position and its radius in arcseconds."""
 
     x: float
     y: float
-    radius: float  # half-light, of the light that is nearer to it than to other peaks
+    radius: float  # the half-light radius of the light that is nearer to it than to other peaks
 
 
 def find_peaks(
@@ -37,17 +37,19 @@ def find_peaks(
     tops = ndimage.maximum_filter(response, 2 * round(sigma) + 1)
     rows, columns = np.nonzero((response == tops) & (response > 0))
     order = np.argsort(-response[rows, columns])[:_MOST_CANDIDATES]
-    found = []
+    significant = []
     for row, column in zip(rows[order], columns[order], strict=True):
         x, y = source.grid.to_sky(column, row)
         # The filter answers a Gaussian of its own width with half of that Gaussian's height.
         gaussian = np.exp(-((beta[0] - x) ** 2 + (beta[1] - y) ** 2) / (2 * width**2))
-        seen = exposure.forward(exposure.optics.repeated(2 * response[row, column] * gaussian))
-        if np.linalg.norm(seen) > _SIGNIFICANT:
-            found.append((float(x), float(y), response[row, column]))
-    if not found:
+        whitened = exposure.forward(exposure.optics.repeated(2 * response[row, column] * gaussian))
+        if np.linalg.norm(whitened) > _MIN_PEAK_SNR:
+            significant.append((float(x), float(y), response[row, column]))
+    if not significant:
         raise SolveError("the starlet source has no significant peak to put a component on")
-    points = [(x, y) for x, y, height in found[:most] if height >= contrast * found[0][2]]
+    points = [
+        (x, y) for x, y, height in significant[:most] if height >= contrast * significant[0][2]
+    ]
     owner = nearest(points, *source.grid.coordinates())
     return [Peak(*p, _radius(source, p, owner == i)) for i, p in enumerate(points)]
 
@@ -57,6 +59,6 @@ def nearest(points: Sequence[Sequence[float]], x: Array, y: Array) -> Array:
     return np.argmin([np.hypot(x - point[0], y - point[1]) for point in points], axis=0)
 
 
-def _radius(source: Picture, point: tuple[float, float], own: Array) -> float:
-    bright = source.values >= _ISOPHOTE * source.values[own].max()
-    return Picture(source.values * (own & bright), source.grid).half_light_radius(about=point)
+def _radius(source: Picture, point: tuple[float, float], region: Array) -> float:
+    bright = source.values >= _ISOPHOTE * source.values[region].max()
+    return Picture(source.values * (region & bright), source.grid).half_light_radius(about=point)

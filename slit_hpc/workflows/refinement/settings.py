@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 from slit_hpc.errors import InputError
 
-_HIGHEST_ORDER = 20  # 231 shapelets
+_HIGHEST_ORDER = 20  # which has 231 shapelets
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The target and the highest order are the paper's."""
+    """A refinement's options. The default target and order are those of Galan et al. (2021)."""
 
-    target: float = 1.1  # reduced χ² over a component's images, above which its order rises
-    max_order: int = 14
+    target: float = 1.1  # the reduced χ² over a component's images above which its order rises
+    max_order: int = 14  # the highest order of the shapelets
     contrast: float = 0.1  # the weakest peak that counts, relative to the strongest
-    max_components: int = 5
+    max_components: int = 5  # the most peaks that get a component
 
     def __post_init__(self) -> None:
         for flag, value, highest in (

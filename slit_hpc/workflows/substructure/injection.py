@@ -23,6 +23,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues
+from slit_hpc.model.settings.scan import SCAN
 from slit_hpc.profiles.haloes import SUBHALO, subhalo
 from slit_hpc.sampling.pilot import frozen_state
 from slit_hpc.sampling.posterior import Posterior
@@ -31,13 +32,12 @@ from slit_hpc.workflows.substructure.response import Response, inner
 
 log = logging.getLogger(__name__)
 
-Clump = dict[str, Any]  # the values of a SUBHALO
+Clump = dict[str, Any]  # the parameters of one SUBHALO, by name
 
-_TRIALS = 8
-_HEIGHT = 5.5  # σ under frozen weights, which leaves about a threshold's worth
-_ON_ARCS = 2.5  # times the least b that reaches it, within which a place is tried
-_REFITS, _DRAWS = 2, 20  # renewals of the weights; and draws for the determinant's slope
-_LEAST = 0.2  # share
+# A place counts as on the arcs if it needs at most this many times the b of the best place.
+_ON_ARCS_FACTOR = 2.5
+_REFITS = 2  # the number of times that a short fit learns the weights again
+_SLOPE_DRAWS = 20  # the number of draws that measure the determinant's slope
 
 
 def share_left(
@@ -47,10 +47,14 @@ def share_left(
     theta_host: float,
     parallel_map: ParallelMap,
 ) -> float:
-    """The median over places on the arcs, given the `scan` of that fit."""
-    height = min(_HEIGHT, 0.8 * float(scan.expected.max()))
-    strengths, (x, y) = scan.limit(height), (own.ravel() for own in places.coordinates())
-    tried = np.flatnonzero(strengths <= _ON_ARCS * np.nanmin(strengths))
+    """The median share of a subhalo's significance that is left after a new smooth fit.
+
+    The subhaloes are added one at a time, at random places on the arcs. `scan` is the linear scan
+    about `fit`, which says how strong each must be.
+    """
+    height = min(SCAN.injected_significance, 0.8 * float(scan.expected.max()))
+    strengths, (x, y) = scan.limit(height), (axis.ravel() for axis in places.coordinates())
+    tried = np.flatnonzero(strengths <= _ON_ARCS_FACTOR * np.nanmin(strengths))
     clumps = [
         {
             "b": theta_host * strengths[i],
@@ -58,13 +62,13 @@ def share_left(
             "center_x": x[i],
             "center_y": y[i],
         }
-        for i in np.random.default_rng(fit.job.sampler.seed).choice(tried, _TRIALS)
+        for i in np.random.default_rng(fit.job.sampler.seed).choice(tried, SCAN.injections)
     ]
-    log.info("adding %d subhaloes in turn, to see how much of each a fit hides", _TRIALS)
+    log.info("adding %d subhaloes in turn, to see how much of each a fit hides", SCAN.injections)
     before, expected = _scores(fit.job, fit.pilot, clumps).T
     shares = (np.array(parallel_map(partial(_score_with, fit))(clumps)) - before) / expected
     log.info("it leaves from %.2f to %.2f of their significance", min(shares), max(shares))
-    return float(np.clip(np.median(shares), _LEAST, 1))
+    return float(np.clip(np.median(shares), SCAN.min_share_left, 1))
 
 
 def _score_with(fit: Posterior, clump: Clump) -> float:
@@ -74,10 +78,13 @@ def _score_with(fit: Posterior, clump: Clump) -> float:
 
 
 def _scores(job: Job, state: PilotState, clumps: list[Clump]) -> Array:
-    """In σ, for each: its template's, and what a true one adds to that under frozen weights."""
+    """The measured and the expected significance of each clump in σ, shape (clumps, 2).
+
+    The expected one is what a true clump would add to the measured one under frozen weights.
+    """
     response, rng, rows = Response(job, state), np.random.default_rng(0), []
-    slopes = zip(*(response.draw(rng).determinant for _ in range(_DRAWS)), strict=True)
-    pull = response.pull([np.mean(own, axis=0) for own in slopes])
+    slopes = zip(*(response.draw(rng).determinant for _ in range(_SLOPE_DRAWS)), strict=True)
+    pull = response.pull([np.mean(slope, axis=0) for slope in slopes])
     for clump in clumps:
         alpha = [np.array(subhalo(*grid.coordinates(), **clump)) for grid in response.grids]
         expected = inner(response.pull_of(alpha), alpha) ** 0.5
@@ -86,7 +93,7 @@ def _scores(job: Job, state: PilotState, clumps: list[Clump]) -> Array:
 
 
 def _with_clump(fit: Posterior, clump: Clump) -> Job:
-    """Its images gain what the clump does to the best source, and keep their noise."""
+    """The fit's job, with the clump's effect on the best source added to each noisy image."""
     job, theta = fit.job, fit.start
     frozen = FrozenPosterior(job, exposures_of(job), fit.pilot)
     unknowns, bands = frozen.solution(theta).unknowns, []
@@ -101,15 +108,15 @@ def _with_clump(fit: Posterior, clump: Clump) -> Job:
 
 
 def _refitted(job: Job, fit: Posterior) -> PilotState:
-    """A short fit, on the grid and with the fixed light of the first."""
-    model, theta, now = FrozenPosterior(job, exposures_of(job), fit.pilot).model, fit.start, None
+    """The state after a short fit of `job`, which keeps the grid and the fixed light of `fit`."""
+    model, theta, latest = FrozenPosterior(job, exposures_of(job), fit.pilot).model, fit.start, None
     for done in range(_REFITS + 1):
-        now = Round(model, Relearning(model, theta, fit.r_pix).first, theta, now)
+        latest = Round(model, Relearning(model, theta, fit.r_pix).first, theta, latest)
         if done < _REFITS:
-            now.add_determinant()
-            theta = now.descend()[0].theta
-    assert now
-    linearised = Linearised(now.objective.solver, now.start.x, now.expansion.response)
+            latest.add_determinant()
+            theta = latest.descend()[0].theta
+    assert latest
+    linearised = Linearised(latest.objective.solver, latest.start.x, latest.expansion.response)
     return frozen_state(
         model.job, model.exposures, model.layouts, theta, fit.covariance, linearised
     )

@@ -1,4 +1,9 @@
-"""How well each clump at each place matches the data, and draws of the noise, on a pool's ranks."""
+"""How well a clump at each place matches the data and draws of the noise, computed on a pool.
+
+Each draw has the job's own noise, and a draw from the prior of all that responds to a clump. The
+scatter of the draws at a place gives the error of its score, and their highest peaks give the
+threshold of a detection.
+"""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -18,30 +23,34 @@ from slit_hpc.workflows.substructure.templates import Deflection, Templates
 
 log = logging.getLogger(__name__)
 
-_BATCH, _ROUND = 10, 200  # draws in a task, and at least so many between two lines of progress
+_BATCH_DRAWS = 10  # the number of draws in one task
+_PROGRESS_DRAWS = 200  # the fewest draws between two lines of progress
 
 
 def threshold_of(maxima: Array, false_alarm: float) -> float:
-    """What the highest peak of a further draw passes with that chance."""
+    """The significance that noise passes with that chance, given each draw's highest peak."""
     return float(np.quantile(maxima, 1 - false_alarm, method="weibull"))
 
 
 class AgainstNoise:
-    """A search that was repeated on each draw."""
+    """A search of the data that was repeated on each draw of the noise."""
 
-    maxima: Array  # over all places, of the significance of each draw
+    maxima: Array  # the highest significance on the map, for each draw of the noise
 
     def threshold(self, false_alarm: float) -> float:
-        """The significance that noise passes somewhere with that chance."""
+        """The significance that noise passes anywhere on the map with the chance `false_alarm`."""
         return threshold_of(self.maxima, false_alarm)
 
     def false_alarm(self, significance: float) -> float:
-        """The chance of as much from noise. It is never under one in the number of draws."""
+        """The chance that noise reaches this significance anywhere, at least 1 / (draws + 1)."""
         return float(1 + np.sum(self.maxima >= significance)) / (1 + self.maxima.size)
 
 
 class _Scanner:
-    """Each rank has one. A batch depends on its number alone, so no result depends on the ranks."""
+    """What each rank keeps in order to compute scores.
+
+    A batch of draws depends on its number alone, so no result depends on the number of ranks.
+    """
 
     def __init__(
         self, job: Job, pilot: Mapping[str, Array], places: PixelGrid, clumps: Sequence[Deflection]
@@ -59,9 +68,11 @@ class _Scanner:
         return method(self, argument)
 
     def batch(self, number: int) -> tuple[Array, Field]:
-        """The scores of its draws, with their summed determinants."""
+        """The scores of one batch of draws, and the sum of their `Draw.determinant` fields."""
         rng = np.random.default_rng([self._seed, number])
-        pulls, determinants = zip(*(self._response.draw(rng) for _ in range(_BATCH)), strict=True)
+        pulls, determinants = zip(
+            *(self._response.draw(rng) for _ in range(_BATCH_DRAWS)), strict=True
+        )
         total = [np.sum(parts, axis=0) for parts in zip(*determinants, strict=True)]
         return np.array([self._templates.scores(pull) for pull in pulls]), total
 
@@ -73,7 +84,10 @@ class _Scanner:
 
 
 class Scores:
-    """On the master, with at least so many `draws`. Each is as in `Templates.scores`."""
+    """The scores of the data (`real`) and of at least `draws` draws of the noise (`drawn`).
+
+    Each has the shape (kinds of clump, places). Make this on the pool's master.
+    """
 
     def __init__(
         self,
@@ -86,21 +100,28 @@ class Scores:
     ) -> None:
         self._pool, self.drawn, total = pool, list[Array](), None
         self._scanner = pool.install(_Scanner, job, pilot.to_arrays(), places, clumps)
-        batches = [(_Scanner.batch, number) for number in range(-(-draws // _BATCH))]
-        count, step = _BATCH * len(batches), -(-_ROUND // (_BATCH * pool.size)) * pool.size
+        batches = [(_Scanner.batch, number) for number in range(-(-draws // _BATCH_DRAWS))]
+        count, step = (
+            _BATCH_DRAWS * len(batches),
+            -(-_PROGRESS_DRAWS // (_BATCH_DRAWS * pool.size)) * pool.size,
+        )
         for first in range(0, len(batches), step):
-            for scores, own in pool.map(self._scanner, batches[first : first + step]):
+            for scores, determinant in pool.map(self._scanner, batches[first : first + step]):
                 self.drawn.extend(scores)
-                total = [a + b for a, b in zip(total, own, strict=True)] if total else own
+                total = (
+                    [a + b for a, b in zip(total, determinant, strict=True)]
+                    if total
+                    else determinant
+                )
             log.info("%d of %d draws of the noise", len(self.drawn), count)
-        mean = [own / count for own in total or ()]
+        mean = [part / count for part in total or ()]
         self.real: Array = pool.map(self._scanner, [(_Scanner.of_data, mean)])[0]
 
     def sd(self, transform: Callable[[Array], Array] = np.asarray) -> Array:
-        """Of the draws, or of a linear function of each."""
-        squares = sum(np.square(transform(own), dtype=float) for own in self.drawn)
+        """The standard deviation of the drawn scores, or of a linear `transform` of them."""
+        squares = sum(np.square(transform(drawn), dtype=float) for drawn in self.drawn)
         return np.sqrt(squares / len(self.drawn)).clip(1e-30).astype(np.float32)
 
     def of(self, amounts: Array) -> Array:
-        """What so much of each true clump would add to the scores."""
+        """What true clumps would add to the scores, given `amounts` of shape (kinds, places)."""
         return self._pool.map(self._scanner, [(_Scanner.of_clumps, amounts)])[0]

@@ -1,4 +1,4 @@
-"""Clumps of several kinds at every place of a map, all matched against one pull at once."""
+"""Templates for clumps of several kinds at every place of a map, which are matched by FFT."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,20 +9,21 @@ from scipy import fft, sparse
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
+from slit_hpc.model.settings.scan import SCAN
 from slit_hpc.profiles.haloes import subhalo
 from slit_hpc.workflows.substructure.response import Field
 
-Deflection = Callable[[Array, Array], tuple[Array, Array]]  # of a clump at the origin
+Deflection = Callable[[Array, Array], tuple[Array, Array]]  # α(x, y) of a clump at the origin
 
-STRENGTHS = 0.0005 * 4.0 ** np.arange(5)  # b over the host's θ_E: each is twice the last in size
+# The templates' b over the host's θ_E. Each has twice the tidal radius of the one before.
+STRENGTHS = SCAN.weakest_subhalo * 4.0 ** np.arange(5)
 
-_MOST_PLACES = 100**2
-_RAYS = (np.arange(4) - 1.5) / 4  # across a subpixel, over which a deflection is averaged
+_RAY_OFFSETS = (np.arange(4) - 1.5) / 4  # in subpixels; a deflection is their average
 
 
 def map_grid(image: PixelGrid) -> PixelGrid:
-    """The places to try: an image's pixels, or larger ones if there are too many."""
-    (rows, columns), factor = image.shape, math.sqrt(math.prod(image.shape) / _MOST_PLACES)
+    """The places at which clumps are tried: the image's pixels, or larger ones if it has many."""
+    (rows, columns), factor = image.shape, math.sqrt(math.prod(image.shape) / SCAN.max_places)
     if factor <= 1:
         return image
     shape = max(int(rows / factor), 1), max(int(columns / factor), 1)
@@ -30,7 +31,7 @@ def map_grid(image: PixelGrid) -> PixelGrid:
 
 
 def subhaloes(theta_host: float) -> list[Deflection]:
-    """α / b for each of `STRENGTHS`, in a host with that Einstein radius."""
+    """The deflection α / b of a subhalo of each of `STRENGTHS`, in a host with that θ_E."""
     return [partial(_over_b, b, theta_host) for b in STRENGTHS * theta_host]
 
 
@@ -40,7 +41,7 @@ def _over_b(b: float, theta_host: float, x: Array, y: Array) -> tuple[Array, Arr
 
 
 def one_pixel(places: PixelGrid) -> Deflection:
-    """Of a disc of unit convergence, with the area of a map's pixel."""
+    """The deflection of a disc of unit convergence, with the area of one pixel of the map."""
     return partial(_disc, places.pixel_scale**2 / math.pi)
 
 
@@ -50,7 +51,7 @@ def _disc(radius_squared: float, x: Array, y: Array) -> tuple[Array, Array]:
 
 
 class Templates:
-    """For fields on those `grids`."""
+    """The deflections of each kind of clump at each place, on the subpixel `grids` of a field."""
 
     def __init__(
         self, grids: Sequence[PixelGrid], places: PixelGrid, clumps: Sequence[Deflection]
@@ -58,16 +59,19 @@ class Templates:
         self._parts = [_Correlation(grid, places, clumps) for grid in grids]
 
     def scores(self, pull: Field) -> Array:
-        """∫ g · α, with a row for each kind of clump and a column for each place."""
-        return np.sum([part(own) for part, own in zip(self._parts, pull, strict=True)], axis=0)
+        """The overlap ∫ g · α of the pull g with each template α, shape (kinds, places)."""
+        return np.sum([part(field) for part, field in zip(self._parts, pull, strict=True)], axis=0)
 
     def deflection(self, amounts: Array) -> Field:
-        """Of so much of each clump at each place. It is the transpose of `scores`."""
+        """The summed deflection of `amounts` of each template. It is the transpose of `scores`."""
         return [part.adjoint(amounts) for part in self._parts]
 
 
 class _Correlation:
-    """On one grid. It is padded to hold the places, and so that no template wraps around."""
+    """The cross-correlation of the templates with a field on one grid.
+
+    The grid is padded so that it holds the places, and so that no template wraps around.
+    """
 
     def __init__(self, grid: PixelGrid, places: PixelGrid, clumps: Sequence[Deflection]) -> None:
         self._inside = np.s_[:, : grid.shape[0], : grid.shape[1]]
@@ -79,17 +83,17 @@ class _Correlation:
         self._shape = tuple(fft.next_fast_len(size, real=True) for size in sizes)
         down, across = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self._shape), indexing="ij")
         kernels = np.zeros((len(clumps), 2, *self._shape), np.float32)
-        for i, j in np.ndindex(_RAYS.size, _RAYS.size):
-            x, y = np.tensordot(grid.matrix, (across + _RAYS[i], down + _RAYS[j]), 1)
+        for i, j in np.ndindex(_RAY_OFFSETS.size, _RAY_OFFSETS.size):
+            x, y = np.tensordot(grid.matrix, (across + _RAY_OFFSETS[i], down + _RAY_OFFSETS[j]), 1)
             for kernel, clump in zip(kernels, clumps, strict=True):
-                kernel += np.divide(clump(x, y), _RAYS.size**2)
+                kernel += np.divide(clump(x, y), _RAY_OFFSETS.size**2)
         self._spectra = fft.rfft2(kernels).conj()
         self._sampling = _bilinear(rows, columns, self._shape)
 
     def __call__(self, pull: Array) -> Array:
         x, y = fft.rfft2(pull.astype(np.float32), self._shape)
-        maps = (fft.irfft2(own[0] * x + own[1] * y, self._shape) for own in self._spectra)
-        return np.array([self._sampling @ own.ravel() for own in maps])
+        maps = (fft.irfft2(part[0] * x + part[1] * y, self._shape) for part in self._spectra)
+        return np.array([self._sampling @ part.ravel() for part in maps])
 
     def adjoint(self, amounts: Array) -> Array:
         maps = fft.rfft2((amounts @ self._sampling).reshape(-1, 1, *self._shape))
