@@ -11,7 +11,7 @@ TEST_WORKERS ?= 3
 BIN = $(abspath $(VENV))/bin
 CANDIDATES = $(or $(PYTHON),python3 python python3.14 python3.13 python3.12 python3.11)
 
-.PHONY: help install demo test docs lint test-lowest demo-picture clean
+.PHONY: help install demo test docs lint test-lowest clean
 
 help:
 	@echo "make install       install slit-hpc and an MPI into $(VENV)"
@@ -20,7 +20,6 @@ help:
 	@echo "make docs          run the notebook, and build the manual as a site in build/docs"
 	@echo "make lint          run ruff and mypy"
 	@echo "make test-lowest   run the tests on the oldest dependencies that setup.cfg allows"
-	@echo "make demo-picture  remake docs/demo.png"
 	@echo "make clean         remove the environments and the demo's output"
 
 install: $(VENV)/.mpich
@@ -57,9 +56,6 @@ test-lowest:
 	mkdir -p build
 	sed -n 's/^  *\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > build/lowest.txt
 	$(MAKE) test SLOW=1 VENV=$(VENV)-lowest PIP_FLAGS="--constraint build/lowest.txt"
-
-demo-picture: $(DEMO)/job_fit.png
-	cp "$(DEMO)/job_fit.png" docs/demo.png
 
 clean:
 	rm -rf .venv .venv-lowest build "$(DEMO)"

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from slit_hpc.data.literals import literal
 from slit_hpc.io.jobfile.priors import parameter_entry
+from slit_hpc.io.jobfile.toml_values import literal
 from slit_hpc.simulation.camera import CAMERAS
 from slit_hpc.simulation.choices import CHOICES
 from slit_hpc.simulation.suite import make_mock

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from slit_hpc.api.figures import plot_corner as plot_corner
     from slit_hpc.api.figures import plot_fit as plot_fit
     from slit_hpc.api.figures import plot_source as plot_source
+    from slit_hpc.api.figures import plot_source_colour as plot_source_colour
     from slit_hpc.api.figures import plot_traces as plot_traces
     from slit_hpc.api.finding import check_job as check_job
     from slit_hpc.api.finding import find_lens as find_lens
@@ -50,6 +51,7 @@ _HOMES = {
     "plot_corner": "api.figures",
     "plot_fit": "api.figures",
     "plot_source": "api.figures",
+    "plot_source_colour": "api.figures",
     "plot_traces": "api.figures",
     "check_job": "api.finding",
     "find_lens": "api.finding",
