@@ -16,6 +16,7 @@ from slit_hpc.io.job_writer import job_text, save_job, write_job
 from slit_hpc.io.jobfile.toml_edits import edited
 from slit_hpc.io.jobfile.toml_values import literal
 from slit_hpc.model.job import Component, Free, Multipoles, Tied
+from tests.archive_files import sky_header
 from tests.io.test_job_writer import EVERYTHING, MORE
 from tests.job_files import IMAGE, MASS, Folder, assert_same, gaussian
 
@@ -192,6 +193,19 @@ def test_several_images_keep_what_was_left_to_defaults(tmp_path):
     assert line.startswith("+ offset_x = { value = 0.01")
     saved = load_job(save_job(moved, tmp_path / "saved"))
     assert dict(saved.parameters()) == dict(moved.parameters()) and "# Red." in saved.text
+
+
+def test_the_coordinates_of_a_blank_first_image_outlast_its_table(tmp_path):
+    fits.writeto(tmp_path / "blank.fits", np.zeros((24, 24)), sky_header(side=24, CRPIX2=7.5))
+    fits.writeto(tmp_path / "full.fits", IMAGE[:, :24], sky_header(side=24))
+    tables = (
+        f'# {name}\n[[data]]\nimage = "{name}.fits"\npsf = "psf.fits"\nbackground_rms = 1\n\n'
+        for name in ("blank", "full")
+    )
+    job = loaded(tmp_path, f"format_version = 3\n\n{''.join(tables)}{MASS}")
+    again = load_job(write_job(job, tmp_path / "again.toml"))
+    assert_same(again, job)
+    assert any(job.observation.grid.centre) and "blank" not in again.text and "# full" in again.text
 
 
 def test_a_job_whose_mask_is_in_memory_is_saved_whole(tmp_path):
