@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.data.fits.images import Window
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
@@ -44,8 +45,8 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
     pixel, side = grid.pixel_scale, max(grid.shape)
     if theta_E and not pixel <= theta_E <= pixel * side:
         raise InputError(
-            f"--theta-e is {theta_E:g}; allowed: from one pixel to the image's side, "
-            f"{pixel:.3g} to {pixel * side:.3g} arcsec"
+            f"{spelt_option('theta_e')} is {theta_E:g}; allowed: from one pixel to the image's "
+            f"side, {pixel:.3g} to {pixel * side:.3g} arcsec"
         )
     expected = centre or grid.centre
     cutouts, windows = zip(*(around(band, expected, theta_E) for band in observations), strict=True)
@@ -70,7 +71,8 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
     if not (result.candidates or result.galaxy or theta_E):
         raise InputError(
             f"no lensing found: there is no light near ({expected[0]:.2f}, {expected[1]:.2f}) "
-            "arcsec. Give the lens's position with --center X Y, or its radius with --theta-e"
+            f"arcsec. Give the lens's position with {spelt_option('center')}, or its radius with "
+            f"{spelt_option('theta_e')}"
         )
     looks = (
         cleaned(result, cutouts, hits, riddled)

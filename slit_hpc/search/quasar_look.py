@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.light.rough_points import PointFit, RoughPoints
 from slit_hpc.fit.progress import say
@@ -63,10 +64,13 @@ def no_quasar(points: RoughPoints) -> InputError:
     """The error to raise for an image whose peaks, `points`, hold no lensed quasar."""
     count = int(np.count_nonzero(pointlike(points)))
     how_many = "no peak is" if not count else f"{count} of its peaks {'are' if count > 1 else 'is'}"
+    quasar, sampling, centre, radius = map(
+        spelt_option, ("quasar", "psf_supersampling", "center", "theta_e")
+    )
     return InputError(
-        f"--quasar: no two or four bright point images lie around the centre ({how_many} about as "
-        "narrow as the PSF). For a lensed galaxy, leave out --quasar. Otherwise check the PSF and "
-        "--psf-supersampling, or give --center and --theta-e"
+        f"{quasar}: no two or four bright point images lie around the centre ({how_many} about as "
+        f"narrow as the PSF). For a lensed galaxy, leave out {quasar}. Otherwise check the PSF and "
+        f"{sampling}, or give {centre} and {radius}"
     )
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned
@@ -21,7 +22,9 @@ def cut(
     """The square that reaches `reach` arcseconds from `centre`, and its slices in the image."""
     middle = np.round(observation.grid.to_pixel(*centre))[::-1].astype(int)
     if np.any(middle < 0) or np.any(middle >= observation.grid.shape):
-        raise InputError(f"--center {centre[0]:g} {centre[1]:g} lies outside the image")
+        raise InputError(
+            f"{spelt_option('center')} {centre[0]:g} {centre[1]:g} lies outside the image"
+        )
     half = math.ceil(reach / observation.grid.pixel_scale)
     first, last = np.maximum(middle - half, 0), np.minimum(middle + half, observation.grid.shape)
     window = slice(first[0], last[0]), slice(first[1], last[1])
@@ -44,7 +47,9 @@ def view_of(observation: Observation, centre: Point, reach: float, pixel: float)
         max(round(pixel / observation.grid.pixel_scale), 1),
     )
     if part.mask.sum() < _FEWEST_PIXELS * factor**2:
-        raise InputError("too few pixels around the image's centre hold data; see --center")
+        raise InputError(
+            f"too few pixels around the image's centre hold data; see {spelt_option('center')}"
+        )
     shared = (
         1.0 if observation.correlation is None else max(float(observation.correlation.sum()), 1.0)
     )

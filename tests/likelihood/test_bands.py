@@ -99,7 +99,7 @@ def test_a_turned_and_shifted_band_is_placed_and_fitted(joint):
     assert errors(joint)[-2:].max() < 0.01
     fit = joint.reconstruct()
     assert list(fit.bands) == ["b0", "b1"] and fit.bands["b1"].offset == tuple(joint.start[-2:])
-    assert all(0.8 < own.chi2_nu < 1.15 for own in fit.each)
+    assert all(0.8 < band.chi2_nu < 1.15 for band in fit.each)
 
 
 def test_shared_multipoles_give_the_cost_that_scipy_finds(joint):
