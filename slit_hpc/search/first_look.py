@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.data.fits.images import Window
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
 from slit_hpc.model.arrays import Array

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from slit_hpc.data.catalogue.options import spelt_option
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.light.rough_points import PointFit, RoughPoints
 from slit_hpc.fit.progress import say

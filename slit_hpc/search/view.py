@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from slit_hpc.data.catalogue.options import spelt_option
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned
