@@ -4,11 +4,16 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 
-_RIDGE = 1e-10  # of unit images, which are nearly equal for Gaussians narrower than the PSF
+# Added to the Gram matrix of unit images, as Gaussians that are narrower than the PSF look nearly
+# equal.
+_RIDGE = 1e-10
 
 
 def non_negative_amplitudes(design: Array, data: Array) -> Array:
-    """The least-squares fit of the rows of `design` to `data`. Both are whitened."""
+    """The amplitudes, none below 0, with which the rows of `design` fit `data` best.
+
+    `design` has the shape (images, pixels). Both it and `data` must already be whitened.
+    """
     from scipy.optimize import nnls
 
     norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny

@@ -1,4 +1,7 @@
-"""Groups of linear unknowns. Each is a term of the data model, Galan et al. (2021), Eq. 6."""
+"""Blocks: groups of linear unknowns, such as the source's pixels.
+
+Each block is one term of the data model of Galan et al. (2021), Eq. 6.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -6,27 +9,38 @@ from typing import TypeVar
 
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.inversion.priors import Prior
-from slit_hpc.inversion.starlet_prior import LENS_LIGHT_RULE, SOURCE_RULE, StarletPrior
+from slit_hpc.inversion.starlet_prior import StarletPrior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ComponentValues
+from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.lensing import Lensing
 
 
 class Block(ABC):
-    """Unknowns of one `shape`, with their prior and the image that they make, at one θ."""
+    """A group of unknowns with its prior, and the light that it adds to each image at one lens.
 
-    name: str  # its key in a solution and in the pilot state
-    group: str  # the kind of light that it counts as in pictures, such as "lens_light"
+    Attributes:
+        name: Its key in a solution and in the pilot state.
+        group: The kind of light that it counts as in pictures, such as "lens_light".
+        shape: The shape of its array of unknowns.
+        prior: The prior on those unknowns.
+    """
+
+    name: str
+    group: str
     shape: tuple[int, ...]
     prior: Prior
 
     @abstractmethod
     def shows_in(self, exposure: Exposure) -> bool:
-        """Whether it adds any light to that exposure."""
+        """Whether the block adds any light to an exposure."""
 
     @abstractmethod
     def forward(self, exposure: Exposure, x: Array) -> Array:
-        """Its light on the exposure's pixels, with the PSF. The result must not be changed."""
+        """The light of the unknowns `x` on the exposure's pixels, with the PSF.
+
+        The caller must not change the result, which may be `x` itself.
+        """
 
     @abstractmethod
     def add_adjoint(self, exposure: Exposure, image: Array, total: Array) -> None:
@@ -34,7 +48,7 @@ class Block(ABC):
 
 
 class LensedSource(Block):
-    """H F s: source pixels, seen through the lensing operator of each exposure that is named."""
+    """The source's pixels s, which add the light H F s to each exposure that shows them."""
 
     group = "source_light"
 
@@ -45,11 +59,14 @@ class LensedSource(Block):
         name: str = "source",
         gains: Mapping[str, float] | None = None,
     ) -> None:
-        """`gains` take its unit to each exposure's, and are 1 by default."""
+        """`lensing` has the operator F for each of those exposures, by name.
+
+        `gains` convert the source's unit to each exposure's, and are 1 by default.
+        """
         self.name, self.lensing = name, lensing
         self.gains = {**dict.fromkeys(lensing, 1.0), **(gains or {})}
         self.shape = next(iter(lensing.values())).source_shape
-        self.prior = StarletPrior(n_scales, SOURCE_RULE)
+        self.prior = StarletPrior(n_scales, SOLVER.source_prior)
 
     def shows_in(self, exposure: Exposure) -> bool:
         return exposure.name in self.lensing
@@ -62,7 +79,7 @@ class LensedSource(Block):
         self.lensing[exposure.name].add_adjoint(sky, total)
 
     def sky(self, exposure: Exposure, x: Array) -> Array:
-        """F s: its light on the exposure's subpixels, before the PSF."""
+        """The lensed source F s on the exposure's subpixels, before the PSF."""
         return self._in_unit_of(exposure, self.lensing[exposure.name].forward(x))
 
     def _in_unit_of(self, exposure: Exposure, sky: Array) -> Array:
@@ -70,7 +87,7 @@ class LensedSource(Block):
 
 
 class LensLightBlock(Block):
-    """What a `[[lens_light]]` table of a job adds to one exposure. See `block_for`."""
+    """The unknowns that a `[[lens_light]]` table adds to one exposure. See `block_for`."""
 
     group = "lens_light"
     on_galaxy_base = False  # whether a smooth galaxy should be fitted underneath
@@ -87,7 +104,7 @@ B = TypeVar("B", bound=type[LensLightBlock])
 
 
 def block_for(profile: str) -> Callable[[B], B]:
-    """Decorate the block of a lens-light profile that is registered with no function."""
+    """Register the decorated class as the block of a lens-light profile that has no function."""
 
     def register(block: B) -> B:
         LENS_LIGHT_BLOCKS[profile] = block
@@ -98,7 +115,7 @@ def block_for(profile: str) -> Callable[[B], B]:
 
 @block_for("STARLETS")
 class PixelatedLight(LensLightBlock):
-    """g: the lens galaxy's light in each image pixel, as blurred by the PSF."""
+    """The lens galaxy's light g in each image pixel, as it is after the PSF has blurred it."""
 
     on_galaxy_base = True
     prior: StarletPrior
@@ -106,7 +123,7 @@ class PixelatedLight(LensLightBlock):
     def __init__(self, setting: ComponentValues, exposure: Exposure) -> None:
         super().__init__(setting, exposure)
         self.name, self.shape = f"{exposure.prefix}lens_light", exposure.shape  # at most one
-        self.prior = StarletPrior(int(setting.values["n_scales"]), LENS_LIGHT_RULE)
+        self.prior = StarletPrior(int(setting.values["n_scales"]), SOLVER.lens_light_prior)
 
     def forward(self, exposure: Exposure, x: Array) -> Array:
         return x

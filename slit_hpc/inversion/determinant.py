@@ -1,6 +1,7 @@
-"""½ ln det M, with M = AᵀA + Q: what a lens pays for the freedom that it leaves the blocks.
+"""How the determinant ½ ln det M changes with the lens, estimated from a few random draws.
 
-ln det is concave, so for any reference M₀
+M = AᵀA + Q is the Hessian of the least-squares cost. Its determinant is what a lens pays for the
+freedom that it leaves the source. ln det is concave, so for any reference M₀
 
     ½ ln det M ≤ ½ tr(M₀⁻¹ M) + constant = ½ ⟨‖A u‖²⟩ + constant,    u ~ N(0, M₀⁻¹)
 
@@ -15,12 +16,12 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
 
-DRAWS = 6  # one alone leaves about 0.3σ of noise in the best fit
-_LEFT = 1e-3  # in ln L for each unknown, of the ½ that a draw's solve has to gain
+DRAWS = 6  # the default number of draws; one alone leaves about 0.3σ of noise in the best fit
+_TOLERANCE_PER_UNKNOWN = 1e-3  # in ln L; a draw's solve has about ½ to gain for each unknown
 
 
 class Determinant:
-    """Near the lens of `system`, from `count` draws with that seed."""
+    """An estimate of ½ ln det M near the lens of `system`, from `count` seeded draws."""
 
     def __init__(
         self, solver: LeastSquares, system: LinearSystem, count: int = DRAWS, seed: int = 0
@@ -33,9 +34,9 @@ class Determinant:
             for name, part in solver.split(pull).items():
                 solver.penalties[name].draw(rng, part)
             solver.back_project(system, system.project(signs.astype(solver.dtype)), pull)
-            solver.add_step(system, draw, pull, _LEFT * solver.size)
+            solver.add_step(system, draw, pull, _TOLERANCE_PER_UNKNOWN * solver.size)
 
     def __call__(self, system: LinearSystem) -> float:
-        """Its value at another lens, up to a constant."""
+        """The estimate of ½ ln det M at the lens of `system`, up to a constant."""
         images = (system.forward(self._solver.split(draw)) for draw in self.draws)
         return sum(dot(image, image) for image in images) / (2 * max(len(self.draws), 1))

@@ -12,24 +12,31 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.quasar import QuasarFit
+from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.base import Operator
 from slit_hpc.operators.optics import Optics
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.operators.whitening import Whitening
 
 FIRST_EXPOSURE = "data0"
-MEAN = "mean"  # among the systematics: a stack of one image, about which the others vary
-
-_LEAK = 0.02  # a masked pixel is modelled if this much of its light reaches fitted ones
+# The key, among an exposure's systematics, of a stack of one image about which the others vary.
+MEAN = "mean"
 
 
 class FixedLight(NamedTuple):
-    """Lens light that no θ changes but for the image's offset, on the cut-down image."""
+    """Lens light that the pilot fit has frozen, on an exposure's cut-down pixels.
+
+    Attributes:
+        image: The light in each pixel.
+        departures: A stack of the patterns by which it may be wrong, with unit Gaussian priors.
+        fluxes: The fluxes that made the image, by component.
+        motion: The image's offset at which it was drawn, and its derivatives with respect to that
+            offset's x and y, per arcsecond. It is None if the light never moves.
+    """
 
     image: Array
-    departures: Array  # a stack of images, whose amplitudes have unit Gaussian priors
-    fluxes: Mapping[str, Array]  # that made it, by component
-    # The offset at which it was drawn, and an image of its change for each arcsecond of x and of y.
+    departures: Array
+    fluxes: Mapping[str, Array]
     motion: tuple[Array, Array] | None = None
 
     def change_at(self, offset: tuple[float, float]) -> Array | None:
@@ -38,7 +45,13 @@ class FixedLight(NamedTuple):
 
 
 class PointLight(NamedTuple):
-    """The same for a quasar's images."""
+    """The light of a quasar's images that the pilot fit has frozen, on an exposure's pixels.
+
+    Attributes:
+        image: The light in each pixel.
+        departures: A stack of the patterns by which it may be wrong, with unit Gaussian priors.
+        fit: The positions, the fluxes and the PSF that made the image.
+    """
 
     image: Array
     departures: Array
@@ -46,14 +59,34 @@ class PointLight(NamedTuple):
 
 
 class SharedPatterns(NamedTuple):
-    """What a change of the mass adds to an image. Its amplitudes are the same in every image."""
+    """What small changes of the mass, such as multipoles, add to an image.
 
-    images: Array  # a stack
-    mean: Array  # of each amplitude's Gaussian prior, whose sd is 1
+    Each pattern has one amplitude, which is the same in all of a job's images.
+
+    Attributes:
+        images: A stack with the image of each pattern.
+        mean: The mean of each amplitude's Gaussian prior, whose sd is 1.
+    """
+
+    images: Array
+    mean: Array
 
 
 class Exposure(Operator):
-    """An observation, cut down to the pixels that matter, with its operators H and W."""
+    """An observation that is cut down to the modelled pixels, as the operator W H.
+
+    Attributes:
+        name: The image's label in the job, such as "data0".
+        window: The rows and the columns of the observation that are kept.
+        support: True for the modelled pixels: the fitted ones, and those whose light reaches them.
+        image: The data within the window, less any frozen light.
+        white_data: That image after whitening.
+        optics: The operator H.
+        whitening: The operator W, which marginalises the frozen light's departures and the
+            systematics.
+        systematics: Stacks of patterns by which the lensed light may be wrong, by their cause.
+        shared: The patterns whose amplitudes all the job's exposures share.
+    """
 
     def __init__(
         self,
@@ -77,24 +110,24 @@ class Exposure(Operator):
         self.white_data = self.whitening.forward(self.image)
         self.fixed_light: FixedLight | None = None
         self.point_light: PointLight | None = None
-        self.systematics: Mapping[str, Array] = {}  # stacks like its departures, by their cause
+        self.systematics: Mapping[str, Array] = {}
         self.shared: SharedPatterns | None = None
         self.white_shared = np.empty((0, self.mask.size), dtype)
 
-    def _observe(self, seen: Observation) -> None:
-        self.observation, self.noise = seen, seen.noise[self.window]
-        self.psf = Convolution(seen.psf, self.shape, self.dtype)  # on whole pixels
-        self.optics = Optics(seen, self.grid, self.dtype)
-        self.whitening = Whitening(self.noise, self.mask, seen.correlation, self.dtype)
+    def _observe(self, observation: Observation) -> None:
+        self.observation, self.noise = observation, observation.noise[self.window]
+        self.psf = Convolution(observation.psf, self.shape, self.dtype)  # on whole pixels
+        self.optics = Optics(observation, self.grid, self.dtype)
+        self.whitening = Whitening(self.noise, self.mask, observation.correlation, self.dtype)
 
     def of(self, observation: Observation, dtype: DTypeLike = np.float32) -> "Exposure":
-        """The same band of a job on other pixels, such as binned ones, with no light taken away."""
+        """An exposure of this band on other pixels, such as binned ones, with no light removed."""
         return Exposure(observation, dtype, self.name, self.prefix)
 
     def without(self, light: "FixedLight") -> "Exposure":
-        """A copy with that light taken from the image, in place of any other fixed light.
+        """A copy with `light` subtracted from the image, in place of any earlier fixed light.
 
-        Its departures are added to the noise.
+        The light's departures are marginalised, as if they were noise.
         """
         other, image = copy.copy(self), self.image
         if self.fixed_light:
@@ -102,17 +135,20 @@ class Exposure(Operator):
         other.fixed_light, other.image = light, image - light.image
         return other._marginalising()
 
-    def without_points(self, seen: Observation, light: PointLight) -> "Exposure":
-        """The same for a quasar, in a copy that has the PSF and the noise of `seen`."""
+    def without_points(self, observation: Observation, light: PointLight) -> "Exposure":
+        """A copy with a quasar's `light` subtracted, and the PSF and the noise of `observation`.
+
+        The light's departures are marginalised, as if they were noise.
+        """
         other = copy.copy(self)
-        other._observe(seen)
+        other._observe(observation)
         other.point_light, other.image = light, self.image - light.image
         return other._marginalising()
 
     def allowing(
         self, systematics: Mapping[str, Array], shared: SharedPatterns | None = None
     ) -> "Exposure":
-        """A copy whose noise holds these errors of the lensed light, in place of any others."""
+        """A copy that marginalises these errors of the lensed light, in place of any others."""
         if not (systematics or self.systematics or shared or self.shared):
             return self
         other = copy.copy(self)
@@ -122,20 +158,22 @@ class Exposure(Operator):
 
     @property
     def mean_error(self) -> Array | float:
-        """What `image` has lost to the systematics."""
+        """The mean of the systematics, which has been subtracted from `image`."""
         return self.systematics[MEAN][0] if MEAN in self.systematics else 0.0
 
     def departures(self, residual: Array) -> list[Array]:
-        """What the fixed light, the quasar and the systematics each explain of a residual."""
+        """The parts of a residual that the fixed light, the quasar and the systematics explain."""
         stacks = self._patterns()
         ends = np.cumsum([len(stack) for stack in stacks])
         amplitudes = self.whitening.amplitudes(residual) if ends[-1] else np.empty(0)
         parts = zip(np.split(amplitudes, ends[:-1]), stacks, strict=True)
-        return [np.tensordot(own, stack, 1) for own, stack in parts]
+        return [np.tensordot(weights, stack, 1) for weights, stack in parts]
 
     def _patterns(self) -> list[Array]:
         none = np.empty((0, *self.shape))
-        lights = [own.departures if own else none for own in (self.fixed_light, self.point_light)]
+        lights = [
+            light.departures if light else none for light in (self.fixed_light, self.point_light)
+        ]
         lensed = (stack for cause, stack in self.systematics.items() if cause != MEAN)
         return [*lights, np.concatenate([none, *lensed])]
 
@@ -147,15 +185,15 @@ class Exposure(Operator):
         return self
 
     def forward(self, sky: Array) -> Array:
-        """W H: from the sky, averaged over each subpixel, to whitened pixels."""
+        """Return W H x: the whitened pixels of a sky x that is given on the subpixels."""
         return self.whitening.forward(self.optics.forward(sky))
 
     def adjoint(self, white: Array) -> Array:
-        """Hᵀ Wᵀ."""
+        """Return Hᵀ Wᵀ r on the subpixels, for a whitened image r."""
         return self.optics.adjoint(self.whitening.adjoint(white))
 
     def embed(self, image: Array) -> Array:
-        """A cut-down image, put back on the observation's grid."""
+        """Put a cut-down image back on the observation's whole grid, with zeros around it."""
         whole = np.zeros(self.observation.grid.shape)
         whole[self.window] = image
         return whole
@@ -165,7 +203,7 @@ Exposures = tuple[Exposure, ...]
 
 
 def exposures_of(job: Job, dtype: DTypeLike = np.float32) -> Exposures:
-    """The job's images. Fitting reads a job's data through here alone."""
+    """An exposure for each of a job's images. A fit reads the job's data only through these."""
     return tuple(
         Exposure(band.observation, dtype, label, f"{label}." if job.is_multiband else "")
         for label, band in job.bands.items()
@@ -173,7 +211,7 @@ def exposures_of(job: Job, dtype: DTypeLike = np.float32) -> Exposures:
 
 
 def by_source(job: Job, exposures: Exposures) -> list[Exposures]:
-    """Those that show each source. The first of them is its owner."""
+    """Group exposures by the source that they show. The first of a group owns that source."""
     groups: dict[str, Exposures] = {}
     for exposure in exposures:
         owner = job.source_owner(exposure.name)
@@ -182,7 +220,7 @@ def by_source(job: Job, exposures: Exposures) -> list[Exposures]:
 
 
 def fitted_pixels(exposures: Exposures) -> int:
-    """Of them all."""
+    """The number of fitted pixels in all the exposures together."""
     return sum(int(exposure.mask.sum()) for exposure in exposures)
 
 
@@ -190,7 +228,8 @@ def _modelled_pixels(observation: Observation) -> tuple[tuple[slice, slice], Arr
     """The smallest window around the modelled pixels, and which of its pixels they are."""
     mask = support = observation.mask
     if not mask.all():
-        support = mask | (Convolution(observation.psf, mask.shape).adjoint(mask) > _LEAK)
+        leaked = Convolution(observation.psf, mask.shape).adjoint(mask)
+        support = mask | (leaked > SOLVER.least_leaked_light)
     rows, columns = (np.flatnonzero(support.any(axis)) for axis in (1, 0))
     window = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
     return window, support[window]

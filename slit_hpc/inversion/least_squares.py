@@ -1,7 +1,7 @@
 """The minimum of ½ ‖d - A x‖² + ½ xᵀ Q x for frozen penalties Q (Galan et al. 2021, Eqs. 4 and 5).
 
 x is one flat vector that runs through the blocks in turn. With no block, the cost is ½ χ² of the
-analytic components alone.
+analytic components alone. The module `system` defines the data d and the operator A.
 """
 
 import math
@@ -18,7 +18,7 @@ from slit_hpc.inversion.system import LinearSystem, Solution, Unknowns
 from slit_hpc.model.arrays import Array
 
 TRUSTED_GAIN = 1000.0  # in ln L; a longer descent gathers rounding errors, so its end is checked
-_MOST_DESCENTS = 8  # each of which gains several digits
+_MOST_DESCENTS = 8  # restarts of conjugate gradients, each of which gains several digits
 
 
 class LeastSquares:
@@ -37,7 +37,7 @@ class LeastSquares:
         return {k: x[self.slices[k]].reshape(p.shape) for k, p in self.penalties.items()}
 
     def pack(self, unknowns: Unknowns) -> Array:
-        """x from its blocks."""
+        """Join the blocks' unknowns into one flat vector x."""
         x = np.empty(self.size, self.dtype)
         for name, view in self.split(x).items():
             view[...] = unknowns[name]
@@ -46,7 +46,7 @@ class LeastSquares:
     def solve(
         self, system: LinearSystem, start: Array | None = None, tolerance: float = 0.01
     ) -> Solution:
-        """The minimum, to within `tolerance`."""
+        """Find the minimum to within `tolerance`, from the vector `start` or else from zero."""
         x = np.zeros(self.size, self.dtype) if start is None else np.array(start, self.dtype)
         cost, iterations = self.minimise(system, x, tolerance)
         return Solution(self.split(x), cost, iterations)
@@ -79,21 +79,21 @@ class LeastSquares:
         return cost, self.back_project(system, residual, np.negative(penalty, out=penalty))
 
     def hessian(self, system: LinearSystem, x: Array) -> Array:
-        """(AᵀA + Q) x."""
+        """The cost's Hessian applied to a vector, (AᵀA + Q) x."""
         return self.back_project(system, system.forward(self.split(x)), self.penalty(x))
 
     def residual(self, system: LinearSystem, x: Array) -> Array:
-        """d - A x."""
+        """The whitened residual d - A x."""
         return system.data - system.forward(self.split(x))
 
     def back_project(self, system: LinearSystem, white: Array, total: Array | None = None) -> Array:
-        """Aᵀ r, added to `total` in place."""
+        """Return Aᵀ r for a whitened vector r. If `total` is given, add to it in place."""
         total = np.zeros(self.size, self.dtype) if total is None else total
         system.add_adjoint(white, self.split(total))
         return total
 
     def penalty(self, x: Array) -> Array:
-        """Q x."""
+        """The penalties' matrix applied to a vector, Q x."""
         out = np.empty_like(x)
         targets = self.split(out)
         for name, part in self.split(x).items():
@@ -101,7 +101,7 @@ class LeastSquares:
         return out
 
     def precondition(self, x: Array) -> Array:
-        """Roughly (AᵀA + Q)⁻¹ x."""
+        """An approximation to (AᵀA + Q)⁻¹ x, which speeds up conjugate gradients."""
         out = np.empty_like(x)
         targets = self.split(out)
         for name, part in self.split(x).items():

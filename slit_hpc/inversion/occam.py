@@ -1,4 +1,4 @@
-"""½ ln det(I + K), with K = A Q⁻¹ Aᵀ: what the evidence charges for the blocks' freedom.
+"""The evidence's Occam term ½ ln det(I + K), with K = A Q⁻¹ Aᵀ, which charges for freedom.
 
 K is the covariance that the prior gives the whitened data. Random probes of it alone are far too
 noisy, as a few hundred of its modes stand high above the noise. So a sketch first finds patterns V
@@ -18,32 +18,33 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
 
-_LEFT = 1e-7  # of ½ zᵀ K z for a unit vector z, by a solve
-_FAINTEST = 1e-5  # of the noise's variance: fainter modes of a sketch are left to the probes
-_SETTLED, _MOST_STEPS = 0.01, 200  # the change in a probe's value by one more step, and steps
+_SKETCH_TOLERANCE = 1e-7  # how much of ½ zᵀ K z a solve may leave, for a unit vector z
+_LEAST_MODE_VARIANCE = 1e-5  # in noise variances; a sketch's fainter modes are left to the probes
+_SETTLED_CHANGE = 0.01  # a probe ends when one more Lanczos step changes its value by less
+_MAX_LANCZOS_STEPS = 200
 
 
 class Occam:
-    """Under the penalties of a `solver` in double precision."""
+    """An estimator of ½ ln det(I + K) for the penalties of `solver`, in double precision."""
 
     def __init__(self, solver: LeastSquares) -> None:
         alone = {name: penalty.alone() for name, penalty in solver.penalties.items()}
         self._solver = LeastSquares(alone, solver.dtype)
 
     def sketch(self, system: LinearSystem, vector: Array) -> Array:
-        """Q⁻¹ Aᵀ z, for a z of about unit length."""
+        """The unknowns Q⁻¹ Aᵀ z, for a whitened vector z of about unit length."""
         solver, x = self._solver, np.zeros(self._solver.size)
         pull = solver.back_project(system, system.project(vector))
-        conjugate_gradients(solver.penalty, solver.precondition, x, pull, _LEFT)
+        conjugate_gradients(solver.penalty, solver.precondition, x, pull, _SKETCH_TOLERANCE)
         return x
 
     def patterns(self, sketches: Array) -> Array:
-        """Vᵀ, whose rows span the same, with VᵀQV = I."""
+        """The matrix Vᵀ, whose rows span those of `sketches` and are scaled so that VᵀQV = I."""
         gram = np.array([self._solver.penalty(x) for x in sketches]) @ sketches.T
         return (_normaliser(gram)[1] @ sketches).astype(np.float32)
 
     def probe(self, system: LinearSystem, patterns: Array, signs: Array) -> list[float]:
-        """For each row of random signs, a number whose mean is ½ ln det(I + K)."""
+        """An unbiased estimate of ½ ln det(I + K) from each row of random `signs`."""
         split = self._solver.split
         images = np.empty((len(patterns), system.data.size))
         for image, x in zip(images, patterns, strict=True):
@@ -62,24 +63,27 @@ class Occam:
 
 
 def _normaliser(gram: Array) -> tuple[Array, Array]:
-    """Its eigenvalues, and the mixtures that have unit length, but for the faintest."""
+    """A Gram matrix's eigenvalues, and the mixtures of its vectors that are orthonormal.
+
+    The faintest modes are left out.
+    """
     values, vectors = np.linalg.eigh((gram + gram.T) / 2)
-    kept = values > max(_FAINTEST, 1e-12 * values.max(initial=0))
+    kept = values > max(_LEAST_MODE_VARIANCE, 1e-12 * values.max(initial=0))
     return values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T
 
 
 def _log_form(matrix: Callable[[Array], Array], vector: Array) -> float:
-    """zᵀ ln(matrix) z."""
+    """The quadratic form zᵀ ln(matrix) z for z = `vector`, by Lanczos quadrature."""
     basis, value = [vector / np.linalg.norm(vector)], np.inf
     diagonal, beside = list[float](), list[float]()
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_LANCZOS_STEPS):
         product = matrix(basis[-1])
         diagonal.append(product @ basis[-1])
         nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside)
         before, value = value, float(vector @ vector * vectors[0] ** 2 @ np.log(nodes))
         product -= (np.array(basis) @ product) @ np.array(basis)
         beside.append(float(np.linalg.norm(product)))
-        if abs(value - before) < _SETTLED or beside[-1] < 1e-9:
+        if abs(value - before) < _SETTLED_CHANGE or beside[-1] < 1e-9:
             return value
         basis.append(product / beside[-1])
-    raise Stalled(f"the source's determinant did not settle in {_MOST_STEPS} steps")
+    raise Stalled(f"the source's determinant did not settle in {_MAX_LANCZOS_STEPS} steps")

@@ -1,6 +1,8 @@
-"""A non-negative source, for pictures. The likelihood leaves the source's sign free.
+"""A source with no negative pixel, for pictures.
 
-The constraint is that of Galan et al. (2021), Eq. 7, here met by a quadratic penalty and a clip.
+The likelihood leaves the source's sign free, as the constraint would make each solve non-linear. A
+picture meets the constraint of Galan et al. (2021), Eq. 7: the source is solved again with a
+quadratic penalty on its negative pixels, and what stays negative is set to zero.
 """
 
 from functools import partial
@@ -13,21 +15,21 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import LinearSystem, Solution
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.starlet import local_mean
-
-_ROUNDS = 6
-_HARMLESS = 0.002  # χ² per fitted pixel that clipping may add
-_STIFFNESS = 10  # of the penalty on a negative pixel, in units of the cost's own curvature
 
 
 def non_negative(solver: LeastSquares, system: LinearSystem, solution: Solution) -> Solution:
-    """No source pixel below zero. Where clipping would spoil the fit, the others adjust."""
+    """A copy of a solution in which no source pixel is below zero.
+
+    If setting the negative pixels to zero would spoil the fit, the other pixels adjust first.
+    """
     if not system.sources:
         return solution
     x = solver.pack(solution.unknowns)
-    allowed = _HARMLESS * system.fitted_pixels
-    for _ in range(_ROUNDS):
-        if clipping_damage(solver, system, x) < _HARMLESS:
+    allowed = SOLVER.clipping_tolerance * system.fitted_pixels
+    for _ in range(SOLVER.positivity_rounds):
+        if clipping_damage(solver, system, x) < SOLVER.clipping_tolerance:
             break
         before = x.copy()
         try:
@@ -39,12 +41,12 @@ def non_negative(solver: LeastSquares, system: LinearSystem, solution: Solution)
 
 
 def clipped_chi2(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
-    """Per fitted pixel, with the sources' negative pixels set to zero."""
+    """The χ² per fitted pixel, once the sources' negative pixels are set to zero."""
     return _chi2(solver, system, _clip(solver, system, x))
 
 
 def clipping_damage(solver: LeastSquares, system: LinearSystem, x: Array) -> float:
-    """The χ² per fitted pixel that those pixels are worth."""
+    """The rise in χ² per fitted pixel when the sources' negative pixels are set to zero."""
     return clipped_chi2(solver, system, x) - _chi2(solver, system, x)
 
 
@@ -65,7 +67,8 @@ def _penalise_negatives(
     for name in (source.name for source in system.sources):
         penalty = penalties[name]
         assert isinstance(penalty, StarletPenalty)
-        stiffness = (solver.split(x)[name] < 0) * (_STIFFNESS / penalty.preconditioner[-1])
+        is_negative = solver.split(x)[name] < 0
+        stiffness = is_negative * (SOLVER.positivity_stiffness / penalty.preconditioner[-1])
         solver.split(diagonal)[name][...] = stiffness
         added = local_mean(np.repeat(stiffness[None], len(penalty.precision), 0))
         preconditioner = 1 / (1 / penalty.preconditioner + added)

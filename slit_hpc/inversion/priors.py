@@ -15,21 +15,21 @@ from slit_hpc.model.arrays import Array
 
 
 class Penalty(ABC):
-    """A frozen Q, for unknowns of one `shape`."""
+    """A frozen matrix Q of the penalty ½ xᵀ Q x, for unknowns x of one `shape`."""
 
     shape: tuple[int, ...]
 
     @abstractmethod
     def apply(self, x: Array, out: Array) -> None:
-        """out = Q x."""
+        """Set `out` to Q x."""
 
     @abstractmethod
     def precondition(self, x: Array, out: Array) -> None:
-        """out ≈ (AᵀA + Q)⁻¹ x. It sets the speed of a solve, and never its result."""
+        """Set `out` to roughly (AᵀA + Q)⁻¹ x. This sets a solve's speed, and not its minimum."""
 
     @abstractmethod
     def draw(self, rng: Generator, out: Array) -> None:
-        """out = a random vector whose covariance is Q."""
+        """Set `out` to a random vector whose covariance is Q."""
 
     @abstractmethod
     def complexity(self, curvature: Array) -> float:
@@ -37,25 +37,33 @@ class Penalty(ABC):
 
     @abstractmethod
     def arrays(self) -> dict[str, Array]:
-        """All that `Prior.restore` needs."""
+        """The arrays from which `Prior.restore` can rebuild this penalty, by name."""
 
     def alone(self) -> "Penalty":
-        """The same Q, with a preconditioner that suits it without the data."""
+        """A penalty with this Q, whose preconditioner approximates Q⁻¹ and ignores the data."""
         return self
 
 
 class Guidance(NamedTuple):
-    """What the pilot knows, beside a block's own solution."""
+    """What a prior may use to learn its penalty, beside the block's earlier solution.
 
-    noise: float  # of a typical pixel
-    galaxy: Array | None = None  # a smooth model of the lens light
-    searching: bool = False  # whether rival lenses are still being told apart
-    misfit: float = 1.0  # the variance that the prior takes for noise, over that of the noise
-    likeness: Array | None = None  # the same source in another band, in any unit
+    Attributes:
+        noise: The standard deviation of a typical image pixel.
+        galaxy: A smooth model of the lens light, on the image's pixels.
+        searching: Whether rival lenses are still being told apart.
+        misfit: The variance that the prior takes for noise, over the true variance of the noise.
+        likeness: The same source as another band shows it, in any unit.
+    """
+
+    noise: float
+    galaxy: Array | None = None
+    searching: bool = False
+    misfit: float = 1.0
+    likeness: Array | None = None
 
 
 class Prior(ABC):
-    """How a block's penalty comes about."""
+    """The rule by which a block's penalty is learnt, and restored from a chain's arrays."""
 
     @abstractmethod
     def curvature(self, noises: list[Array]) -> Array:
@@ -63,15 +71,15 @@ class Prior(ABC):
 
     @abstractmethod
     def learn(self, solution: Array, curvature: Array, guidance: Guidance) -> Penalty:
-        """The penalty that suits an earlier `solution`, in its precision."""
+        """The penalty that suits an earlier `solution`. It has that solution's dtype."""
 
     @abstractmethod
     def restore(self, arrays: Mapping[str, Array], dtype: DTypeLike) -> Penalty:
-        """The penalty that gave these arrays."""
+        """Rebuild a penalty from the result of its `Penalty.arrays`."""
 
 
 class GaussianPrior(Prior):
-    """Independent unknowns about zero, each with a stated standard deviation."""
+    """A prior under which the unknowns are independent, with zero mean and the given `sd`."""
 
     def __init__(self, sd: Array | float) -> None:
         self._precision = np.asarray(sd, float) ** -2

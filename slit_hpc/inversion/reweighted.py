@@ -1,4 +1,8 @@
-"""The default solver, whose likelihood is the minimum of χ² and the pilot's frozen penalties."""
+"""The default solver, whose -ln L is the minimum of ½ χ² plus the pilot fit's frozen penalties.
+
+With the weights frozen, each solve is linear and takes a few iterations, and the likelihood is a
+smooth function of the lens alone.
+"""
 
 from collections.abc import Mapping
 
@@ -12,11 +16,12 @@ from slit_hpc.inversion.system import LinearSystem, Solution
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.job import SourceSettings
 
-GRID_KEYS = ("interpolation", "n_scales", "offset_x", "offset_y")  # of any pixelated source
+# The keys of [source] that every solver with a pixelated source takes.
+GRID_KEYS = ("interpolation", "n_scales", "offset_x", "offset_y")
 
 
 class Reweighted(Solver):
-    """It freezes each block's penalty, its solution at the pilot, and that solution's response."""
+    """The solver that freezes each block's penalty, its solution, and that solution's dx/dθ."""
 
     name = "reweighted"
     keys: tuple[str, ...] = ("tolerance", *GRID_KEYS)
@@ -28,8 +33,8 @@ class Reweighted(Solver):
         arrays = {"theta": pilot.theta}
         for name, penalty in solver.penalties.items():
             part = solver.slices[name]
-            own = {**penalty.arrays(), "start": x[part], "response": response[:, part]}
-            arrays |= {f"{name}.{key}": array for key, array in own.items()}
+            frozen = {**penalty.arrays(), "start": x[part], "response": response[:, part]}
+            arrays |= {f"{name}.{key}": array for key, array in frozen.items()}
         return arrays
 
     def likelihood(
@@ -47,7 +52,7 @@ class Reweighted(Solver):
 
 
 class Analytic(Reweighted):
-    """The same with no source pixels, so the source is the job's `[[source_light]]` alone."""
+    """The default solver with no source pixels: the source is the `[[source_light]]` alone."""
 
     name = "analytic"
     keys = ()
@@ -55,7 +60,7 @@ class Analytic(Reweighted):
 
 
 class _Minimum(Likelihood):
-    """A solve starts from the pilot's solution, extrapolated to θ."""
+    """The least-squares minimum. Each solve starts from the pilot's solution, extrapolated to θ."""
 
     def __init__(
         self,

@@ -13,21 +13,29 @@ from slit_hpc.inversion.positivity import clipped_chi2
 from slit_hpc.inversion.priors import Guidance
 from slit_hpc.inversion.system import LinearSystem, Unknowns
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.starlet import smooth
 
-_PROBES = 3
-_LOOSE = 1e-4  # in ln L per fitted pixel: enough for a solve that only feeds the next reweighting
+_CURVATURE_DRAWS = 3  # the images of noise from which the curvature of χ² is estimated
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedFit:
-    """Penalties that suit one lens, and the solution under them."""
+    """The penalties that suit one lens, and the solution under them.
+
+    Attributes:
+        solver: The least-squares solver that holds the penalties.
+        x: The solution, as one flat vector.
+        cost: ½ χ² plus the penalties, at that solution.
+        curvature: The curvature of ½ χ² in each block's prior basis, by block.
+        misfit: The `Guidance.misfit` for a further loop, or None if it is not tracked.
+    """
 
     solver: LeastSquares
     x: Array
     cost: float
-    curvature: Mapping[str, Array]  # of the data term, by block
-    misfit: float | None  # as in `Guidance`, for the next loop
+    curvature: Mapping[str, Array]
+    misfit: float | None
 
     @property
     def unknowns(self) -> dict[str, Array]:
@@ -36,7 +44,7 @@ class WeightedFit:
 
     @cached_property
     def score(self) -> float:
-        """Roughly minus the log-evidence, which unlike `cost` compares different weights."""
+        """Roughly minus the log-evidence, which unlike `cost` can compare different weights."""
         return self.cost + _complexity(self.solver, self.curvature)
 
 
@@ -52,14 +60,24 @@ def reweighted_fit(
     misfit: float | None = None,
     likenesses: Unknowns | None = None,
 ) -> WeightedFit:
-    """Reweight and solve `loops` times. Blocks that `guess` leaves out start from zero.
+    """Learn the penalties from the latest solution and solve again, `loops` times.
 
-    `tolerance` is that of the last solve; `galaxies`, by exposure, `likenesses`, by block, and
-    `searching` are as in `Guidance`. An earlier result's `curvature` saves time, if its blocks had
-    the same meshes. With a `misfit` to start from, what a non-negative source leaves of the data
-    counts as noise.
+    Under a lens that is far off, the source fits the arcs with ripples of either sign, and
+    reweighting amplifies them without end. `misfit` guards against that.
+
+    Args:
+        system: The linear problem at one lens.
+        guess: The first solution, by block. A block that it leaves out starts from zero.
+        loops: The number of solves.
+        tolerance: The last solve's tolerance, in ln L.
+        galaxies: A smooth model of the lens light, by exposure.
+        searching: Whether to use the stiffer prior that tells rival lenses apart.
+        curvature: An earlier result's, which saves time if its blocks had the same meshes.
+        misfit: A first `Guidance.misfit`. If it is given, what a non-negative source leaves of the
+            data counts as noise.
+        likenesses: The source as another band shows it, by block.
     """
-    blocks, loose = system.blocks, _LOOSE * system.fitted_pixels
+    blocks, loose = system.blocks, SOLVER.reweighting_tolerance * system.fitted_pixels
     guidance = {
         name: _guidance(system, block, galaxies or {})._replace(
             searching=searching, likeness=(likenesses or {}).get(name)
@@ -90,7 +108,10 @@ def reweighted_fit(
 
 
 def _guidance(system: LinearSystem, block: Block, galaxies: Mapping[str, Array]) -> Guidance:
-    """Exposures that share a source have the noise of their sum, on the first one's pixels."""
+    """The typical noise and the smooth galaxy that guide one block's prior.
+
+    Exposures that share a source have the noise of their weighted sum, on the first one's pixels.
+    """
     showing = [exposure for exposure in system.exposures if block.shows_in(exposure)]
     noises = [float(np.median(exposure.noise[::3, ::3])) for exposure in showing]
     if isinstance(block, LensedSource) and len(showing) > 1:
@@ -103,7 +124,10 @@ def _guidance(system: LinearSystem, block: Block, galaxies: Mapping[str, Array])
 
 
 def back_projected(system: LinearSystem, images: Sequence[Array], r_pix: float) -> Array:
-    """A first source: at each place, the weighted mean of the pixels of `images` that see it."""
+    """A first guess at the source: the weighted mean of the pixels whose rays land at each place.
+
+    `images` has one image for each exposure.
+    """
     (source,) = system.sources
     flux, coverage = np.zeros((2, *source.shape), system.dtype)
     for exposure, image in zip(system.exposures, images, strict=True):
@@ -117,17 +141,23 @@ def back_projected(system: LinearSystem, images: Sequence[Array], r_pix: float) 
 
 
 def complexity(solver: LeastSquares, system: LinearSystem) -> float:
-    """Roughly ½ ln det M - ½ ln det Q, from the local curvature of each scale."""
+    """Roughly ½ ln det(AᵀA + Q) - ½ ln det Q, from the local curvature of each scale."""
     return _complexity(solver, _curvatures(system))
 
 
 def _complexity(solver: LeastSquares, curvatures: Mapping[str, Array]) -> float:
-    return sum(own.complexity(curvatures[name]) for name, own in solver.penalties.items())
+    return sum(penalty.complexity(curvatures[name]) for name, penalty in solver.penalties.items())
 
 
 def _curvatures(system: LinearSystem) -> dict[str, Array]:
-    """From noise with a fixed seed. No solve's minimum depends on it."""
-    signs = np.random.default_rng(0).integers(0, 2, (_PROBES, system.data.size), np.int8) * 2 - 1
+    """The curvature of ½ χ² for each block, estimated from noise with a fixed seed.
+
+    It sets the preconditioner and the `complexity`, and no solve's minimum depends on it.
+    """
+    signs = (
+        np.random.default_rng(0).integers(0, 2, (_CURVATURE_DRAWS, system.data.size), np.int8) * 2
+        - 1
+    )
     return {
         name: block.prior.curvature([system.adjoint(noise, name) for noise in signs])
         for name, block in system.blocks.items()

@@ -11,20 +11,27 @@ from slit_hpc.model.job import SourceSettings
 
 
 class Linearised(NamedTuple):
-    """Least squares under learnt penalties, its solution at the pilot's θ, and dx/dθ there."""
+    """The least-squares solver with its learnt penalties, and its solution at the pilot's θ."""
 
     solver: LeastSquares
     x: Array
-    response: Array  # a row for each parameter
+    response: Array  # dx/dθ, with a row for each free parameter
 
 
 class Pilot(NamedTuple):
-    """What the pilot fit offers a solver. The callables do their work only when they are called."""
+    """What the pilot fit offers a solver to freeze. The callables work only when they are called.
+
+    Attributes:
+        theta: The free parameters at the best fit.
+        system: Builds the linear system at that θ, on the solver's own grid.
+        lens_light: Gives the least-squares fit's image of the lens light.
+        fit: The least-squares fit, or None for a solver with `fixed_rays`, which has another grid.
+    """
 
     theta: Array
-    system: Callable[[], LinearSystem]  # at that θ, on the solver's own grid
-    lens_light: Callable[[], Array]  # the least-squares fit's image of it
-    fit: Linearised | None  # None for a solver with `fixed_rays`, whose grid is another
+    system: Callable[[], LinearSystem]
+    lens_light: Callable[[], Array]
+    fit: Linearised | None
 
 
 class Likelihood(ABC):
@@ -39,25 +46,33 @@ class Likelihood(ABC):
         return scale * self.solve(system, theta).cost
 
     def picture(self, system: LinearSystem, theta: Array) -> Solution:
-        """The solution to show."""
+        """The solution to show in pictures, which may differ from the likelihood's own."""
         return self.solve(system, theta)
 
 
 class Solver(ABC):
-    """Subclass it, and pass an instance to `solvers.register`.
+    """A way to solve for the source. Subclass it, and pass an instance to `solvers.register`.
 
     The best lens always comes from least squares, which has a gradient. The solver then freezes
     what it needs at that lens, and rebuilds its likelihood from those arrays on every rank.
+
+    Attributes:
+        name: The value of `source.solver` that selects it in a job.
+        keys: The keys of `[source]` that it reads, among those that only some solvers use.
+        pixelated_source: Whether the source has pixels.
+        has_curvature: Whether its likelihood is smooth enough for Laplace errors.
+        joint: Whether it can fit several images, and a `[quasar]`.
+        galaxy_base: Whether pixelated lens light lies on top of a smooth galaxy.
+        fixed_rays: None to use the pilot's moving frame, mesh and rays. A number asks for a fixed,
+            regular grid, with by default so many rays along each pixel's side.
     """
 
-    name: str  # in a job
-    keys: tuple[str, ...] = ()  # of [source], among those that only some solvers use
+    name: str
+    keys: tuple[str, ...] = ()
     pixelated_source = True
-    has_curvature = True  # whether its likelihood is smooth enough for Laplace errors
-    joint = False  # whether it takes several images, and a [quasar]
-    galaxy_base = True  # whether pixelated lens light lies on a smooth galaxy
-    # None is the pilot's moving frame, mesh and rays. A number is a fixed, regular grid, with by
-    # default so many rays along each pixel's side.
+    has_curvature = True
+    joint = False
+    galaxy_base = True
     fixed_rays: int | None = None
 
     @abstractmethod
@@ -68,8 +83,8 @@ class Solver(ABC):
     def likelihood(
         self, arrays: Mapping[str, Array], settings: SourceSettings, system: LinearSystem
     ) -> Likelihood:
-        """The likelihood that those arrays define, for systems with the blocks of `system`."""
+        """The likelihood that frozen `arrays` define, for systems with the blocks of `system`."""
 
     def penalties(self, arrays: Mapping[str, Array], system: LinearSystem) -> LeastSquares | None:
-        """Least squares under its frozen quadratic prior, if it has one."""
+        """The least-squares solver for the frozen quadratic prior, or None if there is none."""
         return None

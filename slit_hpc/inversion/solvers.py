@@ -29,7 +29,10 @@ def least_squares_solver(pixelated_source: bool) -> Solver:
 
 
 def pilot_settings(settings: SourceSettings) -> SourceSettings:
-    """The nearest settings whose cost has a gradient, which nearest-pixel lookup lacks too."""
+    """The source's settings for the pilot fit, whose cost must have a gradient.
+
+    So they name a least-squares solver, and bilinear interpolation in place of the nearest pixel.
+    """
     solver = solver_of(settings)
     return replace(
         settings,

@@ -4,6 +4,8 @@ The penalty is ½ Σ q (Φ s)², with q = K_j ‖φ_j‖² / v and v the local v
 solution's coefficients. Solving and reweighting in turn frees the few coefficients that the data
 ask for and drives the rest towards zero. This is iteratively reweighted least squares (Daubechies,
 DeVore, Fornasier & Güntürk 2010), in place of the weighted ℓ1 norm of Galan et al. (2021), Eq. 7.
+
+`StarletRule` gives the whole formula for q, and the reason for each of its constants.
 """
 
 from collections.abc import Mapping
@@ -15,43 +17,17 @@ from numpy.typing import DTypeLike
 
 from slit_hpc.inversion.priors import Guidance, Penalty, Prior
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.solver import StarletRule
 from slit_hpc.operators.pyramid import Pyramid
 from slit_hpc.operators.starlet import Starlet, local_mean, scale_overlaps
 
 
 @dataclass(frozen=True)
-class Rule:
-    """How the variance v follows from a solution."""
-
-    # Each scale has at least this much of the next coarser one's variance. Without it, detail
-    # that the data barely resolve, such as a nucleus, is penalised away and biases the lens.
-    inherited: float
-    floor: float  # the least rms at the finest scale, in a pixel's noise; it halves upwards
-    strength: float  # K, at the finest scale
-    # K's growth from one scale to the next. A broad pattern that is barely significant holds a
-    # great deal of flux, which may be noise or the lens galaxy's. Too fast a growth smooths faint
-    # knots away, and the lens then drifts to suit the smoother source.
-    stiffening: float
-    departure: float  # coefficients up to this share of the smooth galaxy's are free too
-    # Those three during the search. A stiffer source cannot mimic the arcs of a wrong lens so well,
-    # which tells modes apart. And the galaxy's base is not yet in its place.
-    searching: tuple[float, float, float]
-
-
-SOURCE_RULE = Rule(
-    inherited=0.3, floor=0.03, strength=0.6, stiffening=1.25, departure=0, searching=(2.0, 1.5, 0)
-)
-LENS_LIGHT_RULE = Rule(
-    inherited=0.02, floor=0.003, strength=4.0, stiffening=1.0, departure=0.15, searching=(4, 1, 0.5)
-)
-
-
-@dataclass(frozen=True)
 class StarletPrior(Prior):
-    """For an image. `n_scales` counts the coarse scale."""
+    """The prior that an image is sparse in `n_scales` starlet scales, counting the coarse one."""
 
     n_scales: int
-    rule: Rule
+    rule: StarletRule
 
     def curvature(self, noises: list[Array]) -> Array:
         starlet = Starlet(noises[0].shape, self.n_scales, noises[0].dtype)
@@ -65,11 +41,15 @@ class StarletPrior(Prior):
     def learn(self, solution: Array, curvature: Array, guidance: Guidance) -> Penalty:
         rule, seed = self.rule, None
         if guidance.searching:
-            strength, stiffening, departure = rule.searching
-            rule = replace(rule, strength=strength, stiffening=stiffening, departure=departure)
+            rule = replace(
+                rule,
+                strength=rule.search_strength,
+                stiffening=rule.search_stiffening,
+                galaxy_share=rule.search_galaxy_share,
+            )
         rule = replace(rule, strength=rule.strength * guidance.misfit)
-        if rule.departure and guidance.galaxy is not None:
-            seed = (rule.departure * guidance.galaxy).astype(solution.dtype)
+        if rule.galaxy_share and guidance.galaxy is not None:
+            seed = (rule.galaxy_share * guidance.galaxy).astype(solution.dtype)
         if (other := guidance.likeness) is not None and other.any():
             share = max(np.vdot(other, solution) / np.vdot(other, other), 0)
             seed = (share * other).astype(solution.dtype)
@@ -85,7 +65,10 @@ class StarletPrior(Prior):
 
 
 class StarletPenalty(Penalty):
-    """Q = Φᵀ q Φ, and the preconditioner Φᵀ p Φ. q and p have a number for each coefficient."""
+    """The penalty Q = Φᵀ q Φ, with the preconditioner Φᵀ p Φ.
+
+    q is `precision` and p is `preconditioner`. Both have the shape (scales, rows, columns).
+    """
 
     def __init__(self, precision: Array, preconditioner: Array) -> None:
         self.precision, self.preconditioner = precision, preconditioner
@@ -119,12 +102,15 @@ class StarletPenalty(Penalty):
         return StarletPenalty(self.precision, 1 / self.precision)
 
     def variances(self) -> Array:
-        """v / K_j: the variance that the penalty allows each coefficient."""
+        """The variance v / K_j that the penalty allows each starlet coefficient."""
         norms = scale_overlaps(len(self.precision))[0].astype(self.precision.dtype)
         return norms[:, None, None] / self.precision
 
     def with_detail(self, image: Array, share: float) -> "StarletPenalty":
-        """Each wavelet's rms gains, in quadrature, that share of the image's brightness there."""
+        """A looser penalty, which allows more detail where `image` is bright.
+
+        Each coefficient's rms gains, in quadrature, `share` of the image's brightness around it.
+        """
         scales = Starlet(image.shape, len(self.precision), image.dtype).forward(image)
         around = np.cumsum(scales[:0:-1], axis=0)[::-1].clip(0)  # all that is coarser than each
         precision = self.precision.copy()
@@ -139,9 +125,13 @@ def default_scales(shape: tuple[int, int]) -> int:
 
 
 def reweight(
-    image: Array, n_scales: int, noise: float, rule: Rule, seed: Array | None = None
+    image: Array, n_scales: int, noise: float, rule: StarletRule, seed: Array | None = None
 ) -> Array:
-    """q for a block whose earlier solution was `image`. Detail like that of `seed` is free too."""
+    """The weights q, as (scales, rows, columns), for a block whose last solution was `image`.
+
+    `noise` is a typical pixel's standard deviation. Detail that the image `seed` has is left free
+    too.
+    """
     starlet = Starlet(image.shape, n_scales, image.dtype)
     variance = starlet.forward(image)
     np.square(variance, out=variance)
@@ -149,8 +139,8 @@ def reweight(
         variance[:-1] += np.square(starlet.forward(seed)[:-1])
     local_mean(variance)
     for j in reversed(range(n_scales - 2)):  # the coarse scale is a mean level, and no detail
-        variance[j] += rule.inherited * variance[j + 1]
-    floors = np.square(rule.floor * noise * 0.5 ** np.arange(n_scales), dtype=image.dtype)
+        variance[j] += rule.inherited_variance * variance[j + 1]
+    floors = np.square(rule.noise_floor * noise * 0.5 ** np.arange(n_scales), dtype=image.dtype)
     variance += floors[:, None, None]
     numerator = (
         rule.strength * rule.stiffening ** np.arange(n_scales) * scale_overlaps(n_scales)[0]
@@ -159,7 +149,10 @@ def reweight(
 
 
 def _penalty_curvature(precision: Array) -> Array:
-    """The scales overlap, so a pattern at one is penalised at its neighbours too."""
+    """The penalty's curvature along each starlet coefficient.
+
+    The scales overlap, so a pattern at one scale is penalised at its neighbours too.
+    """
     norms, overlaps = scale_overlaps(len(precision))
     mixing = (overlaps / norms[:, None]).astype(precision.dtype)
     return local_mean(np.tensordot(mixing, precision, 1))

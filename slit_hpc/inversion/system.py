@@ -1,4 +1,4 @@
-"""The linear problem for one lens: exposures by blocks.
+"""The linear problem for one lens, with rows for each exposure and columns for each block.
 
 Each exposure is y = H F s + g + B a + noise (Galan et al. 2021, Eqs. 6 and 9). The source s and any
 pixelated lens light g are blocks. The columns of B are the images of analytic components, whose few
@@ -28,7 +28,8 @@ from slit_hpc.operators.marginalisation import Coupling
 
 Unknowns = Mapping[str, Array]  # by block
 
-RIDGE = 1e-9  # on columns of unit norm: keeps nearly equal components from cancelling
+# Added to the Gram matrix of unit columns, to keep nearly equal components from cancelling.
+RIDGE = 1e-9
 
 
 class Rows:
@@ -63,35 +64,38 @@ class Rows:
             self._basis = basis.astype(exposure.dtype)
 
     def whiten(self, image: Array) -> Array:
-        """P W y."""
+        """Whiten an image and remove what the analytic components can fit, which gives P W y."""
         return self.project(self._padded(self.exposure.whitening.forward(image)))
 
     def whiten_adjoint(self, white: Array) -> Array:
-        """Wᵀ r, which is the adjoint of `whiten` for an r that is already projected."""
+        """The image Wᵀ r, which is the adjoint of `whiten` for an r that is already projected."""
         pixels = white[: white.size - len(self.priors)]
         return self.exposure.whitening.adjoint(pixels.reshape(self.exposure.shape))
 
     def shared(self) -> Array:
-        """P V, with a row for each pattern."""
+        """The whitened and projected shared patterns P V, with a row for each pattern."""
         return np.array([self.project(self._padded(v)) for v in self.exposure.white_shared])
 
     def project(self, white: Array) -> Array:
-        """P r."""
+        """Remove what the analytic components can fit from a whitened vector, which gives P r."""
         return white if self._basis is None else white - (self._basis @ white) @ self._basis
 
     def amplitudes(self, pixelated: Array) -> Array:
-        """The best a, given the blocks' image."""
+        """The analytic components' best amplitudes a, given the blocks' image `pixelated`."""
         if self._basis is None:
             return np.empty(0)
         left = self.exposure.whitening.forward(self.exposure.image - self.moved - pixelated)
         return (self._basis @ self._padded(left).astype(float)) @ self._mixing
 
     def log_normalisation(self) -> float:
-        """The factor before exp(-χ²/2) in the pixels' density. Each amplitude must have a prior."""
+        """The logarithm of the factor before exp(-χ²/2) in the probability density of the pixels.
+
+        Each analytic amplitude must have a prior.
+        """
         exposure = self.exposure
         total = exposure.whitening.log_det - exposure.mask.sum() * math.log(2 * math.pi) / 2
         if self._basis is not None:
-            total += sum(np.linalg.slogdet(own)[1] for own in (self._mixing, self.priors))
+            total += sum(np.linalg.slogdet(matrix)[1] for matrix in (self._mixing, self.priors))
         return float(total)
 
     def _padded(self, white: Array) -> Array:
@@ -103,12 +107,15 @@ class Rows:
 class Constraint(NamedTuple):
     """Whitened data that no block fits, such as where a quasar's images lie."""
 
-    misses: Array
+    misses: Array  # the residuals, in σ
     shared: Array  # a row for each shared pattern, with what it takes from the misses
 
 
 class LinearSystem:
-    """A and d. A whitened vector runs through each exposure in turn, and then the constraint."""
+    """The operator A and the data d of χ² = ‖d - A x‖², at one lens.
+
+    A whitened vector runs through each exposure in turn, and then through the constraint.
+    """
 
     def __init__(
         self,
@@ -137,22 +144,22 @@ class LinearSystem:
 
     @property
     def exposure(self) -> Exposure:
-        """The first one."""
+        """The first exposure, which is often the only one."""
         return self.rows[0].exposure
 
     @property
     def exposures(self) -> Exposures:
-        """All of them."""
+        """All the exposures, in the order of their rows."""
         return tuple(rows.exposure for rows in self.rows)
 
     @property
     def sources(self) -> list[LensedSource]:
-        """The pixelated ones."""
+        """The blocks that are pixelated sources."""
         return [block for block in self.blocks.values() if isinstance(block, LensedSource)]
 
     @property
     def source(self) -> LensedSource | None:
-        """That of the first exposure."""
+        """The pixelated source that the first exposure shows, if there is one."""
         return self.source_in(self.exposure)
 
     def source_in(self, exposure: Exposure) -> LensedSource | None:
@@ -161,17 +168,17 @@ class LinearSystem:
 
     @property
     def lensing(self) -> Lensing:
-        """F, from that source to the first exposure's subpixels."""
+        """The lensing operator F from the first exposure's source to that exposure's subpixels."""
         assert self.source is not None
         return self.source.lensing[self.exposure.name]
 
     def gathered(self, image: Array) -> Array:
-        """Fᵀ y, for an image on that exposure's whole pixels."""
+        """Return Fᵀ y on the source's pixels, for an image y on the first exposure's pixels."""
         return self.lensing.adjoint(self.exposure.optics.shared(image))
 
     @property
     def fitted_pixels(self) -> int:
-        """Of all exposures."""
+        """The number of fitted pixels in all the exposures together."""
         return fitted_pixels(self.exposures)
 
     def image(self, exposure: Exposure, unknowns: Unknowns) -> Array:
@@ -184,15 +191,15 @@ class LinearSystem:
         return np.zeros(exposure.shape, self.dtype) if total is None else total
 
     def forward(self, unknowns: Unknowns) -> Array:
-        """A x, where the blocks that are not given are zero."""
+        """The whitened model A x. Blocks that are not given count as zero."""
         return self.whiten([self.image(rows.exposure, unknowns) for rows in self.rows])
 
     def whiten(self, images: Sequence[Array]) -> Array:
-        """S P W y, from an image for each exposure."""
+        """The whitened vector S P W y, from an image y for each exposure."""
         return self._coupled(self._whitened(images))
 
     def whiten_adjoint(self, white: Array) -> list[Array]:
-        """Its transpose, for an r that is already projected."""
+        """The transpose of `whiten`, as an image for each exposure, for a projected vector."""
         white = self._coupled(white)
         return [rows.whiten_adjoint(white[part]) for rows, part in self._parts]
 
@@ -212,21 +219,25 @@ class LinearSystem:
         return total
 
     def project(self, white: Array) -> Array:
-        """P r."""
+        """Remove what the analytic components can fit from a whitened vector, which gives P r."""
         rest = [white[-part.size :] for part in self._unfitted]
         return joined([*(rows.project(white[part]) for rows, part in self._parts), *rest])
 
     def shared_amplitudes(self, unknowns: Unknowns) -> Array:
-        """The most probable ones, given the blocks."""
+        """The most probable amplitudes of the shared patterns, given the blocks' unknowns."""
         if not (self._coupling and (shared := self.exposure.shared)):
             return np.empty(0)
         fitted = self._whitened([self.image(rows.exposure, unknowns) for rows in self.rows])
         return shared.mean + self._coupling.amplitudes(self._uncoupled - fitted)
 
     def log_normalisation(self) -> float:
-        """That of all rows, with the shared patterns. It leaves out the blocks and a constraint."""
-        own = sum(rows.log_normalisation() for rows in self.rows)
-        return own + (self._coupling.log_det if self._coupling else 0)
+        """The logarithm of the factor before exp(-χ²/2) in the density of all the exposures'
+        pixels.
+
+        It includes the shared patterns, and leaves out the blocks' priors and any constraint.
+        """
+        of_rows = sum(rows.log_normalisation() for rows in self.rows)
+        return of_rows + (self._coupling.log_det if self._coupling else 0)
 
     def _whitened(self, images: Sequence[Array]) -> Array:
         parts = (rows.whiten(image) for rows, image in zip(self.rows, images, strict=True))
@@ -245,7 +256,7 @@ class Solution(NamedTuple):
 
 
 def _orthonormaliser(vectors: Array) -> Array:
-    """M such that the rows of M @ vectors are orthonormal, as far as they are independent."""
+    """The matrix M that makes the rows of M @ vectors orthonormal, if they are independent."""
     gram = vectors @ vectors.T
     norms = np.sqrt(np.diag(gram))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)

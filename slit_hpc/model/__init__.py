@@ -1,1 +1,1 @@
-"""Immutable values, shared by every later layer: jobs, observations, parameters and chains."""
+"""Immutable values that every later layer shares: jobs, observations, parameters and chains."""

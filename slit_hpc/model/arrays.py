@@ -1,4 +1,4 @@
-"""Arrays, and tables of them with dotted names."""
+"""The type of an array, and helpers for collections of arrays."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,10 +10,10 @@ Array = NDArray[Any]
 
 
 def within(arrays: Mapping[str, Array], owner: str) -> dict[str, Array]:
-    """The arrays that are named "owner.name", by that name."""
+    """Select the arrays whose keys are "owner.name", and return them under "name" alone."""
     return {k.removeprefix(f"{owner}."): v for k, v in arrays.items() if k.startswith(f"{owner}.")}
 
 
 def joined(parts: Sequence[Array]) -> Array:
-    """End to end. A single one is not copied."""
+    """Concatenate arrays along their first axis. A single array is returned without a copy."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

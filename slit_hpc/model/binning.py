@@ -1,4 +1,4 @@
-"""An observation on larger pixels."""
+"""Binning an observation onto larger pixels, on which a rough fit is quicker."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,10 @@ from slit_hpc.model.observation import Observation
 
 
 def binned(observation: Observation, factor: int) -> Observation:
-    """Means of `factor`² pixels, fitted where all of them are, with independent noise."""
+    """The observation on pixels that are each the mean of `factor` x `factor` of its own.
+
+    A large pixel is fitted only if all of its small ones are. The noise is taken as independent.
+    """
     if factor == 1:
         return replace(observation, correlation=None, effective_psf=None)
     rows, columns = (n // factor for n in observation.grid.shape)
@@ -25,7 +28,7 @@ def binned(observation: Observation, factor: int) -> Observation:
 
 
 def can_bin(mask: Array, factor: int) -> bool:
-    """Whether half of the fitted pixels survive, as those of a thin or ragged mask do not."""
+    """Whether at least half of the fitted area survives binning, as a thin mask's may not."""
     return bool((_block_means(mask, factor) == 1).sum() * factor**2 >= mask.sum() / 2)
 
 
@@ -36,7 +39,11 @@ def _block_means(image: Array, factor: int) -> Array:
 
 
 def _shares(length: int, factor: int) -> Array:
-    """How a shift by each small pixel divides a large pixel's light among large pixels."""
+    """The matrix that bins a PSF along one axis, with a column for each of its `length` pixels.
+
+    A column says how a shift by so many small pixels divides a large pixel's light among large
+    ones.
+    """
     reach = -(-(length // 2) // factor)
     shifts = (np.arange(length) - length // 2) / factor
     return np.maximum(1 - np.abs(np.arange(-reach, reach + 1)[:, None] - shifts), 0)

@@ -1,4 +1,4 @@
-"""The run of one job at one r_pix."""
+"""An MCMC chain: the run of one job at one r_pix."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,14 +13,23 @@ from slit_hpc.version import LIKELIHOOD
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Where the walkers have been, and all that decides where they go next."""
+    """Where the walkers have been, and all that decides where they go next.
 
-    samples: Array  # steps, walkers, parameters
-    log_prob: Array  # steps, walkers
-    move: Array  # which move each step made
-    accepted: Array  # proposals, for each walker
-    random_state: tuple[Any, ...]  # of numpy's RandomState
-    failed: int = 0  # proposals that were rejected because their solve failed
+    Attributes:
+        samples: The walkers' positions, with the shape (steps, walkers, parameters).
+        log_prob: The log-posterior at each position, with the shape (steps, walkers).
+        move: The number of the move that each step made.
+        accepted: The number of accepted proposals of each walker.
+        random_state: The state of numpy's `RandomState` after the last step.
+        failed: The number of proposals that were rejected because their solve failed.
+    """
+
+    samples: Array
+    log_prob: Array
+    move: Array
+    accepted: Array
+    random_state: tuple[Any, ...]
+    failed: int = 0
 
     def __repr__(self) -> str:
         return f"<Trace: {len(self.samples)} steps of {self.samples.shape[1]} walkers>"
@@ -28,7 +37,24 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The run of one job at one r_pix."""
+    """The run of one job at one r_pix, as its chain file stores it.
+
+    Attributes:
+        path: The chain's file.
+        job: The job that was sampled.
+        r_pix: The number of source pixels across an image pixel.
+        seed: The seed of the sampler's random numbers.
+        moves: The sampler's moves: "guided", "mixed" or "stretch".
+        pilot: The arrays that the pilot fit froze, which define the likelihood, by name.
+        best_fit: The free parameters at the pilot's best fit.
+        covariance: Their covariance in the pilot's Laplace approximation.
+        versions: The versions of the software that made the chain, by package.
+        trace: The walkers' positions, and the sampler's state.
+        finished: Whether the last run got as far as it was asked to.
+        signs: The diagnostics of the best fit, or None if they have yet to be measured.
+        best_log_prob: The log-posterior at the best fit, at the time of that fit.
+        likelihood: The version number of the likelihood that was sampled.
+    """
 
     path: Path
     job: Job
@@ -37,13 +63,13 @@ class Chain:
     moves: str
     pilot: Mapping[str, Array]
     best_fit: Array
-    covariance: Array  # of the Laplace fit
+    covariance: Array
     versions: Mapping[str, str]
     trace: Trace
-    finished: bool = False  # whether the last run got as far as it was asked to
-    signs: JointDiagnostics | None = None  # of the best fit; None if they have to be measured
-    best_log_prob: float | None = None  # the log-posterior at the best fit, when it was made
-    likelihood: int = LIKELIHOOD  # the number of the one that was sampled
+    finished: bool = False
+    signs: JointDiagnostics | None = None
+    best_log_prob: float | None = None
+    likelihood: int = LIKELIHOOD
 
     def __repr__(self) -> str:
         return (
@@ -53,14 +79,17 @@ class Chain:
 
     @property
     def names(self) -> list[str]:
+        """The names of the free parameters, in the order of the last axis of `samples`."""
         return list(self.job.free())
 
     @property
     def samples(self) -> Array:
+        """The walkers' positions, with the shape (steps, walkers, parameters)."""
         return self.trace.samples
 
     @property
     def log_prob(self) -> Array:
+        """The log-posterior of each sample, with the shape (steps, walkers)."""
         return self.trace.log_prob
 
     @property
@@ -78,8 +107,10 @@ class Chain:
 
     @property
     def failure_rate(self) -> float:
+        """The share of all proposals whose solve failed."""
         return self.trace.failed / (self.walkers * (self.steps + 1))  # the start counts as a step
 
     @property
     def acceptance(self) -> float:
+        """The share of all proposals that were accepted."""
         return float(self.trace.accepted.mean() / max(self.steps, 1))

@@ -13,27 +13,45 @@ from slit_hpc.model.quasar import Quasar, TimeDelays
 
 @dataclass(frozen=True)
 class Free:
-    """A sampled parameter: its starting value, its bounds and its prior within them."""
+    """A parameter that is fitted and sampled.
+
+    Attributes:
+        value: Where a fit starts.
+        min: The lower bound. Only a Gaussian prior may be unbounded.
+        max: The upper bound.
+        prior: The prior between the bounds: "uniform", "log_uniform" or "gaussian".
+        mean: The mean of a Gaussian prior.
+        sd: The standard deviation of a Gaussian prior.
+    """
 
     value: float
-    min: float = -math.inf  # only a Gaussian prior may be unbounded
+    min: float = -math.inf
     max: float = math.inf
-    prior: str = "uniform"  # or "log_uniform", or "gaussian" with a mean and an sd
+    prior: str = "uniform"
     mean: float | None = None
     sd: float | None = None
 
 
 @dataclass(frozen=True)
 class Angle(Free):
-    """What a fit makes of a uniform angle whose prior spans its period. It has no bounds."""
+    """A free angle with no bounds. A fit puts it in place of a uniform prior over a whole period.
+
+    Attributes:
+        period: The angle's period, in radians.
+        width: The width of the uniform prior that it stands for, which normalises the density.
+    """
 
     period: float = math.tau
-    width: float = math.tau  # of the prior that it stands for
+    width: float = math.tau
 
 
 @dataclass(frozen=True)
 class Tied:
-    """A parameter that always equals another, such as "mass0.center_x", which is not tied."""
+    """A parameter that always equals another one.
+
+    Attributes:
+        target: The other parameter's name, such as "mass0.center_x". It must not be tied itself.
+    """
 
     target: str
 
@@ -43,12 +61,19 @@ Parameter = float | Free | Tied
 
 @dataclass(frozen=True)
 class Component:
-    """One profile of the registry, with every one of its parameters and options filled in."""
+    """One mass, light or point-source component of a model, with all of its parameters.
+
+    Attributes:
+        profile: The name of its profile, such as "SIE".
+        parameters: A fixed number, a `Free` or a `Tied` for each of the profile's parameters.
+        options: The whole numbers that set the profile's structure, such as `n_max`.
+        bands: The names of the images that it shows in. It shows in all of them if this is empty.
+    """
 
     profile: str
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
-    options: Mapping[str, int] = field(default_factory=dict)  # structure, such as n_max
-    bands: tuple[str, ...] = ()  # the names of the images that it shows in; empty for all
+    options: Mapping[str, int] = field(default_factory=dict)
+    bands: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         free = [key for key, p in self.parameters.items() if isinstance(p, Free)]
@@ -57,62 +82,105 @@ class Component:
 
 @dataclass(frozen=True)
 class SourceSettings:
-    """The `[source]` table."""
+    """The job's `[source]` table, which says how the source is solved for.
+
+    Attributes:
+        r_pix: The resolutions to run, each as the number of source pixels across an image pixel.
+        solver: "reweighted", the paper's "threshold", or "analytic" for no pixelated source.
+        interpolation: How a ray reads the source's pixels: "bilinear" or "nearest".
+        rays: The number of rays along each side of an image pixel. None lets the solver choose.
+        n_scales: The number of starlet scales, with the coarse one. None lets the solver choose.
+        size: The side of the source's grid in arcseconds. With None, it just covers the rays.
+        offset_x: The grid's offset along x, in arcseconds.
+        offset_y: The grid's offset along y, in arcseconds.
+        tolerance: How much of ln L the reweighted solver may leave ungained.
+        norm: The threshold solver's norm: "l1" for soft thresholds, or "l0" for hard ones.
+        formulation: The threshold solver's formulation: "analysis" or "synthesis".
+        threshold: The threshold solver's final threshold, in σ of the noise.
+        finest_threshold: The final threshold at the finest scale, in σ of the noise.
+        iterations: The number of steps in each loop of the threshold solver.
+        reweightings: The number of the threshold solver's loops after the first.
+    """
 
     r_pix: tuple[float, ...] = (2, 3, 4, 5)
-    solver: str = "reweighted"  # "threshold" is the paper's; "analytic" has no pixelated source
-    interpolation: str = "bilinear"  # or "nearest"
-    rays: int | None = None  # along each side of a pixel; None lets the solver choose
-    n_scales: int | None = None  # with the coarse one; None lets the solver choose
-    size: float | None = None  # the grid's side in arcseconds; None is the minimal plane
-    offset_x: Parameter = 0.0  # of the grid, in arcseconds
+    solver: str = "reweighted"
+    interpolation: str = "bilinear"
+    rays: int | None = None
+    n_scales: int | None = None
+    size: float | None = None
+    offset_x: Parameter = 0.0
     offset_y: Parameter = 0.0
-    tolerance: float = 0.2  # of the reweighted solver, in ln L
-    # The threshold solver's own settings:
-    norm: str = "l1"  # or "l0"
-    formulation: str = "analysis"  # or "synthesis"
+    tolerance: float = 0.2
+    norm: str = "l1"
+    formulation: str = "analysis"
     threshold: float = 3.0
     finest_threshold: float = 5.0
-    iterations: int = 20  # in each loop
-    reweightings: int = 1  # loops after the first
+    iterations: int = 20
+    reweightings: int = 1
 
     @property
     def middle_r_pix(self) -> float:
-        """The resolution of commands that need only one."""
+        """The median r_pix, or the lower of the middle two, for a task that needs only one."""
         return sorted(self.r_pix)[(len(self.r_pix) - 1) // 2]
 
 
 @dataclass(frozen=True)
 class SamplerSettings:
-    """The `[sampler]` table. Command-line flags take precedence."""
+    """The job's `[sampler]` table. Command-line flags take precedence.
+
+    Attributes:
+        walkers: The number of walkers. None lets the sampler choose.
+        seed: The seed of the sampler's random numbers.
+        moves: How walkers move: "guided", "mixed" or "stretch".
+        target_ess: The effective sample size at which a run may stop.
+        max_steps: The number of steps at which a run stops in any case.
+    """
 
     walkers: int | None = None
     seed: int = 0
-    moves: str = "guided"  # or "mixed" or "stretch"
+    moves: str = "guided"
     target_ess: int = 400
     max_steps: int = 20_000
 
 
 @dataclass(frozen=True)
 class Multipoles:
-    """The `[multipoles]` table: the rms by which the first mass's contours depart from ellipses."""
+    """The job's `[multipoles]` table: how far the main mass's contours may depart from ellipses.
 
-    rms_m3: float = 0.01  # as a share of their radius
+    Attributes:
+        rms_m3: The rms of the departure of order 3, as a share of a contour's radius.
+        rms_m4: The rms of the boxy or discy departure of order 4, in the same unit.
+    """
+
+    rms_m3: float = 0.01
     rms_m4: float = 0.01
 
 
 @dataclass(frozen=True)
 class Rival:
-    """Another mode of the search."""
+    """Another lens that the search found, beside the one that it chose.
+
+    Attributes:
+        theta_E: Its Einstein radius, in arcseconds.
+        score: The χ² that it gains.
+        ruled_out: Whether the evidence with a free-form source has ruled it out.
+    """
 
     theta_E: float
     score: float
-    ruled_out: bool = False  # by the evidence of a free-form source
+    ruled_out: bool = False
 
 
 @dataclass(frozen=True)
 class SearchRecord:
-    """The `[search]` table: what `init` found, for the grade. Scores are gains in χ²."""
+    """The job's `[search]` table, which records what `init` found for the grade to use.
+
+    Attributes:
+        theta_E: The Einstein radius of the chosen lens, in arcseconds.
+        score: The χ² that the chosen lens gains.
+        rivals: The other lenses that the search found.
+        warnings: What the search left in doubt.
+    """
 
     theta_E: float
     score: float
@@ -122,25 +190,42 @@ class SearchRecord:
 
 @dataclass(frozen=True)
 class Anchor:
-    """Where a job's coordinates lie on the sky."""
+    """Where a job's coordinates lie on the sky.
 
-    ra: float  # degrees in the ICRS
+    Attributes:
+        ra: The right ascension of a reference point, in degrees in the ICRS.
+        dec: The declination of that point, in degrees.
+        position: The job's x and y at that point, in arcseconds.
+        matrix: The 2 x 2 matrix from steps in x and y to steps east and north.
+    """
+
+    ra: float
     dec: float
-    position: tuple[float, float]  # the job's x and y there
-    matrix: tuple[tuple[float, float], tuple[float, float]]  # from x and y to east and north
+    position: tuple[float, float]
+    matrix: tuple[tuple[float, float], tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where an image of a job came from, and what its header said."""
+    """Where an image of a job came from, and what its header said.
 
-    data: Mapping[str, Any] = field(default_factory=dict)  # the [data] table, paths absolute
-    checksums: Mapping[str, str] = field(default_factory=dict)  # of the input files, by key
-    notes: tuple[str, ...] = ()  # what was done to the inputs, such as masking NaN pixels
-    guesses: tuple[str, ...] = ()  # those of the notes that a user must confirm, for grade A
+    Attributes:
+        data: The image's `[data]` table, with absolute paths.
+        checksums: The checksum of each input file, by its key in that table.
+        notes: What was done to the inputs, such as masking NaN pixels.
+        guesses: Those of the notes that a user must confirm before a fit can have the grade A.
+        anchor: Where the image lies on the sky, if that is known.
+        unit: The image's unit, as its header spells it.
+        zero_point: The AB magnitude of a source whose pixels sum to 1, if that is known.
+    """
+
+    data: Mapping[str, Any] = field(default_factory=dict)
+    checksums: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    guesses: tuple[str, ...] = ()
     anchor: Anchor | None = None
-    unit: str = ""  # of the image, as its header spells it
-    zero_point: float | None = None  # the AB magnitude of a flux of 1, summed over pixels
+    unit: str = ""
+    zero_point: float | None = None
 
     def __repr__(self) -> str:
         image = Path(str(self.data["image"])).name if "image" in self.data else "arrays"
@@ -149,18 +234,28 @@ class Origin:
 
 @dataclass(frozen=True)
 class BandSettings:
-    """The keys of a `[[data]]` table that relate its image to the others."""
+    """The keys of a `[[data]]` table that relate its image to the job's other images.
+
+    Attributes:
+        name: The image's name, which is empty for a plain `[data]` table.
+        offset_x: What is added to the x of its pixels, in arcseconds.
+        offset_y: What is added to the y of its pixels, in arcseconds.
+        same_source_as: The name of an earlier image whose source this one shows too.
+        flux_scale: A star's total in this image, over its total in the image of `same_source_as`.
+        structure_from: The name of another image. Detail that its source has is left free in this
+            image's source too.
+    """
 
     name: str = ""
-    offset_x: Parameter = 0.0  # arcseconds, added to the coordinates of its pixels
+    offset_x: Parameter = 0.0
     offset_y: Parameter = 0.0
-    same_source_as: str = ""  # the name of an earlier image, which has a source of its own
-    flux_scale: float = 1.0  # a star's total in this image, over its total in that one
-    structure_from: str = ""  # the name of another, whose source's detail is free in its own too
+    same_source_as: str = ""
+    flux_scale: float = 1.0
+    structure_from: str = ""
 
     @property
     def nominal_offset(self) -> tuple[float, float]:
-        """The offset, or the middle of its prior. No fit changes it."""
+        """The offset in arcseconds, or the middle of its prior if it is free. No fit changes it."""
         return _nominal(self.offset_x), _nominal(self.offset_y)
 
 
@@ -172,7 +267,13 @@ def _nominal(p: Parameter) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """One image of a job."""
+    """One image of a job.
+
+    Attributes:
+        observation: Its pixels, noise, mask and PSF.
+        origin: The files that it came from, and what their headers said.
+        settings: Its name, its offset, and how its source relates to those of the other images.
+    """
 
     observation: Observation
     origin: Origin = field(default_factory=Origin)
@@ -183,18 +284,18 @@ class Band:
 
     @property
     def name(self) -> str:
-        """What the job calls it. That of a plain `[data]` table is empty."""
+        """The image's name in the job, which is empty for a plain `[data]` table."""
         return self.settings.name
 
     def shows(self, component: Component) -> bool:
-        """Whether that component adds light to it."""
+        """Whether a component adds light to this image."""
         return not component.bands or self.name in component.bands
 
 
 S = TypeVar("S", SourceSettings, BandSettings)
 GROUPS = ("mass", "lens_light", "source_light", "point_source")
-GRID_GROUP = "source"  # of the source grid's offsets, which belong to no component
-DATA_GROUP = "data"  # of the images, whose labels are "data0", "data1" and so on
+GRID_GROUP = "source"  # the group of the source grid's offsets, which belong to no component
+DATA_GROUP = "data"  # the group of the images, whose labels are "data0", "data1" and so on
 OFFSET_KEYS = ("offset_x", "offset_y")
 
 
@@ -207,32 +308,56 @@ class Address(NamedTuple):
 
     @classmethod
     def of(cls, name: str) -> "Address":
-        """The one place that takes a name apart. A label alone has an empty key."""
+        """Take a parameter's name apart, as no other code should. A bare label has an empty key."""
         label, _, key = name.partition(".")
         return cls(label.rstrip(string.digits), label, key)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A validated job. Parameters are named like "mass0.theta_E" and "source.offset_x"."""
+    """The images of one lens, the model to fit to them, and the settings of the fit.
 
-    images: tuple[Band, ...]  # at least one
+    `find_lens`, `load_job` and `job_from_arrays` each make a job and check it. A job never changes,
+    and its methods return changed copies. Its parameters have names such as "mass0.theta_E", which
+    is the key `theta_E` of the first mass component.
+
+    Attributes:
+        images: The job's images, of which there is at least one.
+        mass: The components that deflect light. The first is usually the main deflector.
+        lens_light: The components of light that is not lensed, such as the lens galaxy's.
+        source_light: The analytic components of the source, beside its pixels.
+        point_source: The point sources.
+        source: The settings of the pixelated source and its solver, such as `r_pix`.
+        sampler: The settings of the sampler.
+        redshifts: The redshifts of the lens and of the source, if they are known.
+        plugins: The modules or .py files that register the user's own profiles.
+        plugin_checksums: The checksum of each plugin's code at the time when the job was loaded.
+        truth: The true parameters of a simulated lens, by name. No fit reads them.
+        search: What the search for the lens found, if there was one.
+        multipoles: The priors of the multipoles that are marginalised, or None for no multipoles.
+        quasar: The images of a lensed quasar, if there is one.
+        time_delays: The quasar's measured delays, and the priors on the mass sheets.
+        path: The job's file, if it was read from one.
+        text: The text of that file.
+    """
+
+    images: tuple[Band, ...]
     mass: tuple[Component, ...]
     lens_light: tuple[Component, ...] = ()
     source_light: tuple[Component, ...] = ()
     point_source: tuple[Component, ...] = ()
     source: SourceSettings = SourceSettings()
     sampler: SamplerSettings = SamplerSettings()
-    redshifts: tuple[float, float] | None = None  # lens, source
-    plugins: tuple[str, ...] = ()  # modules or .py files that register profiles
-    plugin_checksums: tuple[str, ...] = ()  # of the code of each, when the job was loaded
-    truth: Mapping[str, float] = field(default_factory=dict)  # of a mock; no fit reads it
+    redshifts: tuple[float, float] | None = None
+    plugins: tuple[str, ...] = ()
+    plugin_checksums: tuple[str, ...] = ()
+    truth: Mapping[str, float] = field(default_factory=dict)
     search: SearchRecord | None = None
     multipoles: Multipoles | None = None
     quasar: Quasar | None = None
     time_delays: TimeDelays | None = None
-    path: Path | None = None  # of the job file, if it was read from one
-    text: str = ""  # of that file
+    path: Path | None = None
+    text: str = ""
 
     def __repr__(self) -> str:
         r_pix = ", ".join(f"{r:g}" for r in self.source.r_pix)
@@ -243,7 +368,7 @@ class Job:
 
     @property
     def bands(self) -> dict[str, Band]:
-        """Every image by its label, from "data0" on."""
+        """The job's images by their labels, which are "data0", "data1" and so on."""
         return {f"{DATA_GROUP}{i}": band for i, band in enumerate(self.images)}
 
     @property
@@ -262,10 +387,10 @@ class Job:
         return self.images[0].origin
 
     def with_bands(self, bands: Iterable[Band]) -> "Job":
-        """A copy with other images.
+        """A copy of the job that has other images.
 
         Args:
-            bands: At least one.
+            bands: The new images, of which there must be at least one.
 
         Returns:
             The new job, which is not checked again.
@@ -276,7 +401,7 @@ class Job:
         """A copy in which the first image has other pixels, noise, mask or PSF.
 
         Args:
-            observation: Takes the place of `self.observation`.
+            observation: The first image's new pixels, noise, mask and PSF.
 
         Returns:
             The new job, which is not checked again.
@@ -285,33 +410,33 @@ class Job:
         return self.with_bands([replace(first, observation=observation), *further])
 
     def source_owner(self, label: str) -> str:
-        """The image whose source another one shows.
+        """Find the image to which the source that an image shows belongs.
 
         Args:
-            label: Of an image, such as "data1".
+            label: An image's label, such as "data1".
 
         Returns:
-            That label, or the one that `same_source_as` stands for.
+            The label of the image that its `same_source_as` names, or else `label` itself.
         """
         bands = self.bands
         name = bands[label].settings.same_source_as
         return next(k for k, band in bands.items() if band.name == name) if name else label
 
     def lender(self, label: str) -> str | None:
-        """The image whose source lends its structure to another's.
+        """Find the image whose source lends its structure to the source of another image.
 
         Args:
-            label: Of an image, such as "data1".
+            label: The borrowing image's label, such as "data1".
 
         Returns:
-            The label that `structure_from` stands for, if that key is given.
+            The label of the image that its `structure_from` names, or None if it has no such key.
         """
         bands = self.bands
         name = bands[label].settings.structure_from
         return next(k for k, band in bands.items() if band.name == name) if name else None
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
-        """Every component, after its group and its label, such as "mass" and "mass0"."""
+        """Yield each component as (group, label, component), such as ("mass", "mass0", ...)."""
         for group in GROUPS:
             for index, component in enumerate(getattr(self, group)):
                 yield group, f"{group}{index}", component
@@ -324,7 +449,7 @@ class Job:
         return tuple(parts)
 
     def parameters(self) -> Iterator[tuple[str, Parameter]]:
-        """Every parameter with its full name, in the order of the chain's columns."""
+        """Yield every parameter's full name, and its fixed number, its `Free` or its `Tied`."""
         for _, label, component in self.components():
             for key, parameter in component.parameters.items():
                 yield f"{label}.{key}", parameter
@@ -335,14 +460,14 @@ class Job:
                 yield f"{label}.{key}", getattr(band.settings, key)
 
     def free(self) -> dict[str, Free]:
-        """The sampled parameters."""
+        """The free parameters by their full names, in the order of a chain's columns."""
         return {name: p for name, p in self.parameters() if isinstance(p, Free)}
 
     def with_parameters(self, changes: Mapping[str, Parameter]) -> "Job":
         """A copy in which parameters are replaced.
 
         Args:
-            changes: By full name, a number that fixes a parameter, a `Free` or a `Tied`.
+            changes: The new parameters by full name. Each is a fixed number, a `Free` or a `Tied`.
 
         Returns:
             The new job, which is not checked again.

@@ -1,4 +1,4 @@
-"""Sizes beyond any real use, which are refused before they take the machine's memory."""
+"""Limits on sizes, which refuse a job that is beyond any real use before it exhausts the memory."""
 
 import math
 
@@ -7,8 +7,8 @@ import numpy as np
 from slit_hpc.errors import InputError
 from slit_hpc.model.job import Job
 
-MAX_IMAGE_SIDE = 5_000
-MAX_SOURCE_SIDE = 12_000
+MAX_IMAGE_SIDE = 5_000  # pixels
+MAX_SOURCE_SIDE = 12_000  # source pixels
 MAX_WALKERS = 20_000
 _BYTES_PER_IMAGE_PIXEL = 250
 _BYTES_PER_SOURCE_PIXEL = 150
@@ -25,19 +25,24 @@ def check_image_size(shape: tuple[int, ...], advice: str) -> None:
 
 
 def source_pixels(job: Job, r_pix: float) -> float:
-    """Of all the source grids, taking each mask's extent where the job gives no size."""
+    """Roughly the number of pixels in all of a job's source grids together.
+
+    Where the job gives no size for the source, a grid is taken to be as large as its image's mask.
+    """
     total = 0.0
-    for seen in (b.observation for b in job.bands.values() if not b.settings.same_source_as):
+    for observation in (b.observation for b in job.bands.values() if not b.settings.same_source_as):
         if job.source.size is not None:
-            width = height = job.source.size / seen.grid.pixel_scale
+            width = height = job.source.size / observation.grid.pixel_scale
         else:
-            width, height = (int(np.ptp(np.flatnonzero(seen.mask.any(a)))) + 1 for a in (0, 1))
+            width, height = (
+                int(np.ptp(np.flatnonzero(observation.mask.any(a)))) + 1 for a in (0, 1)
+            )
         total += width * r_pix * height * r_pix
     return total
 
 
 def memory_needed(job: Job, r_pix: float) -> float:
-    """Roughly the bytes that the arrays of one rank take."""
+    """Roughly the number of bytes that one rank needs for its arrays."""
     pixels = sum(band.observation.image.size for band in job.bands.values())
     return pixels * _BYTES_PER_IMAGE_PIXEL + source_pixels(job, r_pix) * _BYTES_PER_SOURCE_PIXEL
 

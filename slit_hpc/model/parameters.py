@@ -1,4 +1,4 @@
-"""The vector θ of free parameters: names, bounds, priors, and the way back to profiles."""
+"""The vector θ of a job's free parameters: its bounds and prior, and the profiles' values at it."""
 
 import math
 from collections.abc import Collection
@@ -11,7 +11,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import GROUPS, Address, Angle, Free, Job, Tied
 
 _STRENGTHS = ("theta_E", "b", "sigma0", "alpha_Rs", "a_m", "gamma_ext", "kappa")
-_NEARLY_ZERO = 0.05  # of a prior's upper bound
+_NEARLY_ZERO_SHARE = 0.05  # a lower bound under this share of the upper one counts as zero
 
 
 def may_vanish(name: str, prior: Free) -> bool:
@@ -22,11 +22,17 @@ def may_vanish(name: str, prior: Free) -> bool:
     group, label, key = Address.of(name)
     is_strength = group == "mass" and label != "mass0" and key in _STRENGTHS
     highest = min(prior.max, (prior.mean or 0) + 3 * (prior.sd or math.inf))
-    return is_strength and 0 <= prior.min <= _NEARLY_ZERO * highest
+    return is_strength and 0 <= prior.min <= _NEARLY_ZERO_SHARE * highest
 
 
 class ComponentValues(NamedTuple):
-    """One component at one θ: `label` is like "mass0", and `values` include its options."""
+    """One component of a model, with a number for each of its parameters.
+
+    Attributes:
+        label: The component's place in the job, such as "mass0".
+        profile: The name of its profile, such as "SIE".
+        values: The profile's parameters and options, by key.
+    """
 
     label: str
     profile: str
@@ -35,18 +41,30 @@ class ComponentValues(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelValues:
-    """Every component of a job at one θ."""
+    """The values of every component of a job, at one θ."""
 
     mass: tuple[ComponentValues, ...]
     lens_light: tuple[ComponentValues, ...]
     source_light: tuple[ComponentValues, ...]
     point_source: tuple[ComponentValues, ...]
-    offset: tuple[float, float]  # of the source's grid
-    shift: tuple[float, float] = (0.0, 0.0)  # of the image that these values are for
+    offset: tuple[float, float]  # of the source's grid, in arcseconds
+    # The offset in arcseconds of the image that these values are for.
+    shift: tuple[float, float] = (0.0, 0.0)
 
 
 class ParameterSpace:
-    """The free parameters of a job, in the order of the chain's columns."""
+    """The free parameters of a job. Each array has one entry for each, in the chain's order.
+
+    Attributes:
+        names: The full names, such as "mass0.theta_E".
+        start: The starting values.
+        lower: The lower bounds.
+        upper: The upper bounds.
+        prior_sd: Roughly the standard deviation of each prior.
+        prior_precision: 1 / sd² for a Gaussian prior, and 0 for any other.
+        periods: The period of each `Angle`, and 0 for any other parameter.
+        may_vanish: True where a lower bound of about zero is physical.
+    """
 
     def __init__(self, job: Job) -> None:
         self._job, self._bands = job, job.bands
@@ -57,7 +75,7 @@ class ParameterSpace:
         self.start = np.array([p.value for p in priors], float)
         self.lower = np.array([p.min for p in priors], float)
         self.upper = np.array([p.max for p in priors], float)
-        self.prior_sd = np.array([_spread(p) for p in priors], float)
+        self.prior_sd = np.array([_prior_sd(p) for p in priors], float)
         self.prior_precision = np.array([p.sd**-2 if p.sd else 0.0 for p in priors], float)
         self.periods = np.array([p.period if isinstance(p, Angle) else 0.0 for p in priors], float)
         self.may_vanish = np.array([may_vanish(*item) for item in free.items()], bool)
@@ -69,12 +87,14 @@ class ParameterSpace:
         return f"<ParameterSpace: {', '.join(self.names) or 'no free parameter'}>"
 
     def select(self, groups: Collection[str], keys: Collection[str] | None = None) -> Array:
-        """True for the parameters of those groups, and if any are given, of those keys."""
-        found = map(Address.of, self.names)
-        return np.array([a.group in groups and (not keys or a.key in keys) for a in found], bool)
+        """A mask of the parameters that are in one of `groups`, and have one of `keys` if given."""
+        addresses = map(Address.of, self.names)
+        return np.array(
+            [a.group in groups and (not keys or a.key in keys) for a in addresses], bool
+        )
 
     def log_prior(self, theta: Array) -> float:
-        """The normalised log-density, which is -inf outside the bounds."""
+        """The logarithm of the normalised prior density, which is -inf outside the bounds."""
         if not np.all((theta >= self.lower) & (theta <= self.upper)):
             return -math.inf
         gaussian = 0.5 * np.sum(self.prior_precision * (theta - self._mean) ** 2)
@@ -96,7 +116,11 @@ class ParameterSpace:
         return values
 
     def values(self, theta: Array, image: str | None = None) -> ModelValues:
-        """The keyword arguments of every profile, or of those in one image, such as "data1"."""
+        """The keyword arguments of every profile at `theta`.
+
+        With the label of an `image`, such as "data1", only the components that show in it are
+        given.
+        """
         named, band = self.named_values(theta), self._bands[image] if image else None
         groups = [
             tuple(
@@ -115,13 +139,14 @@ class ParameterSpace:
         return ModelValues(groups[0], groups[1], groups[2], groups[3], offset, shift)
 
 
-def _spread(p: Free) -> float:
+def _prior_sd(p: Free) -> float:
     if isinstance(p, Angle):
         return p.period / math.sqrt(12)
     return min((p.max - p.min) / math.sqrt(12), p.sd or math.inf)
 
 
 def _normalisation(p: Free) -> float:
+    """The integral of a parameter's unnormalised prior density between its bounds."""
     if p.prior == "log_uniform":
         return math.log(p.max / p.min)
     if p.sd:

@@ -12,25 +12,38 @@ IMAGE_NAMES = string.ascii_uppercase
 
 @dataclass(frozen=True)
 class Quasar:
-    """The `[quasar]` table."""
+    """The job's `[quasar]` table.
 
-    images: tuple[tuple[float, float], ...]  # x and y of each, to about a pixel
-    # In arcseconds along each axis: how far clumps of mass, and the camera's distortion, move an
-    # image from where the smooth lens puts it.
+    Attributes:
+        images: The x and y of each of the quasar's images in arcseconds, to about a pixel.
+        astrometric_error: How far clumps of mass and the camera's distortion move an image from
+            where the smooth lens puts it, as an rms in arcseconds along each axis.
+    """
+
+    images: tuple[tuple[float, float], ...]
     astrometric_error: float = 0.005
 
 
 @dataclass(frozen=True)
 class TimeDelays:
-    """The `[time_delays]` table: the days by which some images follow the `reference`, if any were
-    measured, and the priors on the two sheets of mass that scale every delay."""
+    """The job's `[time_delays]` table: any measured delays, and the mass sheets that scale them.
+
+    A sheet's prior is the mean and the sd of a Gaussian, and None leaves that sheet out. The
+    defaults span the seven time-delay lenses of Birrer et al. (2020).
+
+    Attributes:
+        reference: The name of the image from which the delays are counted.
+        images: The names of the images whose delays were measured.
+        days: The time by which each of those follows the reference, in days.
+        covariance: The covariance of the delays, in square days.
+        kappa_ext: The prior on the convergence along the line of sight.
+        lambda_int: The prior on the lens's own mass-sheet parameter.
+    """
 
     reference: str = IMAGE_NAMES[0]
     images: tuple[str, ...] = ()
     days: tuple[float, ...] = ()
     covariance: tuple[tuple[float, ...], ...] = ()
-    # The mean and the sd of Gaussian priors. None leaves that sheet of mass out. The defaults span
-    # the seven time-delay lenses of Birrer et al. (2020), as docs/quasars.md explains.
     kappa_ext: tuple[float, float] | None = (0.0, 0.06)
     lambda_int: tuple[float, float] | None = (1.0, 0.09)
 
@@ -41,25 +54,36 @@ class TimeDelays:
 
 
 class QuasarFit(NamedTuple):
-    """What the pilot fit measures of a quasar in one of a job's images."""
+    """What the pilot fit measures of a quasar in one band.
 
-    positions: Array  # x and y of each of its images, before the offset of the pixels is added
-    covariance: Array  # of those, in the order x, y, x, y...
+    Attributes:
+        positions: The x and y of each of the quasar's images in arcseconds, before the band's
+            offset is added.
+        covariance: The covariance of the positions, in the order x, y, x, y and so on.
+        fluxes: The factor on `psf` for each of the quasar's images, in the band's unit.
+        flux_covariance: The covariance of the fluxes.
+        psf: The PSF with its fitted correction, sampled like `EffectivePsf.values`.
+        spreads: The rms of that correction at each scale, as a share of the PSF.
+        misfit: The shares of the images' light, and of their far wings, that count as noise.
+    """
+
+    positions: Array
+    covariance: Array
     fluxes: Array
     flux_covariance: Array
-    psf: Array  # as `EffectivePsf.values`: the one that was given, with its correction
-    spreads: Array  # the rms of that correction at each scale, as a share of the PSF
-    misfit: Array  # the shares of the images' light, and of their far wings, that count as noise
+    psf: Array
+    spreads: Array
+    misfit: Array
 
     def __repr__(self) -> str:
         return f"<QuasarFit: fluxes {', '.join(f'{flux:.4g}' for flux in self.fluxes)}>"
 
     @property
     def totals(self) -> Array:
-        """The fluxes that go with that PSF, once it has a sum of 1."""
+        """The total flux of each image, which allows for a corrected PSF whose sum is not 1."""
         return self.fluxes * EffectivePsf(self.psf).on_pixels().sum()
 
     @property
     def flux_errors(self) -> Array:
-        """Of each flux alone."""
+        """The standard deviation of each of `fluxes`."""
         return self.flux_covariance.diagonal() ** 0.5

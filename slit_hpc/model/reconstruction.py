@@ -1,4 +1,4 @@
-"""The pictures that one solve gives."""
+"""The source and the model images that one solve gives, at one lens."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,14 +12,20 @@ from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Brightness, Picture
 from slit_hpc.model.quasar import QuasarFit
 
-_FINEST, _LARGEST_SIDE = 4, 2000  # of a resampled source: pixels to a grid pixel, and in all
+_MAX_OVERSAMPLING = 4  # the pixels of a resampled source across one pixel of its grid
+_MAX_RESAMPLED_SIDE = 2000  # pixels
 
 
 class FittedMultipoles(NamedTuple):
-    """The multipoles that a job marginalises, at their most probable amplitudes."""
+    """The multipoles that a job marginalises, at their most probable amplitudes.
 
-    mass: tuple[ComponentValues, ...]  # to add to the job's own
-    # The source's frame follows the rays, so it lies slightly elsewhere behind that whole lens.
+    Attributes:
+        mass: The multipoles as deflectors, to add to the job's own.
+        source: The source's brightness behind the lens that includes them. The source's frame
+            follows the rays, so it lies slightly elsewhere than behind the job's own lens.
+    """
+
+    mass: tuple[ComponentValues, ...]
     source: Brightness
 
     def __repr__(self) -> str:
@@ -29,34 +35,64 @@ class FittedMultipoles(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BandFit:
-    """The source in one band, and the image that it predicts. Image-plane parts include the PSF."""
+    """The source in one band, and the image that it predicts.
 
-    source: Array  # non-negative, in flux per image-pixel area
-    source_grid: PixelGrid  # in the true source plane
-    model: Array  # the sum of the lensed source, the lens light and the point sources
-    residual: Array  # (image - model) / noise, and 0 outside the mask
-    chi2_nu: float  # chi-squared over that of pure noise: mostly the number of fitted pixels
+    Arrays of the image plane have the image's shape and unit, and include the PSF.
+
+    Attributes:
+        source: The source's surface brightness in flux per image-pixel area. It is never negative.
+        source_grid: Where the pixels of `source` lie in the source plane.
+        model: The sum of the lensed source, the lens light and the point sources.
+        residual: (image - model) / noise, and 0 outside the mask.
+        chi2_nu: The reduced χ², which is χ² over what pure noise would give. That is usually the
+            number of fitted pixels.
+        lensed_source: The source's part of the model.
+        lens_light: The lens light's part of the model, or None if the job has none.
+        point_sources: The point sources' part of the model, or None if the job has none.
+        amplitudes: The linear amplitudes of each component, by a label such as "point_source0". The
+            amplitude of a point's image is its flux.
+        detail: The source as it was solved, if that is finer than `source`. Use `brightness`.
+        offset: The x and y that are added to the positions of the image's pixels, in arcseconds.
+        quasar: The positions, fluxes and PSF that were measured of a quasar, if the job has one.
+        multipoles: The most probable multipoles, if the job marginalises them.
+    """
+
+    source: Array
+    source_grid: PixelGrid
+    model: Array
+    residual: Array
+    chi2_nu: float
     lensed_source: Array
     lens_light: Array | None = None
     point_sources: Array | None = None
-    # Linear amplitudes by component, such as "point_source0". A point image's is its flux.
     amplitudes: Mapping[str, Array] = field(default_factory=dict)
-    detail: Brightness | None = None  # the source as solved, where its grid averages it
-    offset: tuple[float, float] = (0.0, 0.0)  # which takes the image's pixels to the sky
-    quasar: QuasarFit | None = None  # what was measured of it in this image
+    detail: Brightness | None = None
+    offset: tuple[float, float] = (0.0, 0.0)
+    quasar: QuasarFit | None = None
     multipoles: FittedMultipoles | None = None
 
     def __repr__(self) -> str:
         return f"<BandFit: chi2_nu = {self.chi2_nu:.4f}, source on {self.source_grid.summary()}>"
 
     def brightness(self, x: Array, y: Array) -> Array:
-        """The source at any position, with the peaks that are sharper than its grid."""
+        """The source's brightness at any position, with the peaks that are sharper than its grid.
+
+        Args:
+            x: An array of x in the source plane, in arcseconds.
+            y: An array of y, of the same shape.
+
+        Returns:
+            The surface brightness at each position, in flux per image-pixel area.
+        """
         return (self.detail or Picture(self.source, self.source_grid))(x, y)
 
     @property
     def fine_pixel_scale(self) -> float:
-        """The pixels on which `brightness` lenses back into the model, if they are not too many."""
-        factor = min(_FINEST, max(1, _LARGEST_SIDE // max(self.source.shape)))
+        """The pixel size, in arcseconds, on which to draw `brightness` so as to keep its detail.
+
+        It is a quarter of a source pixel, or more if the picture would be too large.
+        """
+        factor = min(_MAX_OVERSAMPLING, max(1, _MAX_RESAMPLED_SIDE // max(self.source.shape)))
         return self.source_grid.pixel_scale / factor
 
     @property
@@ -70,18 +106,36 @@ class BandFit:
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction(BandFit):
-    """The fits of all a job's images at one lens. Its own pictures are those of the first image."""
+    """The source and the model of each of a job's images, at one lens.
 
-    each: tuple[BandFit, ...] = ()  # one for each of the job's images, in their order
-    names: tuple[str, ...] = ()  # of those images
-    made_by: object = field(default=None, repr=False)  # the `Posterior` or `Results` that grades it
+    Its pictures are those of the job's first image, and `bands` has those of every image. Arrays of
+    the image plane have the image's shape and unit, and include the PSF.
+
+    Attributes:
+        source: The source's surface brightness in flux per image-pixel area. It is never negative.
+        source_grid: Where the pixels of `source` lie in the source plane.
+        model: The sum of `lensed_source`, `lens_light` and `point_sources`.
+        residual: (image - model) / noise, and 0 outside the mask.
+        chi2_nu: The reduced χ² of the first image.
+        lensed_source: The source's part of the model.
+        lens_light: The lens light's part of the model, or None if the job has none.
+        point_sources: The point sources' part of the model, or None if the job has none.
+        amplitudes: The linear amplitudes of each component, by a label such as "point_source0".
+        each: The `BandFit` of each of the job's images, in the job's order.
+        names: The names of those images.
+        made_by: The `Posterior` or `Results` that made it, from which an export takes its grade.
+    """
+
+    each: tuple[BandFit, ...] = ()
+    names: tuple[str, ...] = ()
+    made_by: object = field(default=None, repr=False)
 
     def __repr__(self) -> str:
         return f"<Reconstruction: {self.chi2_text()}, source on {self.source_grid.summary()}>"
 
     @classmethod
     def of(cls, fits: Mapping[str, BandFit]) -> "Reconstruction":
-        """The whole from the fit of each image, by that image's name."""
+        """Gather the fits of a job's images, which are given by the images' names."""
         each = tuple(fits.values())
         return cls(**vars(each[0]), each=each, names=tuple(fits))
 
@@ -97,6 +151,6 @@ class Reconstruction(BandFit):
         return float(pixels / pixels.sum() @ [fit.chi2_nu for fit in self.each])
 
     def chi2_text(self) -> str:
-        """The reduced chi-squared for a terminal: that of all the images, and then of each."""
+        """The reduced χ² as a line of text: that of all the images together, and then of each."""
         each = ", ".join(f"{name} {fit.chi2_nu:.4f}" for name, fit in self.bands.items())
         return f"chi2_nu = {self.overall_chi2_nu:.4f}" + (each and f" ({each})")

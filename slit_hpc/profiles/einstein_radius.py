@@ -13,7 +13,8 @@ from slit_hpc.profiles.images import Trace
 def critical_circle(trace: Trace, centre: Point) -> float:
     """The radius of the outermost circle about `centre` whose mean convergence is 1, or NaN.
 
-    By Gauss's theorem, that mean is the circle's mean radial deflection over its radius.
+    The radius is in arcseconds. By Gauss's theorem, the mean convergence within a circle is the
+    mean radial deflection on it, over its radius.
     """
     angle = (np.arange(180) + 0.5) * np.pi / 90
     (x0, y0), cos, sin = centre, np.cos(angle), np.sin(angle)

@@ -3,7 +3,12 @@
 Concentric Gaussians with non-negative fluxes (Emsellem, Monnet & Bacon 1994) fit any falling
 profile, but never a ring. Each set of them has its own ellipticity, so the isophotes can twist and
 hold a disc. What is left is described by Fourier terms along the isophotes, as in Jedrzejewski
-(1987), whose amplitudes vary smoothly with the radius and have Gaussian priors.
+(1987), whose amplitudes vary smoothly with the radius and have Gaussian priors:
+
+    light = Gaussians (1 + Σ c rms_m b_k(r) {cos mφ, sin mφ}),    c ~ N(0, 1)
+
+φ runs along an isophote, and the b_k are overlapping bells in ln r. The profile has no counterpart
+in lenstronomy. Its centre, `sigma_min` and `sigma_max` are in arcseconds.
 """
 
 import math
@@ -17,18 +22,18 @@ from slit_hpc.profiles.registry import POSITIVE, Profile, add
 
 # The ending of each set's keys e1 and e2, and the part of the range of ln σ that it spans.
 SETS = {"": (0.37, 0.73), "_inner": (0.0, 0.5), "_outer": (0.63, 1.0), "_disc": (0.45, 0.8)}
-PER_SET = 6
+PER_SET = 6  # the number of Gaussians in each set
 SHAPE_KEYS = tuple(f"{e}{ending}" for ending in SETS for e in ("e1", "e2"))
 # The rms of each order's amplitude, as a share of the light. Ellipticals are boxy or discy
 # (m = 4) by about 1% in radius, which is 2% in light, and lopsided by less.
 DEPARTURES = {0: 0.05, 1: 0.01, 2: 0.02, 3: 0.005, 4: 0.02, 6: 0.007}
 
-_STEPS = 0.3, 0.45  # in ln r, over which an amplitude changes: of m = 0, and of the others
-_FLATTENING = 8  # even orders grow by 1 + this times e², as flat galaxies hold discs
+_BELL_SPACINGS = 0.3, 0.45  # in ln r, over which an amplitude changes: for m = 0, and for m > 0
+_DISC_GROWTH = 8  # the rms of an even order grows by 1 + this times e², as flat galaxies hold discs
 
 
 def gaussians(x: Array, y: Array, **values: float) -> Array:
-    """A row of unit flux for each Gaussian, set by set."""
+    """The brightness of each Gaussian at unit flux, set by set, as (Gaussians, points)."""
     low, span = values["sigma_min"], values["sigma_max"] / values["sigma_min"]
     centre = values["center_x"], values["center_y"]
     sets = (
@@ -39,9 +44,10 @@ def gaussians(x: Array, y: Array, **values: float) -> Array:
 
 
 def departures(x: Array, y: Array, values: Mapping[str, float], blur: float) -> Array:
-    """A row for each pattern, as a share of the light, whose amplitude has a unit Gaussian prior.
+    """The patterns by which a galaxy departs from its Gaussians, as (patterns, points).
 
-    Within about `blur` arcseconds the PSF's own errors show, so there the patterns are stronger.
+    Each is a share of the smooth light, and its amplitude has a unit Gaussian prior. Within about
+    `blur` arcseconds of the centre the PSF's own errors show, so there the patterns are stronger.
     """
     e = complex(values["e1"], values["e2"])
     z = (x - values["center_x"]) + 1j * (y - values["center_y"])
@@ -50,9 +56,9 @@ def departures(x: Array, y: Array, values: Mapping[str, float], blur: float) -> 
     turn, gain = np.exp(1j * np.angle(round_z)), 1 + (blur / radius) ** 2
     rows = []
     for m in DEPARTURES:
-        rms = values[f"rms_m{m}"] * (1 + _FLATTENING * abs(e) ** 2 * (m > 0 and m % 2 == 0))
+        rms = values[f"rms_m{m}"] * (1 + _DISC_GROWTH * abs(e) ** 2 * (m > 0 and m % 2 == 0))
         if rms:
-            bumps = rms * gain * _bumps(np.log(radius / blur) / _STEPS[m > 0])
+            bumps = rms * gain * _bumps(np.log(radius / blur) / _BELL_SPACINGS[m > 0])
             wave = turn**m
             rows += [bumps * wave.real, bumps * wave.imag] if m else [bumps]
     return np.concatenate(rows) if rows else np.empty((0, x.size))

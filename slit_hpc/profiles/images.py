@@ -11,9 +11,9 @@ from slit_hpc.model.grid import Point
 Trace = Callable[[Array, Array], tuple[Array, Array]]  # from x and y to β's two components
 Linearise = Callable[[Array, Array], tuple[Array, Array]]  # from x and y to β and its Jacobian
 
-_SOLVED = 1e-10  # arcseconds in the source plane; one more Newton step follows
-_SAME_IMAGE = 1e-5  # arcseconds
-_LONGEST_STEP = 0.2  # arcseconds
+_SOLVED_MISS = 1e-10  # arcseconds by which a ray may miss the source; one more step follows
+_SAME_IMAGE_DISTANCE = 1e-5  # arcseconds within which two solutions are one image
+_LONGEST_STEP = 0.2  # arcseconds that one Newton step may move an image
 
 
 class Images(NamedTuple):
@@ -26,12 +26,12 @@ class Images(NamedTuple):
     def is_distinct(self) -> Array:
         """True for each image that was found and that repeats no earlier one."""
         z = self.x + 1j * self.y
-        repeats = np.tril(np.abs(z[:, np.newaxis] - z) < _SAME_IMAGE, -1).any(axis=1)
+        repeats = np.tril(np.abs(z[:, np.newaxis] - z) < _SAME_IMAGE_DISTANCE, -1).any(axis=1)
         return np.isfinite(z) & ~repeats
 
 
 def newton_images(linearise: Linearise, source: Point, x: Array, y: Array, steps: int) -> Images:
-    """Solve by Newton's method from each (x, y). The results are NaN where it finds no image."""
+    """Solve the lens equation by Newton's method from each (x, y), with NaN where that fails."""
     x, y = np.array(x, float), np.array(y, float)
     with np.errstate(all="ignore"):  # a start on a critical curve ends as NaN
         for _ in range(steps):
@@ -40,7 +40,7 @@ def newton_images(linearise: Linearise, source: Point, x: Array, y: Array, steps
             dx, dy = mu * (d * miss_x - b * miss_y), mu * (a * miss_y - c * miss_x)
             damping = np.minimum(1, _LONGEST_STEP / np.hypot(dx, dy))
             x, y = x + damping * dx, y + damping * dy
-            solved = np.hypot(miss_x, miss_y) < _SOLVED
+            solved = np.hypot(miss_x, miss_y) < _SOLVED_MISS
             if solved.all():
                 return Images(x, y, mu)
     return Images(*np.where(solved, [x, y, mu], np.nan))

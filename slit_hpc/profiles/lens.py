@@ -17,8 +17,8 @@ from slit_hpc.profiles.plugin_guard import described
 from slit_hpc.profiles.potentials import potential_function
 from slit_hpc.profiles.registry import lookup
 
-_STEP = 1e-5  # arcseconds, of central differences
-_STENCIL = _STEP * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+_DIFFERENCE_STEP = 1e-5  # arcseconds; the step of the Jacobian's central differences
+_STENCIL = _DIFFERENCE_STEP * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,29 @@ class Lens:
 
     @classmethod
     def at(cls, space: ParameterSpace, theta: Array) -> "Lens":
-        """The lens of a job at the values `theta` of its free parameters."""
+        """The lens of a job, at the values `theta` of the free parameters in `space`."""
         return cls(space.values(theta).mass)
 
     def __repr__(self) -> str:
         return f"<Lens: {' + '.join(d.profile for d in self.deflectors) or 'no mass'}>"
 
     def plus(self, *deflectors: ComponentValues) -> "Lens":
-        """The lens that has these further deflectors, such as multipoles."""
+        """A copy of the lens that has further deflectors, such as multipoles."""
         return Lens((*self.deflectors, *deflectors))
 
     def trace(self, x: Array | float, y: Array | float) -> tuple[Array, Array]:
-        """The x and y at which the rays through (x, y) meet the source plane."""
+        """Trace rays from the image plane to the source plane, by the lens equation β = θ − α(θ).
+
+        Args:
+            x: The rays' x in the image plane, in arcseconds.
+            y: The rays' y, of the same shape.
+
+        Returns:
+            The x and the y at which the rays meet the source plane, in arcseconds.
+
+        Raises:
+            ValueError: The shapes of `x` and `y` differ.
+        """
         shape, (xs, ys) = np.shape(x), _flat(x, y)
         beta_x, beta_y = (xs, ys) if self.deflectors else (xs.copy(), ys.copy())
         for _, name, values in self.deflectors:
@@ -57,12 +68,16 @@ class Lens:
         return beta_x.reshape(shape), beta_y.reshape(shape)
 
     def linearise(self, x: Array | float, y: Array | float) -> tuple[Array, Array]:
-        """The rays' landing points β and their Jacobian, from one call of each profile."""
+        """The rays' landing points β in arcseconds and their Jacobian, from one call of each
+        profile.
+
+        β has the shape (2, ...) and the Jacobian (2, 2, ...), where the dots are the shape of `x`.
+        """
         rays = np.array(self.trace(np.add.outer(_STENCIL[0], x), np.add.outer(_STENCIL[1], y)))
-        return rays[:, 0], (rays[:, 1::2] - rays[:, 2::2]) / (2 * _STEP)
+        return rays[:, 0], (rays[:, 1::2] - rays[:, 2::2]) / (2 * _DIFFERENCE_STEP)
 
     def jacobian(self, x: Array | float, y: Array | float) -> Array:
-        """The matrix A[i, j] = ∂β_i / ∂θ_j, with the shape (2, 2, *x.shape)."""
+        """The matrix A[i, j] = ∂β_i / ∂θ_j, with the shape (2, 2) followed by that of `x`."""
         return self.linearise(x, y)[1]
 
     def determinant(self, x: Array | float, y: Array | float) -> Array:
@@ -84,7 +99,10 @@ class Lens:
         return total.reshape(np.shape(x))
 
     def fermat_potential(self, x: Array | float, y: Array | float, source: Array | Point) -> Array:
-        """½ |θ − β|² − ψ(θ) in square arcseconds. Light arrives later where it is larger."""
+        """The Fermat potential ½ (θ − β)² − ψ(θ) in square arcseconds, for β = `source`.
+
+        Light arrives later where it is larger.
+        """
         return ((x - source[0]) ** 2 + (y - source[1]) ** 2) / 2 - self.potential(x, y)
 
     def images(
@@ -97,15 +115,18 @@ class Lens:
         faintest: float = 0.01,
         cells: int = 100,
     ) -> Images:
-        """The images of a point source, brightest first.
+        """Find the images of a point source.
 
         Args:
-            beta_x: The source's x.
-            beta_y: The source's y.
+            beta_x: The source's x, in arcseconds.
+            beta_y: The source's y, in arcseconds.
             extent: How far from `centre` the search reaches along each axis, in arcseconds.
             centre: The middle of the square that is searched.
             faintest: Images that are magnified by less than this are left out.
             cells: The number of cells along each side of the square.
+
+        Returns:
+            The arrays `x`, `y` and the signed `magnification` of the images, brightest first.
         """
         starts = cells_with_images(self.trace, (beta_x, beta_y), centre, extent, cells)
         images = self.images_near(beta_x, beta_y, *starts)
@@ -117,20 +138,30 @@ class Lens:
     def images_near(
         self, beta_x: float, beta_y: float, x: Array, y: Array, steps: int = 25
     ) -> Images:
-        """The image that Newton's method reaches from each (x, y), or NaN where it finds none."""
+        """Follow a point source's images from guesses at (x, y), by up to `steps` Newton steps.
+
+        The images keep the order of the guesses, and a guess that leads to no image gives NaN.
+        """
         return newton_images(self.linearise, (beta_x, beta_y), x, y, steps)
 
     def critical_curves(self, grid: PixelGrid) -> list[Array]:
-        """The critical curves within an image's field, each an (n, 2) array of x and y."""
+        """The critical curves within the field of `grid`, each as an (n, 2) array of x and y."""
         return zero_contours(self.determinant, grid)
 
     def curves(self, grid: PixelGrid) -> tuple[list[Array], list[Array]]:
-        """The critical curves within an image's field, and the caustic that each maps to."""
+        """The critical curves within the field of `grid`, and the caustic that each maps to.
+
+        Both are lists of (n, 2) arrays of x and y.
+        """
         curves = self.critical_curves(grid)
         return curves, [np.column_stack(self.trace(*curve.T)) for curve in curves]
 
     def einstein_radius(self) -> float:
-        """The radius within which the mean convergence about the main deflector is 1, or NaN."""
+        """The radius in arcseconds of the circle within which the mean convergence is 1.
+
+        The circle is centred on the strongest deflector. The result is NaN if there is no such
+        circle.
+        """
         main = max(
             (deflector.values for deflector in self.deflectors),
             key=lambda values: values.get("theta_E", values.get("alpha_Rs", -1.0)),

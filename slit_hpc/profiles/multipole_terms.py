@@ -8,23 +8,28 @@ from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipoles import ELLIPTICAL_MULTIPOLE
 
-MULTIPOLES = "multipoles"  # the cause, among an exposure's systematics, of their patterns
+MULTIPOLES = "multipoles"  # the key of their patterns among an exposure's systematics
 
 
 def multipole_terms(job: Job, lens: Lens, amplitude: float = 1.0) -> list[ComponentValues]:
-    """The cosine and the sine of each order, at so many times their prior's sd.
+    """One deflector for the cosine and one for the sine of each order, at `amplitude` prior sds.
 
-    They follow the first mass that is a body, and not a shear or a sheet. If it has no θ_E, as an
-    NFW halo has none, that of the whole lens sets their size.
+    They take the centre and the ellipse of the first mass that is a body, and not a shear or a
+    sheet. If it has no θ_E, as an NFW halo has none, the whole lens's Einstein radius sets their
+    size.
     """
     if not (priors := job.multipoles):
         return []
-    bodies = (own.values for own in lens.deflectors if own.values.keys() & {"theta_E", "center_x"})
+    bodies = (
+        deflector.values
+        for deflector in lens.deflectors
+        if deflector.values.keys() & {"theta_E", "center_x"}
+    )
     galaxy, terms = next(bodies, lens.deflectors[0].values), []
     radius = galaxy["theta_E"] if "theta_E" in galaxy else np.nan_to_num(lens.einstein_radius())
     shape = {key: galaxy.get(key, 0.0) for key in ("e1", "e2", "center_x", "center_y")}
     for m, rms in (3, priors.rms_m3), (4, priors.rms_m4):
-        size = amplitude * rms * radius / np.sqrt(2)  # of each of two components
+        size = amplitude * rms * radius / np.sqrt(2)  # the cosine and the sine share the rms
         for a, b in size * np.eye(2) if rms else ():
             terms.append(
                 ComponentValues("", ELLIPTICAL_MULTIPOLE, {**shape, "m": m, "a_cos": a, "a_sin": b})
@@ -33,7 +38,7 @@ def multipole_terms(job: Job, lens: Lens, amplitude: float = 1.0) -> list[Compon
 
 
 def multipoles_at(job: Job, lens: Lens, amplitudes: Array) -> tuple[ComponentValues, ...]:
-    """One deflector for each order, given each of `multipole_terms` in units of its prior's sd."""
+    """One deflector for each order, from the amplitudes of `multipole_terms` in prior sds."""
     cosines = multipole_terms(job, lens)[::2]
     return tuple(
         term._replace(values={**term.values, "a_cos": a * size, "a_sin": b * size})

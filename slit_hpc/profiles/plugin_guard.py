@@ -1,4 +1,4 @@
-"""Checks on what a user's mass profile does, which name the profile and its values."""
+"""Checks on what a user's mass profile returns, whose errors name the profile and its values."""
 
 import traceback
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ Function = Callable[..., Any]
 
 
 def guarded(name: str, function: Function) -> Function:
-    """The same function, which returns two float64 arrays or raises an error of ours."""
+    """Wrap a user's deflection, so that it returns two float64 arrays or raises a `SlitError`."""
 
     def deflection(x: Array, y: Array, **values: float) -> tuple[Array, Array]:
         returned = _called(name, function, x, y, values)
@@ -28,7 +28,7 @@ def guarded(name: str, function: Function) -> Function:
 
 
 def guarded_potential(name: str, function: Function) -> Function:
-    """The same for a potential, which must be finite."""
+    """Wrap a user's potential, so that it returns finite float64 values or raises `SlitError`."""
 
     def potential(x: Array, y: Array, **values: float) -> Array:
         returned = _called(name, function, x, y, values)
@@ -58,7 +58,7 @@ def _called(name: str, function: Function, x: Array, y: Array, values: Mapping[s
 
 
 def described(name: str, values: Mapping[str, float]) -> str:
-    """A profile at its values, to begin a message with."""
+    """A phrase that names a mass profile and its parameters' values, for an error message."""
     listed = ", ".join(f"{key} = {value:g}" for key, value in values.items())
     return f"the mass profile {name}" + (f" at {listed}" if listed else "")
 

@@ -1,4 +1,8 @@
-"""The image of a point: the PSF, shifted by quintic-spline interpolation."""
+"""The image of a point source: the PSF, shifted by quintic-spline interpolation.
+
+A shift is separable, so it takes two small matrix products. scipy.ndimage would evaluate the spline
+pixel by pixel, which is slower, and a point's images are drawn at every proposal.
+"""
 
 import numpy as np
 
@@ -12,21 +16,22 @@ class PointSpread:
     """Draws points of unit flux on images of one shape."""
 
     def __init__(self, psf: Array, shape: tuple[int, int], sampling: int = 1) -> None:
-        """`psf` holds the pixel's response, at `sampling` offsets to a pixel."""
+        """`psf` is what a pixel records of a point, at `sampling` offsets to a pixel."""
         from scipy.ndimage import spline_filter
 
         self._shape, self._sampling = shape, sampling
         self._coefficients = spline_filter(np.pad(psf, _MARGIN), 5, mode="grid-constant")
 
     @classmethod
-    def of(cls, seen: Observation, shape: tuple[int, int]) -> "PointSpread":
-        """From the finest PSF that the observation has."""
-        if seen.effective_psf:
-            return cls(seen.effective_psf.values, shape, EFFECTIVE_SAMPLING)
-        return cls(seen.psf, shape)
+    def of(cls, observation: Observation, shape: tuple[int, int]) -> "PointSpread":
+        """The `PointSpread` of an observation, from its effective PSF if it has one."""
+        if observation.effective_psf:
+            return cls(observation.effective_psf.values, shape, EFFECTIVE_SAMPLING)
+        return cls(observation.psf, shape)
 
     def images(self, columns: Array, rows: Array) -> Array:
-        """One image for each position, which need not lie within it."""
+        """A stack with an image of each point. Positions are in pixels, and may be off the image.
+        """
         stack = np.empty((len(rows), *self._shape))
         for image, column, row in zip(stack, columns, rows, strict=True):
             image[...] = self._basis(0, row) @ self._coefficients @ self._basis(1, column).T

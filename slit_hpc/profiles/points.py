@@ -8,11 +8,13 @@ from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import lookup, profile
 
-_REACH = 0.6  # of the grid's side, from its middle: an image just outside still sheds light on it
+# Images are sought within this share of the grid's side from its middle, as one that lies just
+# outside still sheds light on it.
+_SEARCH_SHARE = 0.6
 
 
 def point_images(point: ComponentValues, lens: Lens, grid: PixelGrid) -> tuple[Array, Array]:
-    """The positions of a point source's images, in the order of their amplitudes."""
+    """The x and y of a point source's images in arcseconds, in the order of their amplitudes."""
     return lookup("point_source", point.profile).function(lens, grid, **point.values)
 
 
@@ -20,7 +22,10 @@ def point_images(point: ComponentValues, lens: Lens, grid: PixelGrid) -> tuple[A
 def lensed_position(
     lens: Lens, grid: PixelGrid, ra_image: float, dec_image: float
 ) -> tuple[Array, Array]:
-    """One image, wherever the job puts it."""
+    """One image at x = `ra_image` and y = `dec_image` arcseconds, whatever the lens.
+
+    It is lenstronomy's LENSED_POSITION, for a single image.
+    """
     return np.array([ra_image]), np.array([dec_image])
 
 
@@ -28,7 +33,10 @@ def lensed_position(
 def source_position(
     lens: Lens, grid: PixelGrid, ra_source: float, dec_source: float
 ) -> tuple[Array, Array]:
-    """Every image that the lens makes of a point, brightest first."""
-    extent = _REACH * grid.pixel_scale * max(grid.shape)
+    """Every image of a point at (`ra_source`, `dec_source`) arcseconds, brightest first.
+
+    It is lenstronomy's SOURCE_POSITION.
+    """
+    extent = _SEARCH_SHARE * grid.pixel_scale * max(grid.shape)
     x, y, _ = lens.images(ra_source, dec_source, extent, centre=grid.centre)
     return x, y

@@ -22,7 +22,7 @@ from slit_hpc.profiles.plugin_guard import guarded, guarded_potential
 F = TypeVar("F", bound=Callable[..., Any])
 Limits = Mapping[str, tuple[float, float]]
 Options = Mapping[str, tuple[int, int, int]]
-Periods = Mapping[str, float | Callable[[Mapping[str, int]], float]]  # perhaps by the options
+Periods = Mapping[str, float | Callable[[Mapping[str, int]], float]]  # or from the options
 
 POSITIVE = (0.0, math.inf)
 ELLIPTICITY = {"e1": (-1.0, 1.0), "e2": (-1.0, 1.0)}
@@ -30,19 +30,34 @@ ELLIPTICITY = {"e1": (-1.0, 1.0), "e2": (-1.0, 1.0)}
 
 @dataclass(frozen=True)
 class Profile:
-    """A profile's function and what a job may say about it."""
+    """A profile's function, and what a job may say about it.
+
+    Attributes:
+        name: What a job calls it, in upper case.
+        function: The profile itself, or None for lens light that is not drawn at each θ.
+        parameters: The keys of its parameters.
+        defaults: The values of the parameters that a job may leave out.
+        limits: The lowest and the highest allowed value of each parameter that is bounded.
+        options: The default, lowest and highest value of each whole number that cannot be sampled.
+        blurred: Whether the PSF acts on its light.
+        repeatable: Whether a job may have several such components.
+        frozen: Whether the pilot fit fixes its light, so that none of its parameters can be
+            sampled.
+        periods: The period of each parameter that is an angle, in radians.
+        potential: A mass profile's lensing potential, which takes the arguments of `function`.
+    """
 
     name: str
-    function: Any  # None for lens light that is not drawn at each θ
+    function: Any
     parameters: tuple[str, ...] = ()
-    defaults: Mapping[str, float] = field(default_factory=dict)  # the others are required
-    limits: Limits = field(default_factory=dict)  # inclusive; the others are unbounded
-    options: Options = field(default_factory=dict)  # whole numbers: (default, lowest, highest)
-    blurred: bool = True  # whether the PSF acts on it
-    repeatable: bool = True  # whether a job may have several
-    frozen: bool = False  # whether the pilot fixes its light, so that nothing of it can be sampled
-    periods: Periods = field(default_factory=dict)  # of its angles
-    potential: Any = None  # of a mass profile, with the arguments of `function`
+    defaults: Mapping[str, float] = field(default_factory=dict)
+    limits: Limits = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
+    blurred: bool = True
+    repeatable: bool = True
+    frozen: bool = False
+    periods: Periods = field(default_factory=dict)
+    potential: Any = None
 
 
 _PROFILES: dict[str, dict[str, Profile]] = {group: {} for group in GROUPS}
@@ -51,12 +66,12 @@ _LOADED_PLUGINS: set[str] = set()
 
 
 def names(group: str) -> tuple[str, ...]:
-    """The profiles of a group, such as "mass"."""
+    """The names of all the profiles of a group, such as "mass", in alphabetical order."""
     return tuple(sorted(_PROFILES[group]))
 
 
 def lookup(group: str, name: str) -> Profile:
-    """The profile of that name, in any letter case."""
+    """Find a profile of a group by its name, in any letter case, or raise `InputError`."""
     key = name.upper()
     if key not in _PROFILES[group]:
         close = difflib.get_close_matches(key, names(group), n=1)
@@ -79,7 +94,11 @@ def profile(
     options: Options | None = None,
     periods: Periods | None = None,
 ) -> Callable[[F], F]:
-    """Decorate a built-in profile. Its signature gives the parameters and their defaults."""
+    """Register the decorated function as a built-in profile, under each name of `aliases`.
+
+    The function's signature gives the parameters and their defaults. `limits`, `options` and
+    `periods` are as in `Profile`.
+    """
 
     def register(function: F) -> F:
         for group in groups:
@@ -91,7 +110,7 @@ def profile(
 
 
 def potential_of(*aliases: str) -> Callable[[F], F]:
-    """Decorate the lensing potential of built-in mass profiles."""
+    """Register the decorated function as the lensing potential of the named mass profiles."""
 
     def register(function: F) -> F:
         for name in aliases:
@@ -102,7 +121,7 @@ def potential_of(*aliases: str) -> Callable[[F], F]:
 
 
 def yield_to_plugins(*aliases: str) -> None:
-    """Let a user's profile replace those built-in ones."""
+    """Allow a user's profile to replace the built-in mass profiles of these names."""
     _USER_PROFILES.update(aliases)
 
 
@@ -117,23 +136,28 @@ def register_mass_profile(
 ) -> None:
     """Make a deflection field of your own available to jobs as `profile = "NAME"`.
 
-    Make this call in a module or file that the job lists under `plugins`, so that every rank
-    makes it too. A second call with the same name replaces the first.
+    Make this call in a module or file that the job lists under `plugins`, so that every rank makes
+    it too. A second call with the same name replaces the first.
 
     Args:
-        name: What jobs call it, in any letter case.
-        function: `function(x, y, a, b=0.0, ...)` takes 1-D arrays of positions, which it must not
-            change, and returns `(alpha_x, alpha_y)`, all in arcseconds. Its other arguments are
-            the profile's parameters.
-        limits: The lowest and highest value of each parameter that is not unbounded.
-        options: The arguments that are whole numbers and cannot be sampled, each with its
-            (default, lowest, highest).
-        periods: The period of each parameter that is an angle, so that it can wrap.
-        potential: Takes the arguments of `function`, and returns the lensing potential in square
-            arcseconds, whose gradient is the deflection. Only time delays need it.
+        name: The name by which jobs call the profile, in any letter case.
+        function: The deflection, as `function(x, y, a, b=0.0, ...)`. It takes 1-D arrays of
+            positions, which it must not change, and returns `(alpha_x, alpha_y)`, all in
+            arcseconds. Its other arguments are the profile's parameters, and a job may leave out
+            those that have a default.
+        limits: The lowest and the highest allowed value of each parameter that is bounded, such as
+            `{"core": (0, 5)}`.
+        options: The arguments that are whole numbers and cannot be sampled, each with its default,
+            lowest and highest value, such as `{"m": (4, 2, 16)}`.
+        periods: The period of each parameter that is an angle, such as `{"phi": math.pi}`. A
+            uniform prior that spans the period then wraps around, and has no edge.
+        potential: A function that takes the same arguments as `function`, and returns the lensing
+            potential in square arcseconds, whose gradient is the deflection. Only time delays need
+            it.
 
     Raises:
-        InputError: The name is a built-in profile's, or the function's arguments do not fit.
+        InputError: The name is a built-in profile's, the function's arguments do not fit `limits`,
+            `options`, `periods` or `potential`, or a period is not above 0.
     """
     key = name.upper()
     if key in _PROFILES["mass"] and key not in _USER_PROFILES:

@@ -57,13 +57,13 @@ def test_a_toy_solver_samples(command, tmp_path):
 
 @pytest.mark.slow
 def test_a_toy_block_samples_and_takes_its_light(command, tmp_path):
-    job, seen = tiny_job(), tiny_job().observation
-    stripes = np.random.default_rng(0).normal(0, 0.3, (len(seen.image), 1))
-    striped = job.with_observation(replace(seen, image=seen.image + stripes))
+    job, observation = tiny_job(), tiny_job().observation
+    stripes = np.random.default_rng(0).normal(0, 0.3, (len(observation.image), 1))
+    striped = job.with_observation(replace(observation, image=observation.image + stripes))
     results = sampled(command, job_file(striped, tmp_path, "toy_block.py", more=STRIPES), 2)
     assert results.parameters["mass0.theta_E"].mean == pytest.approx(0.9, abs=0.01)
     assert results.best_fit.chi2_nu < 1.2 < 10 < slit_hpc.reconstruct_source(striped, 2).chi2_nu
-    assert np.std((results.best_fit.lens_light - stripes)[seen.mask]) < 0.03
+    assert np.std((results.best_fit.lens_light - stripes)[observation.mask]) < 0.03
 
 
 def test_the_threshold_solver_names_a_block_that_it_cannot_solve(cli, tmp_path):

@@ -61,19 +61,21 @@ def test_a_failed_descent_says_why(diagonal, message, monkeypatch):
 
 def dense_design(exposure, lensing, extras):
     """The whitened image of each unknown, by scipy's convolution and F as a matrix."""
-    seen = exposure.observation
-    lensed = lensing.to_sparse().toarray().T.reshape(-1, *seen.grid.shape)
-    images = [*(signal.convolve2d(unit, seen.psf, "same") for unit in lensed), *extras]
-    return (np.array(images) / seen.noise)[:, seen.mask], (seen.image / seen.noise)[seen.mask]
+    observation = exposure.observation
+    lensed = lensing.to_sparse().toarray().T.reshape(-1, *observation.grid.shape)
+    images = [*(signal.convolve2d(unit, observation.psf, "same") for unit in lensed), *extras]
+    return (np.array(images) / observation.noise)[:, observation.mask], (
+        observation.image / observation.noise
+    )[observation.mask]
 
 
 def random_exposure(rng, shape, name):
     grid = PixelGrid.square(shape, 1.0)
     image, noise = rng.normal(size=shape), rng.uniform(0.5, 1, shape)
-    seen = Observation(grid, image, noise, rng.random(shape) > 0.1, rng.random((3, 5)) / 7)
+    observation = Observation(grid, image, noise, rng.random(shape) > 0.1, rng.random((3, 5)) / 7)
     rays = Rays.regular(grid, 2)
     lensing = Lensing(rays, 4 + 0.6 * rays.x, 4 + 0.01 * rays.y**3, (9, 10), dtype=float)
-    return Exposure(seen, float, name), lensing
+    return Exposure(observation, float, name), lensing
 
 
 def random_solver(rng, blocks):
@@ -83,12 +85,12 @@ def random_solver(rng, blocks):
 
 
 def assert_is_the_dense_minimum(solver, system, design, data):
-    found = solver.solve(system, tolerance=1e-12)
+    solution = solver.solve(system, tolerance=1e-12)
     penalty = [solver.penalty(unit) for unit in np.eye(solver.size)]
     penalty = np.pad(penalty, (0, len(design) - solver.size))
     best = np.linalg.solve(design @ design.T + penalty, design @ data)
-    np.testing.assert_allclose(found.unknowns["source"].ravel(), best[:90], atol=1e-5)
-    assert found.cost == pytest.approx(data @ (data - best @ design) / 2, abs=1e-6)
+    np.testing.assert_allclose(solution.unknowns["source"].ravel(), best[:90], atol=1e-5)
+    assert solution.cost == pytest.approx(data @ (data - best @ design) / 2, abs=1e-6)
 
 
 STARLETS = ComponentValues("lens_light0", "STARLETS", {"n_scales": 3})

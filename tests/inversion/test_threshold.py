@@ -135,10 +135,10 @@ def test_the_step_and_the_noise_levels_match_a_dense_matrix(noise):
 )
 def test_each_option_fits_a_mock_to_the_noise(settings):
     """The pixels barely resolve this bright source: SLITronomy's χ²_ν is 3.8 and its SDR 2.9."""
-    found = reconstruct(true_job(mock(), **{"reweightings": 2, "iterations": 40, **settings}), 2)
-    assert 0.75 < found.chi2_nu < 1.35
-    assert found.source.min() == 0
-    assert sdr(mock().true_source(2), Picture(found.source, found.source_grid)) > 4
+    fit = reconstruct(true_job(mock(), **{"reweightings": 2, "iterations": 40, **settings}), 2)
+    assert 0.75 < fit.chi2_nu < 1.35
+    assert fit.source.min() == 0
+    assert sdr(mock().true_source(2), Picture(fit.source, fit.source_grid)) > 4
 
 
 def test_higher_thresholds_fit_less_and_reweighting_fits_more():
@@ -153,8 +153,10 @@ def test_higher_thresholds_fit_less_and_reweighting_fits_more():
 
 def test_the_result_does_not_depend_on_the_image_units():
     job = true_job(mock())
-    seen = job.observation
-    scaled = job.with_observation(replace(seen, image=1e4 * seen.image, noise=1e4 * seen.noise))
+    observation = job.observation
+    scaled = job.with_observation(
+        replace(observation, image=1e4 * observation.image, noise=1e4 * observation.noise)
+    )
     expected = 1e4 * reconstruct(job, 2).source
     np.testing.assert_allclose(reconstruct(scaled, 2).source, expected, atol=1e-3 * expected.max())
 
@@ -195,18 +197,18 @@ def test_the_lens_light_is_separated_from_the_source(kinds):
         "sersic": job.lens_light[0],
         "starlets": Component("STARLETS", options={"n_scales": 5}),
     }
-    found = reconstruct(replace(job, lens_light=tuple(parts[kind] for kind in kinds)), 2)
+    fit = reconstruct(replace(job, lens_light=tuple(parts[kind] for kind in kinds)), 2)
     mask, fluxes = job.observation.mask, lens.true_fluxes()
-    assert 0.75 < found.chi2_nu < 1.35
-    assert found.lens_light[mask].sum() == pytest.approx(fluxes["lens_light"], rel=0.05)
-    assert found.lensed_source[mask].sum() == pytest.approx(fluxes["lensed_source"], rel=0.15)
+    assert 0.75 < fit.chi2_nu < 1.35
+    assert fit.lens_light[mask].sum() == pytest.approx(fluxes["lens_light"], rel=0.05)
+    assert fit.lensed_source[mask].sum() == pytest.approx(fluxes["lensed_source"], rel=0.15)
 
 
 @pytest.mark.parametrize(("case", "published"), [("paper_single", 7.93), ("paper_group", 6.56)])
 def test_the_papers_mocks_are_reconstructed_as_well_as_in_the_paper(shared, case, published):
     job = load_job(shared / "data" / case / "job.toml")
-    found = reconstruct(replace(job, source=replace(job.source, solver="threshold")), 3)
+    fit = reconstruct(replace(job, source=replace(job.source, solver="threshold")), 3)
     values = fits.getdata(shared / "data" / case / "truth_source.fits").astype(float)
     truth = Picture(values, PixelGrid.square(values.shape, 0.08 / 3))
-    assert sdr(truth, Picture(found.source, found.source_grid)) > published
-    assert 0.9 < found.chi2_nu < 1.07
+    assert sdr(truth, Picture(fit.source, fit.source_grid)) > published
+    assert 0.9 < fit.chi2_nu < 1.07

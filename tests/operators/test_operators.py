@@ -123,8 +123,8 @@ def test_mesh_locates_like_numpy():
     column, row = rng.uniform(0, 16, 2500), rng.uniform(0, 12, 2500)
     expected = np.interp(column, range(17), mesh.columns), np.interp(row, range(13), mesh.rows)
     for dtype, error in (np.float64, 1e-12), (np.float32, 1e-5):
-        found = mesh.locate(GRID, *GRID.to_sky(column, row), dtype)
-        np.testing.assert_allclose(found, expected, atol=error)
+        located = mesh.locate(GRID, *GRID.to_sky(column, row), dtype)
+        np.testing.assert_allclose(located, expected, atol=error)
     outside = Mesh.regular(GRID.shape).locate(GRID, *GRID.to_sky(column - 30, row + 30))
     np.testing.assert_allclose(outside, [column - 30, row + 30])
 

@@ -31,9 +31,9 @@ def blob(x, y):
     return np.exp(-((x - X) ** 2 + (y - Y) ** 2) / (2 * BLOB**2)) / (2 * np.pi * BLOB**2)
 
 
-def model(seen):
-    optics = Optics(seen, seen.grid, float)
-    rays = optics.rays(np.full(seen.grid.shape, 16))
+def model(observation):
+    optics = Optics(observation, observation.grid, float)
+    rays = optics.rays(np.full(observation.grid.shape, 16))
     return optics.forward(rays.average(blob(rays.x, rays.y)))
 
 
@@ -52,10 +52,16 @@ FINE = {
 @pytest.mark.parametrize("kind", FINE)
 def test_a_fine_psf_gives_the_exact_image_of_a_gaussian(kind):
     psf, keys = FINE[kind]
-    seen = observe(psf, **keys)
-    assert_allclose(model(seen), EXACT, atol=0.01 * EXACT.max())
-    assert_allclose(photograph(blob, seen.grid, seen.effective_psf), EXACT, atol=0.01 * EXACT.max())
-    star = PointSpread.of(seen, seen.grid.shape).images(*seen.grid.to_pixel(np.r_[X], np.r_[Y]))
+    observation = observe(psf, **keys)
+    assert_allclose(model(observation), EXACT, atol=0.01 * EXACT.max())
+    assert_allclose(
+        photograph(blob, observation.grid, observation.effective_psf),
+        EXACT,
+        atol=0.01 * EXACT.max(),
+    )
+    star = PointSpread.of(observation, observation.grid.shape).images(
+        *observation.grid.to_pixel(np.r_[X], np.r_[Y])
+    )
     assert_allclose(star[0], binned(PSF, PIXELS, X, Y), atol=0.01 * star.max())
 
 
@@ -76,7 +82,7 @@ def test_it_agrees_with_lenstronomys_fine_convolution():
 
 
 def test_the_adjoint():
-    rng, seen = np.random.default_rng(0), observe(FINE["odd"][0], psf_supersampling=5)
-    optics = Optics(seen, seen.grid, float)
+    rng, observation = np.random.default_rng(0), observe(FINE["odd"][0], psf_supersampling=5)
+    optics = Optics(observation, observation.grid, float)
     sky, image = rng.normal(size=(2 * SIDE, 2 * SIDE)), rng.normal(size=(SIDE, SIDE))
     assert np.vdot(optics.forward(sky), image) == pytest.approx(np.vdot(sky, optics.adjoint(image)))

@@ -1,4 +1,4 @@
-"""A block's iterate in a proximal gradient descent, in either formulation.
+"""The proximal gradient step of one block, in the analysis and the synthesis formulations.
 
 Galan et al. (2021) compare the two in their Sect. 4.1.
 """
@@ -16,7 +16,9 @@ from slit_hpc.model.job import SourceSettings
 from slit_hpc.operators.starlet import Starlet, smooth
 
 _SCALE_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½
-_FLOOR_STIFFNESS = 0.3  # of a pixel's curvature: within the margin of the step size
+# The penalty on a pixel below the floor, as a share of its curvature. It lies within the margin of
+# the step size.
+_FLOOR_STIFFNESS = 0.3
 
 
 class Analysis:
@@ -33,7 +35,7 @@ class Analysis:
         self._scratch = zeros((4, *curvature.shape), curvature.dtype)
 
     def image(self) -> Array:
-        """The estimate so far."""
+        """The current estimate of the image."""
         return self._current
 
     def ahead(self) -> Array:
@@ -45,7 +47,7 @@ class Analysis:
         return self.starlet.forward(self._steps * downhill)
 
     def response(self, downhill: Array) -> Array:
-        """What it adds to the image."""
+        """What a step along `downhill` adds to the image, before any thresholding."""
         return self._steps * downhill
 
     def step(self, downhill: Array, limits: Array, factor: float, momentum: float) -> None:
@@ -61,6 +63,7 @@ class Analysis:
         advance(values, limits, factor, self._hard, kept, floor, push, self._current, self._ahead)
 
     def _metric(self, curvature: Array) -> Array:
+        """The step of each unknown, up to a common factor: 1 over its curvature."""
         return 1 / curvature
 
 
@@ -93,7 +96,7 @@ class Synthesis(Analysis):
         self._advance(moved, limits, factor, np.zeros_like(moved), -math.inf, momentum)
 
     def _metric(self, curvature: Array) -> Array:
-        """Each scale's curvature is the mean over its own extent."""
+        """The step of each coefficient, from the curvature's mean over its scale's extent."""
         steps = []
         for j in range(self.starlet.n_scales):
             curvature = smooth(curvature, min(j, self.starlet.n_scales - 2))
@@ -109,10 +112,10 @@ def empty_iterate(
     step: float,
     n_scales: int,
 ) -> Analysis:
-    """An empty block, whose steps are scaled by the curvature of χ² at each of its pixels.
+    """A block's iterate at zero, whose steps are scaled by the curvature of χ² at each pixel.
 
-    The source's curvature is Fᵀ of a fixed image, so it follows the caustics as the lens moves,
-    and the operator norm behind `step` hardly depends on the lens.
+    The source's curvature is Fᵀ of a fixed image, so it follows the caustics as the lens moves, and
+    the operator norm behind `step` hardly depends on the lens.
     """
     hard = settings.norm == "l0"
     if system.blocks[name] is not system.source:

@@ -20,13 +20,15 @@ from slit_hpc.inversion.threshold.proximal import significance
 from slit_hpc.kernels.lanes import aligned, zeros
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.starlet import smooth
-
-_HELD = 0.25  # of the first loop's steps are taken at the final threshold
 
 
 class Thresholding(Likelihood):
-    """The cost is ½ χ² of the last iterate. `state` comes from `preparation.prepare`."""
+    """The likelihood whose cost is ½ χ² of the last iterate.
+
+    `state` holds the arrays that `preparation.prepare` made.
+    """
 
     def __init__(
         self, state: Mapping[str, Array], settings: SourceSettings, system: LinearSystem
@@ -70,7 +72,7 @@ class Thresholding(Likelihood):
         factor: float,
         momentum: float,
     ) -> Array:
-        """One step of each block. Returns the residual that the source's step started from."""
+        """Take one step of each block, and return the residual that the source's started from."""
         source = iterates[self._source]
         residual = data - system.forward({self._source: source.ahead()})
         for name in self._guesses:
@@ -83,8 +85,8 @@ class Thresholding(Likelihood):
 
 
 def schedule(start: float, iterations: int) -> Iterator[tuple[float, float]]:
-    """For each step of a loop, the factor on the thresholds and FISTA's momentum."""
-    falling, t = int(iterations * (1 - _HELD)), 1.0
+    """Yield the factor on the thresholds, and FISTA's momentum, for each step of a loop."""
+    falling, t = int(iterations * (1 - SOLVER.threshold_final_share)), 1.0
     for i in range(iterations):
         following = (1 + math.sqrt(1 + 4 * t * t)) / 2
         momentum = (t - 1) / following if i < iterations - 1 else 0.0  # a loop ends at rest
@@ -93,7 +95,7 @@ def schedule(start: float, iterations: int) -> Iterator[tuple[float, float]]:
 
 
 def reweighted(iterate: Analysis, limits: Array) -> Array:
-    """λ W, with the sigmoid W = 1 / (1 + exp(|Φ x| / λ - 1)).
+    """The thresholds λ, lowered where the solution x is significant: λ / (1 + exp(|Φ x| / λ - 1)).
 
     The exponent in the paper's Appendix C is 10 (Φ x - λ), which depends on the image's units.
     """

@@ -15,22 +15,25 @@ from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.inversion.threshold.formulations import Analysis, empty_iterate
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.starlet import local_mean, smooth
 
-_SCALES = 6  # of the source, as in the paper
-_LEAST_CURVATURE = 0.02  # of the mean source pixel's: bounds the step where hardly a ray lands
-_SEEN = 0.1  # of the mean source pixel's curvature, above which its noise level can be measured
-_NORM_TOLERANCE = 0.02
-_DRAWS = 4, 32  # of noise, fewest and most; a large image has more pixels to average over
-_NOISE_PIXELS = 2_000_000
+# As a share of the mean source pixel's. It bounds the step where hardly a ray lands.
+_LEAST_CURVATURE = 0.02
+# A pixel's noise level can be measured above this share of the mean pixel's curvature.
+_COVERED_CURVATURE = 0.1
+_NORM_TOLERANCE = 0.02  # the relative precision of the operator norm that sets the step
+_NOISE_DRAWS = 4, 32  # the fewest and the most images of noise that are drawn
+_NOISE_PIXELS = 2_000_000  # in all the draws together, so that a large image needs fewer draws
 
 
 def prepare(
     system: LinearSystem, settings: SourceSettings, lens_light: Callable[[], Array]
 ) -> dict[str, Array]:
-    """The state of a `Thresholding` for lenses near that of `system`.
+    """The arrays that a `Thresholding` needs, for lenses near that of `system`.
 
-    `lens_light` gives a guess at any pixelated lens light, so only the departure need be sparse.
+    `lens_light` gives a guess at any pixelated lens light, so that only the departure from that
+    guess need be sparse.
     """
     exposure, (source, *lights) = system.exposure, system.blocks.values()
     weight = exposure.psf.adjoint(exposure.whitening.inverse_noise**2).clip(min=0)
@@ -40,14 +43,15 @@ def prepare(
         f"{source.name}.weight": weight,
         f"{source.name}.least_curvature": np.array(_LEAST_CURVATURE * typical),
     }
-    seen = {source.name: smooth(smooth(coverage, 0), 1) > _SEEN * typical}
-    scales = {source.name: settings.n_scales or min(_SCALES, int(math.log2(min(coverage.shape))))}
+    covered = {source.name: smooth(smooth(coverage, 0), 1) > _COVERED_CURVATURE * typical}
+    default_scales = min(SOLVER.threshold_scales, int(math.log2(min(coverage.shape))))
+    scales = {source.name: settings.n_scales or default_scales}
     data = system.data
     for light in lights:
         if not isinstance(light, PixelatedLight):
             raise InputError(f"the threshold solver cannot solve for {light.name}; use the default")
         guess = lens_light()
-        seen[light.name], scales[light.name] = exposure.mask, light.prior.n_scales
+        covered[light.name], scales[light.name] = exposure.mask, light.prior.n_scales
         state[f"{light.name}.guess"] = np.asarray(guess, exposure.dtype)
         data = data - system.forward({light.name: guess})
     # Broad source light can stand in for any foreground, so beside one it has to be significant.
@@ -58,7 +62,7 @@ def prepare(
         step = 1 / _squared_norm(iterate, system, name)
         multiples = np.full((n_scales, 1, 1), settings.threshold, exposure.dtype)
         multiples[0], multiples[-1] = settings.finest_threshold, settings.threshold * has_foreground
-        limits = multiples * _noise_levels(iterate, system, name, seen[name])
+        limits = multiples * _noise_levels(iterate, system, name, covered[name])
         signal = np.abs(iterate.coefficients(_adjoint(system, data, name)))
         ratios = np.divide(signal, limits, out=np.zeros_like(signal), where=limits > 0)
         first_factor = max(first_factor, float(ratios[:-1].max()))
@@ -66,21 +70,23 @@ def prepare(
     return {**state, "first_factor": np.array(first_factor)}
 
 
-def _noise_levels(iterate: Analysis, system: LinearSystem, name: str, seen: Array) -> Array:
+def _noise_levels(iterate: Analysis, system: LinearSystem, name: str, covered: Array) -> Array:
     """The rms that noise gives each coefficient in one step, from draws with a fixed seed.
 
     The draws are whitened noise, so the adjoint brings in any correlation. Pixels that are not
-    `seen` get a typical level: another lens may bring rays to them.
+    `covered` by rays get a typical level, as another lens may bring rays to them.
     """
     rng = np.random.default_rng(0)
-    draws = int(np.clip(_NOISE_PIXELS // seen.size, *_DRAWS))
-    power = np.zeros((iterate.starlet.n_scales, *seen.shape), system.dtype)
+    draws = int(np.clip(_NOISE_PIXELS // covered.size, *_NOISE_DRAWS))
+    power = np.zeros((iterate.starlet.n_scales, *covered.shape), system.dtype)
     for _ in range(draws):
         noise = rng.standard_normal(system.data.size, np.float32)
         power += np.square(iterate.coefficients(_adjoint(system, noise, name)))
     levels = np.sqrt(local_mean(power, wider=1) / draws)
     for level in levels:
-        np.maximum(level, np.median(level[seen]) if seen.any() else 0, out=level, where=~seen)
+        np.maximum(
+            level, np.median(level[covered]) if covered.any() else 0, out=level, where=~covered
+        )
     return levels
 
 

@@ -1,4 +1,4 @@
-"""The `threshold` solver's place among the solvers. Its kernels load only when it is used."""
+"""The `threshold` solver, as a job selects it. Its kernels are imported only when it is used."""
 
 from collections.abc import Mapping
 
