@@ -14,7 +14,7 @@ from slit_hpc.inversion.positivity import non_negative
 from slit_hpc.inversion.solver import Likelihood, Pilot, Solver
 from slit_hpc.inversion.system import LinearSystem, Solution
 from slit_hpc.model.arrays import Array, within
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job_tables import SourceSettings
 
 # The keys of [source] that every solver with a pixelated source takes.
 GRID_KEYS = ("interpolation", "n_scales", "offset_x", "offset_y")

@@ -39,7 +39,7 @@ class WeightedFit:
 
     @property
     def unknowns(self) -> dict[str, Array]:
-        """The solution, by block."""
+        """The solution's unknowns, as an array for each block by name."""
         return self.solver.split(self.x)
 
     @cached_property

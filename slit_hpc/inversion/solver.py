@@ -7,7 +7,7 @@ from typing import NamedTuple
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem, Solution
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job_tables import SourceSettings
 
 
 class Linearised(NamedTuple):

@@ -6,7 +6,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.inversion.reweighted import Analytic, Reweighted
 from slit_hpc.inversion.solver import Solver
 from slit_hpc.inversion.threshold.solver import Threshold
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job_tables import SourceSettings
 
 SOLVERS: dict[str, Solver] = {}
 

@@ -6,7 +6,8 @@ In each function, `periods` has the period of each free parameter, or 0 for one 
 import numpy as np
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Angle, Job
+from slit_hpc.model.components import Angle
+from slit_hpc.model.job import Job
 
 
 def unbounded(job: Job, periods: Array) -> Job:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GROUPS, Address, Angle, Free, Job, Tied
+from slit_hpc.model.components import GROUPS, Address, Angle, Free, Tied
+from slit_hpc.model.job import Job
 
 _STRENGTHS = ("theta_E", "b", "sigma0", "alpha_Rs", "a_m", "gamma_ext", "kappa")
 _NEARLY_ZERO_SHARE = 0.05  # a lower bound under this share of the upper one counts as zero

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Free, Job, Tied
+from slit_hpc.model.components import Free, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.profiles.registry import lookup
 
 # A prior that spans this share of a period wraps, which allows for a π that is typed as 3.1.

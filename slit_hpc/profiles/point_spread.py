@@ -30,8 +30,7 @@ class PointSpread:
         return cls(observation.psf, shape)
 
     def images(self, columns: Array, rows: Array) -> Array:
-        """A stack with an image of each point. Positions are in pixels, and may be off the image.
-        """
+        """A stack with an image of each point, at columns and rows within the image or not."""
         stack = np.empty((len(rows), *self._shape))
         for image, column, row in zip(stack, columns, rows, strict=True):
             image[...] = self._basis(0, row) @ self._coefficients @ self._basis(1, column).T

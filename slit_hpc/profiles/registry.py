@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from slit_hpc.errors import InputError
-from slit_hpc.model.job import GROUPS
+from slit_hpc.model.components import GROUPS
 from slit_hpc.profiles.plugin_guard import guarded, guarded_potential
 
 F = TypeVar("F", bound=Callable[..., Any])

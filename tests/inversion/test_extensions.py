@@ -39,6 +39,15 @@ def sampled(command, path, r_pix):
     return slit_hpc.load_results(path.parent)
 
 
+def test_a_toy_solver_reconstructs(tmp_path):
+    path = job_file(tiny_job(), tmp_path, "toy_solver.py", 'solver = "ridge"\nsize = 1.2')
+    fit = slit_hpc.reconstruct_source(slit_hpc.load_job(path), 1.1)
+    observation = tiny_job().observation
+    with_no_source = np.mean(np.square(observation.image / observation.noise)[observation.mask])
+    assert fit.chi2_nu < with_no_source / 5
+
+
+@pytest.mark.slow
 def test_a_toy_solver_samples(command, tmp_path):
     path = job_file(tiny_job(), tmp_path, "toy_solver.py", 'solver = "ridge"\nsize = 1.2')
     results = sampled(command, path, 1.1)

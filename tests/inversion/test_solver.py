@@ -17,8 +17,8 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import LinearSystem, Rows
 from slit_hpc.likelihood.source_grid.frame import MovingFrame
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.picture import Picture

@@ -13,8 +13,8 @@ from slit_hpc.inversion.threshold.preparation import prepare
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.likelihood.forward import ForwardModel
 from slit_hpc.likelihood.source_grid.layout import plan_fixed
+from slit_hpc.model.components import Component
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.sampling.posterior import reconstruct

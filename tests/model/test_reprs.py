@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from slit_hpc.model.band import Band, BandSettings, Origin
 from slit_hpc.model.chain import Chain, Trace
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.diagnostics import JointDiagnostics
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, BandSettings, Component, Free, Job, Origin
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import EffectivePsf, Observation, PsfError
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.picture import Picture

@@ -7,8 +7,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from slit_hpc.errors import SolveError
+from slit_hpc.model.components import Component, Free, Tied
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, Job, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.profiles.lens import Lens
 from tests.profiles.lenses import galaxy, lens_model

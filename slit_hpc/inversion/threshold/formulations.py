@@ -12,7 +12,7 @@ from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.inversion.threshold.proximal import advance, gradient_step, shrink_details
 from slit_hpc.kernels.lanes import aligned, zeros
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job_tables import SourceSettings
 from slit_hpc.operators.starlet import Starlet, smooth
 
 _SCALE_GAIN = 2.0  # the squared responses of the coarser scales add up to about ½

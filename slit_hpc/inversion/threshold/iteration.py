@@ -19,7 +19,7 @@ from slit_hpc.inversion.threshold.formulations import Analysis, empty_iterate
 from slit_hpc.inversion.threshold.proximal import significance
 from slit_hpc.kernels.lanes import aligned, zeros
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job_tables import SourceSettings
 from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.starlet import smooth
 

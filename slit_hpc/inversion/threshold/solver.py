@@ -6,7 +6,7 @@ from slit_hpc.inversion.reweighted import GRID_KEYS
 from slit_hpc.inversion.solver import Likelihood, Pilot, Solver
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import SourceSettings
+from slit_hpc.model.job_tables import SourceSettings
 
 
 class Threshold(Solver):
