@@ -76,26 +76,26 @@ def mocks(args, count):
 
 
 def records(out):
-    found = (LensFolder(out, row["name"]).load() for row in rows_of(out / "catalogue.csv"))
-    return [record for record in found if record]
+    loaded = (LensFolder(out, row["name"]).load() for row in rows_of(out / "catalogue.csv"))
+    return [record for record in loaded if record]
 
 
 def cost_row(args, name, catalogue, *flags):
     summary, _ = survey(catalogue, args.out / name, "--processes", args.processes, *flags)
-    own = records(args.out / name)
-    seconds = np.array([[r.seconds.get(stage, 0) for stage in ("init", "fit")] for r in own])
-    seconds[[bool(r.outcome.limit) for r in own], 1] = np.inf
-    found = summary["population"]
+    fitted = records(args.out / name)
+    seconds = np.array([[r.seconds.get(stage, 0) for stage in ("init", "fit")] for r in fitted])
+    seconds[[bool(r.outcome.limit) for r in fitted], 1] = np.inf
+    slopes = summary["population"]
     return {
         "Set": name,
         "A / B / C": " / ".join(map(str, summary["grades"].values())),
-        "Converged": sum(bool(r.outcome.facts.get("converged")) for r in own),
+        "Converged": sum(bool(r.outcome.facts.get("converged")) for r in fitted),
         "Median CPU (s)": np.median(seconds.sum(axis=1)),
         "Of it, `init`": np.median(seconds[:, 0]),
         "Most CPU (s)": seconds.sum(axis=1).max(),
-        "Most memory (MB)": max(r.megabytes for r in own),
-        "Mean slope": found and f"{found['mean']:.3f} ± {found['mean_sd']:.3f}",
-        "Scatter": found and f"{found['scatter']:.3f} ± {found['scatter_sd']:.3f}",
+        "Most memory (MB)": max(r.megabytes for r in fitted),
+        "Mean slope": slopes and f"{slopes['mean']:.3f} ± {slopes['mean_sd']:.3f}",
+        "Scatter": slopes and f"{slopes['scatter']:.3f} ± {slopes['scatter_sd']:.3f}",
     }
 
 
@@ -140,8 +140,8 @@ def long_catalogue(args):
             starting = time.monotonic() - start
             process.terminate()
         for i, row in enumerate(many):
-            (own := LensFolder(out, row["name"])).path.mkdir(parents=True, exist_ok=True)
-            own.save(replace(done[i % len(done)], name=row["name"], job={}))
+            (lens_folder := LensFolder(out, row["name"])).path.mkdir(parents=True, exist_ok=True)
+            lens_folder.save(replace(done[i % len(done)], name=row["name"], job={}))
         summary, resuming = survey(catalogue, out, "--quick")
         assert summary["done"] == _ROWS
         flags = ["--headless", "--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND"]

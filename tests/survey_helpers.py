@@ -31,9 +31,9 @@ def start(rows, path, r_pix):
     held = np.ones(200_000_000) if word == "greedy" else None
     if word == "hang" or held is not None:
         time.sleep(600)
-    job, seen = tiny_job(), tiny_job().observation
+    job, observation = tiny_job(), tiny_job().observation
     job = replace(
-        job.with_observation(replace(seen, noise=float(word) * seen.noise)),
+        job.with_observation(replace(observation, noise=float(word) * observation.noise)),
         source=replace(job.source, r_pix=r_pix or (2,)),
         sampler=replace(job.sampler, max_steps=60),
         redshifts=(0.3, 1.5),

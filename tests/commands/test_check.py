@@ -43,8 +43,12 @@ def test_other_warnings(cli, tmp_path):
 
 def test_warnings_of_a_wrong_sign_and_a_wrong_pixel_scale(cli, tmp_path):
     job = mock_job()
-    seen = job.observation
-    wrong = replace(seen, image=-seen.image, grid=replace(seen.grid, matrix=seen.grid.matrix * 1e3))
+    observation = job.observation
+    wrong = replace(
+        observation,
+        image=-observation.image,
+        grid=replace(observation.grid, matrix=observation.grid.matrix * 1e3),
+    )
     warnings = cli("check", save_job(job.with_observation(wrong), tmp_path), "--quick").stderr
     assert "no light above the noise" in warnings and "must both be in arcseconds" in warnings
 

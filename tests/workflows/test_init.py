@@ -27,20 +27,21 @@ def files(folder, image, psf):
 )
 def test_starter_job_describes_the_mock(cli, tmp_path, index, choices):
     mock = make_mock(index, camera="ir", **choices)
-    seen, truth = mock.job.observation, mock.truth.parameters
-    words = files(tmp_path, seen.image, seen.psf)
-    found = cli("init", *words, "--pixel-scale", seen.grid.pixel_scale, "--json").json
+    observation, truth = mock.job.observation, mock.truth.parameters
+    words = files(tmp_path, observation.image, observation.psf)
+    found = cli("init", *words, "--pixel-scale", observation.grid.pixel_scale, "--json").json
     job = load_job(found["job"])
     assert found["theta_E"] == pytest.approx(truth["mass0.theta_E"], rel=0.15)
     assert all(p.min < truth[name] < p.max for name, p in job.free().items())
     assert bool(job.lens_light) == ("lens_light" in choices)
     assert (job.observation.correlation is not None) == ("noise" in choices)
-    assert np.median(job.observation.noise / seen.noise) == pytest.approx(1, abs=0.08)
+    assert np.median(job.observation.noise / observation.noise) == pytest.approx(1, abs=0.08)
     arcs = mock.truth.lensed_source
     assert arcs[job.observation.mask].sum() > 0.9 * arcs.sum()
     assert "# " in job.text
 
 
+@pytest.mark.slow
 def test_galaxy_off_the_middle_of_an_image_that_keeps_its_sky(cli, tmp_path):
     y, x = 0.02 * (np.indices((330, 350)) - np.reshape([164.5, 174.5], (2, 1, 1)))
     radius = np.hypot(x - 0.7, y + 0.4)
@@ -112,13 +113,13 @@ def test_a_euclid_file_alone_with_a_place_and_a_mask_of_what_to_leave_out(cli, t
 
 def test_islands_on_the_arcs_are_fitted_and_a_given_centre_is_obeyed(cli, tmp_path):
     mock = archive_files.lens()
-    seen, arcs = mock.job.observation, mock.truth.lensed_source
+    observation, arcs = mock.job.observation, mock.truth.lensed_source
     islands = arcs > 0.2 * arcs.max()
     fits.writeto(tmp_path / "mask.fits", islands.astype("u1"))
-    fits.writeto(tmp_path / "variance.fits", seen.noise**2)
+    fits.writeto(tmp_path / "variance.fits", observation.noise**2)
     flags = "--mask", tmp_path / "mask.fits", "--variance-map", tmp_path / "variance.fits"
     flags += "--pixel-scale", 0.08, "--lens-light", "--center", 0.1, -0.1, "--theta-e", 0.9
-    found = cli("init", *files(tmp_path, seen.image, seen.psf), *flags, "--json").json
+    found = cli("init", *files(tmp_path, observation.image, observation.psf), *flags, "--json").json
     assert (
         "fitting only" in found["taken"]["mask"] and not fits.getdata(found["mask"])[~islands].any()
     )

@@ -47,6 +47,7 @@ def whole(tmp_path_factory):
     return path, folder / "out"
 
 
+@pytest.mark.slow
 def test_a_row_is_what_sample_and_combine_give(whole, tmp_path, cli):
     lens, row = whole[1] / "lenses/b", results(whole[1])["b"]
     cli("sample", lens / "job.toml", "--out", tmp_path)

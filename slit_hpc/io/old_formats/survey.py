@@ -10,12 +10,12 @@ from slit_hpc.io.old_formats import UNNUMBERED_LIKELIHOOD
 
 
 def upgrade_record(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """The fields of a lens's result.json in today's format."""
+    """Return the fields of a lens's result.json in today's format."""
     return content if version > 1 else {**content, "likelihood": UNNUMBERED_LIKELIHOOD}
 
 
 def upgrade_summary(summary: dict[str, Any]) -> dict[str, Any]:
-    """The content of survey.json, with the keys of today's format."""
+    """Return the content of survey.json, with the keys of today's format."""
     if summary["format_version"] > 1:
         return summary
     grades = (summary["population"] or {}).get("grades", "A")
@@ -24,7 +24,7 @@ def upgrade_summary(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def tabled_lenses(out: Path, summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """The entries of lenses.json for a survey of format 1, whose table was its only list."""
+    """Return the entries of lenses.json for a survey of format 1, whose table was its only list."""
     if summary["format_version"] > 1 or not (table := out / "catalogue.csv").exists():
         return []
     text = table.read_bytes().decode(errors="replace")

@@ -1,1 +1,1 @@
-"""A catalogue of lenses, from raw pixels to graded posteriors."""
+"""Takes a catalogue of lenses from raw pixels to graded posteriors."""

@@ -1,4 +1,4 @@
-"""Putting a lens's earlier results out of the way of a new fit, so that none is overwritten."""
+"""Puts a lens's earlier results out of the way of a new fit, so that none is overwritten."""
 
 import itertools
 import shutil
@@ -22,7 +22,7 @@ def set_aside(folder: Path, paths: Sequence[Path], *, with_last: bool = False) -
     if with_last and last.is_dir() and not any((last / name).exists() for name in names):
         aside = last
     aside.mkdir(exist_ok=True)
-    for path in sorted(paths, key=lambda own: (own.name != RECORD, own.name != JOB)):
+    for path in sorted(paths, key=lambda file: (file.name != RECORD, file.name != JOB)):
         if path.name == RECORD:
             shutil.copyfile(path, aside / RECORD)
         else:

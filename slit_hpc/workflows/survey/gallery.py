@@ -1,31 +1,32 @@
 """The survey as one static page, which holds its table and links to each lens's picture."""
 
-import json
 import math
-from importlib.resources import files
 from typing import Any
 
+from slit_hpc.results.report.templates import render
 from slit_hpc.workflows.survey.record import JOB, PICTURE
 from slit_hpc.workflows.survey.summary import in_words
 from slit_hpc.workflows.survey.tables import Row, Table
 
 
 def gallery(table: Table, summary: dict[str, Any]) -> bytes:
-    """The page's script sets all of this as text, and never as markup."""
-    content = {
-        "summary": in_words({**summary, "expected_end": None}),
+    """Return the page's HTML. Its script shows each cell as text, and never as markup."""
+    survey = {
         "columns": table.columns,
-        "units": table.units,
+        "units": list(table.units.items()),
         "rows": [[_short(table, row, key) for key in table.columns] for row in table.rows],
         "picture": PICTURE,
         "job": JOB,
     }
-    data = json.dumps(content, separators=(",", ":")).replace("<", "\\u003c")
-    page = files(__package__).joinpath("gallery.html").read_text(encoding="utf-8")
-    return page.replace("{{survey}}", data).encode()
+    lines = in_words({**summary, "expected_end": None})
+    page = render(
+        "workflows/survey/gallery.html", title="Lens survey", summary=lines, survey=survey
+    )
+    return page.encode()
 
 
 def _short(table: Table, row: Row, key: str) -> str | float | None:
+    """Return a cell for the page, with a fitted number cut to the digits that are worth showing."""
     if key not in table.units:
         return row.get(key)
     if math.isnan(value := table.number(row, key)):

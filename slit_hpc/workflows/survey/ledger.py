@@ -24,11 +24,15 @@ from slit_hpc.workflows.survey.tables import Table, as_csv, as_fits, table_of
 log = logging.getLogger(__name__)
 
 _TABLES = ("catalogue.csv", "catalogue.fits", "index.html")
-_PATIENCE = 600.0  # seconds, for other jobs that are writing the tables
+_LOCK_WAIT_SECONDS = 600.0  # the longest wait for another job that is writing the tables
 
 
 class Ledger:
-    """`grades` are those of the lenses that count for the population."""
+    """Keeps the list of a survey's lenses, and writes the tables of their results.
+
+    Several jobs may share the folder `out`, so every write happens under a lock. Only the lenses
+    with one of the `grades` count for the population of slopes.
+    """
 
     def __init__(
         self, out: Path, lenses: Sequence[ListedLens], settings: Settings, grades: str
@@ -37,7 +41,7 @@ class Ledger:
         self._grades = grades
         self._entries = {lens.name: Entry.of(lens, settings, self.out) for lens in lenses}
         self.table = Table([], [], {})  # as it was last published
-        self.records: dict[str, Record] = {}  # of those that need no more work in this run
+        self.records: dict[str, Record] = {}  # by name, for the lenses that need no more work
 
     def claim(self, catalogue: Path | None, only_listed: bool = False) -> None:
         """Enter the catalogue's lenses, beside the folder's others unless `only_listed`.
@@ -66,10 +70,10 @@ class Ledger:
             log.info(text, len(others), spelt_option("only_listed"))
 
     def waiting(self) -> list[ListedLens]:
-        """The lenses that still lack what the settings ask for, as far as the disk shows."""
+        """Return the lenses whose stored records still lack what the settings ask for."""
         for entry in self._entries.values():
             self._standing(entry)
-        return [own for own in self.lenses if not own.problem and own.name not in self.records]
+        return [lens for lens in self.lenses if not lens.problem and lens.name not in self.records]
 
     def publish(self, seconds_left: float | None = None) -> dict[str, Any]:
         """Write the tables, with all that other jobs have finished too, and return the summary."""
@@ -88,14 +92,17 @@ class Ledger:
         return summary
 
     def shortfall(self) -> str:
-        """Why the run could not do all that it was asked, through no fault of a lens."""
+        """Return why the run could not do all that was asked, or an empty text if it could.
+
+        Only a fault of the disk and files that are away count, and not a fit that has failed.
+        """
         outcomes = (record.outcome for record in self.records.values())
-        if faults := [found for found in outcomes if found and found.disk_fault]:
+        if faults := [outcome for outcome in outcomes if outcome and outcome.disk_fault]:
             return (
                 f"{len(faults)} lens(es) met a fault of the disk, and the same command tries them "
                 f"again. {faults[0].reasons[0]}"
             )
-        standings = (self._standing(own) for own in self._entries.values() if own.problem)
+        standings = (self._standing(entry) for entry in self._entries.values() if entry.problem)
         away = [(entry, record) for entry, record in standings if record]
         if away:
             text = "%d lens(es) keep their earlier results, as their files are away: %s"
@@ -126,7 +133,7 @@ class Ledger:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
         with ExitStack() as stack:
             while True:
                 try:

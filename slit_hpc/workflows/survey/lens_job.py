@@ -23,7 +23,7 @@ class LensJob:
     """A job file that keeps its comments and its layout through every edit."""
 
     def __init__(self, path: Path) -> None:
-        """A file that is no TOML counts as empty and is left alone. Its fit names the fault."""
+        """Read the job. One that is not TOML counts as empty, and the fit reports the fault."""
         self._path = path
         try:
             self._document = tomlkit.parse(read_text(path))
@@ -32,7 +32,7 @@ class LensJob:
         self._text = tomlkit.dumps(self._document)
 
     def files(self) -> Iterator[Path]:
-        """Each file that the job names and that exists, its plugins among them."""
+        """Yield each file that the job names and that exists, its plugins among them."""
         for holder, key in self._slots():
             try:
                 yield FitsName.parse(str(holder[key]), self._path.parent).path
@@ -40,7 +40,7 @@ class LensJob:
                 continue
 
     def plugins(self) -> list[str]:
-        """The names of the job's plugins, which are modules or files."""
+        """Return the names of the job's plugins, which are modules or files."""
         return [str(holder[key]) for holder, key in self._slots("plugins")]
 
     def rename_files(self, new_name: Callable[[str], str]) -> None:
@@ -51,17 +51,17 @@ class LensJob:
                 holder[key] = new + extension
 
     def has(self, table: str) -> bool:
-        """Whether the job has that table."""
+        """Tell whether the job has a table of this name, in any letter case."""
         return bool(match(table, self._document))
 
     def state(self, table: str, entries: Mapping[str, Any] | None) -> None:
-        """Give those keys of a table their values, or remove the table if there are none."""
+        """Set some keys of a table, or remove the whole table if `entries` is None."""
         name = match(table, self._document) or table
         if entries is None:
             self._document.pop(name, None)
-        elif isinstance(own := self._document.setdefault(name, {}), MutableMapping):
-            own = self._document[name]
-            own.update({match(key, own) or key: value for key, value in entries.items()})
+        elif isinstance(self._document.setdefault(name, {}), MutableMapping):
+            stated = self._document[name]
+            stated.update({match(key, stated) or key: value for key, value in entries.items()})
 
     def save(self) -> None:
         """Write the file, if anything has changed."""
@@ -76,7 +76,7 @@ class LensJob:
 
 
 def _texts(holder: Any, key: str | int) -> Iterator[Slot]:
-    """Every text at or below a key, but for the names of images."""
+    """Yield the place of every text at or below a key that may be the name of a file."""
     value = holder[key]
     if isinstance(value, str):
         if "\0" not in value and not match(str(key), _NO_FILES):

@@ -3,11 +3,15 @@
 import os
 from pathlib import Path
 
-_MOST_LEVELS = 4  # up from OUT/lenses/NAME, which reaches the folder two above the survey's
+_MOST_LEVELS = 4  # folders up from OUT/lenses/NAME, which reaches two above the survey's
 
 
 def name_from(folder: Path, path: Path) -> str:
-    """A file's name as seen from a lens's folder: relative if it is near, and else absolute."""
+    """Return the name by which a lens's folder refers to a file.
+
+    The name is relative if the file lies near the survey, so that the two can be moved together.
+    Otherwise it is absolute.
+    """
     real, home = path.parent.resolve() / path.name, folder.resolve()
     relative = os.path.relpath(real, home)
     is_near = Path(relative).parts.count("..") <= min(_MOST_LEVELS, len(home.parents) - 1)
@@ -15,9 +19,10 @@ def name_from(folder: Path, path: Path) -> str:
 
 
 def places_of(name: str, folder: Path, home: str) -> list[Path]:
-    """Where a file may be that a folder named so when it lay at `home`, the likeliest first.
+    """Return the places where a named file may be now, the likeliest first.
 
-    The file may have moved along with the folder, or it may have stayed behind.
+    `folder` gave the file that name when the folder lay at `home`. The file may have moved along
+    with the folder since, or it may have stayed behind.
     """
     name, here = os.path.expanduser(name), folder.resolve()
     then = os.path.normpath(Path(home or here, name))
@@ -26,7 +31,7 @@ def places_of(name: str, folder: Path, home: str) -> list[Path]:
 
 
 def whereabouts(name: str, folder: Path, home: str) -> Path:
-    """The first of those places that holds the file, or else the likeliest."""
+    """Return the first place of `places_of` that holds the file, or else the likeliest."""
     if os.path.isfile(folder / name):
         return folder / name
     places = places_of(name, folder, home)

@@ -6,9 +6,6 @@ likelihood that made the fit.
 
 import logging
 import shlex
-from base64 import b64encode
-from html import escape
-from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,16 +13,16 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import read_chains
 from slit_hpc.io.jobfile.toml_file import read_text
 from slit_hpc.results.folder import write_folder
-from slit_hpc.results.grading.findings import sentence
+from slit_hpc.results.grading.findings import NO_LENSING, Finding, sentence
+from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.labels import unit
+from slit_hpc.results.report.templates import render
 from slit_hpc.results.table import Row, as_csv, as_latex
-from slit_hpc.version import LIKELIHOOD, __version__
+from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome, changed_file, read_record
 from slit_hpc.workflows.survey.summary import SUMMARY
 
 log = logging.getLogger(__name__)
-
-_VERDICTS = {"A": ("good", "quote it"), "B": ("caution", "look first"), "C": ("bad", "do not use")}
 
 
 class QuickFit(NamedTuple):
@@ -38,7 +35,7 @@ class QuickFit(NamedTuple):
 
     @property
     def rows(self) -> list[Row]:
-        """The table of results. Each posterior is Laplace's Gaussian."""
+        """The table of results, in which each quantity's posterior is taken to be Gaussian."""
         return [
             Row(name, "laplace", unit(name), mean, sd, mean, mean - sd, mean + sd)
             for name, (mean, sd) in self.outcome.values.items()
@@ -47,14 +44,12 @@ class QuickFit(NamedTuple):
     @property
     def headline(self) -> str:
         """The grade and its meaning, as a sentence."""
-        grade = self.outcome.grade
-        return (
-            f"Grade {grade}: {_VERDICTS[grade][1] if self.outcome.values else 'no lensing found'}."
-        )
+        kind = "stored" if self.outcome.values else NO_LENSING
+        return headline([Finding(kind, "", "", self.outcome.grade)])
 
 
 def quick_fit(folder: Path) -> QuickFit | None:
-    """The fit to report, or None if the folder has samples or is no lens of a survey."""
+    """Return a folder's quick fit, or None if it has samples or is not a survey's lens."""
     if (folder / SUMMARY).exists() and (folder / "index.html").exists():
         raise InputError(
             f"{folder} is a whole survey, whose page is {folder / 'index.html'}; give the folder "
@@ -71,7 +66,7 @@ def quick_fit(folder: Path) -> QuickFit | None:
         raise InputError(f"{changed} has changed since {folder} was fitted; run `survey` again")
     if not outcome.method:
         raise InputError(f"{folder} holds nothing to report. {' '.join(outcome.reasons)}")
-    if outcome.method == "chain":  # whose files are gone
+    if outcome.method == "chain":  # the chains' files have been deleted
         return None
     notes = list(map(sentence, dict.fromkeys([*record.notes, *outcome.notes])))
     if record.likelihood != LIKELIHOOD:
@@ -103,22 +98,11 @@ def write_quick_report(fit: QuickFit, out: Path | None = None) -> Path:
 
 
 def _page(fit: QuickFit, picture: bytes | None) -> str:
-    def elements(tag: str, texts: list[str]) -> str:
-        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
-
-    cells = ([row.name, row.unit, row.rounded(row.mean), row.rounded(row.sd)] for row in fit.rows)
-    image = '<img alt="Data, model and source" src="data:image/jpeg;base64,{}">'
-    parts = {
-        "title": escape(f"slit_hpc report: {fit.folder.resolve().name}"),
-        "style": files("slit_hpc.results.report").joinpath("page.css").read_text(encoding="utf-8"),
-        "state": _VERDICTS[fit.outcome.grade][0],
-        "headline": fit.headline,
-        "warnings": elements("li", list(fit.outcome.reasons)),
-        "notes": elements("p", fit.notes),
-        "picture": image.format(b64encode(picture).decode()) if picture else "",
-        "rows": "\n".join(f"<tr>{elements('td', own)}</tr>" for own in cells),
-        "job": escape(read_text(fit.folder / JOB)),
-        "provenance": escape(f"Likelihood {fit.likelihood}. Report by slit_hpc {__version__}."),
-    }
-    page = files(__package__).joinpath("quick_report.html").read_text(encoding="utf-8")
-    return page.format_map(parts)
+    return render(
+        "workflows/survey/quick_report.html",
+        title=f"slit_hpc report: {fit.folder.resolve().name}",
+        fit=fit,
+        picture=picture,
+        rows=[[row.name, row.unit, row.rounded(row.mean), row.rounded(row.sd)] for row in fit.rows],
+        job=read_text(fit.folder / JOB),
+    )

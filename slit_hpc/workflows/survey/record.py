@@ -16,79 +16,122 @@ from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.survey.places import whereabouts
 from slit_hpc.workflows.survey.stamps import Stamp, has_changed
 
-FORMAT_VERSION = 2  # which adds the likelihood's number, the flags, and every file of the job
+FORMAT_VERSION = 2  # format 1 lacks the likelihood's number, the flags, and some files' stamps
 JOB, PICTURE, RECORD = "job.toml", "fit.jpg", "result.json"
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What the command line asks of every lens."""
+    """What a run asks of every lens.
+
+    Attributes:
+        quick: Whether to stop at the Laplace errors.
+        r_pix: The source resolutions, or none for those that `init` chooses.
+        minutes: The longest that a lens may take in one run.
+        megabytes: The most memory that a lens may take.
+    """
 
     quick: bool
-    r_pix: Sequence[float]  # or none, for those of `init`
+    r_pix: Sequence[float]
     minutes: float
     megabytes: float
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A graded fit, or the reason why there is none."""
+    """A lens's graded fit, or the reason why there is none.
+
+    Attributes:
+        grade: A, B or C.
+        reasons: The warnings that explain the grade.
+        method: "chain", "laplace", or nothing if the fit failed.
+        values: The value and the error of each sampled and derived quantity.
+        facts: The columns that have no error, such as chi2_nu.
+        slope: The fields of the slope's `Marginal`, if the slope was free.
+        limit: The field of `Settings` whose limit the fit passed, if it passed one.
+        transient: Whether the next run should try the lens again.
+        disk_fault: Whether a file could not be written or read, as on a full disk.
+        notes: The fit's warnings that are not among the reasons.
+    """
 
     grade: str
     reasons: Sequence[str] = ()
-    method: str = ""  # "chain", "laplace", or nothing if the fit failed
-    values: dict[str, Sequence[float]] = field(default_factory=dict)  # each with its error
-    facts: dict[str, float] = field(default_factory=dict)  # such as chi2_nu
-    slope: Sequence[Any] = ()  # the fields of a `Marginal`
-    limit: str = ""  # the field of `Settings` that it passed
-    transient: bool = False  # whether the next run should try again
-    disk_fault: bool = False  # whether a file could not be written or read, as on a full disk
-    notes: Sequence[str] = ()  # the fit's warnings that are not among the reasons
+    method: str = ""
+    values: dict[str, Sequence[float]] = field(default_factory=dict)
+    facts: dict[str, float] = field(default_factory=dict)
+    slope: Sequence[Any] = ()
+    limit: str = ""
+    transient: bool = False
+    disk_fault: bool = False
+    notes: Sequence[str] = ()
 
     @classmethod
     def failure(cls, cause: object, **fields: Any) -> "Outcome":
-        """A row with grade C."""
+        """Return the outcome, with grade C, of a lens that could not be fitted."""
         return cls("C", [f"No fit: {cause}".removesuffix(".") + "."], **fields)
 
     @classmethod
     def of_disk(cls, error: Exception) -> "Outcome":
-        """The row of a lens that met a fault of the disk, and that the next run tries again."""
+        """Return the outcome of a lens that met a disk's fault, which the next run tries again."""
         return cls.failure(str(error).partition("\n")[0], transient=True, disk_fault=True)
 
 
 @dataclass(frozen=True)
 class Record:
-    """A lens that is begun has `inputs`, then a `job`, and at last an `outcome`."""
+    """The content of a lens's result.json. It gains `inputs`, a `job` and an `outcome` in turn.
+
+    Attributes:
+        name: The lens's name in the catalogue.
+        recipe: A digest of `flags`.
+        paths: The files that the catalogue names, as seen from the lens's folder.
+        inputs: The stamp of each of `paths`.
+        job: The stamps of the job file and of its other files, as they were fitted.
+        is_edited: Whether the user has written or changed the job.
+        settings: The `Settings` under which the outcome was reached.
+        outcome: The fit, or the reason why there is none.
+        seconds: The CPU time of each stage, without that of any attempt that was stopped.
+        megabytes: The most memory that a stage took.
+        notes: The warnings of `init`.
+        likelihood: The number of the likelihood that was fitted.
+        home: The absolute path at which the lens's folder lay.
+        flags: The options of each of the lens's rows, without the paths of files.
+        modules: The checksums of the job's plugins that are modules and not files.
+        chains: The stamps of the chains from which the outcome was taken.
+    """
 
     name: str
-    recipe: str  # a digest of `flags`
-    paths: list[str]  # of the files that the catalogue names, as seen from the lens's folder
-    inputs: list[Stamp]  # of those files
-    job: dict[str, Stamp] = field(default_factory=dict)  # the job and its other files, as fitted
-    is_edited: bool = False  # whether the user has written or changed the job
-    settings: dict[str, Any] = field(default_factory=dict)  # of the outcome
+    recipe: str
+    paths: list[str]
+    inputs: list[Stamp]
+    job: dict[str, Stamp] = field(default_factory=dict)
+    is_edited: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
     outcome: Outcome | None = None
-    seconds: dict[str, float] = field(default_factory=dict)  # CPU, by stage, less any stopped one
+    seconds: dict[str, float] = field(default_factory=dict)
     megabytes: float = 0.0
-    notes: Sequence[str] = ()  # the warnings of `init`
+    notes: Sequence[str] = ()
     likelihood: int = LIKELIHOOD
-    home: str = ""  # where the lens's folder lay
-    flags: list[dict[str, Any]] = field(default_factory=list)  # of each row, without paths
-    modules: dict[str, str] = field(default_factory=dict)  # checksums of plugins that are no file
-    chains: dict[str, Stamp] = field(default_factory=dict)  # that the outcome was taken from
+    home: str = ""
+    flags: list[dict[str, Any]] = field(default_factory=list)
+    modules: dict[str, str] = field(default_factory=dict)
+    chains: dict[str, Stamp] = field(default_factory=dict)
 
     def answers(self, settings: Settings) -> bool:
-        """Whether a new try could give no more. Chains answer --quick too."""
-        found, old = self.outcome, self.settings
-        if found is None or found.transient:
+        """Tell whether a new try could give no more. Chains also serve a run that is quick."""
+        outcome, old = self.outcome, self.settings
+        if outcome is None or outcome.transient:
             return False
-        if found.limit and getattr(settings, found.limit) > old[found.limit]:
+        if outcome.limit and getattr(settings, outcome.limit) > old[outcome.limit]:
             return False
-        return old["quick"] == settings.quick or found.method == "chain"
+        return old["quick"] == settings.quick or outcome.method == "chain"
 
 
 class LensFolder:
-    """Its name is the lens's, if that is safe on any disk and in any shell."""
+    """The folder of one lens, within a survey's.
+
+    It has the lens's name if that is safe on any disk and in any shell. Otherwise it has the name's
+    plain characters and a digest, so that no two lenses share a folder.
+    """
 
     def __init__(self, out: Path, name: str) -> None:
         if not re.fullmatch(r"[A-Za-z0-9]([\w+.-]{0,78}[\w+-])?", name, re.ASCII):
@@ -99,7 +142,7 @@ class LensFolder:
         self.record = self.path / RECORD
 
     def load(self) -> Record | None:
-        """The lens's record, as `read_record` gives it."""
+        """Return the lens's record, or None if it is missing or damaged."""
         return read_record(self.path)
 
     def save(self, record: Record) -> None:
@@ -109,7 +152,7 @@ class LensFolder:
 
 
 def read_record(folder: Path) -> Record | None:
-    """The record in a lens's folder, or None if it is missing or damaged."""
+    """Return the record in a lens's folder, or None if it is missing or damaged."""
     try:
         content = json.loads((folder / RECORD).read_bytes())
         if (version := content.pop("format_version")) <= FORMAT_VERSION:
@@ -123,7 +166,7 @@ def read_record(folder: Path) -> Record | None:
 
 
 def edited_file(folder: Path, record: Record) -> str | None:
-    """The name of the job, or of a file or plugin of it, that is not what the record has."""
+    """Return the name of the job, or of a file or plugin of it, that differs from the record."""
     if not record.job:
         return JOB if (folder / JOB).exists() else None
     for name, old in record.job.items():
@@ -135,7 +178,7 @@ def edited_file(folder: Path, record: Record) -> str | None:
 
 
 def changed_file(folder: Path, record: Record, inputs: Sequence[Path] = ()) -> str | None:
-    """The name of any file behind a record's outcome that has changed since.
+    """Return the name of any file behind a record's outcome that has changed since.
 
     `inputs` are where the catalogue has its files now, if that is known. A file outside the lens's
     folder that is away has not changed, and nor has a chain that was deleted.

@@ -1,4 +1,9 @@
-"""What a lens's folder can keep, now that its row, its files, its job or its place may differ."""
+"""Decides what a lens's folder can keep when its row, files, job or place may have changed.
+
+A job that `init` wrote starts again after any change but that of the redshifts. A job that the user
+has edited is kept, and new redshifts, paths and resolutions are written into it. It is set aside
+only if its row now means another object: another image, another cut-out, or a distant position.
+"""
 
 import logging
 import math
@@ -36,7 +41,7 @@ log = logging.getLogger(__name__)
 DRAFT = ".starting"  # the folder in which `init` writes, so that any other job is the user's
 _OF_A_FIT = (RECORD, PICTURE, "posterior.h5", "report")
 _UNREACHED = f"did not reach its edited job; make it there, or delete {JOB} to start again"
-_SAME_PLACE = 2.0  # arcseconds, within which a corrected position is that of the same lens
+_SAME_LENS_ARCSEC = 2.0  # a position that is corrected by less still means the same lens
 
 
 def resumed(lens: ListedLens, settings: Settings, folder: Path) -> Record:
@@ -85,19 +90,19 @@ def adopted(folder: Path, record: Record) -> Record:
         is_outside = Path(name).name != name and (draft / name).is_file()
         return name_from(folder, draft / name) if is_outside else name
 
-    own = {name_from(folder, path) for path in draft.iterdir()}
+    drafted = {name_from(folder, path) for path in draft.iterdir()}
     job = LensJob(draft / JOB)
     named = {name_from(folder, path): path for path in job.files()}
     job.rename_files(new_name)
     job.save()
-    stamps = {path.name if name in own else name: stamp(path) for name, path in named.items()}
+    stamps = {path.name if name in drafted else name: stamp(path) for name, path in named.items()}
     stamps = {name: value for name, value in stamps.items() if name not in record.paths}
     return replace(record, job={JOB: stamp(draft / JOB), **stamps})
 
 
 def move_draft(folder: Path) -> None:
     """Move the drafted files into the lens's folder, the job last of all."""
-    for path in sorted((folder / DRAFT).iterdir(), key=lambda own: own.name == JOB):
+    for path in sorted((folder / DRAFT).iterdir(), key=lambda file: file.name == JOB):
         path.rename(folder / path.name)
 
 
@@ -139,7 +144,7 @@ def _followed(folder: Path, old: Record, new: Record) -> Record:
     job.save()
     named = {name_from(folder, path): path for path in (folder / JOB, *job.files())}
     before, notes = _inputs(old), list(new.notes)
-    for cell, (name, now) in _inputs(new).items():  # such as a mask, which `init` copies
+    for cell, (name, now) in _inputs(new).items():  # the job names a copy of a given mask
         if cell in before and name not in named and not same_content(before[cell][1], now):
             changed.add(cell[1])
     if unreached := sorted(changed - {*REDSHIFTS, "r_pix", "ra", "dec"}):
@@ -164,8 +169,8 @@ def _relink(job: LensJob, folder: Path, old: Record, new: Record) -> None:
         places = places_of(name, folder, old.home)
         if moved := next(filter(None, (moves.get(os.path.realpath(p)) for p in places)), None):
             return moved
-        found = next(filter(os.path.isfile, places), places[0])
-        return name if found == places[0] else name_from(folder, found)
+        place = next(filter(os.path.isfile, places), places[0])
+        return name if place == places[0] else name_from(folder, place)
 
     job.rename_files(new_name)
 
@@ -177,13 +182,13 @@ def _changed_flags(old: Record, new: Record) -> set[str]:
 
 
 def _inputs(record: Record) -> dict[tuple[int, str], tuple[str, Stamp]]:
-    """The name and the stamp of each of the catalogue's files, by its row and its column."""
+    """Return the name and the stamp of each of the catalogue's files, by row and column."""
     cells = ((i, key) for i, row in enumerate(record.flags) for key in FILE_KEYS if key in row)
     return dict(zip(cells, zip(record.paths, record.inputs, strict=True), strict=False))
 
 
 def _is_same_lens(folder: Path, old: Record, new: Record) -> bool:
-    """Whether the catalogue's first row still means the object that the job was made for."""
+    """Tell whether the catalogue's first row still means the object that the job was made for."""
     if not same_content(old.inputs[0], new.inputs[0]):
         places = map(os.path.realpath, places_of(old.paths[0], folder, old.home))
         if os.path.realpath(folder / new.paths[0]) not in places:
@@ -192,17 +197,17 @@ def _is_same_lens(folder: Path, old: Record, new: Record) -> bool:
     if "cutout" in changed:
         return False
     facts = old.outcome.facts if old.outcome else {}
-    before = next((own for own in (*old.flags[:1], facts) if {"ra", "dec"} <= own.keys()), None)
+    before = next((row for row in (*old.flags[:1], facts) if {"ra", "dec"} <= row.keys()), None)
     if not (changed & {"ra", "dec"} and before and {"ra", "dec"} <= new.flags[0].keys()):
         return True
-    return _arcseconds_between(before, new.flags[0]) < _SAME_PLACE
+    return _arcseconds_between(before, new.flags[0]) < _SAME_LENS_ARCSEC
 
 
 def _arcseconds_between(one: Mapping[str, Any], other: Mapping[str, Any]) -> float:
     from astropy.coordinates import SkyCoord
 
     try:
-        a, b = (SkyCoord(float(own["ra"]), float(own["dec"]), unit="deg") for own in (one, other))
-    except ValueError:  # a sexagesimal --ra, which only the command line can give
+        a, b = (SkyCoord(float(row["ra"]), float(row["dec"]), unit="deg") for row in (one, other))
+    except ValueError:  # an RA that fills blank cells is stored as it was typed, as in 10:00:24
         return math.inf
     return float(a.separation(b).arcsec)

@@ -18,6 +18,7 @@ from slit_hpc.workflows.survey.record import LensFolder, Record, Settings, chang
 
 FORMAT_VERSION = 1
 ROSTER = "lenses.json"
+_STORED_AS = {"user_cells": "own"}  # the attributes of `Entry` that have another key in the file
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,23 @@ class Entry:
 
     name: str
     problem: str = ""
-    recipe: str = ""  # a digest of its flags, or none if a cell is bad
-    files: Sequence[str] = ()  # those that its rows name
+    recipe: str = ""  # a digest of the lens's options; empty if a cell is bad
+    files: Sequence[str] = ()  # the files that the lens's rows name
     home: str = ""  # where the survey's folder lay
     settings: Settings | None = None
     numbers: Mapping[str, float] = field(default_factory=dict)  # its RA, Dec and redshifts
-    own: Mapping[str, str] = field(default_factory=dict)  # the cells of the user's own columns
-    units: Mapping[str, str] = field(default_factory=dict)  # of those columns
+    user_cells: Mapping[str, str] = field(default_factory=dict)  # in columns that no fit reads
+    units: Mapping[str, str] = field(default_factory=dict)  # of the user's columns, by heading
 
     @classmethod
     def of(cls, lens: ListedLens, settings: Settings, out: Path) -> "Entry":
-        """The entry of a catalogue's lens, in the survey at the resolved path `out`."""
+        """Return the entry of a catalogue's lens, in the survey at the resolved path `out`."""
         recipe = recipe_of(flags_of(lens, settings)) if lens.rows else ""
         asked = lens.problem, recipe, list(map(str, lens.files)), str(out), settings
         return cls(lens.name, *asked, lens.numbers, lens.user_cells, lens.units)
 
     def finished(self, out: Path, likelihood: int = LIKELIHOOD) -> Record | None:
-        """The lens's record, if it holds an outcome of that likelihood that is still current.
+        """Return the lens's record, if it holds a current outcome of the given likelihood.
 
         While one of the lens's files is away nothing can replace its fit, and so that fit stands.
         """
@@ -51,7 +52,7 @@ class Entry:
         if not (record and record.outcome and record.likelihood == likelihood):
             return None
         if self.problem:
-            names = ([Path(name).name for name in own] for own in (self.files, record.paths))
+            names = ([Path(name).name for name in paths] for paths in (self.files, record.paths))
             if not record.outcome.method or next(names) != next(names):
                 return None
         elif self.recipe and self.recipe != record.recipe:
@@ -79,24 +80,28 @@ def flags_of(lens: ListedLens, settings: Settings) -> list[dict[str, Any]]:
 
 
 def recipe_of(flags: Sequence[Mapping[str, Any]]) -> str:
-    """A digest of a lens's flags."""
+    """Return the digest of a lens's options, by which a change of any of them is noticed."""
     return hashlib.sha256(json.dumps(flags, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def read_roster(out: Path, summary: dict[str, Any]) -> list[Entry]:
-    """The entries of a survey's folder, in the order of its tables."""
+    """Return the entries of a survey's folder, in the order of its tables."""
     try:
         if not (path := out / ROSTER).exists():
-            return [Entry(**own) for own in tabled_lenses(out, summary)]
-        return [
-            Entry(**own | {"settings": Settings(**own["settings"])})
-            for own in json.loads(path.read_bytes())["lenses"]
-        ]
-    except (ValueError, KeyError, TypeError):
+            return [Entry(**fields) for fields in tabled_lenses(out, summary)]
+        return list(map(_restored, json.loads(path.read_bytes())["lenses"]))
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; delete it, and run each catalogue again") from None
 
 
+def _restored(stored: Mapping[str, Any]) -> Entry:
+    attributes = {key: name for name, key in _STORED_AS.items()}
+    fields = {attributes.get(key, key): value for key, value in stored.items()}
+    return Entry(**fields | {"settings": Settings(**stored["settings"])})
+
+
 def as_json(entries: Sequence[Entry]) -> bytes:
-    """The content of the file that `read_roster` reads."""
-    content = {"format_version": FORMAT_VERSION, "lenses": entries}
+    """Return the content of lenses.json, which `read_roster` reads."""
+    lenses = [{_STORED_AS.get(k, k): v for k, v in vars(entry).items()} for entry in entries]
+    content = {"format_version": FORMAT_VERSION, "lenses": lenses}
     return json.dumps(content, default=vars).encode()

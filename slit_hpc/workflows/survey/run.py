@@ -1,4 +1,4 @@
-"""Running a survey over a pool, or resuming it."""
+"""Runs a survey over a pool of processes, or resumes it."""
 
 import logging
 import random
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 from slit_hpc.data.catalogue.lenses import ListedLens
@@ -19,14 +20,18 @@ from slit_hpc.workflows.survey.visit import Answer, Call, Visitor
 
 log = logging.getLogger(__name__)
 
-_REFRESH_SECONDS, _REFRESH_SHARE = 2.0, 0.03  # the tables' least period, and their most cost
+_REFRESH_SECONDS = 2.0  # the shortest time between two writings of the tables
+_REFRESH_SHARE = 0.03  # the most of the run's time that goes on them, as long tables are slow
 
 
 def survey_on(pool: Pool, ledger: Ledger, start: Start) -> dict[str, Any]:
-    """On the master: fit the lenses that lack a result, write the tables, and return a summary."""
+    """Fit the lenses that lack a result, write the tables, and return the summary.
+
+    Only the pool's master calls this. `start` writes the starter job of a lens.
+    """
     waiting = ledger.waiting()
     log.info("%d of %d lenses to fit, on %d rank(s)", len(waiting), len(ledger.lenses), pool.size)
-    if (task := slurm.array_index()) is not None:  # so that the tasks seldom meet
+    if (task := slurm.array_index()) is not None:  # the tasks of an array then seldom meet
         random.Random(task).shuffle(waiting)
     if waiting:
         try:
@@ -41,10 +46,10 @@ def survey_on(pool: Pool, ledger: Ledger, start: Start) -> dict[str, Any]:
 def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[ListedLens]) -> None:
     visitor = pool.install(Visitor, ledger.out, ledger.settings, start)
     progress = _Progress(ledger, len(waiting))
-    with ThreadPoolExecutor(1) as clerk:  # which reports while the master is busy with a lens
+    with ThreadPoolExecutor(1) as clerk:  # it reports while the master is busy with a lens
         for patient in False, True:
             calls = [Call(lens, patient) for lens in waiting]
-            answers = pool.as_completed(visitor, calls, lambda own: clerk.submit(progress.add, own))
+            answers = pool.as_completed(visitor, calls, partial(clerk.submit, progress.add))
             waiting = [calls[index].lens for index, answer in answers if not answer.record]
     pool.map(visitor, [None] * pool.size)
     if waiting:
@@ -52,7 +57,7 @@ def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[ListedLens]
 
 
 class _Progress:
-    """A line for each lens, and new tables now and then."""
+    """Logs a line for each lens that is done, and renews the tables now and then."""
 
     def __init__(self, ledger: Ledger, count: int) -> None:
         self._ledger, self._began, self._done = ledger, time.monotonic(), 0
@@ -65,12 +70,18 @@ class _Progress:
         self._ledger.records[record.name] = record
         self._left, self._done = self._left - 1, self._done + 1
         seconds = round((time.monotonic() - self._began) * self._left / self._done)
-        if answer.is_new and (found := record.outcome):
+        if answer.is_new and (outcome := record.outcome):
             total = len(self._ledger.lenses)
             log.info(
                 "%d/%d, %s left. %r: grade %s%s",
-                *(total - self._left, total, timedelta(seconds=seconds), record.name, found.grade),
-                f". {found.reasons[0]}" if found.grade == "C" else "",
+                *(
+                    total - self._left,
+                    total,
+                    timedelta(seconds=seconds),
+                    record.name,
+                    outcome.grade,
+                ),
+                f". {outcome.reasons[0]}" if outcome.grade == "C" else "",
             )
         if self._left and time.monotonic() > self._due:
             try:

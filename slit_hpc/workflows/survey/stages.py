@@ -1,4 +1,7 @@
-"""The two stages of a lens, as a rank's deputy runs them. Every failure comes back as a value."""
+"""The two stages of a lens, which a rank's child process runs: the search, and then the fit.
+
+A failure is returned as an outcome and never raised, so that no lens can end the survey.
+"""
 
 import logging
 import time
@@ -12,18 +15,20 @@ from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.workflows.survey.record import Outcome
 
-Start = Callable[[Sequence[Row], Path, Sequence[float]], None]  # writes a job, for those r_pix
+Start = Callable[[Sequence[Row], Path, Sequence[float]], None]  # takes the rows, a path and r_pix
 
 
-class Report(NamedTuple):
-    """A first stage that goes well has no outcome."""
+class StageReport(NamedTuple):
+    """A stage's outcome, CPU seconds and warnings. A search that goes well has no outcome."""
 
     outcome: Outcome | None
     seconds: float = 0.0
     warnings: Sequence[str] = ()
 
 
-def start_stage(start: Start, rows: Sequence[Row], job: Path, r_pix: Sequence[float]) -> Report:
+def start_stage(
+    start: Start, rows: Sequence[Row], job: Path, r_pix: Sequence[float]
+) -> StageReport:
     """Find the lens, and write its job."""
 
     def work(pool: Pool) -> None:
@@ -33,11 +38,11 @@ def start_stage(start: Start, rows: Sequence[Row], job: Path, r_pix: Sequence[fl
     return _reported(work)
 
 
-def fit_stage(folder: Path, quick: bool) -> Report:
-    """Fit that job."""
+def fit_stage(folder: Path, quick: bool) -> StageReport:
+    """Fit the job in a lens's folder."""
 
     def work(pool: Pool) -> Outcome:
-        from slit_hpc.workflows.survey.fitting import fit_job  # which the rank never loads
+        from slit_hpc.workflows.survey.fitting import fit_job  # the rank never loads the fit
 
         return fit_job(pool, folder, quick)
 
@@ -53,7 +58,8 @@ class _Collector(logging.Handler):
         self.messages[record.getMessage()] = None
 
 
-def _reported(work: Callable[[Pool], Outcome | None]) -> Report:
+def _reported(work: Callable[[Pool], Outcome | None]) -> StageReport:
+    """Run a stage, collect its warnings, and turn any failure into an outcome with grade C."""
     began, collector = time.process_time(), _Collector()
     logging.getLogger("slit_hpc").handlers = [collector]
     try:
@@ -70,4 +76,4 @@ def _reported(work: Callable[[Pool], Outcome | None]) -> Report:
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         outcome = Outcome.failure(cause, transient=isinstance(error, MemoryError))
-    return Report(outcome, time.process_time() - began, list(collector.messages))
+    return StageReport(outcome, time.process_time() - began, list(collector.messages))

@@ -1,4 +1,4 @@
-"""The counts and the population of a survey, as they are found, stored and worded."""
+"""Computes a survey's counts and its population of slopes, reads them, and words them."""
 
 import json
 import time
@@ -16,7 +16,7 @@ from slit_hpc.version import LIKELIHOOD
 from slit_hpc.workflows.survey.record import LensFolder, Outcome, Record
 from slit_hpc.workflows.survey.roster import Entry, read_roster
 
-FORMAT_VERSION = 2  # which adds the likelihood's number, and why there is no population
+FORMAT_VERSION = 2  # format 1 lacks the likelihood's number, and why there is no population
 SUMMARY = "survey.json"
 
 
@@ -28,7 +28,7 @@ class Standing(NamedTuple):
 
     @property
     def outcome(self) -> Outcome | None:
-        """What the tables show, which may be a quick fit while the chains are still to come."""
+        """The outcome that the tables show. It may be a quick fit while chains are to come."""
         if self.record:
             return self.record.outcome
         return Outcome.failure(self.entry.problem) if self.entry.problem else None
@@ -44,9 +44,9 @@ class Standing(NamedTuple):
 
 
 def summarise(standings: Sequence[Standing], grades: str) -> dict[str, Any]:
-    """The content of survey.json. The slopes of the lenses with those `grades` are pooled."""
-    outcomes = [own.outcome for own in standings if own.outcome and own.is_done]
-    counts = Counter(found.grade for found in outcomes)
+    """Return the content of survey.json. Only lenses with one of `grades` pool their slopes."""
+    outcomes = [lens.outcome for lens in standings if lens.outcome and lens.is_done]
+    counts = Counter(outcome.grade for outcome in outcomes)
     slopes = [Marginal(*o.slope) for o in outcomes if o.slope and o.grade in grades]
     population = infer_population(slopes)._asdict() if len(slopes) >= FEWEST else None
     return {
@@ -63,8 +63,8 @@ def summarise(standings: Sequence[Standing], grades: str) -> dict[str, Any]:
 
 
 def _why_no_population(outcomes: Sequence[Outcome], grades: str) -> str:
-    with_slope = Counter(found.grade for found in outcomes if found.slope)
-    if not with_slope and any(found.values for found in outcomes):
+    with_slope = Counter(outcome.grade for outcome in outcomes if outcome.slope)
+    if not with_slope and any(outcome.values for outcome in outcomes):
         return "no lens was fitted with a free slope; give --free-slope"
     count = sum(with_slope[grade] for grade in grades)
     reason = (
@@ -76,7 +76,7 @@ def _why_no_population(outcomes: Sequence[Outcome], grades: str) -> str:
 
 
 def read_summary(out: Path) -> dict[str, Any] | None:
-    """The summary as it was last written, or None for a folder that holds no survey."""
+    """Return the summary as it was last written, or None for a folder that holds no survey."""
     path = out / SUMMARY
     if not path.exists():
         return None
@@ -90,11 +90,11 @@ def read_summary(out: Path) -> dict[str, Any] | None:
 
 
 def summary_now(out: Path, stored: dict[str, Any]) -> dict[str, Any]:
-    """The summary from the lenses' own records, which a kill cannot leave behind the times."""
+    """Return the summary from the lenses' records, which are current even after a kill."""
     if not (entries := read_roster(out, stored)):
         return stored
-    standings = [Standing(own, own.finished(out, stored["likelihood"])) for own in entries]
-    waiting = (LensFolder(out, own.entry.name) for own in standings if not own.is_done)
+    standings = [Standing(entry, entry.finished(out, stored["likelihood"])) for entry in entries]
+    waiting = (LensFolder(out, lens.entry.name) for lens in standings if not lens.is_done)
     is_running = any(active_writer(folder.record) for folder in waiting)
     return summarise(standings, stored["population_grades"]) | {
         "likelihood": stored["likelihood"],
@@ -103,17 +103,17 @@ def summary_now(out: Path, stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def in_words(summary: dict[str, Any]) -> list[str]:
-    """A sentence or two on the progress, and the same on the population."""
+    """Describe a summary in lines of text: the progress, and then the population of slopes."""
     grades = ", ".join(f"{count} {grade}" for grade, count in summary["grades"].items())
     lines = [f"{summary['done']} of {summary['lenses']} lenses are done: {grades}."]
     if (left := (summary["expected_end"] or 0) - time.time()) > 0:
         lines[0] += f" About {timedelta(seconds=round(left))} is left, if the job still runs."
-    if found := summary["population"]:
+    if slopes := summary["population"]:
         lines.append(
-            f"The slopes of {found['lenses']} lenses of grade {' or '.join(found['grades'])} have "
-            f"a mean of {found['mean']:.3f} +- {found['mean_sd']:.3f}, and an intrinsic scatter of "
-            f"{found['scatter']:.3f} +- {found['scatter_sd']:.3f}. Selection is not modelled, "
-            "neither the survey's nor the grade's."
+            f"The slopes of {slopes['lenses']} lenses of grade {' or '.join(slopes['grades'])} "
+            f"have a mean of {slopes['mean']:.3f} +- {slopes['mean_sd']:.3f}, and an intrinsic "
+            f"scatter of {slopes['scatter']:.3f} +- {slopes['scatter_sd']:.3f}. Selection is not "
+            "modelled, neither the survey's nor the grade's."
         )
     elif reason := summary["no_population"]:
         lines.append(f"There is no population of slopes, as {reason}.")

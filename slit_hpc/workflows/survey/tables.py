@@ -16,6 +16,7 @@ from astropy.table import MaskedColumn
 from astropy.table import Table as AstropyTable
 
 from slit_hpc.data.catalogue.lenses import BLANK, REDSHIFTS
+from slit_hpc.model.job import Address
 from slit_hpc.results.grading.findings import sentence
 from slit_hpc.results.labels import unit
 from slit_hpc.version import LIKELIHOOD
@@ -31,7 +32,7 @@ _UNITS = {"ra": "deg", "dec": "deg", "cpu_seconds": "s"}
 _ASCII = str.maketrans({"θ": "theta", "σ": " sigma", "χ": "chi", "²": "2", "″": '"', "±": "+-"})
 # An identifier such as 007, or one that is too long for a float, is text.
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
-_MOST_IN_FITS = 999  # columns
+_MOST_FITS_COLUMNS = 999
 _BY_HAND = "Its job was written or edited by hand."
 
 
@@ -43,46 +44,50 @@ class Table(NamedTuple):
     units: dict[str, str]  # of every column that holds numbers, as plain text
 
     def number(self, row: Row, column: str) -> float:
-        """A cell of a column of numbers, or NaN where it is blank."""
+        """Return a cell of a column of numbers, or NaN where it is blank."""
         value = row.get(column, "")
         return math.nan if isinstance(value, str) and value.lower() in BLANK else float(value)
 
 
 def table_of(standings: Sequence[Standing]) -> Table:
-    """Every quantity that any lens has, by component, and then the user's own columns."""
+    """Return a table with every quantity that any lens has, and then the user's own columns."""
     rows = list(map(_row, standings))
     ends = (*REDSHIFTS, *_LAST)
-    found = dict.fromkeys(key for row in rows for key in row if key not in _FIRST + ends)
-    ordered = sorted(found, key=lambda key: (not key.startswith("mass"), key.partition(".")[0]))
+    keys = dict.fromkeys(key for row in rows for key in row if key not in _FIRST + ends)
+    ordered = sorted(keys, key=lambda key: (Address.of(key).group != "mass", Address.of(key).label))
     columns = [*_FIRST, *ordered, *ends]
     stated = {key: _unit(key) for key in columns if key not in _TEXT}
-    entries = [own.entry for own in standings]
-    own_units = {heading: text for entry in entries for heading, text in entry.units.items()}
-    for heading in dict.fromkeys(heading for entry in entries for heading in entry.own):
+    entries = [standing.entry for standing in standings]
+    user_units = {heading: text for entry in entries for heading, text in entry.units.items()}
+    for heading in dict.fromkeys(heading for entry in entries for heading in entry.user_cells):
         columns.append(key := _unlike(heading, columns))
         for row, entry in zip(rows, entries, strict=True):
-            row[key] = entry.own.get(heading, "")
+            row[key] = entry.user_cells.get(heading, "")
         cells = [row[key] for row in rows if row[key].lower() not in BLANK]
         if cells and all(map(_NUMBER.fullmatch, cells)):
-            stated[key] = own_units.get(heading, "")
+            stated[key] = user_units.get(heading, "")
     return Table(columns, rows, stated)
 
 
 def _row(standing: Standing) -> Row:
-    """A lens that is still waiting has no grade."""
-    (entry, record), found = standing, standing.outcome
+    """Return a lens's row. A lens that is still waiting has no grade."""
+    (entry, record), outcome = standing, standing.outcome
     row: Row = {"name": entry.name, **entry.numbers}
-    if not found:
+    if not outcome:
         row["reason"] = "Not fitted yet."
     else:
-        row |= {"grade": found.grade, "reason": " ".join(found.reasons), "method": found.method}
-        row |= found.facts
-        for name, (value, sd) in found.values.items():
+        row |= {
+            "grade": outcome.grade,
+            "reason": " ".join(outcome.reasons),
+            "method": outcome.method,
+        }
+        row |= outcome.facts
+        for name, (value, sd) in outcome.values.items():
             row[name], row[f"{name}_sd"] = value, sd
         if "converged" in row:
             row["converged"] = "yes" if row["converged"] else "no"
-    if record and found:
-        notes = [*record.notes, *found.notes, *[_BY_HAND] * record.is_edited]
+    if record and outcome:
+        notes = [*record.notes, *outcome.notes, *[_BY_HAND] * record.is_edited]
         if entry.problem:
             notes.append(
                 f"This is the result of an earlier run, as a file is away: {entry.problem}"
@@ -99,7 +104,7 @@ def _unit(column: str) -> str:
 
 
 def _unlike(heading: str, taken: Iterable[str]) -> str:
-    """A name for a user's column that no other has, in any letter case."""
+    """Return a name for a user's column that no other column has, in any letter case."""
     folded = {name.casefold() for name in taken}
     while heading.casefold() in folded:
         heading = f"input_{heading}"
@@ -121,7 +126,7 @@ def as_astropy(table: Table) -> AstropyTable:
 
 
 def as_csv(table: Table) -> bytes:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Return the table as CSV. Text that a spreadsheet would run gets an apostrophe in front."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\r\n")
     writer.writerow(map(_no_formula, table.columns))
@@ -136,9 +141,12 @@ def _no_formula(text: str) -> str:
 
 
 def as_fits(table: Table) -> bytes:
-    """FITS holds only ASCII, so other characters are spelt out or escaped. NaN is no value."""
+    """Return the table as FITS, with NaN for a missing number.
+
+    FITS holds only ASCII, so other characters are spelt out or escaped.
+    """
     made: list[fits.Column] = []
-    for number, key in enumerate(table.columns[:_MOST_IN_FITS], start=1):
+    for number, key in enumerate(table.columns[:_MOST_FITS_COLUMNS], start=1):
         name = re.sub(r"^\W|[^\w.+-]", "_", key.translate(_ASCII), flags=re.ASCII)[:60]
         name += f"_{number}" * any(name.lower() == column.name.lower() for column in made)
         if key in table.units:
@@ -157,7 +165,7 @@ def as_fits(table: Table) -> bytes:
 
 
 def _fits_unit(text: str) -> str | None:
-    """A unit as FITS spells it, if it can."""
+    """Return a unit as FITS spells it, or None if FITS has no such unit."""
     with suppress(ValueError):
         return str(units.Unit(text).to_string("fits")) or None
     return None

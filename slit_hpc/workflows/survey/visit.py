@@ -17,36 +17,39 @@ from slit_hpc.workflows.survey.earlier import set_aside
 from slit_hpc.workflows.survey.record import JOB, PICTURE, LensFolder, Outcome, Record, Settings
 from slit_hpc.workflows.survey.resuming import DRAFT, adopted, move_draft, resumed
 from slit_hpc.workflows.survey.roster import Entry
-from slit_hpc.workflows.survey.stages import Report, Start, fit_stage, start_stage
+from slit_hpc.workflows.survey.stages import StageReport, Start, fit_stage, start_stage
 from slit_hpc.workflows.survey.stamps import stamp
 
 
 class Call(NamedTuple):
-    """`patient` waits to see whether another job's lock on the lens is alive."""
+    """A lens for a rank to fit. If `patient`, it waits to see whether a lock on it is alive."""
 
     lens: ListedLens
     patient: bool
 
 
 class Answer(NamedTuple):
-    """No record means that another job is fitting the lens."""
+    """A lens's record, and whether this run made it. There is none if another job has the lens."""
 
     record: Record | None
     is_new: bool = False
 
 
 class Visitor:
-    """Each rank has one. The lenses' locks let any number of jobs share a survey."""
+    """Fits the lenses that one rank is given, in a child process with limits on time and memory.
+
+    Each lens is locked while it is fitted, so any number of jobs can share a survey.
+    """
 
     def __init__(self, out: Path, settings: Settings, start: Start) -> None:
-        self._out, self._settings, self._start, self._deputy = out, settings, start, ChildProcess()
+        self._out, self._settings, self._start, self._child = out, settings, start, ChildProcess()
 
     def describe(self, call: Call | None) -> str:
         return f"the lens {call.lens.name!r}" if call else "its end"
 
     def __call__(self, call: Call | None) -> Answer:
         if call is None:
-            self._deputy.close()
+            self._child.close()
             return Answer(None)
         lens, folder = call.lens, LensFolder(self._out, call.lens.name)
         try:
@@ -60,12 +63,12 @@ class Visitor:
                 return Answer(record) if record else Answer(self._fitted(lens, folder), True)
         except Busy:
             return Answer(None)
-        except (SlitError, OSError) as error:  # so that not even the record may be on the disk
+        except (SlitError, OSError) as error:  # even the record may not have reached the disk
             unsaved = Record(lens.name, "", [], [], outcome=Outcome.of_disk(error))
             return Answer(replace(unsaved, settings=asdict(self._settings)), True)
 
     def _answered(self, lens: ListedLens) -> Record | None:
-        """The lens's record, if it is current and a new try could give no more."""
+        """Return the lens's record, if it is current and a new try could give no more."""
         record = Entry.of(lens, self._settings, self._out).finished(self._out)
         return record if record and record.answers(self._settings) else None
 
@@ -84,7 +87,7 @@ class Visitor:
     def _started(
         self, lens: ListedLens, folder: LensFolder, record: Record, deadline: float
     ) -> Record:
-        """The record with the job that `init` has written, or else with its failure."""
+        """Search for the lens, and return the record with its starter job or its failure."""
         draft = folder.path / DRAFT
         task = partial(start_stage, self._start, lens.rows, draft / JOB, self._settings.r_pix)
         try:
@@ -100,10 +103,10 @@ class Visitor:
         return record
 
     def _with_fit(self, folder: LensFolder, record: Record, deadline: float) -> Record:
-        """The record with the outcome of its job. A quick fit stays saved until then."""
+        """Fit the job, and return the record with the outcome. A quick fit stays until then."""
         report = self._run(partial(fit_stage, folder.path, self._settings.quick), deadline)
         if record.modules or any(name.endswith(".py") for name in record.job):
-            self._deputy.close()  # another lens's plugin may register the same names
+            self._child.close()  # another lens's plugin may register the same names
         if not report.outcome or not report.outcome.method:
             if record.outcome:
                 set_aside(folder.path, [folder.record, folder.path / PICTURE])
@@ -115,24 +118,24 @@ class Visitor:
         outcome = replace(report.outcome, notes=notes)
         return self._after(record, "fit", report._replace(outcome=outcome))
 
-    def _run(self, task: Callable[[], Report], deadline: float) -> Report:
+    def _run(self, task: Callable[[], StageReport], deadline: float) -> StageReport:
         settings = self._settings
         try:
-            return self._deputy.run(task, deadline, settings.megabytes)
+            return self._child.run(task, deadline, settings.megabytes)
         except OutOfTime:
             cause = f"it passed the time limit of {settings.minutes:g} minutes; raise --max-minutes"
-            return Report(Outcome.failure(cause, limit="minutes"))
+            return StageReport(Outcome.failure(cause, limit="minutes"))
         except OutOfMemory:
             cause = f"it passed the memory limit of {settings.megabytes:g} MB; raise --max-memory"
-            return Report(Outcome.failure(cause, limit="megabytes"))
+            return StageReport(Outcome.failure(cause, limit="megabytes"))
         except Died as error:
-            return Report(Outcome.failure(error, transient=True))
+            return StageReport(Outcome.failure(error, transient=True))
 
-    def _after(self, record: Record, stage: str, report: Report) -> Record:
+    def _after(self, record: Record, stage: str, report: StageReport) -> Record:
         return replace(
             record,
             outcome=report.outcome,
             settings=asdict(self._settings),
             seconds={**record.seconds, stage: round(report.seconds, 2)},
-            megabytes=round(max(record.megabytes, self._deputy.peak)),
+            megabytes=round(max(record.megabytes, self._child.peak)),
         )
