@@ -56,7 +56,7 @@ def test_arrays_give_the_job_that_init_writes_from_their_files(starter, cli, tmp
     written = load_job(done.json["job"])
     assert_same_problem(result.job, written)
     assert_same_problem(load_job(save_job(result.job, tmp_path / "saved")), written)
-    assert re.search("(?s)^Reading.*\nSearching.*\nMaking the job.*\nWriting", done.stderr)
+    assert re.search("(?s)^reading.*\nsearching.*\nmaking the job.*\nwriting", done.stderr)
     result.plot().savefig(tmp_path / "own.png", dpi=110)
     assert_array_equal(imread(done.json["preview"]), imread(tmp_path / "own.png"))
 

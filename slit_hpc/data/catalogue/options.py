@@ -11,13 +11,6 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Annotated, Any, Literal, Protocol, TypedDict
 
-from slit_hpc.data.spelling import spelt
-
-
-def spelt_option(name: str) -> str:
-    """Return an option's name as the user gave it: a flag, or a keyword of a function."""
-    return "--" + name.replace("_", "-") if spelt("mask") == "--mask" else name
-
 
 class WithUnit(Protocol):
     """An astropy `Quantity`."""

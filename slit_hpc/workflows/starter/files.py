@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 from astropy.io import fits
 
-from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.data.in_memory import as_array, header_of, in_memory
 from slit_hpc.data.input_files import key_that_reads
 from slit_hpc.data.inputs import Entries
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
 from slit_hpc.io.atomic import together
-from slit_hpc.io.job_writer import job_text, write_job
+from slit_hpc.io.job_writer import write_job
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.job import Band
 from slit_hpc.search.cleaning import FirstLook
@@ -82,7 +82,7 @@ def job_path(out: Path) -> Path:
 
 def write_starter(starter: StarterJob, files: StarterFiles) -> StarterJob:
     """Write a starter job, its masks and its preview, and return it with the paths of its files."""
-    say(log, "Writing %s", files.job)
+    say(log, "writing %s", files.job)
     paths = [files.data[name] for name in starter.given_names]
     with together():
         job = starter.job.with_bands(map(_with_files, starter.job.images, starter.looks, paths))
@@ -90,7 +90,7 @@ def write_starter(starter: StarterJob, files: StarterFiles) -> StarterJob:
     if files.preview:
         with writing(files.preview, overwrite=True) as temporary:
             starter.plot().savefig(temporary, dpi=PREVIEW_DPI)
-    job = replace(job, path=files.job, text=job_text(job, files.job.parent, starter.comments))
+    job = replace(job, path=files.job, text=files.job.read_text(encoding="utf-8"))
     masks = tuple(of_image["mask"] for of_image in paths)
     return replace(starter, job=job, mask_paths=masks, preview_path=files.preview)
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.data.inputs import Entries, Inputs
 from slit_hpc.data.noise.keys import rounded
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
 from slit_hpc.io.jobfile.band_tables import naming, of_image
@@ -48,7 +48,7 @@ def find_starter(
         r_pix=r_pix,
     )
     with threadpool_limits(1):  # the matrices are small, and the result must not depend on threads
-        say(log, "Reading the image%s, and measuring the noise", "s" * (len(images) > 1))
+        say(log, "reading the image%s, and measuring the noise", "s" * (len(images) > 1))
         opened, warnings = open_images(images, hints, is_quasar)
         names = list(opened) if len(opened) > 1 else [""]
         tables = dict(zip(names, (images[name] for name in opened), strict=True))
@@ -56,7 +56,7 @@ def find_starter(
         inputs = dict(zip(names, (pair[0] for pair in opened.values()), strict=True))
         if not is_quasar:  # a quasar's images have measured the PSF's sampling
             looks[0] = _with_guesses(looks[0], inputs)
-        say(log, "Making the job, with an Einstein radius of %.3g arcsec", looks[0].lens[0])
+        say(log, "making the job, with an Einstein radius of %.3g arcsec", looks[0].lens[0])
         job, comments = first_job({name: inputs[name].data for name in names}, looks, choices)
     taken = tuple(inputs[name].sources for name in names)
     for label, sources in zip(job.bands if job.is_multiband else ["data"], taken, strict=True):
@@ -100,11 +100,10 @@ def _searched(
                     inputs[i], observations[i], *given, lambda image: search(image)[0]
                 )
     if len(observations) > 1:
-        say(log, "Aligning the %d images", len(observations))
+        say(log, "aligning the %d images", len(observations))
     placings, lead = (register_quasar if is_quasar else register)(observations, hints)
     for i, placing in enumerate(placings[1:], start=1):
         observations[i] = _moved(inputs[i], observations[i], placing)
-    say(log, "Searching for the %s", "quasar's images and their lens" if is_quasar else "lens")
     order = sorted(range(len(observations)), key=lambda i: i != lead)
     looks = dict(zip(order, search(*(observations[i] for i in order)), strict=True))
     return [replace(looks[i], usable=looks[i].usable & mask) for i, mask in enumerate(allowed)]

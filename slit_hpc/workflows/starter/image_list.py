@@ -6,10 +6,10 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from slit_hpc.data.catalogue.options import spelt_option
 from slit_hpc.data.fits.extensions import NOISE_MAPS, USUAL_BAND
 from slit_hpc.data.fits.images import FitsName, bands_of, in_any_band, open_image
 from slit_hpc.data.inputs import Entries
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.band_tables import check_names, is_name

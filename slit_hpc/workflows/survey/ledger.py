@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.data.catalogue.lenses import ListedLens
-from slit_hpc.data.catalogue.options import spelt_option
+from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import Busy, InputError
 from slit_hpc.io.atomic import remove_partials, replacing, together
 from slit_hpc.io.lock import WriterLock

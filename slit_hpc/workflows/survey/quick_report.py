@@ -13,7 +13,8 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import read_chains
 from slit_hpc.io.jobfile.toml_file import read_text
 from slit_hpc.results.folder import write_folder
-from slit_hpc.results.grading.findings import NO_LENSING, Finding, sentence
+from slit_hpc.results.grading.diagnostics import NO_LENSING
+from slit_hpc.results.grading.findings import Finding, sentence
 from slit_hpc.results.grading.grade import headline
 from slit_hpc.results.labels import unit
 from slit_hpc.results.report.templates import render

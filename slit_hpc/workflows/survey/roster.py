@@ -97,7 +97,8 @@ def read_roster(out: Path, summary: dict[str, Any]) -> list[Entry]:
 def _restored(stored: Mapping[str, Any]) -> Entry:
     attributes = {key: name for name, key in _STORED_AS.items()}
     fields = {attributes.get(key, key): value for key, value in stored.items()}
-    return Entry(**fields | {"settings": Settings(**stored["settings"])})
+    fields["settings"] = Settings(**stored["settings"])
+    return Entry(**fields)
 
 
 def as_json(entries: Sequence[Entry]) -> bytes:

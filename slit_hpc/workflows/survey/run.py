@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
 from slit_hpc.data.catalogue.lenses import ListedLens
@@ -49,7 +48,9 @@ def _fit(pool: Pool, ledger: Ledger, start: Start, waiting: Sequence[ListedLens]
     with ThreadPoolExecutor(1) as clerk:  # it reports while the master is busy with a lens
         for patient in False, True:
             calls = [Call(lens, patient) for lens in waiting]
-            answers = pool.as_completed(visitor, calls, partial(clerk.submit, progress.add))
+            answers = pool.as_completed(
+                visitor, calls, lambda answer: clerk.submit(progress.add, answer)
+            )
             waiting = [calls[index].lens for index, answer in answers if not answer.record]
     pool.map(visitor, [None] * pool.size)
     if waiting:
