@@ -1,1 +1,1 @@
-"""What follows from the chains: their combination, derived quantities and warnings."""
+"""What follows from a fit or from chains: summaries, derived quantities, grades and reports."""

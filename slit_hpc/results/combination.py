@@ -22,23 +22,36 @@ from slit_hpc.results.grading.grade import grade_of, headline, run_findings
 from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part, Summary, summarise
 
-FORMAT_VERSION = 1
-_MOST_SAMPLES = 100_000  # from each r_pix
+FORMAT_VERSION = 1  # of posterior.h5
+_MOST_SAMPLES = 100_000  # that are taken from each r_pix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Combination:
-    """Every r_pix gives the same number of rows, however long its chain is."""
+    """The posterior of a run, in which every r_pix has the same number of samples.
+
+    Attributes:
+        parts: One part for each r_pix, from the coarsest to the finest. Each has its `r_pix`, its
+            `samples` after burn-in, its convergence `diagnostics` and its whole `chain`.
+        samples: The combined samples, with a row for each and a column for each of `names`.
+        r_pix: The r_pix of each row of `samples`.
+        log_prob: The log-posterior of each row of `samples`, under that row's r_pix.
+        parameters: The `mean`, `sd`, `median`, `lower` and `upper` of each sampled parameter.
+        missing: The r_pix that the job lists, but that have no samples yet.
+        warnings: What is wrong with the run, worst first. Each prints as its text and its advice.
+        fits: The best fit from which each part's chain started.
+        withheld: The plugins that the job names, but that were not allowed to run.
+    """
 
     parts: tuple[Part, ...]
-    samples: Array  # rows, parameters
-    r_pix: Array  # of each row
-    log_prob: Array  # of each row, under its own r_pix
+    samples: Array
+    r_pix: Array
+    log_prob: Array
     parameters: Mapping[str, Summary]
-    missing: tuple[float, ...]  # r_pix that the job lists, but that have no samples
+    missing: tuple[float, ...]
     warnings: tuple[Finding, ...]
-    fits: tuple[StoredFit, ...]  # the pilot fit of each part
-    withheld: tuple[str, ...]  # plugins that the job names, and that were not allowed to run
+    fits: tuple[StoredFit, ...]
+    withheld: tuple[str, ...]
 
     def __repr__(self) -> str:
         r_pix = listed(part.r_pix for part in self.parts)
@@ -46,6 +59,7 @@ class Combination:
 
     @property
     def job(self) -> Job:
+        """The job that was sampled."""
         return self.parts[0].chain.job
 
     @property
@@ -72,22 +86,24 @@ class Combination:
 
     @property
     def upper_limits(self) -> dict[str, float]:
-        """By name, the 95% limit on each strength of a further mass that may be zero."""
+        """The 95% upper limit on the strength of each further mass that may be zero, by name."""
         return upper_limits(self.job, chain_marginals(self.parts))
 
     @property
     def names(self) -> list[str]:
+        """The names of the sampled parameters, in the order of the columns of `samples`."""
         return list(self.parameters)
 
     @property
     def truth(self) -> dict[str, float]:
+        """A mock's true value of each parameter, with angles moved to the period of the samples."""
         true = np.array([self.job.truth.get(name, np.nan) for name in self.names])
         true = nearest(true, self.samples.mean(axis=0), self.parts[0].periods)
         return {k: v for k, v in zip(self.names, true.tolist(), strict=True) if k in self.job.truth}
 
     @property
     def grade(self) -> str:
-        """That of the pilot fits, lowered by the chains' own warnings."""
+        """The grade "A", "B" or "C" of the worst best fit, lowered by the chains' own warnings."""
         return grade_of(self.warnings)
 
     @property
@@ -97,6 +113,7 @@ class Combination:
 
     @property
     def converged(self) -> bool:
+        """Whether every chain is long enough to quote."""
         return all(part.diagnostics.converged for part in self.parts)
 
 
@@ -158,7 +175,7 @@ def write_posterior(combination: Combination, path: Path) -> None:
 
 
 def _likelihood_of(path: Path) -> int | None:
-    """The number that a combined posterior carries, or None if the file cannot be read."""
+    """Return the likelihood's number in a posterior.h5, or None if the file cannot be read."""
     try:
         attributes = hdf5.read(path, "posterior", FORMAT_VERSION, lambda root: dict(root.attrs))
     except InputError:
@@ -167,12 +184,13 @@ def _likelihood_of(path: Path) -> int | None:
 
 
 def _with_allowed_plugins(chain: Chain, given: Sequence[str] | None) -> Chain:
-    """Later steps run the plugins of a chain's job, so it must name only those that may run."""
+    """Return the chain with only the plugins that may run, as later steps run all that it names."""
     plugins = load_stored_plugins(chain.job.plugins) if given is None else tuple(given)
     return replace(chain, job=replace(chain.job, plugins=plugins))
 
 
 def _check_one_model(chains: list[Chain]) -> None:
+    """Raise `InputError` unless all the chains sample the same job under the same likelihood."""
     for chain in chains:
         if chain.path != chain_path(chain.path.parent, chain.r_pix):
             raise InputError(f"{chain.path} holds r_pix {chain.r_pix}; it was renamed or copied")

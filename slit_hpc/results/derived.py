@@ -26,13 +26,16 @@ _MOST_SUMMARISED = 20_000  # samples, from which a row of the table is made
 
 
 def ellipse(e1: float, e2: float) -> tuple[float, float]:
-    """The axis ratio, and the position angle of the major axis."""
+    """Return the axis ratio and the position angle of the major axis, in degrees.
+
+    The axis ratio is q = (1 − e) / (1 + e), where e² = e1² + e2².
+    """
     size = math.hypot(e1, e2)
     return (1 - size) / (1 + size), _position_angle(math.atan2(e2, e1) / 2)
 
 
 def shear(setting: ComponentValues) -> tuple[float, float]:
-    """The strength of a shear, and the position angle along which it stretches images."""
+    """Return a shear's strength, and the position angle in degrees along which it stretches."""
     v = setting.values
     if setting.profile == "SHEAR":
         angle = math.atan2(v["gamma2"], v["gamma1"]) / 2
@@ -45,7 +48,7 @@ def _position_angle(from_x_axis: float) -> float:
 
 
 def unwrapped(angles: Array, near: float | None = None) -> Array:
-    """Position angles within 90 degrees of `near`, by default their circular mean."""
+    """Move position angles to within 90 degrees of `near`, by default their circular mean."""
     if near is None:
         near = float(np.angle(np.exp(2j * np.radians(angles)).mean(), deg=True)) / 2
     return near + (angles - near + 90) % 180 - 90
@@ -53,7 +56,7 @@ def unwrapped(angles: Array, near: float | None = None) -> Array:
 
 @functools.cache
 def _distances(redshifts: tuple[float, float]) -> tuple[float, float]:
-    """The mass within an Einstein radius of one arcsecond, and the source's kpc per arcsecond."""
+    """Return the Einstein mass at θ_E = 1″ in `MASS_UNIT`, and the source's kpc per arcsecond."""
     from astropy import constants, units
     from astropy.cosmology import Planck18
 
@@ -66,17 +69,24 @@ def _distances(redshifts: tuple[float, float]) -> tuple[float, float]:
 
 
 def source_kpc_per_arcsec(redshifts: tuple[float, float]) -> float:
-    """The physical scale of the source plane, in the Planck 2018 cosmology."""
+    """Return the kpc that an arcsecond spans at the source, in the Planck 2018 cosmology."""
     return _distances(redshifts)[1]
 
 
 def einstein_mass(theta_e: float, redshifts: tuple[float, float]) -> float:
-    """M = (c² / 4G) (D_l D_s / D_ls) θ_E² in `MASS_UNIT`, in the Planck 2018 cosmology."""
+    """Return the mass within an Einstein radius that is given in arcseconds, in `MASS_UNIT`.
+
+    It is M = (c² / 4G) (D_l D_s / D_ls) θ_E², in the Planck 2018 cosmology.
+    """
     return _distances(redshifts)[0] * theta_e**2
 
 
 def halo_mass(setting: ComponentValues, redshifts: tuple[float, float]) -> dict[str, float]:
-    """In `HALO_UNIT`: the whole of a halo that is cut off, or the M200 of an NFW one."""
+    """Return a halo's mass in `HALO_UNIT`, by its name, or nothing for a profile that is no halo.
+
+    A truncated halo has a "total_mass". An NFW halo has an "m200", which is the mass of the sphere
+    whose mean density is 200 times the critical density.
+    """
     function, v = lookup("mass", setting.profile).function, setting.values
     unit = einstein_mass(1.0, redshifts) * MASS_UNIT / HALO_UNIT  # for r α of one square arcsecond
     if function is subhalo:
@@ -102,7 +112,7 @@ def halo_mass(setting: ComponentValues, redshifts: tuple[float, float]) -> dict[
 
 @functools.cache
 def _critical_mass(redshift: float) -> float:
-    """In `HALO_UNIT`: a sphere of one arcsecond's radius at the critical density."""
+    """Return the mass of a sphere of radius 1″ at the critical density, in `HALO_UNIT`."""
     from astropy import units
     from astropy.cosmology import Planck18
 
@@ -112,43 +122,47 @@ def _critical_mass(redshift: float) -> float:
 
 
 def _of_components(values: ModelValues, job: Job) -> dict[str, float]:
-    found = {}
+    """Return the shape, the shear and the mass of each component that has them, by name."""
+    quantities = {}
     for s in (*values.mass, *values.lens_light, *values.source_light):
         if "e1" in s.values and "e2" in s.values:
             pair = ellipse(s.values["e1"], s.values["e2"])
-            found[f"{s.label}.axis_ratio"], found[f"{s.label}.position_angle"] = pair
+            quantities[f"{s.label}.axis_ratio"], quantities[f"{s.label}.position_angle"] = pair
         if s.profile in SHEARS:
-            found[f"{s.label}.shear"], found[f"{s.label}.shear_angle"] = shear(s)
+            quantities[f"{s.label}.shear"], quantities[f"{s.label}.shear_angle"] = shear(s)
         if job.redshifts and "theta_E" in s.values:
-            found[f"{s.label}.einstein_mass"] = einstein_mass(s.values["theta_E"], job.redshifts)
+            quantities[f"{s.label}.einstein_mass"] = einstein_mass(
+                s.values["theta_E"], job.redshifts
+            )
     for s in values.mass:
         masses = halo_mass(s, job.redshifts) if job.redshifts else {}
-        found |= {f"{s.label}.{key}": mass for key, mass in masses.items()}
-    return found
+        quantities |= {f"{s.label}.{key}": mass for key, mass in masses.items()}
+    return quantities
 
 
 def _of_whole_lens(values: ModelValues, job: Job) -> dict[str, float]:
-    """Needed where no single component's θ_E describes the lens."""
+    """Return the whole lens's Einstein radius and mass, unless one component's θ_E gives them."""
     massive = [s for s in values.mass if s.profile not in (*SHEARS, "MULTIPOLE")]
     if not massive or (len(massive) == 1 and "theta_E" in massive[0].values):
         return {}
-    found = {"lens.theta_E": Lens(values.mass).einstein_radius()}
+    quantities = {"lens.theta_E": Lens(values.mass).einstein_radius()}
     if job.redshifts:
-        found["lens.einstein_mass"] = einstein_mass(found["lens.theta_E"], job.redshifts)
-    return found
+        quantities["lens.einstein_mass"] = einstein_mass(quantities["lens.theta_E"], job.redshifts)
+    return quantities
 
 
 def derive(job: Job, samples: Array) -> dict[str, Array]:
-    """Derived quantities for each row of `samples`.
+    """Return each derived quantity by name, with a value for each row of `samples`.
 
-    Those of the whole lens need a root search, so they cover an even subset of the rows.
+    The quantities of the whole lens need a root search, so they are found for an evenly spaced
+    subset of the rows.
     """
     space = ParameterSpace(job)
     models = [space.values(theta) for theta in samples]
-    found = _columns([_of_components(model, job) for model in models])
+    quantities = _columns([_of_components(model, job) for model in models])
     subset = models[:: math.ceil(len(models) / _WHOLE_LENS_DRAWS)]
-    found |= _columns([_of_whole_lens(model, job) for model in subset])
-    return {k: unwrapped(v) if k.endswith("_angle") else v for k, v in found.items()}
+    quantities |= _columns([_of_whole_lens(model, job) for model in subset])
+    return {k: unwrapped(v) if k.endswith("_angle") else v for k, v in quantities.items()}
 
 
 def derived_rows(job: Job, samples: Array, true_theta: Array | None = None) -> list[Row]:

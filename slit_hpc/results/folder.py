@@ -7,8 +7,8 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.atomic import PARTIAL, remove_abandoned, together
 from slit_hpc.io.output_file import writing
 
-_MARK = ".slit_hpc"
-FORMAT_VERSION = 1
+_MARK = ".slit_hpc"  # the file that shows a folder to have been written by this program
+FORMAT_VERSION = 1  # which that file states
 
 
 def check_folder(folder: Path) -> None:

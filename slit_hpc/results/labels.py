@@ -9,7 +9,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.model.job import Address, Band, Job
 
 _ARCSEC = "arcsec"
-_KNOWN = {
+_SYMBOLS_AND_UNITS = {
     "theta_E": (r"\theta_\mathrm{E}", _ARCSEC),
     "gamma": (r"\gamma", ""),
     "e1": ("e_1", ""),
@@ -76,7 +76,7 @@ _TEX_UNITS = {
 
 
 def in_band(name: str, job: Job, band: Band) -> str:
-    """That of a quantity of one image. Among several, the image's name follows it."""
+    """Return the name of a quantity in one image. Among several, it ends with the image's name."""
     return f"{name}.{band.name}" if job.is_multiband else name
 
 
@@ -92,18 +92,20 @@ def band_index(job: Job, name: str | None) -> int:
 
 
 def unit(name: str) -> str:
-    """The unit of a quantity such as "mass0.theta_E", as plain text."""
-    return _KNOWN.get(_key(name), ("", ""))[1]
+    """Return the unit of a quantity such as "mass0.theta_E", as plain text."""
+    return _SYMBOLS_AND_UNITS.get(_key(name), ("", ""))[1]
 
 
 def tex_unit(name: str) -> str:
-    """The unit, for running text in TeX."""
+    """Return the unit of a quantity, for running text in TeX."""
     return _TEX_UNITS.get(unit(name), unit(name))
 
 
 def symbols(names: Iterable[str]) -> dict[str, str]:
-    """Math-mode symbols. Those that two quantities share also name their component."""
-    bare = {name: _KNOWN.get(_key(name), (_upright(_key(name)), ""))[0] for name in names}
+    """Return each quantity's symbol in TeX's math mode. A shared one also names the component."""
+    bare = {
+        name: _SYMBOLS_AND_UNITS.get(_key(name), (_upright(_key(name)), ""))[0] for name in names
+    }
     for name in bare:
         if band := Address.of(name).key.partition(".")[2]:
             bare[name] += rf"\,[{_upright(band)}]"
@@ -115,7 +117,7 @@ def symbols(names: Iterable[str]) -> dict[str, str]:
 
 
 def axis_labels(names: Iterable[str]) -> list[str]:
-    """Symbols with their units, for the axes of a figure."""
+    """Return each quantity's symbol with its unit, as the label of an axis."""
     return [
         f"${symbol}$" + (f" [{tex_unit(name)}]" if unit(name) else "")
         for name, symbol in symbols(names).items()
@@ -127,5 +129,5 @@ def _key(name: str) -> str:
 
 
 def _upright(word: str) -> str:
-    """A user's word as upright math that holds no TeX command."""
+    """Set a user's word as upright math, in which it can hold no TeX command."""
     return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", word) + "}"

@@ -1,4 +1,4 @@
-"""Which way round a job's coordinates are."""
+"""Whether a job's x axis points east on the sky, or along the columns of its image."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from slit_hpc.model.job import Job
 
 
 def x_is_east(job: Job) -> bool:
-    """True for sky offsets, where x is drawn growing leftwards; False where x counts columns."""
+    """Return True if x is an offset to the east, which pictures draw growing to the left."""
     if job.origin.anchor and points_east(job.origin.anchor):
         return True
     grid, data = job.observation.grid, job.origin.data

@@ -13,32 +13,34 @@ from scipy import special
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Free
 
-FEWEST = 3  # lenses
-_KERNELS = 48
+FEWEST = 3  # lenses from which a population is inferred
+_KERNELS = 48  # Gaussians that stand for one chain's posterior
 _SMOOTHING = 0.5  # a kernel's width over the posterior's. Narrower ones leave the tails too thin
-_BINS, _SIDE, _ZOOMS = 400, 48, 4
+_BINS = 400  # of the parameter, between its bounds
+_GRID_SIDE = 48  # points along each axis of the grid of means and scatters
+_ZOOMS = 4  # grids in turn, each over the likely part of the one before
 _NEGLIGIBLE = 12.0  # in ln p below the peak, outside which the next grid ends
 
 
 class Marginal(NamedTuple):
-    """One lens's posterior of the parameter, as equal Gaussians, and the prior under it."""
+    """One lens's posterior of the parameter, as a sum of equal Gaussians, and the prior it had."""
 
     centres: Sequence[float]
     width: float
     lower: float
     upper: float
     prior_mean: float = 0.0
-    prior_precision: float = 0.0  # which is 0 for a flat one
+    prior_precision: float = 0.0  # 1 / sd² of a Gaussian prior, and 0 for a flat one
 
     @classmethod
     def of_gaussian(cls, mean: float, sd: float, prior: Free) -> "Marginal":
-        """From Laplace's errors. Any that exceed the prior's count as the prior's."""
+        """Build it from a best fit and its error. A prior narrower than that error is widened to it."""
         precision = min(prior.sd**-2, sd**-2) if prior.sd else 0.0
         return cls([mean], sd, prior.min, prior.max, prior.mean or 0.0, precision)
 
     @classmethod
     def of_samples(cls, samples: Array, prior: Free) -> "Marginal":
-        """From a chain, whose mean and variance it keeps."""
+        """Build it from a chain's samples of the parameter, keeping their mean and variance."""
         mean, sd = float(samples.mean()), float(samples.std())
         shape = np.quantile(samples, (np.arange(_KERNELS) + 0.5) / _KERNELS)
         shape = (shape - shape.mean()) / max(shape.std(), np.finfo(float).tiny)
@@ -48,7 +50,10 @@ class Marginal(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Posterior means and errors, under priors that are flat within the lenses' bounds."""
+    """The population's mean and intrinsic scatter, each as a posterior mean with its error.
+
+    The priors of both are flat within the lenses' bounds.
+    """
 
     lenses: int
     mean: float
@@ -58,7 +63,10 @@ class Population(NamedTuple):
 
 
 def infer_population(marginals: Sequence[Marginal]) -> Population:
-    """Of at least `FEWEST` lenses. The scatter may be up to half of the bounds' range."""
+    """Infer the population's mean and scatter from the posteriors of at least `FEWEST` lenses.
+
+    The scatter may be up to half of the range between the bounds.
+    """
     low, high = min(m.lower for m in marginals), max(m.upper for m in marginals)
     edges = np.linspace(low, high, _BINS + 1)
     likelihoods = np.array([_likelihood(m, edges) for m in marginals])
@@ -66,13 +74,13 @@ def infer_population(marginals: Sequence[Marginal]) -> Population:
     allowed = (edges[1:] > bounds[:, :1]) & (edges[:-1] < bounds[:, 1:])
     box = np.array([[low, high], [0, (high - low) / 2]])
     for _ in range(_ZOOMS):
-        steps = np.ptp(box, axis=1) / _SIDE
-        axes = box[:, :1] + steps[:, None] * (np.arange(_SIDE) + 0.5)
+        steps = np.ptp(box, axis=1) / _GRID_SIDE
+        axes = box[:, :1] + steps[:, None] * (np.arange(_GRID_SIDE) + 0.5)
         grid = np.reshape(np.meshgrid(*axes), (2, -1))
         log_p = np.concatenate(
             [
-                _log_sums(likelihoods, own).sum(axis=0) - counts @ _log_sums(allowed, own)
-                for own in np.array_split(_shares(edges, *grid), _SIDE)
+                _log_sums(likelihoods, shares).sum(axis=0) - counts @ _log_sums(allowed, shares)
+                for shares in np.array_split(_shares(edges, *grid), _GRID_SIDE)
             ]
         )
         likely = grid[:, log_p > log_p.max() - _NEGLIGIBLE]
@@ -84,20 +92,26 @@ def infer_population(marginals: Sequence[Marginal]) -> Population:
 
 
 def _shares(edges: Array, means: Array, sds: Array) -> Array:
-    """Of each Gaussian, in each bin. Upper tails are mirrored, where they would round to 0."""
+    """Return the probability of each Gaussian in each bin, as a (Gaussians, bins) array.
+
+    Upper tails are mirrored into lower ones, as their differences would otherwise round to 0.
+    """
     z = (edges - means[:, None]) / sds[:, None]
     tails = special.ndtr(-np.abs(z))
     straddling = (z[:, :-1] < 0) & (z[:, 1:] >= 0)
     return np.where(straddling, 1 - tails[:, :-1] - tails[:, 1:], np.abs(np.diff(tails)))
 
 
-def _likelihood(own: Marginal, edges: Array) -> Array:
-    centres, middles = np.array(own.centres), (edges[1:] + edges[:-1]) / 2
-    posterior = _shares(edges, centres, np.full(centres.size, own.width)).sum(axis=0)
-    inside = (edges[1:] > own.lower) & (edges[:-1] < own.upper)
+def _likelihood(marginal: Marginal, edges: Array) -> Array:
+    """Return one lens's likelihood in each bin, which is its posterior divided by its prior."""
+    centres, middles = np.array(marginal.centres), (edges[1:] + edges[:-1]) / 2
+    posterior = _shares(edges, centres, np.full(centres.size, marginal.width)).sum(axis=0)
+    inside = (edges[1:] > marginal.lower) & (edges[:-1] < marginal.upper)
     with np.errstate(divide="ignore"):
         logarithm = np.log(posterior * inside)
-    return special.softmax(logarithm + own.prior_precision * (middles - own.prior_mean) ** 2 / 2)
+    return special.softmax(
+        logarithm + marginal.prior_precision * (middles - marginal.prior_mean) ** 2 / 2
+    )
 
 
 def _log_sums(rows: Array, shares: Array) -> Array:

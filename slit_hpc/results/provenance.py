@@ -11,17 +11,17 @@ from slit_hpc.io.old_formats.summaries import upgrade_summary
 from slit_hpc.model.job import Job
 from slit_hpc.version import LIKELIHOOD, __version__
 
-FORMAT_VERSION = 2  # of the JSON files of all three, and of a scan's maps
+FORMAT_VERSION = 2  # of the JSON summaries, and of a scan's maps
 
 Summary = dict[str, Any]
 
 
 class Damaged(InputError):
-    """A file that is no summary of any format."""
+    """A file that is not the JSON summary of a scan, an evidence or a calibration."""
 
 
 def made_from(jobs: Sequence[Job]) -> Summary:
-    """The record that a summary holds under the key "made_from"."""
+    """Return the record of the likelihood and the jobs, which a summary holds as "made_from"."""
     records = [
         {
             "fingerprint": fingerprint(job),
@@ -34,7 +34,7 @@ def made_from(jobs: Sequence[Job]) -> Summary:
 
 
 def read_summary(path: Path) -> Summary:
-    """A summary of any format so far, as today's has it."""
+    """Read a JSON summary of any format so far, and return it in today's format."""
     try:
         summary = upgrade_summary(json.loads(path.read_bytes()))
         if (version := summary["format_version"]) == FORMAT_VERSION:
@@ -47,14 +47,14 @@ def read_summary(path: Path) -> Summary:
 
 
 def fingerprints(summary: Summary) -> list[str]:
-    """Those of a summary's jobs, in their order. There are none if it did not record them."""
+    """Return the fingerprint of each of a summary's jobs, or none if it did not record them."""
     return [job["fingerprint"] for job in summary["made_from"]["jobs"] or ()]
 
 
 def mismatch(summary: Summary, jobs: Sequence[Job], likelihood: int = LIKELIHOOD) -> str:
-    """Why a result belongs with none of those jobs, as a clause; or nothing, if it may."""
-    if (own := summary["made_from"]["likelihood"]) != likelihood:
-        return f"it was made under likelihood {own}, which differs from likelihood {likelihood}"
+    """Return a clause that says why a result belongs with none of the jobs, or "" if it may."""
+    if (number := summary["made_from"]["likelihood"]) != likelihood:
+        return f"it was made under likelihood {number}, which differs from likelihood {likelihood}"
     if (stored := fingerprints(summary)) and not set(stored) & set(map(fingerprint, jobs)):
         return "it was made from another job, whose pixels, model, priors or plugins differ"
     return ""

@@ -36,24 +36,34 @@ if TYPE_CHECKING:
 
 DEFAULT_DRAWS = 100  # posterior samples at which the source is solved for
 _MOST_DRAWS = 10_000  # of those, as each takes a solve
-_QUASAR_DRAWS = 2000
+_QUASAR_DRAWS = 2000  # samples at which a quasar's quantities are computed
 
 T = TypeVar("T", float, Array)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """The chains of one folder, combined with equal weight for each r_pix."""
+    """The posterior of a run, which `sample_posterior` and `load_results` return.
+
+    The chains of one folder are combined with equal weight for each r_pix. Each derived result is
+    computed when it is first used. In a notebook, a run shows its grade, its table and its picture.
+
+    Attributes:
+        folder: The run's folder.
+        run: The `Combination` of the chains. Its `parts` hold the `samples`, the `diagnostics` and
+            the `chain` of each r_pix.
+        draws: The number of posterior samples at which the source is solved for.
+    """
 
     folder: Path
     run: Combination
-    draws: int  # of the source
+    draws: int
 
     @classmethod
     def load(
         cls, folder: str | Path, draws: int = DEFAULT_DRAWS, plugins: Sequence[str] | None = None
     ) -> "Results":
-        """The same as `load_results`."""
+        """Read the run in a folder, with the arguments that `load_results` describes."""
         if not (isinstance(draws, int | np.integer) and 2 <= draws <= _MOST_DRAWS):
             raise InputError(f"draws is {draws!r}; allowed: a whole number from 2 to {_MOST_DRAWS}")
         run = combine_run(Path(folder), plugins)
@@ -97,12 +107,12 @@ class Results:
 
     @property
     def names(self) -> list[str]:
-        """The sampled parameters, in the order of the columns of `samples`."""
+        """The names of the sampled parameters, in the order of the columns of `samples`."""
         return list(self.run.names)
 
     @property
     def samples(self) -> Array:
-        """(samples, parameters), all of equal weight."""
+        """The posterior samples, as a (samples, parameters) array whose rows have equal weight."""
         return self.run.samples
 
     @property
@@ -112,17 +122,17 @@ class Results:
 
     @property
     def grade(self) -> str:
-        """The letter A: quote it. B: look first. C: do not use. `warnings` gives the reasons."""
+        """The grade: "A" (quote it), "B" (look first) or "C" (do not use). See `warnings`."""
         return self.run.grade
 
     @property
     def warnings(self) -> list[str]:
-        """What is wrong, each with what to do about it."""
+        """What is wrong with the run, worst first. Each warning says what to do about it."""
         return [str(finding) for finding in self.run.warnings]
 
     @property
     def notes(self) -> list[str]:
-        """What a reader should know of a run that another release sampled."""
+        """What a reader should know of a run that another release sampled, as sentences."""
         if self.run.likelihood == LIKELIHOOD:
             return []
         notes = [
@@ -138,7 +148,11 @@ class Results:
 
     @cached_property
     def parameters(self) -> dict[str, Row]:
-        """The summary of every sampled and derived parameter."""
+        """The `Row` of each sampled and derived parameter, by a name such as "mass0.theta_E".
+
+        A row has the `mean`, `sd`, `median`, `lower` and `upper` of the posterior, and the 95%
+        `upper_limit` of a strength that may be zero.
+        """
         rows = [
             Row.of(name, "sampled", column, self.run.truth.get(name))
             for name, column in zip(self.names, self.samples.T, strict=True)
@@ -149,9 +163,10 @@ class Results:
 
     @cached_property
     def source_properties(self) -> dict[str, Row]:
-        """The summary of the source's magnification, size and magnitude, where it has light.
+        """The `Row` of the source's magnification, half-light radius and magnitude, by name.
 
-        Among several images, each name ends with that of one, as in "source.magnitude.F814W".
+        Among several images, each name ends with an image's, as in "source.magnitude.F814W". An
+        image that does not show the source has no rows.
         """
         truths: dict[str, float] = {}
         if self.true_source and self._true_theta is not None:
@@ -165,27 +180,33 @@ class Results:
                 if band.origin.zero_point is not None:
                     draws["magnitude"] = magnitude(source.flux, band.origin.zero_point)
                 rows += [
-                    Row.of(in_band(f"source.{key}", self.job, band), "source", own, truths.get(key))
-                    for key, own in draws.items()
+                    Row.of(
+                        in_band(f"source.{key}", self.job, band), "source", values, truths.get(key)
+                    )
+                    for key, values in draws.items()
                 ]
         return {row.name: row for row in rows}
 
     @cached_property
     def detected(self) -> list[str]:
-        """The names of the images that show the source. A plain job leaves that to its grade."""
+        """The names of the images that show the source.
+
+        A job with one image and no quasar always lists that image, as its grade says whether there
+        is a source.
+        """
         bands = self.job.bands
         if not (self.job.is_multiband or self.job.quasar):
             return [band.name for band in bands.values()]
-        signs, arcs = self.run.fits[-1].signs, dict.fromkeys(bands, 0.0)
-        for label, own in zip(bands, signs.bands, strict=True):
+        diagnostics, arcs = self.run.fits[-1].signs, dict.fromkeys(bands, 0.0)
+        for label, of_band in zip(bands, diagnostics.bands, strict=True):
             owner = self.job.source_owner(label)
-            arcs[owner] = math.hypot(arcs[owner], own.arcs)
+            arcs[owner] = math.hypot(arcs[owner], of_band.arcs)
         least = GRADING.arc_significance.c
         return [b.name for k, b in bands.items() if arcs[self.job.source_owner(k)] >= least]
 
     @cached_property
     def lens_magnitudes(self) -> dict[str, Row]:
-        """The summary of the lens galaxy's AB magnitude, in each image that has a zero point."""
+        """The `Row` of the lens galaxy's total AB magnitude, in each image that has a zero point."""
         rows, space = [], ParameterSpace(self.job)
         for (label, band), fit in zip(self.job.bands.items(), self.best_fit.each, strict=True):
             if band.origin.zero_point is not None:
@@ -198,12 +219,12 @@ class Results:
 
     @cached_property
     def quasar(self) -> dict[str, Row]:
-        """The summary of a `[quasar]`'s images, such as "quasar_B.predicted_delay", and of H0."""
+        """The `Row` of each quantity of a quasar, such as "quasar_B.predicted_delay" or "quasar.H0"."""
         return self.quasar_draws.rows() if self.quasar_draws else {}
 
     @cached_property
     def quasar_draws(self) -> QuasarDraws | None:
-        """The draws behind `quasar`, with the samples that they belong to."""
+        """The draws of a quasar's quantities, with the lens of each, or None without a quasar."""
         if not self.job.quasar:
             return None
         rng, each = np.random.default_rng(0), _QUASAR_DRAWS // len(self.run.parts)
@@ -215,13 +236,13 @@ class Results:
 
     @property
     def rows(self) -> list[Row]:
-        """The whole table."""
+        """Every row of the report's table: the parameters, the magnitudes, the source, the quasar."""
         parts = self.parameters, self.lens_magnitudes, self.source_properties, self.quasar
         return [row for part in parts for row in part.values()]
 
     @property
     def best_sample(self) -> Array:
-        """The most probable sample of the finest r_pix."""
+        """The most probable sample of the finest r_pix, with one value for each of `names`."""
         finest = self.run.parts[-1]
         return finest.samples[np.argmax(finest.log_prob)]
 
@@ -232,12 +253,16 @@ class Results:
 
     @cached_property
     def best_fit(self) -> Reconstruction:
-        """The source, the model and the residuals at `best_sample`."""
+        """The `Reconstruction` at `best_sample`, with the source, the model and the residuals."""
         return replace(self._posteriors[-1].reconstruct(self.best_sample), made_by=self)
 
     @cached_property
     def budget(self) -> Budget:
-        """The share of each mass parameter's variance that each term gives, at the finest r_pix."""
+        """The error budget at the finest r_pix, as `budget[parameter][term]`.
+
+        Each entry is the share of a mass parameter's variance that comes from a term such as
+        "noise", "source" or "psf".
+        """
         finest = self._posteriors[-1]
         return error_budget(finest.job, finest.pilot)
 
@@ -248,12 +273,12 @@ class Results:
 
     @property
     def source(self) -> SourceDraws:
-        """The source over random draws, as many from each r_pix, in the first image."""
+        """The source's `mean` and `scatter` over the posterior, in the job's first image."""
         return next(iter(self.sources.values()))
 
     @cached_property
     def sources(self) -> dict[str, SourceDraws]:
-        """The same in each image, by its name."""
+        """The source over `draws` random samples, as many from each r_pix, by the image's name."""
         fits = [*(posterior.reconstruct() for posterior in self._posteriors[:-1]), self.best_fit]
         sums = {}
         for i, band in enumerate(self.job.bands.values()):
@@ -261,13 +286,13 @@ class Results:
             grid = covering_grid([fit.each[i].source_grid for fit in fits], pixel_scale)
             sums[band.name] = SourceSum(grid, band.observation)
         for lens, draw in self._drawn():
-            for own, fit in zip(sums.values(), draw.each, strict=True):
-                own.add(lens, fit)
-        return {name: own.result() for name, own in sums.items()}
+            for total, fit in zip(sums.values(), draw.each, strict=True):
+                total.add(lens, fit)
+        return {name: total.result() for name, total in sums.items()}
 
     @cached_property
     def true_source(self) -> Picture | None:
-        """The demo's true source. Chain files hold no other."""
+        """The true source if this run is of the demo lens, and otherwise None."""
         if not self.run.truth:
             return None
         demo = demo_mock()
@@ -285,6 +310,7 @@ class Results:
         return [fit.posterior for fit in self.run.fits]
 
     def _sizes(self, mu: T, radius: T) -> dict[str, T]:
+        """Name the magnification and the half-light radius, and add that radius in kpc if known."""
         sizes = {"magnification": mu, "half_light_radius": radius}
         if self.job.redshifts:
             sizes["half_light_radius_kpc"] = source_kpc_per_arcsec(self.job.redshifts) * radius
@@ -294,6 +320,7 @@ class Results:
         return Lens.at(ParameterSpace(self.job), theta)
 
     def _drawn(self) -> Iterator[tuple[Lens, Reconstruction]]:
+        """Yield the lens and the reconstruction at random samples, as many from each r_pix."""
         rng, each = np.random.default_rng(0), max(2, math.ceil(self.draws / len(self.run.parts)))
         for part, posterior in zip(self.run.parts, self._posteriors, strict=True):
             for theta in rng.choice(part.samples, each):

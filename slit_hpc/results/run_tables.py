@@ -12,7 +12,7 @@ from slit_hpc.sampling.convergence import Convergence, diagnose
 
 
 def chain_facts(chain: Chain, convergence: Convergence | None = None) -> dict[str, Any]:
-    """The size and the convergence of a chain, each at its worst parameter."""
+    """Return a chain's size and convergence by their JSON keys, each at its worst parameter."""
     convergence = convergence or diagnose(
         chain.samples, chain.log_prob, chain.job.sampler.target_ess
     )
@@ -35,7 +35,7 @@ def chain_facts(chain: Chain, convergence: Convergence | None = None) -> dict[st
 
 
 def chains_table(chains: Sequence[dict[str, Any]]) -> str:
-    """One line for each entry of `chain_facts`, with its `state` if it has one."""
+    """Return a table with a line for each chain's `chain_facts`, and its "state" if it has one."""
     formats = {
         "r_pix": "g",
         "steps": "d",
@@ -55,7 +55,7 @@ def chains_table(chains: Sequence[dict[str, Any]]) -> str:
 
 
 def combination_data(combination: Combination) -> dict[str, Any]:
-    """What `combine --json` prints."""
+    """Return what `combine --json` prints."""
     parameters = {name: summary._asdict() for name, summary in combination.parameters.items()}
     for name, value in combination.truth.items():
         parameters[name]["truth"] = value
@@ -96,7 +96,7 @@ def combination_text(combination: Combination) -> str:
 
 
 def _parameters_table(combination: Combination) -> str:
-    """Mean ± sd at each r_pix and combined, beside the truth if the job has one."""
+    """Tabulate the mean ± sd at each r_pix and combined, beside the truth if the job has one."""
     truth = combination.truth
     heads = [f"r_pix {part.r_pix:g}" for part in combination.parts]
     rows = [["parameter", *heads, "combined", *(["truth", "off by"] if truth else [])]]
@@ -112,7 +112,7 @@ def _parameters_table(combination: Combination) -> str:
 
 
 def _decimals(summary: Summary) -> int:
-    """Enough for two figures of the error."""
+    """Return the number of decimal places that shows two digits of the error."""
     return max(0, 1 - math.floor(math.log10(summary.sd))) if summary.sd > 0 else 6
 
 

@@ -19,23 +19,38 @@ SCATTER_OMITS = (
     "leaves out the pixel noise at a fixed lens, the smoothing by the starlet prior, errors in the "
     "PSF, and lenses outside the job's model, such as those with a mass sheet. It is a lower limit."
 )
-_MOST_RAYS = 300_000
-# In units of an image pixel's noise: a patch of light counts if it peaks above the core level, and
-# it reaches out to an isophote. Draws take the isophotes in turn, so the errors hold that choice.
-_CORE = 2.0
+_MOST_RAYS = 300_000  # that are traced to measure one magnification
+_LEAST_PEAK = 2.0  # of a patch of the source that counts as detected, over an image pixel's noise
+# The levels out to which a detected patch is measured, over an image pixel's noise. The draws take
+# them in turn, so that the errors include this choice.
 _ISOPHOTES = (0.125, 0.18, 0.25, 0.35, 0.5)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SourceDraws:
-    """Pictures in flux per image-pixel area, and one magnification and radius for each draw."""
+    """The source in one image, over draws from the posterior.
+
+    The scatter shows how the best source changes with the lens and with r_pix. It leaves out the
+    pixel noise at a fixed lens, so it is a lower limit. The magnification, the radius and the flux
+    count only the light within a faint isophote, so a faint, extended source comes out too small
+    and too magnified.
+
+    Attributes:
+        grid: The pixels of `mean` and `scatter`, in the source plane.
+        mean: The mean of the source over the draws, in flux per image-pixel area.
+        scatter: The standard deviation of the source over the draws, in the same unit.
+        magnification: The flux of all the images over that of the source, for each draw.
+        half_light_radius: The radius of the circle about the source's centroid that holds half of
+            its light, in arcseconds, for each draw.
+        flux: The source's flux without the lens, as a sum of image pixels, for each draw.
+    """
 
     grid: PixelGrid
     mean: Array
     scatter: Array
     magnification: Array
-    half_light_radius: Array  # arcseconds
-    flux: Array  # without the lens, summed over image pixels
+    half_light_radius: Array
+    flux: Array
 
     def __repr__(self) -> str:
         rows, columns = self.mean.shape
@@ -43,31 +58,36 @@ class SourceDraws:
 
 
 class SourceSum:
-    """Gathers one image's source, draw by draw, on one grid."""
+    """Running sums of one image's source on a fixed grid, which give its `SourceDraws`."""
 
     def __init__(self, grid: PixelGrid, observation: Observation) -> None:
-        self._grid, self._seen, self._places = grid, observation, grid.coordinates()
+        self._grid, self._observation, self._places = grid, observation, grid.coordinates()
         self._total, self._squares = np.zeros((2, *grid.shape))
         self._measures: list[tuple[float, float, float]] = []
 
     def add(self, lens: Lens, draw: BandFit) -> None:
-        """The reconstruction under that lens."""
-        source, field = Picture(draw.source, draw.source_grid), self._seen.grid.shifted(draw.offset)
+        """Add the source that was solved for under one draw of the lens."""
+        source, field = (
+            Picture(draw.source, draw.source_grid),
+            self._observation.grid.shifted(draw.offset),
+        )
         pixels = source(*self._places)
         self._total += pixels
         self._squares += pixels**2
-        light = detected(source, self._seen, _ISOPHOTES[len(self._measures) % len(_ISOPHOTES)])
+        light = detected(
+            source, self._observation, _ISOPHOTES[len(self._measures) % len(_ISOPHOTES)]
+        )
         self._measures.append((*measure(light, lens, field), light.flux(field.pixel_scale)))
 
     def result(self) -> SourceDraws:
-        """Of at least two draws."""
+        """Return the mean, the scatter and the measurements. At least two draws are needed."""
         count = len(self._measures)
         scatter = np.sqrt((self._squares - self._total**2 / count).clip(0) / (count - 1))
         return SourceDraws(self._grid, self._total / count, scatter, *np.transpose(self._measures))
 
 
 def covering_grid(grids: Sequence[PixelGrid], pixel_scale: float) -> PixelGrid:
-    """An upright grid that holds all of `grids`."""
+    """Return an upright grid with pixels of that size in arcseconds, which covers all `grids`."""
     x, y = np.concatenate([np.reshape(grid.coordinates(), (2, -1)) for grid in grids], axis=1)
     rows, columns = (math.ceil(np.ptp(side) / pixel_scale) + 1 for side in (y, x))
     centre = float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2
@@ -75,21 +95,23 @@ def covering_grid(grids: Sequence[PixelGrid], pixel_scale: float) -> PixelGrid:
 
 
 def detected(source: Picture, observation: Observation, isophote: float) -> Picture:
-    """The source without its undetected light.
+    """Return the source with its undetected light set to zero.
 
     A non-negative source has a faint floor of noise, which over a whole grid can outweigh a compact
-    galaxy. Lensing keeps surface brightness, so the image's noise sets the isophotes.
+    galaxy. So the source is smoothed over an image pixel, and a patch is kept only if it peaks
+    above twice a pixel's noise. The patch then reaches out to `isophote` times that noise. The
+    image's noise can set these levels because lensing keeps surface brightness.
     """
     r_pix = observation.grid.pixel_scale / source.grid.pixel_scale
     smooth = ndimage.gaussian_filter(source.values, r_pix)
-    noise = min(np.median(observation.noise[observation.mask]), smooth.max() / (2 * _CORE))
+    noise = min(np.median(observation.noise[observation.mask]), smooth.max() / (2 * _LEAST_PEAK))
     patches, _ = ndimage.label(smooth > isophote * noise)
-    kept = np.isin(patches, np.unique(patches[smooth > _CORE * noise]))
+    kept = np.isin(patches, np.unique(patches[smooth > _LEAST_PEAK * noise]))
     return Picture(source.values * kept, source.grid)
 
 
 def magnification(source: Picture, lens: Lens, field: PixelGrid) -> float:
-    """The flux of all images within the field, fitted or masked, over the source's own."""
+    """Return the flux of all images in the field, fitted or masked, over the source's flux."""
     pixels = math.prod(field.shape)
     rays = min(3, math.sqrt(_MOST_RAYS / pixels))  # along the side of a pixel
     rows, columns = (
@@ -100,7 +122,7 @@ def magnification(source: Picture, lens: Lens, field: PixelGrid) -> float:
 
 
 def measure(source: Picture, lens: Lens, field: PixelGrid) -> tuple[float, float]:
-    """The magnification and the half-light radius; NaN for a source with no light."""
+    """Return the magnification and the half-light radius in arcseconds, or NaN without light."""
     if not source.values.any():
         return math.nan, math.nan
     return magnification(source, lens, field), source.half_light_radius()

@@ -1,4 +1,4 @@
-"""The table of results, and its forms as CSV and LaTeX."""
+"""The table of results, and its forms as CSV, as LaTeX and as text for a terminal."""
 
 import csv
 import io
@@ -15,10 +15,23 @@ from slit_hpc.results.summary import summarise
 
 @dataclass(frozen=True, repr=False)
 class Row:
-    """One quantity's posterior. `lower` and `upper` are its 16th and 84th percentiles."""
+    """The posterior of one quantity, which is a row of the table of results.
+
+    Attributes:
+        name: The quantity's name, such as "mass0.theta_E".
+        kind: Where the quantity comes from, such as "sampled", "derived", "source" or "quasar".
+        unit: The unit of the values, as plain text. It is empty for a pure number.
+        mean: The posterior mean.
+        sd: The posterior standard deviation.
+        median: The posterior median.
+        lower: The 16th percentile.
+        upper: The 84th percentile.
+        truth: A mock's true value, or None.
+        upper_limit: The 95% upper limit of a strength that may be zero, or None.
+    """
 
     name: str
-    kind: str  # "sampled", "derived", "source" or "quasar"
+    kind: str
     unit: str
     mean: float
     sd: float
@@ -26,7 +39,7 @@ class Row:
     lower: float
     upper: float
     truth: float | None = None
-    upper_limit: float | None = None  # at 95%, of a strength that may be zero
+    upper_limit: float | None = None
 
     @classmethod
     def of(cls, name: str, kind: str, draws: Array, truth: float | None = None) -> "Row":
@@ -37,18 +50,18 @@ class Row:
         return f"<Row {self.name}: {f'{self.with_error()} {self.unit}'.rstrip()}>"
 
     def rounded(self, value: float) -> str:
-        """A value to the place of the error's second digit."""
+        """Format a value to the decimal place of the error's second digit."""
         if not self.sd > 1e-12 * abs(self.mean):
             return f"{value:.4g}"
         return f"{value:z.{max(0, 1 - math.floor(math.log10(self.sd)))}f}"
 
     def interval(self) -> tuple[str, str, str]:
-        """The median, and how far the 68% interval reaches above and below it."""
+        """Format the median, and how far the 68% interval reaches above and below it."""
         median, above, below = self.median, self.upper - self.median, self.median - self.lower
         return self.rounded(median), f"+{self.rounded(above)}", f"-{self.rounded(below)}"
 
     def limit(self) -> str:
-        """The upper limit to two digits, such as "< 0.034", or nothing if there is none."""
+        """Format the upper limit to two digits, such as "< 0.034", or return "" without one."""
         return "" if self.upper_limit is None else f"< {self.upper_limit:#.2g}".rstrip(".")
 
     def with_error(self) -> str:
@@ -58,7 +71,7 @@ class Row:
         return f"{self.rounded(self.mean)} ± {self.rounded(self.sd)}"
 
     def against_truth(self) -> tuple[str, str]:
-        """The truth and (mean - truth) / sd, or blanks where they are unknown."""
+        """Format the truth and (mean − truth) / sd, or return blanks where they are unknown."""
         if self.truth is None:
             return "", ""
         miss = f"{(self.mean - self.truth) / self.sd:+z.1f}" if self.sd else ""
@@ -66,7 +79,7 @@ class Row:
 
 
 def as_csv(rows: Sequence[Row], grade: str = "") -> str:
-    """Every number at full precision, with the fit's grade in each row."""
+    """Return the table as CSV, at full precision and with the fit's grade in each row."""
     text, columns = io.StringIO(), [*(field.name for field in fields(Row)), "grade"]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
@@ -77,7 +90,7 @@ def as_csv(rows: Sequence[Row], grade: str = "") -> str:
 def as_latex(
     rows: Sequence[Row], converged: bool, grade: str = "", warnings: Sequence[str] = ()
 ) -> str:
-    """A `tabular` that needs no package: medians with their 68% intervals, or upper limits.
+    """Return a `tabular` that needs no package, of medians with 68% intervals or upper limits.
 
     The heading gives the grade, and each warning is a comment above the table.
     """
@@ -99,7 +112,7 @@ def as_latex(
 
 
 def as_text(rows: Sequence[Row]) -> str:
-    """Aligned columns for a terminal, beside the truth where there is one."""
+    """Return the means and errors as columns for a terminal, beside any true values."""
     cells = [["", "mean", "sd", "unit"]]
     if any(row.truth is not None for row in rows):
         cells[0] += ["truth", "miss/sd"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from slit_hpc.results.run_results import Results
 from slit_hpc.version import LIKELIHOOD
 
-_STEPS = {
+_NEXT_STEPS = {
     "A": "Next: if the residuals look like noise and the source like a galaxy, quote the table.",
     "B": "Next: settle each warning before you quote the numbers.",
     "C": "Next: mend what the first warning names, and sample into a new folder.",
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
 def judge(results: Results) -> Verdict:
     """Put a run's grade, the state of its chains and the next step into words."""
-    step = _STEPS[results.grade]
+    step = _NEXT_STEPS[results.grade]
     chains = "Converged."
     if not results.converged or results.run.missing:
         chains = (

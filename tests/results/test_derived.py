@@ -103,10 +103,10 @@ def test_a_gaussian_source_on_a_floor_of_noise_has_its_known_size_and_magnificat
     ones = np.ones(field.shape)
     data = Observation(field, ones, ones, ones > 0, np.ones((1, 1)))
     light = source_draws.detected(Picture(galaxy + floor, grid), data, 0.25)
-    mu, radius = source_draws.measure(light, SIS, field)
+    mu, radius = source_draws.measure(light, Lens(tuple(SIS)), field)
     assert mu == pytest.approx(2 / offset, rel=0.02)
     assert radius == pytest.approx(sigma * np.sqrt(2 * np.log(2)), rel=0.05)
-    assert np.isnan(source_draws.measure(Picture(0 * galaxy, grid), SIS, field)).all()
+    assert np.isnan(source_draws.measure(Picture(0 * galaxy, grid), Lens(tuple(SIS)), field)).all()
 
 
 def test_contours_hold_their_share_of_a_narrow_degeneracy():

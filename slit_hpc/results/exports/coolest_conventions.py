@@ -1,7 +1,7 @@
-"""Our model in COOLEST's terms.
+"""A model and its pictures, converted to COOLEST's conventions.
 
-There x grows to the right, which is west, angles are degrees anticlockwise from +y, and pictures
-lie along those axes. Its library evaluates power laws, shears and sheets, on square grids.
+In COOLEST, x grows to the right, which is west. Angles are in degrees anticlockwise from +y, and
+pictures lie along those axes. Its library evaluates power laws, shears and sheets, on square grids.
 """
 
 import logging
@@ -28,12 +28,12 @@ log = logging.getLogger(__name__)
 
 Point = tuple[float, float]
 
-_FINER = 3  # pixels of the lens's own pictures, across one of the image
+_OVERSAMPLING = 3  # pixels of the lens's own pictures, across one of the image
 _SLOPES = {"SIS": 2.0, "SIE": 2.0, "EPL": math.nan, "PEMD": math.nan, "POINT_MASS": 3.0}
 
 
 def mass_profiles(job: Job, samples: Array) -> list[MassProfile]:
-    """Each mass component over the rows of `samples`, of which the first is the point estimate."""
+    """Convert each mass component at each row of `samples`, whose first is the point estimate."""
     space, sign = ParameterSpace(job), _x_sign(job)
     origin = origin_of(job)
     profiles = []
@@ -52,10 +52,12 @@ def origin_of(job: Job) -> Point:
 
 
 def _x_sign(job: Job) -> int:
+    """Return the factor that turns the job's x into COOLEST's."""
     return -1 if x_is_east(job) else 1
 
 
 def _converted(setting: ComponentValues, sign: int, origin: Point) -> tuple[str, dict[str, float]]:
+    """Return COOLEST's name for a mass component's profile, and its parameters there."""
     v = setting.values
     if v.get("ra_0") or v.get("dec_0"):
         raise InputError(
@@ -96,39 +98,45 @@ def pictures(
         "lens_light": fit.lens_light,
         "point_sources": fit.point_sources,
     }
-    found = {k: _upright(v, data.grid, sign) for k, v in images.items() if v is not None}
-    (noise, grid), (inside, _) = found["noise"], _upright(np.ones(data.grid.shape), data.grid, sign)
-    found["noise"] = np.where(inside > 0.5, noise / inside.clip(0.5), np.median(data.noise)), grid
-    found["mask"] = ((found["mask"][0] > 0.5) & (inside > 0.99)).astype(np.uint8), grid
+    converted = {k: _upright(v, data.grid, sign) for k, v in images.items() if v is not None}
+    (noise, grid), (inside, _) = (
+        converted["noise"],
+        _upright(np.ones(data.grid.shape), data.grid, sign),
+    )
+    converted["noise"] = (
+        np.where(inside > 0.5, noise / inside.clip(0.5), np.median(data.noise)),
+        grid,
+    )
+    converted["mask"] = ((converted["mask"][0] > 0.5) & (inside > 0.99)).astype(np.uint8), grid
     psf, grid = _upright(data.psf, PixelGrid(data.psf.shape, data.grid.matrix), sign)
-    found["psf"] = psf / psf.sum(), grid
+    converted["psf"] = psf / psf.sum(), grid
     # Shears and sheets deflect nothing at the new origin, which moves the source plane as a whole.
     x, y = map(
         float, Lens(tuple(s for s in values.mass if "ra_0" in s.values)).trace(*origin_of(job))
     )
-    return found | {"source": _centred(fit, sign, (x, y))} | _of_the_lens(job, fit, values)
+    return converted | {"source": _centred(fit, sign, (x, y))} | _of_the_lens(job, fit, values)
 
 
 def _of_the_lens(job: Job, fit: BandFit, values: ModelValues) -> dict[str, tuple[Array, PixelGrid]]:
-    """The multipoles' potential, and the lens light before the PSF, on finer pixels."""
-    seen, square = job.observation, _square(job.observation.grid)
-    side, step = _FINER * square.shape[0], square.pixel_scale / _FINER
-    ours = PixelGrid((side, side), step * np.diag([_x_sign(job), 1.0]), square.centre)
-    x, y = ours.coordinates()
-    found = {}
+    """Return the multipoles' potential and the lens light before the PSF, on finer pixels."""
+    observation, square = job.observation, _square(job.observation.grid)
+    side, step = _OVERSAMPLING * square.shape[0], square.pixel_scale / _OVERSAMPLING
+    fine_grid = PixelGrid((side, side), step * np.diag([_x_sign(job), 1.0]), square.centre)
+    x, y = fine_grid.coordinates()
+    converted = {}
     if fit.multipoles:
-        found[MULTIPOLES] = (
+        converted[MULTIPOLES] = (
             Lens(fit.multipoles.mass).potential(x.ravel(), y.ravel()).reshape(x.shape)
         )
     if fit.lens_light is not None:
-        rest = free_form_part(values, fit, seen)
-        analytic = drawn(list(analytic_parts(values, fit)), ours, 1)
-        found[LENS_LIGHT] = analytic + rest(x, y) if rest else analytic
-    return {name: (pixels, PixelGrid.square(x.shape, step)) for name, pixels in found.items()}
+        rest = free_form_part(values, fit, observation)
+        analytic = drawn(list(analytic_parts(values, fit)), fine_grid, 1)
+        converted[LENS_LIGHT] = analytic + rest(x, y) if rest else analytic
+    return {name: (pixels, PixelGrid.square(x.shape, step)) for name, pixels in converted.items()}
 
 
 def left_out(fit: BandFit) -> list[str]:
-    """The parts of a fit that COOLEST holds only in part."""
+    """List the parts of a fit that COOLEST holds only as pictures, or not at all."""
     parts = {
         "a formula for the multipoles: multipoles.fits is their potential at the best fit, which "
         "COOLEST's library does not evaluate, and samples.csv has none": fit.multipoles,
@@ -138,7 +146,10 @@ def left_out(fit: BandFit) -> list[str]:
 
 
 def _centred(fit: BandFit, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
-    """The library misplaces a source whose x and y ranges differ, and blurs it by a pixel."""
+    """Resample the source on fine, square pixels about `middle`, the source plane's new origin.
+
+    COOLEST's library misplaces a source whose x and y ranges differ, and blurs it by a pixel.
+    """
     step = fit.fine_pixel_scale
     side = 2 * math.ceil(np.abs(np.transpose(fit.source_grid.coordinates()) - middle).max() / step)
     square = PixelGrid.square((side, side), step)
@@ -149,7 +160,7 @@ def _centred(fit: BandFit, sign: int, middle: Point) -> tuple[Array, PixelGrid]:
 
 
 def _square(grid: PixelGrid) -> PixelGrid:
-    """An upright square that holds a grid, with the same pixels if those were aligned."""
+    """Return an upright square that covers a grid, with the same pixels if those were aligned."""
     step = grid.pixel_scale
     spans = [round(np.ptp(c) / step) + 1 for c in grid.coordinates()]
     side = max(spans)
@@ -158,7 +169,7 @@ def _square(grid: PixelGrid) -> PixelGrid:
 
 
 def _upright(pixels: Array, grid: PixelGrid, sign: int) -> tuple[Array, PixelGrid]:
-    """On that square, along COOLEST's axes and about its origin."""
+    """Resample a picture on an upright square, along COOLEST's axes and about its origin."""
     square = _square(grid)
     (x0, y0), centred = square.centre, replace(square, centre=(0.0, 0.0))
     x, y = centred.coordinates()

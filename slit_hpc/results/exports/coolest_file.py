@@ -18,7 +18,7 @@ MULTIPOLES, LENS_LIGHT = "multipoles", "lens_light_unblurred"  # pictures that a
 
 
 class MassProfile(NamedTuple):
-    """Each parameter's array holds the point estimate, and then its posterior samples."""
+    """A mass component in COOLEST. Each parameter has its point estimate and then its samples."""
 
     label: str
     kind: str
@@ -32,7 +32,10 @@ def coolest_files(
     origin: tuple[str, str] | None,
     meta: Mapping[str, Any],
 ) -> dict[str, bytes]:
-    """`pictures` has at least the image, noise, mask, psf and source, on square, upright grids."""
+    """Return the content of the template, the samples and each picture, by file name.
+
+    `pictures` has at least "image", "noise", "mask", "psf" and "source", on square, upright grids.
+    """
     try:
         from coolest.template import lazy as c
         from coolest.template.standard import COOLEST

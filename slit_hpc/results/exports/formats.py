@@ -39,12 +39,12 @@ def export_results(results: Results, kind: str, folder: str | Path | None = None
 
 
 def _by_r_pix(results: Results, values: Array) -> Array:
-    """One row for each r_pix, which other programs take for a chain."""
+    """Reshape a value for each sample into a row for each r_pix, which others take for a chain."""
     return np.array([values[results.run.r_pix == part.r_pix] for part in results.run.parts])
 
 
 def _columns(results: Results) -> dict[str, Array]:
-    """The sampled parameters, and the derived ones that vary and exist for every sample."""
+    """Return the sampled parameters, and the derived ones that vary and that all samples have."""
     columns = dict(zip(results.names, results.samples.T, strict=True))
     for name, values in derive(results.job, results.samples).items():
         if len(values) == len(results.samples) and np.ptp(values) > 0:
@@ -70,11 +70,11 @@ def _getdist(results: Results, grading: Grading) -> dict[str, bytes]:
 
 
 def _coolest(results: Results, grading: Grading) -> dict[str, bytes]:
-    """A template holds one image, so each further one gets a folder."""
+    """Return COOLEST's files. A template holds one image, so each further image gets a folder."""
     files: dict[str, bytes] = {}
     space = ParameterSpace(results.job)
     samples = np.vstack([results.best_sample, results.samples])
-    said: dict[str, None] = {}
+    all_lacking: dict[str, None] = {}
     for (label, band), fit in zip(results.job.bands.items(), results.best_fit.each, strict=True):
         values = space.values(results.best_sample, label)
         job = results.job.with_observation(as_fitted(band.observation, values.shift, fit))
@@ -89,17 +89,19 @@ def _coolest(results: Results, grading: Grading) -> dict[str, bytes]:
             "origin_in_job": coolest_conventions.origin_of(job),
             **({"band": band.name} if band.name else {}),
         }
-        own = coolest_files(
+        band_files = coolest_files(
             coolest_conventions.mass_profiles(job, samples),
             coolest_conventions.pictures(job, fit, results.best_sample, label),
             job.redshifts,
             coolest_conventions.sky_origin(job),
             meta,
         )
-        files |= {f"{label}/{name}" if files else name: content for name, content in own.items()}
-        said |= dict.fromkeys(lacking)
-    if said:
-        log.warning("COOLEST's model lacks %s", "; ".join(said))
+        files |= {
+            f"{label}/{name}" if files else name: content for name, content in band_files.items()
+        }
+        all_lacking |= dict.fromkeys(lacking)
+    if all_lacking:
+        log.warning("COOLEST's model lacks %s", "; ".join(all_lacking))
     return files
 
 

@@ -27,7 +27,7 @@ class Grading(NamedTuple):
 
     @classmethod
     def of_reconstruction(cls, fit: Reconstruction | None) -> "Grading | None":
-        """That of the run or the best fit that it is from. A single solve has none."""
+        """Return the grading of the run or fit that made a reconstruction, or None if none did."""
         if fit and isinstance(fit.made_by, Results):
             return cls.of(fit.made_by.run.warnings)
         if fit and isinstance(fit.made_by, Posterior):
@@ -40,5 +40,5 @@ class Grading(NamedTuple):
             log.warning("%s", "\n- ".join([self.headline, *self.warnings]))
 
     def as_text(self) -> str:
-        """The headline and then each warning, one to a line."""
+        """Return the headline and then each warning, one to a line."""
         return "".join(f"{' '.join(line.split())}\n" for line in (self.headline, *self.warnings))

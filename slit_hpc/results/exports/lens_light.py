@@ -35,24 +35,25 @@ class LightPart(NamedTuple):
 
 
 def analytic_parts(values: ModelValues, fit: BandFit | None) -> Iterator[LightPart]:
-    """The lens light that a formula gives. A GALAXY becomes a profile for each set of Gaussians."""
+    """Yield the lens light that has a formula. A GALAXY gives a profile per set of Gaussians."""
     amplitudes = fit.amplitudes if fit else {}
     for setting in values.lens_light:
-        own = amplitudes.get(setting.label)
+        fitted = amplitudes.get(setting.label)
         if setting.profile == galaxy.GALAXY.name:
             first = 0
             for gaussians in _sets(setting.values):
                 last = first + int(gaussians["n_gaussians"])
                 part = ComponentValues(setting.label, "MULTI_GAUSSIAN_ELLIPSE", gaussians)
-                yield LightPart(part, None if own is None else own[first:last])
+                yield LightPart(part, None if fitted is None else fitted[first:last])
                 first = last
         elif lookup("lens_light", setting.profile).function:
-            yield LightPart(setting, own)
+            yield LightPart(setting, fitted)
     if SKY in amplitudes:
         yield LightPart(ComponentValues(SKY, "UNIFORM", {}), amplitudes[SKY])
 
 
 def _sets(values: Mapping[str, float]) -> Iterator[dict[str, float]]:
+    """Yield the parameters of each of a GALAXY's sets of Gaussians."""
     low, span = values["sigma_min"], values["sigma_max"] / values["sigma_min"]
     for ending, (first, last) in galaxy.SETS.items():
         yield {
@@ -65,7 +66,7 @@ def _sets(values: Mapping[str, float]) -> Iterator[dict[str, float]]:
 
 
 def drawn(parts: list[LightPart], grid: PixelGrid, rays_per_side: int = 2) -> Array:
-    """The mean brightness of those parts over each pixel of a grid, in flux per image pixel."""
+    """Return the mean brightness of the parts over each pixel of a grid, in flux per image pixel."""
     centres = {centre_of(s.values) for s, _ in parts if "center_x" in s.values}
     rays = Rays.regular(grid, np.maximum(cusp_sides(grid, list(centres)), rays_per_side))
     total = np.zeros(rays.x.size)
@@ -74,17 +75,18 @@ def drawn(parts: list[LightPart], grid: PixelGrid, rays_per_side: int = 2) -> Ar
     return rays.average(total)
 
 
-def free_form_part(values: ModelValues, fit: BandFit, seen: Observation) -> Picture | None:
-    """What the analytic parts leave of the fitted lens light, such that the PSF blurs it back.
+def free_form_part(values: ModelValues, fit: BandFit, observation: Observation) -> Picture | None:
+    """Return the fitted lens light that the analytic parts leave, deconvolved from the PSF.
 
-    It is None if the lens light is all analytic.
+    The PSF blurs the result back to what was fitted, within the mask. The result is None if the
+    lens light is all analytic.
     """
     if fit.lens_light is None or all(
         lookup("lens_light", setting.profile).function for setting in values.lens_light
     ):
         return None
-    shape, mask, psf = seen.grid.shape, seen.mask, seen.psf
-    analytic = drawn(list(analytic_parts(values, fit)), seen.grid)
+    shape, mask, psf = observation.grid.shape, observation.mask, observation.psf
+    analytic = drawn(list(analytic_parts(values, fit)), observation.grid)
     rest = fit.lens_light - Convolution(psf, shape, float).forward(analytic)
     blur = Convolution(signal.convolve2d(psf, np.outer(_BILINEAR, _BILINEAR)), shape, float)
     # Only fitted pixels count. Elsewhere the light is that of the nearest, which keeps it smooth.
@@ -98,4 +100,4 @@ def free_form_part(values: ModelValues, fit: BandFit, seen: Observation) -> Pict
     )
     left = (mask * (rest - blur.forward(start))).ravel()
     change = lsqr(operator, left, _DAMPING, iter_lim=_ITERATIONS)[0]
-    return Picture(start + change.reshape(shape), seen.grid)
+    return Picture(start + change.reshape(shape), observation.grid)

@@ -30,8 +30,8 @@ from slit_hpc.results.labels import band_index
 Kwargs = dict[str, Any]
 log = logging.getLogger(__name__)
 
-_NEGLIGIBLE = 1e-9  # arcseconds of deflection, by one circular multipole
-_FINER = 3  # pixels of a picture of lens light, across one of the image
+_NEGLIGIBLE_DEFLECTION = 1e-9  # arcseconds of deflection, by one circular multipole
+_OVERSAMPLING = 3  # pixels of a picture of lens light, across one of the image
 
 
 def to_lenstronomy(
@@ -41,40 +41,64 @@ def to_lenstronomy(
     *,
     band: str | None = None,
 ) -> Kwargs:
-    """A job as lenstronomy's keyword arguments.
+    """Convert a job, and optionally its fit, into lenstronomy's keyword arguments.
+
+    For a run, pass `results.job`, `results.best_sample` and `results.best_fit`. Without a
+    reconstruction, the amplitudes are 1, and there are no multipoles and no free-form light. The
+    parts of the model that lenstronomy lacks are converted as follows.
+
+    - The multipoles become `MULTIPOLE` profiles after the job's own masses, at the amplitudes that
+      fit best with `theta`. Each elliptical multipole is a sum of circular ones, as `MULTIPOLE_ELL`
+      of lenstronomy 1.14 keeps its ellipse along the x axis.
+    - The pixelated source becomes an `INTERPOL`.
+    - A `GALAXY` becomes a `MULTI_GAUSSIAN_ELLIPSE` for each set of its Gaussians, and a `UNIFORM`
+      for the sky.
+    - A `GALAXY`'s departures from its Gaussians, and `STARLETS` lens light, become one `INTERPOL`.
+      It is deconvolved so that the PSF blurs it back to what was fitted, and holds only within the
+      mask.
+    - A `SOURCE_POSITION` quasar gets the `source_amp` that gives its images' total flux.
+    - The noise's correlation, the PSF's fitted error and the PSF between its pixels are left out.
 
     Args:
         job: The data and the model.
-        theta: A row of a chain, or values by name; by default the job's own values.
-        reconstruction: The one at those values. It supplies the multipoles, the grade, the
-            amplitudes, which are otherwise 1, and the free-form light, as INTERPOL profiles.
-        band: The name of one of several images; by default the first. Its offset is applied.
+        theta: A row of a chain, or a dictionary of values by parameter name. The default is the
+            job's own values.
+        reconstruction: The reconstruction at those values. It supplies the multipoles, the
+            amplitudes, the free-form light and the grade.
+        band: The name of one of several images, whose offset is then applied. The default is the
+            first image.
 
     Returns:
-        `kwargs_data`, `kwargs_psf`, `kwargs_numerics`, `kwargs_model`, `kwargs_result` and
-        `likelihood_mask`; the fit's `grade` and `warnings`; and `left_out`, which lists what was
-        fitted but is not in these arguments.
+        A dictionary. `kwargs_data`, `kwargs_psf`, `kwargs_numerics` and `likelihood_mask` describe
+        the image and how to draw on it. `kwargs_model` and `kwargs_result` are the model, which
+        `ImageModel.image(**kwargs_result)` draws. `grade` and `warnings` are those of the run or
+        the best fit that made the reconstruction, and are otherwise None and an empty list.
+        `left_out` lists what was fitted but is not in these arguments. That list is also logged, as
+        is a grade below A.
+
+    Raises:
+        InputError: `theta` does not match the job's free parameters, or `band` names no image.
     """
     label, image = list(job.bands.items())[index := band_index(job, band)]
     values, fit = _values(job, theta, label), reconstruction and reconstruction.each[index]
-    seen = as_fitted(image.observation, values.shift, fit)
-    amplitudes, area = fit.amplitudes if fit else {}, seen.grid.pixel_scale**2
+    observation = as_fitted(image.observation, values.shift, fit)
+    amplitudes, area = fit.amplitudes if fit else {}, observation.grid.pixel_scale**2
     multipoles = fit.multipoles.mass if fit and fit.multipoles else ()
     lens = Lens(values.mass).plus(*multipoles)
     groups = {
         group: [
-            _convert(setting, amplitudes.get(setting.label), seen.grid, lens)
+            _convert(setting, amplitudes.get(setting.label), observation.grid, lens)
             for setting in getattr(values, group)
         ]
         for group in ("mass", "source_light", "point_source")
     }
     groups["lens_light"] = [
-        _convert(*part, seen.grid, lens) for part in analytic_parts(values, fit)
+        _convert(*part, observation.grid, lens) for part in analytic_parts(values, fit)
     ]
     groups["mass"] += [part for term in multipoles for part in _circular(term)]
-    if fit and (rest := free_form_part(values, fit, seen)):
-        step = seen.grid.pixel_scale / _FINER
-        groups["lens_light"].append(("INTERPOL", _stamp(rest, seen.grid, step, area)))
+    if fit and (rest := free_form_part(values, fit, observation)):
+        step = observation.grid.pixel_scale / _OVERSAMPLING
+        groups["lens_light"].append(("INTERPOL", _stamp(rest, observation.grid, step, area)))
     if fit and solver_of(job.source).pixelated_source:  # its picture holds every source
         source = fit.multipoles.source if fit.multipoles else fit.brightness
         stamp = _stamp(source, fit.source_grid, fit.fine_pixel_scale, area)
@@ -89,25 +113,25 @@ def to_lenstronomy(
     model["fixed_magnification_list"] = [n == "SOURCE_POSITION" for n, _ in groups["point_source"]]
     if job.redshifts:
         model["z_lens"], model["z_source"] = job.redshifts
-    x, y = seen.grid.to_sky(0, 0)
-    lacking = left_out(job, seen) if fit else _needing_a_fit(job, values)
+    x, y = observation.grid.to_sky(0, 0)
+    lacking = left_out(job, observation) if fit else _needing_a_fit(job, values)
     if lacking and (fit or theta is not None):
         log.warning("lenstronomy's model lacks %s", "; ".join(lacking))
     if grading := Grading.of_reconstruction(reconstruction):
         grading.warn()
     return {
         "kwargs_data": {
-            "image_data": seen.image.copy(),
-            "noise_map": seen.noise.copy(),
-            "transform_pix2angle": seen.grid.matrix.copy(),
+            "image_data": observation.image.copy(),
+            "noise_map": observation.noise.copy(),
+            "transform_pix2angle": observation.grid.matrix.copy(),
             "ra_at_xy_0": float(x),
             "dec_at_xy_0": float(y),
         },
-        "kwargs_psf": {"psf_type": "PIXEL", "kernel_point_source": _squared(seen.psf)},
+        "kwargs_psf": {"psf_type": "PIXEL", "kernel_point_source": _squared(observation.psf)},
         "kwargs_numerics": {"supersampling_factor": 4},
         "kwargs_model": model,
         "kwargs_result": {NAMES[g].result: [kw for _, kw in parts] for g, parts in groups.items()},
-        "likelihood_mask": seen.mask.astype(int),
+        "likelihood_mask": observation.mask.astype(int),
         "grade": grading and grading.grade,
         "warnings": grading.warnings if grading else [],
         "left_out": lacking,
@@ -134,7 +158,7 @@ def _circular(term: ComponentValues) -> Iterator[tuple[str, Kwargs]]:
     terms = circular_terms(int(v["m"]), v["a_cos"], v["a_sin"], v["e1"], v["e2"])
     centre = {"center_x": v["center_x"], "center_y": v["center_y"]}
     for m, size in enumerate(terms.tolist()):
-        if abs(size) > _NEGLIGIBLE * max(m, 1):
+        if abs(size) > _NEGLIGIBLE_DEFLECTION * max(m, 1):
             a_m, phi_m = (abs(size), -cmath.phase(size) / m) if m else (size.real, 0.0)
             yield "MULTIPOLE", {"m": m, "a_m": a_m, "phi_m": phi_m, **centre, **IDLE["MULTIPOLE"]}
 
@@ -154,6 +178,7 @@ def _values(job: Job, theta: ArrayLike | Mapping[str, float] | None, image: str)
 def _convert(
     setting: ComponentValues, amplitudes: Array | None, grid: PixelGrid, lens: Lens
 ) -> tuple[str, Kwargs]:
+    """Return lenstronomy's name for a component's profile, and its keyword arguments there."""
     label, name = setting.label, setting.profile
     kwargs: Kwargs = dict(setting.values)
     if Address.of(label).group == "mass":
@@ -164,7 +189,7 @@ def _convert(
     if name == "LENSED_POSITION":
         kwargs["point_amp"] = 1.0 if amplitudes is None else float(amplitudes[0])
         return name, {key: np.array([value]) for key, value in kwargs.items()}
-    if name == "SOURCE_POSITION":  # its images' fluxes are free here, and tied together there
+    if name == "SOURCE_POSITION":  # lenstronomy ties the images' fluxes, which are free here
         gain = np.abs(lens.magnification(*point_images(setting, lens, grid))).sum()
         flux = float(amplitudes.sum() / gain) if amplitudes is not None and gain else 1.0
         return name, {**kwargs, "source_amp": flux}
@@ -180,7 +205,11 @@ def _convert(
 
 
 def _stamp(brightness: Brightness, grid: PixelGrid, step: float, pixel_area: float) -> Kwargs:
-    """The light that covers a grid, as INTERPOL takes it: on square pixels along x and y."""
+    """Return the arguments of an INTERPOL that samples the light over a grid on square pixels.
+
+    `step` is their side in arcseconds, and `pixel_area` that of an image pixel in square
+    arcseconds.
+    """
     x, y = map(float, grid.to_sky(grid.shape[1] // 2, grid.shape[0] // 2))
     reach = max(np.abs(c - c0).max() for c, c0 in zip(grid.coordinates(), (x, y), strict=True))
     side = 2 * int(reach / step + 1) + 1
@@ -191,4 +220,5 @@ def _stamp(brightness: Brightness, grid: PixelGrid, step: float, pixel_area: flo
 
 
 def _squared(psf: Array) -> Array:
+    """Pad a PSF with zeros to a square."""
     return np.pad(psf, [((max(psf.shape) - n) // 2,) * 2 for n in psf.shape])

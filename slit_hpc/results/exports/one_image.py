@@ -8,18 +8,20 @@ from slit_hpc.model.observation import Observation
 from slit_hpc.model.reconstruction import BandFit
 
 
-def as_fitted(seen: Observation, shift: tuple[float, float], fit: BandFit | None) -> Observation:
-    """At its offset, and with the PSF that a quasar has shown."""
-    seen = replace(seen, grid=seen.grid.shifted(shift))
-    return with_psf(seen, fit.quasar.psf) if fit and fit.quasar else seen
+def as_fitted(
+    observation: Observation, shift: tuple[float, float], fit: BandFit | None
+) -> Observation:
+    """Return the observation at its fitted offset, with the PSF that a quasar's images gave."""
+    observation = replace(observation, grid=observation.grid.shifted(shift))
+    return with_psf(observation, fit.quasar.psf) if fit and fit.quasar else observation
 
 
-def left_out(job: Job, seen: Observation) -> list[str]:
+def left_out(job: Job, observation: Observation) -> list[str]:
     """The parts of the fit of one image that neither lenstronomy nor COOLEST can hold."""
     parts = {
-        "the correlation of the noise": seen.correlation is not None,
-        "the PSF between the centres of its pixels": seen.effective_psf is not None,
-        "the fitted error of the PSF": seen.psf_error is not None,
+        "the correlation of the noise": observation.correlation is not None,
+        "the PSF between the centres of its pixels": observation.effective_psf is not None,
+        "the fitted error of the PSF": observation.psf_error is not None,
         "the noise that stands for the misfit of the quasar's images": job.quasar is not None,
     }
     return [part for part, is_fitted in parts.items() if is_fitted]

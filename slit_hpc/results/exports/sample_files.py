@@ -12,7 +12,7 @@ from slit_hpc.version import __version__
 
 
 def arviz_file(groups: Mapping[str, Mapping[str, Array]], attributes: Mapping[str, str]) -> bytes:
-    """A netCDF-4 file of (chain, draw) variables in groups, such as "posterior".
+    """Return a netCDF-4 file of (chain, draw) variables in groups, such as "posterior".
 
     The file and each group get the `attributes`.
     """
@@ -40,9 +40,10 @@ def getdist_files(
     bounds: Mapping[str, tuple[float, float]],
     properties: Mapping[str, str],
 ) -> dict[str, bytes]:
-    """A text file for each row of the (chain, draw) arrays. Columns without bounds are derived.
+    """Return GetDist's files by name, with a text file for each row of the (chain, draw) arrays.
 
-    Each of the `properties` is one line, which GetDist reads into `samples.properties`.
+    A column without bounds is marked as derived. Each of the `properties` is one line, which
+    GetDist reads into `samples.properties`.
     """
     table = np.stack([np.ones_like(log_posterior), -log_posterior, *columns.values()], axis=-1)
     files = {f"{root}_{i}.txt": number_table(chain, " ") for i, chain in enumerate(table, start=1)}
@@ -58,7 +59,7 @@ def getdist_files(
 
 
 def number_table(rows: Array, delimiter: str, heading: Sequence[str] = ()) -> bytes:
-    """Rows of numbers as text."""
+    """Return rows of numbers as lines of text, under an optional heading."""
     np.savetxt(
         text := io.BytesIO(), rows, "%.12g", delimiter, "\n", delimiter.join(heading), "", ""
     )

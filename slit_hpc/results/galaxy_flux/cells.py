@@ -4,11 +4,17 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 
-_CELLS_FROM_CENTRE = 6  # at least, so a galaxy's mean in a cell is its central value to 0.5%
+# A cell lies at least this many of its sides from the centre. The galaxy's mean in the cell is then
+# its value at the cell's middle, to 0.5%.
+_CELLS_FROM_CENTRE = 6
 
 
 class Cells:
-    """Square blocks of the usable pixels. A place is a complex number, column + i row."""
+    """Square blocks of the usable pixels, which are larger the further they are from the centre.
+
+    `counts` has the number of pixels in each cell, and `places` their mean position. A position is
+    a complex number, column + i row.
+    """
 
     def __init__(self, usable: Array, centre: complex) -> None:
         self._usable = usable

@@ -8,13 +8,13 @@ from scipy import optimize
 from slit_hpc.inversion.amplitudes import non_negative_amplitudes
 from slit_hpc.model.arrays import Array
 
-_PSF_GAUSSIANS = 6
+_PSF_GAUSSIANS = 6  # whose sum stands for the PSF
 _KNOTS = 0.03, 0.15, 0.6  # the widths at which the ellipticity is free, over the field's radius
-_WIDTHS = 13  # Gaussians in the fit, from half a pixel to the widest knot
-_TWIST = 0.05  # the prior's sd on the change of e1 and e2 from one knot to the next
-_WANDER = 2.0  # pixels that the centre may move in one fit
-_FLATTEST = 0.6  # in e1 and in e2
-_STEPS = 5  # of one fit
+_GALAXY_GAUSSIANS = 13  # Gaussians in the fit, from half a pixel to the widest knot
+_TWIST_SD = 0.05  # the prior's sd on the change of e1 and e2 from one knot to the next
+_LARGEST_CENTRE_STEP = 2.0  # pixels that the centre may move in one fit
+_LARGEST_ELLIPTICITY = 0.6  # the largest size of e1 and of e2
+_MOST_EVALUATIONS = 5  # evaluations of the least-squares solver in one fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +24,11 @@ class Isophotes:
     centre: complex
     ellipticities: Array  # e1 + i e2, at each knot
     field: float  # the distance from the centre to the cut-out's furthest pixel
-    psf: Array  # a row for each of its Gaussians, with the share of the light and the variance
+    psf: Array  # a row for each Gaussian of the PSF, with its share of the light and its variance
 
     @classmethod
     def round(cls, centre: complex, field: float, psf: Array) -> "Isophotes":
-        """Circles, from which a fit can start. `psf` is the image of a star."""
+        """Return circular isophotes, from which a fit can start. `psf` is the image of a star."""
         offsets = np.indices(psf.shape).T - (np.array(psf.shape) - 1) / 2
         squares = np.square(offsets).sum(axis=-1).T.ravel()
         core = 1 / (4 * np.pi * np.square(psf).sum())
@@ -41,11 +41,11 @@ class Isophotes:
 
     @property
     def widths(self) -> Array:
-        """The σ of the Gaussians that `fitted` uses. A wider one would mimic the sky."""
-        return np.geomspace(0.5, _KNOTS[-1] * self.field, _WIDTHS)
+        """The σ of the fitted Gaussians, in pixels. A wider Gaussian would mimic the sky."""
+        return np.geomspace(0.5, _KNOTS[-1] * self.field, _GALAXY_GAUSSIANS)
 
     def gaussians(self, places: Array, widths: Array) -> Array:
-        """A row for each σ, with the flux in a pixel at each place of a Gaussian of unit flux."""
+        """Return the flux per pixel of unit Gaussians under the PSF, as a (widths, places) array."""
         knots = np.log(self.field * np.array(_KNOTS))
         e = np.interp(np.log(widths), knots, self.ellipticities)[:, None]
         # A covariance matrix is its mean variance, and a complex difference between its axes.
@@ -61,13 +61,16 @@ class Isophotes:
         return total
 
     def light(self, places: Array, fluxes: Array) -> Array:
-        """The sum of the Gaussians of `widths` with those fluxes, at each place."""
+        """Return the galaxy's flux per pixel at each place, given the flux of each Gaussian."""
         lit = zip(fluxes[fluxes > 0], self.widths[fluxes > 0, None], strict=True)
         parts = (flux * self.gaussians(places, width)[0] for flux, width in lit)
         return sum(parts, np.zeros(places.size))
 
     def fluxes(self, places: Array, data: Array, weight: Array) -> tuple[Array, float, Array]:
-        """The non-negative flux of each of `widths`, the sky's level, and the galaxy's light."""
+        """Fit the Gaussians' non-negative fluxes and a flat sky. `weight` is 1 over the errors.
+
+        The result is those fluxes, the sky's level, and the galaxy's light at each place.
+        """
         basis = self.gaussians(places, self.widths)
         levels = np.average(basis, axis=1, weights=weight**2)
         level = np.average(data, weights=weight**2)
@@ -77,7 +80,7 @@ class Isophotes:
         return fluxes, float(level - fluxes @ levels), fluxes @ basis
 
     def fitted(self, places: Array, data: Array, weight: Array) -> "Isophotes":
-        """A copy whose centre and shapes fit the data better. `weight` is 1 over their errors."""
+        """Return a copy whose centre and shapes fit the data better. `weight` is 1 / error."""
 
         def changed(p: Array) -> Isophotes:
             values = p[::2] + 1j * p[1::2]
@@ -85,9 +88,9 @@ class Isophotes:
 
         def misfit(p: Array) -> Array:
             _, sky, light = changed(p).fluxes(places, data, weight)
-            return np.concatenate([(data - light - sky) * weight, (p[4:] - p[2:-2]) / _TWIST])
+            return np.concatenate([(data - light - sky) * weight, (p[4:] - p[2:-2]) / _TWIST_SD])
 
         start = np.append(0j, self.ellipticities).view(float)
-        reach = np.array([_WANDER] * 2 + [_FLATTEST] * (start.size - 2))
-        options = {"x_scale": reach, "max_nfev": _STEPS, "ftol": 1e-2}
+        reach = np.array([_LARGEST_CENTRE_STEP] * 2 + [_LARGEST_ELLIPTICITY] * (start.size - 2))
+        options = {"x_scale": reach, "max_nfev": _MOST_EVALUATIONS, "ftol": 1e-2}
         return changed(optimize.least_squares(misfit, start, bounds=(-reach, reach), **options).x)

@@ -15,28 +15,39 @@ from scipy import special
 from slit_hpc.model.arrays import Array
 from slit_hpc.operators.marginalisation import Coupling
 
-# The priors are uniform in the logarithm between these limits.
-_SMALLEST, _LARGEST = 0.5, 2.0  # the first half-light radius: in pixels, and over the field's
-_INDEX, _OUTER_INDEX = (0.5, 8.0), (0.7, 4.0)
+# The priors of the profiles' shapes are uniform in the logarithm between these limits.
+_SMALLEST_RADIUS = 0.5  # half-light radius of the first profile, in pixels
+_LARGEST_RADIUS = (
+    2.0  # half-light radius of the first profile, over the distance of the furthest pixel
+)
+_INDEX = 0.5, 8.0  # the Sérsic index of the first profile
+_OUTER_INDEX = 0.7, 4.0  # the Sérsic index of the second profile
 _OUTER_SIZE = 1.5, 8.0  # the second profile's radius over the first one's
-_SINGLE = 0.25  # the prior probability that there is no second profile
-_STATED = 0.5  # the same for a profile that the job states, before all others
-_OUTER_SHARE = 0.9  # the most of the light that it may hold. That prior is uniform
+_SINGLE_PROBABILITY = 0.25  # the prior probability that there is no second profile
+_STATED_PROBABILITY = (
+    0.5  # the prior probability of a profile that the job fixes. The others share the rest
+)
+_OUTER_SHARE = 0.9  # the upper end of the uniform prior on the second profile's share of the light
 _ROUGHNESS = 0.003, 0.01, 0.03, 0.08  # equally probable rms departures, as shares of the light
 
-_NARROWEST, _WIDEST, _SPACING = 0.02, 6.0, 0.4  # of σ: in pixels, over the field's radius, in ln σ
+_NARROWEST = 0.02  # σ of the Gaussians that draw a profile, in pixels
+_WIDEST = 6.0  # σ of those Gaussians, over the distance of the furthest pixel
+_SPACING = 0.4  # between those Gaussians, in ln σ
 _DRAWING_ERROR = 0.01  # of the flux, for the cells' size and the PSF's form as Gaussians
-_PARTICLES, _MOVES = 2000, 8
-_KEPT = 0.5  # the share of the particles that each step of the tempering leaves effective
-_DIMENSIONS = 6
-_DETECTED = 5.0  # σ of the flux, for the median draw of the profile
+_PARTICLES = 2000  # of the sequential Monte Carlo
+_MOVES = 8  # of each particle, at each step of the tempering
+_EFFECTIVE_SHARE = (
+    0.5  # the share of the particles that each step of the tempering leaves effective
+)
+_DIMENSIONS = 6  # two radii, two indices, the second profile's share, and the roughness
+_DETECTION_SIGMA = 5.0  # σ of the flux, which the median draw must reach for the galaxy to count
 
 
 class Sersic(NamedTuple):
-    """The shape of a profile."""
+    """The shape of a Sérsic profile."""
 
-    radius: float  # that holds half of the light
-    n: float  # its index
+    radius: float  # that holds half of the light, in pixels
+    n: float  # the Sérsic index
 
 
 def gaussian_widths(field: float) -> Array:
@@ -47,11 +58,12 @@ def gaussian_widths(field: float) -> Array:
 def flux_draws(
     data: Array, gaussians: Array, ripples: Array, field: float, stated: Sersic | None = None
 ) -> Array:
-    """Draws of the total flux, which are the same on every call. There are none without a galaxy.
+    """Return draws of the galaxy's total flux, or none if no galaxy is detected.
 
-    The arrays are whitened. `gaussians` has a row for each of `gaussian_widths`, and `ripples` one
-    for each way in which the profile may depart from the model by an rms of all its light.
-    A `stated` profile is the likeliest one, unless the data contradict it.
+    The arrays are whitened. `gaussians` has a row for each of `gaussian_widths`. `ripples` has a
+    row for each way in which the profile may depart from the model, scaled to an rms of all its
+    light. `field` is the distance of the furthest pixel. A `stated` profile is the likeliest one,
+    unless the data contradict it. The draws are the same on every call.
     """
     widths, rng = gaussian_widths(field), np.random.default_rng(0)
     radii = np.sqrt(2) * widths  # where each Gaussian has most light in a step of ln r
@@ -60,27 +72,33 @@ def flux_draws(
     problems = [_reduced(data, design, rms * ripples) for rms in _ROUGHNESS]
 
     def flux_error_and_offset(points: Array) -> Array:
-        profiles, found = _profiles(points, radii, field, stated), np.empty((3, len(points)))
+        profiles, fitted = _profiles(points, radii, field, stated), np.empty((3, len(points)))
         roughness = np.minimum(points[:, 5] * len(problems), len(problems) - 1).astype(int)
         for level, (triangle, target, offset) in enumerate(problems):
-            models = profiles[own := roughness == level] @ triangle.T
+            models = profiles[chosen := roughness == level] @ triangle.T
             precision = np.square(models).sum(axis=1)
-            found[:2, own], found[2, own] = (models @ target / precision, precision**-0.5), offset
-        return found
+            fitted[:2, chosen], fitted[2, chosen] = (
+                (models @ target / precision, precision**-0.5),
+                offset,
+            )
+        return fitted
 
     def log_likelihood(points: Array) -> Array:
-        """The flux is integrated out, under a prior of 1 / flux², as bright galaxies are rare."""
+        """Integrate out the flux, under a prior of 1 / flux², as bright galaxies are rare."""
         flux, error, offset = flux_error_and_offset(points)
         height = np.maximum(flux / error, 1)
         return offset + height**2 / 2 - np.log(error * height**2)
 
     flux, error, _ = flux_error_and_offset(_tempered_draws(log_likelihood, rng))
     draws = rng.normal(flux, np.hypot(error, _DRAWING_ERROR * flux))
-    return draws[draws > 0] if np.median(flux / error) > _DETECTED else np.empty(0)
+    return draws[draws > 0] if np.median(flux / error) > _DETECTION_SIGMA else np.empty(0)
 
 
 def _reduced(data: Array, design: Array, ripples: Array) -> tuple[Array, Array, float]:
-    """A square design and its data, with the ripples marginalised; and ln L without a galaxy."""
+    """Marginalise the ripples, and reduce the least-squares problem to a square one.
+
+    The result is its triangular design matrix, its data, and ln L without any galaxy.
+    """
     whitening = Coupling(ripples)
     white = whitening.forward(data)
     axes, triangle = np.linalg.qr(np.transpose([whitening.forward(row) for row in design]))
@@ -88,20 +106,28 @@ def _reduced(data: Array, design: Array, ripples: Array) -> tuple[Array, Array, 
 
 
 def _profiles(points: Array, radii: Array, field: float, stated: Sersic | None) -> Array:
-    """A row for each point of the prior's unit cube: its share of light in a unit of ln r."""
-    limits = np.log([(_SMALLEST, _LARGEST * field), _INDEX, _OUTER_SIZE, _OUTER_INDEX])
+    """Return each profile's share of its light in a unit of ln r, as a (points, radii) array.
+
+    Each row of `points` lies in the unit cube, which maps to the priors of the two profiles.
+    """
+    limits = np.log(
+        [(_SMALLEST_RADIUS, _LARGEST_RADIUS * field), _INDEX, _OUTER_SIZE, _OUTER_INDEX]
+    )
     radius, index, ratio, outer = np.exp(limits[:, 0] + np.diff(limits).T * points[:, :4]).T
     choice = points[:, 4:5]
     if stated:
-        choice = (choice - _STATED) / (1 - _STATED)
+        choice = (choice - _STATED_PROBABILITY) / (1 - _STATED_PROBABILITY)
         radius[choice[:, 0] < 0], index[choice[:, 0] < 0] = stated
-    share = _OUTER_SHARE * np.maximum(choice - _SINGLE, 0) / (1 - _SINGLE)
+    share = _OUTER_SHARE * np.maximum(choice - _SINGLE_PROBABILITY, 0) / (1 - _SINGLE_PROBABILITY)
     inner = _sersic(radii, radius, index)
     return (1 - share) * inner + share * _sersic(radii, ratio * radius, outer)
 
 
 def _sersic(radii: Array, radius: Array, index: Array) -> Array:
-    """2π r² I(r) for a unit flux, which is x^2n exp(-x) / (n Γ(2n)) with x = b (r / R)^(1/n)."""
+    """Return 2π r² I(r) of Sérsic profiles of unit flux, as a (profiles, radii) array.
+
+    It is x^2n exp(-x) / (n Γ(2n)), where x = b (r / R)^(1/n).
+    """
     n = index[:, None]
     log_x = np.log(2 * n - 1 / 3) + (np.log(radii) - np.log(radius)[:, None]) / n
     return np.exp(np.maximum(2 * n * log_x - np.exp(log_x) - special.gammaln(2 * n), -50)) / n
@@ -118,7 +144,7 @@ def _tempered_draws(log_likelihood: Callable[[Array], Array], rng: np.random.Gen
         step = 1 - power
         while True:
             weights = special.softmax(step * values)
-            if 1 / (weights @ weights) > _KEPT * _PARTICLES:
+            if 1 / (weights @ weights) > _EFFECTIVE_SHARE * _PARTICLES:
                 break
             step *= 0.7
         power += step

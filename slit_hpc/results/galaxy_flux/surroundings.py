@@ -13,23 +13,24 @@ from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.galaxy_flux.cells import Cells
 
-_REACH, _MOST_PIXELS = 30.0, 400  # from the centre, in arcseconds and in pixels: the lesser holds
+# Pixels are used out to the lesser of these distances from the galaxy's centre.
+_RADIUS_ARCSEC, _RADIUS_PIXELS = 30.0, 400
 _MODEL_ERROR = 0.02  # of the galaxy's light in each cell
 _LENSED_ERROR = 0.2  # of the arcs' light and the point sources', in each cell and as a whole
 _SKY_ERROR = 0.03  # of a pixel's noise, for the flat field and for undetected objects
 _OUTSKIRTS = 2, 4, 8  # the sizes of the source's missing light, over that of its bright part
-_DETECTED, _FOLLOWED = 5.0, 2.0  # σ of the smoothed image: an object's peak, and its outline
-_CONTRAST = 0.3  # against the light that is modelled, below which a lump is part of that
-_BAD_PIXEL = 6.0  # σ
+_PEAK_SIGMA, _OUTLINE_SIGMA = 5.0, 2.0  # σ of the smoothed image: an object's peak, and its outline
+_CONTRAST = 0.3  # of the modelled light, which an excess must pass to count as another object
+_BAD_PIXEL_SIGMA = 6.0  # σ, beyond which a single pixel outside the job's mask is left out
 _MARGIN = 0.5  # of an object's radius, which is masked beyond its outline
-_WINGS = 0.5  # the rms share of an object's flux that lies beyond its mask
-_CORES = np.array([0.3, 1, 3])  # of the haloes that stand for those wings, over its radius
+_WING_SHARE = 0.5  # the rms share of an object's flux that lies beyond its mask
+_CORES = np.array([0.3, 1, 3])  # the core radii of an object's wings, over its own radius
 _MOST_WINGS = 12  # the brightest objects, whose wings are allowed for
 _STAR_WINGS = 0.05  # the rms share of a quasar image's flux that lies beyond the PSF's core
 
 
 class _Halo(NamedTuple):
-    """Light that falls as r⁻³ beyond a radius, where it holds an rms flux."""
+    """The wings of an object, which fall as r⁻³ beyond `radius` and have an rms of `flux`."""
 
     flux: float
     place: complex
@@ -57,7 +58,7 @@ class Surroundings:
         holes, _ = ndimage.label(ndimage.binary_fill_holes(self._fitted) & ~self._fitted)
         self.usable = np.isin(holes, [0, holes.flat[distance.argmin()]])  # the core is wanted
         self.usable &= self._fitted | (observation.image != 0)  # a blank pixel is stored as 0
-        self.usable &= distance < min(_REACH / pixel, _MOST_PIXELS)
+        self.usable &= distance < min(_RADIUS_ARCSEC / pixel, _RADIUS_PIXELS)
         self._halos = list[_Halo]()
         if quasar := fit.quasar:
             column, row = observation.grid.to_pixel(*quasar.positions.T)
@@ -71,32 +72,34 @@ class Surroundings:
         return np.sqrt(variance + (_MODEL_ERROR * light) ** 2 + (_SKY_ERROR * self._sky_noise) ** 2)
 
     def mask_objects(self, light: Array, sky: float) -> None:
-        """Leave out whatever stands well above that picture of the galaxy and that sky."""
+        """Mask whatever stands well above the galaxy's picture `light` and the level `sky`."""
         excess, floor = self.image - light - sky, _CONTRAST * (light + np.abs(self._lensed))
-        is_bad = ~self._fitted & (np.abs(excess) > _BAD_PIXEL * self._noise + floor)
+        is_bad = ~self._fitted & (np.abs(excess) > _BAD_PIXEL_SIGMA * self._noise + floor)
         excess = ndimage.median_filter(excess * self.usable, 3)  # a cosmic ray has no wings
         width = max(self.blur / 2, 1.5)
         level = ndimage.gaussian_filter(excess / self._noise * self.usable, width)
         level *= 2 * width * np.sqrt(np.pi / self._shared)  # which gives noise an rms of 1
         stands_out = ndimage.gaussian_filter((excess - floor) * self.usable, width) > 0
-        labels, _ = ndimage.label((level > _FOLLOWED) & stands_out & self.usable)
+        labels, _ = ndimage.label((level > _OUTLINE_SIGMA) & stands_out & self.usable)
         boxes = ndimage.find_objects(labels)
-        for label in np.unique(labels[(level > _DETECTED) & (labels > 0)]):
-            own = labels[box := boxes[label - 1]] == label
-            radius = np.sqrt(own.sum() / np.pi)
+        for label in np.unique(labels[(level > _PEAK_SIGMA) & (labels > 0)]):
+            is_object = labels[box := boxes[label - 1]] == label
+            radius = np.sqrt(is_object.sum() / np.pi)
             margin = int(_MARGIN * radius) + 2
             near = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side in box)
             distance = ndimage.distance_transform_edt(labels[near] != label)
-            is_outshone = light[near] > excess[box][own].mean()  # so the galaxy's core stays
+            is_outshone = light[near] > excess[box][is_object].mean()  # so the galaxy's core stays
             self.usable[near] &= distance > np.where(is_outshone, 0, margin)
-            place = np.average(self.places[box][own], weights=level[box][own])
-            self._halos.append(_Halo(_WINGS * excess[box][own].sum(), place, radius))
+            place = np.average(self.places[box][is_object], weights=level[box][is_object])
+            self._halos.append(_Halo(_WING_SHARE * excess[box][is_object].sum(), place, radius))
         self.usable &= ~is_bad
 
     def patterns(self, cells: Cells, offsets: Array) -> Iterator[Array]:
-        """Other light that may remain in the cells, each pattern with a unit Gaussian amplitude.
+        """Yield the other light that may remain in the cells, as patterns of unit Gaussian amplitude.
 
-        `offsets` are the cells' places from the galaxy's centre, over the field's radius.
+        The patterns are the sky's slope and curvature, the wings of masked objects, and errors of
+        the arcs and the point sources. `offsets` are the cells' positions from the galaxy's centre,
+        as fractions of the field's radius.
         """
         yield from self._sky_noise * np.array([offsets.real, offsets.imag])
         yield _SKY_ERROR * self._sky_noise * np.abs(offsets) ** 2
@@ -110,7 +113,7 @@ class Surroundings:
             yield from self._of_source(cells)
 
     def _of_source(self, cells: Cells) -> Iterator[Array]:
-        """A free-form source trades its smooth light with the galaxy, in either direction."""
+        """Yield patterns for the smooth light that a free-form source and the galaxy can trade."""
         arcs, places = self._fit.lensed_source, cells.places
         yield _LENSED_ERROR * cells.mean(arcs)
         yield cells.mean(np.minimum(arcs, self._sky_noise))

@@ -16,27 +16,30 @@ from slit_hpc.results.summary import Part
 
 CONFIDENCE = 0.95  # of an upper limit
 
-_NEAR_BOUND, _NEAR_SHARE = 0.5, 0.03  # a Gaussian cut at about 2.3 sd has 3% within 0.5 sd of it
-_LOOSE = 0.8  # of the sd of a uniform prior
-_QUANTILES = (np.arange(400) + 0.5) / 400
+# A posterior presses on a bound if more than this share of it lies within so many sd of the bound.
+# A Gaussian that is cut at about 2.3 sd does.
+_NEAR_SHARE, _NEAR_BOUND = 0.03, 0.5
+_FILLING_WIDTH = 0.8  # of a uniform prior's sd, above which a posterior fills that prior
+_QUANTILES = (np.arange(400) + 0.5) / 400  # at which values stand for a Gaussian
 
 
 class Marginal(NamedTuple):
-    """One parameter's posterior at one r_pix, as values of equal weight and their stated error."""
+    """One parameter's posterior at one r_pix, as values of equal weight, and its quoted error."""
 
     values: Array
     sd: float
 
     def presses_on(self, bound: float) -> bool:
-        """Whether the bound cuts off a part of it that matters."""
+        """Return whether a bound cuts off enough of the posterior to change its mean and error."""
         return bool(np.mean(np.abs(self.values - bound) < _NEAR_BOUND * self.sd) > _NEAR_SHARE)
 
 
-Marginals = Mapping[str, list[Marginal]]  # by parameter, for each r_pix; none for wrapping angles
+# Each parameter's posterior at each r_pix. An angle that wraps has no bounds, and so no entry.
+Marginals = Mapping[str, list[Marginal]]
 
 
 def laplace_marginals(job: Job, pilot: PilotState) -> Marginals:
-    """The Gaussians of a best fit and its errors, cut at the bounds."""
+    """Return each parameter's Gaussian about the best fit, cut at the bounds of its prior."""
     marginals, errors = {}, np.sqrt(np.diag(pilot.covariance))
     fitted = zip(job.free().items(), pilot.theta, errors, pilot.periods, strict=True)
     for (name, prior), best, sd, period in fitted:
@@ -48,7 +51,7 @@ def laplace_marginals(job: Job, pilot: PilotState) -> Marginals:
 
 
 def chain_marginals(parts: tuple[Part, ...]) -> Marginals:
-    """The samples of each chain after its burn-in."""
+    """Return each parameter's samples after burn-in, for each chain."""
     return {
         name: [Marginal(part.samples[:, column], part.parameters[name].sd) for part in parts]
         for column, name in enumerate(parts[0].parameters)
@@ -57,49 +60,59 @@ def chain_marginals(parts: tuple[Part, ...]) -> Marginals:
 
 
 def upper_limits(job: Job, marginals: Marginals) -> dict[str, float]:
-    """By name, the limit on each strength of a further mass that the data allow to be zero."""
+    """Return the upper limit on the strength of each further mass that may be zero, by name."""
     limits, priors = {}, job.free()
-    for name, each in marginals.items():
+    for name, by_r_pix in marginals.items():
         prior = priors[name]
-        reaches_zero = any(own.presses_on(prior.min) for own in each)
-        is_held = _fills(prior, each) or any(own.presses_on(prior.max) for own in each)
+        reaches_zero = any(marginal.presses_on(prior.min) for marginal in by_r_pix)
+        is_held = _fills(prior, by_r_pix) or any(
+            marginal.presses_on(prior.max) for marginal in by_r_pix
+        )
         if may_vanish(name, prior) and reaches_zero and not is_held:
-            limits[name] = max(float(np.quantile(own.values, CONFIDENCE)) for own in each)
+            limits[name] = max(
+                float(np.quantile(marginal.values, CONFIDENCE)) for marginal in by_r_pix
+            )
     return limits
 
 
 def bound_findings(job: Job, marginals: Marginals) -> Iterator[Finding]:
-    """A warning for each parameter that its bounds hold, and a note for each upper limit."""
+    """Yield a warning for each parameter that its bounds hold, and a note for each upper limit."""
     priors, limits = job.free(), upper_limits(job, marginals)
     for name, limit in limits.items():
         text = f"{name} may be zero, and is below {limit:.2g} with {CONFIDENCE:.0%} probability."
         yield Finding("upper_limit", text, "Quote that as an upper limit.", NOTE)
     # The source grid's offsets are meant to roam, and nothing places a mass that may be absent.
     exempt = {GRID_GROUP, *(Address.of(name).label for name in limits)}
-    for name, each in marginals.items():
+    for name, by_r_pix in marginals.items():
         if Address.of(name).label not in exempt:
-            yield from _held(name, priors[name], each)
+            yield from _held(name, priors[name], by_r_pix)
 
 
-def _held(name: str, prior: Free, each: list[Marginal]) -> Iterator[Finding]:
-    if _fills(prior, each):
+def _held(name: str, prior: Free, by_r_pix: list[Marginal]) -> Iterator[Finding]:
+    """Yield a warning if a parameter fills its prior, or else one for each bound it presses on."""
+    if _fills(prior, by_r_pix):
         yield Finding(
             "loose",
             f"{name} fills its prior, {prior.min:g} to {prior.max:g}, so its error comes from "
             "those bounds and not from the data.",
-            "Widen them if they are narrow; if not, see whether the mask holds the arcs.",
+            "Widen the bounds if they are narrow. If not, check that the "
+            "fitted pixels hold the arcs.",
         )
         return
     for side, bound in ("lower", prior.min), ("upper", prior.max):
-        if any(own.presses_on(bound) for own in each):
+        if any(marginal.presses_on(bound) for marginal in by_r_pix):
             yield Finding(
                 "bound",
                 f"{name} presses on its {side} prior bound, {bound:g}.",
                 "Unless the bound is physical, widen it and fit again, into a new folder.",
-                "C" if name == "mass0.theta_E" else "B",  # which then says nothing of the lens
+                "C" if name == "mass0.theta_E" else "B",  # the fit may miss the lens altogether
             )
 
 
-def _fills(prior: Free, each: list[Marginal]) -> bool:
+def _fills(prior: Free, by_r_pix: list[Marginal]) -> bool:
+    """Return whether the posterior is nearly as wide as its uniform prior, at every r_pix."""
     uniform_sd = (prior.max - prior.min) / math.sqrt(12)
-    return prior.prior == "uniform" and min(own.sd for own in each) > _LOOSE * uniform_sd
+    return (
+        prior.prior == "uniform"
+        and min(marginal.sd for marginal in by_r_pix) > _FILLING_WIDTH * uniform_sd
+    )

@@ -16,7 +16,7 @@ _SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_step
 
 
 def chain_findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Finding]:
-    """The warnings about a run's chains, those on convergence first."""
+    """Yield the warnings about a run's chains. `missing` lists the r_pix that have no samples."""
     for part in parts:
         yield from _convergence(part)
     if missing:
@@ -26,27 +26,30 @@ def chain_findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[
 
 
 def _convergence(part: Part) -> Iterator[Finding]:
-    found, label = part.diagnostics, f"The chain at r_pix {part.r_pix:g}"
-    if np.isnan(found.tau).any():
-        text = f"{label} is too short to judge, with {found.steps} steps."
+    convergence, label = part.diagnostics, f"The chain at r_pix {part.r_pix:g}"
+    if np.isnan(convergence.tau).any():
+        text = f"{label} is too short to judge, with {convergence.steps} steps."
         yield Finding("short", text, _SAMPLE_MORE, "C")
-    elif not found.long_enough:
-        taus = (found.steps - found.burn_in) / found.tau.max()
+    elif not convergence.long_enough:
+        taus = (convergence.steps - convergence.burn_in) / convergence.tau.max()
         text = (
-            f"{label} is too short: {found.ess.min():.0f} effective samples over {taus:.0f} "
-            f"autocorrelation times, where it needs {found.target_ess:g} and {LEAST_TAUS}."
+            f"{label} is too short: {convergence.ess.min():.0f} effective samples over {taus:.0f} "
+            f"autocorrelation times, where it needs {convergence.target_ess:g} samples "
+            f"and {LEAST_TAUS} such times."
         )
         yield Finding("short", text, _SAMPLE_MORE, "C")
-    elif not found.steady:
-        name = list(part.parameters)[found.drift.argmax()]
+    elif not convergence.steady:
+        name = list(part.parameters)[convergence.drift.argmax()]
         text = (
-            f"{label} is still drifting: the drift between its halves is {found.drift.max():.3f} "
+            f"{label} is still drifting: the drift between its halves is {convergence.drift.max():.3f} "
             f"for {name}, above {DRIFT_LIMIT}."
         )
         yield Finding("drift", text, _SAMPLE_MORE, "C")
-    elif not found.mixed:
-        name = list(part.parameters)[found.r_hat.argmax()]
-        text = f"{label} has walkers that disagree: R-hat is {found.r_hat.max():.2f} for {name}."
+    elif not convergence.mixed:
+        name = list(part.parameters)[convergence.r_hat.argmax()]
+        text = (
+            f"{label} has walkers that disagree: R-hat is {convergence.r_hat.max():.2f} for {name}."
+        )
         yield Finding("unmixed", text, _SAMPLE_MORE, "C")
     if (rate := part.chain.failure_rate) > GRADING.failed_proposals.b:
         yield Finding(
@@ -56,16 +59,17 @@ def _convergence(part: Part) -> Iterator[Finding]:
             "Look for bad pixels with `check`, and for values at which a plugin is not finite.",
             "C" if rate > GRADING.failed_proposals.c else "B",
         )
-    if found.stranded:
+    if convergence.stranded:
         yield Finding(
             "stranded",
-            f"{label} has {len(found.stranded)} stranded walker(s), left out of the result: "
-            f"number {listed(found.stranded[:10])}.",
+            f"{label} has {len(convergence.stranded)} stranded walker(s), left out of the result: "
+            f"number {listed(convergence.stranded[:10])}.",
             "Sample further; if they stay, try another seed and look for a second mode.",
         )
 
 
 def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
+    """Yield one warning that names each parameter on which two r_pix disagree."""
     worst = {}
     for name in parts[0].parameters:
         pairs = [(_tension(a, b, name), a.r_pix, b.r_pix) for a, b in combinations(parts, 2)]
@@ -81,5 +85,6 @@ def _disagreement(parts: Sequence[Part]) -> Iterator[Finding]:
 
 
 def _tension(a: Part, b: Part, name: str) -> float:
+    """Return the difference of two chains' means, over their errors added in quadrature."""
     first, second = a.parameters[name], b.parameters[name]
     return abs(first.mean - second.mean) / max(math.hypot(first.sd, second.sd), 1e-300)

@@ -1,4 +1,4 @@
-"""What the physical signs of a best fit say: whether it is a lens, and whether its model fits."""
+"""What the diagnostics of a best fit say: whether it is a lens, and whether its model fits."""
 
 import math
 from collections.abc import Iterator
@@ -22,58 +22,69 @@ LEAST_ARCS = GRADING.arc_significance.c
 _STEERING_SHARE = 0.3
 
 
-def diagnostic_findings(job: Job, theta: Array, signs: JointDiagnostics) -> Iterator[Finding]:
-    """All that the signs at the best fit `theta` show to be wrong."""
+def diagnostic_findings(job: Job, theta: Array, diagnostics: JointDiagnostics) -> Iterator[Finding]:
+    """Yield all that the diagnostics show to be wrong with the best fit `theta`.
+
+    If no lensing is found, one finding says so in place of all those about the lens. Among several
+    images, a fault of one that shows no arcs gives grade B, as it hardly bears on the lens.
+    """
     lensing = list(search_findings(job.search) if job.search else ())
-    lensing += _of_host(job, signs) if job.quasar else _of_lensing(job, signs)
-    if none := [finding for finding in lensing if finding.kind == NO_LENSING]:
-        yield none[0]
+    lensing += _of_host(job, diagnostics) if job.quasar else _of_lensing(job, diagnostics)
+    if no_lensing := [finding for finding in lensing if finding.kind == NO_LENSING]:
+        yield no_lensing[0]
         lensing = []
     yield from lensing
-    for band, own in zip(job.bands.values(), signs.bands, strict=True):
-        is_weighty = own.arcs >= max(GRADING.arc_significance.c, _STEERING_SHARE * signs.arcs)
+    for band, of_band in zip(job.bands.values(), diagnostics.bands, strict=True):
+        steers_lens = of_band.arcs >= max(
+            GRADING.arc_significance.c, _STEERING_SHARE * diagnostics.arcs
+        )
         of_data = _of_data(band, refits_psf=bool(job.quasar))
-        for finding in *_of_residuals(own, is_weighty), *of_data:
+        for finding in *_of_residuals(of_band, steers_lens), *of_data:
             text = finding.text
             text = f"In {band.name}, {text[0].lower()}{text[1:]}" if job.is_multiband else text
-            is_idle = (
+            shows_no_arcs = (
                 job.is_multiband
                 and not job.quasar
-                and own.arcs < GRADING.arc_significance.c <= signs.arcs
+                and of_band.arcs < GRADING.arc_significance.c <= diagnostics.arcs
             )
-            yield finding._replace(text=sentence(text), grade="B" if is_idle else finding.grade)
-    if not none:
+            yield finding._replace(
+                text=sentence(text), grade="B" if shows_no_arcs else finding.grade
+            )
+    if not no_lensing:
         yield from _of_mass(job, theta)
-    if not none and signs.grid_scatter > GRADING.grid_scatter:
+    if not no_lensing and diagnostics.grid_scatter > GRADING.grid_scatter:
         yield Finding(
             "coarse_source",
-            f"The best fit moves by {signs.grid_scatter:.0f} sigma with where the source's pixels "
-            "fall, so its errors are too small.",
-            "Raise r_pix, or give the source a point or an analytic nucleus.",
+            f"The best fit moves by {diagnostics.grid_scatter:.0f} sigma when the source's pixel "
+            "grid is shifted, so its errors are too small.",
+            "Raise r_pix, or add a point source or an analytic profile for the nucleus.",
         )
     if (
-        not none
-        and signs.arcs >= GRADING.arc_significance.c
-        and signs.edge_brightness > GRADING.edge_brightness
+        not no_lensing
+        and diagnostics.arcs >= GRADING.arc_significance.c
+        and diagnostics.edge_brightness > GRADING.edge_brightness
     ):
         yield Finding(
             "edge",
-            f"Source flux reaches the grid's edge, at {signs.edge_brightness:.0%} of the peak.",
+            f"Source flux reaches the grid's edge, at {diagnostics.edge_brightness:.0%} of the peak.",
             "Widen the mask or raise [source] size, and look for unmodelled lens light or sky.",
         )
     if not solver_of(job.source).has_curvature:
         text = f"The error bars of the {job.source.solver} solver do not hold."
-        yield Finding("solver", text, "Use it to compare, and the default solver to publish.")
+        yield Finding("solver", text, "Use it for comparisons, and the default solver to publish.")
 
 
 def search_findings(record: SearchRecord) -> Iterator[Finding]:
-    """What `init` saw."""
+    """Yield the doubts that the search of `init` has recorded about its lens."""
     if record.score < GRADING.search_score.c:
         yield _no_lensing("no lens explains more than the galaxy and its neighbours do")
         return
     if record.score < GRADING.search_score.b:
-        text = f"Lensing gains only {record.score:.0f} in chi-squared, as a galaxy's own arms can."
-        yield Finding("weak", text, "See that the arcs are real, if possible in a bluer band.")
+        text = (
+            f"A lensed source lowers chi-squared by only {record.score:.0f}, which a galaxy's own "
+            "spiral arms can do too."
+        )
+        yield Finding("weak", text, "Check that the arcs are real, if possible in a bluer band.")
     for rival in record.rivals:
         if rival.score > GRADING.rival_score * record.score and not rival.ruled_out:
             theta_E = rival.theta_E
@@ -90,61 +101,63 @@ def _no_lensing(reason: str) -> Finding:
     return Finding(NO_LENSING, f"No lensing found: {reason}.", advice, "C")
 
 
-def _of_host(job: Job, signs: FitDiagnostics) -> Iterator[Finding]:
-    if signs.arcs < GRADING.arc_significance.b and "mass0.gamma" in job.free():
+def _of_host(job: Job, diagnostics: FitDiagnostics) -> Iterator[Finding]:
+    """Yield a warning if a quasar's host is too faint to measure a slope that the job frees."""
+    if diagnostics.arcs < GRADING.arc_significance.b and "mass0.gamma" in job.free():
         yield Finding(
             "faint",
-            f"The quasar's host is faint, with a signal-to-noise of {signs.arcs:.0f}, so the slope "
+            f"The quasar's host is faint, with a signal-to-noise of {diagnostics.arcs:.0f}, so the slope "
             "and the delays rest largely on the slope's prior.",
             "The images still give theta_E. A redder or deeper image would show more of the host.",
         )
 
 
-def _of_lensing(job: Job, signs: FitDiagnostics) -> Iterator[Finding]:
-    if signs.arcs < GRADING.arc_significance.c:
-        yield _no_lensing(f"the lensed light has a signal-to-noise of {signs.arcs:.0f}")
+def _of_lensing(job: Job, diagnostics: FitDiagnostics) -> Iterator[Finding]:
+    """Yield the doubts about whether the fitted light is really that of a lensed source."""
+    if diagnostics.arcs < GRADING.arc_significance.c:
+        yield _no_lensing(f"the lensed light has a signal-to-noise of {diagnostics.arcs:.0f}")
         return
-    if signs.counter_image < GRADING.counter_image_significance.c:
-        yield _no_lensing(f"no counter-image is seen ({signs.counter_image:.1f} sigma)")
+    if diagnostics.counter_image < GRADING.counter_image_significance.c:
+        yield _no_lensing(f"no counter-image is seen ({diagnostics.counter_image:.1f} sigma)")
         return
     checks = (
         (
             "faint",
-            GRADING.arc_significance.grade(signs.arcs),
-            f"The arcs are faint, with a signal-to-noise of {signs.arcs:.0f}.",
+            GRADING.arc_significance.grade(diagnostics.arcs),
+            f"The arcs are faint, with a signal-to-noise of {diagnostics.arcs:.0f}.",
             "Other lenses may fit as well: fix the slope, and compare with another band.",
         ),
         (
             "counter_image",
-            GRADING.counter_image_significance.grade(signs.counter_image),
-            f"The counter-image is faint ({signs.counter_image:.1f} sigma).",
-            "See that it is real, and no flaw of the galaxy's model: theta_E rests on it.",
+            GRADING.counter_image_significance.grade(diagnostics.counter_image),
+            f"The counter-image is faint ({diagnostics.counter_image:.1f} sigma).",
+            "Check that it is real, and not a residual of the galaxy: theta_E depends on it.",
         ),
         (
             "single",
-            GRADING.multiply_imaged_share.grade(signs.multiply_imaged),
-            f"Only {signs.multiply_imaged:.0%} of the fitted signal is multiply imaged.",
+            GRADING.multiply_imaged_share.grade(diagnostics.multiply_imaged),
+            f"Only {diagnostics.multiply_imaged:.0%} of the fitted signal is multiply imaged.",
             "Mask any neighbour that shows in the source's picture.",
         ),
         (
             "large_source",
-            GRADING.source_size.grade(signs.source_size),
-            f"The source spreads over {signs.source_size:.2f} of the Einstein radius.",
-            "See that it looks like a galaxy, and not like a copy of the arcs or of spiral arms.",
+            GRADING.source_size.grade(diagnostics.source_size),
+            f"The source spreads over {diagnostics.source_size:.2f} of the Einstein radius.",
+            "Check that it looks like a galaxy, and not like a copy of the arcs or of spiral arms.",
         ),
     )
     yield from (Finding(kind, text, advice, grade) for kind, grade, text, advice in checks if grade)
-    if signs.theta_E < GRADING.least_ring_size * min(
+    if diagnostics.theta_E < GRADING.least_ring_size * min(
         psf_width(b.observation) for b in job.bands.values()
     ):
-        text = f"The ring, of {signs.theta_E:.2f} arcsec, is hardly wider than the PSF."
+        text = f"The ring, of {diagnostics.theta_E:.2f} arcsec, is hardly wider than the PSF."
         yield Finding(
             "unresolved", text, "The galaxy's own light may pass for it; try a sharper image."
         )
 
 
 def _of_data(band: Band, refits_psf: bool) -> Iterator[Finding]:
-    """What the image itself says against its noise and its PSF, each with its remedy."""
+    """Yield what the image itself says against its noise and its PSF, each with its remedy."""
     observation = band.observation
     yield from (Finding("guess", guess, "") for guess in band.origin.guesses)
     yield from (
@@ -157,7 +170,7 @@ def _of_data(band: Band, refits_psf: bool) -> Iterator[Finding]:
 
 
 def _of_chi2(chi2_nu: float, pixels: int) -> Iterator[Finding]:
-    """A warning, if chi-squared is beyond what the noise of that many pixels explains."""
+    """Yield a warning if χ² per pixel is further from 1 than the noise of so many explains."""
     chance = 3 * math.sqrt(2 / pixels)
     if chi2_nu > GRADING.chi2_nu.b + chance:
         yield Finding(
@@ -175,42 +188,57 @@ def _of_chi2(chi2_nu: float, pixels: int) -> Iterator[Finding]:
         )
 
 
-def _of_residuals(signs: FitDiagnostics, is_weighty: bool) -> Iterator[Finding]:
-    yield from _of_chi2(signs.chi2_nu, signs.pixels)
-    if signs.outlier > GRADING.outlier_pixel:
+def _of_residuals(diagnostics: FitDiagnostics, steers_lens: bool) -> Iterator[Finding]:
+    """Yield the faults in one image's residuals.
+
+    Structure in them counts only if this image's arcs are bright enough to steer the lens.
+    """
+    yield from _of_chi2(diagnostics.chi2_nu, diagnostics.pixels)
+    if diagnostics.outlier > GRADING.outlier_pixel:
         yield Finding(
             "outlier",
-            f"One pixel on the arcs, at ({signs.outlier_x:.2f}, {signs.outlier_y:.2f}), is an "
-            f"outlier by {signs.outlier:.0f} sigma, and pulls the lens.",
+            f"One pixel on the arcs, at ({diagnostics.outlier_x:.2f}, {diagnostics.outlier_y:.2f}), is an "
+            f"outlier by {diagnostics.outlier:.0f} sigma, and pulls the lens.",
             "Mask it if it is a cosmic ray or a bad pixel.",
         )
-    if signs.residual > GRADING.residual_peak:
+    if diagnostics.residual > GRADING.residual_peak:
         yield Finding(
             "lump",
-            f"A residual of {signs.residual:.0f} sigma is left at "
-            f"({signs.residual_x:.2f}, {signs.residual_y:.2f}).",
-            "Mask it if it is a neighbour, dust or a cosmic ray. On an arc, the mass is too plain.",
+            f"A residual of {diagnostics.residual:.0f} sigma is left at "
+            f"({diagnostics.residual_x:.2f}, {diagnostics.residual_y:.2f}).",
+            "Mask it if it is a neighbour, dust or a cosmic ray. If it lies on an arc, the mass "
+            "model is too simple.",
         )
-    if is_weighty and (grade := GRADING.residual_share.grade(signs.residual_share)):
+    if steers_lens and (grade := GRADING.residual_share.grade(diagnostics.residual_share)):
         yield Finding(
             "structure",
-            f"The residuals hold structure with {signs.residual_share:.0%} of the arcs' signal.",
+            f"The residuals hold structure with {diagnostics.residual_share:.0%} of the arcs' signal.",
             "If the galaxy has arms or dust, they may have been taken for arcs.",
             grade,
         )
 
 
 def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
-    space, advice = ParameterSpace(job), "Look for a second deflector, or a misjudged image."
+    """Yield a warning for a mass that is unlikely, or far from the search's or from its prior."""
+    space, advice = (
+        ParameterSpace(job),
+        "Look for a second deflector, or for light that is no lensed image.",
+    )
     mass = space.values(theta).mass
     if job.search and not job.quasar and "theta_E" in mass[0].values:
         fitted, searched = mass[0].values["theta_E"], job.search.theta_E
         if grade := GRADING.einstein_radius_change.grade(
             abs(math.log(max(fitted, 1e-9) / searched))
         ):
-            text = f"theta_E is {fitted:.2f} here, and {searched:.2f} with a compact source."
+            text = (
+                f"theta_E is {fitted:.2f} in this fit, but the search of `init` found "
+                f"{searched:.2f} with a compact source."
+            )
             yield Finding(
-                "drifted", text, "See that the source holds no light of the galaxy.", grade
+                "drifted",
+                text,
+                "Check that the source holds none of the lens galaxy's light.",
+                grade,
             )
     for s in mass:
         if s.profile in SHEARS and (strength := shear(s)[0]) > GRADING.strongest_shear:

@@ -7,7 +7,14 @@ NOTE = "A"  # the grade of a finding that informs, and lowers nothing
 
 
 class Finding(NamedTuple):
-    """`kind` is one word for programs, and the rest is for people."""
+    """One fault of a fit or a run. Printing it gives its text and then its advice.
+
+    Attributes:
+        kind: One word by which a program can tell the fault, such as "bound".
+        text: What is wrong, as a sentence.
+        advice: What to do about it.
+        grade: The best grade that a result with this fault can have.
+    """
 
     kind: str
     text: str
@@ -19,10 +26,10 @@ class Finding(NamedTuple):
 
 
 def sentence(text: str) -> str:
-    """With a capital and a full stop."""
+    """Return the text with a capital letter at its start and a full stop at its end."""
     return f"{text[0].upper()}{text[1:].removesuffix('.')}."
 
 
 def listed(values: Iterable[float]) -> str:
-    """Numbers with commas between them."""
+    """Format numbers with commas between them."""
     return ", ".join(f"{value:g}" for value in values)

@@ -21,23 +21,23 @@ _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
 
 
 def grade_of(findings: Iterable[Finding]) -> str:
-    """The worst that any finding allows."""
+    """Return the worst grade that any of the findings gives, or "A" if there are none."""
     return max((finding.grade for finding in findings), default="A")
 
 
 def shows_no_lensing(findings: Iterable[Finding]) -> bool:
-    """If so, no value of the fit means anything."""
+    """Return whether no lensing was found, in which case no fitted value means anything."""
     return any(finding.kind == NO_LENSING for finding in findings)
 
 
 def headline(findings: Collection[Finding]) -> str:
-    """The grade and its meaning, as a sentence."""
-    grade, none = grade_of(findings), shows_no_lensing(findings)
-    return f"Grade {grade}: {'no lensing found' if none else _MEANINGS[grade]}."
+    """Return the grade and its meaning, as a sentence."""
+    grade, is_no_lens = grade_of(findings), shows_no_lensing(findings)
+    return f"Grade {grade}: {'no lensing findings' if is_no_lens else _MEANINGS[grade]}."
 
 
 def fit_findings(posterior: Posterior) -> list[Finding]:
-    """All that is wrong with a best fit and its Laplace errors, worst first."""
+    """Return all that is wrong with a best fit and its Laplace errors, worst first."""
     doubts = []
     if reason := posterior.pilot.fallback:
         text = f"The errors are a first estimate, as {reason}."
@@ -48,7 +48,10 @@ def fit_findings(posterior: Posterior) -> list[Finding]:
 def run_findings(
     fits: Sequence[StoredFit], parts: tuple[Part, ...], missing: Sequence[float]
 ) -> list[Finding]:
-    """The same for a run, whose errors come from its chains. `missing` are r_pix without any."""
+    """Return all that is wrong with a run's best fits and its chains, worst first.
+
+    `missing` lists the r_pix that the job asks for, but that have no samples.
+    """
     return _findings(fits, chain_marginals(parts), list(chain_findings(parts, missing)), [])
 
 
@@ -58,21 +61,25 @@ def _findings(
     first: list[Finding],
     last: list[Finding],
 ) -> list[Finding]:
-    """Of several r_pix, the best fit that fares worst speaks for all, as the others repeat it."""
-    worst = max(map(_of_best_fit, fits), key=lambda found: (grade_of(found), len(found)))
-    found = [*first, *worst, *bound_findings(fits[0].job, marginals), *last]
+    """Gather the findings about the fits and the bounds, and sort them by grade.
+
+    Within a grade, they stand between those of `first` and `last`. Only the r_pix whose best fit
+    fares worst is reported, as the others would repeat its warnings.
+    """
+    worst = max(map(_of_best_fit, fits), key=lambda findings: (grade_of(findings), len(findings)))
+    findings = [*first, *worst, *bound_findings(fits[0].job, marginals), *last]
     if any(fit.r_pix == 1 for fit in fits):
         text = "r_pix 1 is too coarse a source grid, and is known to bias the lens."
-        found.append(Finding("coarse", text, "Use r_pix 2 or more, and move any rpix1.h5 away."))
-    return sorted(found, key=lambda finding: finding.grade, reverse=True)
+        findings.append(Finding("coarse", text, "Use r_pix 2 or more, and move any rpix1.h5 away."))
+    return sorted(findings, key=lambda finding: finding.grade, reverse=True)
 
 
 def _of_best_fit(fit: Posterior | StoredFit) -> list[Finding]:
     try:
-        found = list(diagnostic_findings(fit.job, fit.start, fit.signs))
+        findings = list(diagnostic_findings(fit.job, fit.start, fit.signs))
         if fit.job.quasar or fit.job.point_source:
-            found += quasar_findings(fit.job, fit.pilot)
-        return found
+            findings += quasar_findings(fit.job, fit.pilot)
+        return findings
     except SlitError as error:
         text = f"The fit at r_pix {fit.r_pix:g} could not be graded: {error}."
         return [Finding("ungraded", text, "Judge it by its pictures.")]

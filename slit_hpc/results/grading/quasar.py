@@ -26,7 +26,7 @@ _VISIBLE_SHARE = 0.3
 
 
 def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
-    """What is wrong with a quasar's positions, fluxes, PSF and delays at the pilot's best fit."""
+    """Yield what is wrong with a quasar's positions, fluxes, PSF and delays at the best fit."""
     yield from _of_point_sources(job, pilot.theta)
     if not job.quasar:
         return
@@ -34,8 +34,8 @@ def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
     if len(job.quasar.images) == 2:
         yield Finding(
             "double",
-            "A double hardly constrains the slope. Unless the host's arcs are bright, the slope, "
-            "the magnifications and the delays rest on its prior.",
+            "A quasar with two images hardly constrains the slope. Unless the host's arcs are "
+            "bright, the slope, the magnifications and the delays rest on its prior.",
             "Compare the slope's error with that prior's width.",
         )
     yield from _of_images(job, pilot)
@@ -48,8 +48,8 @@ def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
             advice = "Check its pixels' size, and that the images are points."
             yield Finding("psf", sentence(of_image(band.name, text)), advice)
         elif fit.misfit[0] > GRADING.quasar_psf_misfit:
-            text = f"no one PSF fits the quasar's images to better than {fit.misfit[0]:.0%}"
-            advice = "Mask saturated pixels, and see that no image is a blend of two."
+            text = f"no single PSF fits the quasar's images to better than {fit.misfit[0]:.0%}"
+            advice = "Mask saturated pixels, and check that no image is a blend of two."
             yield Finding("psf", sentence(of_image(band.name, text)), advice)
     if job.time_delays and job.time_delays.days:
         distance = around_best_fit(job, pilot).distance
@@ -57,7 +57,7 @@ def quasar_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
 
 
 def _of_point_sources(job: Job, theta: Array) -> Iterator[Finding]:
-    """Grade C for each SOURCE_POSITION point whose images merge under the lens θ."""
+    """Yield grade C for each SOURCE_POSITION point whose images merge under the lens `theta`."""
     values, grid = ParameterSpace(job).values(theta), job.observation.grid
     lens = Lens(values.mass)
     for point in (p for p in values.point_source if "ra_source" in p.values):
@@ -80,6 +80,7 @@ def _of_point_sources(job: Job, theta: Array) -> Iterator[Finding]:
 
 
 def _of_delays(delays: TimeDelays, distance: Distance) -> Iterator[Finding]:
+    """Yield the reasons why measured time delays give no H0, or a doubtful one."""
     advice = "Check which image is which, and that a later image has a positive delay."
     if distance.reversed:
         text = (
@@ -89,13 +90,13 @@ def _of_delays(delays: TimeDelays, distance: Distance) -> Iterator[Finding]:
         yield Finding("delays", text, advice, "C")
     elif distance.is_vague:
         text = "The measured delays hardly differ from zero within their errors, so there is no H0."
-        yield Finding("delays", text, "The lens does not rest on them.")
+        yield Finding("delays", text, "The fit of the lens does not use them.")
     elif distance.draws is None:
         text = "No distance explains the measured delays, so there is no H0."
         yield Finding("delays", text, advice, "C")
     else:
         if distance.chance < GRADING.quasar_p_value.b:
-            text = f"The ratios of the delays misfit the lens (p = {distance.chance:.0e})."
+            text = f"The ratios of the delays disagree with the lens (p = {distance.chance:.0e})."
             yield Finding("delays", text, advice)
         if absent := [key for key, prior in delays.sheets.items() if not prior]:
             yield Finding(
@@ -108,6 +109,7 @@ def _of_delays(delays: TimeDelays, distance: Distance) -> Iterator[Finding]:
 
 
 def _of_images(job: Job, pilot: PilotState) -> Iterator[Finding]:
+    """Yield a warning if the lens misses the images' positions, their number or their fluxes."""
     astrometry = Astrometry(job, dict(pilot.quasar))
     placed, lens = astrometry.placed(pilot.theta), Lens.at(ParameterSpace(job), pilot.theta)
     misses = astrometry.misses(pilot.theta)
@@ -115,7 +117,8 @@ def _of_images(job: Job, pilot: PilotState) -> Iterator[Finding]:
     if (chance := special.chdtrc(misses.size - 2, chi2)) < GRADING.quasar_p_value.b:
         yield Finding(
             "astrometry",
-            f"The lens misses the quasar's images (chi-squared {chi2:.0f} on {misses.size - 2}).",
+            f"The lens misses the quasar's images (chi-squared {chi2:.0f} for "
+            f"{misses.size - 2} degrees of freedom).",
             "Look for a second deflector or a misjudged image, or raise astrometric_error.",
             "C" if chance < GRADING.quasar_p_value.c else "B",
         )

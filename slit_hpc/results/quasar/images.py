@@ -19,26 +19,27 @@ from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import multipoles_at
 from slit_hpc.profiles.registry import lookup
 
-# Errors that no fit can see, as mocks have them. Neither bears on the lens's shape.
-_CENTRE = 0.04  # pixels, by which the middle of a lopsided PSF is a matter of convention
-_NUCLEUS = 0.012  # of a flux, for the host's nucleus in it
-_MISMATCH = 20.0  # in χ² above the median draw's. Six degrees of freedom exceed it once in 3,000
-_STEP, _BENDS = 0.01, 3  # of a parameter's error, for central differences; and iterations
+# Two errors that a fit cannot measure, at the sizes that mocks show. Neither changes the lens.
+_PSF_CENTRE_ERROR = 0.04  # pixels, by which the middle of a lopsided PSF is a matter of convention
+_NUCLEUS_ERROR = 0.012  # of an image's flux, which may be the host's nucleus
+_MOST_EXCESS_CHI2 = 20.0  # above the median draw's. Noise in six numbers gives it once in 3,000
+_DIFFERENCE_STEP = 0.01  # of a parameter's error, for central differences
+_CORRECTIONS = 3  # iterations that move a draw back to the lenses that fit the images
 
 
 class ImageDraws(NamedTuple):
-    """A row for each draw, and then an entry for each image."""
+    """A quasar's images over draws of the lens. Each array has the draws on its first axis."""
 
     thetas: Array  # the draws of the lens that make these images
-    positions: Array  # x and y, as measured
+    positions: Array  # (draws, images, 2): the measured x and y, in arcseconds
     magnifications: Array  # negative at saddle points
     potentials: Array | None  # Fermat's, in square arcseconds; None if a profile has no potential
-    fluxes: dict[str, Array]  # as measured, by exposure
-    sources: Array  # one x and y
+    fluxes: dict[str, Array]  # (draws, images): the measured fluxes, for each band
+    sources: Array  # (draws, 2): the quasar's x and y in the source plane, in arcseconds
 
 
 class _Draw(NamedTuple):
-    """One whole lens, with its multipoles, and what it does at the measured positions."""
+    """One draw of the lens with its multipoles, and what it does at the measured positions."""
 
     theta: Array
     lens: Lens
@@ -46,17 +47,18 @@ class _Draw(NamedTuple):
     positions: Array
     magnifications: Array
     parities: Array  # 1 at a minimum of the arrival time, and -1 at a saddle point
-    chi2: float  # of where this lens puts the images
+    chi2: float  # of the predicted positions against the measured ones
 
 
 def laplace_draws(
     astrometry: Astrometry, space: ParameterSpace, pilot: PilotState, count: int
 ) -> Array:
-    """Draws of θ about the best fit, which follow the curved surface of lenses that fit the images.
+    """Return `count` draws of θ about the best fit, each of which still makes the quasar's images.
 
-    A Gaussian is tangent to that surface, so its far draws miss the images. The part of their
-    misses that is not linear in θ is fitted away, as a change of the data would be. Across the
-    surface, the draws are no wider than the positions alone allow.
+    The lenses that fit the images' positions lie on a curved surface in θ. Laplace's Gaussian is
+    tangent to that surface, so its far draws miss the images. Each draw is moved back, by fitting
+    away the part of its miss that is not linear in θ. Across the surface, the draws are no wider
+    than the positions alone allow.
     """
     best, root = pilot.theta, np.linalg.cholesky(pilot.covariance)
     placed = astrometry.placed(best)
@@ -67,18 +69,18 @@ def laplace_draws(
         return np.where(pilot.periods > 0, theta, np.clip(theta, space.lower, space.upper))
 
     def misses(normal: Array) -> Array:
-        """Under the best fit's Jacobians, so that they have no poles at critical curves."""
+        """Return the misses under the best fit's Jacobians, which keep them free of poles."""
         return response @ astrometry.scatter(lens(normal))
 
-    at_best, steps = misses(np.zeros(best.size)), _STEP * np.eye(best.size)
-    slopes = np.array([misses(step) - misses(-step) for step in steps]).T / (2 * _STEP)
+    at_best, steps = misses(np.zeros(best.size)), _DIFFERENCE_STEP * np.eye(best.size)
+    slopes = np.array([misses(step) - misses(-step) for step in steps]).T / (2 * _DIFFERENCE_STEP)
     left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
     gain = right.T * (sizes / np.maximum(sizes**2, 1)) @ left.T
     excess = right.T * (1 - 1 / np.maximum(sizes, 1)) @ right
 
     def bent(normal: Array) -> Array:
         drawn = normal
-        for _ in range(_BENDS):
+        for _ in range(_CORRECTIONS):
             normal = drawn - gain @ (misses(normal) - at_best - slopes @ normal)
         return lens(normal)
 
@@ -88,10 +90,11 @@ def laplace_draws(
 
 
 def draw_images(job: Job, astrometry: Astrometry, thetas: Array, rng: Generator) -> ImageDraws:
-    """The images under those of the lenses `thetas` that make them.
+    """Return the images under each row of `thetas`, without the lenses that do not make them.
 
-    What the likelihood marginalised is drawn again: the quasar's position, and the multipoles.
-    Only the images' positions inform those multipoles, so they scatter a little too widely.
+    The likelihood marginalised the quasar's position and the multipoles, so those are drawn again
+    for each lens. Only the images' positions inform the multipoles here, so they scatter a little
+    too widely.
     """
     space, draws = ParameterSpace(job), []
     for theta in thetas:
@@ -106,10 +109,12 @@ def draw_images(job: Job, astrometry: Astrometry, thetas: Array, rng: Generator)
         )
     errors = _scatter(astrometry.fits[astrometry.name].covariance, rng, count).reshape(count, -1, 2)
     errors += rng.normal(
-        0, _CENTRE * job.bands[astrometry.name].observation.grid.pixel_scale, (count, 1, 2)
+        0,
+        _PSF_CENTRE_ERROR * job.bands[astrometry.name].observation.grid.pixel_scale,
+        (count, 1, 2),
     )
     fluxes = {
-        name: fit.fluxes * rng.normal(1, _NUCLEUS, (count, fit.fluxes.size))
+        name: fit.fluxes * rng.normal(1, _NUCLEUS_ERROR, (count, fit.fluxes.size))
         + _scatter(fit.flux_covariance, rng, count)
         for name, fit in astrometry.fits.items()
     }
@@ -142,13 +147,16 @@ def _draw(job: Job, astrometry: Astrometry, theta: Array, lens: Lens, rng: Gener
 
 
 def _matching(draws: list[_Draw]) -> list[_Draw]:
-    """The draws that make the measured images. In the rest, a critical curve has crossed an image
-    or come so near that the image is far from its place, or far too bright."""
+    """Keep the draws that make the measured images.
+
+    A draw is left out if a critical curve has crossed one of the images. So is one whose curve
+    comes so near that an image is far from its measured position, or far too bright.
+    """
     if len(draws := [draw for draw in draws if np.isfinite(draw.chi2)]) < 2:
         raise SolveError("no draw of the lens makes the quasar's images")
     usual = Counter(tuple(draw.parities) for draw in draws).most_common(1)[0][0]
     draws = [draw for draw in draws if tuple(draw.parities) == usual]
-    limit = np.median([draw.chi2 for draw in draws]) + _MISMATCH
+    limit = np.median([draw.chi2 for draw in draws]) + _MOST_EXCESS_CHI2
     draws = [draw for draw in draws if draw.chi2 < limit]
     ratios = np.log(np.abs([draw.magnifications for draw in draws]))
     ratios -= ratios.mean(axis=1, keepdims=True)
@@ -158,4 +166,5 @@ def _matching(draws: list[_Draw]) -> list[_Draw]:
 
 
 def _scatter(covariance: Array, rng: Generator, *count: int) -> Array:
+    """Draw vectors from a Gaussian with a mean of zero and that covariance."""
     return rng.normal(size=(*count, len(covariance))) @ np.linalg.cholesky(covariance).T

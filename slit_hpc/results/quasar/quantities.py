@@ -1,4 +1,4 @@
-"""The quantities of a quasar by name, such as "quasar_B.delay", and their table."""
+"""The quantities of a quasar by name, such as "quasar_B.predicted_delay", and their table."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -17,13 +17,13 @@ from slit_hpc.results.quasar.cosmography import Distance, distance_from, planck,
 from slit_hpc.results.quasar.images import draw_images, laplace_draws
 from slit_hpc.results.table import Row, aligned
 
-KIND = "quasar"  # of its rows
+KIND = "quasar"  # the `kind` of a quasar's rows in the table of results
 
-_LAPLACE_DRAWS = 500
+_LAPLACE_DRAWS = 500  # of the lens, about a best fit
 
 
 class QuasarDraws(NamedTuple):
-    """Each quantity has an entry for each row of `thetas`."""
+    """Draws of a quasar's quantities, by name. Each has an entry for each lens in `thetas`."""
 
     thetas: Array
     quantities: dict[str, Array]
@@ -33,54 +33,60 @@ class QuasarDraws(NamedTuple):
         return f"<QuasarDraws: {len(self.thetas)} draws of {len(self.quantities)} quantities>"
 
     def rows(self) -> dict[str, Row]:
-        """The summary of each."""
+        """Summarise each quantity's draws as a row of the table of results."""
         return {name: Row.of(name, KIND, draws) for name, draws in self.quantities.items()}
 
 
 def around_best_fit(job: Job, pilot: PilotState) -> QuasarDraws:
-    """The quasar's quantities, with Laplace's errors about the pilot's best fit."""
+    """Draw the quasar's quantities from Laplace's approximation about the best fit."""
     astrometry = Astrometry(job, dict(pilot.quasar))
     thetas = laplace_draws(astrometry, ParameterSpace(job), pilot, _LAPLACE_DRAWS)
     return quasar_draws(job, [(astrometry, thetas)])
 
 
 def quasar_draws(job: Job, parts: Sequence[tuple[Astrometry, Array]]) -> QuasarDraws:
-    """From draws of θ, each lot with the positions that its pilot fit measured."""
+    """Compute the quasar's quantities at draws of θ.
+
+    Each of `parts` pairs the positions that one fit measured with the draws of θ that belong to it.
+    """
     rng, delays = np.random.default_rng(0), job.time_delays or TimeDelays()
     lots = [draw_images(job, astrometry, thetas, rng) for astrometry, thetas in parts]
     places = np.concatenate([lot.positions for lot in lots])
     mu = np.concatenate([lot.magnifications for lot in lots])
     first = IMAGE_NAMES.index(delays.reference)
-    own = {"x": places[..., 0], "y": places[..., 1], "magnification": mu}
+    absolute = {"x": places[..., 0], "y": places[..., 1], "magnification": mu}
     relative = {"predicted_flux_ratio": np.abs(mu / mu[:, [first]])}
     for label, band in job.bands.items():
         fluxes = np.concatenate([lot.fluxes[label] for lot in lots])
         relative[in_band("flux_ratio", job, band)] = fluxes / fluxes[:, [first]]
     sources = np.concatenate([lot.sources for lot in lots])
-    whole, distance = {"source_x": sources[:, 0], "source_y": sources[:, 1]}, None
+    shared, distance = {"source_x": sources[:, 0], "source_y": sources[:, 1]}, None
     if potentials := [lot.potentials for lot in lots if lot.potentials is not None]:
-        own["fermat_potential"] = phi = np.concatenate(potentials)
+        absolute["fermat_potential"] = phi = np.concatenate(potentials)
         relative["fermat_difference"] = later = phi - phi[:, [first]]
         if job.redshifts:
             cosmos, sheets = planck(job.redshifts), sheet_draws(delays, rng, len(phi))
-            whole |= sheets
+            shared |= sheets
             sheet = sheets.get("lambda_int", np.ones(len(phi))) * (1 - sheets.get("kappa_ext", 0))
             relative["predicted_delay"] = cosmos.days * cosmos.distance * sheet[:, None] * later
             distance = distance_from(delays, phi, job.redshifts, rng) if delays.days else None
             if distance and distance.draws is not None:
-                whole["time_delay_distance"] = distance.draws / sheet
-                whole["H0"] = cosmos.hubble * cosmos.distance * sheet / distance.draws
+                shared["time_delay_distance"] = distance.draws / sheet
+                shared["H0"] = cosmos.hubble * cosmos.distance * sheet / distance.draws
     quantities = {
         f"{KIND}_{IMAGE_NAMES[i]}.{key}": draws[:, i]
         for i in range(mu.shape[1])
-        for key, draws in (own if i == first else own | relative).items()
+        for key, draws in (absolute if i == first else absolute | relative).items()
     }
-    quantities |= {f"{KIND}.{key}": draws for key, draws in whole.items()}
+    quantities |= {f"{KIND}.{key}": draws for key, draws in shared.items()}
     return QuasarDraws(np.vstack([lot.thetas for lot in lots]), quantities, distance)
 
 
 def by_image(rows: Mapping[str, Row]) -> list[list[str]]:
-    """Cells of mean ± sd under their heads: a column for each image, and then what they share."""
+    """Return a table's head and rows of mean ± sd, with a column for each of the quasar's images.
+
+    The quantities that the images share come last, in the first image's column.
+    """
     labels = [k for k in dict.fromkeys(name.partition(".")[0] for name in rows) if k != KIND]
     lines: dict[tuple[bool, str], list[str]] = {}
     for name, row in sorted(rows.items(), key=lambda item: item[0].startswith(f"{KIND}.")):
@@ -92,13 +98,13 @@ def by_image(rows: Mapping[str, Row]) -> list[list[str]]:
 
 
 def as_paragraphs(job: Job, rows: Mapping[str, Row]) -> str:
-    """That table for a terminal, and what it rests on."""
+    """Return the quasar's table for a terminal, followed by the caveat on sheets of mass."""
     return f"{aligned(by_image(rows))}\n\n{textwrap.fill(mass_sheet_caveat(job), 100)}"
 
 
 def mass_sheet_caveat(job: Job) -> str:
-    """What any delay or distance of this job rests on."""
-    delays, said = job.time_delays or TimeDelays(), []
+    """Return a paragraph on the sheets of mass that this job's delays and distance rest on."""
+    delays, clauses = job.time_delays or TimeDelays(), []
     meanings = {
         "kappa_ext": ("the convergence of the line of sight", 0),
         "lambda_int": ("a sheet within the lens", 1),
@@ -107,11 +113,11 @@ def mass_sheet_caveat(job: Job) -> str:
         whose = "the default" if prior == TimeDelays().sheets[key] else "your"
         meaning, absent = meanings[key]
         value = "has {} prior, {:g} ± {:g}".format(whose, *prior) if prior else ""
-        said.append(f"{key}, {meaning}, {value or f'is taken as exactly {absent}'}")
+        clauses.append(f"{key}, {meaning}, {value or f'is taken as exactly {absent}'}")
     return (
         "No image can constrain a sheet of mass. It leaves every position and flux ratio as it is, "
         "but scales the Fermat potentials, the delays and H0 by lambda_int (1 - kappa_ext). Here "
-        f"{said[0]}, and {said[1]}. Counts of galaxies and stellar kinematics measure them "
-        "for one lens, and [time_delays] takes the result. Observed flux ratios hold microlensing, "
-        "dust and variability, so they are not fitted."
+        f"{clauses[0]}, and {clauses[1]}. Counts of galaxies and stellar kinematics measure them "
+        "for one lens, and [time_delays] takes the result. Observed flux ratios are changed by "
+        "microlensing, dust and variability, so they are not fitted."
     )

@@ -1,4 +1,4 @@
-"""What `scan` and `evidence` have left in folders within a run's own."""
+"""The report's sections on the results of `scan` and `evidence` that lie within a run's folder."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -22,7 +22,7 @@ Table = list[list[str]]  # with its head first
 
 
 class Addition(NamedTuple):
-    """A section of the report. All its words are plain text."""
+    """A further section of the report. All its words are plain text, and its picture is a PNG."""
 
     title: str
     notes: list[str]
@@ -31,16 +31,17 @@ class Addition(NamedTuple):
 
 
 def additions(run: Path, job: Job, likelihood: int) -> Iterator[Addition]:
-    """A section for each result in the folder of a run of that job and likelihood.
+    """Yield a section for each such result within the folder `run`.
 
-    One that is of another job or likelihood, or that cannot be read, becomes a note of that.
+    A result of another job or likelihood, or one that cannot be read, gets only a note that says
+    so.
     """
     for stem, (title, read) in _KINDS.items():
         for path in sorted(run.glob(f"*/{stem}.json")):
             heading = f"{title}, from {path.parent.name}"
             try:
                 summary = read_summary(path)
-                if cause := mismatch(summary, [job], likelihood) or _moved(summary, job):
+                if cause := mismatch(summary, [job], likelihood) or _other_redshifts(summary, job):
                     yield Addition(heading, [_WITHHELD.format(cause=cause, name=path.name)])
                     continue
                 table, note = read(summary, job)
@@ -53,8 +54,8 @@ def additions(run: Path, job: Job, likelihood: int) -> Iterator[Addition]:
                 yield Addition(heading, [f"{path.name} cannot be read, so run it again: {error}"])
 
 
-def _moved(summary: Summary, job: Job) -> str:
-    """Why a scan's solar masses are not those of this job, as a clause; or nothing."""
+def _other_redshifts(summary: Summary, job: Job) -> str:
+    """Return a clause that says so if a scan's masses are for other redshifts than the job's."""
     if not (summary.get("mass_unit") and job.redshifts and fingerprints(summary)):
         return ""
     lens, source = summary["made_from"]["jobs"][0]["redshifts"]
@@ -63,23 +64,26 @@ def _moved(summary: Summary, job: Job) -> str:
 
 
 def _scan(summary: Summary, _: Job) -> tuple[Table, str]:
+    """Return the table of a scan's detections, and a sentence on its threshold."""
     unit = "solar masses" if summary["mass_unit"] else "Einstein masses"
     forms = "{x:.2f}", "{y:.2f}", "{significance:.1f}", "{false_alarm:.3f}", "{mass:.1e}"
-    rows = [[form.format(**own) for form in forms] for own in summary["detections"]]
+    rows = [[form.format(**entry) for form in forms] for entry in summary["detections"]]
     head = ["x (arcsec)", "y (arcsec)", "Significance", "False alarm", f"Mass ({unit})"]
-    for row, own in zip(rows, summary["detections"], strict=True):
-        if "mass_sd" in own:  # a free-form feature has none
-            row[-1] += f" ± {own['mass_sd']:.1e}"
+    for row, entry in zip(rows, summary["detections"], strict=True):
+        if "mass_sd" in entry:  # a free-form feature has none
+            row[-1] += f" ± {entry['mass_sd']:.1e}"
     note = (
-        f"At r_pix {summary['r_pix']:g}, noise passes {summary['threshold']:.1f}σ somewhere with a "
-        f"chance of {summary['false_alarm_rate']:g}. The highest has {summary['highest']:.1f}σ."
+        f"At r_pix {summary['r_pix']:g}, noise alone passes {summary['threshold']:.1f}σ somewhere "
+        f"in the map with a chance of {summary['false_alarm_rate']:g}. The highest peak has "
+        f"{summary['highest']:.1f}σ."
     )
     return [head, *rows] if rows else [], note
 
 
 def _evidence(summary: Summary, job: Job) -> tuple[Table, str]:
+    """Return the table of the jobs' evidences, and a sentence on what they depend on."""
     forms = "{job}", "{log_evidence:.2f}", "{log_evidence_sd:.2f}", "{grade}"
-    rows = [[form.format(**own) for form in forms] for own in summary["jobs"]]
+    rows = [[form.format(**entry) for form in forms] for entry in summary["jobs"]]
     for row, stored in zip(rows, fingerprints(summary), strict=False):
         row[0] += " (this run's)" * (stored == fingerprint(job))
     return [["Job", "ln Z", "SD", "Grade"], *rows], str(summary["depends_on"])

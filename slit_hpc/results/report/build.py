@@ -1,4 +1,4 @@
-"""All the files of a report."""
+"""Making and writing all the files of a run's report."""
 
 import io
 import textwrap
