@@ -12,9 +12,10 @@ from scipy.optimize import brentq
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
+from slit_hpc.profiles.deflection import SMALLEST_LENGTH
 from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tidal_radius
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.profiles.mass import NFW_AT_RS, SMALLEST_LENGTH, nfw, truncated_nfw
+from slit_hpc.profiles.nfw import NFW_AT_RS, nfw, truncated_nfw
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.results.table import Row
 

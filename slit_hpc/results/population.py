@@ -34,13 +34,13 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of_gaussian(cls, mean: float, sd: float, prior: Free) -> "Marginal":
-        """Build it from a best fit and its error. A prior narrower than that error is widened to it."""
+        """Make the marginal of a best fit. A prior narrower than its error is widened to that."""
         precision = min(prior.sd**-2, sd**-2) if prior.sd else 0.0
         return cls([mean], sd, prior.min, prior.max, prior.mean or 0.0, precision)
 
     @classmethod
     def of_samples(cls, samples: Array, prior: Free) -> "Marginal":
-        """Build it from a chain's samples of the parameter, keeping their mean and variance."""
+        """Make the marginal of a chain's samples, with the same mean and variance."""
         mean, sd = float(samples.mean()), float(samples.std())
         shape = np.quantile(samples, (np.arange(_KERNELS) + 0.5) / _KERNELS)
         shape = (shape - shape.mean()) / max(shape.std(), np.finfo(float).tiny)

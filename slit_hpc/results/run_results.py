@@ -206,7 +206,7 @@ class Results:
 
     @cached_property
     def lens_magnitudes(self) -> dict[str, Row]:
-        """The `Row` of the lens galaxy's total AB magnitude, in each image that has a zero point."""
+        """The `Row` of the lens galaxy's total AB magnitude, in each image with a zero point."""
         rows, space = [], ParameterSpace(self.job)
         for (label, band), fit in zip(self.job.bands.items(), self.best_fit.each, strict=True):
             if band.origin.zero_point is not None:
@@ -219,7 +219,7 @@ class Results:
 
     @cached_property
     def quasar(self) -> dict[str, Row]:
-        """The `Row` of each quantity of a quasar, such as "quasar_B.predicted_delay" or "quasar.H0"."""
+        """The `Row` of each quantity of a quasar, such as "quasar_B.predicted_delay", by name."""
         return self.quasar_draws.rows() if self.quasar_draws else {}
 
     @cached_property
@@ -236,7 +236,7 @@ class Results:
 
     @property
     def rows(self) -> list[Row]:
-        """Every row of the report's table: the parameters, the magnitudes, the source, the quasar."""
+        """The rows of `parameters`, `lens_magnitudes`, `source_properties` and `quasar`."""
         parts = self.parameters, self.lens_magnitudes, self.source_properties, self.quasar
         return [row for part in parts for row in part.values()]
 

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import slit_hpc
-from slit_hpc.api.figures import plot_source_colour
 from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.model.parameters import ParameterSpace
@@ -130,7 +129,7 @@ def test_other_bad_arguments_are_named(results):
     with pytest.raises(InputError, match="band is 'F814W'"):
         slit_hpc.plot_fit(results, band="F814W")
     with pytest.raises(InputError, match="needs two images"):
-        plot_source_colour(results)
+        slit_hpc.plot_source_colour(results)
 
 
 @pytest.mark.parametrize("name", ["plot_fit", "plot_corner", "plot_traces", "plot_source"])
@@ -176,7 +175,7 @@ def test_a_run_shows_its_grade_its_table_and_its_picture_in_a_notebook(results):
 def test_the_lens_of_a_run_is_that_of_its_best_sample(results):
     best = ParameterSpace(results.job).values(results.best_sample).mass
     assert results.lens == slit_hpc.Lens(best)
-    (caustic, *_), (curve, *_) = results.curves[::-1]
+    (curve, *_), (caustic, *_) = results.curves
     assert np.allclose(np.transpose(results.lens.trace(*curve.T)), caustic)
 
 

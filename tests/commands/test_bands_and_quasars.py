@@ -77,6 +77,16 @@ def test_the_report_shows_each_band_and_its_magnitudes(run, cli, undrawn, tmp_pa
             assert magnitude == pytest.approx(ZERO - 2.5 * np.log10(flux), abs=0.2)
 
 
+def test_one_band_or_the_colour_of_the_source_can_be_drawn(run):
+    results = slit_hpc.load_results(run[1], draws=2)
+    names = [band.name for band in results.job.images]
+    assert len(slit_hpc.plot_fit(results).axes) == 6 * len(names)
+    panels = slit_hpc.plot_fit(results, band=names[1]).axes
+    assert np.array_equal(panels[0].images[0].get_array(), results.job.images[1].observation.image)
+    assert len(panels) == 6
+    assert slit_hpc.plot_source_colour(results).axes[0].get_title().endswith(", ".join(names))
+
+
 def test_a_reconstruction_and_the_exports_hold_each_band(run, cli, tmp_path):
     found = cli("reconstruct", run[0], "--out", tmp_path / "r.fits", "--json").json
     with fits.open(tmp_path / "r.fits") as hdus:

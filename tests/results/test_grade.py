@@ -68,6 +68,7 @@ def test_an_unlikely_mass():
     assert judged(theta=(0.9, -0.55, 0.0)) == ("B", ["flat"])
 
 
+@pytest.mark.slow
 def test_a_prior_that_fences_the_truth_out_gives_a_c():
     job = tiny_job()
     assert headline(fit_findings(Posterior(job, 2))) == "Grade A: quote it."

@@ -66,7 +66,7 @@ def _sets(values: Mapping[str, float]) -> Iterator[dict[str, float]]:
 
 
 def drawn(parts: list[LightPart], grid: PixelGrid, rays_per_side: int = 2) -> Array:
-    """Return the mean brightness of the parts over each pixel of a grid, in flux per image pixel."""
+    """Return the parts' mean brightness over each pixel of a grid, in flux per image pixel."""
     centres = {centre_of(s.values) for s, _ in parts if "center_x" in s.values}
     rays = Rays.regular(grid, np.maximum(cusp_sides(grid, list(centres)), rays_per_side))
     total = np.zeros(rays.x.size)

@@ -45,7 +45,7 @@ class Isophotes:
         return np.geomspace(0.5, _KNOTS[-1] * self.field, _GALAXY_GAUSSIANS)
 
     def gaussians(self, places: Array, widths: Array) -> Array:
-        """Return the flux per pixel of unit Gaussians under the PSF, as a (widths, places) array."""
+        """Return the (widths, places) array of the light of unit Gaussians under the PSF."""
         knots = np.log(self.field * np.array(_KNOTS))
         e = np.interp(np.log(widths), knots, self.ellipticities)[:, None]
         # A covariance matrix is its mean variance, and a complex difference between its axes.

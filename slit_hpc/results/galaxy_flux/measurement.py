@@ -33,7 +33,7 @@ class SmoothFit(NamedTuple):
 def total_flux(
     surroundings: Surroundings, centre: complex, psf: Array, stated: Sersic | None
 ) -> Array:
-    """Return draws of the flux of the galaxy near `centre`, or none if too few pixels are usable."""
+    """Return draws of the flux of the galaxy near `centre`, or none with too few usable pixels."""
     if (cells := Cells(surroundings.usable, centre)).counts.size < _FEWEST_CELLS:
         return np.empty(0)
     shape = Isophotes.round(centre, float(np.abs(cells.places - centre).max()), psf)

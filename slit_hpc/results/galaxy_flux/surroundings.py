@@ -95,7 +95,7 @@ class Surroundings:
         self.usable &= ~is_bad
 
     def patterns(self, cells: Cells, offsets: Array) -> Iterator[Array]:
-        """Yield the other light that may remain in the cells, as patterns of unit Gaussian amplitude.
+        """Yield patterns of other light in the cells, each with a unit Gaussian amplitude.
 
         The patterns are the sky's slope and curvature, the wings of masked objects, and errors of
         the arcs and the point sources. `offsets` are the cells' positions from the galaxy's centre,

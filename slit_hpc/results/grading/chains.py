@@ -41,8 +41,8 @@ def _convergence(part: Part) -> Iterator[Finding]:
     elif not convergence.steady:
         name = list(part.parameters)[convergence.drift.argmax()]
         text = (
-            f"{label} is still drifting: the drift between its halves is {convergence.drift.max():.3f} "
-            f"for {name}, above {DRIFT_LIMIT}."
+            f"{label} is still drifting: the drift between its halves is "
+            f"{convergence.drift.max():.3f} for {name}, above {DRIFT_LIMIT}."
         )
         yield Finding("drift", text, _SAMPLE_MORE, "C")
     elif not convergence.mixed:

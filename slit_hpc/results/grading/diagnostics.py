@@ -16,8 +16,6 @@ from slit_hpc.results.grading.findings import Finding, sentence
 
 NO_LENSING = "no_lensing"
 
-LEAST_SCORE = GRADING.search_score.c
-LEAST_ARCS = GRADING.arc_significance.c
 # The share of the significance of all the arcs that those of one image need, to steer the lens.
 _STEERING_SHARE = 0.3
 
@@ -66,7 +64,8 @@ def diagnostic_findings(job: Job, theta: Array, diagnostics: JointDiagnostics) -
     ):
         yield Finding(
             "edge",
-            f"Source flux reaches the grid's edge, at {diagnostics.edge_brightness:.0%} of the peak.",
+            f"Source flux reaches the grid's edge, at {diagnostics.edge_brightness:.0%} of the "
+            "peak.",
             "Widen the mask or raise [source] size, and look for unmodelled lens light or sky.",
         )
     if not solver_of(job.source).has_curvature:
@@ -106,8 +105,8 @@ def _of_host(job: Job, diagnostics: FitDiagnostics) -> Iterator[Finding]:
     if diagnostics.arcs < GRADING.arc_significance.b and "mass0.gamma" in job.free():
         yield Finding(
             "faint",
-            f"The quasar's host is faint, with a signal-to-noise of {diagnostics.arcs:.0f}, so the slope "
-            "and the delays rest largely on the slope's prior.",
+            f"The quasar's host is faint, with a signal-to-noise of {diagnostics.arcs:.0f}, so "
+            "the slope and the delays rest largely on the slope's prior.",
             "The images still give theta_E. A redder or deeper image would show more of the host.",
         )
 
@@ -197,8 +196,8 @@ def _of_residuals(diagnostics: FitDiagnostics, steers_lens: bool) -> Iterator[Fi
     if diagnostics.outlier > GRADING.outlier_pixel:
         yield Finding(
             "outlier",
-            f"One pixel on the arcs, at ({diagnostics.outlier_x:.2f}, {diagnostics.outlier_y:.2f}), is an "
-            f"outlier by {diagnostics.outlier:.0f} sigma, and pulls the lens.",
+            f"One pixel on the arcs, at ({diagnostics.outlier_x:.2f}, {diagnostics.outlier_y:.2f}), "
+            f"is an outlier by {diagnostics.outlier:.0f} sigma, and pulls the lens.",
             "Mask it if it is a cosmic ray or a bad pixel.",
         )
     if diagnostics.residual > GRADING.residual_peak:
@@ -212,7 +211,8 @@ def _of_residuals(diagnostics: FitDiagnostics, steers_lens: bool) -> Iterator[Fi
     if steers_lens and (grade := GRADING.residual_share.grade(diagnostics.residual_share)):
         yield Finding(
             "structure",
-            f"The residuals hold structure with {diagnostics.residual_share:.0%} of the arcs' signal.",
+            f"The residuals hold structure with {diagnostics.residual_share:.0%} of the arcs' "
+            "signal.",
             "If the galaxy has arms or dust, they may have been taken for arcs.",
             grade,
         )

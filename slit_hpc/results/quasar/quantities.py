@@ -9,7 +9,7 @@ import numpy as np
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job
+from slit_hpc.model.job import Address, Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import IMAGE_NAMES, TimeDelays
 from slit_hpc.results.labels import in_band
@@ -87,10 +87,10 @@ def by_image(rows: Mapping[str, Row]) -> list[list[str]]:
 
     The quantities that the images share come last, in the first image's column.
     """
-    labels = [k for k in dict.fromkeys(name.partition(".")[0] for name in rows) if k != KIND]
+    labels = [k for k in dict.fromkeys(Address.of(name).label for name in rows) if k != KIND]
     lines: dict[tuple[bool, str], list[str]] = {}
-    for name, row in sorted(rows.items(), key=lambda item: item[0].startswith(f"{KIND}.")):
-        label, _, key = name.partition(".")
+    for name, row in sorted(rows.items(), key=lambda item: Address.of(item[0]).label == KIND):
+        _, label, key = Address.of(name)
         cells = lines.setdefault((label == KIND, key), [key, row.unit, *[""] * len(labels)])
         column = 0 if label == KIND else labels.index(label)
         cells[2 + column] = row.with_error()

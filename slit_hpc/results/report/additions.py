@@ -73,9 +73,9 @@ def _scan(summary: Summary, _: Job) -> tuple[Table, str]:
         if "mass_sd" in entry:  # a free-form feature has none
             row[-1] += f" ± {entry['mass_sd']:.1e}"
     note = (
-        f"At r_pix {summary['r_pix']:g}, noise alone passes {summary['threshold']:.1f}σ somewhere "
-        f"in the map with a chance of {summary['false_alarm_rate']:g}. The highest peak has "
-        f"{summary['highest']:.1f}σ."
+        f"At r_pix {summary['r_pix']:g}, noise alone gives a peak above "
+        f"{summary['threshold']:.1f}σ with a chance of {summary['false_alarm_rate']:g}. "
+        f"The highest has {summary['highest']:.1f}σ."
     )
     return [head, *rows] if rows else [], note
 
