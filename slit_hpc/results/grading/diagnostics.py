@@ -196,8 +196,9 @@ def _of_residuals(diagnostics: FitDiagnostics, steers_lens: bool) -> Iterator[Fi
     if diagnostics.outlier > GRADING.outlier_pixel:
         yield Finding(
             "outlier",
-            f"One pixel on the arcs, at ({diagnostics.outlier_x:.2f}, {diagnostics.outlier_y:.2f}), "
-            f"is an outlier by {diagnostics.outlier:.0f} sigma, and pulls the lens.",
+            f"One pixel on the arcs, at ({diagnostics.outlier_x:.2f}, "
+            f"{diagnostics.outlier_y:.2f}), is an outlier by {diagnostics.outlier:.0f} sigma, "
+            "and pulls the lens.",
             "Mask it if it is a cosmic ray or a bad pixel.",
         )
     if diagnostics.residual > GRADING.residual_peak:

@@ -33,7 +33,7 @@ def shows_no_lensing(findings: Iterable[Finding]) -> bool:
 def headline(findings: Collection[Finding]) -> str:
     """Return the grade and its meaning, as a sentence."""
     grade, is_no_lens = grade_of(findings), shows_no_lensing(findings)
-    return f"Grade {grade}: {'no lensing findings' if is_no_lens else _MEANINGS[grade]}."
+    return f"Grade {grade}: {'no lensing found' if is_no_lens else _MEANINGS[grade]}."
 
 
 def fit_findings(posterior: Posterior) -> list[Finding]:

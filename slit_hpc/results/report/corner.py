@@ -36,8 +36,8 @@ def corner_figure(run: Combination, names: Sequence[str]) -> StyledFigure:
     chains = [ChainDensities(part.samples[:, columns], bounds) for part in run.parts]
     limits = [_limits(run, name) for name in names]
     grids = [
-        np.linspace(*np.clip(ends, *bound), _GRID_POINTS)
-        for ends, bound in zip(limits, bounds, strict=True)
+        np.linspace(max(low, lower), min(high, upper), _GRID_POINTS)
+        for (low, high), (lower, upper) in zip(limits, bounds, strict=True)
     ]
     labels, side = axis_labels(names), min(PAGE_WIDTH, 2.2 + size)
     figure = StyledFigure((side, side))
