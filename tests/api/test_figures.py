@@ -18,7 +18,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.results.report.corner import _ticks
-from tests.run_helpers import FREE, tiny_job, toy_chain
+from tests.run_helpers import FREE, save_tiny_job, tiny_job, toy_chain
 
 NAME = "mass0.theta_E"
 BOUND = tiny_job().free()[NAME].value
@@ -143,6 +143,12 @@ def test_a_figure_neither_takes_nor_changes_the_users_style(results, name):
         assert isinstance(figure, Figure)
         assert np.array_equal(pixels(saved(figure, dpi=60)), pixels(plain))
         assert dict(matplotlib.rcParams.copy()) == before
+
+
+def test_a_best_fit_is_drawn_with_its_own_residuals(tmp_path):
+    fit = slit_hpc.fit_lens(slit_hpc.load_job(save_tiny_job(tmp_path)), r_pix=2)
+    drawn = slit_hpc.plot_fit(fit).axes[2].images[0].get_array()
+    assert np.array_equal(drawn.filled(0), fit.reconstruction.residual)
 
 
 def test_a_figure_can_be_restyled_and_saved_for_a_journal(bounded):

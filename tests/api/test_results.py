@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import slit_hpc
+from slit_hpc.api.results import export_results
 from slit_hpc.errors import InputError
 from slit_hpc.results.table import aligned
 from tests.run_helpers import toy_chain
@@ -36,9 +37,7 @@ def test_combining_writes_the_file_and_logs_the_warnings(tmp_path, caplog):
 
 def test_an_export_takes_the_folder_of_a_run(tmp_path):
     toy_chain(tmp_path, 2)
-    assert tmp_path / "getdist" / "posterior_1.txt" in slit_hpc.export_results(
-        str(tmp_path), "GetDist"
-    )
+    assert tmp_path / "getdist" / "posterior_1.txt" in export_results(str(tmp_path), "GetDist")
 
 
 def test_a_survey_has_a_status_and_its_quick_lens_has_a_report(tmp_path):
@@ -57,7 +56,7 @@ def test_bad_arguments_are_named(tmp_path):
         "draws is '9';": lambda: slit_hpc.load_results(tmp_path, draws="9"),
         "plugins is 'a.py';": lambda: slit_hpc.combine_chains(tmp_path, plugins="a.py"),
         "results is of type NoneType": lambda: slit_hpc.write_report(None),
-        "unknown format 'csv'": lambda: slit_hpc.export_results(tmp_path, "csv"),
+        "unknown format 'csv'": lambda: export_results(tmp_path, "csv"),
     }.items():
         with pytest.raises(InputError, match=words):
             call()
