@@ -67,7 +67,9 @@ def page_at_root(name: str) -> str:
 def sidebar() -> str:
     """Return the hidden tables of contents from which the theme makes its sidebar."""
     return "".join(
-        f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n" + "\n".join(pages.split()) + "\n```\n"
+        f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n"
+        + "\n".join(pages.split())
+        + "\n```\n"
         for caption, pages in SIDEBAR.items()
     )
 

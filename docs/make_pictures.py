@@ -1,7 +1,7 @@
 """Redraw the manual's pictures, all of which show our own mocks.
 
-Run `make demo` first, and then `python docs/make_pictures.py`. Most pictures are small copies of the
-demo's figures. The scan for subhaloes is computed here, which takes about a minute.
+Run `make demo` first, and then `python docs/make_pictures.py`. Most pictures are small copies of
+the demo's figures. The scan for subhaloes is computed here, which takes about a minute.
 """
 
 import argparse

@@ -2,10 +2,14 @@
 
 A comment right above a fenced block has it run, with the page's other such blocks, in one folder:
 `<!-- test -->`, `<!-- test: save NAME -->`, or `<!-- test: "OLD" -> "NEW" -->` to make it cheaper.
+The notebook is run by `make docs`.
 """
 
 import argparse
+import inspect
+import json
 import re
+import runpy
 import shlex
 import subprocess
 import tomllib
@@ -14,7 +18,9 @@ from pathlib import Path
 
 import pytest
 
+import slit_hpc
 from slit_hpc.commands.main import COMMANDS
+from tests.released import interface
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("jobs/*.md")]
@@ -80,6 +86,47 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\]\(docs/([\w-]+\.(?:md|ipynb))", (ROOT / "README.md").read_text()))
+    pages = {page.name for kind in ("md", "ipynb") for page in ROOT.glob(f"docs/*.{kind}")}
+    assert pages - listed == {"index.md", "changelog.md"}  # the site's copies of two root pages
+
+
+def test_every_job_key_and_profile_is_documented(tmp_path):
+    pages = [ROOT / f"docs/{name}.md" for name in ("job-file", "bands", "quasars")]
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))))
+    tables = interface.job_keys(tmp_path)
+    keys = {key for accepted in tables.values() for key in accepted}
+    profiles = {table.split()[-1] for table in tables if table.split()[-1].isupper()}
+    assert {"noise_growth", "SUBHALO"} <= keys | profiles
+    # The three further shapes of a GALAXY are described by their endings.
+    assert {re.sub(r"^e[12](?=_)", "", name) for name in keys | profiles} - words == set()
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`([a-z_]+/[a-z_/]*(?:\.py)?)`", text)
+    missing = [p for p in paths if not ((ROOT / p).exists() or (ROOT / "slit_hpc" / p).exists())]
+    assert paths and not missing
+
+
+def test_the_python_reference_has_every_class_that_a_function_returns():
+    reference = runpy.run_path(str(ROOT / "docs/conf.py"))["python_reference"]()
+    shown = set(re.findall(r"autoclass:: [\w.]+\.(\w+)", reference))
+    functions = filter(inspect.isfunction, (getattr(slit_hpc, name) for name in slit_hpc.__all__))
+    types = " ".join(str(inspect.signature(function).return_annotation) for function in functions)
+    returned = set(re.findall(r"\b[A-Z]\w+", types))
+    assert "Fit" in returned and returned - shown <= {"Any", "Figure", "None", "Path"}
+
+
+def test_the_notebook_is_plain_python_and_stores_no_output():
+    cells = json.loads((ROOT / "docs/notebook.ipynb").read_text(encoding="utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert code and not any(cell["outputs"] for cell in code)
+    compile("\n".join("".join(cell["source"]) for cell in code), "notebook.ipynb", "exec")
 
 
 @pytest.mark.slow
