@@ -5,7 +5,6 @@ completed here: the front page, the changelog, the commands' flags and the Pytho
 """
 
 import argparse
-import dataclasses
 import inspect
 import pkgutil
 import re
@@ -51,10 +50,28 @@ SIDEBAR = {
 
 # The classes that the public functions return, or that their results hold, by module.
 RETURNED = {
-    "results.table": "Row",
+    "workflows.starter.starter_job": "StarterJob",
+    "workflows.starter.checkup": "JobCheck GridCost",
+    "model.job": "Band Component Free",
     "model.observation": "Observation",
     "model.grid": "PixelGrid",
+    "model.picture": "Picture",
+    "profiles.images": "Images",
     "likelihood.linear_problem": "LinearProblem",
+    "results.table": "Row",
+    "results.fit": "FitFiles",
+    "results.source_draws": "SourceDraws",
+    "results.status": "RunStatus ChainStatus",
+    "results.combination": "Combination",
+    "api.results_status": "SurveyStatus",
+    "workflows.survey.results": "SurveyResults",
+    "results.population": "Population",
+    "workflows.substructure.result": "Scan SubhaloScan FreeFormScan Detection Subhalo Feature",
+    "workflows.evidence.result": "Comparison ModelEvidence",
+    "workflows.refinement.result": "RefinedSource SourceComponent",
+    "simulation.mock": "Mock Truth",
+    "workflows.calibration.result": "Calibration",
+    "workflows.calibration.statistics": "Score Table",
 }
 
 
@@ -117,13 +134,15 @@ def python_reference() -> str:
 
 
 def settings_classes() -> list[str]:
-    """Return the directives for every module of settings, each with its read-only instance."""
+    """Return the directives for every module of settings, with the values that its classes hold."""
     directives = [f".. automodule:: {settings.__name__}\n"]
-    for found in pkgutil.iter_modules(settings.__path__, f"{settings.__name__}."):
-        for name, value in vars(import_module(found.name)).items():
-            if dataclasses.is_dataclass(value) and type(value).__module__ == found.name:
-                directives.append(f".. rubric:: `{found.name}.{name}`\n")
-                directives.append(autoclass(f"{found.name}.{type(value).__name__}()"))
+    for module in pkgutil.iter_modules(settings.__path__, f"{settings.__name__}."):
+        directives.append(f".. rubric:: `{module.name}`\n\n.. automodule:: {module.name}\n")
+        for name, value in vars(import_module(module.name)).items():
+            if inspect.isclass(value) and value.__module__ == module.name:
+                directives.append(autoclass(f"{module.name}.{name}()"))
+            elif type(value).__module__ == module.name:
+                directives.append(f"The values in use are those of `{name}`.\n")
     return directives
 
 

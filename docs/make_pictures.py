@@ -43,8 +43,8 @@ def lens_with_subhalo() -> Job:
     rng, camera = np.random.default_rng(1), CAMERAS["ir"]
     grid = PixelGrid.square((52, 52), camera.pixel_scale)
     main = {"theta_E": 1.1, "e1": 0.08, "e2": -0.04, "center_x": 0.0, "center_y": 0.0}
-    clump = {"b": 0.04, "theta_host": 1.1, "center_x": 0.75, "center_y": 0.85}
-    masses = (ComponentValues("mass0", "SIE", main), ComponentValues("mass1", "SUBHALO", clump))
+    clump = {"theta_E": 0.025, "center_x": 0.75, "center_y": 0.85}
+    masses = (ComponentValues("mass0", "SIE", main), ComponentValues("mass1", "SIS", clump))
     scene = MockScene(
         lens=slit_hpc.Lens(masses),
         source=galaxy("spiral", rng).placed((0.05, 0.03), radius=0.25, angle=0.6),
