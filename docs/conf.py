@@ -6,6 +6,7 @@ completed here: the front page, the changelog, the commands' flags and the Pytho
 
 import argparse
 import inspect
+import logging
 import pkgutil
 import re
 from importlib import import_module
@@ -40,6 +41,7 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 900  # seconds for a cell, which may have to compile the kernels
 nb_merge_streams = True
+logging.getLogger("traitlets").setLevel(logging.WARNING)  # Jupyter's own progress
 
 SIDEBAR = {
     "Start here": "tutorial notebook",
