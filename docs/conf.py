@@ -114,7 +114,9 @@ def autodoc(title: str, directives: list[str]) -> str:
 
 
 def autoclass(path: str) -> str:
-    return f".. autoclass:: {path}\n   :members:\n"
+    """Return the directive for a class. A `Posterior` inherits most of what it offers."""
+    inherited = "   :inherited-members:\n" if path.endswith(".Posterior") else ""
+    return f".. autoclass:: {path}\n   :members:\n{inherited}"
 
 
 def python_reference() -> str:
@@ -157,7 +159,8 @@ def complete_page(app, name: str, source: list[str]) -> None:
     elif name == "commands":
         source[0] += command_help()
     elif name == "api":
-        source[0] += python_reference()
+        linked = re.sub(r"`(\w+)` \|$", r"{py:func}`~slit_hpc.\1` |", source[0], flags=re.MULTILINE)
+        source[0] = linked + python_reference()
     source[0] = source[0].replace("](../CHANGELOG.md", "](changelog.md")
 
 
