@@ -26,7 +26,7 @@ FREE = ("mass0.theta_E", "mass0.e1", "mass0.center_x")
 
 
 def signs_with(**changes):
-    """Those of a fit of one image that has no other fault."""
+    """The diagnostics of a fit of one image that has no other fault."""
     sound = FitDiagnostics(0.9, 200.0, 50.0, 1.0, 0.1, 1.0, 800, 3.0, 0.0, 0.1, 0.2)
     return joint_diagnostics([replace(sound, **changes)])
 
@@ -72,8 +72,8 @@ def tiny_job():
 
 def save_tiny_job(folder, faulty=False):
     """For the tests of runs and files, under a noise map that makes its fits three times faster."""
-    job, seen = tiny_job(), tiny_job().observation
-    path = save_job(job.with_observation(replace(seen, noise=6 * seen.noise)), folder)
+    job, observation = tiny_job(), tiny_job().observation
+    path = save_job(job.with_observation(replace(observation, noise=6 * observation.noise)), folder)
     if faulty:
         (folder / "fault.py").write_text(PLUGIN)
         profile = '\n[[mass]]\nprofile = "FAULT"\nstrength = 0\n'

@@ -24,7 +24,7 @@ COMMANDS = {
     "init": "write a starter job from an image and a PSF",
     "check": "validate a job and print what was understood",
     "reconstruct": "solve for the source at the job's values",
-    "optimize": "find the best fit and its Laplace errors",
+    "optimize": "find the best fit and its Laplace errors, or resume",
     "sample": "sample the posterior, or resume",
     "status": "show how far the chains of a run have got",
     "combine": "combine the chains with equal weight for each r_pix",
@@ -114,7 +114,7 @@ class _Formatter(logging.Formatter):
 
 
 class _Once(logging.Filter):
-    """A warning on the data may come from the reader, and again from the grade."""
+    """Drops a repeated warning. One about the data may come from the reader and from the grade."""
 
     def __init__(self) -> None:
         self._said: set[str] = set()
@@ -138,7 +138,7 @@ def _log_to_stderr() -> None:
 
 
 def _plain(value: Any) -> Any:
-    """Strict JSON: arrays become lists, paths become text, and NaN becomes null."""
+    """Return a value as strict JSON data: arrays become lists, paths text, and NaN null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -22,7 +22,8 @@ from slit_hpc.parallel import slurm
 from slit_hpc.parallel.stop import StopRequest, stop_after
 from slit_hpc.parallel.tasks import Failure, Function, describe
 
-_SIZES = ("size", "_processes", "_max_workers")  # schwimmbad, multiprocessing, concurrent.futures
+# Where the pools of schwimmbad, multiprocessing and concurrent.futures give their size.
+_SIZE_ATTRIBUTES = ("size", "_processes", "_max_workers")
 
 _worker = threading.local()  # each thread needs a function of its own
 
@@ -34,11 +35,11 @@ class _Batch(NamedTuple):
 
 
 class BorrowedPool:
-    """What sampling needs of a pool. The user's stays open."""
+    """A user's pool, with the methods that sampling needs. It is left open afterwards."""
 
     def __init__(self, pool: Any, stop: StopRequest) -> None:
         self._pool, self.stop = pool, stop
-        sizes = (getattr(pool, name, None) for name in _SIZES)
+        sizes = (getattr(pool, name, None) for name in _SIZE_ATTRIBUTES)
         self._workers = next((max(n, 1) for n in sizes if isinstance(n, int)), None)
         self.size = self._workers or 1
         self.ranks_for_walkers = 1  # so that the chain is the same as without this pool
@@ -48,11 +49,11 @@ class BorrowedPool:
         return False
 
     def install(self, factory: Callable[..., Function], *arguments: Any) -> Any:
-        """A handle for `map`. Each worker builds `factory(*arguments)` when it first needs to."""
+        """Return a handle for `map`. Each worker builds `factory(*arguments)` on first use."""
         return _Batch(uuid.uuid4().hex, pickle.dumps((factory, arguments)), ())
 
     def map(self, worker: Any, tasks: Any) -> list[Any]:
-        """The installed function's results, in order."""
+        """Return the installed function's result for each task, in order."""
         self.stop.check()  # only between calls, as an abandoned one would spoil the user's pool
         count = min(self._workers or len(tasks), len(tasks))
         cuts = [len(tasks) * i // max(count, 1) for i in range(count + 1)]
@@ -76,7 +77,7 @@ class BorrowedPool:
 
 @contextmanager
 def borrow(pool: Any) -> Iterator[BorrowedPool]:
-    """The user's pool, while this process listens for requests to stop."""
+    """Wrap a user's pool for the length of a block, and listen for requests to stop meanwhile."""
     if not callable(getattr(pool, "map", None)):
         raise InputError(
             f"pool is {pool!r}; allowed: an object with map(function, tasks), such as a "
@@ -92,7 +93,10 @@ def borrow(pool: Any) -> Iterator[BorrowedPool]:
 
 
 def _run(batch: _Batch) -> list[Any] | Failure | None:
-    """Errors travel as values: under schwimmbad's MPIPool, one that is raised ends the job."""
+    """On a worker, return a batch's results, or None if it lacks the function and its recipe.
+
+    An error is returned as a value, because under schwimmbad's `MPIPool` a raised one ends the job.
+    """
     label = "its set-up"
     try:
         if getattr(_worker, "token", None) != batch.token:

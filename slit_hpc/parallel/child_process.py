@@ -23,9 +23,11 @@ from slit_hpc.errors import SlitError
 
 T = TypeVar("T")
 
-_LAUNCHERS = ("SLURM_", "PMI_", "PMIX_", "OMPI_", "PALS_", "HYDI_", "MPI_LOCAL")
-_POLL, _GRACE = 0.2, 3.0  # seconds; the second is for a last checkpoint
-_BLOATED = 700.0  # MB between tasks, from which the process is replaced
+# The child is no MPI rank, so it gets no environment variable that begins with one of these.
+_LAUNCHER_PREFIXES = ("SLURM_", "PMI_", "PMIX_", "OMPI_", "PALS_", "HYDI_", "MPI_LOCAL")
+_POLL_SECONDS = 0.2  # between two looks at the time and the memory of a task
+_GRACE_SECONDS = 3.0  # that a task gets for a last checkpoint before it is killed
+_BLOATED_MEGABYTES = 700.0  # a process that holds this much memory between tasks is replaced
 
 
 class OutOfTime(SlitError):
@@ -41,16 +43,18 @@ class Died(SlitError):
 
 
 class ChildProcess:
-    """The process starts with the first task, and ends at the latest when this one does."""
+    """A process that starts with its first task, and ends at the latest when its parent does."""
 
     def __init__(self) -> None:
         self._child: tuple[subprocess.Popen[bytes], Connection, IO[bytes]] | None = None
-        self.peak = 0.0  # MB, of the last task
+        self.peak = 0.0  # the most memory that the last task held, in MB
 
     def run(self, task: Callable[[], T], deadline: float, megabytes: float) -> T:
-        """The result of a task that pickles. `deadline` is on the monotonic clock.
+        """Run a task in the child, and return its result. Both must pickle.
 
-        A death may be another's doing, and the memory an earlier task's, so both get a second try.
+        `deadline` is a time on the monotonic clock, and `megabytes` limits the child's memory. A
+        task gets a second try if the child is killed, which may be another program's doing, or if
+        it passes the limit in a child that an earlier task may have bloated.
         """
         is_fresh = self._child is None
         try:
@@ -68,7 +72,7 @@ class ChildProcess:
             (process, pipe, errors), self._child = self._child, None
             process.terminate()
             with suppress(OSError):
-                pipe.poll(_GRACE)
+                pipe.poll(_GRACE_SECONDS)
             process.kill()
             process.wait()
             pipe.close()
@@ -79,14 +83,14 @@ class ChildProcess:
         self.peak, is_sound = 0.0, False
         try:
             pipe.send(task)
-            while not pipe.poll(_POLL):
-                self.peak = max(self.peak, _resident(process.pid))
+            while not pipe.poll(_POLL_SECONDS):
+                self.peak = max(self.peak, _resident_megabytes(process.pid))
                 if self.peak > megabytes:
                     raise OutOfMemory(f"it needs more than {megabytes:g} MB")
                 if time.monotonic() > deadline:
                     raise OutOfTime("it took too long")
             result = pipe.recv()
-            is_sound = _resident(process.pid) < _BLOATED
+            is_sound = _resident_megabytes(process.pid) < _BLOATED_MEGABYTES
             return result
         except (EOFError, ConnectionError):
             raise _death(process, errors) from None
@@ -97,7 +101,9 @@ class ChildProcess:
 
 def _started() -> tuple["subprocess.Popen[bytes]", Connection, IO[bytes]]:
     ours, theirs = Pipe()
-    env = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHERS)}
+    env = {
+        key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER_PREFIXES)
+    }
     errors = tempfile.TemporaryFile()  # noqa: SIM115
     with theirs:
         process = subprocess.Popen(
@@ -120,16 +126,19 @@ def _death(process: "subprocess.Popen[bytes]", errors: IO[bytes]) -> Died:
     return Died(f"its process ended with exit status {code}" + (f" ({said})" if said else ""))
 
 
-def _resident(pid: int) -> float:
-    """In MB, or 0 where the system does not say."""
+def _resident_megabytes(pid: int) -> float:
+    """Return the resident memory of a process in MB, or 0 where the system does not say."""
     with suppress(OSError):
-        if found := re.search(rb"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_bytes()):
-            return int(found[1]) / 1024
+        if match := re.search(rb"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_bytes()):
+            return int(match[1]) / 1024
     return 0.0
 
 
 def serve(descriptor: int) -> None:
-    """In the child. Its standard input closes when the rank dies."""
+    """Run the tasks that arrive on a pipe. This is the child's main loop.
+
+    The child's standard input closes when its parent dies, and the child then exits too.
+    """
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.set_inheritable(descriptor, False)
 

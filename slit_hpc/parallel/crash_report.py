@@ -23,7 +23,10 @@ read -r note <&1 && [ -n "$note" ] && printf '%s\\n' "$note" >&2
 
 
 class CrashReporter:
-    """Start it before MPI, as not every MPI library survives a fork."""
+    """The shell process that prints a rank's note if the rank dies, and then runs `end_job`.
+
+    Start it before MPI, as not every MPI library survives a fork.
+    """
 
     def __init__(self, end_job: Sequence[str] = ()) -> None:
         self._note = (
@@ -44,7 +47,7 @@ class CrashReporter:
         os.pwrite(self._note.fileno(), line.replace("\n", " ").encode() + b"\n", 0)
 
     def dismiss(self) -> None:
-        """Say goodbye."""
+        """End the shell process without a report, as this rank is ending on purpose."""
         with suppress(OSError, ValueError):
             self._shell.communicate(b"\n")
         self._note.close()

@@ -15,7 +15,7 @@ class Store(Protocol):
     """Where the master keeps each finished task."""
 
     def load(self, task: Any) -> Any | None:
-        """The task's result, or None if it is still to be done."""
+        """Return the task's result, or None if it is still to be done."""
 
     def save(self, task: Any, result: Any) -> None:
         """Keep a result, whole or not at all."""
@@ -28,10 +28,10 @@ def farm(
     worker: Callable[[], Callable[[Task], Any]],
     outcome: Callable[[Task, Any], str],
 ) -> list[Any]:
-    """Every task's result, in order. Those that `store` lacks go to the ranks as they fall free.
+    """Return every task's result in order. Those that `store` lacks go to the next free rank.
 
-    `worker` gives the function to map, and is called only if there is work. `outcome` words the
-    line of progress for each result.
+    `worker` returns the function to map, and is called only if there is work. `outcome` gives the
+    words of the line of progress for each result.
     """
     done = {task: result for task in tasks if (result := store.load(task)) is not None}
     waiting = [task for task in tasks if task not in done]

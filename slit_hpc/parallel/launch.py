@@ -26,17 +26,18 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# Launchers' variables, the most specific first. SLURM_NTASKS is no evidence: a batch shell has it.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
-_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
-_THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
+# The environment variables that launchers set, the most specific first. SLURM_NTASKS is not among
+# them, because a batch script's own shell has it too.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+_MPIEXEC_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
+_THREADED_LIBRARIES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
 _MOST_PROCESSES = 1024
 
 
 @contextmanager
 def open_pool(processes: int = 1) -> Iterator["Pool"]:
-    """A pool of MPI ranks under a launcher, and otherwise of `processes` local processes.
+    """Open a pool of MPI ranks under a launcher, and otherwise one of `processes` local processes.
 
     On MPI workers the block is entered only after the master has left it, with `is_worker()` true.
     """
@@ -111,7 +112,10 @@ def _connect(launched: int, processes: int) -> "Links":
 
 
 def _command_to_end_job() -> list[str]:
-    """For when this rank dies: srun would let the others wait, and MPICH's mpiexec may exit 0."""
+    """Return the command that ends the whole job if this rank dies.
+
+    Without it srun would let the other ranks wait, and MPICH's mpiexec may exit with status 0.
+    """
     if request := hydra_abort(1):
         return [sys.executable, "-S", "-c", f"import os; os.write(*{request!r})"]
     step = slurm.own_step()
@@ -119,7 +123,7 @@ def _command_to_end_job() -> list[str]:
 
 
 def _serve(pool: "Pool") -> None:
-    """Only the master speaks."""
+    """Do the master's tasks until it closes the pool. Logging is off, so each line appears once."""
     logging.disable(logging.WARNING)
     try:
         pool.wait()
@@ -141,10 +145,10 @@ def _serve_locally(link: WorkerLink) -> None:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """One thread in every library: ranks fill the cores, and sums keep one order."""
+    """Limit each library to one thread, as the ranks fill the cores and sums need one order."""
     from threadpoolctl import threadpool_limits
 
-    names = [f"{library}_NUM_THREADS" for library in _THREADS]
+    names = [f"{library}_NUM_THREADS" for library in _THREADED_LIBRARIES]
     saved = {name: os.environ[name] for name in names if name in os.environ}
     os.environ.update(dict.fromkeys(names, "1"))  # for the libraries that are not loaded yet
     try:
@@ -162,11 +166,16 @@ def _first_number(names: tuple[str, ...]) -> int:
 
 
 def _launched_ranks() -> int:
-    """A command that is typed into an `srun --pty` shell inherits its variables, and runs alone."""
-    is_typed = slurm.in_terminal_shell() and not any(name in os.environ for name in _MPIEXEC)
-    return 1 if is_typed else _first_number(_SIZES)
+    """Return the number of ranks that a launcher started, or 0 if none says.
+
+    A command that is typed into an `srun --pty` shell inherits its variables, but runs alone.
+    """
+    is_typed = slurm.in_terminal_shell() and not any(
+        name in os.environ for name in _MPIEXEC_VARIABLES
+    )
+    return 1 if is_typed else _first_number(_SIZE_VARIABLES)
 
 
 def is_follower() -> bool:
-    """Whether a launcher started this process as an MPI rank other than the first."""
-    return _launched_ranks() > 1 and _first_number(_RANKS) > 0
+    """Return whether a launcher started this process as an MPI rank other than the first."""
+    return _launched_ranks() > 1 and _first_number(_RANK_VARIABLES) > 0

@@ -14,20 +14,20 @@ from slit_hpc.parallel.stop import killable
 
 T = TypeVar("T")
 
-_FAN_OUT = 16
-_LONGEST_SLEEP = 0.02
-_LAUNCHER_PATIENCE = 5.0  # seconds
+_FAN_OUT = 16  # the most ranks to which one rank hands tasks, and so the branches of their tree
+_LONGEST_SLEEP = 0.02  # seconds between two looks for a message
+_LAUNCHER_PATIENCE = 5.0  # seconds that a rank waits for mpiexec to end the job
 
 
 def hydra_abort(status: int) -> tuple[int, bytes] | None:
-    """Under MPICH's mpiexec: the socket to it, and the request that MPI_Abort sends there."""
+    """Return the socket to MPICH's mpiexec and the request that MPI_Abort sends there, or None."""
     if "HYDI_CONTROL_FD" in os.environ and os.environ.get("PMI_FD", "").isdecimal():
         return int(os.environ["PMI_FD"]), f"cmd=abort exitcode={status}\n".encode()
     return None
 
 
 class MpiLinks:
-    """A private copy of the world's communicator."""
+    """The `Links` between MPI ranks, on a private copy of the world's communicator."""
 
     fan_out = _FAN_OUT
 
@@ -80,9 +80,9 @@ class MpiLinks:
 
 
 def _unlink_shared_memory() -> None:
-    """Once all ranks have mapped MPICH's segments, their names can go.
+    """Remove the names of MPICH's shared memory segments, once all ranks have mapped them.
 
-    Left behind by a killed job, they would break MPI_Init when it is requeued.
+    If a killed job left them behind, they would break MPI_Init when it is requeued.
     """
     with suppress(OSError):
         maps = Path("/proc/self/maps").read_text(errors="replace")
@@ -91,14 +91,15 @@ def _unlink_shared_memory() -> None:
 
 
 def _patiently(poll: Callable[[], T], timeout: float | None) -> T | None:
-    """Poll, since MPI's blocking calls burn a core and hold up signal handlers.
+    """Call `poll` until its answer is true and return that, or return None after `timeout` s.
 
-    Each sleep is a tenth of the wait so far, which bounds both the delay and the idle load.
+    MPI's blocking calls would burn a core and hold up signal handlers. Each sleep is a tenth of the
+    wait so far, which bounds both the delay and the idle load.
     """
     start = time.monotonic()
-    while not (found := poll()):
+    while not (answer := poll()):
         waited = time.monotonic() - start
         if timeout is not None and waited > timeout:
             return None
         time.sleep(min(waited / 10, _LONGEST_SLEEP))
-    return found
+    return answer

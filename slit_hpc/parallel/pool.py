@@ -1,8 +1,9 @@
 """A schwimmbad pool in which every rank computes, the master too.
 
-It departs from schwimmbad's own pools where they lose time or errors: tasks travel in batches
-down a tree of ranks, the likelihood stays on each rank, waiting ranks sleep, and any failure
-comes back as an exception on the master.
+It departs from schwimmbad's own pools where they lose time or errors. Their `MPIPool` keeps the
+master idle and spinning, and sends the function with every task. Here tasks travel in one batch for
+each rank, down a tree of ranks. The likelihood stays on each rank, waiting ranks sleep, and any
+failure comes back as an exception on the master.
 """
 
 import queue
@@ -21,7 +22,7 @@ GRACE_SECONDS = 5.0  # how long a failed call waits for the ranks that are still
 
 
 class Links(Protocol):
-    """Messages between ranks."""
+    """The way in which ranks exchange messages. Each hands tasks to at most `fan_out` others."""
 
     rank: int
     size: int
@@ -30,7 +31,7 @@ class Links(Protocol):
     def send(self, rank: int, message: Any) -> None: ...
 
     def receive(self, timeout: float | None = None) -> tuple[int, Any] | None:
-        """The next sender and message, or None after `timeout` seconds."""
+        """Return the next sender and message, or None after `timeout` seconds."""
 
     def close(self) -> None:
         """Release the workers, which are all idle."""
@@ -40,14 +41,14 @@ class Links(Protocol):
 
 
 class Share(NamedTuple):
-    """Tasks for a run of ranks. The first of them hands the others their part."""
+    """The tasks for a range of ranks. The first of those ranks hands the others their part."""
 
     ranks: range
     function: Function
     tasks: Sequence[Any]
 
     def split(self, fan_out: int) -> list["Share"]:
-        """The first rank's own part, then up to `fan_out` shares of the other ranks."""
+        """Return the first rank's own part, and then up to `fan_out` shares for the other ranks."""
         n = len(self.ranks)
         groups = min(fan_out, n - 1)
         edges = [0, *(1 + (n - 1) * i // groups for i in range(groups)), n]
@@ -59,7 +60,7 @@ class Share(NamedTuple):
 
 
 class _Outcomes(queue.Queue):
-    """Each task's index, with a list of its one result, or with its failure."""
+    """A queue of each finished task's index, with its failure or a list of its one result."""
 
     def __init__(self, notify: Function | None) -> None:
         super().__init__()
@@ -72,7 +73,7 @@ class _Outcomes(queue.Queue):
 
 
 class Pool(BasePool):
-    """`size` ranks, which are MPI ranks or local processes. Open one with `launch.open_pool`."""
+    """A pool of `size` MPI ranks or local processes. Open one with `launch.open_pool`."""
 
     def __init__(self, links: Links, runner: Runner) -> None:
         self.rank, self.size = links.rank, links.size
@@ -91,7 +92,7 @@ class Pool(BasePool):
         return Resident()
 
     def map(self, worker: Function, tasks: Any, callback: Function | None = None) -> list[Any]:
-        """Results in order, for short tasks of similar cost: each rank gets an equal batch."""
+        """Return the results of short, similar tasks in order. Each rank gets an equal batch."""
         tasks = tasks if hasattr(tasks, "__getitem__") else list(tasks)
         results = self._accept(self._compute(Share(range(self.size), worker, tasks)))
         if callback:
@@ -102,7 +103,7 @@ class Pool(BasePool):
     def as_completed(
         self, function: Function, tasks: Iterable[Any], notify: Function | None = None
     ) -> Iterator[tuple[int, Any]]:
-        """(index, result) of long tasks, each handed to the next free rank.
+        """Yield the index and the result of each long task. Each goes to the next free rank.
 
         Results wait while the master does a task of its own, but `notify` gets each at once. It
         must be quick, and safe in any thread.
@@ -154,11 +155,11 @@ class Pool(BasePool):
         return outcome
 
     def _compute(self, share: Share) -> list[Any] | Failure:
-        own, *others = share.split(self._links.fan_out)
+        local, *others = share.split(self._links.fan_out)
         others = [other for other in others if len(other.tasks)]
         for other in others:
             self._links.send(other.ranks[0], other)
-        outcomes: dict[int, Any] = {self.rank: self._runner.run(own.function, own.tasks)}
+        outcomes: dict[int, Any] = {self.rank: self._runner.run(local.function, local.tasks)}
         while len(outcomes) <= len(others):
             if received := self._links.receive(GRACE_SECONDS):
                 outcomes[received[0]] = received[1]
@@ -205,7 +206,7 @@ def _first_failure(outcomes: Iterable[Any]) -> Failure | None:
 
 
 def _next(waiting: deque) -> Any:
-    """Two threads draw from the queue, so asking whether it is empty would not be safe."""
+    """Pop the next task, or return None. Two threads do so, so a test for emptiness would race."""
     try:
         return waiting.popleft()
     except IndexError:

@@ -13,7 +13,7 @@ from slit_hpc.parallel.tasks import Failure
 
 
 class ProcessLinks:
-    """The master's end: one pipe to each of `size - 1` workers, so none in a serial run."""
+    """The master's `Links`: a pipe to each of `size - 1` local workers, so none in a serial run."""
 
     rank = 0
 
@@ -73,7 +73,7 @@ class ProcessLinks:
 
 
 class WorkerLink:
-    """A worker's end. The pipe closing, as it does when the master dies, ends the worker."""
+    """A local worker's `Links`. The worker ends when its pipe closes, as when the master dies."""
 
     fan_out = 0
 

@@ -8,17 +8,17 @@ import time
 
 log = logging.getLogger(__name__)
 
-_MARGIN_SECONDS = 60.0
+_MARGIN_SECONDS = 60.0  # before the time limit, which leave time for a last checkpoint
 
 
 def array_index() -> int | None:
-    """This task's number in its job array."""
+    """Return this task's number in its job array, or None outside an array."""
     text = os.environ.get("SLURM_ARRAY_TASK_ID", "")
     return int(text) if text.isdecimal() else None
 
 
 def own_step() -> str | None:
-    """The name JOB.STEP, if srun started this very process."""
+    """Return the step's name, JOB.STEP, if srun started this very process, and otherwise None."""
     env = os.environ
     if env.get("SLURM_TASK_PID") != str(os.getpid()) or "SLURM_STEP_ID" not in env:
         return None
@@ -26,7 +26,7 @@ def own_step() -> str | None:
 
 
 def in_terminal_shell() -> bool:
-    """Whether this process descends from the one task of `srun --pty` that has the terminal."""
+    """Return whether this process descends from the task of `srun --pty` that has the terminal."""
     if "SLURM_PTY_PORT" not in os.environ or own_step():
         return False
     try:  # the tasks of a further srun inherit the variable, but not the terminal
@@ -37,7 +37,10 @@ def in_terminal_shell() -> bool:
 
 
 def seconds_to_work() -> float | None:
-    """The time until the job's limit, less a minute, or less a quarter of it if that is shorter."""
+    """Return the seconds until a run must stop, or None if SLURM gives no time limit.
+
+    That is the time that is left, less a minute, or less a quarter of it if that is shorter.
+    """
     left = _seconds_left()
     return None if left is None else left - min(_MARGIN_SECONDS, left / 4)
 
@@ -68,7 +71,7 @@ def _time_left_field(job: str) -> str | None:
 
 
 def parse_duration(text: str) -> float | None:
-    """Seconds in SLURM's [[days-]hours:]minutes:seconds, or None for words such as UNLIMITED."""
+    """Return SLURM's [[days-]hours:]minutes:seconds in seconds, or None for UNLIMITED and such."""
     match = re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text)
     if not match:
         return None

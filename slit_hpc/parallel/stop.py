@@ -19,11 +19,11 @@ _REASONS = {
     signal.SIGINT: "received Ctrl-C",
     signal.SIGALRM: "the SLURM time limit is near",
 }
-_PATIENCE = 0.5  # seconds
+_RESEND_SECONDS = 0.5  # after which a signal whose handler has not run is sent again
 
 
 class _Interrupt(BaseException):
-    """Passes through the `except Exception` of the code that it interrupts."""
+    """Raised by a signal. As a BaseException, it passes any `except Exception` on its way out."""
 
 
 class StopRequest:
@@ -35,7 +35,7 @@ class StopRequest:
 
     @contextmanager
     def listening(self) -> Iterator["StopRequest"]:
-        """Handle the signals. Python lets only the main thread do that."""
+        """Handle the signals within a block. Python lets only the main thread do that."""
         numbers = _REASONS if _on_main_thread() else {}
         previous = {number: signal.signal(number, self._handle) for number in numbers}
         try:
@@ -58,7 +58,7 @@ class StopRequest:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Work that a request may abandon at any point."""
+        """Mark a block of work that a request may abandon at any point, by raising `Stopped`."""
         try:
             try:
                 self._interruptible = True
@@ -72,7 +72,7 @@ class StopRequest:
 
     @contextmanager
     def sheltered(self) -> Iterator[None]:
-        """Within such work, a part that sends messages and must therefore see a request itself."""
+        """Put off a request until a part of interruptible work has ended, such as a write."""
         before, self._interruptible = self._interruptible, False
         yield
         self._interruptible = before
@@ -98,7 +98,7 @@ def _repeating(request: StopRequest) -> Iterator[None]:
 
     def watch() -> None:
         while (received := ours.recv(1)) and not ended.is_set():
-            if received[0] in _REASONS and not ended.wait(_PATIENCE) and not request.reason:
+            if received[0] in _REASONS and not ended.wait(_RESEND_SECONDS) and not request.reason:
                 signal.pthread_kill(main, received[0])
 
     previous = signal.set_wakeup_fd(pythons.fileno(), warn_on_full_buffer=False)
@@ -117,7 +117,10 @@ def _repeating(request: StopRequest) -> Iterator[None]:
 
 @contextmanager
 def killable() -> Iterator[None]:
-    """For a call that may never return to Python, before there is anything to save."""
+    """Let TERM and Ctrl-C end the process at once, within a block.
+
+    This is for a call that may never return to Python, before there is anything to save.
+    """
     numbers = (signal.SIGTERM, signal.SIGINT) if _on_main_thread() else ()
     handlers = {number: signal.signal(number, signal.SIG_DFL) for number in numbers}
     try:

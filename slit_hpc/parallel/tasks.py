@@ -15,7 +15,7 @@ _resident: dict[str, Function] = {}
 
 
 class Resident:
-    """Stands for the callable that `Pool.install` built on each rank, and pickles to nothing."""
+    """A handle to the callable that `Pool.install` built on each rank. It pickles with no data."""
 
     def __call__(self, task: Any) -> Any:
         return _resident["function"](task)
@@ -26,7 +26,7 @@ class Resident:
 
 @dataclass(frozen=True)
 class Installer:
-    """Builds the resident callable, in place of any earlier one."""
+    """A task that builds a rank's resident callable, in place of any earlier one."""
 
     factory: Callable[..., Function]
     arguments: tuple[Any, ...]
@@ -48,7 +48,7 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: BaseException, where: str) -> "Failure":
-        """An error of our own keeps its kind, and any other brings its traceback."""
+        """Record an error. A `SlitError` keeps its kind, and any other adds its traceback."""
         if isinstance(error, SlitError):
             return cls(type(error), f"{where}: {error}")
         trace = "".join(traceback.format_exception(error)).rstrip()
@@ -67,7 +67,7 @@ class Runner:
     reporter: CrashReporter
 
     def run(self, function: Function, tasks: Sequence[Any]) -> list[Any] | Failure:
-        """The result of every task, or the first failure."""
+        """Return the result of every task, or the first failure."""
         results, label = [], ""
         try:
             with self.stop.interruptible():
@@ -88,6 +88,6 @@ class Runner:
 
 
 def describe(function: Function, task: Any) -> str:
-    """A function may name its tasks through a method `describe`."""
-    own = getattr(function, "describe", None)
-    return own(task) if own else f"the task {repr(task)[:400]}"
+    """Name a task for a message, through the function's method `describe` if it has one."""
+    method = getattr(function, "describe", None)
+    return method(task) if method else f"the task {repr(task)[:400]}"

@@ -8,6 +8,7 @@ from slit_hpc.errors import SlitError
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.diagnostics import JointDiagnostics
+from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.sampling.posterior import (
     Posterior,
     relearnt_posterior,
@@ -18,11 +19,9 @@ from slit_hpc.version import LIKELIHOOD
 
 log = logging.getLogger(__name__)
 
-_SAME_LIKELIHOOD = 1.0  # in ln L, which is more than another processor or tolerance explains
-
 
 class StoredFit:
-    """A chain's pilot fit. Nothing is solved until a picture or a missing sign is needed."""
+    """The pilot fit of a chain. Nothing is solved until a picture or a diagnostic needs it."""
 
     def __init__(self, chain: Chain) -> None:
         self.chain, self.job, self.r_pix = chain, chain.job, chain.r_pix
@@ -35,12 +34,12 @@ class StoredFit:
 
     @property
     def signs(self) -> JointDiagnostics:
-        """What the best fit shows of being a real lens."""
+        """The diagnostics of the best fit. They are measured if the chain does not store them."""
         return self.chain.signs or self.posterior.signs
 
     @property
     def posterior(self) -> Posterior:
-        """The stored pixels and weights, ready to draw the source at any sample."""
+        """The log-posterior from the stored pixels and weights, which draws the source at any θ."""
         return self._reopened[0]
 
     @property
@@ -52,8 +51,9 @@ class StoredFit:
     def _reopened(self) -> tuple[Posterior, bool]:
         chain = self.chain
         stored = chain.job, chain.r_pix, chain.pilot, str(chain.path)
+        allowed = SAMPLING.largest_change_on_reopening
         if chain.likelihood == LIKELIHOOD:
-            if (change := self._change(posterior := stored_posterior(*stored))) > _SAME_LIKELIHOOD:
+            if (change := self._change(posterior := stored_posterior(*stored))) > allowed:
                 log.warning(
                     "the log-posterior of %s has changed by %.2g since it was sampled, so the "
                     "pictures may not be the chain's. Was a plugin or the file changed?",
@@ -61,10 +61,10 @@ class StoredFit:
                 )
             return posterior, False
         with suppress(SlitError):
-            if self._change(posterior := stored_posterior(*stored)) <= _SAME_LIKELIHOOD:
+            if self._change(posterior := stored_posterior(*stored)) <= allowed:
                 return posterior, False
         return relearnt_posterior(chain), True
 
     def _change(self, posterior: Posterior) -> float:
-        """How far today's log-posterior lies from the stored one, at a walker's last step."""
+        """Return how far today's ln p lies from the stored one, at the first walker's last step."""
         return abs(posterior(self.chain.samples[-1, 0]) - self.chain.log_prob[-1, 0])

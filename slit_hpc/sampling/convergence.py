@@ -7,56 +7,70 @@ from functools import cached_property
 import numpy as np
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.sampling import SAMPLING
 
-DRIFT_LIMIT = 1.01
-R_HAT_LIMIT = 1.1  # of Gelman & Rubin (1992). Walkers of 20 τ each give about 1.05 by chance
-LEAST_TAUS = 20  # in the kept part of a chain; a shorter one cannot measure its own τ
-_FEWEST_STEPS = 8
-_BURN_IN, _LONG_BURN_IN = 5, 2  # one part in so many
-_FIRST_CHECK, _CHECK_GAP = 20, 10  # steps
-_CHECK_OCTAVES = 4  # later gaps are 1/16 to 1/8 of the chain's length
-_LIVELY = 20  # accepted moves of the median walker, beside which one with none is stuck
-# A walker has sunk if its upper quartile of ln p is this far below the median of all: a margin,
-# plus so many times the gap between the 30th percentile and that median.
-_SUNK_MARGIN, _SUNK_GAPS = 8, 10
+DRIFT_LIMIT, LEAST_TAUS = SAMPLING.largest_drift, SAMPLING.least_autocorrelation_times
+_FEWEST_STEPS = 8  # below which no diagnostic is computed
+_FIRST_CHECK, _CHECK_GAP = 20, 10  # steps before the first check of convergence, and between two
+_CHECK_OCTAVES = 4  # later gaps between checks are 1/16 to 1/8 of the chain's length
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Convergence:
-    """Of one chain after its burn-in. Arrays go by parameter, and are NaN where it is too short."""
+    """The convergence diagnostics of one chain, after its burn-in.
+
+    `tau`, `ess`, `drift` and `r_hat` have one entry for each parameter, which is NaN if the chain
+    is too short to judge.
+
+    Attributes:
+        steps: The length of the whole chain.
+        burn_in: The number of steps that are dropped from its start.
+        tau: The integrated autocorrelation time, in steps.
+        ess: The effective sample size, which is the number of kept samples over `tau`.
+        drift: R-hat between the earlier and the later half of the steps, over all walkers.
+        stranded: The indices of the walkers that are stuck, which the other figures leave out.
+        target_ess: The effective sample size that the job asks for.
+        samples: The samples that are kept, with the shape (steps, walkers, parameters).
+    """
 
     steps: int
     burn_in: int
-    tau: Array  # integrated autocorrelation time, in steps
+    tau: Array
     ess: Array
-    drift: Array  # like R-hat, between the earlier and the later half of all walkers
-    stranded: tuple[int, ...]  # walkers, which the other figures leave out
+    drift: Array
+    stranded: tuple[int, ...]
     target_ess: float
-    samples: Array  # that are kept
+    samples: Array
 
     @cached_property
     def r_hat(self) -> Array:
+        """The rank-normalised split R-hat between the walkers, for each parameter."""
         return np.array([rank_r_hat(values) for values in np.moveaxis(self.samples, 2, 0)])
 
     @property
     def long_enough(self) -> bool:
+        """Whether the chain has enough effective samples, and enough autocorrelation times."""
         kept = self.steps - self.burn_in
-        return bool(self.ess.min() >= self.target_ess and kept >= LEAST_TAUS * self.tau.max())
+        needed = SAMPLING.least_autocorrelation_times * self.tau.max()
+        return bool(self.ess.min() >= self.target_ess and kept >= needed)
 
     @property
     def steady(self) -> bool:
-        return bool(self.drift.max() <= DRIFT_LIMIT)
+        """Whether the earlier and the later half of the chain agree."""
+        return bool(self.drift.max() <= SAMPLING.largest_drift)
 
     @property
     def mixed(self) -> bool:
-        return bool(self.r_hat.max() <= R_HAT_LIMIT)
+        """Whether the walkers agree with each other."""
+        return bool(self.r_hat.max() <= SAMPLING.largest_r_hat)
 
     @property
     def converged(self) -> bool:
+        """Whether the chain is long enough, steady and mixed, and has no stranded walker."""
         return self.long_enough and self.steady and not self.stranded and self.mixed
 
     def kept(self, values: Array) -> Array:
-        """Samples or log-probabilities without the burn-in and the stranded walkers."""
+        """Drop the burn-in and the stranded walkers from a (steps, walkers, ...) array."""
         return _kept(values, self.burn_in, self.stranded)
 
     def __repr__(self) -> str:
@@ -69,12 +83,16 @@ class Convergence:
 
 
 def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Convergence:
-    """The burn-in is the first fifth of the steps, or the first half if drift lasts longer."""
+    """Measure the convergence of a chain.
+
+    `samples` has the shape (steps, walkers, parameters), and `log_prob` (steps, walkers). The
+    burn-in is the first fifth of the steps, or the first half if the drift lasts longer.
+    """
     steps = len(samples)
     stranded = _stranded(samples[steps // 2 :], log_prob[steps // 2 :])
-    burn_in = steps // _BURN_IN
+    burn_in = steps // SAMPLING.burn_in_divisor
     if _drifts(_kept(samples, burn_in, stranded), _kept(log_prob, burn_in, stranded)):
-        burn_in = steps // _LONG_BURN_IN
+        burn_in = steps // SAMPLING.long_burn_in_divisor
     kept = _kept(samples, burn_in, stranded)
     series = [kept[:, :, i] for i in range(kept.shape[2])]
     tau = np.array([autocorrelation_time(values) for values in series])
@@ -84,16 +102,20 @@ def diagnose(samples: Array, log_prob: Array, target_ess: float) -> Convergence:
 
 
 def is_check_step(step: int) -> bool:
-    """Convergence is judged at fixed steps, so that a resumed run ends where a whole one does."""
+    """Return whether convergence is judged after that many steps.
+
+    Those steps are fixed, so that a resumed run ends where an uninterrupted one does.
+    """
     gap = max(_CHECK_GAP, 2 ** (step.bit_length() - _CHECK_OCTAVES))
     return step >= _FIRST_CHECK and step % gap == 0
 
 
 def autocorrelation_time(values: Array) -> float:
-    """τ of a (steps, walkers) series, by the initial monotone sequence of Geyer (1992).
+    """Return the integrated autocorrelation time τ of a (steps, walkers) series, in steps.
 
-    Deviations are from the mean of all walkers, so walkers that stay apart lengthen τ. With each
-    walker's own mean, as in emcee, a short chain would look better than it is.
+    The sum is cut off by the initial monotone sequence of Geyer (1992). Deviations are taken from
+    the mean of all walkers, so walkers that stay apart lengthen τ. emcee subtracts each walker's
+    own mean, which misses them, and makes a short chain look better than it is.
     """
     steps = len(values)
     if steps < _FEWEST_STEPS or np.ptp(values) == 0:
@@ -107,7 +129,7 @@ def autocorrelation_time(values: Array) -> float:
 
 
 def rank_r_hat(values: Array) -> float:
-    """The rank-normalised split R-hat of Vehtari et al. (2021), with each walker as a chain."""
+    """Return the rank-normalised split R-hat (Vehtari et al. 2021), with each walker as a chain."""
     from scipy.special import ndtri
 
     half = len(values) // 2
@@ -123,7 +145,7 @@ def rank_r_hat(values: Array) -> float:
 
 
 def drift_of(values: Array) -> float:
-    """R-hat between the two halves of a (steps, walkers) series, in location or in spread."""
+    """Return R-hat between the halves of a (steps, walkers) series, in its mean or its spread."""
     half = len(values) // 2
     if len(values) < _FEWEST_STEPS or np.ptp(values) == 0:
         return math.nan
@@ -142,15 +164,16 @@ def _kept(values: Array, burn_in: int, stranded: tuple[int, ...]) -> Array:
 
 def _drifts(samples: Array, log_prob: Array) -> bool:
     series = [log_prob, *np.moveaxis(samples, 2, 0)]
-    return any(drift_of(values) > DRIFT_LIMIT for values in series)
+    return any(drift_of(values) > SAMPLING.largest_drift for values in series)
 
 
 def _stranded(samples: Array, log_prob: Array) -> tuple[int, ...]:
-    """Walkers that never moved while most moved often, or that stayed far below the rest."""
+    """Return the walkers that never moved while most moved often, or stayed far below the rest."""
     if len(samples) < _FEWEST_STEPS:
         return ()
     moves = (np.diff(samples, axis=0) != 0).any(axis=2).sum(axis=0)
-    frozen = (moves == 0) & (np.median(moves) >= _LIVELY)
+    frozen = (moves == 0) & (np.median(moves) >= SAMPLING.lively_moves)
     low, middle = np.quantile(log_prob, [0.3, 0.5])
-    sunk = np.quantile(log_prob, 0.75, axis=0) < middle - _SUNK_MARGIN - _SUNK_GAPS * (middle - low)
+    floor = middle - SAMPLING.sunk_margin - SAMPLING.sunk_gaps * (middle - low)
+    sunk = np.quantile(log_prob, 0.75, axis=0) < floor
     return tuple(np.flatnonzero(frozen | sunk).tolist())

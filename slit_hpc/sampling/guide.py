@@ -1,4 +1,10 @@
-"""The density that guided moves draw from: the posterior's own shape, as the chain has met it."""
+"""The density that guided moves draw from: the posterior's shape, as the chain has met it.
+
+It is fitted to the values of ln p at the walkers' positions, so a few steps teach it the bends and
+the skew. Every draw is still accepted or rejected on its own solve, so a poor fit costs time and
+not accuracy. Guided moves fall back on the mixture of `proposal.py` if there are too many
+parameters, if the posterior is too rough to fit, or if the priors' bounds cut most of it away.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,21 +16,25 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.sampling.proposal import Gaussian, Mixture
 from slit_hpc.sampling.warp import Warp
 
-MOST_PARAMETERS = 40  # beyond which a fit would cost more than it saves
-_MOST_FITTED = 2000  # distinct points
-_DEEPEST = 30.0  # in ln p below the median, of a point that is fitted
-_TAIL_SHARES = np.array([0.92, 0.08])  # of the nearly Gaussian and the heavy-tailed
-_ROUGH = 0.3  # in ln p: the typical miss of a fit that is of no use
-_REDRAWS, _PROBES, _LEAST_INSIDE = 4, 200, 0.4  # of draws beyond the bounds
+_MOST_FITTED = 2000  # distinct points to which the warp is fitted
+_DEEPEST_FITTED = 30.0  # how far below the median ln p a point may lie and still be fitted
+_TAIL_SHARES = np.array([0.92, 0.08])  # of draws from the nearly Gaussian and the heavy-tailed t
+_LARGEST_MISS = 0.3  # the typical miss in ln p from which a fitted warp is of no use
+_REDRAWS = 4  # further tries for a draw that falls beyond the bounds
+_PROBES, _LEAST_INSIDE = 200, 0.4  # trial draws, and the share that must fall within the bounds
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """Student's t, warped, scaled to the errors, laid along the valley and cut at the bounds."""
+    """A Student's t density that is reshaped to resemble the posterior.
+
+    Its draws are warped, scaled to the errors, bent along the posterior's valley, and cut at the
+    priors' bounds `lower` and `upper`. `centre` is the best fit.
+    """
 
     centre: Array
-    valley: Valley  # of θ less `centre`
-    axes: Array  # rows that are each 1σ long, from the longest
+    valley: Valley  # the bend of the posterior, as a function of θ - centre
+    axes: Array  # the principal axes as rows, each 1σ long, with the longest first
     lower: Array
     upper: Array
     warp: Warp
@@ -33,9 +43,11 @@ class Guide:
     def about(
         cls, centre: Array, covariance: Array, valley: Valley, lower: Array, upper: Array
     ) -> "Guide":
-        """Before there are any samples. `covariance` is that along the straightened valley.
+        """Return the guide that the pilot fit suggests, before there are any samples.
 
-        A model is least linear along the axes that cross most of the priors' range.
+        `covariance` is that of the posterior once its valley is straightened. The axes are sorted
+        by the share of the priors' range that they cross, since a model is least linear along those
+        that cross the most.
         """
         ranges = np.where(np.isfinite(upper - lower), upper - lower, 1)
         turn, lengths, _ = np.linalg.svd(Gaussian.of(centre, covariance).factor / ranges[:, None])
@@ -43,22 +55,23 @@ class Guide:
         return cls(centre, valley, axes, lower, upper, Warp.identity(centre.size))
 
     def fitted(self, samples: Array, log_prob: Array) -> "Guide | None":
-        """None if the posterior is too rough for it, or mostly beyond the bounds.
+        """Return the guide refitted to samples of shape (points, parameters) and their ln p.
 
-        The samples need not have converged. A point at which a walker rested counts for more.
+        The samples need not have converged, and a point at which a walker rested counts for more.
+        The result is None if the posterior is too rough to fit, or lies mostly beyond the bounds.
         """
         values, first, counts = np.unique(log_prob, return_index=True, return_counts=True)
-        kept = np.flatnonzero(values > np.median(log_prob) - _DEEPEST)
+        kept = np.flatnonzero(values > np.median(log_prob) - _DEEPEST_FITTED)
         kept = kept[:: -(-kept.size // _MOST_FITTED)]
         warp, miss = Warp.fitted(
             self._white(samples[first[kept]]), values[kept], counts[kept] ** 0.5
         )
         guide = replace(self, warp=warp)
         inside = guide._inside(guide._draw(_PROBES, np.random.RandomState(0))).mean()
-        return guide if miss < _ROUGH and inside > _LEAST_INSIDE else None
+        return guide if miss < _LARGEST_MISS and inside > _LEAST_INSIDE else None
 
     def draw(self, count: int, random: np.random.RandomState) -> Array:
-        """A few may still lie beyond the bounds."""
+        """Return draws of shape (count, parameters). A few may still lie beyond the bounds."""
         points = self._draw(count, random)
         outside = np.flatnonzero(~self._inside(points))
         for _ in range(_REDRAWS):
@@ -68,7 +81,7 @@ class Guide:
         return points
 
     def log_density(self, points: Array) -> Array:
-        """Within the bounds, and up to a constant."""
+        """Return the log-density, up to a constant, at each row of `points` within the bounds."""
         white, log_jacobian = self.warp.forward(self._white(points))
         return self._base.log_density(white) + log_jacobian
 

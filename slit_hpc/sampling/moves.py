@@ -1,4 +1,9 @@
-"""emcee moves that use what the pilot fit, and then the chain itself, knows of the posterior."""
+"""emcee moves that use what the pilot fit, and then the chain itself, knows of the posterior.
+
+Each step is one of two Metropolis-Hastings moves: independent draws, or differential evolution. The
+job's `moves` chooses the density of the draws, which is that of `guide.py` for "guided" and that of
+`proposal.py` for "mixed". "stretch" uses emcee's stretch move in place of both.
+"""
 
 import math
 from collections import deque
@@ -15,21 +20,28 @@ from slit_hpc.sampling.proposal import Gaussian, Mixture
 
 INDEPENDENT, DIFFERENTIAL, STRETCH = range(3)  # as the chain file records them
 
-_FIRST_TUNING, _FIRST_GUIDED_TUNING, _TUNING_GROWTH = 8, 3, 1.4
-_MOST_FITTED = 20_000  # samples
+
+_FIRST_TUNING, _FIRST_GUIDED_TUNING = 8, 3  # steps after which the moves are first tuned
+_TUNING_GROWTH = 1.4  # the factor by which the chain grows between two tunings
+_MOST_FITTED = 20_000  # samples that one tuning reads
 _STEP_SCALES = np.array([1.0] * 8 + [0.3, 0.1])  # short steps cross rough or curved surfaces
-_OPTIMAL_STEP, _JITTER = 2.38, 0.1  # for a Gaussian (Roberts & Rosenthal 2001), and its scatter
-_OUTLIER_MARGIN, _OUTLIER_WIDTHS = 10, 3  # in ln p below the median; a width is √parameters
-_RECENT = 200  # steps by which the moves are compared
-_LEAST_SHARE, _EVEN_SHARE, _MOST_SHARE = 0.15, 0.5, 0.8  # of independence moves
-_GUIDED_SHARE = 0.97  # the same at most, while a guide fits
-_GOOD_JUMP = 0.2  # squared, in the posterior's variance: enough to favour a move with no rival
+_OPTIMAL_STEP = 2.38  # the best scale of a step in a Gaussian (Roberts & Rosenthal 2001)
+_JITTER = 0.1  # the relative scatter of that scale
+# A sample is not fitted if its ln p is below the median by the margin plus so many √parameters.
+_OUTLIER_MARGIN, _OUTLIER_WIDTHS = 10, 3
+_RECENT_STEPS = 200  # over which the two moves are compared
+_LEAST_SHARE, _EVEN_SHARE, _MOST_SHARE = 0.15, 0.5, 0.8  # of steps that are independence moves
+_GUIDED_SHARE = 0.97  # the largest share of independence moves while a guide fits
+# If only independence moves were made, they stay favoured above this mean squared jump, in units
+# of the posterior's variance.
+_GOOD_JUMP = 0.2
 
 
 class IndependenceMove(Move):
-    """Every walker at once proposes a fresh draw from `density`.
+    """A move in which every walker at once proposes a fresh draw from `density`.
 
-    The master's time limits a large pool, so no point is drawn twice, or its density found twice.
+    The master's time limits a large pool, so no point is drawn twice, and no density is computed
+    twice. While `rehearsing` is set, the move only records its draws, for later steps to use.
     """
 
     def __init__(self, density: Mixture | Guide) -> None:
@@ -103,7 +115,10 @@ def _metropolis(
     log_prob: Array,
     log_ratio: Array | float,
 ) -> Array:
-    """Accept or reject, where `log_ratio` is log q(old | new) - log q(new | old)."""
+    """Accept or reject each proposal, update `state`, and return which were accepted.
+
+    `moving` holds the walkers' indices, and `log_ratio` is ln q(old | new) - ln q(new | old).
+    """
     gain = log_prob - state.log_prob[moving] + log_ratio
     accepted = gain > -model.random.standard_exponential(len(moving))
     state.coords[moving[accepted]] = proposed[accepted]
@@ -112,10 +127,10 @@ def _metropolis(
 
 
 class MixedMove(Move):
-    """At each step an independence move or a differential one, tuned on the chain so far.
+    """A move that is either an independence move or a differential one, tuned on the chain so far.
 
-    Tuning happens at fixed, ever rarer steps, and reads nothing but the stored chain. Between
-    those steps the move is an exact Metropolis-Hastings one, and a resumed run repeats it.
+    Tuning happens at fixed, ever rarer steps, and reads nothing but the stored chain. Between those
+    steps the move is an exact Metropolis-Hastings one, and a resumed run repeats it.
     """
 
     def __init__(self, laplace: Gaussian, guide: Guide | None = None) -> None:
@@ -128,7 +143,7 @@ class MixedMove(Move):
         self.next_tuning = _FIRST_GUIDED_TUNING if guide else _FIRST_TUNING
 
     def learn(self, trace: Trace) -> None:
-        """Catch up with the last tuning step that `trace` has reached."""
+        """Tune the density and the mix of moves on the chain, up to the last tuning step in it."""
         end = 0
         while self.next_tuning <= len(trace.samples):
             end, self.next_tuning = (
@@ -153,7 +168,7 @@ def _fit_guide(guide: Guide, trace: Trace, end: int) -> Guide | None:
 
 
 def _fit_density(laplace: Gaussian, trace: Trace, end: int) -> Mixture:
-    """Fit the later half of the first `end` steps, less any samples far below the rest."""
+    """Fit a mixture to the later half of the first `end` steps, without the outlying samples."""
     _, walkers, n = trace.samples.shape
     rows = slice(end // 2, end, max(1, end // 2 * walkers // _MOST_FITTED))
     samples, log_prob = trace.samples[rows], trace.log_prob[rows]
@@ -163,8 +178,11 @@ def _fit_density(laplace: Gaussian, trace: Trace, end: int) -> Mixture:
 
 
 def _independent_share(trace: Trace, end: int, most: float) -> float:
-    """Favour the move whose recent steps went further, in units of the posterior's width."""
-    start = max(1, end // 2, end - _RECENT)
+    """Return the share of the coming steps that are to be independence moves, at most `most`.
+
+    It favours the move whose recent steps went further, in units of the posterior's width.
+    """
+    start = max(1, end // 2, end - _RECENT_STEPS)
     samples = trace.samples[start - 1 : end]
     variance = np.maximum(samples.var(axis=(0, 1)), np.finfo(float).tiny)
     jumps = (np.diff(samples, axis=0) ** 2 / variance).mean(axis=(1, 2))

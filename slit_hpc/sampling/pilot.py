@@ -27,6 +27,7 @@ from slit_hpc.model.angles import in_range, unbounded
 from slit_hpc.model.arrays import Array, within
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.profiles.periods import periods_of
 from slit_hpc.search.from_job import descend_to_mode, search
 
@@ -36,12 +37,9 @@ Checkpoint = Callable[[str, Callable[[], Arrays]], Arrays]
 
 MODE, REFIT = "mode", "refit"  # the names under which a fit's stages are stored
 
-_LEAST_MATCH = 0.99  # bright arcs stay above it, and for them the bound is far too high
-_REACH = 2.0  # edges of the posterior. Nearer, the charge would cut into faint arcs' true tails
-
 
 def no_checkpoint(_: str, stage: Callable[[], Arrays]) -> Arrays:
-    """The `Checkpoint` that stores nothing."""
+    """Run a stage and store nothing. This is the `Checkpoint` of a fit that is not kept."""
     return stage()
 
 
@@ -53,9 +51,12 @@ def fit(
     parallel_map: ParallelMap = serial_map,
     checkpoint: Checkpoint = no_checkpoint,
 ) -> PilotState:
-    """Find the mode, then renew the weights and refit until the lens stays put.
+    """Fit the lens, measure its errors, and return the state that fixes the log-posterior.
 
     The mode is searched for from the job's values, unless `init` or an `earlier` fit has found it.
+    The source's weights are then renewed, and the lens refitted, until the lens stays put. `raw`
+    holds the job's images before any fixed light is subtracted. `parallel_map` spreads the
+    independent solves over ranks, which never changes the result.
     """
     if not job.free():
         raise InputError(
@@ -66,32 +67,39 @@ def fit(
     exposures = without_fixed_light(smooth, raw)
     mode = checkpoint(MODE, lambda: {"theta": _mode(smooth, exposures, earlier, parallel_map)})
     theta = mode["theta"]
-    found = checkpoint(REFIT, lambda: _refitted(job, raw, exposures, theta, r_pix, parallel_map))
-    state = PilotState.from_arrays(within(found, "smooth"))
+    refitted = checkpoint(REFIT, lambda: _refitted(job, raw, exposures, theta, r_pix, parallel_map))
+    state = PilotState.from_arrays(within(refitted, "smooth"))
     posterior = FrozenPosterior(smooth, raw, state)
     covariance, fallback = laplace.covariance(
         posterior,
         posterior.model.space,
         state.theta,
-        found["hessian"],
-        valley=Valley(**within(found, "valley")),
+        refitted["hessian"],
+        valley=Valley(**within(refitted, "valley")),
         brief=fitted_pixels(exposures) > MANY_PIXELS,
         parallel_map=parallel_map,
     )
-    if job.quasar:  # its positions leave a thin sheet that bends many ways, whose ends draws miss
-        wider = held_between(covariance, np.linalg.inv(found["gauss_newton"]), 1, np.inf)
+    if job.quasar:
+        # The lenses that fit a quasar's positions form a thin, curved surface. Gaussian draws miss
+        # its far ends and understate the errors, so none may be below its Gauss-Newton value.
+        wider = held_between(covariance, np.linalg.inv(refitted["gauss_newton"]), 1, np.inf)
         covariance = (wider + wider.T) / 2
-    state = PilotState.from_arrays(final) if (final := within(found, "final")) else state
-    state = replace(state, grid_scatter=float(found["scatter"]), least_match=_LEAST_MATCH)
-    return replace(state, covariance=covariance, fallback=fallback, reach=_REACH)
+    state = PilotState.from_arrays(final) if (final := within(refitted, "final")) else state
+    state = replace(
+        state, grid_scatter=float(refitted["scatter"]), least_match=SAMPLING.least_frame_match
+    )
+    return replace(state, covariance=covariance, fallback=fallback, reach=SAMPLING.free_distance)
 
 
 def sharing_the_mode(checkpoint: Checkpoint, shared: dict[str, Arrays]) -> Checkpoint:
-    """For the fits of one job at several r_pix, on which its mode does not depend."""
+    """Return a checkpoint that takes the mode from `shared`, or leaves it there once it is found.
+
+    A job's mode does not depend on r_pix, so its fits at several r_pix need only one search.
+    """
 
     def sharing(name: str, stage: Callable[[], Arrays]) -> Arrays:
-        found = checkpoint(name, lambda: shared.get(name) or stage())
-        return shared.setdefault(name, found) if name == MODE else found
+        arrays = checkpoint(name, lambda: shared.get(name) or stage())
+        return shared.setdefault(name, arrays) if name == MODE else arrays
 
     return sharing
 
@@ -114,27 +122,39 @@ def _refitted(
     r_pix: float,
     parallel_map: ParallelMap,
 ) -> Arrays:
-    """The state of the smooth job and, if that differs, of the job itself; and the curvature."""
+    """Refit the lens from `theta`, and return the arrays that are stored of that stage.
+
+    "smooth" is the state under the differentiable solver that the fit uses. "final" is the state
+    under the job's own solver and bounds, and is left out if the two are the same. The rest
+    describe the posterior's curvature and its valley.
+    """
     job = unbounded(stated, periods := periods_of(stated))
     smooth = _differentiable(job)
-    found = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, parallel_map)
-    allowing, layouts = found.model.exposures, found.model.layouts
-    covariance, frozen = np.linalg.inv(found.hessian), (found.linearised, found.adjustment)
-    states = {"smooth": frozen_state(smooth, allowing, layouts, found.theta, covariance, *frozen)}
-    theta = in_range(stated, found.theta, periods)
+    refitted = refit(smooth, LightRefit(smooth, raw, exposures, r_pix), theta, r_pix, parallel_map)
+    final_exposures, layouts = refitted.model.exposures, refitted.model.layouts
+    covariance, frozen = np.linalg.inv(refitted.hessian), (refitted.linearised, refitted.adjustment)
+    states = {
+        "smooth": frozen_state(
+            smooth, final_exposures, layouts, refitted.theta, covariance, *frozen
+        )
+    }
+    theta = in_range(stated, refitted.theta, periods)
     if solver_of(job.source).fixed_rays:
-        states["final"] = _on_fixed_grid(job, allowing, r_pix, theta, covariance)
-    elif job.source != smooth.source or np.any(theta != found.theta):
-        states["final"] = frozen_state(job, allowing, layouts, theta, covariance, *frozen)
+        states["final"] = _on_fixed_grid(job, final_exposures, r_pix, theta, covariance)
+    elif job.source != smooth.source or np.any(theta != refitted.theta):
+        states["final"] = frozen_state(job, final_exposures, layouts, theta, covariance, *frozen)
     parts = {name: state.to_arrays() for name, state in states.items()}
-    parts["valley"] = asdict(found.valley)
-    arrays = {f"{part}.{k}": v for part, own in parts.items() for k, v in own.items()}
-    curvatures = {"hessian": found.hessian, "gauss_newton": found.gauss_newton}
-    return arrays | curvatures | {"scatter": np.array(found.scatter)}
+    parts["valley"] = asdict(refitted.valley)
+    arrays = {f"{part}.{k}": v for part, named in parts.items() for k, v in named.items()}
+    curvatures = {"hessian": refitted.hessian, "gauss_newton": refitted.gauss_newton}
+    return arrays | curvatures | {"scatter": np.array(refitted.scatter)}
 
 
 def without_fit(job: Job, raw: Exposures, r_pix: float, *, errors: bool = False) -> PilotState:
-    """The state for the job's own values. Without `errors`, the priors' widths stand for them."""
+    """Return the frozen state at the job's own values, with the weights learnt there.
+
+    With `errors` its covariance is the Laplace one. Otherwise the priors' widths stand in for it.
+    """
     space = ParameterSpace(job)
     theta, covariance = space.start, np.diag(space.prior_sd**2)
     exposures = without_fixed_light(job, raw)
@@ -160,6 +180,7 @@ def _differentiable(job: Job) -> Job:
 
 
 def _carried_over(job: Job, earlier: PilotState) -> Array:
+    """Return the job's starting θ, with the earlier fit's value for each parameter that it had."""
     space, known = ParameterSpace(job), dict(zip(earlier.names, earlier.theta, strict=True))
     theta = [known.get(name, x) for name, x in zip(space.names, space.start, strict=True)]
     return np.clip(theta, space.lower, space.upper)
@@ -183,7 +204,7 @@ def frozen_state(
     linearised: Linearised | None,
     adjustment: Adjustment | None = None,
 ) -> PilotState:
-    """What the job's solver keeps of a fit."""
+    """Return the state that fixes the log-posterior, with what the job's solver keeps of a fit."""
     pilot = Pilot(
         theta,
         lambda: ForwardModel(job, exposures, layouts).system(theta),
@@ -196,7 +217,7 @@ def frozen_state(
 
 
 def _lens_light(job: Job, exposures: Exposures, theta: Array) -> Array:
-    """That of the first exposure, without the fixed light, which it has lost already."""
+    """Return the lens light in the first exposure, less the fixed light that is already removed."""
     light, exposure = quick_pictures(job, exposures, theta, 1)[0][0].lens_light, exposures[0]
     fixed = exposure.fixed_light.image if exposure.fixed_light else 0
     return np.zeros(exposure.shape) if light is None else light[exposure.window] - fixed

@@ -1,4 +1,4 @@
-"""The log-posterior of a job at one source resolution, from its pilot fit on."""
+"""The log-posterior of a job at one source resolution, built from a new or a stored pilot fit."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -38,8 +38,13 @@ if TYPE_CHECKING:
 class Posterior:
     """The log-posterior of a job's free parameters θ, as a function.
 
-    Building one runs the pilot fit. From then on the value depends on θ alone. It can be pickled;
-    each thread needs a copy of its own.
+    Building one runs the pilot fit, which finds the best lens and freezes the source's weights
+    there. From then on the value depends on θ alone, so any sampler or optimiser can call it. It
+    can be pickled for a pool, and each thread needs a copy of its own.
+
+    The frozen likelihood is meant for the mode around the best fit. So give a nested sampler a box
+    about `start`, such as 6σ on each side, and not the whole prior. The value omits a constant that
+    depends on the job and on r_pix, so its evidence cannot rank models: `compare_models` does that.
 
     Args:
         job: The data, the model and the priors.
@@ -50,6 +55,9 @@ class Posterior:
 
     Attributes:
         names: The free parameters, in the order of θ.
+        job: The job that was fitted.
+        r_pix: Source pixels across an image pixel.
+        pilot: The frozen state, which with θ fixes the log-posterior to the last bit.
 
     Raises:
         InputError: No parameter is free, or r_pix is not allowed.
@@ -74,7 +82,7 @@ class Posterior:
 
     @property
     def start(self) -> Array:
-        """The best fit."""
+        """The best fit, with one value for each of `names`."""
         return self.pilot.theta.copy()
 
     @property
@@ -84,11 +92,11 @@ class Posterior:
 
     @property
     def covariance(self) -> Array:
-        """About the best fit: Laplace's, corrected for the posterior's shape."""
+        """The (n, n) covariance of θ: the Laplace one, corrected for the posterior's shape."""
         return self.pilot.covariance.copy()
 
     def __call__(self, theta: ArrayLike) -> float:
-        """The log-posterior.
+        """Return the log-posterior at θ.
 
         Args:
             theta: One number for each of `names`.
@@ -106,7 +114,7 @@ class Posterior:
     def evaluate(
         self, theta: ArrayLike, *, tolerance: float, dtype: DTypeLike = np.float64
     ) -> float:
-        """The log-posterior at another precision, to check the usual one against.
+        """Return the log-posterior at another precision, to check the usual one against.
 
         Args:
             theta: One number for each of `names`.
@@ -114,7 +122,7 @@ class Posterior:
             dtype: The precision of the arithmetic, which is usually single.
 
         Returns:
-            What a call gives, at that precision.
+            The log-prior plus the log-likelihood, up to the same constant as in a call.
         """
         job = replace(self.job, source=replace(self.job.source, tolerance=tolerance))
         return FrozenPosterior(job, exposures_of(job, dtype), self.pilot)(self._checked(theta))
@@ -132,7 +140,7 @@ class Posterior:
         return replace(fit, made_by=self)
 
     def linear_problem(self, theta: ArrayLike | None = None) -> "LinearProblem":
-        """The problem that a call solves, for a solver of your own.
+        """Return the linear problem for the source that a call solves, for a solver of your own.
 
         Args:
             theta: One number for each of `names`; by default the best fit.
@@ -150,7 +158,7 @@ class Posterior:
 
     @cached_property
     def signs(self) -> JointDiagnostics:
-        """What the best fit shows of being a real lens, from which its grade follows."""
+        """The diagnostics of the best fit, such as the arcs' significance, which set its grade."""
         fits = zip(self._frozen.model.exposures, self.reconstruct().each, strict=True)
         bands = [measure_diagnostics(exposure, self.lens, fit) for exposure, fit in fits]
         return joint_diagnostics(bands, self.pilot.grid_scatter)
@@ -165,7 +173,7 @@ class Posterior:
 def fitted_over(
     parallel_map: ParallelMap, checkpoint: pilot_fit.Checkpoint, job: Job, r_pix: float
 ) -> Posterior:
-    """The fit that `Posterior` makes, on several ranks and with checkpoints."""
+    """Make the same fit as `Posterior` does, but on several ranks and with checkpoints."""
     exposures = _prepare(job, r_pix)
     with threadpool_limits(1), _explained(job):
         return Posterior(
@@ -174,7 +182,7 @@ def fitted_over(
 
 
 def stored_pilot(job: Job, pilot: Mapping[str, Array], name: str) -> PilotState:
-    """The pilot state of a chain of that job, whose file has this name."""
+    """Return the pilot state from a chain's stored arrays. `name` is the file, for messages."""
     with _read_from(name):
         state = PilotState.from_arrays(pilot)
         if not state.suits(job):
@@ -183,7 +191,7 @@ def stored_pilot(job: Job, pilot: Mapping[str, Array], name: str) -> PilotState:
 
 
 def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: str) -> Posterior:
-    """The log-posterior of a chain, whose file has this name. Nothing is fitted."""
+    """Return a chain's log-posterior, with no fit. `name` is the chain's file, for messages."""
     with _read_from(name):
         posterior = Posterior(job, r_pix, stored_pilot(job, pilot, name))
         posterior(posterior.start)
@@ -191,7 +199,7 @@ def stored_posterior(job: Job, r_pix: float, pilot: Mapping[str, Array], name: s
 
 
 def relearnt_posterior(chain: Chain) -> Posterior:
-    """A log-posterior whose weights are learnt at a chain's best fit. The lens is not refitted."""
+    """Return a log-posterior with weights learnt anew at a chain's best fit, which is not moved."""
     job, r_pix = chain.job, chain.r_pix
     at_best = job.with_values(dict(zip(chain.names, chain.best_fit, strict=True)))
     with _read_from(str(chain.path)), threadpool_limits(1), _explained(job):
@@ -201,7 +209,7 @@ def relearnt_posterior(chain: Chain) -> Posterior:
 
 @contextmanager
 def _read_from(name: str) -> Iterator[None]:
-    """Blame the chain file of that name for arrays that do not hold together."""
+    """Report a fault in the block as damage to the pilot fit in the named chain file."""
     try:
         yield
     except SlitError:
@@ -214,7 +222,7 @@ def _read_from(name: str) -> Iterator[None]:
 
 
 def reconstruct(job: Job, r_pix: float) -> Reconstruction:
-    """One solve at the job's own values."""
+    """Solve for the source at the job's own values, with no fit of the lens."""
     exposures = _prepare(job, r_pix)
     tight = replace(job, source=replace(job.source, tolerance=picture_tolerance(job, exposures)))
     with _explained(job):
@@ -223,10 +231,10 @@ def reconstruct(job: Job, r_pix: float) -> Reconstruction:
 
 
 class Preview(NamedTuple):
-    """What sampling will involve."""
+    """The source grid that sampling will use, and the time that it will take for each proposal."""
 
     source_grid: PixelGrid
-    seconds: float  # for a proposal
+    seconds: float  # the median CPU time of one proposal
 
 
 def preview(job: Job, r_pix: float) -> Preview:
@@ -250,6 +258,7 @@ def preview(job: Job, r_pix: float) -> Preview:
 
 
 def _prepare(job: Job, r_pix: float) -> Exposures:
+    """Check r_pix, load the plugins, check the starting lens, and return the job's exposures."""
     check_source_grid(job, r_pix)
     load_plugins(job.plugins)
     exposures, space = exposures_of(job), ParameterSpace(job)
@@ -263,7 +272,7 @@ def _prepare(job: Job, r_pix: float) -> Exposures:
 
 @contextmanager
 def _explained(job: Job) -> Iterator[None]:
-    """Add to a failed solve what in the data is likely to have caused it."""
+    """Add the likely cause in the data to the message of a solve that stalls in the block."""
     try:
         yield
     except Stalled as error:

@@ -9,11 +9,11 @@ from tqdm import tqdm
 
 log = logging.getLogger(__name__)
 
-_LINE_SECONDS = 15.0
+_LINE_SECONDS = 15.0  # between two lines in a log
 
 
 class Progress:
-    """Of one chain, from step `first` to step `last`, which is None if not known."""
+    """Shows a chain's progress from step `first` to step `last`, which is None if not known."""
 
     def __init__(self, label: str, first: int, last: int | None, walkers: int) -> None:
         self._label, self._first, self._last, self._walkers = label, first, last, walkers
@@ -25,6 +25,7 @@ class Progress:
             self._bar = tqdm(desc=label, initial=first, total=last, unit=" steps", **size)
 
     def show(self, step: int, remark: str) -> None:
+        """Report that the chain has reached `step`, with a remark on its convergence."""
         now = time.monotonic()
         if self._bar is not None:
             self._bar.set_postfix_str(remark, refresh=False)

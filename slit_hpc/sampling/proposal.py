@@ -8,52 +8,55 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 
-_DEGREES = (40.0, 4.0)  # nearly Gaussian, and heavy-tailed
-_TAIL_SHARES = np.array([0.7, 0.3])  # of those two, where no samples have judged them
-# Of the Laplace fit's two t distributions, then of the fit to the samples. Samples understate
-# the tails that they have not reached yet, so the last, heavy one always has a good share.
+_DEGREES = (40.0, 4.0)  # of freedom, of a nearly Gaussian t distribution and a heavy-tailed one
+_TAIL_SHARES = np.array([0.7, 0.3])  # the weights of the two, until samples have judged them
+# The least weights of the two t distributions about the Laplace fit, and then of the two about the
+# samples. Samples understate the tails that they have not reached yet, so the last, heavy-tailed
+# one always has a good share.
 _LEAST_WEIGHTS = np.array([0.01, 0.02, 0.02, 0.2])
-_MOST_PIECES, _EM_ROUNDS = 5, 12
-_PER_PIECE = 20  # distinct samples for each parameter, in each set
+_MOST_PIECES = 5  # Gaussians that are laid along a curved valley
+_EM_ROUNDS = 12  # of expectation-maximisation, which fits those pieces
+_SAMPLES_PER_PIECE = 20  # distinct samples that a piece needs for each parameter, in each set
 
 
 class Gaussian(NamedTuple):
-    """A mean, and the Cholesky factor of a covariance."""
+    """A multivariate Gaussian, held as its mean and the lower Cholesky factor of its covariance."""
 
     mean: Array
     factor: Array
 
     @classmethod
     def of(cls, mean: Array, covariance: Array) -> "Gaussian":
-        """Directions with no spread, or a negative one by rounding, get a small one."""
+        """Build one from a covariance. A variance that is zero or negative becomes a small one."""
         sd = np.sqrt(np.diag(covariance))
         values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
         correlation = (vectors * np.maximum(values, 1e-10)) @ vectors.T
         return cls(mean, sd[:, None] * np.linalg.cholesky(correlation))
 
     def distance_squared(self, points: Array) -> Array:
+        """Return the squared Mahalanobis distance of each row of `points` from the mean."""
         whitened = (points - self.mean) @ np.linalg.inv(self.factor).T
         return np.einsum("ij,ij->i", whitened, whitened)
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """For each Gaussian, one t distribution with each of `_DEGREES`."""
+    """A mixture of Student's t distributions, with a light and a heavy one for each Gaussian."""
 
     gaussians: tuple[Gaussian, ...]
     weights: Array
 
     @classmethod
     def about(cls, laplace: Gaussian) -> "Mixture":
-        """The proposal before there are any samples."""
+        """Return the proposal that the Laplace fit suggests, before there are any samples."""
         return cls((laplace,), _TAIL_SHARES)
 
     @classmethod
     def fitted(cls, laplace: Gaussian, first: Array, second: Array) -> "Mixture":
-        """The Laplace fit and a Gaussian fit to two sets of samples, weighted by how well they do.
+        """Mix the Laplace fit with a Gaussian fit to two sets of samples, by how well each does.
 
-        Each set judges the fit to the other, so a noisy fit gets little weight. Many samples also
-        get a fit in pieces, which follows a curved valley.
+        Each set judges the fit to the other, so a noisy fit gets little weight. If there are many
+        samples, they are also fitted in several pieces, which follow a curved valley.
         """
         sets, n = (first, second), first.shape[1]
         distinct = min(len(np.unique(points[:, 0])) for points in sets)
@@ -61,7 +64,7 @@ class Mixture:
             return cls.about(laplace)
         both, turns = np.concatenate(sets), (sets, sets[::-1])
         held_out = [_log_densities((laplace, _fit(a)), b) for a, b in turns]
-        if (count := min(distinct // (_PER_PIECE * n), _MOST_PIECES)) < 2:
+        if (count := min(distinct // (_SAMPLES_PER_PIECE * n), _MOST_PIECES)) < 2:
             return cls((laplace, _fit(both)), _best_weights(np.hstack(held_out)))
         in_pieces = np.hstack([_pieces(a, count, laplace).log_density(b) for a, b in turns])
         *weights, share = _best_weights(np.vstack([np.hstack(held_out), in_pieces]))
@@ -70,6 +73,7 @@ class Mixture:
         return cls(gaussians, np.append(weights, share * pieces.weights))
 
     def draw(self, count: int, random: np.random.RandomState) -> Array:
+        """Return draws of shape (count, parameters)."""
         edges = np.cumsum(self.weights[:-1])
         which, tail = np.divmod(np.searchsorted(edges, random.rand(count)), len(_DEGREES))
         degrees = np.take(_DEGREES, tail)
@@ -80,6 +84,7 @@ class Mixture:
         return points
 
     def log_density(self, points: Array) -> Array:
+        """Return the normalised log-density at each row of `points`."""
         terms = _log_densities(self.gaussians, points)
         top = terms.max(axis=0)
         return top + np.log(self.weights @ np.exp(terms - top))
@@ -90,7 +95,11 @@ def _fit(points: Array) -> Gaussian:
 
 
 def _pieces(points: Array, count: int, laplace: Gaussian) -> Mixture:
-    """A valley that is longer than `laplace` says also sags more, so two axes are tried."""
+    """Fit `count` Gaussians that follow each other along the posterior's valley.
+
+    A valley that is longer than the Laplace fit says is also more bent, so its length may lie along
+    either of the two widest axes. Both are tried.
+    """
     white = np.linalg.solve(laplace.factor, (points - laplace.mean).T)
     axes = np.linalg.eigh(np.atleast_2d(np.cov(white)))[1].T[-2:]
     fits = (_sliced(points, count, along) for along in axes @ white)
@@ -98,7 +107,7 @@ def _pieces(points: Array, count: int, laplace: Gaussian) -> Mixture:
 
 
 def _sliced(points: Array, count: int, along: Array) -> Mixture:
-    """By expectation-maximisation, from equal slices in the coordinate `along`."""
+    """Fit `count` Gaussians by expectation-maximisation, starting from equal slices of `along`."""
     slices = np.argsort(np.argsort(along)) * count // len(points)
     shares = np.eye(count)[:, slices]
     for _ in range(_EM_ROUNDS):
@@ -107,7 +116,7 @@ def _sliced(points: Array, count: int, along: Array) -> Mixture:
         apart = points - means[:, None]
         scatters = (apart * shares[..., None]).swapaxes(1, 2) @ apart
         # A walker that rests repeats one point, on which a piece alone would collapse.
-        pooled, prior = scatters.sum(axis=0) / len(points), _PER_PIECE * points.shape[1] / 2
+        pooled, prior = scatters.sum(axis=0) / len(points), _SAMPLES_PER_PIECE * points.shape[1] / 2
         covariances = (scatters + prior * pooled) / (sizes + prior)[:, None, None]
         gaussians = tuple(map(Gaussian.of, means, covariances))
         terms = _log_densities(gaussians, points, _DEGREES[:1]) + np.log(sizes)[:, None]
@@ -120,7 +129,7 @@ def _sliced(points: Array, count: int, along: Array) -> Mixture:
 def _log_densities(
     gaussians: tuple[Gaussian, ...], points: Array, degrees: tuple[float, ...] = _DEGREES
 ) -> Array:
-    """One row for each t distribution."""
+    """Return the log-density of each t distribution at each point, as (distributions, points)."""
     n, rows = points.shape[1], []
     for gaussian in gaussians:
         r2 = gaussian.distance_squared(points)
@@ -132,7 +141,7 @@ def _log_densities(
 
 
 def _best_weights(log_densities: Array) -> Array:
-    """Expectation-maximisation, with a floor that keeps every component in use."""
+    """Fit a mixture's weights by expectation-maximisation, with a floor that keeps each in use."""
     densities = np.exp(log_densities - log_densities.max(axis=0))
     weights = np.full(len(densities), 1 / len(densities))
     for _ in range(30):

@@ -29,7 +29,11 @@ ALL: Final = "all"  # in place of one r_pix: each that the job lists, even in an
 
 @dataclass(frozen=True)
 class Request:
-    """None leaves a choice to the stored chain, then to the job, then to the default."""
+    """The job, the run's folder and the options of one call of `sample`.
+
+    An option that is None is taken from the stored chain, or else from the job, or else from the
+    default.
+    """
 
     job: Job
     out: Path
@@ -42,10 +46,11 @@ class Request:
 
     @property
     def most_steps(self) -> int:
+        """The length at which a chain ends, whether or not it has converged."""
         return self.steps or self.job.sampler.max_steps
 
     def resolutions(self) -> tuple[float, ...]:
-        """The r_pix asked for, or else this array task's entry of the job's list, or else all."""
+        """Return the r_pix to sample: the one asked for, this array task's, or all the job's."""
         listed, index = self.job.source.r_pix, slurm.array_index()
         if self.r_pix is not None and self.r_pix != ALL:
             return (self.r_pix,)
@@ -77,7 +82,7 @@ class Request:
         make_folder(self.out)
 
     def stored_chain(self, r_pix: float) -> Chain | None:
-        """The chain to resume, if any. One that cannot be read or continued is an error."""
+        """Return the chain to resume, if any. One that cannot be read or continued is an error."""
         path = chain_path(self.out, r_pix)
         try:
             path.lstat()  # unlike `exists`, this does not take a failing disk for a missing file
@@ -92,7 +97,7 @@ class Request:
         return chain
 
     def is_met_by(self, chain: Chain) -> bool:
-        """Whether the chain has all the steps that it needs."""
+        """Return whether the chain has all the steps that it needs."""
         if chain.steps >= self.most_steps:
             return True
         if self.steps is None and (chain.finished or is_check_step(chain.steps)):
@@ -100,7 +105,10 @@ class Request:
         return False
 
     def _check_other_chains(self) -> None:
-        """`combine` would object too, but only after the allocation has been spent."""
+        """Warn of chains in the folder that will not combine with this run's.
+
+        `combine` would object too, but only after the computing time has been spent.
+        """
         paths = chain_paths(self.out) if self.out.is_dir() else {}
         for r_pix in paths.keys() - self.resolutions():
             try:
@@ -131,7 +139,10 @@ class Request:
                 raise InputError(f"walkers = {walkers}: the moves need at least 4")
 
     def _sampler_changes(self, chain: Chain, r_pix: float) -> list[str]:
-        """A flag of the first run need not be repeated, but no flag or edit may contradict it."""
+        """Describe each way in which the options or the job contradict the chain's sampler.
+
+        A flag of the first run need not be repeated, but no flag or edit may contradict it.
+        """
         old, new = chain.job.sampler, self.job.sampler
         asked = {"r_pix": r_pix, "moves": new.moves}
         for name in ("walkers", "seed"):

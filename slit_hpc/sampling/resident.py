@@ -19,7 +19,7 @@ from slit_hpc.sampling.posterior import Posterior, stored_posterior
 
 
 def or_nan(posterior: Posterior, theta: Array) -> float:
-    """The log-posterior, or NaN where its solve fails, which a sampler rejects and counts."""
+    """Return the log-posterior, or NaN if its solve fails, which a sampler rejects and counts."""
     try:
         return float(posterior(theta))
     except SolveError:
@@ -27,7 +27,7 @@ def or_nan(posterior: Posterior, theta: Array) -> float:
 
 
 class ResidentPosterior:
-    """Built from a stored pilot state. It names the θ of a fault."""
+    """A rank's own copy of the log-posterior, built from a chain's stored pilot state."""
 
     def __init__(
         self, job: Job, r_pix: float, pilot: Mapping[str, Array], name: str = "a chain"
@@ -39,11 +39,12 @@ class ResidentPosterior:
         return or_nan(self._posterior, theta)
 
     def describe(self, theta: Array) -> str:
+        """Name a proposal, for the message that reports a rank's failure."""
         return "the proposal " + self._label % tuple(theta.tolist())
 
 
 class PilotTasks:
-    """A function of the pilot fit, on a rank that may not have loaded the job's plugins yet."""
+    """A function of the pilot fit, which a rank unpickles only after loading the job's plugins."""
 
     def __init__(self, plugins: Sequence[str], pickled: bytes) -> None:
         load_plugins(plugins)
@@ -58,7 +59,7 @@ class PilotTasks:
 
 
 def map_over(pool: Pool, job: Job) -> ParallelMap:
-    """For the pilot fit of that job, on the master."""
+    """Return the `ParallelMap` by which the master spreads a job's pilot fit over a pool."""
 
     def parallel_map(function: Function) -> Mapper:
         try:

@@ -20,6 +20,7 @@ from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
+from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.parallel.borrowed import BorrowedPool
 from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.pool import Pool
@@ -40,10 +41,6 @@ from slit_hpc.sampling.walkers import default_walkers, warn_if_wasteful
 
 log = logging.getLogger(__name__)
 
-# By which another processor may change a log-posterior. A few solves stop at another iteration
-# there, and differ by their tolerance.
-_LARGEST_DRIFT = 0.05
-
 
 def sample_job(
     job: Job, out: Path | str, *, r_pix: float | None = None, steps: int | None = None
@@ -56,9 +53,9 @@ def sample_job(
 def sample_on(
     pool: Pool | BorrowedPool, request: Request, vet: Callable[[Chain], None] = lambda _: None
 ) -> list[Chain]:
-    """On the master, run each chain of the request in turn.
+    """Run each chain of the request in turn, and return them. Only the master calls this.
 
-    `vet` sees each once its pilot fit is saved, and may end the run with an exception.
+    `vet` is called with each chain once its pilot fit is saved, and may end the run by raising.
     """
     shared = dict[str, Arrays]()
     request.check()
@@ -101,6 +98,7 @@ def _sample_chain(
 def _new_chain(
     request: Request, r_pix: float, pool: Pool | BorrowedPool, checkpoint: Checkpoint
 ) -> Chain:
+    """Make the pilot fit, or take it from a kept one, and return a chain with no steps yet."""
     job, ranks = request.job, pool.size
     stages = stages_to_reuse(request.start or find_kept_fit(job, r_pix, usual_folders(job)), r_pix)
     if FINISHED not in stages:
@@ -137,7 +135,10 @@ def _target(pool: Pool | BorrowedPool, chain: Chain) -> Target:
 
 
 def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]]) -> None:
-    """The job may be the same while a plugin, or this package, is not."""
+    """Refuse to resume a chain whose stored ln p today's code no longer reproduces.
+
+    The job may be unchanged while a plugin, or this package, is not.
+    """
     if chain.steps:
         drifts = np.abs(evaluate(chain.samples[-1, :8]) - chain.log_prob[-1, :8])
     else:
@@ -153,7 +154,8 @@ def _check_same_likelihood(chain: Chain, evaluate: Callable[[Array], list[float]
         f"the log-posterior of {chain.path} has changed by {drift:.2g} "
         f"({'; '.join(causes) or 'this may be another kind of processor'})"
     )
-    if not (np.median(drifts) <= _LARGEST_DRIFT and drift <= max(_LARGEST_DRIFT, 2 * tolerance)):
+    allowed = SAMPLING.largest_change_on_resume
+    if not (np.median(drifts) <= allowed and drift <= max(allowed, 2 * tolerance)):
         raise InputError(f"{message}. Undo the change, or choose another --out.")
     log.warning("%s, so the chain will not match an uninterrupted one bit for bit", message)
 

@@ -1,4 +1,9 @@
-"""An emcee ensemble that can stop after any step and go on exactly, on any pool."""
+"""An emcee ensemble that can stop after any step and go on exactly, on any pool.
+
+Independence proposals do not depend on the walkers. On several ranks they are therefore drawn some
+steps ahead and evaluated together, so that slow and quick solves even out. That never changes the
+chain.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,49 +21,62 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Trace
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
-from slit_hpc.sampling.guide import MOST_PARAMETERS, Guide
+from slit_hpc.model.settings.sampling import SAMPLING
+from slit_hpc.sampling.guide import Guide
 from slit_hpc.sampling.moves import INDEPENDENT, STRETCH, MixedMove
 from slit_hpc.sampling.proposal import Gaussian
 
-_HOPELESS = 30  # failed solves for each walker, after which a start is given up
-_AHEAD = 128  # proposals for each rank, over which slow solves and quick ones even out
+_MOST_FAILED_STARTS = 30  # for each walker, after which a start is given up
+_PROPOSALS_AHEAD = 128  # for each rank, over which slow solves and quick ones even out
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The distribution to sample."""
+    """The distribution to sample, with what the pilot fit knows of its shape."""
 
     evaluate: Callable[[Array], list[float]]  # the log-probability of each row, or NaN
-    laplace: Gaussian
-    lower: Array
+    laplace: Gaussian  # the best fit and its errors
+    lower: Array  # the bounds of each parameter
     upper: Array
-    ranks: int = 1  # that share a call of `evaluate`
-    valley: tuple[Valley, Array] | None = None  # with the covariance along it
+    ranks: int = 1  # the number that share a call of `evaluate`
+    valley: tuple[Valley, Array] | None = None  # the posterior's bend, and its covariance along it
 
     @classmethod
     def around(
         cls, evaluate: Callable[[Array], list[float]], job: Job, pilot: PilotState, ranks: int = 1
     ) -> "Target":
-        """An angle that wraps gets the one period that is centred on its best fit."""
-        best_fit, periods, own = pilot.theta, pilot.periods, pilot.adjustment
+        """Return the target of a job, as its pilot fit describes it.
+
+        An angle that wraps is bounded by the one period that is centred on its best fit.
+        """
+        best_fit, periods, adjustment = pilot.theta, pilot.periods, pilot.adjustment
         stated = np.array([(p.min, p.max) for p in job.free().values()]).T
         lower, upper = np.where(periods, best_fit + np.outer([-0.5, 0.5], periods), stated)
         valley = None
-        if own and own.valley.knots.size:
+        if adjustment and adjustment.valley.knots.size:
             priors = np.diag(ParameterSpace(job).prior_sd ** -2)
-            valley = own.valley, np.linalg.inv(own.whitener @ own.relaxed @ own.whitener.T + priors)
+            valley = (
+                adjustment.valley,
+                np.linalg.inv(
+                    adjustment.whitener @ adjustment.relaxed @ adjustment.whitener.T + priors
+                ),
+            )
         return cls(evaluate, Gaussian.of(best_fit, pilot.covariance), lower, upper, ranks, valley)
 
     def guide(self) -> Guide | None:
-        """As the pilot fit alone suggests."""
+        """Return the first density for guided moves, or None if there are too many parameters."""
         mean, factor = self.laplace
-        if mean.size > MOST_PARAMETERS:
+        if mean.size > SAMPLING.most_guided_parameters:
             return None
         valley, covariance = self.valley or (Valley.straight(mean.size), factor @ factor.T)
         return Guide.about(mean, covariance, valley, self.lower, self.upper)
 
     def log_prob(self, points: Array) -> Array:
-        """Points outside the bounds cost nothing, and would unbalance the ranks' batches."""
+        """Return ln p at each row of `points`: -inf beyond the bounds, and NaN if a solve fails.
+
+        Points beyond the bounds cost nothing and would unbalance the ranks' batches, so they are
+        not sent. The others are ordered so that each rank gets both near and far ones.
+        """
         inside = np.flatnonzero(((points >= self.lower) & (points <= self.upper)).all(axis=1))
         order = inside[interleaved(self.laplace.distance_squared(points[inside]))]
         values = np.full(len(points), -np.inf)
@@ -67,7 +85,7 @@ class Target:
 
 
 class _Rejecting:
-    """A log-probability under which a failed solve is impossible, and is counted."""
+    """The log-probability that emcee sees: a point whose solve fails gets -inf, and is counted."""
 
     def __init__(self, target: Target, failed: int) -> None:
         self._target, self.failed = target, failed
@@ -78,7 +96,7 @@ class _Rejecting:
         if batches:
             values = np.split(self._target.log_prob(np.concatenate(batches)), len(batches))
             self._known = {
-                points.tobytes(): own for points, own in zip(batches, values, strict=True)
+                points.tobytes(): part for points, part in zip(batches, values, strict=True)
             }
 
     def __call__(self, points: Array) -> Array:
@@ -89,7 +107,7 @@ class _Rejecting:
 
 
 def empty_trace(walkers: int, parameters: int, *seeds: int) -> Trace:
-    """A chain that has not started. All its randomness comes from `seeds`."""
+    """Return a chain that has not started. All its randomness comes from `seeds`."""
     random = np.random.RandomState(np.random.MT19937(np.random.SeedSequence(seeds)))
     return Trace(
         samples=np.empty((0, walkers, parameters)),
@@ -108,7 +126,8 @@ def extend(
 ) -> Iterator[Trace]:
     """Yield the chain after each further step, without end. A yielded trace never changes.
 
-    Nothing is drawn ahead beyond a count of steps at which it `may_end`.
+    `may_end(steps)` says whether the caller might stop at that length. No proposal is evaluated
+    ahead beyond such a length, so no work is wasted.
     """
     steps, walkers, n = trace.samples.shape
     guide = target.guide() if moves == "guided" else None
@@ -128,7 +147,9 @@ def extend(
                 # A run's first steps come singly, so that it soon has some to show and to save.
                 limit = min(mixed.next_tuning, max(2 * steps - first, steps + 1))
                 last = next(filter(may_end, range(steps + 1, limit)), limit)
-                batches, further = _drawn_ahead(state, mixed, last - steps, _AHEAD * target.ranks)
+                batches, further = _drawn_ahead(
+                    state, mixed, last - steps, _PROPOSALS_AHEAD * target.ranks
+                )
                 counted.prepare(batches)
                 foreseen += further
         before, state = state.coords.copy(), next(states)
@@ -153,10 +174,11 @@ def _states(state: emcee.State, move: Move, log_prob: Callable[[Array], Array]) 
 def _drawn_ahead(
     state: emcee.State, move: MixedMove, most: int, enough: int
 ) -> tuple[list[Array], int]:
-    """The independence proposals of up to `most` further steps, and the steps that they cover.
+    """Return the independence proposals of up to `most` further steps, and the steps covered.
 
-    Neither they nor the use of random numbers depend on the walkers. So a rehearsal on a copy of
-    the generator, in which all is rejected, finds them, and leaves the chain as it would be.
+    Neither the proposals nor the use of random numbers depend on the walkers. So a rehearsal on a
+    copy of the generator, in which everything is rejected, finds them and leaves the chain as it
+    would be. It ends early once it has `enough` points.
     """
     batches: list[Array] = []
 
@@ -182,7 +204,10 @@ def _with_room(column: Array) -> Array:
 def _starting_state(
     target: Target, counted: _Rejecting, walkers: int, random_state: tuple
 ) -> emcee.State:
-    """Draws from the Laplace fit, repeated and then drawn closer until all are possible."""
+    """Draw the walkers' first positions from the Gaussian about the best fit.
+
+    A draw whose posterior is zero is repeated, and after many tries from a narrower Gaussian.
+    """
     random = np.random.RandomState()
     random.set_state(random_state)
     mean, factor = target.laplace
@@ -197,7 +222,7 @@ def _starting_state(
         points[waiting], log_prob[waiting] = draws, counted(draws)
         if np.isfinite(log_prob).all():
             return emcee.State(points, log_prob, random_state=random.get_state())
-        if counted.failed > _HOPELESS * walkers:
+        if counted.failed > _MOST_FAILED_STARTS * walkers:
             break
     cause = f"{counted.failed} solves failed" if counted.failed else "the posterior is 0"
     raise SolveError(f"not every walker can start near the best fit {mean.tolist()}: {cause}")

@@ -1,4 +1,4 @@
-"""When a chain ends. `sample` and `calibrate` both stop by this rule."""
+"""The rule by which a chain ends, which both `sample` and `calibrate` follow."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,8 +13,8 @@ class Step(NamedTuple):
     """A chain after one more step."""
 
     trace: Trace
-    diagnostics: Convergence | None  # at the steps where convergence is judged
-    last: bool
+    diagnostics: Convergence | None  # only at the steps where convergence is judged
+    last: bool  # whether the chain ends here
 
 
 def until_done(
@@ -26,10 +26,10 @@ def until_done(
         return count >= (steps or settings.max_steps) or (steps is None and is_check_step(count))
 
     for longer in extend(trace, target, settings.moves, may_end):
-        count, found = len(longer.samples), None
+        count, diagnostics = len(longer.samples), None
         if steps is None and is_check_step(count):
-            found = diagnose(longer.samples, longer.log_prob, settings.target_ess)
-        last = count >= (steps or settings.max_steps) or bool(found and found.converged)
-        yield Step(longer, found, last)
+            diagnostics = diagnose(longer.samples, longer.log_prob, settings.target_ess)
+        last = count >= (steps or settings.max_steps) or bool(diagnostics and diagnostics.converged)
+        yield Step(longer, diagnostics, last)
         if last:
             return

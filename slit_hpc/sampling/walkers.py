@@ -7,14 +7,14 @@ from slit_hpc.model.limits import MAX_WALKERS
 
 log = logging.getLogger(__name__)
 
-_FEW_RANKS = 8  # up to here the default does not depend on the ranks, so neither does the chain
-_BLOCK = 48  # half of it divides evenly among 1, 2, 3, 4, 6 or 8 ranks
+_FEW_RANKS = 8  # up to this many, neither the default walkers nor the chain depend on the ranks
+_WALKER_BLOCK = 48  # walkers, half of which divide evenly among 1, 2, 3, 4, 6 or 8 ranks
 _WALKERS_PER_RANK = 8
 
 
 def default_walkers(parameters: int, ranks: int) -> int:
-    """At least three for each parameter, and enough to keep every rank busy."""
-    least = _BLOCK * math.ceil(3 * parameters / _BLOCK)
+    """Return a number of walkers that has three for each parameter, and keeps every rank busy."""
+    least = _WALKER_BLOCK * math.ceil(3 * parameters / _WALKER_BLOCK)
     if ranks <= _FEW_RANKS:
         return least
     block = _WALKERS_PER_RANK * ranks
@@ -22,7 +22,10 @@ def default_walkers(parameters: int, ranks: int) -> int:
 
 
 def warn_if_wasteful(walkers: int, ranks: int) -> None:
-    """Half of the walkers move at a time, and the rank with the most of them sets the pace."""
+    """Log a warning if the walkers divide so unevenly that the ranks are often idle.
+
+    Half of the walkers move at a time, and the rank with the most of them sets the pace.
+    """
     half = math.ceil(walkers / 2)
     busy = walkers / 2 / (ranks * math.ceil(half / ranks))
     if busy < 0.8:

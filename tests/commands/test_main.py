@@ -28,8 +28,8 @@ def test_a_table_prints_in_an_ascii_locale(command, tmp_path):
 )
 def test_optimize_says_when_its_errors_mean_nothing(cli, tmp_path, factor, words):
     job = tiny_job()
-    seen = replace(job.observation, image=factor * job.observation.image)
-    done = cli("optimize", save_job(job.with_observation(seen), tmp_path), "--json")
+    observation = replace(job.observation, image=factor * job.observation.image)
+    done = cli("optimize", save_job(job.with_observation(observation), tmp_path), "--json")
     assert words in done.stderr and bool(done.json["warnings"]) == bool(words)
 
 

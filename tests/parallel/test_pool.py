@@ -45,8 +45,8 @@ def test_every_rank_computes_and_the_data_travel_once(kind, ranks):
 @pytest.mark.parametrize(("ranks", "tasks"), [(1, 5), (3, 2), (17, 100), (300, 1200), (1024, 77)])
 def test_the_tree_gives_each_task_to_one_rank_and_evenly(ranks, tasks):
     def leaves(share):
-        own, *others = share.split(16)
-        return [own, *(leaf for other in others for leaf in leaves(other))]
+        local, *others = share.split(16)
+        return [local, *(leaf for other in others for leaf in leaves(other))]
 
     found = leaves(Share(range(ranks), abs, range(tasks)))
     assert [leaf.ranks for leaf in found] == [range(r, r + 1) for r in range(ranks)]

@@ -102,6 +102,7 @@ def test_a_survey_that_is_stopped_requeues_itself_and_finishes(slurm, tmp_path, 
     assert float(a["mass0.theta_E"]) == pytest.approx(0.9, abs=0.03) and b["grade"] == "C"
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_saves_its_chain_and_stays_cancelled(slurm, tmp_path):
     job = save_tiny_job(tmp_path)
     job.write_text(job.read_text().replace("r_pix = [2, 3]", "r_pix = [2]"))

@@ -28,6 +28,7 @@ def kinds(findings):
     return {finding.kind for finding in findings}
 
 
+@pytest.mark.slow
 def test_a_bound_and_a_cut_off_source_are_named_by_every_route(cli, tmp_path, caplog, undrawn):
     job = tiny_job().with_parameters({"mass0.theta_E": Free(0.88, 0.8, 0.895)})
     job = replace(job, source=replace(job.source, size=0.4, offset_x=0.12, r_pix=(2,)))

@@ -24,7 +24,13 @@ def with_angle(start, low):
     return replace(job, mass=mass, truth={"mass1.psi_ext": TRUE - 2 * math.pi})
 
 
-@pytest.mark.parametrize("start", [-0.3, math.pi / 2], ids=["across the bound", "opposite"])
+@pytest.mark.parametrize(
+    "start",
+    [
+        pytest.param(-0.3, id="across the bound"),
+        pytest.param(math.pi / 2, id="opposite", marks=pytest.mark.slow),
+    ],
+)
 def test_the_fit_goes_round(start):
     low = TRUE - 0.1
     posterior = Posterior(replace(with_angle(low + (start + 0.1) % math.pi, low), search=None), 2)

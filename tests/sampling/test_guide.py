@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from slit_hpc.likelihood.valley import Valley
+from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.sampling.convergence import diagnose
-from slit_hpc.sampling.guide import MOST_PARAMETERS
 from slit_hpc.sampling.proposal import Gaussian
 from slit_hpc.sampling.sampler import Target, empty_trace, extend
 from slit_hpc.sampling.warp import Warp
@@ -91,4 +91,4 @@ def test_no_guide_fits_a_rough_posterior_or_very_many_parameters():
     points = rng.normal(size=(1000, 4))
     assert guide.fitted(points, unit(points))
     assert not guide.fitted(points, unit(points) + rng.normal(size=1000))
-    assert not target(unit, np.ones(MOST_PARAMETERS + 1)).guide()
+    assert not target(unit, np.ones(SAMPLING.most_guided_parameters + 1)).guide()

@@ -67,6 +67,7 @@ def test_the_same_seed_gives_the_same_chain_on_three_ranks(case, command):
     assert_same_chain(case.chain, case.whole)
 
 
+@pytest.mark.slow
 def test_a_resume_is_exact_on_other_pools_and_after_harmless_edits(case, command):
     command("sample", *case.words(steps=9), launcher=("mpiexec", "-n", 2))
     case.edit("[[mass]]", "# a comment\n[[mass]]")

@@ -56,7 +56,9 @@ def test_a_gaussian_is_recovered_even_from_a_wrong_laplace_fit(moves, offset, wi
     assert np.abs((np.cov(samples.T) - COVARIANCE) / np.outer(SD, SD)).max() < 0.1
 
 
-@pytest.mark.parametrize("name", ["independent", "differential", "mixed", "guided"])
+@pytest.mark.parametrize(
+    "name", ["independent", "differential", pytest.param("mixed", marks=pytest.mark.slow), "guided"]
+)
 def test_each_move_samples_a_curved_distribution(name):
     if name in ("mixed", "guided"):
         samples = kept(run(target(banana, [0, 0], np.diag([1, 0.25])), 2000, name))

@@ -1,1 +1,1 @@
-"""Chain files, the job inside them, and checkpoints."""
+"""Chain files, the job inside them, checkpoints, and the fits that are kept for later."""

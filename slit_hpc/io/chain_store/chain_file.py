@@ -23,8 +23,8 @@ from slit_hpc.model.diagnostics import FitDiagnostics, JointDiagnostics
 from slit_hpc.model.job import Job
 from slit_hpc.version import __version__
 
-_NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
-_SIGNS = {  # each stored key, and the attribute that holds it
+_FILE_NAME = re.compile(r"rpix(\d+(?:\.\d+)?)\.h5")
+_DIAGNOSTIC_KEYS = {  # each stored key, and the attribute that holds it
     "theta_E": "theta_E",
     "arcs": "arcs",
     "counter_image": "counter_image",
@@ -44,25 +44,25 @@ _SIGNS = {  # each stored key, and the attribute that holds it
 
 
 def chain_path(folder: Path, r_pix: float) -> Path:
-    """Such as rpix3.h5 or rpix2.5.h5."""
+    """Return the path of a run's chain at that r_pix, such as rpix3.h5 or rpix2.5.h5."""
     return folder / f"rpix{r_pix:.12g}.h5"
 
 
 def chain_paths(folder: Path) -> dict[float, Path]:
-    """The chain files of a run by ascending r_pix, and those that a writer is about to make."""
+    """Return a run's chain files by ascending r_pix, with those that a writer is about to make."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; give the one that `sample --out` wrote")
-    matches = (_NAME.fullmatch(guarded_name(path.name)) for path in folder.iterdir())
+    matches = (_FILE_NAME.fullmatch(guarded_name(path.name)) for path in folder.iterdir())
     return dict(sorted((_tidy(float(m[1])), folder / m[0]) for m in matches if m))
 
 
 def read_chains(folder: Path) -> list[Chain]:
-    """The last checkpoints of a run, by ascending r_pix."""
+    """Read the last checkpoint of each chain of a run, by ascending r_pix."""
     return [read_chain(path) for path in chain_paths(folder).values() if path.exists()]
 
 
 def package_versions() -> dict[str, str]:
-    """Of the packages that a chain's values depend on."""
+    """Return the version of each package on which a chain's values depend."""
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "emcee")}
     return {"slit_hpc": __version__, **libraries}
 
@@ -79,7 +79,7 @@ def write_chain(chain: Chain) -> None:
             seed=str(chain.seed),
             moves=chain.moves,
             finished=chain.finished,
-            signs=json.dumps(chain.signs and _stored_signs(chain.signs)),
+            signs=json.dumps(chain.signs and _stored_diagnostics(chain.signs)),
             edge_brightness=chain.signs.edge_brightness if chain.signs else np.nan,
             checksums=json.dumps(dict(chain.job.origin.checksums)),
             versions=json.dumps(dict(chain.versions)),
@@ -93,7 +93,7 @@ def write_chain(chain: Chain) -> None:
 
 
 def read_chain(path: Path | str) -> Chain:
-    """The last checkpoint. Reading takes no lock, and is safe during a run."""
+    """Read a chain's last checkpoint. This takes no lock, and is safe during a run."""
     return hdf5.read(Path(path), "chain file", FORMAT_VERSION, lambda root: _parse(root, path))
 
 
@@ -126,7 +126,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
     )
     if len(trace.samples) != steps:
         raise ValueError(f"it holds {len(trace.samples)} of its {steps} steps")
-    signs = json.loads(attributes["signs"])
+    diagnostics = json.loads(attributes["signs"])
     job = restore_job(root["job"], attributes["format_version"])
     pilot = {k.replace("\\", "/"): _restored(v) for k, v in root["pilot"].items()}
     chain = Chain(
@@ -141,7 +141,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         versions=json.loads(attributes["versions"]),
         trace=trace,
         finished=bool(attributes["finished"]),
-        signs=_joint_signs(signs) if signs else None,
+        signs=_restored_diagnostics(diagnostics) if diagnostics else None,
         best_log_prob=json.loads(attributes["best_log_prob"]),
         likelihood=int(attributes["likelihood"]),
     )
@@ -150,31 +150,32 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
 
 
 def _moved(job: Job, was: Path, now: Path) -> Job:
-    """The job with the paths that its file and its plugins have, if they moved with the run."""
+    """Mend the paths of a job's file and plugins, if they moved with the run's folder."""
 
-    def found(path: Path) -> Path:
+    def relocated(path: Path) -> Path:
         beside = now / os.path.relpath(path.parent.resolve(), was) / path.name
         return Path(os.path.normpath(beside)) if os.path.isfile(beside) else path
 
     if was == now:
         return job
-    plugins = tuple(str(found(Path(p))) if p.endswith(".py") else p for p in job.plugins)
-    return replace(job, plugins=plugins, path=job.path and found(job.path))
+    plugins = tuple(str(relocated(Path(p))) if p.endswith(".py") else p for p in job.plugins)
+    return replace(job, plugins=plugins, path=job.path and relocated(job.path))
 
 
-def _stored_signs(signs: JointDiagnostics) -> dict[str, Any]:
+def _stored_diagnostics(diagnostics: JointDiagnostics) -> dict[str, Any]:
     whole, *bands = (
-        {key: getattr(own, held) for key, held in _SIGNS.items()} for own in (signs, *signs.bands)
+        {key: getattr(part, held) for key, held in _DIAGNOSTIC_KEYS.items()}
+        for part in (diagnostics, *diagnostics.bands)
     )
-    return {**whole, "grid_scatter": signs.grid_scatter, "bands": bands}
+    return {**whole, "grid_scatter": diagnostics.grid_scatter, "bands": bands}
 
 
-def _joint_signs(stored: dict[str, Any]) -> JointDiagnostics:
+def _restored_diagnostics(stored: dict[str, Any]) -> JointDiagnostics:
     whole, *bands = (
-        {held: own[key] for key, held in _SIGNS.items() if key in own}
-        for own in (stored, *stored["bands"])
+        {held: part[key] for key, held in _DIAGNOSTIC_KEYS.items() if key in part}
+        for part in (stored, *stored["bands"])
     )
-    each = tuple(FitDiagnostics(**own) for own in bands)
+    each = tuple(FitDiagnostics(**fields) for fields in bands)
     return JointDiagnostics(**whole, grid_scatter=stored["grid_scatter"], bands=each)
 
 

@@ -7,12 +7,12 @@ from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.chain import Chain
 
-SHORTEST_INTERVAL, LONGEST_INTERVAL = 5.0, 45.0  # seconds
-_COST_SHARE = 0.005  # of the time between checkpoints, until that reaches its longest
+SHORTEST_INTERVAL, LONGEST_INTERVAL = 5.0, 45.0  # seconds between two checkpoints
+_COST_SHARE = 0.005  # the share of the time that writing may take, up to the longest interval
 
 
 class Checkpoints:
-    """Saves often while that is cheap, and more rarely as the chain grows."""
+    """Saves one chain: often while that is cheap, and more rarely as the chain grows."""
 
     def __init__(self, lock: WriterLock, interval: float | None = None) -> None:
         self._lock, self._interval = lock, interval
@@ -43,6 +43,7 @@ class Checkpoints:
 
     @property
     def interval(self) -> float:
+        """The seconds between checkpoints: those asked for, or else by the cost of the last one."""
         if self._interval is not None:
             return self._interval
         return min(max(self._cost / _COST_SHARE, SHORTEST_INTERVAL), LONGEST_INTERVAL)

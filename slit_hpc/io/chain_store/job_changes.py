@@ -22,7 +22,7 @@ _ARRAYS = {
 
 
 def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
-    """One phrase for each change of data or model, and of a starting value if `starts`."""
+    """Return a phrase for each change of data or model, and of a starting value if `starts`."""
     before, after = _settings(old, starts), _settings(new, starts)
     return [
         *data_differences(old, new),
@@ -35,9 +35,9 @@ def differences(old: Job, new: Job, *, starts: bool = True) -> list[str]:
 
 
 def fingerprint(job: Job) -> str:
-    """A SHA-256 of all that shapes a job's likelihood and prior, as hexadecimal digits.
+    """Return a SHA-256 of all that shapes a job's likelihood and prior, as hexadecimal digits.
 
-    Jobs have the same one if `differences` finds none between them but their starting values.
+    Two jobs have the same one if `differences` finds none between them but their starting values.
     """
     return _digest(job, _settings(job, starts=False), _in_single_precision)
 
@@ -83,12 +83,12 @@ def _exactly(numbers: Any) -> bytes:
 
 
 def listing(changes: list[str]) -> str:
-    """The changes as indented lines, to end a message with."""
+    """Return the changes as indented lines, to end a message with."""
     return "".join(f"\n  {change}" for change in changes)
 
 
 def data_differences(old: Job, new: Job, *, psf: bool = True) -> list[str]:
-    """Those of the arrays and the grids alone, perhaps without the `psf`."""
+    """Return a phrase for each change of the pixels or their grids, and of the PSF if `psf`."""
     if len(old.bands) != len(new.bands):
         return [f"the number of images was {len(old.bands)} and is {len(new.bands)}"]
     return [
@@ -117,7 +117,7 @@ def _data_differences(old: Observation, new: Observation, psf: bool) -> Iterator
 
 
 def _alike(old: Any, new: Any) -> bool:
-    """Two records of numbers and arrays, any of which may be None."""
+    """Return whether two records of numbers and arrays agree but for rounding. Any may be None."""
     if old is None or new is None:
         return old is new
     if is_dataclass(old):
@@ -126,14 +126,14 @@ def _alike(old: Any, new: Any) -> bool:
 
 
 def _same(a: Array, b: Array) -> bool:
-    """Equal but for the rounding of derived arrays, which may differ between processors."""
+    """Return whether two arrays agree but for the rounding that differs between processors."""
     return bool(np.allclose(a, b, rtol=1e-12, atol=0))
 
 
 def _settings(job: Job, starts: bool) -> dict[str, Any]:
     settings = {f"source.{f.name}": getattr(job.source, f.name) for f in fields(job.source)}
     del settings["source.r_pix"]
-    settings |= {f"the code of plugin {i}": own for i, own in enumerate(job.plugin_checksums, 1)}
+    settings |= {f"the code of plugin {i}": code for i, code in enumerate(job.plugin_checksums, 1)}
     if job.multipoles:
         settings |= {f"multipoles.{k}": v for k, v in asdict(job.multipoles).items()}
     if job.quasar:

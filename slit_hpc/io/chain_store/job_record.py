@@ -204,7 +204,7 @@ def store_job(job: Job, group: h5py.Group) -> None:
 
 
 def restore_job(group: h5py.Group, version: int = FORMAT_VERSION) -> Job:
-    """The inverse of `store_job`, for a group in a chain file of that format."""
+    """Read the job that `store_job` wrote into a group, in a chain file of that format version."""
     return _decode(upgrade_description(json.loads(group["description"][()]), version), group)
 
 
@@ -214,7 +214,10 @@ def _without_given_arrays(band: Band) -> Band:
 
 
 def _encode(value: Any, name: str, group: h5py.Group, folder: str = "") -> Any:
-    """A band's arrays lie in a `folder` of their own, which for the first is the group itself."""
+    """Return a value as plain JSON data, and write its arrays into the group as datasets.
+
+    Each band's arrays lie in a `folder` of their own, which for the first is the group itself.
+    """
     if tag := _TAGS.get(type(value)):
         folder = f"{name}/" if isinstance(value, Band) and name != "bands.0" else folder
         items = ((key, getattr(value, held)) for key, held in SCHEMA[tag].attributes.items())

@@ -16,18 +16,23 @@ _LAST_OLD_CHAIN, _LAST_OLD_PILOT = 2, 3
 
 
 def upgrade_attributes(attributes: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
-    """The root attributes of a chain file in that folder, as today's format has them."""
+    """Return the root attributes of a chain file in `folder`, as today's format has them."""
     if attributes["format_version"] > _LAST_OLD_CHAIN:
         return attributes
-    if signs := json.loads(attributes.get("signs", "null")):
-        signs["edge_brightness"] = float(attributes["edge_brightness"])
-        signs.setdefault("bands", [{k: v for k, v in signs.items() if k != "grid_scatter"}])
-    added = {"signs": json.dumps(signs), "folder": json.dumps(str(folder)), "best_log_prob": "null"}
+    if diagnostics := json.loads(attributes.get("signs", "null")):
+        diagnostics["edge_brightness"] = float(attributes["edge_brightness"])
+        only_band = {k: v for k, v in diagnostics.items() if k != "grid_scatter"}
+        diagnostics.setdefault("bands", [only_band])
+    added = {
+        "signs": json.dumps(diagnostics),
+        "folder": json.dumps(str(folder)),
+        "best_log_prob": "null",
+    }
     return {**attributes, **added, "likelihood": UNNUMBERED_LIKELIHOOD}
 
 
 def upgrade_description(description: Any, version: int) -> Any:
-    """A stored job's JSON as a list of bands. Old chains held the first image in the job itself."""
+    """Return a stored job's JSON with a list of bands. Old chains held the first in the job."""
     if version > _LAST_OLD_CHAIN:
         return description
     job = dict(description["Job"])
@@ -44,7 +49,7 @@ def upgrade_description(description: Any, version: int) -> Any:
 
 
 def upgrade_pilot(arrays: Mapping[str, Array], job: Job) -> Mapping[str, Array]:
-    """The arrays of a pilot state of that job, as today's version has them."""
+    """Return the arrays of a job's stored pilot state, as today's version has them."""
     if arrays["version"] > _LAST_OLD_PILOT:
         return arrays
     if arrays["version"] == 1:
@@ -55,12 +60,12 @@ def upgrade_pilot(arrays: Mapping[str, Array], job: Job) -> Mapping[str, Array]:
 
 
 def _with_first_label(name: str) -> str:
-    """The blocks of the first of several images had no label in front."""
+    """Add the label "data0" to the name of a first image's solver array, which once had none."""
     return re.sub(r"^solver\.(?!data\d)(?=\w+\.)", "solver.data0.", name)
 
 
 def _from_version_1(old: Mapping[str, Array], job: Job) -> dict[str, Array]:
-    """It had one unnamed exposure, and one vector for the source and then the lens light."""
+    """Upgrade version 1, with its one unnamed exposure and one vector for source and lens light."""
     shared = ("theta", "covariance")
     new = {k if k in shared or k.startswith("solver.") else f"data0.{k}": v for k, v in old.items()}
     new |= {
