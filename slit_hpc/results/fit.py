@@ -215,7 +215,7 @@ class Fit:
         lower, upper = np.clip([best - sd, best + sd], *self._bounds())
         table = np.column_stack([best, sd, best, lower, upper]).tolist()
         return [
-            Row(name, "sampled", unit(name), *numbers, truth=self.job.truth.get(name))
+            replace(Row(name, "sampled", unit(name), *numbers), truth=self.job.truth.get(name))
             for name, numbers in zip(self.posterior.names, table, strict=True)
         ]
 

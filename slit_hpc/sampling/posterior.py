@@ -147,7 +147,7 @@ class Posterior:
 
         Returns:
             The lensing operator as a `scipy.sparse` matrix, the whole forward model and the prior
-            as `LinearOperator`s, and the whitened data.
+            each as a `LinearOperator`, and the whitened data.
         """
         from slit_hpc.likelihood.linear_problem import linear_problem
 

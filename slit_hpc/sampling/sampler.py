@@ -55,12 +55,8 @@ class Target:
         valley = None
         if adjustment and adjustment.valley.knots.size:
             priors = np.diag(ParameterSpace(job).prior_sd ** -2)
-            valley = (
-                adjustment.valley,
-                np.linalg.inv(
-                    adjustment.whitener @ adjustment.relaxed @ adjustment.whitener.T + priors
-                ),
-            )
+            hessian = adjustment.whitener @ adjustment.relaxed @ adjustment.whitener.T + priors
+            valley = adjustment.valley, np.linalg.inv(hessian)
         return cls(evaluate, Gaussian.of(best_fit, pilot.covariance), lower, upper, ranks, valley)
 
     def guide(self) -> Guide | None:

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import re
 import resource
 import socket
 import subprocess
@@ -95,6 +96,26 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     with h5py.File(path, "a") as file:
         file.attrs["format_version"] = 4
     with pytest.raises(InputError, match="has format 4.*Upgrade"):
+        read_chain(path)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "words"),
+    [
+        ("tolerance", '"x"', r"got `str` - at `\$.source.tolerance`"),
+        ("shape", "[32]", "length 2"),
+        ("image", "null", "Expected `ndarray`"),
+        ("min", "null", "mass0.theta_E is not as it was written"),
+        ("e2", '"x"', "mass0.e2 is not as it was written"),
+    ],
+)
+def test_a_stored_value_of_the_wrong_type_is_named(tmp_path, key, value, words):
+    path = toy_chain(tmp_path).path
+    with h5py.File(path, "a") as file:
+        text = file.pop("job/description")[()].decode()
+        entry = rf'"{key}": (\[.*?\]|{{.*?}}|[^,}}]+)'
+        file["job/description"] = re.sub(entry, f'"{key}": {value}', text, count=1)
+    with pytest.raises(InputError, match=f"is damaged .*{words}"):
         read_chain(path)
 
 
