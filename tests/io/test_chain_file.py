@@ -104,7 +104,7 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     [
         ("tolerance", '"x"', r"got `str` - at `\$.source.tolerance`"),
         ("shape", "[32]", "length 2"),
-        ("image", "null", "Expected `ndarray`"),
+        ("image", "null", "ndarray`, got"),
         ("min", "null", "mass0.theta_E is not as it was written"),
         ("e2", '"x"', "mass0.e2 is not as it was written"),
     ],
