@@ -41,7 +41,6 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 900  # seconds for a cell, which may have to compile the kernels
 nb_merge_streams = True
-logging.getLogger("traitlets").setLevel(logging.WARNING)  # Jupyter's own progress
 
 SIDEBAR = {
     "Start here": "tutorial notebook",
@@ -169,6 +168,16 @@ def pages_to_read_again(app, env, added, changed, removed) -> list[str]:
     return [name for name in ("index", "changelog", "commands", "api") if name not in added]
 
 
+def configure_jupyter() -> None:
+    """Hide Jupyter's progress, and encrypt its link to the kernel, as it otherwise warns."""
+    from jupyter_client import KernelManager
+
+    logging.getLogger("traitlets").setLevel(logging.WARNING)
+    if hasattr(KernelManager, "transport_encryption"):  # older releases neither encrypt nor warn
+        KernelManager.transport_encryption.default_value = "auto"
+
+
 def setup(app) -> None:
+    configure_jupyter()
     app.connect("source-read", complete_page)
     app.connect("env-get-outdated", pages_to_read_again)
