@@ -190,10 +190,10 @@ def optimizing(job, pause_at="no such line"):
 @pytest.mark.parametrize(
     ("number", "status", "stage"),
     [
-        (signal.SIGKILL, -9, "measuring"),
-        pytest.param(signal.SIGKILL, -9, "refining", marks=pytest.mark.slow),
-        pytest.param(signal.SIGTERM, 75, "refining", marks=pytest.mark.slow),
-        pytest.param(signal.SIGINT, 75, "measuring", marks=pytest.mark.slow),
+        (signal.SIGKILL, -9, "the errors"),
+        pytest.param(signal.SIGKILL, -9, "its source", marks=pytest.mark.slow),
+        pytest.param(signal.SIGTERM, 75, "its source", marks=pytest.mark.slow),
+        pytest.param(signal.SIGINT, 75, "the errors", marks=pytest.mark.slow),
     ],
 )
 def test_a_stopped_fit_resumes_to_the_same_bits(fit, unfitted, no_search, number, status, stage):
@@ -202,7 +202,7 @@ def test_a_stopped_fit_resumes_to_the_same_bits(fit, unfitted, no_search, number
         process.send_signal(number)
         assert "Traceback" not in process.stderr.read() and process.wait() == status
     stages = read_kept_fit(unfitted.with_name(KEPT), fit.job).stages
-    assert list(stages) == {"refining": ["mode"], "measuring": ["mode", "refit"]}[stage]
+    assert list(stages) == {"its source": ["mode"], "the errors": ["mode", "refit"]}[stage]
     assert_same_fit(slit_hpc.fit_lens(unfitted, keep=True), fit)
     assert list(read_kept_fit(unfitted.with_name(KEPT), fit.job).stages) == ["mode", "finished"]
 
