@@ -11,7 +11,8 @@ from benchmarks.measure import timed
 from benchmarks.slitronomy_peer import N_SCALES, Slitronomy
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Component, Job
+from slit_hpc.model.components import Component
+from slit_hpc.model.job import Job
 from slit_hpc.sampling.posterior import Posterior
 from slit_hpc.sampling.proposal import Gaussian
 from slit_hpc.sampling.sampler import Target, empty_trace, extend

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import j1
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Band
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture

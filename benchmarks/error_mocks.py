@@ -6,8 +6,9 @@ import numpy as np
 
 from slit_hpc import job_from_arrays
 from slit_hpc.data.noise.sky import measure_sky
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, Multipoles
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.simulation.camera import CAMERAS
 from slit_hpc.simulation.scene import brightness_for
 from slit_hpc.simulation.suite import make_mock

@@ -15,7 +15,7 @@ from benchmarks.measure import Table, timed
 from benchmarks.slitronomy_peer import Slitronomy
 from slit_hpc.io.jobfile.reader import load_job
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Multipoles
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.observation import PsfError
 from slit_hpc.model.picture import Picture
 from slit_hpc.sampling.posterior import Posterior, reconstruct

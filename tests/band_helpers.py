@@ -6,8 +6,10 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
+from slit_hpc.model.band import Band, BandSettings, Origin
+from slit_hpc.model.components import Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, BandSettings, Free, Origin, SearchRecord
+from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar

@@ -121,7 +121,7 @@ def sampled(tmp_path_factory):
     from dataclasses import replace
 
     import slit_hpc
-    from slit_hpc.model.job import SearchRecord
+    from slit_hpc.model.job_tables import SearchRecord
     from slit_hpc.simulation.suite import make_mock
 
     mock = make_mock(0, camera="ir", theta_e=0.9, pixels=44, lens="SIE", configuration="quad")

@@ -18,7 +18,7 @@ from slit_hpc.io.job_writer import save_job
 from slit_hpc.likelihood.pilot_state import VERSION
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.diagnostics import FitDiagnostics
-from slit_hpc.model.job import SearchRecord
+from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.sampling.sampler import empty_trace
 from slit_hpc.simulation.suite import make_mock
 

@@ -27,7 +27,7 @@ from slit_hpc import (
     register_mass_profile,
 )
 from slit_hpc.errors import SlitError
-from slit_hpc.model.job import Component
+from slit_hpc.model.components import Component
 from tests.archive_files import MASS, lens, sky_header
 from tests.run_helpers import tiny_job
 

@@ -8,8 +8,8 @@ import scipy  # which loads ndimage and fft on first use
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Band
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.picture import Picture
 

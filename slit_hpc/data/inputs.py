@@ -6,7 +6,7 @@ from typing import Any
 
 from slit_hpc.data.files import DataFiles
 from slit_hpc.data.reader import open_data, read_data
-from slit_hpc.model.job import Anchor, Band, BandSettings
+from slit_hpc.model.band import Anchor, Band, BandSettings
 from slit_hpc.model.observation import Observation
 
 Entries = dict[str, Any]

@@ -22,8 +22,8 @@ from slit_hpc.data.spelling import spelt, spelt_with
 from slit_hpc.data.table import Table
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Anchor, Origin
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Anchor, Origin
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.settings.noise import NOISE
 

@@ -23,7 +23,8 @@ from slit_hpc.likelihood.forward import ForwardModel
 from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Address, Job, Tied
+from slit_hpc.model.components import Address, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.profiles.multipole_terms import MULTIPOLES
 
 NOISE, SOURCE, LENS_LIGHT, OVERLAP = "noise", "source", "lens_light", "overlap"

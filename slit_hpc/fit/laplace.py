@@ -15,7 +15,7 @@ from slit_hpc.fit.importance import capped_weights, in_rounds
 from slit_hpc.fit.parallel_map import ParallelMap, interleaved, serial_map
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GRID_GROUP
+from slit_hpc.model.components import GRID_GROUP
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.fit import FIT
 

@@ -25,7 +25,8 @@ from slit_hpc.likelihood.forward import ForwardModel, LinearModel
 from slit_hpc.likelihood.image_model import Traced
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Address, Job
+from slit_hpc.model.components import Address
+from slit_hpc.model.job import Job
 from slit_hpc.model.settings.fit import FIT
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.profiles.lens import Lens

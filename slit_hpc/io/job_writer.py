@@ -24,7 +24,8 @@ from slit_hpc.io.jobfile.job_tables import job_tables
 from slit_hpc.io.jobfile.toml_edits import commented, edited
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Band, Job, Origin
+from slit_hpc.model.band import Band, Origin
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 from slit_hpc.model.settings.noise import NOISE
 

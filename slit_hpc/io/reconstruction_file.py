@@ -9,7 +9,8 @@ from astropy.io import fits
 from slit_hpc.data.fits.flux_image import flux_image
 from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.model.job import Band, Job, Origin
+from slit_hpc.model.band import Band, Origin
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.version import __version__

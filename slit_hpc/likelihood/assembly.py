@@ -11,8 +11,9 @@ from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.likelihood.forward import LinearModel
 from slit_hpc.likelihood.galaxy_light import OFFSET
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.components import Address
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Address, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.reconstruction import BandFit, FittedMultipoles, Reconstruction
 from slit_hpc.operators.mesh import Mesh

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from slit_hpc.model.band import Anchor as Anchor
 from slit_hpc.model.band import Band, BandSettings, Origin
 from slit_hpc.model.components import (
     DATA_GROUP,
@@ -16,10 +15,7 @@ from slit_hpc.model.components import (
     Free,
     Parameter,
 )
-from slit_hpc.model.components import Address as Address
-from slit_hpc.model.components import Tied as Tied
 from slit_hpc.model.job_tables import Multipoles, SamplerSettings, SearchRecord, SourceSettings
-from slit_hpc.model.job_tables import Rival as Rival
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.quasar import Quasar, TimeDelays
 

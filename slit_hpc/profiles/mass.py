@@ -7,12 +7,8 @@ has lenstronomy's additive constant. The package's docstring says how to add a p
 import numpy as np
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.profiles.deflection import SMALLEST_LENGTH as SMALLEST_LENGTH
 from slit_hpc.profiles.deflection import Deflection, radial_product
 from slit_hpc.profiles.ellipse import ellipse
-from slit_hpc.profiles.nfw import NFW_AT_RS as NFW_AT_RS
-from slit_hpc.profiles.nfw import nfw as nfw
-from slit_hpc.profiles.nfw import truncated_nfw as truncated_nfw
 from slit_hpc.profiles.power_law import deflection
 from slit_hpc.profiles.registry import ELLIPTICITY, POSITIVE, potential_of, profile
 

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 
 from slit_hpc.data.words import match
 from slit_hpc.errors import InputError
-from slit_hpc.model.job import Address, Band, Job
+from slit_hpc.model.band import Band
+from slit_hpc.model.components import Address
+from slit_hpc.model.job import Job
 
 _ARCSEC = "arcsec"
 _SYMBOLS_AND_UNITS = {

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Free
+from slit_hpc.model.components import Free
 
 FEWEST = 3  # lenses from which a population is inferred
 _KERNELS = 48  # Gaussians that stand for one chain's posterior

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from slit_hpc.model.chain import Trace
-from slit_hpc.model.job import SamplerSettings
+from slit_hpc.model.job_tables import SamplerSettings
 from slit_hpc.sampling.convergence import Convergence, diagnose, is_check_step
 from slit_hpc.sampling.sampler import Target, extend
 

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from slit_hpc.inversion.exposure import Exposures
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.components import DATA_GROUP, OFFSET_KEYS
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import DATA_GROUP, OFFSET_KEYS
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture

@@ -16,7 +16,7 @@ from slit_hpc.fit.light.galaxy_shape import Galaxy, fit_galaxy, in_another_band
 from slit_hpc.fit.progress import say
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
-from slit_hpc.model.job import SearchRecord
+from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.settings.search import SEARCH

@@ -7,7 +7,7 @@ import numpy as np
 from slit_hpc.errors import SolveError
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP
+from slit_hpc.model.components import DATA_GROUP
 from slit_hpc.model.parameters import ParameterSpace
 
 _SOURCE_PLANE_SD = 0.01  # arcseconds: the scatter that the first stage allows in the source plane

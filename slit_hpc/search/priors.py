@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.fit.light.galaxy_shape import Galaxy
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import Point
-from slit_hpc.model.job import Component, Free
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.compact_fit import LENS_KEYS, LensPrior
 

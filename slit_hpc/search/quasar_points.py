@@ -14,8 +14,9 @@ from slit_hpc.fit.light.rough_points import PointFit, RoughPoints
 from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Band
 from slit_hpc.model.grid import Point
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar, QuasarFit

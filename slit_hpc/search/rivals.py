@@ -14,7 +14,10 @@ from slit_hpc.fit.progress import say
 from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.likelihood.galaxy_light import SKY, without_galaxies
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Band, BandSettings, Component, Job, Rival
+from slit_hpc.model.band import Band, BandSettings
+from slit_hpc.model.components import Component
+from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import Rival
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.search import priors

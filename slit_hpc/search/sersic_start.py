@@ -14,7 +14,8 @@ from slit_hpc.errors import SolveError
 from slit_hpc.fit.analytic_fit import AnalyticFit
 from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, Address, Component, Free, Job, Parameter, Tied
+from slit_hpc.model.components import DATA_GROUP, Address, Component, Free, Parameter, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.operators.starlet import smooth
 from slit_hpc.profiles.lens import Lens

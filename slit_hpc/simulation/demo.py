@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Job, SourceSettings
+from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import SourceSettings
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.camera import CAMERAS

@@ -9,8 +9,9 @@ from scipy.optimize import brentq
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Band
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import EffectivePsf, Observation
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.picture import Picture

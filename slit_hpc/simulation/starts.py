@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from slit_hpc.model.job import Component, Free, Parameter
+from slit_hpc.model.components import Component, Free, Parameter
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.registry import lookup
 

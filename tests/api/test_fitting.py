@@ -19,7 +19,7 @@ import slit_hpc
 from slit_hpc.io.chain_store import kept_fit
 from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.chain_store.kept_fit import KeptFit, Unusable, read_kept_fit, write_kept_fit
-from slit_hpc.model.job import Component
+from slit_hpc.model.components import Component
 from slit_hpc.results.derived import ellipse
 from slit_hpc.sampling import keeping_fitter, pilot
 from tests.run_helpers import assert_same_chain, save_tiny_job

@@ -9,7 +9,8 @@ import pytest
 
 import slit_hpc
 from slit_hpc import InputError, compare_models, load_job, refine_source, save_job, scan_subhaloes
-from slit_hpc.model.job import Component, SourceSettings
+from slit_hpc.model.components import Component
+from slit_hpc.model.job_tables import SourceSettings
 from slit_hpc.simulation.suite import make_mock
 from tests.workflows.test_refinement import SMALL
 from tests.workflows.test_scan import CLUMP, ring_job

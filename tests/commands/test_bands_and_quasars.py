@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import slit_hpc
 from slit_hpc.io.job_writer import save_job
+from slit_hpc.model.components import Component
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component
 from slit_hpc.profiles.light import sersic_ellipse
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.render import photograph

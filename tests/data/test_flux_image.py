@@ -7,8 +7,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from slit_hpc.io.reconstruction_file import write_reconstruction
+from slit_hpc.model.band import Band, BandSettings, Origin
+from slit_hpc.model.components import Component
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, BandSettings, Component, Job, Origin
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
 

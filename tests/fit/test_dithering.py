@@ -10,7 +10,7 @@ from slit_hpc.fit.progress import narrated
 from slit_hpc.fit.refit import refit
 from slit_hpc.fit.rounds import Round
 from slit_hpc.inversion.exposure import exposures_of
-from slit_hpc.model.job import Free
+from slit_hpc.model.components import Free
 from slit_hpc.simulation.suite import make_mock
 
 R_PIX = 1  # too coarse for the source, so that the grid's position matters

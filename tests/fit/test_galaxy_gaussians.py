@@ -11,7 +11,7 @@ from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.likelihood.forward import ForwardModel
 from slit_hpc.likelihood.galaxy_base import base_shape
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Component
+from slit_hpc.model.components import Component
 from slit_hpc.sampling import pilot
 from slit_hpc.simulation.suite import make_mock
 

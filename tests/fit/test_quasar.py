@@ -11,7 +11,8 @@ from scipy.stats import multivariate_normal
 from slit_hpc import InputError, Posterior
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Free, Multipoles
+from slit_hpc.model.components import Free
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.observation import EffectivePsf, PsfError
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar, TimeDelays

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from slit_hpc import Posterior
 from slit_hpc.fit.budget import error_budget
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Multipoles, SearchRecord
+from slit_hpc.model.job_tables import Multipoles, SearchRecord
 from slit_hpc.model.observation import PsfError
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.profiles.lens import Lens

@@ -12,7 +12,8 @@ from slit_hpc.fit import laplace, rounds
 from slit_hpc.fit.newton import minimise
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.valley import Valley
-from slit_hpc.model.job import Component, Free, SearchRecord, SourceSettings
+from slit_hpc.model.components import Component, Free
+from slit_hpc.model.job_tables import SearchRecord, SourceSettings
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.sampling import pilot
 from slit_hpc.simulation.suite import make_mock

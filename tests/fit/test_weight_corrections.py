@@ -17,7 +17,7 @@ from slit_hpc.likelihood.adjustment import Adjustment
 from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.valley import Valley
-from slit_hpc.model.job import Free
+from slit_hpc.model.components import Free
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.results.grading.grade import fit_findings
 from slit_hpc.simulation.suite import make_mock

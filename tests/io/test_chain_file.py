@@ -23,7 +23,7 @@ from slit_hpc.io.chain_store.chain_file import read_chain, write_chain
 from slit_hpc.io.chain_store.checkpoints import Checkpoints
 from slit_hpc.io.chain_store.job_changes import differences
 from slit_hpc.io.lock import WriterLock, active_writer
-from slit_hpc.model.job import Free, Tied
+from slit_hpc.model.components import Free, Tied
 from slit_hpc.version import LIKELIHOOD
 from tests.run_helpers import tiny_job, toy_chain, wait_until
 

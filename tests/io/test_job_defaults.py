@@ -7,7 +7,7 @@ from slit_hpc import InputError, job_from_arrays, load_job
 from slit_hpc.data.psf.keys import offset_of
 from slit_hpc.io.chain_store.job_changes import data_differences, differences, fingerprint
 from slit_hpc.io.job_writer import save_job, write_job
-from slit_hpc.model.job import Multipoles
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import multipole_terms

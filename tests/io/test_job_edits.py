@@ -15,7 +15,8 @@ from slit_hpc import job_from_arrays, load_job
 from slit_hpc.io.job_writer import job_text, save_job, write_job
 from slit_hpc.io.jobfile.toml_edits import edited
 from slit_hpc.io.jobfile.toml_values import literal
-from slit_hpc.model.job import Component, Free, Multipoles, Tied
+from slit_hpc.model.components import Component, Free, Tied
+from slit_hpc.model.job_tables import Multipoles
 from tests.archive_files import sky_header
 from tests.io.test_job_writer import EVERYTHING, MORE
 from tests.job_files import IMAGE, MASS, Folder, assert_same, gaussian

@@ -10,7 +10,7 @@ from slit_hpc import InputError, load_job
 from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.chain_store.job_changes import differences
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Multipoles
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.profiles.psf_modes import psf_modes
 from tests.job_files import MASS, Folder, gaussian
 from tests.run_helpers import toy_chain

@@ -19,7 +19,7 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.chain_store.stage_checkpoints import StageCheckpoints
 from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Multipoles
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.observation import EffectivePsf
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.sampling.posterior import fitted_over

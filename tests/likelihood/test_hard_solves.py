@@ -19,7 +19,7 @@ from slit_hpc.fit import laplace
 from slit_hpc.inversion import conjugate_gradients, least_squares
 from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Component, Free, Tied
+from slit_hpc.model.components import Component, Free, Tied
 from slit_hpc.results.grading.chains import chain_findings
 from slit_hpc.results.grading.grade import fit_findings
 from slit_hpc.results.grading.quasar import quasar_findings

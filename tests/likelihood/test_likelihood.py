@@ -12,7 +12,7 @@ from slit_hpc.fit.objective import Objective
 from slit_hpc.inversion import conjugate_gradients
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Component
+from slit_hpc.model.components import Component
 from slit_hpc.simulation.suite import make_mock
 
 SMALL = {"camera": "ir", "theta_e": 0.7, "pixels": 32, "source": "smooth", "lens": "SIE"}

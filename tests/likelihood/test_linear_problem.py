@@ -10,7 +10,7 @@ from scipy import signal, sparse
 from slit_hpc import Posterior
 from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.job import Component, Free
+from slit_hpc.model.components import Component, Free
 from slit_hpc.profiles.lens import Lens
 from tests.run_helpers import tiny_job
 

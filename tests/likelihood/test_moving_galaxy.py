@@ -9,7 +9,7 @@ from lenstronomy.LightModel.light_model import LightModel
 from slit_hpc import Posterior
 from slit_hpc.fit.light.galaxy_fluxes import fit_fluxes
 from slit_hpc.inversion.exposure import exposures_of
-from slit_hpc.model.job import Component, Free
+from slit_hpc.model.components import Component, Free
 from slit_hpc.profiles.galaxy import GALAXY, SETS
 from slit_hpc.simulation.render import photograph
 from tests.band_helpers import SHIFT, lens_mock, two_bands

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import slit_hpc
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Multipoles
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.quasar import TimeDelays
 from tests.band_helpers import lens_mock, quasar_mock, two_bands
 

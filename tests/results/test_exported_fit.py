@@ -9,7 +9,7 @@ from coolest.api.util import get_coolest_object
 from scipy import signal
 
 from slit_hpc import Posterior, job_from_arrays, to_lenstronomy
-from slit_hpc.model.job import SearchRecord
+from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.exports import coolest_conventions
 from slit_hpc.results.exports.coolest_file import coolest_files

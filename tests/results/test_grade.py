@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from slit_hpc import Posterior
-from slit_hpc.model.job import Rival, SearchRecord
+from slit_hpc.model.job_tables import Rival, SearchRecord
 from slit_hpc.results.grading.diagnostics import diagnostic_findings
 from slit_hpc.results.grading.grade import fit_findings, grade_of, headline
 from tests.run_helpers import SOUND, signs_with, tiny_job

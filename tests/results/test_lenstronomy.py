@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from slit_hpc import InputError, from_lenstronomy, load_job, to_lenstronomy
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Free, Tied
+from slit_hpc.model.components import Free, Tied
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.sampling.posterior import reconstruct
 from tests.job_files import gaussian

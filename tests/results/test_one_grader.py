@@ -12,7 +12,7 @@ import slit_hpc
 from slit_hpc.fit import laplace
 from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Component, Free
+from slit_hpc.model.components import Component, Free
 from slit_hpc.results.combination import combine_run
 from slit_hpc.results.grading.diagnostics import diagnostic_findings
 from tests.run_helpers import SOUND, tiny_job, toy_chain

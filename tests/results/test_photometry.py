@@ -9,8 +9,10 @@ from scipy import signal
 
 from benchmarks.magnitude_mocks import ZERO_POINT, galaxy_mock
 from slit_hpc import job_from_arrays, reconstruct_source
+from slit_hpc.model.band import Band
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, Component, Free, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.model.reconstruction import BandFit

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from slit_hpc.model.job import Free
+from slit_hpc.model.components import Free
 from slit_hpc.results.population import Marginal, infer_population
 
 PRIOR = Free(2.0, 1.3, 2.7, mean=2.0, sd=0.25, prior="gaussian")

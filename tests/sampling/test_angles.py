@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from slit_hpc import Posterior, register_mass_profile, sample_posterior
-from slit_hpc.model.job import Component, Free, Tied
+from slit_hpc.model.components import Component, Free, Tied
 from slit_hpc.profiles.periods import periods_of
 from slit_hpc.results.grading.grade import fit_findings
 from tests.run_helpers import tiny_job

@@ -10,8 +10,8 @@ from slit_hpc import Posterior, load_job
 from slit_hpc.fit.adaptation import adapt
 from slit_hpc.fit.light.foreground import fit_lens_light
 from slit_hpc.inversion.exposure import Exposure, exposures_of
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free
 from slit_hpc.model.picture import Picture
 from slit_hpc.sampling.posterior import reconstruct
 from slit_hpc.search.from_job import descend_to_mode, search

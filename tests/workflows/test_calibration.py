@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.model.job import Component, Free, SamplerSettings, SearchRecord
+from slit_hpc.model.components import Component, Free
+from slit_hpc.model.job_tables import SamplerSettings, SearchRecord
 from slit_hpc.profiles.registry import register_mass_profile
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.suite import make_mock

@@ -20,7 +20,8 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.likelihood.valley import Valley
-from slit_hpc.model.job import Component, Multipoles
+from slit_hpc.model.components import Component
+from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.observation import PsfError
 from slit_hpc.results.report.additions import additions
 from slit_hpc.version import LIKELIHOOD

@@ -11,8 +11,9 @@ from slit_hpc.fit.analytic_fit import AnalyticFit
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.io.jobfile.reader import load_job
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, SearchRecord, SourceSettings
+from slit_hpc.model.job_tables import SearchRecord, SourceSettings
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import Lens

@@ -21,8 +21,9 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.io.job_writer import save_job
 from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.model.components import Component
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, SearchRecord
+from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.haloes import as_pseudo_jaffe, pseudo_jaffe, subhalo
 from slit_hpc.results.derived import HALO_UNIT, halo_mass

@@ -8,8 +8,8 @@ from astropy.io import fits
 
 from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Anchor, Band
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Anchor, Band
 
 # Any solid angle marks a surface brightness, even in a unit that astropy cannot parse.
 _SOLID_ANGLE = re.compile(r"arc[ _-]?(sec|min)|sterad|beam|\b(sr|deg|mas)(?![a-z])", re.IGNORECASE)

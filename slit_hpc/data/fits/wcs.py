@@ -10,8 +10,8 @@ from astropy.io import fits
 from slit_hpc.data.spelling import spelt
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Anchor, Origin
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Anchor, Origin
 
 _LINEAR = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)[12]|(CD|PC)(00)?[12](_|00)[12]|PV[12]_\d+"
 _FRAME = r"L(ON|AT)POLE|RADE(C)?SYS|EQUINOX|EPOCH|MJD-OBS"

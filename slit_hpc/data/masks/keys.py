@@ -13,8 +13,9 @@ from slit_hpc.data.spelling import spelt_with
 from slit_hpc.data.text import MAX_BYTES, decoded
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Band
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.noise import NOISE
 

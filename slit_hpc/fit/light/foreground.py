@@ -14,7 +14,8 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.likelihood.image_model import ImageModel
 from slit_hpc.likelihood.source_grid.layout import plan_fixed
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Address, Job
+from slit_hpc.model.components import Address
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.profiles.registry import lookup
 

@@ -14,7 +14,8 @@ from slit_hpc.likelihood.galaxy_light import (
     galaxies_of,
 )
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, Free, Job, Tied
+from slit_hpc.model.components import DATA_GROUP, Free, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.fit import FIT

@@ -13,7 +13,8 @@ from slit_hpc.fit.light.rough_points import PointFit
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.likelihood.quasar_light import POSITION_SD, QuasarPainter, added_noise
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Free, Job
+from slit_hpc.model.components import Free
+from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import QuasarFit
 from slit_hpc.profiles.psf_basis import SCALES, whole_psf
 

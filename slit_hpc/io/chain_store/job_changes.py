@@ -9,7 +9,8 @@ import numpy as np
 
 from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GROUPS, Free, Job, Tied
+from slit_hpc.model.components import GROUPS, Free, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 
 _ARRAYS = {

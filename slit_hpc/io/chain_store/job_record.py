@@ -15,21 +15,16 @@ import numpy as np
 
 from slit_hpc.data.in_memory import in_memory
 from slit_hpc.io.old_formats.chain import upgrade_description
+from slit_hpc.model.band import Anchor, Band, BandSettings, Origin
+from slit_hpc.model.components import Component, Free, Tied
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import (
-    Anchor,
-    Band,
-    BandSettings,
-    Component,
-    Free,
-    Job,
+from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import (
     Multipoles,
-    Origin,
     Rival,
     SamplerSettings,
     SearchRecord,
     SourceSettings,
-    Tied,
 )
 from slit_hpc.model.observation import EffectivePsf, Observation, PsfError
 from slit_hpc.model.quasar import Quasar, TimeDelays

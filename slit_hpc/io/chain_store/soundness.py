@@ -13,8 +13,9 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
+from slit_hpc.model.components import Free, Parameter, Tied
 from slit_hpc.model.diagnostics import JointDiagnostics
-from slit_hpc.model.job import Free, Job, Parameter, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 
 # msgspec cannot tell two kinds of record apart in one union, so `_check_parameter` does that.

@@ -19,7 +19,8 @@ from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.priors import read_parameter
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import DATA_GROUP, OFFSET_KEYS, Anchor, Band, BandSettings, Free
+from slit_hpc.model.band import Anchor, Band, BandSettings
+from slit_hpc.model.components import DATA_GROUP, OFFSET_KEYS, Free
 
 BAND_KEYS = tuple(field.name for field in fields(BandSettings))
 

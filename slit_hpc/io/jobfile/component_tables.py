@@ -8,7 +8,8 @@ from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.band_tables import band_names
 from slit_hpc.io.jobfile.priors import UNLIMITED, check_tie, read_parameter
-from slit_hpc.model.job import GROUPS, Address, Component, Free, Job, Parameter, Tied
+from slit_hpc.model.components import GROUPS, Address, Component, Free, Parameter, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.profiles import registry
 
 

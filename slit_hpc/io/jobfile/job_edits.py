@@ -35,7 +35,8 @@ from slit_hpc.io.jobfile.quasar_tables import read_quasar, read_time_delays
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION, read_truth
 from slit_hpc.io.jobfile.toml_values import is_same, pair_up, plain
 from slit_hpc.io.old_formats.job_file import upgrade_job
-from slit_hpc.model.job import GROUPS, Job, Tied
+from slit_hpc.model.components import GROUPS, Tied
+from slit_hpc.model.job import Job
 
 _ROUNDS = 3  # one change may call for another, as a new start does for a mean that was left out
 _LEFT_OUT = {"multipoles": True, "source": {}, "sampler": {}}  # what it is to omit these tables

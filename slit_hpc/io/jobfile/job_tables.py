@@ -12,7 +12,9 @@ from slit_hpc.io.jobfile.quasar_tables import time_delay_entries
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
 from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.jobfile.toml_values import plain
-from slit_hpc.model.job import GROUPS, OFFSET_KEYS, Band, BandSettings, Component, Job
+from slit_hpc.model.band import Band, BandSettings
+from slit_hpc.model.components import GROUPS, OFFSET_KEYS, Component
+from slit_hpc.model.job import Job
 
 Entries = dict[str, Any]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from slit_hpc.data.table import Table, is_number, span
 from slit_hpc.errors import InputError
-from slit_hpc.model.job import Free, Parameter, Tied
+from slit_hpc.model.components import Free, Parameter, Tied
 
 Limits = tuple[float, float]
 UNLIMITED = (-math.inf, math.inf)

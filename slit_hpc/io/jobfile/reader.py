@@ -29,7 +29,9 @@ from slit_hpc.io.jobfile.settings import (
 from slit_hpc.io.old_formats.job_file import upgrade_job
 from slit_hpc.io.plugins import load_own_plugins, plugin_checksum
 from slit_hpc.model import limits
-from slit_hpc.model.job import GROUPS, Band, Job
+from slit_hpc.model.band import Band
+from slit_hpc.model.components import GROUPS
+from slit_hpc.model.job import Job
 from slit_hpc.profiles.registry import lookup
 
 FORMAT_VERSION = 3

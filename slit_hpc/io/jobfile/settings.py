@@ -10,8 +10,8 @@ from slit_hpc.errors import InputError
 from slit_hpc.inversion.solver import Solver
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.priors import read_parameter
-from slit_hpc.model.job import (
-    Component,
+from slit_hpc.model.components import Component
+from slit_hpc.model.job_tables import (
     Multipoles,
     Rival,
     SamplerSettings,

@@ -8,7 +8,9 @@ import numpy as np
 from tabulate import tabulate
 
 from slit_hpc.data.noise.correlation import at_lag
-from slit_hpc.model.job import OFFSET_KEYS, Band, Free, Job, Parameter, Tied
+from slit_hpc.model.band import Band
+from slit_hpc.model.components import OFFSET_KEYS, Free, Parameter, Tied
+from slit_hpc.model.job import Job
 
 Facts = dict[str, Any]
 Row = tuple[str, ...]

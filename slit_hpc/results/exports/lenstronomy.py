@@ -12,8 +12,9 @@ from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.lenstronomy.names import IDLE, NAMES
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.components import Address
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Address, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.model.picture import Brightness
 from slit_hpc.model.reconstruction import Reconstruction

@@ -9,7 +9,8 @@ from scipy import special
 
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GRID_GROUP, Address, Free, Job
+from slit_hpc.model.components import GRID_GROUP, Address, Free
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import may_vanish
 from slit_hpc.results.grading.findings import NOTE, Finding
 from slit_hpc.results.summary import Part

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from slit_hpc.model.job import GRID_GROUP, Address
+from slit_hpc.model.components import GRID_GROUP, Address
 from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.summary import Part

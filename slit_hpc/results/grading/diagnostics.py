@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from slit_hpc.data.doubts import centring_doubts, noise_doubts, psf_doubts
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.band import Band
+from slit_hpc.model.components import DATA_GROUP, Address
 from slit_hpc.model.diagnostics import FitDiagnostics, JointDiagnostics
-from slit_hpc.model.job import DATA_GROUP, Address, Band, Job, SearchRecord
+from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.grading import GRADING

@@ -9,7 +9,8 @@ import numpy as np
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Address, Job
+from slit_hpc.model.components import Address
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import IMAGE_NAMES, TimeDelays
 from slit_hpc.results.labels import in_band

@@ -9,7 +9,8 @@ from matplotlib.colors import Normalize
 
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.band import Band
+from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
 from slit_hpc.profiles.lens import Lens

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from slit_hpc.errors import InputError
-from slit_hpc.model.job import Address
+from slit_hpc.model.components import Address
 
 _MOST_IN_A_FIGURE = 10  # parameters
 

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
+from slit_hpc.model.band import Band
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Band
 from slit_hpc.model.picture import Picture
 from slit_hpc.results.derived import source_kpc_per_arcsec
 from slit_hpc.results.orientation import x_is_east

@@ -12,7 +12,9 @@ from slit_hpc.inversion.exposure import FIRST_EXPOSURE
 from slit_hpc.likelihood.astrometry import Astrometry
 from slit_hpc.likelihood.quasar_light import with_psf
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GRID_GROUP, Address, Band, Job, Origin
+from slit_hpc.model.band import Band, Origin
+from slit_hpc.model.components import GRID_GROUP, Address
+from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.images import Images

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slit_hpc.model.job import Address
+from slit_hpc.model.components import Address
 from slit_hpc.workflows.calibration.record import Record
 
 COMBINED = "combined"

@@ -19,7 +19,9 @@ from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.inversion.reweighted import Analytic
 from slit_hpc.likelihood.quasar_light import without_quasar
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import GRID_GROUP, GROUPS, Address, Job, SourceSettings, Tied
+from slit_hpc.model.components import GRID_GROUP, GROUPS, Address, Tied
+from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import SourceSettings
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import Reconstruction

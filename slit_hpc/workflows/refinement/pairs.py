@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from slit_hpc.model.components import Component, Free, Tied
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, Job, Tied
+from slit_hpc.model.job import Job
 from slit_hpc.workflows.refinement.peaks import Peak
 
 _FIRST_ORDER = 2  # the order that the shapelets start with

@@ -20,7 +20,7 @@ from slit_hpc.fit.progress import say
 from slit_hpc.io.atomic import together
 from slit_hpc.io.job_writer import write_job
 from slit_hpc.io.output_file import check_new, writing
-from slit_hpc.model.job import Band
+from slit_hpc.model.band import Band
 from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.workflows.starter.first_job import usable_pixels
 from slit_hpc.workflows.starter.starter_job import PREVIEW_DPI, StarterJob

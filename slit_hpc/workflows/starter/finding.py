@@ -14,7 +14,7 @@ from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
 from slit_hpc.io.jobfile.band_tables import naming, of_image
-from slit_hpc.model.job import OFFSET_KEYS
+from slit_hpc.model.components import OFFSET_KEYS
 from slit_hpc.model.observation import Observation
 from slit_hpc.results.grading.diagnostics import search_findings
 from slit_hpc.results.grading.findings import sentence

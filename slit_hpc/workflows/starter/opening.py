@@ -9,7 +9,7 @@ from slit_hpc.data.files import NoCoverage
 from slit_hpc.data.inputs import Entries, Inputs, complete_inputs
 from slit_hpc.data.reader import check_coverage, open_data
 from slit_hpc.io.jobfile.band_tables import beside, laid_again, left_out, naming, of_image
-from slit_hpc.model.job import Anchor, Band
+from slit_hpc.model.band import Anchor, Band
 from slit_hpc.model.observation import Observation
 from slit_hpc.search.first_look import Hints
 from slit_hpc.search.quasar_inputs import with_quasars_psf

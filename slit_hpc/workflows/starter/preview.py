@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.band import Band
+from slit_hpc.model.job import Job
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.results.orientation import x_is_east

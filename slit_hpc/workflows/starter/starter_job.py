@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from slit_hpc.model.job import Band, Job
+from slit_hpc.model.band import Band
+from slit_hpc.model.job import Job
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,8 @@ from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.io.atomic import PARTIAL
 from slit_hpc.io.job_writer import has_data_files, job_text, save_job
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.job import Job, Origin
+from slit_hpc.model.band import Origin
+from slit_hpc.model.job import Job
 from slit_hpc.results.provenance import FORMAT_VERSION, fingerprints
 from slit_hpc.results.report.style import styled
 from slit_hpc.workflows.result_folder import write_result

@@ -15,8 +15,9 @@ from slit_hpc.fit.parallel_map import ParallelMap
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.job import Component, Free, Job
+from slit_hpc.model.job import Job
 from slit_hpc.model.settings.scan import SCAN
 from slit_hpc.profiles.haloes import SUBHALO
 from slit_hpc.sampling.pilot import Arrays

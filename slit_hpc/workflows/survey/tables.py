@@ -16,7 +16,7 @@ from astropy.table import MaskedColumn
 from astropy.table import Table as AstropyTable
 
 from slit_hpc.data.catalogue.lenses import BLANK, REDSHIFTS
-from slit_hpc.model.job import Address
+from slit_hpc.model.components import Address
 from slit_hpc.results.grading.findings import sentence
 from slit_hpc.results.labels import unit
 from slit_hpc.version import LIKELIHOOD
