@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from slit_hpc.api.sampling import sample_chains
 from slit_hpc.io.chain_store.checkpoints import Checkpoints
 from slit_hpc.io.lock import WriterLock
-from slit_hpc.sampling.run import sample_job
 from slit_hpc.simulation.demo import demo_job
 
 
@@ -40,7 +40,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     with tempfile.TemporaryDirectory(dir=parser.parse_args().folder) as folder:
-        (chain,) = sample_job(demo_job(), folder, r_pix=2, steps=1)
+        (chain,) = sample_chains(demo_job(), folder, r_pix=2, steps=1).chains
         print("  steps     MB  write s  CPU s  every s  CPU share  share if sampling waited")
         for steps in (100, 10_000, 100_000):
             wall, cpu, interval = measure(padded(chain, steps))

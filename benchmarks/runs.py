@@ -9,9 +9,9 @@ from pathlib import Path
 
 from benchmarks.cases import Cases
 from benchmarks.measure import Table, in_fresh_process, timed
+from slit_hpc.api.sampling import sample_chains
 from slit_hpc.model.job import Job
 from slit_hpc.results.combination import combine_run
-from slit_hpc.sampling.run import sample_job
 
 _PAPER_TAU = 35  # likelihood calls for each effective sample in the paper's chains
 
@@ -77,7 +77,7 @@ def convergence(cases: Cases) -> Table:
 
 def _sample(job: Job, folder: str, r_pix: int, steps: int | None) -> float:
     """The CPU time of the whole process."""
-    sample_job(job, folder, r_pix=r_pix, steps=steps)
+    sample_chains(job, folder, r_pix=r_pix, steps=steps)
     return time.process_time()
 
 

@@ -64,7 +64,7 @@ RETURNED = {
     "results.source_draws": "SourceDraws",
     "results.status": "RunStatus ChainStatus",
     "results.combination": "Combination",
-    "api.results_status": "SurveyStatus",
+    "api.status": "SurveyStatus",
     "workflows.survey.results": "SurveyResults",
     "results.population": "Population",
     "workflows.substructure.result": "Scan SubhaloScan FreeFormScan Detection Subhalo Feature",

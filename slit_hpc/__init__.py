@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from slit_hpc.api.figures import plot_traces as plot_traces
     from slit_hpc.api.finding import check_job as check_job
     from slit_hpc.api.finding import find_lens as find_lens
+    from slit_hpc.api.finding import preview_lens as preview_lens
     from slit_hpc.api.fitting import fit_lens as fit_lens
     from slit_hpc.api.fitting import reconstruct_source as reconstruct_source
     from slit_hpc.api.mocks import calibrate_errors as calibrate_errors
     from slit_hpc.api.mocks import simulate_lens as simulate_lens
     from slit_hpc.api.results import combine_chains as combine_chains
+    from slit_hpc.api.results import export_results as export_results
     from slit_hpc.api.results import load_results as load_results
     from slit_hpc.api.results import run_status as run_status
     from slit_hpc.api.results import write_report as write_report
@@ -37,7 +39,6 @@ if TYPE_CHECKING:
     from slit_hpc.model.reconstruction import Reconstruction as Reconstruction
     from slit_hpc.profiles.lens import Lens as Lens
     from slit_hpc.profiles.registry import register_mass_profile as register_mass_profile
-    from slit_hpc.results.exports.formats import export_results as export_results
     from slit_hpc.results.exports.lenstronomy import to_lenstronomy as to_lenstronomy
     from slit_hpc.results.fit import Fit as Fit
     from slit_hpc.results.graded_posterior import Posterior as Posterior
@@ -55,11 +56,13 @@ _HOMES = {
     "plot_traces": "api.figures",
     "check_job": "api.finding",
     "find_lens": "api.finding",
+    "preview_lens": "api.finding",
     "fit_lens": "api.fitting",
     "reconstruct_source": "api.fitting",
     "calibrate_errors": "api.mocks",
     "simulate_lens": "api.mocks",
     "combine_chains": "api.results",
+    "export_results": "api.results",
     "load_results": "api.results",
     "run_status": "api.results",
     "write_report": "api.results",
@@ -78,7 +81,6 @@ _HOMES = {
     "Reconstruction": "model.reconstruction",
     "Lens": "profiles.lens",
     "register_mass_profile": "profiles.registry",
-    "export_results": "results.exports.formats",
     "to_lenstronomy": "results.exports.lenstronomy",
     "Fit": "results.fit",
     "Posterior": "results.graded_posterior",

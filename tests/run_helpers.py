@@ -109,7 +109,7 @@ def toy_chain(folder, r_pix=2, steps=200, shift=0.0, job=None, write=True, **cha
         covariance=1e-6 * np.eye(len(start)),
         versions={},
         trace=trace,
-        signs=joint_diagnostics(SOUND.bands * len(job.images)),
+        diagnostics=joint_diagnostics(SOUND.bands * len(job.images)),
     )
     chain = replace(chain, **changes)
     if write:

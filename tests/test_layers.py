@@ -126,6 +126,22 @@ def test_fitting_reads_a_jobs_image_in_one_place():
     assert (readers, makers) == ([], ["exposure.py"])
 
 
+def test_commands_reach_the_package_only_through_its_api():
+    """Beside it they know only the options that they turn into flags, and their own rank."""
+    options = {
+        *("data.lens_options", "data.spelling", "model.settings.scan", "simulation.choices"),
+        *("workflows.refinement.settings", "parallel.launch"),
+    }
+    others = {
+        name.removeprefix("slit_hpc.")
+        for module, names in INTERNAL.items()
+        for name in names
+        if part_of(module) == "commands"
+        and part_of(name) not in ("commands", "api", "errors", "version")
+    }
+    assert others == options
+
+
 def test_no_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(INTERNAL).static_order())) == len(IMPORTS)
 

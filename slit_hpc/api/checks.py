@@ -1,7 +1,8 @@
 """Checks of the arguments that several public functions share. This module is quick to import."""
 
+import math
 import os
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,3 +38,12 @@ def check_whole_number(name: str, value: object, least: int) -> None:
     """Refuse the argument called `name` unless it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; allowed: a whole number >= {least}")
+
+
+def as_number(name: str, value: object, least: float = 0) -> float:
+    """Return the argument called `name` as a float, if it is finite and at least `least`."""
+    if isinstance(value, bool) or not (
+        isinstance(value, Real) and least <= float(value) < math.inf
+    ):
+        raise InputError(f"{name} is {value!r}; allowed: a number >= {least:g}")
+    return float(value)

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Unpack
 
 from slit_hpc.api.checks import as_job, as_path
-from slit_hpc.data.catalogue.option_values import checked_options, checked_switch
-from slit_hpc.data.catalogue.options import OPTIONS, LensOptions, Pixels
+from slit_hpc.data.lens_option_values import checked_options, checked_switch
+from slit_hpc.data.lens_options import OPTIONS, LensOptions, Pixels
 from slit_hpc.data.spelling import Spelling, keys_spelt_as
 from slit_hpc.fit.progress import narrated
 from slit_hpc.model.job import Job

@@ -59,7 +59,7 @@ class Destinations(NamedTuple):
 def _draw(fit: Fit, path: Path) -> None:
     from slit_hpc.results.report.overview import save_overview  # matplotlib is slow to import
 
-    save_overview(path, fit.job, fit.reconstruction, fit.lens, fit.headline)
+    save_overview(path, fit.job, fit.reconstruction, fit.posterior.smooth_lens, fit.headline)
 
 
 def _restart(fit: Fit, path: Path) -> None:

@@ -10,8 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from slit_hpc.api.checks import as_job, as_path, check_whole_number
-from slit_hpc.api.studies_setup import as_number, pool_on_master
+from slit_hpc.api.checks import as_job, as_number, as_path, check_whole_number
+from slit_hpc.api.pools import pool_on_master
 from slit_hpc.errors import InputError
 from slit_hpc.simulation.choices import MIN_PIXELS, RANGES, MockChoices, Recipe
 

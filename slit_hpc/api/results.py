@@ -11,7 +11,7 @@ from slit_hpc.results.run_tables import combination_data as combination_data
 from slit_hpc.results.run_tables import combination_text as combination_text
 
 if TYPE_CHECKING:
-    from slit_hpc.api.results_status import SurveyStatus
+    from slit_hpc.api.status import SurveyStatus
     from slit_hpc.results.status import RunStatus
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ def run_status(folder: str | Path) -> "RunStatus | SurveyStatus":
     Raises:
         InputError: The folder holds neither chains nor a survey.
     """
-    from slit_hpc.api.results_status import read_status
+    from slit_hpc.api.status import read_status
 
     return read_status(Path(folder))
 
@@ -95,7 +95,7 @@ def write_report(results: Results | str | Path, folder: str | Path | None = None
     Raises:
         InputError: There is nothing to report, or `folder` holds other files.
     """
-    from slit_hpc.api.results_report import make_report  # matplotlib is slow to import
+    from slit_hpc.api.reports import make_report  # matplotlib is slow to import
 
     return make_report(results, folder).page
 
@@ -150,4 +150,4 @@ def export_results(
     """
     from slit_hpc.results.exports import formats
 
-    return formats.export_results(as_results(results), kind, folder)
+    return formats.write_export(as_results(results), kind, folder)

@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, overload
 
-from slit_hpc.api.checks import as_job, as_path, check_whole_number
-from slit_hpc.api.studies_setup import as_number, pool_on_master
+from slit_hpc.api.checks import as_job, as_number, as_path, check_whole_number
+from slit_hpc.api.pools import pool_on_master
 from slit_hpc.errors import InputError
 from slit_hpc.model.settings.scan import SCAN
 from slit_hpc.workflows.refinement.settings import Settings

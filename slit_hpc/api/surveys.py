@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from slit_hpc.api.checks import as_path, check_whole_number
-from slit_hpc.data.catalogue.options import LensOptions
+from slit_hpc.data.lens_options import LensOptions
 from slit_hpc.data.spelling import Spelling, keys_spelt_as
 from slit_hpc.parallel.launch import open_pool
 
@@ -71,7 +71,7 @@ def run_survey(
             from astropy.table import Table
 
             from slit_hpc.data.catalogue.lenses import read_catalogue
-            from slit_hpc.data.catalogue.option_values import checked_switch
+            from slit_hpc.data.lens_option_values import checked_switch
             from slit_hpc.workflows.survey import arguments, starting
             from slit_hpc.workflows.survey.ledger import Ledger
             from slit_hpc.workflows.survey.results import SurveyResults

@@ -12,7 +12,7 @@ from typing import Any
 from slit_hpc.commands.arguments import gathered
 from slit_hpc.commands.lens_flags import add_lens_flags, flag_of, lens_options
 from slit_hpc.commands.main import Output
-from slit_hpc.data.catalogue.options import OPTIONS, Kind
+from slit_hpc.data.lens_options import OPTIONS, Kind
 from slit_hpc.data.spelling import Spelling, keys_spelt_as
 
 _OF_LENS = ("lens_light", "center", "theta_E", "quasar_images")  # facts that all images share

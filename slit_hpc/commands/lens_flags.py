@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from slit_hpc.commands.arguments import each, number, whole_number
-from slit_hpc.data.catalogue.options import OPTIONS, Kind, NumberRange, Option
+from slit_hpc.data.lens_options import OPTIONS, Kind, NumberRange, Option
 
 
 def flag_of(name: str) -> str:

@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from slit_hpc.api.results_report import make_report
+    from slit_hpc.api.reports import make_report
 
     report = make_report(args.folder, args.out, draws=args.draws, plugins=args.plugin)
     text = f"{report.text}\n\nOpen {report.page}. Its figures and tables are beside it."

@@ -121,7 +121,7 @@ class _Fit:
         if MULTIPOLES in known:
             job = replace(job, multipoles=None)
         exposures = tuple(
-            exposure.allowing(
+            exposure.marginalising(
                 {k: v for k, v in exposure.systematics.items() if k not in known},
                 exposure.shared if job.multipoles else None,
             )

@@ -74,11 +74,12 @@ def with_systematics(
             patterns.append(light.change_between(high, low, 2 * _MULTIPOLE_STEP))
     if not (multipoles[0] and (job.is_multiband or job.quasar)):
         return tuple(
-            light.allowing(patterns) for light, patterns in zip(lights, multipoles, strict=True)
+            light.marginalising(patterns)
+            for light, patterns in zip(lights, multipoles, strict=True)
         )
     mean = -np.sum([[slope for _, slope in patterns] for patterns in multipoles], axis=0)
     return tuple(
-        light.allowing(
+        light.marginalising(
             [], SharedPatterns(np.array([image for image, _ in patterns], np.float32), mean)
         )
         for light, patterns in zip(lights, multipoles, strict=True)
@@ -156,7 +157,7 @@ class _LensedLight:
             bool(self._source) and fit.model.job.source_owner(exposure.name) == exposure.name
         )
 
-    def allowing(
+    def marginalising(
         self, multipoles: list[tuple[Array, float]], shared: SharedPatterns | None = None
     ) -> Exposure:
         """The exposure with its PSF's patterns and the given multipoles' marginalised.
@@ -175,7 +176,7 @@ class _LensedLight:
                     patterns = np.array([self._unmimicked(pattern) for pattern in patterns])
                 stacks[cause] = patterns.astype(np.float32)
                 mean -= np.tensordot(mixing @ slopes, stacks[cause], 1)
-        return exposure.allowing({**stacks, MEAN: mean[None].astype(np.float32)}, shared)
+        return exposure.marginalising({**stacks, MEAN: mean[None].astype(np.float32)}, shared)
 
     def change_between(
         self, high: LinearModel, low: LinearModel, step: float

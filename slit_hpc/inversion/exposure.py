@@ -145,7 +145,7 @@ class Exposure(Operator):
         other.point_light, other.image = light, self.image - light.image
         return other._marginalising()
 
-    def allowing(
+    def marginalising(
         self, systematics: Mapping[str, Array], shared: SharedPatterns | None = None
     ) -> "Exposure":
         """A copy that marginalises these errors of the lensed light, in place of any others."""

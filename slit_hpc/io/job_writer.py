@@ -24,7 +24,7 @@ from slit_hpc.io.jobfile.job_tables import job_tables
 from slit_hpc.io.jobfile.toml_edits import commented, edited
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.band import Band, Origin
+from slit_hpc.model.band import REPLACED, Band, Origin
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING
 from slit_hpc.model.settings.noise import NOISE
@@ -168,6 +168,8 @@ def _names_its_files(origin: Origin) -> bool:
     """
     arrays = (in_memory(origin.data.get(key)) for key in EXTENSIONS if key != "correlation")
     if not isinstance(origin.data.get("image"), str) or any(arrays):
+        return False
+    if REPLACED in origin.checksums:
         return False
     if not (unnamed := origin.checksums.keys() - origin.data.keys()) or "mask" in unnamed:
         return not unnamed

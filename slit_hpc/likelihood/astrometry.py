@@ -31,7 +31,7 @@ from slit_hpc.profiles.multipole_terms import multipole_terms
 _LOG_DETERMINANT_FLOOR = 25.0  # added to ln det before its square root is taken
 
 
-class Placed(NamedTuple):
+class QuasarPlacement(NamedTuple):
     """A quasar's n images and its source under one lens.
 
     Positions are in arcseconds, and the k multipoles' amplitudes in units of their priors' sd.
@@ -69,7 +69,7 @@ class Astrometry:
         fits = {e.name: e.point_light.fit for e in exposures if e.point_light}
         return cls(job, fits) if len(fits) == len(job.bands) else None
 
-    def placed(self, theta: Array) -> Placed:
+    def placed(self, theta: Array) -> QuasarPlacement:
         """The quasar's source, and the misses of its images, under the lens θ."""
         values = self._space.values(theta, self.name)
         positions = self.fits[self.name].positions + values.shift
@@ -91,7 +91,7 @@ class Astrometry:
         unexplained = whites - sources @ common.T
         response = weights.transpose(0, 2, 1).reshape(len(weights), -1)
         response = response - common @ covariance @ (common.T @ response)
-        return Placed(
+        return QuasarPlacement(
             positions,
             sources[0],
             covariance,

@@ -77,4 +77,4 @@ def _as_frozen(job: Job, exposure: Exposure, pilot: PilotState) -> Exposure:
     if job.quasar:
         exposure = without_quasar(exposure, pilot.quasar[name])
     exposure = without_galaxies(job, exposure, pilot.fluxes[name])
-    return exposure.allowing(pilot.systematics_of(name), pilot.shared.get(name))
+    return exposure.marginalising(pilot.systematics_of(name), pilot.shared.get(name))

@@ -8,6 +8,8 @@ from typing import Any
 from slit_hpc.model.components import Component, Free, Parameter, Tied
 from slit_hpc.model.observation import Observation
 
+REPLACED = "replaced"
+
 
 @dataclass(frozen=True)
 class Anchor:
@@ -32,7 +34,8 @@ class Origin:
 
     Attributes:
         data: The image's `[data]` table, with absolute paths.
-        checksums: The checksum of each input file, by its key in that table.
+        checksums: The checksum of each input file, by its key in that table. The key `REPLACED`
+            says that the pixels have since been changed, so that the files no longer hold them.
         notes: What was done to the inputs, such as masking NaN pixels.
         guesses: Those of the notes that a user must confirm before a fit can have the grade A.
         anchor: Where the image lies on the sky, if that is known.

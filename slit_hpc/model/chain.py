@@ -51,7 +51,7 @@ class Chain:
         versions: The versions of the software that made the chain, by package.
         trace: The walkers' positions, and the sampler's state.
         finished: Whether the last run got as far as it was asked to.
-        signs: The diagnostics of the best fit, or None if they have yet to be measured.
+        diagnostics: The diagnostics of the best fit, or None if they have yet to be measured.
         best_log_prob: The log-posterior at the best fit, at the time of that fit.
         likelihood: The version number of the likelihood that was sampled.
     """
@@ -67,7 +67,7 @@ class Chain:
     versions: Mapping[str, str]
     trace: Trace
     finished: bool = False
-    signs: JointDiagnostics | None = None
+    diagnostics: JointDiagnostics | None = None
     best_log_prob: float | None = None
     likelihood: int = LIKELIHOOD
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from slit_hpc.model.band import Band, BandSettings, Origin
+from slit_hpc.model.band import REPLACED, Band, BandSettings, Origin
 from slit_hpc.model.components import (
     DATA_GROUP,
     GRID_GROUP,
@@ -116,7 +116,8 @@ class Job:
             The new job, which is not checked again.
         """
         first, *further = self.images
-        return self.with_bands([replace(first, observation=observation), *further])
+        origin = replace(first.origin, checksums={**first.origin.checksums, REPLACED: "yes"})
+        return self.with_bands([replace(first, observation=observation, origin=origin), *further])
 
     def source_owner(self, label: str) -> str:
         """Find the image to which the source that an image shows belongs.

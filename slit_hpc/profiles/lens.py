@@ -9,6 +9,7 @@ from slit_hpc.errors import SolveError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
+from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.critical_curves import zero_contours
 from slit_hpc.profiles.einstein_radius import critical_circle
 from slit_hpc.profiles.images import Images, cells_with_images, newton_images
@@ -45,6 +46,10 @@ class Lens:
     def plus(self, *deflectors: ComponentValues) -> "Lens":
         """A copy of the lens that has further deflectors, such as multipoles."""
         return Lens((*self.deflectors, *deflectors))
+
+    def with_multipoles(self, fit: BandFit) -> "Lens":
+        """The lens with the multipoles that a solve under it has marginalised, at their best."""
+        return self.plus(*fit.multipoles.mass) if fit.multipoles else self
 
     def trace(self, x: Array | float, y: Array | float) -> tuple[Array, Array]:
         """Trace rays from the image plane to the source plane, by the lens equation β = θ − α(θ).

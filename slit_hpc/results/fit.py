@@ -82,8 +82,11 @@ class Fit:
 
     @property
     def lens(self) -> Lens:
-        """The mass model at the best fit, without the multipoles that the fit marginalises."""
-        return self.posterior.lens
+        """The `Lens` at the best fit: the job's masses, and its multipoles at their best values.
+
+        If there are multipoles, the source behind this lens is `reconstruction.multipoles.source`.
+        """
+        return self.posterior.smooth_lens.with_multipoles(self.reconstruction)
 
     @property
     def reconstruction(self) -> Reconstruction:
@@ -202,7 +205,7 @@ class Fit:
         """
         from slit_hpc.results.report.overview import fit_figure  # matplotlib is slow to import
 
-        return fit_figure(self.job, self.reconstruction, self.lens, band)
+        return fit_figure(self.job, self.reconstruction, self.posterior.smooth_lens, band)
 
     def _repr_html_(self) -> str:
         from slit_hpc.results.report.notebook import notebook_html

@@ -98,7 +98,7 @@ class Results:
         """
         from slit_hpc.results.report.overview import fit_figure  # matplotlib is slow to import
 
-        return fit_figure(self.job, self.best_fit, self.lens, band)
+        return fit_figure(self.job, self.best_fit, self._lens(self.best_sample), band)
 
     @property
     def job(self) -> Job:
@@ -248,8 +248,11 @@ class Results:
 
     @property
     def lens(self) -> Lens:
-        """The job's mass components at `best_sample`, as a `Lens` that traces rays."""
-        return self._lens(self.best_sample)
+        """The `Lens` at `best_sample`: the job's masses, and its multipoles at their best values.
+
+        If there are multipoles, the source behind this lens is `best_fit.multipoles.source`.
+        """
+        return self._lens(self.best_sample).with_multipoles(self.best_fit)
 
     @cached_property
     def best_fit(self) -> Reconstruction:
@@ -269,7 +272,7 @@ class Results:
     @cached_property
     def curves(self) -> tuple[list[Array], list[Array]]:
         """The critical curves and the caustics at `best_sample`, as (n, 2) arrays of x and y."""
-        return self.lens.curves(self.job.observation.grid)
+        return self._lens(self.best_sample).curves(self.job.observation.grid)
 
     @property
     def source(self) -> SourceDraws:

@@ -35,7 +35,7 @@ class StoredFit:
     @property
     def signs(self) -> JointDiagnostics:
         """The diagnostics of the best fit. They are measured if the chain does not store them."""
-        return self.chain.signs or self.posterior.signs
+        return self.chain.diagnostics or self.posterior.signs
 
     @property
     def posterior(self) -> Posterior:

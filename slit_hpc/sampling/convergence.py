@@ -9,7 +9,6 @@ import numpy as np
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.settings.sampling import SAMPLING
 
-DRIFT_LIMIT, LEAST_TAUS = SAMPLING.largest_drift, SAMPLING.least_autocorrelation_times
 _FEWEST_STEPS = 8  # below which no diagnostic is computed
 _FIRST_CHECK, _CHECK_GAP = 20, 10  # steps before the first check of convergence, and between two
 _CHECK_OCTAVES = 4  # later gaps between checks are 1/16 to 1/8 of the chain's length

@@ -86,7 +86,7 @@ class Posterior:
         return self.pilot.theta.copy()
 
     @property
-    def lens(self) -> Lens:
+    def smooth_lens(self) -> Lens:
         """The mass model at the best fit, without the multipoles that the fit marginalises."""
         return Lens.at(self.space, self.start)
 
@@ -160,7 +160,7 @@ class Posterior:
     def signs(self) -> JointDiagnostics:
         """The diagnostics of the best fit, such as the arcs' significance, which set its grade."""
         fits = zip(self._frozen.model.exposures, self.reconstruct().each, strict=True)
-        bands = [measure_diagnostics(exposure, self.lens, fit) for exposure, fit in fits]
+        bands = [measure_diagnostics(exposure, self.smooth_lens, fit) for exposure, fit in fits]
         return joint_diagnostics(bands, self.pilot.grid_scatter)
 
     def _checked(self, theta: ArrayLike) -> Array:

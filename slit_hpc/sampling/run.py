@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -19,10 +18,8 @@ from slit_hpc.io.lock import WriterLock
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
-from slit_hpc.model.job import Job
 from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.parallel.borrowed import BorrowedPool
-from slit_hpc.parallel.launch import open_pool
 from slit_hpc.parallel.pool import Pool
 from slit_hpc.sampling.kept_stages import (
     FINISHED,
@@ -40,14 +37,6 @@ from slit_hpc.sampling.stopping import until_done
 from slit_hpc.sampling.walkers import default_walkers, warn_if_wasteful
 
 log = logging.getLogger(__name__)
-
-
-def sample_job(
-    job: Job, out: Path | str, *, r_pix: float | None = None, steps: int | None = None
-) -> list[Chain] | None:
-    """Sample or resume on the pool that suits this process. MPI workers get None."""
-    with open_pool() as pool:
-        return None if pool.is_worker() else sample_on(pool, Request(job, Path(out), r_pix, steps))
 
 
 def sample_on(
@@ -120,7 +109,7 @@ def _new_chain(
         covariance=posterior.covariance,
         versions=package_versions(),
         trace=empty_trace(walkers, n, seed, round(1000 * r_pix)),
-        signs=posterior.signs,
+        diagnostics=posterior.signs,
         best_log_prob=posterior(posterior.start),
     )
 

@@ -49,7 +49,7 @@ class FirstLook:
     # The cleaned view. Its galaxies are the lens galaxy, and then any neighbours on the arcs.
     arcs: Arcs
     prior: LensPrior
-    lens: Array  # the best lens vector: seven numbers in the order of `LENS_KEYS`
+    lens_vector: Array  # the best lens: seven numbers in the order of `LENS_KEYS`
     lensed: Array  # the model image of the lensed source, on the view
     record: SearchRecord
     usable: Array  # the pixels of the whole image that may be fitted
@@ -66,7 +66,8 @@ class FirstLook:
     @property
     def centre(self) -> Point:
         """The x and y of the lens galaxy's centre, or of the mass's if no galaxy shows."""
-        return self.prior.centre if self.arcs.galaxy else (float(self.lens[3]), float(self.lens[4]))
+        x, y = self.lens_vector[3:5].tolist()
+        return self.prior.centre if self.arcs.galaxy else (x, y)
 
 
 # Fits the lens again, to cleaned arcs and from an earlier fit.

@@ -80,7 +80,9 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
         else no_lens(result, cutouts, hits)
     )
     if theta_E and not looks[0].record.score > 0:
-        looks = [replace(look, lens=np.append(theta_E, look.lens[1:])) for look in looks]
+        looks = [
+            replace(look, lens_vector=np.append(theta_E, look.lens_vector[1:])) for look in looks
+        ]
     return [on_whole(*band) for band in zip(looks, observations, windows, strict=True)]
 
 

@@ -198,7 +198,7 @@ def _with_points(look: FirstLook, observation: Observation, positions: Array) ->
 
 def _warnings(points: RoughPoints, chosen: list[int], look: FirstLook) -> Iterator[str]:
     """Yield warnings of a pair with no galaxy, and of other points that may be images too."""
-    theta_E, faintest = float(look.lens[0]), points.cores[chosen].min()
+    theta_E, faintest = float(look.lens_vector[0]), points.cores[chosen].min()
     if len(chosen) == 2 and not look.arcs.galaxy:
         yield (
             "No galaxy shows between the two points, so they may be two stars, or two quasars. "

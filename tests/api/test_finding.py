@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from slit_hpc import InputError, check_job, find_lens, load_job, save_job
 from slit_hpc.api.finding import preview_lens
 from slit_hpc.commands import init
-from slit_hpc.data.catalogue.options import OPTIONS
+from slit_hpc.data.lens_options import OPTIONS
 from tests.archive_files import lens, sky_header
 
 RAW = lens().job.observation

@@ -84,7 +84,7 @@ def assert_same_run(folder, reference):
         assert_same_chain(folder / name, reference / name)
         ours, theirs = read_chain(folder / name), read_chain(reference / name)
         np.testing.assert_equal(ours.pilot, theirs.pilot)
-        assert (ours.signs, ours.best_log_prob) == (theirs.signs, theirs.best_log_prob)
+        assert (ours.diagnostics, ours.best_log_prob) == (theirs.diagnostics, theirs.best_log_prob)
 
 
 def test_a_fit_has_the_rows_of_a_run(fit, reference):

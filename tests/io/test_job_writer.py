@@ -90,6 +90,15 @@ def test_a_job_that_has_lost_the_key_of_an_array_is_saved_and_not_written(tmp_pa
     assert_same(load_job(save_job(job, tmp_path / "saved")), job)
 
 
+def test_a_job_whose_pixels_were_replaced_never_names_the_old_files(tmp_path):
+    job = Folder(tmp_path).load()
+    changed = job.with_observation(replace(job.observation, noise=2 * job.observation.noise))
+    with pytest.raises(InputError, match="only in memory"):
+        write_job(changed, tmp_path / "changed.toml")
+    saved = load_job(save_job(changed, tmp_path / "saved"))
+    np.testing.assert_array_equal(saved.observation.noise, changed.observation.noise)
+
+
 def test_nothing_is_overwritten(tmp_path):
     job = Folder(tmp_path).load()
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

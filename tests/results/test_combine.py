@@ -106,7 +106,7 @@ def test_a_parameter_that_fills_its_prior_is_named(tmp_path):
 
 def test_edge_flux_disagreement_and_r_pix_1(tmp_path):
     toy_chain(tmp_path, 1)
-    toy_chain(tmp_path, 2, signs=signs_with(edge_brightness=0.2))
+    toy_chain(tmp_path, 2, diagnostics=signs_with(edge_brightness=0.2))
     toy_chain(tmp_path, 3, shift=5)
     assert kinds(tmp_path) == ["disagreement", "edge", "coarse"]
 

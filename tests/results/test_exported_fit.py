@@ -8,7 +8,7 @@ from coolest.api.composable_models import ComposableLightModel, ComposableMassMo
 from coolest.api.util import get_coolest_object
 from scipy import signal
 
-from slit_hpc import Posterior, job_from_arrays, to_lenstronomy
+from slit_hpc import Fit, Posterior, job_from_arrays, to_lenstronomy
 from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.exports import coolest_conventions
@@ -82,11 +82,11 @@ def test_lenstronomy_has_the_fitted_multipoles(fitted):
     posterior, fit = fitted
     theirs = to_lenstronomy(posterior.job, posterior.start, fit)
     lens, kwargs = LensModel(theirs["kwargs_model"]["lens_model_list"]), theirs["kwargs_result"]
-    whole = (*posterior.space.values(posterior.start).mass, *fit.multipoles.mass)
+    whole = Fit(posterior).lens
     rays = lens.ray_shooting(X, Y, kwargs["kwargs_lens"])
-    np.testing.assert_allclose(rays, Lens(whole).trace(X, Y), atol=1e-6)
+    np.testing.assert_allclose(rays, whole.trace(X, Y), atol=1e-6)
     np.testing.assert_allclose(
-        lens.potential(X, Y, kwargs["kwargs_lens"]), Lens(whole).potential(X, Y), atol=1e-6
+        lens.potential(X, Y, kwargs["kwargs_lens"]), whole.potential(X, Y), atol=1e-6
     )
     for m in 3, 4:
         found = max((k for k in kwargs["kwargs_lens"][1:] if k["m"] == m), key=lambda k: k["a_m"])

@@ -58,7 +58,7 @@ def test_a_first_look_finds_the_ring_masks_the_hits_and_tells_its_stages(mock, c
     caplog.set_level(logging.INFO, "slit_hpc")
     with narrated():
         look = look_at(observation)
-    assert look.lens[0] == pytest.approx(1.2, rel=0.03) and not look.record.warnings
+    assert look.lens_vector[0] == pytest.approx(1.2, rel=0.03) and not look.record.warnings
     hits = observation.image - mock.truth.image > 8 * observation.noise
     assert hits.sum() > 20 and look.usable[hits].mean() < 0.1
     assert 3 <= len(caplog.messages) == len(set(caplog.messages)) <= 6
@@ -161,7 +161,7 @@ def test_a_second_source_is_masked_with_a_warning(mock):
     ).trace(x, y)
     ring = 2.5 * np.exp(-((beta[0] - 0.12) ** 2 + (beta[1] - 0.1) ** 2) / (2 * 0.05**2))
     look = look_at(with_light(mock, ring))
-    assert look.lens[0] == pytest.approx(1.2, rel=0.03)
+    assert look.lens_vector[0] == pytest.approx(1.2, rel=0.03)
     assert any("second source" in warning for warning in look.record.warnings)
     assert ring[look.usable & (np.hypot(x, y) < look.mask_radius)].sum() < 0.3 * ring.sum()
 
@@ -172,7 +172,7 @@ def test_a_second_galaxy_is_named_and_its_light_modelled(mock):
     side = -np.sign(mock.traits["neighbour_x"])
     light = np.exp(-np.hypot(x - 2.0 * side, y - 0.5) / 0.15)
     look = look_at(with_light(mock, 0.3 * mock.truth.lens_light.sum() * light / light.sum()))
-    assert look.lens[0] == pytest.approx(1.2, rel=0.03)
+    assert look.lens_vector[0] == pytest.approx(1.2, rel=0.03)
     assert any("second galaxy" in warning for warning in look.record.warnings)
     assert math.dist(look.arcs.galaxies[1].centre, (2.0 * side, 0.5)) < 0.05
 
@@ -184,7 +184,7 @@ def test_small_and_large_rings_need_no_guess(theta_E, camera):
         RECIPE, theta_e=theta_E, camera=camera, source_radius=0.1 * theta_E**0.5, pixels=140
     )
     look = look_at(raw_mock(recipe, 1).job.observation)
-    assert look.lens[0] == pytest.approx(theta_E, rel=0.05)
+    assert look.lens_vector[0] == pytest.approx(theta_E, rel=0.05)
 
 
 @pytest.mark.slow

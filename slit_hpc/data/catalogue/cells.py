@@ -9,7 +9,7 @@ from functools import cache
 from astropy import units
 from astropy.coordinates import Angle
 
-from slit_hpc.data.catalogue.options import OPTIONS
+from slit_hpc.data.lens_options import OPTIONS
 from slit_hpc.errors import InputError
 
 # The spellings of the unit of an option that is never converted.

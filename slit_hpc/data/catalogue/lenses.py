@@ -15,9 +15,9 @@ from astropy.table import Table
 from slit_hpc.data.catalogue.cells import Numbers, conversion
 from slit_hpc.data.catalogue.columns import Column, header_score, name_unused, read_columns
 from slit_hpc.data.catalogue.mosaics import Row, unplaced
-from slit_hpc.data.catalogue.options import IMAGE_OPTIONS, OPTIONS, Kind, NumberRange
 from slit_hpc.data.catalogue.table_file import Line, as_text, read_table
 from slit_hpc.data.fits.images import FitsName
+from slit_hpc.data.lens_options import IMAGE_OPTIONS, OPTIONS, Kind, NumberRange
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError

@@ -79,8 +79,8 @@ def write_chain(chain: Chain) -> None:
             seed=str(chain.seed),
             moves=chain.moves,
             finished=chain.finished,
-            signs=json.dumps(chain.signs and _stored_diagnostics(chain.signs)),
-            edge_brightness=chain.signs.edge_brightness if chain.signs else np.nan,
+            signs=json.dumps(chain.diagnostics and _stored_diagnostics(chain.diagnostics)),
+            edge_brightness=chain.diagnostics.edge_brightness if chain.diagnostics else np.nan,
             checksums=json.dumps(dict(chain.job.origin.checksums)),
             versions=json.dumps(dict(chain.versions)),
         )
@@ -141,7 +141,7 @@ def _parse(root: h5py.File, path: Path | str) -> Chain:
         versions=json.loads(attributes["versions"]),
         trace=trace,
         finished=bool(attributes["finished"]),
-        signs=_restored_diagnostics(diagnostics) if diagnostics else None,
+        diagnostics=_restored_diagnostics(diagnostics) if diagnostics else None,
         best_log_prob=json.loads(attributes["best_log_prob"]),
         likelihood=int(attributes["likelihood"]),
     )

@@ -25,12 +25,14 @@ _STAND_INS = {Parameter: Any, Array: np.ndarray, int: int | float}
 def check_chain(chain: Chain) -> None:
     """Check a chain's types, shapes and ranges, so that damage shows here and not elsewhere."""
     _check_type("job", chain.job, Job)
-    _check_type("signs", chain.signs, JointDiagnostics | None)
+    _check_type("signs", chain.diagnostics, JointDiagnostics | None)
     _check_type("best_log_prob", chain.best_log_prob, float | None)
     _check_type("versions", chain.versions, Mapping[str, str])
     _check_type("moves", chain.moves, str)
     _require(chain.job.images, "job")
-    _require(not chain.signs or len(chain.signs.bands) == len(chain.job.images), "signs")
+    _require(
+        not chain.diagnostics or len(chain.diagnostics.bands) == len(chain.job.images), "signs"
+    )
     _check_job(chain.job)
     trace, n = chain.trace, len(chain.names)
     _require(trace.samples.ndim == 3, "mcmc/chain")

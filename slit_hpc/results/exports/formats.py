@@ -23,7 +23,7 @@ from slit_hpc.version import __version__
 log = logging.getLogger(__name__)
 
 
-def export_results(results: Results, kind: str, folder: str | Path | None = None) -> list[Path]:
+def write_export(results: Results, kind: str, folder: str | Path | None = None) -> list[Path]:
     """Write the files of a format, with the grade, into a folder, and return their paths."""
     if (kind := str(kind).lower()) not in _WRITERS:
         raise InputError(f"unknown format {kind!r}; choose from {', '.join(_WRITERS)}")

@@ -8,9 +8,9 @@ import numpy as np
 
 from slit_hpc.model.components import GRID_GROUP, Address
 from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.summary import Part
-from slit_hpc.sampling.convergence import DRIFT_LIMIT, LEAST_TAUS
 
 _SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_steps if it ends there."
 
@@ -35,14 +35,14 @@ def _convergence(part: Part) -> Iterator[Finding]:
         text = (
             f"{label} is too short: {convergence.ess.min():.0f} effective samples over {taus:.0f} "
             f"autocorrelation times, where it needs {convergence.target_ess:g} samples "
-            f"and {LEAST_TAUS} such times."
+            f"and {SAMPLING.least_autocorrelation_times} such times."
         )
         yield Finding("short", text, _SAMPLE_MORE, "C")
     elif not convergence.steady:
         name = list(part.parameters)[convergence.drift.argmax()]
         text = (
             f"{label} is still drifting: the drift between its halves is "
-            f"{convergence.drift.max():.3f} for {name}, above {DRIFT_LIMIT}."
+            f"{convergence.drift.max():.3f} for {name}, above {SAMPLING.largest_drift}."
         )
         yield Finding("drift", text, _SAMPLE_MORE, "C")
     elif not convergence.mixed:

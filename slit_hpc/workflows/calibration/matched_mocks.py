@@ -156,7 +156,7 @@ class MatchedMocks:
 def _exact_images(posterior: Posterior) -> Images:
     placed = Astrometry(posterior.job, dict(posterior.pilot.quasar)).placed(posterior.start)
     x, y = placed.positions.T
-    images = posterior.lens.images_near(placed.source[0], placed.source[1], x, y)
+    images = posterior.smooth_lens.images_near(placed.source[0], placed.source[1], x, y)
     if not np.isfinite(images).all():
         raise SolveError("the fitted lens lacks an image of the quasar, for mocks to imitate")
     return images

@@ -131,7 +131,9 @@ def _placed_galaxies(job: Job, image: str) -> tuple[object, ...]:
 
 def _learnt(fit: Posterior, plain: Exposures, layouts: Layouts) -> Relearning:
     pilot = fit.pilot
-    allowing = (e.allowing(pilot.systematics_of(e.name), pilot.shared.get(e.name)) for e in plain)
+    allowing = (
+        e.marginalising(pilot.systematics_of(e.name), pilot.shared.get(e.name)) for e in plain
+    )
     model = ForwardModel(fit.job, tuple(allowing), layouts)
     proper = {k: _with_proper_priors(model, fit.start, k) for k in layouts}
     return Relearning(ForwardModel(fit.job, model.exposures, proper), fit.start, fit.r_pix)

@@ -77,7 +77,7 @@ def first_job(
     """
     look = looks[0]
     digits = max(2 - math.floor(math.log10(min(each.arcs.pixel for each in looks))), 3)
-    lens = priors.for_job(look.prior, look.lens, digits)
+    lens = priors.for_job(look.prior, look.lens_vector, digits)
     shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
     kind = {"profile": "EPL", "gamma": priors.SLOPE} if choices.free_slope else {"profile": "SIE"}
     comments = {**_COMMENTS, **(_WITH_GALAXY if look.arcs.galaxy else {})}

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from slit_hpc.data.catalogue.option_values import checked_options, checked_pixels, refuse
-from slit_hpc.data.catalogue.options import IMAGE_OPTIONS, BandOptions, Pixels
 from slit_hpc.data.in_memory import data_entries
 from slit_hpc.data.inputs import Entries
+from slit_hpc.data.lens_option_values import checked_options, checked_pixels, refuse
+from slit_hpc.data.lens_options import IMAGE_OPTIONS, BandOptions, Pixels
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.band_tables import naming

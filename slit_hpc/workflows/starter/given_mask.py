@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from slit_hpc.data.catalogue.options import Pixels
 from slit_hpc.data.inputs import Inputs
+from slit_hpc.data.lens_options import Pixels
 from slit_hpc.data.spelling import spelt, spelt_with
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array

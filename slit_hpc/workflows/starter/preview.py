@@ -37,7 +37,7 @@ def preview_figure(looks: Sequence[FirstLook], job: Job) -> Figure:
 
 def _draw_row(row: Sequence[Axes], look: FirstLook, band: Band, is_east: bool) -> Circle:
     """Draw an image's two panels in units of its noise, and return the ring for the legend."""
-    arcs, theta_E = look.arcs, float(look.lens[0])
+    arcs, theta_E = look.arcs, float(look.lens_vector[0])
     reach = min(1.3 * look.mask_radius, arcs.pixel * max(arcs.image.shape) / 2)
     observation = cut(band.observation, look.centre, 1.5 * reach)[0]
     level, residual = float(np.median(observation.noise[observation.mask])), arcs.image / arcs.noise

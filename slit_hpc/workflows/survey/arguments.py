@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from slit_hpc.data.catalogue.option_values import (
+from slit_hpc.data.in_memory import in_memory
+from slit_hpc.data.lens_option_values import (
     checked_number,
     checked_options,
     checked_switch,
     refuse,
 )
-from slit_hpc.data.catalogue.options import OPTIONS, NumberRange
-from slit_hpc.data.in_memory import in_memory
+from slit_hpc.data.lens_options import OPTIONS, NumberRange
 from slit_hpc.workflows.survey.record import Settings
 
 

@@ -132,7 +132,9 @@ def _save_picture(
     folder: Path, posterior: Posterior, reconstruction: Reconstruction, findings: Sequence[Finding]
 ) -> None:
     title = headline(findings)
-    save_overview(folder / PICTURE, posterior.job, reconstruction, posterior.lens, title, _DPI)
+    save_overview(
+        folder / PICTURE, posterior.job, reconstruction, posterior.smooth_lens, title, _DPI
+    )
 
 
 def _magnification(posterior: Posterior, draws: Array) -> dict[str, Array]:
@@ -160,7 +162,7 @@ def _with_errors(draws: Mapping[str, Array]) -> Values:
 
 def _facts(posterior: Posterior, reconstruction: Reconstruction) -> dict[str, float]:
     """Return the columns that have no error: χ²ᵥ, the redshifts, and RA and Dec in degrees."""
-    centre = posterior.lens.deflectors[0].values
+    centre = posterior.smooth_lens.deflectors[0].values
     facts = {"chi2_nu": reconstruction.overall_chi2_nu}
     if redshifts := posterior.job.redshifts:
         facts["z_lens"], facts["z_source"] = redshifts

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.data.catalogue.lenses import FILE_KEYS, ListedLens
-from slit_hpc.data.catalogue.options import OPTIONS
+from slit_hpc.data.lens_options import OPTIONS
 from slit_hpc.errors import InputError
 from slit_hpc.io.old_formats.survey import tabled_lenses
 from slit_hpc.version import LIKELIHOOD

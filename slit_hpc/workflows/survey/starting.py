@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from slit_hpc.data.catalogue.mosaics import Row
-from slit_hpc.data.catalogue.options import OPTIONS
 from slit_hpc.data.fits.images import FitsName, in_any_band, open_image
 from slit_hpc.data.fits.wcs import sky_wcs
+from slit_hpc.data.lens_options import OPTIONS
 from slit_hpc.data.spelling import Spelling, keys_spelt_as
 
 

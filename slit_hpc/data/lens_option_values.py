@@ -10,8 +10,8 @@ import numpy as np
 from astropy.units import Quantity
 
 from slit_hpc.data.catalogue.cells import in_unit_of_option
-from slit_hpc.data.catalogue.options import OPTIONS, Kind, NumberRange
 from slit_hpc.data.in_memory import in_memory
+from slit_hpc.data.lens_options import OPTIONS, Kind, NumberRange
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
