@@ -103,7 +103,8 @@ def test_every_job_key_and_profile_is_documented(tmp_path):
     profiles = {table.split()[-1] for table in tables if table.split()[-1].isupper()}
     assert {"noise_growth", "SUBHALO"} <= keys | profiles
     # The three further shapes of a GALAXY are described by their endings.
-    assert {re.sub(r"^e[12](?=_)", "", name) for name in keys | profiles} - words == set()
+    missing = {re.sub(r"^e[12](?=_)", "", name) for name in keys | profiles} - words
+    assert missing == set(), "name these in backticks in docs/job-file.md"
 
 
 def test_the_architecture_names_files_that_exist():

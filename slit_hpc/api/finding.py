@@ -37,7 +37,8 @@ def find_lens(
         image: The pixels, with the lens near the middle: a FITS or HDF5 file, such as
             `"lens.fits[SCI]"`, or an array, in which NaN marks a pixel without data. A `CCDData`
             or an `NDData` brings its unit, mask, uncertainty, WCS and PSF.
-        psf: A picture of the PSF, as a file or an array. By default it is the image's own.
+        psf: A picture of the PSF, as a file or an array. By default it is the image's own. A
+            file from STPSF is read from `OVERDIST`, or from `DET_DIST` if `psf_supersampling` is 1.
         band: The bands to take from a file that holds several: `"NIR_H"`, `"VIS,NIR_H"` or
             `"all"`. By default VIS is taken, or else all.
         bands: Several images of the lens by their names, after `image` or in place of it. Each is

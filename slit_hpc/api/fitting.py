@@ -13,8 +13,8 @@ from slit_hpc.io.chain_store.kept_fit import kept_fit_path
 from slit_hpc.io.reconstruction_file import check_output, write_reconstruction
 from slit_hpc.kernels.threads import use_threads
 from slit_hpc.model.job import Job
-from slit_hpc.model.limits import check_source_grid
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.size_limits import check_source_grid
 from slit_hpc.parallel.stop import StopRequest
 from slit_hpc.results.fit import Fit
 from slit_hpc.results.graded_posterior import Posterior

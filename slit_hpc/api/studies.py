@@ -195,7 +195,7 @@ def refine_source(
 
 def _resolution(r_pix: float | None, jobs: list[Job]) -> float:
     """The r_pix that was asked for, or else the first job's middle one, if every job allows it."""
-    from slit_hpc.model.limits import check_source_grid
+    from slit_hpc.model.size_limits import check_source_grid
 
     r_pix = jobs[0].source.middle_r_pix if r_pix is None else as_number("r_pix", r_pix, 1)
     for job in jobs:

@@ -44,7 +44,9 @@ def run_survey(
             columns are `name`, `image`, and any of `psf`, `band` and the options of `find_lens`.
             Rows of one name are the bands of one lens. Units are converted, and a masked cell is
             blank. Images are files, which are named relative to the catalogue's file, or for a
-            `Table` relative to the working directory.
+            `Table` relative to the working directory. CSV may use commas, semicolons or tabs, in
+            UTF-8, UTF-16 or the Western code page of Windows. In any other code page, letters
+            beyond ASCII come out wrong.
         out: The survey's folder.
         quick: Whether to stop at the best fit and its Laplace errors, and sample no chains.
         r_pix: The source resolutions; by default 2 and 3. A quick fit takes the middle one.

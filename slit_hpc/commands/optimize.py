@@ -1,6 +1,7 @@
 """Find the best fit from a rough start, with its Laplace errors, its grade and its picture.
 
 The fit is kept beside the job, so this resumes after a stop, and `sample` starts from it.
+With --json, `laplace_fallback` gives the reason if the errors are only a first estimate.
 """
 
 import argparse

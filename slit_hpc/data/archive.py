@@ -2,7 +2,7 @@
 
 from slit_hpc.data.files import DataFiles
 from slit_hpc.data.fits import dolphin, wcs
-from slit_hpc.data.noise.keys import FORMS
+from slit_hpc.data.noise.reader import FORMS
 from slit_hpc.data.spelling import spelt
 from slit_hpc.errors import InputError
 

@@ -14,7 +14,7 @@ from slit_hpc.data.fits.units import zero_point
 from slit_hpc.data.fits.zeros import filled_with_zeros
 from slit_hpc.data.in_memory import as_array
 from slit_hpc.data.masks.keys import MASK_KEYS, flagged_pixels, read_mask
-from slit_hpc.data.noise.keys import NOISE_KEYS, read_noise
+from slit_hpc.data.noise.reader import NOISE_KEYS, read_noise
 from slit_hpc.data.noise.sky_keys import SKY_KEYS, settle_noise
 from slit_hpc.data.psf.error_keys import PSF_ERROR_KEYS, read_psf_error
 from slit_hpc.data.psf.keys import PSF_KEYS, read_psf, settle_psf
@@ -31,9 +31,8 @@ KEYS = (
     *("image", "cutout", "pixel_scale", "pixel_matrix", "axes", "image_center", "zero_point"),
     *(*PSF_KEYS, *PSF_ERROR_KEYS, *NOISE_KEYS, *MASK_KEYS, *SKY_KEYS),
 )
-_SAME_SCALE = (
-    0.02  # the fraction by which a stated pixel scale may be rounded, as 0.13 is for 0.1283
-)
+# The fraction by which a stated pixel scale may be rounded, as 0.13 is for 0.1283.
+_SAME_SCALE = 0.02
 _FLUX_DECADES = 14  # of the noise on either side of 1, as solvers square it in single precision
 
 

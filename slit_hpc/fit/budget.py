@@ -20,7 +20,7 @@ from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.system import Unknowns
 from slit_hpc.likelihood.forward import ForwardModel
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.components import Address, Tied

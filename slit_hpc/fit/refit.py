@@ -74,7 +74,7 @@ def refit(
     relearn = Relearning(last.objective.model, theta, r_pix)
     current = Round(relearn.model, relearn.first, theta, last)
     if mean and mean.scatter < FIT.most_grid_scatter:
-        current.level(current.start, mean.gradient)
+        current.restart_at(current.start, mean.gradient)
     elif _descend(current, np.ones(theta.size, bool)) > theta.size and not mean:
         log.warning("the best fit had not settled after %d reweightings", FIT.most_rounds + 1)
     valley = Valley.straight(theta.size)
@@ -93,7 +93,7 @@ def _descend(current: Round, movable: Array) -> float:
     kept = current.expansion.gradient
     current.add_determinant()
     best, gain = current.descend(movable)
-    current.level(best, np.where(movable, current.objective.gradient(best), kept))
+    current.restart_at(best, np.where(movable, current.objective.gradient(best), kept))
     return gain
 
 

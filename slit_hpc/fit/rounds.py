@@ -55,7 +55,7 @@ class Round:
         log.debug("pilot: cost %.2f -> %.2f", self.start.cost, best.cost)
         return best, self.start.cost - best.cost
 
-    def level(self, point: Point, gradient: Array) -> None:
+    def restart_at(self, point: Point, gradient: Array) -> None:
         """Make `point` the round's start, and tilt the cost linearly to have `gradient` there."""
         objective, theta = self.objective, point.theta
         cost = point.cost - (objective.tilt.value(theta) if objective.tilt else 0)

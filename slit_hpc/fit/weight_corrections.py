@@ -109,11 +109,11 @@ def _difference(
 
 
 def sandwich(frozen: Array, relearnt: Array) -> Array:
-    """The precision R = G F⁻¹ G of a lens that is the best fit under its own weights.
+    """The precision K′ = G K⁻¹ G of a lens that is the best fit under its own weights.
 
-    Noise moves the gradient with the covariance F, `frozen`. The weights follow the lens, so only
+    Noise moves the gradient with the covariance K, `frozen`. The weights follow the lens, so only
     the curvature G, `relearnt`, pulls it back (Godambe 1960). They can only take information away,
-    so G is held at or below F.
+    so G is held at or below K.
     """
     pull = held_between(relearnt, frozen, _LEAST_CURVATURE**0.5, 1)
     return pull @ np.linalg.solve(frozen, pull)

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients for the minimum of ½ xᵀ A x - bᵀ x.
+"""Preconditioned conjugate gradients for the minimum of ½ xᵀ M x - bᵀ x.
 
 The method is that of Hestenes & Stiefel (1952). scipy's version stops on the norm of the residual,
 which says little about ln L. This one stops on an estimate of the cost that is still to gain, so
@@ -18,8 +18,8 @@ from slit_hpc.model.arrays import Array
 Matrix = Callable[[Array], Array]
 
 MAX_ITERATIONS = 3000  # a solve that needs more has failed
-# The cost still to gain is ½ rᵀ A⁻¹ r. With M ≈ A⁻¹ it is estimated as ½ rᵀ M r, times this safety
-# factor, and times the longest step so far, which grows in directions that M underrates.
+# The cost still to gain is ½ rᵀ M⁻¹ r. With C ≈ M⁻¹ it is estimated as ½ rᵀ C r, times this safety
+# factor, and times the longest step so far, which grows in directions that C underrates.
 _CAUTION = 4.0
 # The share of that estimate which is typically left. Counting it halves the error in the cost.
 _TYPICAL_SHARE_LEFT = 0.6
@@ -28,10 +28,10 @@ _TYPICAL_SHARE_LEFT = 0.6
 def conjugate_gradients(
     matrix: Matrix, preconditioner: Matrix, x: Array, residual: Array, tolerance: float
 ) -> tuple[float, int]:
-    """Improve `x`, whose `residual` is b - A x, until less than `tolerance` is left to gain.
+    """Improve `x`, whose `residual` is b - M x, until less than `tolerance` is left to gain.
 
-    Both arrays are flat, and are changed in place. `matrix` applies A, and `preconditioner` applies
-    an approximate inverse of A.
+    Both arrays are flat, and are changed in place. `matrix` applies M, and `preconditioner` applies
+    C, an approximate inverse of M.
 
     Returns:
         The fall in cost from the start to the minimum, which includes the expected value of what is

@@ -1,6 +1,7 @@
 """The prior on a block's unknowns x: a quadratic penalty ½ xᵀ Q x, which the pilot may learn.
 
-It stands for the regularisation terms of Galan et al. (2021), Eq. 5.
+It stands for the regularisation terms of Galan et al. (2021), Eq. 5. The source's own prior is in
+`starlet_prior`, and its constants are in model/settings/solver.py.
 """
 
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""The default solver, whose -ln L is the minimum of ½ χ² plus the pilot fit's frozen penalties.
+"""The default solver, whose cost E is the minimum of ½ χ² plus the pilot fit's frozen penalties.
 
 With the weights frozen, each solve is linear and takes a few iterations, and the likelihood is a
 smooth function of the lens alone.

@@ -19,7 +19,9 @@ class Linearised(NamedTuple):
 
 
 class Pilot(NamedTuple):
-    """What the pilot fit offers a solver to freeze. The callables work only when they are called.
+    """What the pilot fit offers a solver to freeze.
+
+    `system` and `lens_light` are functions, so a solver pays only for those that it calls.
 
     Attributes:
         theta: The free parameters at the best fit.
@@ -39,10 +41,10 @@ class Likelihood(ABC):
 
     @abstractmethod
     def solve(self, system: LinearSystem, theta: Array) -> Solution:
-        """The solution for the lens θ, whose cost is minus the log-likelihood."""
+        """The solution for the lens θ. Its cost is E(θ), from which -ln L follows."""
 
     def scaled_cost(self, system: LinearSystem, theta: Array, scale: float) -> float:
-        """The cost times `scale`, which a solver may use to stop sooner."""
+        """`scale` × E. The tolerance is in ln L, so E is needed only to tolerance / `scale`."""
         return scale * self.solve(system, theta).cost
 
     def picture(self, system: LinearSystem, theta: Array) -> Solution:

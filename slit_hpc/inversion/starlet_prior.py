@@ -5,6 +5,7 @@ solution's coefficients. Solving and reweighting in turn frees the few coefficie
 ask for and drives the rest towards zero. This is iteratively reweighted least squares (Daubechies,
 DeVore, Fornasier & Güntürk 2010), in place of the weighted ℓ1 norm of Galan et al. (2021), Eq. 7.
 
+Φ is the starlet transform, φ_j is the kernel of its scale j, and K_j is that scale's stiffness.
 `StarletRule` gives the whole formula for q, and the reason for each of its constants.
 """
 
@@ -120,7 +121,7 @@ class StarletPenalty(Penalty):
 
 
 def default_scales(shape: tuple[int, int]) -> int:
-    """The number of scales whose coarsest is a few resolution elements across the image."""
+    """The default number of scales: log₂ of the shorter side, less 1, and at least 3."""
     return max(int(np.log2(min(shape)) - 1), 3)
 
 

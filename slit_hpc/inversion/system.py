@@ -1,7 +1,8 @@
 """The linear problem for one lens, with rows for each exposure and columns for each block.
 
-Each exposure is y = H F s + g + B a + noise (Galan et al. 2021, Eqs. 6 and 9). The source s and any
-pixelated lens light g are blocks. The columns of B are the images of analytic components, whose few
+Each exposure is y = H F s + g + B a + noise (Galan et al. 2021, Eqs. 6 and 9). Here y is the image,
+F lenses the source, H blurs and bins it, and W whitens the noise. The source s and any pixelated
+lens light g are blocks. The columns of B are the images of analytic components, whose few
 amplitudes a are eliminated: P removes whatever W B can fit. With x for the blocks' unknowns,
 
     χ² = ‖d - A x‖²,    d = P W y,    A x = P W (H F s + g).
@@ -124,7 +125,7 @@ class LinearSystem:
         constraint: Constraint | None = None,
         coupled: bool = True,
     ) -> None:
-        """If it is not `coupled`, S is left out, and the shared patterns stay at their mean."""
+        """Without `coupled`, the shared patterns stay at their mean, so that S = I."""
         self.rows, self.blocks = tuple(rows), {block.name: block for block in blocks}
         assert len(self.blocks) == len(blocks), "two blocks have one name"
         self.dtype, self.constraint = rows[0].exposure.dtype, constraint
@@ -206,7 +207,7 @@ class LinearSystem:
     def add_adjoint(self, white: Array, totals: Unknowns) -> None:
         """Add Aᵀ r to the blocks that are given, for an r that is already projected."""
         white = self._coupled(white)
-        for rows, part in reversed(self._parts):  # `forward` has left the last in the cache
+        for rows, part in reversed(self._parts):  # the last is still in the processor's cache
             image = rows.whiten_adjoint(white[part])
             for name, total in totals.items():
                 if self.blocks[name].shows_in(rows.exposure):
@@ -248,7 +249,7 @@ class LinearSystem:
 
 
 class Solution(NamedTuple):
-    """What a solver found. `cost` is minus the log-likelihood, up to a constant."""
+    """What a solver found. `cost` is E: ½ χ² plus the penalties, at their minimum."""
 
     unknowns: Unknowns
     cost: float

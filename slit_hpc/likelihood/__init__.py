@@ -5,4 +5,8 @@ source: the minimum, over all linear unknowns, of ½ χ² plus the priors' penal
 of that expression in the linear unknowns. The weights are the precisions of the source's starlet
 coefficients. The pilot fit finds the best lens θ₀, and freezes the weights there. An exposure is
 one of a job's images, with its PSF, noise and mask.
+
+One proposal runs through `log_posterior`, then `forward`, which builds the linear system, and then
+the job's solver in the package `inversion`, which finds E. `adjustment` and `determinant_penalty`
+turn E into -ln L.
 """

@@ -4,11 +4,13 @@ E has two faults. It lacks ½ ln det M, so a lens that gives the source more fre
 it. And it is too sharp, as its weights were learnt at the pilot's lens θ₀. Both faults are measured
 around θ₀, and put right by Chandler & Bate's (2007) vertical scaling:
 
-    -ln L = E₀ + (e + b)·z̃ + ρ(z) (E - E₀ - e·z̃),    ρ(z) = zᵀ R z / zᵀ F z
+    -ln L = E₀ + (e + b)·z̃ + ρ(z) (E - E₀ - e·z̃),    ρ(z) = zᵀ K′ z / zᵀ K z
 
-z is θ - θ₀ in units of its errors, with any curved valley made straight, and z̃ is z cut off at the
-posterior's edge. The other symbols are the fields of `Adjustment`. Near θ₀ this has the slope e + b
-and the curvature R. Further out it keeps the shape of E, so a curved valley stays curved. The added
+z is θ - θ₀ in units of its errors, with any curved valley made straight, and z̃ is z shortened to at
+most √n + `FIT.edge_margin`, which is called the posterior's edge. The other symbols are the fields
+of `Adjustment`. Near θ₀ this has the slope e + b and the curvature K′.
+
+Further out it keeps the shape of E, so a curved valley stays curved. The added
 terms are bounded and ρ is positive, so no lens far from θ₀ gains by them without end.
 """
 
@@ -29,13 +31,14 @@ class Adjustment:
     whitener: Array  # (n, n): z = valley.straightened(θ - θ₀) @ whitener
     cost: Array  # E₀, the value of E at θ₀
     slope: Array  # e, the gradient of E at θ₀
-    # b: the gradient of ½ ln det M, plus that of E's mean over source grids less this grid's E.
+    # b: the gradient of ½ ln det M, plus a correction from the gradient of E on this source grid to
+    # its mean over shifted grids.
     tilt: Array
-    frozen: Array  # F, (n, n): the curvature of E under the frozen weights
-    relaxed: Array  # R, (n, n): the lesser curvature, which allows for weights that follow θ
+    frozen: Array  # K, (n, n): the curvature of E under the frozen weights
+    relaxed: Array  # K′, (n, n): the lesser curvature, which allows for weights that follow θ
     valley: Valley  # the posterior's curved valley, in the coordinates θ - θ₀
 
-    def terms(self, shift: Array) -> tuple[float, float]:
+    def offset_and_scale(self, shift: Array) -> tuple[float, float]:
         """The offset and the scale in -ln L = offset + scale E, at θ₀ + `shift`."""
         z = self._z(shift)
         if not (distance := np.linalg.norm(z)):
@@ -48,17 +51,17 @@ class Adjustment:
         """The term b·z̃ at θ₀ + `shift`: the determinant's rise that the offset already holds."""
         return float(self.tilt @ _cut_off(self._z(shift)))
 
-    def edges(self, shift: Array) -> float:
+    def distance_over_edge(self, shift: Array) -> float:
         """How far θ₀ + `shift` lies from θ₀, as a multiple of the way to the posterior's edge."""
         return float(np.linalg.norm(z := self._z(shift)) / _edge(z))
 
     def _z(self, shift: Array) -> Array:
         return self.valley.straightened(shift) @ self.whitener
 
-    def fits(self, n: int) -> bool:
+    def suits(self, n: int) -> bool:
         """Whether the arrays suit `n` parameters, and both curvatures are positive definite."""
         shapes = [array.shape for array in _arrays(self).values()]
-        if shapes != [(n, n), (), (n,), (n,), (n, n), (n, n)] or not self.valley.fits(n):
+        if shapes != [(n, n), (), (n,), (n,), (n, n), (n, n)] or not self.valley.suits(n):
             return False
         return bool(np.all(np.linalg.eigvalsh(np.array([self.frozen, self.relaxed])) > 0))
 

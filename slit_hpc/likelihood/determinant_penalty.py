@@ -39,7 +39,11 @@ class DeterminantPenalty:
         unmatched = (
             min((pilot.least_match - model.match) / _MATCH_RAMP, 1) if pilot.least_match else 0
         )
-        far = min(pilot.adjustment.edges(shift) / pilot.reach - 1, 1) if pilot.reach else 0
+        far = (
+            min(pilot.adjustment.distance_over_edge(shift) / pilot.reach - 1, 1)
+            if pilot.reach
+            else 0
+        )
         if max(unmatched, far) <= 0 or not self._solver:
             return 0
         (determinant, at_pilot), paid = self._bound, pilot.adjustment.tilt_at(shift)

@@ -96,7 +96,9 @@ class ForwardModel:
         """The linear system at θ, whose minimum is E(θ)."""
         return self.at(theta).system
 
-    def lent_to(self, other: ParameterSpace, theta: Array) -> tuple[dict[str, PixelGrid], float]:
+    def grids_under(
+        self, other: ParameterSpace, theta: Array
+    ) -> tuple[dict[str, PixelGrid], float]:
         """Each exposure's source grid under another job's lens, and the worst match to a frame.
 
         `theta` holds the parameters of that job, whose space is `other`.

@@ -26,7 +26,7 @@ class PilotState:
     names: tuple[str, ...]  # the free parameters of the job that was fitted
     components: tuple[str, ...]  # that job's outline, with entries such as "mass0 SIE"
     theta: Array  # the best fit
-    covariance: Array  # of θ, from the Laplace approximation
+    covariance: Array  # of θ: Laplace's, corrected for the posterior's shape
     layouts: Mapping[str, Layout]  # by exposure
     solver: Mapping[str, Array]  # the solver's own arrays; a block's are named "block.array"
     fluxes: Mapping[str, Mapping[str, Array]]  # of fixed light, by exposure and by component
@@ -97,7 +97,7 @@ class PilotState:
         )
         lines = np.concatenate([np.diff(mesh.rows), np.diff(mesh.columns)])
         is_regular = np.all(lines > 0) and layout.grid.matrix.any()
-        is_regular &= self.adjustment is None or self.adjustment.fits(n)
+        is_regular &= self.adjustment is None or self.adjustment.suits(n)
         if any(a != b for a, b in shapes) or rays.dtype != np.uint8 or not is_regular:
             raise InputError("the pilot fit is of another image or mask, or is damaged")
 

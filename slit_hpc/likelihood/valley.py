@@ -49,7 +49,7 @@ class Valley:
         knots = self.knots - origin[self.leader] if self.knots.size else self.knots
         return Valley(self.leader, knots, self.sags - self._sag(origin))
 
-    def fits(self, n: int) -> bool:
+    def suits(self, n: int) -> bool:
         """Whether the arrays suit `n` parameters, and the knots rise."""
         if self.leader.shape or self.leader.dtype.kind != "i" or self.knots.ndim != 1:
             return False

@@ -17,7 +17,6 @@ from slit_hpc.profiles.registry import (
     POSITIVE,
     potential_of,
     profile,
-    yield_to_plugins,
 )
 
 SUBHALO, PJAFFE, ELLIPTICAL_NFW = "SUBHALO", "PJAFFE", "NFW_ELLIPSE_POTENTIAL"
@@ -141,6 +140,3 @@ def _squeeze(e1: float, e2: float) -> Array:
     """The symmetric matrix that makes ellipses of (e1, e2) round, and keeps the mean of r²."""
     e1, e2, *_ = ellipse(e1, e2, 0, 0)
     return np.array([[1 - e1, -e2], [-e2, 1 + e1]]) / math.sqrt(1 + e1 * e1 + e2 * e2)
-
-
-yield_to_plugins(SUBHALO, PJAFFE, ELLIPTICAL_NFW)

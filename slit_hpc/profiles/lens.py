@@ -164,14 +164,15 @@ class Lens:
     def einstein_radius(self) -> float:
         """The radius in arcseconds of the circle within which the mean convergence is 1.
 
-        The circle is centred on the strongest deflector. The result is NaN if there is no such
-        circle.
+        The circle is the largest of those around the deflectors' centres, so it is that of the main
+        deflector. The result is NaN if there is no such circle.
         """
-        main = max(
-            (deflector.values for deflector in self.deflectors),
-            key=lambda values: values.get("theta_E", values.get("alpha_Rs", -1.0)),
-        )
-        return critical_circle(self.trace, (main.get("center_x", 0.0), main.get("center_y", 0.0)))
+        bodies = (values for _, _, values in self.deflectors if "center_x" in values)
+        centres = {(values["center_x"], values.get("center_y", 0.0)) for values in bodies}
+        if any("center_x" not in d.values and "ra_0" not in d.values for d in self.deflectors):
+            centres.add((0.0, 0.0))  # a user's profile with no key for its centre
+        radii = [critical_circle(self.trace, centre) for centre in centres or [(0.0, 0.0)]]
+        return float(np.fmax.reduce(radii))
 
     def check_finite(self, x: Array, y: Array, allowed: int = 0) -> None:
         """Raise `SolveError` for a deflection that is not finite at over `allowed` positions."""

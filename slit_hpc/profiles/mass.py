@@ -12,6 +12,9 @@ from slit_hpc.profiles.ellipse import ellipse
 from slit_hpc.profiles.power_law import deflection
 from slit_hpc.profiles.registry import ELLIPTICITY, POSITIVE, potential_of, profile
 
+# The profiles whose `theta_E` is their Einstein radius. With a core, say, it is only a strength.
+POWER_LAWS = ("EPL", "PEMD", "SIE", "SIS", "POINT_MASS")
+
 
 @profile("EPL", "PEMD", limits={"theta_E": POSITIVE, "gamma": (1.0, 3.0), **ELLIPTICITY})
 def epl(

@@ -61,7 +61,12 @@ class Profile:
 
 
 _PROFILES: dict[str, dict[str, Profile]] = {group: {} for group in GROUPS}
-_USER_PROFILES: set[str] = set()
+# No user's profile may take these names, on which the package relies. One that has the name of any
+# other built-in profile replaces it, so that adding a profile here never breaks a plugin.
+_RESERVED = (
+    *("EPL", "PEMD", "SIE", "SIS", "POINT_MASS", "NFW", "TNFW", "MULTIPOLE"),
+    *("SHEAR", "SHEAR_GAMMA_PSI", "CONVERGENCE"),
+)
 _LOADED_PLUGINS: set[str] = set()
 
 
@@ -120,11 +125,6 @@ def potential_of(*aliases: str) -> Callable[[F], F]:
     return register
 
 
-def yield_to_plugins(*aliases: str) -> None:
-    """Allow a user's profile to replace the built-in mass profiles of these names."""
-    _USER_PROFILES.update(aliases)
-
-
 def register_mass_profile(
     name: str,
     function: Callable[..., Any],
@@ -156,11 +156,11 @@ def register_mass_profile(
             it.
 
     Raises:
-        InputError: The name is a built-in profile's, the function's arguments do not fit `limits`,
+        InputError: The name is reserved, like SIE, the function's arguments do not fit `limits`,
             `options`, `periods` or `potential`, or a period is not above 0.
     """
     key = name.upper()
-    if key in _PROFILES["mass"] and key not in _USER_PROFILES:
+    if key in _RESERVED:
         raise InputError(f"{key} is a built-in mass profile; give yours another name")
     entry = _describe(key, function, limits or {}, options or {}, periods or {})
     if not all(isinstance(p, int | float) and 0 < p < math.inf for p in entry.periods.values()):
@@ -170,7 +170,6 @@ def register_mass_profile(
             raise InputError(f"profile {key}: its potential must take the same arguments")
         entry = replace(entry, potential=guarded_potential(key, potential))
     add("mass", replace(entry, function=guarded(key, function)))
-    _USER_PROFILES.add(key)
 
 
 def load_plugins(plugins: Iterable[str]) -> None:

@@ -16,9 +16,9 @@ from slit_hpc.model.angles import circular_mean, in_range, nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
-from slit_hpc.results.grading.bounds import chain_marginals, upper_limits
 from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.grading.grade import grade_of, headline, run_findings
+from slit_hpc.results.grading.prior_bounds import chain_marginals, upper_limits
 from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part, Summary, summarise
 

@@ -5,6 +5,7 @@ Angles are in degrees from +y towards +x, which is east of north for a job with 
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,6 +16,7 @@ from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpa
 from slit_hpc.profiles.deflection import SMALLEST_LENGTH
 from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tidal_radius
 from slit_hpc.profiles.lens import Lens
+from slit_hpc.profiles.mass import POWER_LAWS
 from slit_hpc.profiles.nfw import NFW_AT_RS, nfw, truncated_nfw
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.results.table import Row
@@ -26,7 +28,7 @@ _WHOLE_LENS_DRAWS = 400  # samples, at most, for which the whole lens's Einstein
 _MOST_SUMMARISED = 20_000  # samples, from which a row of the table is made
 
 
-def ellipse(e1: float, e2: float) -> tuple[float, float]:
+def axis_ratio_and_angle(e1: float, e2: float) -> tuple[float, float]:
     """Return the axis ratio and the position angle of the major axis, in degrees.
 
     The axis ratio is q = (1 − e) / (1 + e), where e² = e1² + e2².
@@ -127,11 +129,11 @@ def _of_components(values: ModelValues, job: Job) -> dict[str, float]:
     quantities = {}
     for s in (*values.mass, *values.lens_light, *values.source_light):
         if "e1" in s.values and "e2" in s.values:
-            pair = ellipse(s.values["e1"], s.values["e2"])
+            pair = axis_ratio_and_angle(s.values["e1"], s.values["e2"])
             quantities[f"{s.label}.axis_ratio"], quantities[f"{s.label}.position_angle"] = pair
         if s.profile in SHEARS:
             quantities[f"{s.label}.shear"], quantities[f"{s.label}.shear_angle"] = shear(s)
-        if job.redshifts and "theta_E" in s.values:
+        if job.redshifts and s.profile in POWER_LAWS:
             quantities[f"{s.label}.einstein_mass"] = einstein_mass(
                 s.values["theta_E"], job.redshifts
             )
@@ -144,7 +146,7 @@ def _of_components(values: ModelValues, job: Job) -> dict[str, float]:
 def _of_whole_lens(values: ModelValues, job: Job) -> dict[str, float]:
     """Return the whole lens's Einstein radius and mass, unless one component's θ_E gives them."""
     massive = [s for s in values.mass if s.profile not in (*SHEARS, "MULTIPOLE")]
-    if not massive or (len(massive) == 1 and "theta_E" in massive[0].values):
+    if not massive or (len(massive) == 1 and massive[0].profile in POWER_LAWS):
         return {}
     quantities = {"lens.theta_E": Lens(values.mass).einstein_radius()}
     if job.redshifts:
@@ -180,6 +182,21 @@ def derived_rows(job: Job, samples: Array, true_theta: Array | None = None) -> l
         if np.ptp(draws) > 0:  # neither fixed nor undefined
             rows.append(Row.of(name, "derived", draws, None if truth is None else truth.item()))
     return rows
+
+
+def at_best_fit(job: Job, rows: list[Row], theta: Array) -> list[Row]:
+    """Give each derived row its value at the best fit `theta`, and keep its error.
+
+    The mean over Gaussian draws can lie far from that value, where parameters trade off along a
+    curve that the draws leave.
+    """
+    values, centred = derive(job, theta[None]), []
+    for row in rows:
+        best = values[row.name]
+        value = (unwrapped(best, near=row.mean) if row.name.endswith("_angle") else best).item()
+        lower, upper = min(row.lower, value), max(row.upper, value)
+        centred.append(replace(row, mean=value, median=value, lower=lower, upper=upper))
+    return centred
 
 
 def _columns(rows: list[dict[str, float]]) -> dict[str, Array]:

@@ -13,11 +13,11 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.results.derived import derived_rows
+from slit_hpc.results.derived import at_best_fit, derived_rows
 from slit_hpc.results.graded_posterior import Posterior
-from slit_hpc.results.grading.bounds import CONFIDENCE, laplace_marginals, upper_limits
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.grade import headline, shows_no_lensing
+from slit_hpc.results.grading.prior_bounds import CONFIDENCE, laplace_marginals, upper_limits
 from slit_hpc.results.labels import unit
 from slit_hpc.results.quasar.quantities import around_best_fit, as_paragraphs
 from slit_hpc.results.table import Row
@@ -119,12 +119,13 @@ class Fit:
 
         The `mean` and the `median` of a free parameter are its best value, and `lower` and `upper`
         lie one `sd` from it, or at the prior's bound if that is nearer. A derived quantity, such
-        as "mass0.axis_ratio", is summarised over `draws`. A strength that the data allow to be
-        zero has a 95% `upper_limit`.
+        as "mass0.axis_ratio", also has its value at the best fit, and takes its error from
+        `draws`. A strength that the data allow to be zero has a 95% `upper_limit`.
         """
         truth = [self.job.truth.get(name) for name in self.posterior.names]
         true_theta = None if None in truth else np.array(truth)
-        rows = self._free_rows() + derived_rows(self.job, self.draws, true_theta)
+        derived = derived_rows(self.job, self.draws, true_theta)
+        rows = self._free_rows() + at_best_fit(self.job, derived, self.posterior.start)
         limits = upper_limits(self.job, laplace_marginals(self.job, self.posterior.pilot))
         return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
 

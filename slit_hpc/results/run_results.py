@@ -206,7 +206,12 @@ class Results:
 
     @cached_property
     def lens_magnitudes(self) -> dict[str, Row]:
-        """The `Row` of the lens galaxy's total AB magnitude, in each image with a zero point."""
+        """The `Row` of the lens galaxy's total AB magnitude, in each image with a zero point.
+
+        The light is measured out to 30″ or 400 pixels, and extended beyond them by one Sérsic
+        profile or two. The first has an index of 0.5 to 8, a second one has a prior probability of
+        3/4, and the prior on the flux F is 1/F². The error shrinks quickly as the cut-out grows.
+        """
         rows, space = [], ParameterSpace(self.job)
         for (label, band), fit in zip(self.job.bands.items(), self.best_fit.each, strict=True):
             if band.origin.zero_point is not None:
@@ -219,7 +224,11 @@ class Results:
 
     @cached_property
     def quasar(self) -> dict[str, Row]:
-        """The `Row` of each quantity of a quasar, such as "quasar_B.predicted_delay", by name."""
+        """The `Row` of each quantity of a quasar, such as "quasar_B.predicted_delay", by name.
+
+        A position's error includes 0.04 pixels for the PSF's centre, which all images share. A flux
+        ratio's error includes 1.2% of each flux, for the host's nucleus.
+        """
         return self.quasar_draws.rows() if self.quasar_draws else {}
 
     @cached_property

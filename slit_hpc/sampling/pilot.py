@@ -19,7 +19,7 @@ from slit_hpc.inversion.solver import Linearised, Pilot
 from slit_hpc.inversion.solvers import pilot_settings, solver_of
 from slit_hpc.likelihood.adjustment import Adjustment
 from slit_hpc.likelihood.forward import ForwardModel
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.source_grid.layout import Layouts, plan_fixed
 from slit_hpc.likelihood.valley import Valley

@@ -17,16 +17,16 @@ from slit_hpc.fit.diagnostics import joint_diagnostics, measure_diagnostics
 from slit_hpc.fit.parallel_map import ParallelMap
 from slit_hpc.inversion.exposure import Exposures, exposures_of
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.diagnostics import JointDiagnostics
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
-from slit_hpc.model.limits import check_source_grid
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.reconstruction import Reconstruction
+from slit_hpc.model.size_limits import check_source_grid
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.sampling import pilot as pilot_fit
@@ -154,7 +154,7 @@ class Posterior:
         frozen = FrozenPosterior(self.job, exposures_of(self.job, np.float64), self.pilot)
         model = frozen.model.at(theta := self.start if theta is None else self._checked(theta))
         solver = solver_of(self.job.source).penalties(self.pilot.solver, model.system)
-        return linear_problem(model, solver, *frozen.terms(theta, model))
+        return linear_problem(model, solver, *frozen.offset_and_scale(theta, model))
 
     @cached_property
     def signs(self) -> JointDiagnostics:

@@ -16,7 +16,7 @@ from slit_hpc.io.chain_store.kept_fit import KeptFit
 from slit_hpc.io.output_file import make_folder
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
-from slit_hpc.model.limits import check_source_grid, check_walkers
+from slit_hpc.model.size_limits import check_source_grid, check_walkers
 from slit_hpc.parallel import slurm
 from slit_hpc.sampling.convergence import diagnose, is_check_step
 from slit_hpc.version import LIKELIHOOD

@@ -3,7 +3,7 @@
 import logging
 import math
 
-from slit_hpc.model.limits import MAX_WALKERS
+from slit_hpc.model.size_limits import MAX_WALKERS
 
 log = logging.getLogger(__name__)
 

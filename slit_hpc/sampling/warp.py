@@ -16,13 +16,15 @@ import numpy as np
 
 from slit_hpc.model.arrays import Array
 
-# A product of coordinates holds one of the first `_LEADING`, and none beyond the first `_BENDING`.
+# Terms that multiply coordinates use only the first `_BENDING` of them, and always include one of
+# the first `_LEADING`.
 _LEADING, _BENDING = 3, 8
 _CORE_SIGMAS = 2.0  # the distance from the centre at which the tails begin
 _CLIPPED_SIGMAS = 6.0  # the distance beyond which no polynomial grows
 _TOLERATED_MISS = 0.1  # in ln p, beyond which a miss counts by its size and not by its square
 _COEFFICIENT_SD = np.array([0.5, 0.2, 0.05, 0.015, 0.005])  # of the prior, by the term's degree
-_DEPTH_SCALE = 4.0  # in ln p: each such step below the typical samples allows as large a miss again
+# In ln p. The tolerated miss grows by `_TOLERATED_MISS` for each such step below typical samples.
+_DEPTH_SCALE = 4.0
 _MOST_STEPS = 12  # of one fit
 _SETTLED_GAIN = 0.005  # a fit ends when a step lowers its cost by less than this share
 

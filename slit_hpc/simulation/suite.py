@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.limits import check_image_size
+from slit_hpc.model.size_limits import check_image_size
 from slit_hpc.simulation.camera import CAMERAS, drizzle_correlation, resampled
 from slit_hpc.simulation.choices import CHOICES, SUITE_SOURCES, Recipe
 from slit_hpc.simulation.galaxies import galaxy

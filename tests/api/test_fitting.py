@@ -20,7 +20,7 @@ from slit_hpc.io.chain_store import kept_fit
 from slit_hpc.io.chain_store.chain_file import read_chain
 from slit_hpc.io.chain_store.kept_fit import KeptFit, Unusable, read_kept_fit, write_kept_fit
 from slit_hpc.model.components import Component
-from slit_hpc.results.derived import ellipse
+from slit_hpc.results.derived import axis_ratio_and_angle
 from slit_hpc.sampling import keeping_fitter, pilot
 from tests.run_helpers import assert_same_chain, save_tiny_job
 
@@ -92,8 +92,8 @@ def test_a_fit_has_the_rows_of_a_run(fit, reference):
     row, ratio = fit.parameters["mass0.e1"], fit.parameters["mass0.axis_ratio"]
     assert (row.mean, row.sd) == (fit.posterior.start[1], fit.posterior.covariance[1, 1] ** 0.5)
     e2 = fit.lens.deflectors[0].values["e2"]
-    low, best, high = (ellipse(e1, e2)[0] for e1 in (row.lower, row.mean, row.upper))
-    assert ratio.mean == pytest.approx(best, abs=0.2 * ratio.sd)
+    low, best, high = (axis_ratio_and_angle(e1, e2)[0] for e1 in (row.lower, row.mean, row.upper))
+    assert ratio.mean == pytest.approx(best, abs=1e-12)
     assert ratio.sd == pytest.approx(abs(high - low) / 2, rel=0.1)
     assert fit.quasar == {} and max(len(repr(fit)), len(repr(fit.posterior))) < 80
 

@@ -14,7 +14,7 @@ from slit_hpc.inversion.determinant import Determinant
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.likelihood.adjustment import Adjustment
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.components import Free
@@ -107,7 +107,7 @@ def test_a_lens_far_from_the_pilot_pays_though_its_rays_match(faint):
     for theta in rng.multivariate_normal(faint.start, 4 * faint.covariance, 5):
         assert new(theta) == uncharged(theta) > -np.inf
     for theta in rng.uniform([0.7, 1.4], [0.9, 2.6], (10, 2)):
-        if adjustment.edges(shift := theta - faint.start) > 2 * faint.pilot.reach:
+        if adjustment.distance_over_edge(shift := theta - faint.start) > 2 * faint.pilot.reach:
             unpaid = dense(new, theta)[0] - at_pilot - adjustment.tilt_at(shift)
             ratios.append((uncharged(theta) - new(theta)) / unpaid)
     assert min(ratios) > 0.3
@@ -136,10 +136,10 @@ def test_a_quadratic_takes_the_relaxed_curvature_and_far_lenses_gain_nothing():
         whitener, np.array(700.0), slope, tilt, frozen, relaxed, Valley.straight(2)
     )
     for z in np.random.default_rng(0).normal(size=(20, 2)):
-        offset, scale = adjustment.terms(z / np.diag(whitener))
+        offset, scale = adjustment.offset_and_scale(z / np.diag(whitener))
         found = offset + scale * (700 + slope @ z + z @ frozen @ z / 2)
         assert found == pytest.approx(700 + (slope + tilt) @ z + z @ relaxed @ z / 2)
-        near, far = (adjustment.terms(k * z) for k in (1e2, 1e6))
+        near, far = (adjustment.offset_and_scale(k * z) for k in (1e2, 1e6))
         assert near == pytest.approx(far)
 
 

@@ -8,7 +8,7 @@ import pytest
 from slit_hpc import InputError, load_job
 from slit_hpc.io.jobfile.from_arrays import job_from_arrays
 from slit_hpc.model.components import Free, Tied
-from slit_hpc.model.limits import check_source_grid
+from slit_hpc.model.size_limits import check_source_grid
 from tests.job_files import DATA, MASS, Folder, assert_same, gaussian
 
 SERSIC = '[[{}]]\nprofile = "SERSIC"\nR_sersic = 0.3\nn_sersic = 1\n'

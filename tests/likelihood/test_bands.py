@@ -17,7 +17,7 @@ from slit_hpc.inversion.band_by_band import BandByBand
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.chain_store.stage_checkpoints import StageCheckpoints
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.job_tables import Multipoles
 from slit_hpc.model.observation import EffectivePsf

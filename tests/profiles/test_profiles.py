@@ -80,7 +80,7 @@ def test_pemd_is_another_name_for_epl():
     assert registry.lookup("mass", "pemd").function is registry.lookup("mass", "EPL").function
 
 
-@pytest.mark.parametrize(("name", "values"), MASSES[:15] + MASSES[-1:])
+@pytest.mark.parametrize(("name", "values"), MASSES)
 def test_deflections_are_finite_at_the_limits(name, values, points):
     for key, limits in registry.lookup("mass", name).limits.items():
         for limit in filter(np.isfinite, limits):
@@ -211,6 +211,11 @@ def test_every_mass_profiles_deflection_is_the_gradient_of_its_potential(name, p
     for _ in range(3):
         values = {key: typical_value(*ends, rng) for key, ends in limits.items()}
         assert_deflection_is_gradient(name, values | options, points)
+    test_deflections_are_finite_at_the_limits(name, values | options | centre_of(values), points)
+
+
+def centre_of(values):
+    return {key: value for key, value in CENTRE.items() if key in values}
 
 
 @pytest.mark.parametrize("m", [3, 4])

@@ -1,6 +1,7 @@
 """Derived quantities, against lenstronomy and against closed forms."""
 
 import inspect
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,10 +11,13 @@ from lenstronomy.LensModel.lens_model import LensModel
 from lenstronomy.Util import param_util
 from scipy.stats import multivariate_normal
 
+from slit_hpc import demo_job
+from slit_hpc.model.components import Component
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Picture
+from slit_hpc.profiles import registry
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results import derived, source_draws
 from slit_hpc.results.labels import symbols
@@ -29,7 +33,7 @@ def test_shapes_agree_with_lenstronomy():
         phi, q = param_util.ellipticity2phi_q(a, b)
         psi, strength = param_util.shear_cartesian2polar(a, b)
         for found, size, angle in (
-            (derived.ellipse(a, b), q, phi),
+            (derived.axis_ratio_and_angle(a, b), q, phi),
             (
                 derived.shear(ComponentValues("", "SHEAR", {"gamma1": a, "gamma2": b})),
                 strength,
@@ -64,6 +68,27 @@ def test_mass_and_scale_agree_with_lenstronomy():
     assert mass == pytest.approx(theirs.mass_in_theta_E(1.779), rel=1e-3)
     kpc = 1000 * theirs.arcsec2phys_source(1.0)
     assert derived.source_kpc_per_arcsec((0.25, 0.8)) == pytest.approx(kpc, rel=1e-5)
+
+
+def test_a_small_satellite_does_not_become_the_centre_of_the_einstein_radius():
+    at_origin = {"center_x": 0.0, "center_y": 0.0}
+    galaxy = ComponentValues("", "PJAFFE", {"sigma0": 20.0, "Ra": 0.02, "Rs": 5.0, **at_origin})
+    satellite = ComponentValues("", "SIS", {"theta_E": 0.05, "center_x": 1.2, "center_y": 0.0})
+    alone = Lens((galaxy,)).einstein_radius()
+    assert 0.5 < alone < Lens((galaxy, satellite)).einstein_radius() < alone + 0.05
+
+
+def test_a_cored_profiles_einstein_radius_is_not_its_theta_e(monkeypatch):
+    def cored(x, y, theta_E):
+        scale = theta_E / np.sqrt(x**2 + y**2 + 0.5**2)
+        return scale * x, scale * y
+
+    monkeypatch.setitem(registry._PROFILES, "mass", dict(registry._PROFILES["mass"]))
+    registry.register_mass_profile("WITH_CORE", cored)
+    job = replace(demo_job(), mass=(Component("WITH_CORE", {"theta_E": 1.0}),), redshifts=(0.3, 1))
+    quantities = derived.derive(job, np.empty((1, 0)))
+    assert quantities.keys() == {"lens.theta_E", "lens.einstein_mass"}
+    assert quantities["lens.theta_E"] == pytest.approx(np.sqrt(1 - 0.5**2))
 
 
 def test_einstein_radius_of_a_composite_lens_encloses_a_mean_convergence_of_one():

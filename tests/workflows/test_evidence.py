@@ -18,7 +18,7 @@ from slit_hpc.inversion.exposure import MEAN, exposures_of
 from slit_hpc.inversion.occam import Occam
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.components import Component
 from slit_hpc.model.job_tables import Multipoles

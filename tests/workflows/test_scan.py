@@ -20,7 +20,7 @@ from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.io.job_writer import save_job
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.model.components import Component
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job_tables import SearchRecord

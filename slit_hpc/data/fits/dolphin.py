@@ -10,7 +10,7 @@ from astropy.io import fits
 from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.errors import InputError
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.limits import check_image_size
+from slit_hpc.model.size_limits import check_image_size
 
 # The header cards in which a file's numbers are passed on.
 NUMBERS = {"background_rms": "H5_RMS", "exposure_time": "H5_TIME"}

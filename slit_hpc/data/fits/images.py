@@ -19,7 +19,7 @@ from slit_hpc.data.fits.dolphin import as_extensions, is_hdf5
 from slit_hpc.data.fits.extensions import Plane
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.limits import check_image_size
+from slit_hpc.model.size_limits import check_image_size
 
 Window = tuple[slice, slice]
 

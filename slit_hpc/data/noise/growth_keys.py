@@ -13,17 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from slit_hpc.data.files import DataFiles
-from slit_hpc.data.noise.keys import (
+from slit_hpc.data.noise.photons import (
+    light_above_sky,
+    measure_photons,
+    split_variance,
+)
+from slit_hpc.data.noise.reader import (
     GivenNoise,
     electrons_by_header,
     is_measured_key,
     keeps_growth,
     rounded,
-)
-from slit_hpc.data.noise.photons import (
-    light_above_sky,
-    measure_photons,
-    split_variance,
 )
 from slit_hpc.data.noise.sky import SkyNoise, without_markers
 from slit_hpc.data.table import is_number

@@ -11,7 +11,7 @@ from slit_hpc.data.fits.zeros import filled_with_zeros
 from slit_hpc.data.masks.shapes import region_mask
 from slit_hpc.data.noise.correlation import positive_definite, spectrum
 from slit_hpc.data.noise.growth_keys import grown_noise
-from slit_hpc.data.noise.keys import GivenNoise, is_measured_key, rounded
+from slit_hpc.data.noise.reader import GivenNoise, is_measured_key, rounded
 from slit_hpc.data.noise.sky import SkyNoise, measure_sky
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array

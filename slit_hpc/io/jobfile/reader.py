@@ -28,7 +28,7 @@ from slit_hpc.io.jobfile.settings import (
 )
 from slit_hpc.io.old_formats.job_file import upgrade_job
 from slit_hpc.io.plugins import load_own_plugins, plugin_checksum
-from slit_hpc.model import limits
+from slit_hpc.model import size_limits
 from slit_hpc.model.band import Band
 from slit_hpc.model.components import GROUPS
 from slit_hpc.model.job import Job
@@ -151,9 +151,9 @@ def read_truth(content: Any, job: Job) -> dict[str, float]:
 def _check(job: Job) -> None:
     check_shapes(job)
     for r_pix in job.source.r_pix:
-        limits.check_source_grid(job, r_pix)
+        size_limits.check_source_grid(job, r_pix)
     if job.sampler.walkers is not None:
-        limits.check_walkers(job, job.sampler.walkers)
+        size_limits.check_walkers(job, job.sampler.walkers)
     pixel = max(band.observation.grid.pixel_scale for band in job.bands.values())
     if job.source.size is not None and job.source.size < 4 * pixel:
         raise InputError(

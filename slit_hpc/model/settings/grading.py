@@ -20,7 +20,7 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class GradeLimits:
-    """The limits on the diagnostics of a fit. Passing a limit that is one number gives grade B."""
+    """The limits on the diagnostics of a fit. One number is a limit of B, unless it says C."""
 
     search_score: Limits = Limits(b=200.0, c=100.0)
     """The least fall in χ² when the search adds a lensed source. A galaxy's own structure and

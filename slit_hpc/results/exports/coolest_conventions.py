@@ -19,7 +19,7 @@ from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpa
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.results.derived import SHEARS, ellipse, shear, unwrapped
+from slit_hpc.results.derived import SHEARS, axis_ratio_and_angle, shear, unwrapped
 from slit_hpc.results.exports.coolest_file import LENS_LIGHT, MULTIPOLES, MassProfile
 from slit_hpc.results.exports.lens_light import analytic_parts, drawn, free_form_part
 from slit_hpc.results.orientation import x_is_east
@@ -74,7 +74,7 @@ def _converted(setting: ComponentValues, sign: int, origin: Point) -> tuple[str,
         raise InputError(
             f"{setting.label} is {setting.profile}, which COOLEST cannot evaluate; it takes {known}"
         )
-    q, angle = ellipse(v.get("e1", 0.0), v.get("e2", 0.0))
+    q, angle = axis_ratio_and_angle(v.get("e1", 0.0), v.get("e2", 0.0))
     shape = {"gamma": v.get("gamma", _SLOPES[setting.profile]), "q": q, "phi": -sign * angle}
     centre = {"center_x": sign * (v["center_x"] - origin[0]), "center_y": v["center_y"] - origin[1]}
     return "PEMD", {"theta_E": v["theta_E"], **shape, **centre}

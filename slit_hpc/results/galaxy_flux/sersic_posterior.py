@@ -17,16 +17,14 @@ from slit_hpc.operators.marginalisation import Coupling
 
 # The priors of the profiles' shapes are uniform in the logarithm between these limits.
 _SMALLEST_RADIUS = 0.5  # half-light radius of the first profile, in pixels
-_LARGEST_RADIUS = (
-    2.0  # half-light radius of the first profile, over the distance of the furthest pixel
-)
+# Half-light radius of the first profile, over the distance of the furthest pixel.
+_LARGEST_RADIUS = 2.0
 _INDEX = 0.5, 8.0  # the Sérsic index of the first profile
 _OUTER_INDEX = 0.7, 4.0  # the Sérsic index of the second profile
 _OUTER_SIZE = 1.5, 8.0  # the second profile's radius over the first one's
 _SINGLE_PROBABILITY = 0.25  # the prior probability that there is no second profile
-_STATED_PROBABILITY = (
-    0.5  # the prior probability of a profile that the job fixes. The others share the rest
-)
+# The prior probability of a profile that the job fixes. The others share the rest.
+_STATED_PROBABILITY = 0.5
 _OUTER_SHARE = 0.9  # the upper end of the uniform prior on the second profile's share of the light
 _ROUGHNESS = 0.003, 0.01, 0.03, 0.08  # equally probable rms departures, as shares of the light
 
@@ -36,9 +34,8 @@ _SPACING = 0.4  # between those Gaussians, in ln σ
 _DRAWING_ERROR = 0.01  # of the flux, for the cells' size and the PSF's form as Gaussians
 _PARTICLES = 2000  # of the sequential Monte Carlo
 _MOVES = 8  # of each particle, at each step of the tempering
-_EFFECTIVE_SHARE = (
-    0.5  # the share of the particles that each step of the tempering leaves effective
-)
+# The share of the particles that each step of the tempering leaves effective.
+_EFFECTIVE_SHARE = 0.5
 _DIMENSIONS = 6  # two radii, two indices, the second profile's share, and the roughness
 _DETECTION_SIGMA = 5.0  # σ of the flux, which the median draw must reach for the galaxy to count
 

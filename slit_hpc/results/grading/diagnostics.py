@@ -14,7 +14,8 @@ from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.grading import GRADING
-from slit_hpc.results.derived import SHEARS, ellipse, shear
+from slit_hpc.profiles.mass import POWER_LAWS
+from slit_hpc.results.derived import SHEARS, axis_ratio_and_angle, shear
 from slit_hpc.results.grading.findings import Finding, sentence
 
 NO_LENSING = "no_lensing"
@@ -229,7 +230,7 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
         "Look for a second deflector, or for light that is no lensed image.",
     )
     mass = space.values(theta).mass
-    if job.search and not job.quasar and "theta_E" in mass[0].values:
+    if job.search and not job.quasar and mass[0].profile in POWER_LAWS:
         fitted, searched = mass[0].values["theta_E"], job.search.theta_E
         if grade := GRADING.einstein_radius_change.grade(
             abs(math.log(max(fitted, 1e-9) / searched))
@@ -250,7 +251,7 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
                 "shear", f"{s.label} has a shear of {strength:.2f}, which is rare.", advice
             )
         if {"e1", "e2"} <= s.values.keys() and (
-            q := ellipse(s.values["e1"], s.values["e2"])[0]
+            q := axis_ratio_and_angle(s.values["e1"], s.values["e2"])[0]
         ) < GRADING.least_axis_ratio:
             yield Finding("flat", f"{s.label} has an axis ratio of {q:.2f}, which is rare.", advice)
     for (name, prior), value in zip(job.free().items(), theta, strict=True):

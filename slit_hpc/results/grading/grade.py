@@ -3,15 +3,15 @@
 from collections.abc import Collection, Iterable, Sequence
 
 from slit_hpc.errors import SlitError
-from slit_hpc.results.grading.bounds import (
+from slit_hpc.results.grading.chains import chain_findings
+from slit_hpc.results.grading.diagnostics import NO_LENSING, diagnostic_findings
+from slit_hpc.results.grading.findings import Finding
+from slit_hpc.results.grading.prior_bounds import (
     Marginals,
     bound_findings,
     chain_marginals,
     laplace_marginals,
 )
-from slit_hpc.results.grading.chains import chain_findings
-from slit_hpc.results.grading.diagnostics import NO_LENSING, diagnostic_findings
-from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.quasar import quasar_findings
 from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part

@@ -7,7 +7,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.inversion.solvers import SOLVERS, solver_of
 from slit_hpc.model.job import Job
 from slit_hpc.model.job_tables import SourceSettings
-from slit_hpc.model.limits import check_source_grid
+from slit_hpc.model.size_limits import check_source_grid
 from slit_hpc.profiles.registry import load_plugins
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.galaxies import read_galaxy

@@ -23,8 +23,8 @@ from slit_hpc.inversion.solver import Linearised
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.likelihood.forward import ForwardModel
-from slit_hpc.likelihood.frozen import FrozenPosterior
 from slit_hpc.likelihood.galaxy_light import galaxies_of, without_galaxies
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.source_grid.layout import Layout, Layouts
 from slit_hpc.model.arrays import Array
@@ -93,7 +93,7 @@ def _borrowed(fit: Posterior, head: ForwardModel) -> Layouts | None:
         return None
     if shapes != {exposure.name: exposure.shape for exposure in head.exposures}:
         return None
-    grids, match = head.lent_to(fit.space, fit.start)
+    grids, match = head.grids_under(fit.space, fit.start)
     layouts = {}
     for name, layout in fit.pilot.layouts.items():
         lent = head.layouts[name]

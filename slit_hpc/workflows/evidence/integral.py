@@ -30,7 +30,7 @@ from slit_hpc.fit.systematics import shift_of_priors
 from slit_hpc.inversion.exposure import exposures_of, fitted_pixels
 from slit_hpc.inversion.occam import Occam
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job

@@ -16,8 +16,8 @@ from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.io.jobfile.summary import job_facts, job_lines, size
 from slit_hpc.model.components import Free, Tied
 from slit_hpc.model.job import Job
-from slit_hpc.model.limits import memory_needed, source_pixels
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.size_limits import memory_needed, source_pixels
 from slit_hpc.profiles.periods import periods_of
 from slit_hpc.search.view import significance
 

@@ -9,7 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from slit_hpc.data.inputs import Entries, Inputs
-from slit_hpc.data.noise.keys import rounded
+from slit_hpc.data.noise.reader import rounded
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from slit_hpc.data.files import ON_CUTOUT
 from slit_hpc.data.inputs import Entries
-from slit_hpc.data.noise.keys import rounded
+from slit_hpc.data.noise.reader import rounded
 from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.reader import build_job
 from slit_hpc.model.job import Job

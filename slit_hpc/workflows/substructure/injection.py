@@ -17,7 +17,7 @@ from slit_hpc.fit.parallel_map import ParallelMap
 from slit_hpc.fit.rounds import Round
 from slit_hpc.inversion.exposure import exposures_of
 from slit_hpc.inversion.solver import Linearised
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid

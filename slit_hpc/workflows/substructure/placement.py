@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from slit_hpc.fit.parallel_map import ParallelMap
 from slit_hpc.inversion.exposure import exposures_of
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid

@@ -21,7 +21,7 @@ from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
-from slit_hpc.likelihood.frozen import FrozenPosterior
+from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid

@@ -37,7 +37,7 @@ class FrozenPosterior:
         log_prior = self.model.space.log_prior(theta)
         if log_prior == -math.inf:
             return log_prior
-        offset, scale = self.terms(theta, model := self.model.at(theta))
+        offset, scale = self.offset_and_scale(theta, model := self.model.at(theta))
         cost = self._likelihood.scaled_cost(model.system, theta, scale)
         if not math.isfinite(offset + cost):
             raise SolveError("the likelihood is not finite")
@@ -47,11 +47,11 @@ class FrozenPosterior:
         """The solved pixels and their cost, at a θ near the pilot's."""
         return self._likelihood.solve(self.model.system(theta), theta)
 
-    def terms(self, theta: Array, model: LinearModel) -> tuple[float, float]:
+    def offset_and_scale(self, theta: Array, model: LinearModel) -> tuple[float, float]:
         """The offset and the scale that turn the solver's cost into minus the log-likelihood."""
         if not (pilot := self._pilot).adjustment:
             return 0, 1
-        offset, scale = pilot.adjustment.terms(shift := self._near(theta) - pilot.theta)
+        offset, scale = pilot.adjustment.offset_and_scale(shift := self._near(theta) - pilot.theta)
         return offset + self._determinant_penalty(shift, model), scale
 
     def reconstruct(self, theta: Array) -> Reconstruction:
