@@ -11,6 +11,9 @@ from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.view import radii
 
+# Pixels. astroscrappy's median filters copy a border of up to 4 pixels without checking the
+# image's size, and so write outside a narrower image.
+_LEAST_SIDE = 8
 _EDGE_SHARE = 0.3  # of a hit's least significance, which the pixels beside it need
 _CONTRAST = 2.0  # of the Laplacian over the light's own fine structure. Drizzling blunts a hit
 _RIM_LEVEL = 3.0  # σ of the noise, above which a pixel of a hit needs explaining
@@ -24,6 +27,8 @@ _EXPLAINED = 0.4, 0.1
 
 def sharp_pixels(observation: Observation) -> Array:
     """True for each pixel whose edges are as steep as a cosmic ray's."""
+    if min(observation.grid.shape) < _LEAST_SIDE:
+        return np.zeros(observation.grid.shape, bool)
     unit = np.median(
         observation.noise[observation.mask]
     )  # the library assumes counts, and single precision
