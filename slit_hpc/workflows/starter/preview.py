@@ -1,6 +1,7 @@
 """The picture that lets a user judge a starter job."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.search.view import cut
 
 _EDGE_COLOUR = "limegreen"
+_MARGIN = 1.04  # the least side of a panel, over that of the fitted pixels
 _ROW_INCHES, _LEGEND_INCHES = 5.0, 0.5
 
 
@@ -35,10 +37,18 @@ def preview_figure(looks: Sequence[FirstLook], job: Job) -> Figure:
     return figure
 
 
+def _fitted_reach(look: FirstLook, band: Band) -> float:
+    """Return the half-side of the square around the lens that holds all fitted pixels (arcsec)."""
+    grid, mask = band.observation.grid, band.observation.mask
+    offsets = (axis[mask] - c for axis, c in zip(grid.coordinates(), look.centre, strict=True))
+    return max(float(np.abs(offset).max()) for offset in offsets) + grid.pixel_scale
+
+
 def _draw_row(row: Sequence[Axes], look: FirstLook, band: Band, is_east: bool) -> Circle:
     """Draw an image's two panels in units of its noise, and return the ring for the legend."""
     arcs, theta_E = look.arcs, float(look.lens_vector[0])
-    reach = min(1.3 * look.mask_radius, arcs.pixel * max(arcs.image.shape) / 2)
+    field = max(arcs.pixel * max(arcs.image.shape) / 2, _MARGIN * _fitted_reach(look, band))
+    reach = min(1.3 * look.mask_radius, field)
     observation = cut(band.observation, look.centre, 1.5 * reach)[0]
     level, residual = float(np.median(observation.noise[observation.mask])), arcs.image / arcs.noise
     image, usable = (observation.image - arcs.sky) / level, observation.mask
@@ -60,12 +70,13 @@ def _draw_row(row: Sequence[Axes], look: FirstLook, band: Band, is_east: bool) -
         ),
     )
     view = View(look.centre, reach, is_east)
+    # A border of unfitted pixels closes the outline where it meets the image's edge.
+    bordered = np.pad(usable, 1)
+    x, y = replace(observation.grid, shape=bordered.shape).coordinates()
     for axes, (title, picture, grid, norm) in zip(row, panels, strict=True):
         draw_picture(axes, picture, grid, view, norm, "magma")
         axes.set(title=title, autoscale_on=False)
-        axes.contour(
-            *observation.grid.coordinates(), usable, [0.5], colors=_EDGE_COLOUR, linewidths=0.8
-        )
+        axes.contour(x, y, bordered, [0.5], colors=_EDGE_COLOUR, linewidths=0.8)
         label = f"Einstein radius, {theta_E:.2f}″"
         ring = Circle(look.centre, theta_E, fill=False, color="deepskyblue", ls="--", label=label)
         axes.add_artist(ring)
