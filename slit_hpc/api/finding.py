@@ -36,7 +36,9 @@ def find_lens(
     Args:
         image: The pixels, with the lens near the middle: a FITS or HDF5 file, such as
             `"lens.fits[SCI]"`, or an array, in which NaN marks a pixel without data. A `CCDData`
-            or an `NDData` brings its unit, mask, uncertainty, WCS and PSF.
+            or an `NDData` brings its unit, mask, uncertainty, WCS and PSF. A plain array has
+            no orientation, so e1, e2 and position angles then refer to the pixel axes, with x along
+            the columns. For angles east of north, give a `CCDData` with a WCS.
         psf: A picture of the PSF, as a file or an array. By default it is the image's own. A
             file from STPSF is read from `OVERDIST`, or from `DET_DIST` if `psf_supersampling` is 1.
         band: The bands to take from a file that holds several: `"NIR_H"`, `"VIS,NIR_H"` or

@@ -13,6 +13,7 @@ import math
 import os
 import sys
 from collections.abc import Sequence
+from difflib import get_close_matches
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -59,6 +60,9 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     )
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="see the list below")
+    is_unknown = words and words[0] not in COMMANDS and not words[0].startswith("-")
+    if is_unknown and (meant := get_close_matches(words[0], COMMANDS)):
+        parser.error(f"unknown command {words[0]!r}; did you mean {meant[0]}?")
     run_command(parser.parse_args(words[:1]).command, words[1:])
 
 
@@ -71,7 +75,7 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack ± or θ
         sys.stdout.reconfigure(errors="backslashreplace")
     words = sys.argv[1:] if argv is None else argv
-    args = parser.parse_args(getattr(module, "prepare", list)(words))
+    args = _parsed(parser, getattr(module, "prepare", list)(words))
     for key, value in vars(args).items():
         if isinstance(value, Path):  # shells leave the ~ of --out=~/run as it is
             setattr(args, key, Path(os.path.expanduser(value)))
@@ -91,6 +95,18 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
         if output.failure:
             _fail(f"error: {output.failure}", 1)
     sys.exit(0)
+
+
+def _parsed(parser: argparse.ArgumentParser, words: Sequence[str]) -> argparse.Namespace:
+    """Parse a command's arguments, and answer a misspelt flag with the nearest known one."""
+    args, unknown = parser.parse_known_args(words)
+    if unknown:
+        flags = [flag[2:] for flag in parser._option_string_actions if flag.startswith("--")]
+        typed = (word[2:].partition("=")[0] for word in unknown if word.startswith("--"))
+        meant = [near for flag in typed for near in get_close_matches(flag, flags)]
+        advice = f"; did you mean --{meant[0]}?" if meant else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
+    return args
 
 
 def _print(text: str) -> None:

@@ -11,7 +11,8 @@ def complete(files: DataFiles) -> None:
     """Fill in from the image's file the PSF, the noise and the pixel scale, if they are absent."""
     table, header = files.table, files.header("image")
     if "psf" not in table and not _take(files, "psf"):
-        raise InputError(f"the image's file holds no PSF as a picture; give {spelt('psf')} too")
+        wanted = "a PSF file after the image" if spelt("psf") == "PSF" else f"{spelt('psf')} too"
+        raise InputError(f"the image's file holds no PSF as a picture; give {wanted}")
     if not any(form in table for form in FORMS):
         has_photons = "exposure_time" in table or "gain" in table
         form = next((form for form in FORMS[2 * has_photons :] if _take(files, form)), None)

@@ -88,7 +88,8 @@ class DataFiles:
     def cut(self, opened: OpenImage) -> Array:
         """Read the pixels of an open image that lie within the cut-out."""
         if opened.shape not in (self.full_shape, self.shape):
-            raise InputError(f"has {_size(opened.shape)}, the image {_size(self.full_shape)}")
+            sizes = f"has {_size(opened.shape)}, the image {_size(self.full_shape)}"
+            raise InputError(f"{sizes} (columns x rows)")
         is_cut = opened.shape == self.shape and (
             self.shape != self.full_shape or opened.header.get(ON_CUTOUT) is True
         )

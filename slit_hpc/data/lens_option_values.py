@@ -42,7 +42,10 @@ def checked_pixels(name: str, value: Any) -> Any:
     with suppress(ValueError, TypeError):
         if isinstance(value, list | tuple) and (rows := np.array(value, float)).ndim == 2:
             return rows
-    refuse(name, value, "the name of a file, a two-dimensional array, or a CCDData")
+    allowed = "the name of a file, a two-dimensional array, or a CCDData"
+    if name == "noise_map" and isinstance(value, numbers.Real):
+        allowed += f". For one noise level in every pixel, give {spelt_option('background_rms')}"
+    refuse(name, value, allowed)
 
 
 def checked_switch(name: str, value: Any) -> bool:

@@ -19,7 +19,7 @@ from slit_hpc.data.noise.sky_keys import SKY_KEYS, settle_noise
 from slit_hpc.data.psf.error_keys import PSF_ERROR_KEYS, read_psf_error
 from slit_hpc.data.psf.keys import PSF_KEYS, read_psf, settle_psf
 from slit_hpc.data.spelling import spelt, spelt_with
-from slit_hpc.data.table import Table
+from slit_hpc.data.table import Table, is_number
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.band import Anchor, Origin
@@ -33,6 +33,7 @@ KEYS = (
 )
 # The fraction by which a stated pixel scale may be rounded, as 0.13 is for 0.1283.
 _SAME_SCALE = 0.02
+_LARGEST_SCALE = 100  # arcseconds per pixel
 _FLUX_DECADES = 14  # of the noise on either side of 1, as solvers square it in single precision
 
 
@@ -185,7 +186,10 @@ def _scaled_matrix(files: DataFiles) -> Array:
     A stated scale only confirms a WCS, unless `axes` says that x and y follow the pixels.
     """
     table, header = files.table, files.header("image")
-    scale = table.number("pixel_scale", 1e-4, 100)
+    if is_number(table["pixel_scale"]) and table["pixel_scale"] > _LARGEST_SCALE:
+        allowed = f"must be at most {_LARGEST_SCALE} arcsec"
+        table.refuse("pixel_scale", f"{allowed}. Is the scale in milliarcseconds?")
+    scale = table.number("pixel_scale", 1e-4, _LARGEST_SCALE)
     follows_wcs = table.choice("axes", ("wcs", "pixels"), "wcs") == "wcs"
     if wcs.stated_matrix(header) is None:
         return scale * np.eye(2)

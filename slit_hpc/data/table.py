@@ -149,7 +149,7 @@ def _shown(value: Any) -> str:
     if type(value).__module__.startswith("astropy"):
         return f"a {type(value).__name__}"
     if isinstance(value, np.ndarray) and value.size > 9:
-        return f"an array of shape {value.shape}"
+        return "an array" if value.ndim == 2 else f"an array of shape {value.shape}"
     text = _as_typed(value)
     return text if len(text) <= 200 else text[:200] + "..."
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 _SYNONYMS = {
     "sigma": "sd",
     "std": "sd",
+    "normal": "gaussian",
     "lower": "min",
     "upper": "max",
     "init": "value",

@@ -12,11 +12,11 @@ from slit_hpc.io.atomic import staging
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO)
 
 
-def check_new(*paths: Path) -> None:
+def check_new(*paths: Path, remedy: str = "choose another name, or move it away") -> None:
     """Refuse paths that are taken. An empty file holds nothing to lose."""
     for path in paths:
         if path.is_dir() or (path.exists() and path.stat().st_size):
-            raise InputError(f"{path} already exists; remove it or choose another name")
+            raise InputError(f"{path} already exists; {remedy}")
 
 
 def make_folder(folder: Path) -> None:

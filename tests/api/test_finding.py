@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +17,8 @@ from slit_hpc import InputError, check_job, find_lens, load_job, save_job
 from slit_hpc.api.finding import preview_lens
 from slit_hpc.commands import init
 from slit_hpc.data.lens_options import OPTIONS
+from slit_hpc.data.psf.swapped import check_not_swapped
+from slit_hpc.data.reader import open_data
 from tests.archive_files import lens, sky_header
 
 RAW = lens().job.observation
@@ -134,7 +137,11 @@ def test_ccddata_of_two_bands_bring_what_they_hold_and_are_written_beside_the_jo
         ({"center": 1}, r"center is 1; allowed: 2 numbers \(x, y\)"),
         ({"quasar": "no"}, "quasar is 'no'; allowed: True or False"),
         ({"axes": "sky"}, "allowed: 'wcs' or 'pixels'"),
-        ({"noise_map": 0.1}, "noise_map is 0.1; allowed: the name of a file"),
+        ({"noise_map": 0.1}, "noise_map is 0.1; allowed: the name of a file.*give background_rms"),
+        ({"noise_map": np.ones((10, 12))}, "^noise_map = an array: has 12 x 10 pixels"),
+        ({"pixel_scale": 80}, "Is the scale in milliarcseconds.*such as 0.08"),
+        ({"pixel_scale": 80, "quasar": True}, "Is the scale in milliarcseconds"),
+        ({"pixel_scale": 200}, "Is the scale in milliarcseconds"),
         ({"pixel_scale": [1, 2]}, "^pixel_scale has 2 value"),
         ({"z_lens": 0.3}, "^z_lens and z_source go together"),
         ({"invert_mask": True}, "^invert_mask applies only with mask"),
@@ -148,6 +155,31 @@ def test_ccddata_of_two_bands_bring_what_they_hold_and_are_written_beside_the_jo
 def test_a_bad_option_is_named_as_a_keyword(options, message):
     with pytest.raises(InputError, match=message):
         find_lens(RAW.image, RAW.psf, **{"pixel_scale": 0.08, **options})
+
+
+def test_a_swapped_image_and_psf_are_noticed_but_a_large_psf_is_not_refused():
+    with pytest.raises(InputError, match="Are they swapped"):
+        find_lens(RAW.psf, RAW.image, pixel_scale=0.08)
+    y, x = np.mgrid[-100:101, -100:101]
+    for psf in np.exp(-(x**2 + y**2) / 200), 1 / (1 + x**2 + y**2):  # the second has a broad halo
+        check_not_swapped(open_data({"image": RAW.image, "psf": psf}, Path.cwd()))
+
+
+def test_a_job_that_exists_names_the_option_that_replaces_it(cli, tmp_path):
+    (tmp_path / "job.toml").write_text("mine")
+    with pytest.raises(InputError, match="already exists.*force=True"):
+        find_lens(RAW.image, RAW.psf, out=tmp_path)
+    assert "--force" in cli("init", "a.fits", "b.fits", "--out", tmp_path, status=2).stderr
+
+
+def test_the_preview_shows_the_whole_outline_of_the_fitted_pixels(starter):
+    observation = starter[0].job.observation
+    axes = starter[0].plot().axes[0]
+    for values, limits in zip(
+        observation.grid.coordinates(), (axes.get_xlim(), axes.get_ylim()), strict=True
+    ):
+        fitted, half = values[observation.mask], observation.grid.pixel_scale / 2
+        assert min(limits) < fitted.min() - half and fitted.max() + half < max(limits)
 
 
 def test_every_option_is_documented():

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from slit_hpc.io.job_writer import save_job
+from slit_hpc.io.jobfile.summary import job_lines
 from slit_hpc.simulation.suite import make_mock
 from tests.job_files import IMAGE, MASS, Folder
+from tests.run_helpers import tiny_job
 
 
 def mock_job(**choices):
@@ -32,6 +34,22 @@ def test_summary_of_a_sound_job(cli, tmp_path):
 def test_warning_of_correlated_noise(cli, tmp_path, noise, warns):
     done = cli("check", save_job(mock_job(noise=noise), tmp_path), "--quick")
     assert ('correlation = "sky"' in done.stderr) == warns
+
+
+@pytest.mark.parametrize(
+    ("matrix", "is_east", "words"),
+    [
+        ([[-1, 0], [0, 1]], True, "north is up"),
+        ([[-1, 1], [1, 1]], True, "up is 45 degrees east of north"),
+        ([[1, -1], [1, 1]], True, "west of north, mirrored (east is clockwise from north)"),
+        ([[1, 0], [0, 1]], False, "north is not known"),
+    ],
+)
+def test_the_orientation_is_in_an_astronomers_words(matrix, is_east, words):
+    job = tiny_job()
+    grid = replace(job.observation.grid, matrix=0.1 * np.array(matrix))
+    lines = job_lines(job.with_observation(replace(job.observation, grid=grid)), is_east)
+    assert next(line for line in lines if "orientation" in line).endswith(words)
 
 
 def test_other_warnings(cli, tmp_path):

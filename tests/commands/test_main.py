@@ -18,6 +18,11 @@ def test_every_command_has_help_and_refuses_an_unknown_flag(cli, name):
     assert "error:" in cli(name, "--no-such-flag", status=2).stderr
 
 
+def test_a_misspelt_command_or_flag_gets_the_nearest(cli):
+    assert "did you mean optimize?" in cli("optimise", status=2).stderr
+    assert "did you mean --noise-map?" in cli("init", "a", "b", "--noisemap", "n", status=2).stderr
+
+
 def test_a_table_prints_in_an_ascii_locale(command, tmp_path):
     toy_chain(tmp_path)
     assert "mass0.theta_E" in command("combine", tmp_path, env={"PYTHONIOENCODING": "ascii"}).stdout

@@ -110,6 +110,11 @@ def test_plugin_beside_the_job(folder):
         ('center_x = { tie = "mass1.e1" }', "not a parameter; did you mean mass0.e1?"),
         ('[[mass]]\nprofile = "SHAER"', 'mass1.profile = "SHAER".*did you mean SHEAR?'),
         ('[[mass]]\nprofile = "SHEAR"', r"mass1 \(SHEAR\) is missing gamma1, gamma2"),
+        ('[[mass]]\nprofile = "SHEAR"\ngamma1 = 0', "add a line like gamma2 = { value"),
+        (
+            '[[mass]]\nprofile = "SHEAR"\ngamma1 = 0\ngamma2 = { prior = "normal" }',
+            "did you mean gaussian",
+        ),
         ("[[mass]]\ntheta_E = 1", "mass1.profile is missing"),
         ('[[mass]]\nprofile = "SIS"\ntheta_E = -1', "theta_E = -1: must be a finite number >= 0"),
         ('[[mass]]\nprofile = "SIS"\ntheta_E = { min = -1, max = 1 }', "min = -1"),

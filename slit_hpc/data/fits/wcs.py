@@ -168,7 +168,7 @@ def _wcs(header: fits.Header) -> Any:
     from astropy.wcs import WCS
 
     if not has_wcs(header):
-        raise _needs_scale("its header has no WCS")
+        raise _needs_scale("it has no WCS")
     # Drizzled images often keep the SIP terms of their inputs, which no longer apply.
     distorted = str(header.get("CTYPE1", "")).endswith("-SIP")
     wanted = "|".join([_LINEAR, _FRAME] + [_SIP] * distorted)

@@ -72,7 +72,7 @@ def grown_noise(
         sky = sky_under(np.sqrt(parts.sky), valid)
         claim = _best_claim(files, observation, given, parts, valid, sky)
         if not claim.source:
-            files.imply("noise_growth", False, "the image, which does not contradict the noise")
+            files.imply("noise_growth", False, "the image, which agrees with the noise as it is")
             return None
         _state(files, claim, parts, is_news=not given.is_measured)
     elif not is_number(table["noise_growth"]):
@@ -159,10 +159,13 @@ def _other_readings(
     variances = []  # of one unit of light
     if parts.growth > 0:
         variances += [
-            (parts.photons / sky.spread, "the given photons, spread like the sky's noise"),
-            (parts.photons, "the given photons, and the sky's own noise"),
+            (
+                parts.photons / sky.spread,
+                "the photon noise that you gave, corrected for correlated pixels",
+            ),
+            (parts.photons, "the photon noise that you gave, and the measured sky noise"),
         ]
-    source = "the image's header, as its own noise bears out"
+    source = "the gain or exposure time in the header, which the image's noise confirms"
     variances += [(1 / (n * sky.spread), source) for n in electrons_by_header(files)]
     for rank, (variance, source) in enumerate(variances):
         if (rest := sky.rms**2 * level - variance * light) > 0:

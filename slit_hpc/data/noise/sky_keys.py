@@ -49,7 +49,7 @@ def settle_noise(
     elif "noise_scale" in table and not table.is_off("noise_scale"):
         noise = noise * table.positive("noise_scale")
     if sky and sky.is_correlated and "correlation" not in table:
-        files.imply("correlation", "sky", "the sky, whose neighbouring pixels share noise")
+        files.imply("correlation", "sky", "the sky, whose noise is correlated between pixels")
     kernel = None
     if "correlation" in table and not table.is_off("correlation"):
         kernel = sky.correlation if sky and "correlation" in measured else _kernel(files)
@@ -81,7 +81,8 @@ def _default_scale(files: DataFiles, sky: SkyNoise, given: GivenNoise, is_rebuil
         return 1.0
     if table.is_off("correlation") and sky.is_spread():
         return 1.0
-    files.imply("noise_scale", scale, f"the sky's rms over the given noise, on {sky.pixels} pixels")
+    source = f"{sky.pixels} pixels of sky, whose rms is {scale:g} times the given noise"
+    files.imply("noise_scale", scale, source)
     if abs(scale - 1) > sky.margin:
         files.notes.append(
             f"the noise was multiplied by {scale:g} to match the sky's rms. To state that, set "

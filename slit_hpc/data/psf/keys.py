@@ -54,7 +54,7 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
             _say(files, "the PSF's WCS, by which it was turned to match the image")
     files.psf_sampling = factor
     if "psf_effective" not in table and factor < NOISE.psf_summed_sampling:
-        source = "the PSF's pixels, which are the image's and so hold their response"
+        source = "the PSF's sampling: at the image's pixel size, it includes a pixel's blur"
         files.imply("psf_effective", True, source)
     detector = stated.detector if factor > 1 else 0.0
 
@@ -70,7 +70,8 @@ def read_psf(files: DataFiles, grid: PixelGrid) -> tuple[Array, EffectivePsf | N
 
     as_given = kernels(None)
     if "recenter_psf" not in table and (offset := offset_of(as_given[0])) > NOISE.psf_off_centre:
-        files.imply("recenter_psf", True, f"the PSF's core, {offset:.2f} pixels from its middle")
+        source = f"the PSF's core, which lies {offset:.2f} pixels from its middle"
+        files.imply("recenter_psf", True, source)
     if table.flag("recenter_psf"):
         return kernels(fine_position(psf))
     if factor == 1 and (psf.shape[0] % 2 == 0 or psf.shape[1] % 2 == 0):
@@ -93,7 +94,8 @@ def settle_psf(files: DataFiles, observation: Observation) -> Observation:
     for factor in _FACTORS:
         for key in {"psf_effective", "recenter_psf"} & files.implied.keys():
             del files.implied[key], table.content[key]
-        files.imply("psf_supersampling", factor, "the image, which is sharper than a coarser PSF")
+        source = "the image, which is too sharp for the PSF unless that has finer pixels"
+        files.imply("psf_supersampling", factor, source)
         psf, effective = read_psf(files, observation.grid)
         observation = replace(observation, psf=psf, effective_psf=effective)
         if not sharpness(observation).is_certain:

@@ -12,6 +12,9 @@ from slit_hpc.model.components import GROUPS, Address, Component, Free, Paramete
 from slit_hpc.model.job import Job
 from slit_hpc.profiles import registry
 
+# What the message on a missing parameter suggests, where one range suits nearly every lens.
+_EXAMPLES = {"gamma": "value = 2.0, min = 1.5, max = 2.5"}
+
 
 def read_components(root: Table, group: str, images: list[str]) -> tuple[Component, ...]:
     """Read a group's components, each with its parameters in the registry's order.
@@ -32,7 +35,13 @@ def read_component(group: str, label: str, entry: Any, images: list[str]) -> Com
     common = ("profile",) if group == "mass" else ("profile", "band")
     table = Table(label, entry, (*common, *profile.parameters, *profile.options))
     if missing := [k for k in profile.parameters if k not in table and k not in profile.defaults]:
-        raise InputError(f"{label} ({name}) is missing {', '.join(missing)}")
+        line = f"{missing[0]} = NUMBER"
+        if not profile.frozen:
+            prior = _EXAMPLES.get(missing[0], "value = START, min = LOW, max = HIGH")
+            line = f"{missing[0]} = {{ {prior} }}, or {line} to fix it"
+        raise InputError(
+            f"{label} ({name}) is missing {', '.join(missing)}; add a line like {line}"
+        )
     parameters = {
         k: read_parameter(table, k, profile.limits.get(k, UNLIMITED))
         if k in table

@@ -10,6 +10,7 @@ from tabulate import tabulate
 from slit_hpc.data.noise.correlation import at_lag
 from slit_hpc.model.band import Band
 from slit_hpc.model.components import OFFSET_KEYS, Free, Parameter, Tied
+from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 
 Facts = dict[str, Any]
@@ -52,14 +53,17 @@ def _image_facts(band: Band) -> Facts:
     }
 
 
-def job_lines(job: Job) -> list[str]:
-    """Describe a job's images and its model in lines of text, as `slit-hpc check` prints them."""
+def job_lines(job: Job, is_east: bool) -> list[str]:
+    """Describe a job's images and its model in lines of text, as `slit-hpc check` prints them.
+
+    `is_east` says whether the job's x points east on the sky, and not along its image's columns.
+    """
     lines, rows = [], []
     for label, band in job.bands.items():
         if band.name:
-            lines += [f"{label}: {band.name}", *_aligned(_image_rows(band), indent=2)]
+            lines += [f"{label}: {band.name}", *_aligned(_image_rows(band, is_east), indent=2)]
         else:
-            rows += _image_rows(band)
+            rows += _image_rows(band, is_east)
     if job.quasar:
         error = 1e3 * job.quasar.astrometric_error
         rows.append(("quasar", f"{len(job.quasar.images)} images, placed to {error:g} mas"))
@@ -80,12 +84,22 @@ def job_lines(job: Job) -> list[str]:
     return lines
 
 
-def _image_rows(band: Band) -> list[Row]:
+def _orientation(grid: PixelGrid, is_east: bool) -> str:
+    """Say where the top of an image points, when it is shown with its first row at the bottom."""
+    (a, b), (c, d) = grid.matrix
+    turn, is_left_handed = np.round(np.degrees(np.arctan2(b, d)), 1) + 0.0, a * d < b * c
+    if not is_east:
+        if not turn and not is_left_handed:
+            return "x grows to the right and y upwards; north is not known"
+        return f"up is {turn:g} degrees from +y towards +x" + ", mirrored" * bool(is_left_handed)
+    side = "east" if turn > 0 else "west"
+    up = f"up is {abs(turn):g} degrees {side} of north" if turn else "north is up"
+    return up if is_left_handed else f"{up}, mirrored (east is clockwise from north)"
+
+
+def _image_rows(band: Band, is_east: bool) -> list[Row]:
     settings, origin = band.settings, band.origin
     grid, mask, psf = band.observation.grid, band.observation.mask, band.observation.psf
-    (a, b), (c, d) = grid.matrix
-    turn = np.round(np.degrees(np.arctan2(b, d)), 1) + 0.0
-    axes = f"up is {turn:g} degrees from +y towards +x" + (", mirrored" if a * d < b * c else "")
     noise = "independent pixels"
     if (kernel := band.observation.correlation) is not None:
         noise = (
@@ -93,7 +107,7 @@ def _image_rows(band: Band) -> list[Row]:
         )
     rows: list[Row] = [
         ("image", f"{size(grid.shape)} pixels of {grid.pixel_scale:.4g} arcsec"),
-        ("orientation", axes),
+        ("orientation", _orientation(grid, is_east)),
         ("fitted pixels", f"{mask.sum()} of {mask.size}"),
         ("PSF", f"{size(psf.shape)} pixels, {psf.max():.1%} in the brightest"),
         ("blur", f"{'before' if band.observation.effective_psf else 'after'} binning"),

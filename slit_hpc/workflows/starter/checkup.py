@@ -19,6 +19,7 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.size_limits import memory_needed, source_pixels
 from slit_hpc.profiles.periods import periods_of
+from slit_hpc.results.orientation import x_is_east
 from slit_hpc.search.view import significance
 
 _MOST_TIMED_PIXELS = 1e6  # of the source; a larger solve would keep the user waiting
@@ -90,7 +91,7 @@ class JobCheck:
         grids = map(_grid_cells, self.source_grids)
         sky_table = tabulate(skies, tablefmt="plain", disable_numparse=True)
         grid_table = tabulate(grids, headings, tablefmt="plain", disable_numparse=True)
-        lines = [*job_lines(self.job), sky_table, "", grid_table, ""]
+        lines = [*job_lines(self.job, x_is_east(self.job)), sky_table, "", grid_table, ""]
         return "\n".join([*lines, f"The job is {self._state}."])
 
     def __repr__(self) -> str:

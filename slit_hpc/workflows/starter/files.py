@@ -69,7 +69,9 @@ class StarterFiles(NamedTuple):
     def check_new(self) -> None:
         """Raise `InputError` if any of the files exists."""
         data = (path for paths in self.data.values() for path in paths.values())
-        check_new(self.job, *data, *filter(None, [self.preview]))
+        force = "--force" if spelt_option("force") == "--force" else "force=True"
+        remedy = f"choose another name with {spelt_option('out')}, or replace it with {force}"
+        check_new(self.job, *data, *filter(None, [self.preview]), remedy=remedy)
 
 
 def job_path(out: Path) -> Path:

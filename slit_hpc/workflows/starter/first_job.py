@@ -34,7 +34,7 @@ _COMMENTS = {
     "data.psf_error": "The rms by which the PSF may be wrong, as shares. It is marginalised.",
     "multipoles": "The rms by which the galaxy may be triangular, or boxy or discy, as a share\n"
     "of the radius. Both are marginalised. Set both to 0 for an exact ellipse.",
-    "mass0": "The main deflector. Its values are the search's best fit.",
+    "mass0": "The main deflector. A fit starts from these values.",
     "mass0.gamma": "Weak prior: the slopes of massive galaxies lie near 2.",
     "mass0.e1": "Weak prior: mass is seldom very flat.",
     "mass0.center_x": "Weak prior: no galaxy shows, so the lens is expected near the middle.",
@@ -45,7 +45,9 @@ _COMMENTS = {
     "source.r_pix": "Source pixels per image pixel, along a side. Each gets a chain of its own.",
     "search": "What `init` found, for the grade. A score is the gain in chi-squared that only\n"
     "lensing explains. Delete a warning once you have dealt with it. Without this\n"
-    "table, the fit searches again, within the bounds above.",
+    "table, the fit searches again, within the bounds above. Rivals are other lenses\n"
+    "that were tried. ruled_out = false is usual: only a close rival is tested with a\n"
+    "free-form source, and one that scores far lower does not affect the grade.",
 }
 _WITH_GALAXY = {
     "mass0.e1": "Weak prior: the mass is a little rounder than the light.",

@@ -7,7 +7,10 @@ from pathlib import Path
 from slit_hpc.data.band_orientation import orientation_keys
 from slit_hpc.data.files import NoCoverage
 from slit_hpc.data.inputs import Entries, Inputs, complete_inputs
+from slit_hpc.data.psf.swapped import check_not_swapped
 from slit_hpc.data.reader import check_coverage, open_data
+from slit_hpc.data.spelling import spelt
+from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.band_tables import beside, laid_again, left_out, naming, of_image
 from slit_hpc.model.band import Anchor, Band
 from slit_hpc.model.observation import Observation
@@ -19,6 +22,7 @@ Opened = tuple[Inputs, Observation]
 
 RING_ARCSEC = 2.0  # the radius of the circle within which a galaxy's ring usually lies
 _LEAST_COVERAGE = 0.1  # the share of the ring's circle that must hold data
+_COARSEST_PIXEL = 2.0  # arcseconds: a galaxy's whole ring would fall on about four pixels
 log = logging.getLogger(__name__)
 
 
@@ -65,10 +69,22 @@ def open_images(
 def _opened(data: Entries, frame: Anchor | None, hints: Hints, is_quasar: bool) -> Opened:
     """Read an image without the user's mask, as it is not yet known which side holds the lens."""
     data = {key: value for key, value in data.items() if key not in ("mask", "invert_mask")}
+    check_not_swapped(open_data(data, Path.cwd()))
     inputs, observation = complete_inputs(data, frame)
+    _check_resolution(observation.grid.pixel_scale, hints)
     return (
         with_quasars_psf(inputs, observation, data, hints) if is_quasar else (inputs, observation)
     )
+
+
+def _check_resolution(pixel_scale: float, hints: Hints) -> None:
+    """Refuse pixels that are too coarse for a galaxy's ring, and for any ring that was stated."""
+    if pixel_scale > max(_COARSEST_PIXEL, hints.theta_E or 0):
+        raise InputError(
+            f"pixels of {pixel_scale:.4g} arcsec are too coarse to resolve a lens. Is the scale in "
+            f"milliarcseconds? {spelt('pixel_scale')} takes arcseconds, such as "
+            f"{pixel_scale / 1000:.4g}"
+        )
 
 
 def _check_lens_is_covered(observation: Observation, hints: Hints) -> None:
