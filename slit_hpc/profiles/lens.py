@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from slit_hpc.errors import SolveError
+from slit_hpc.errors import InputError, SolveError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
@@ -27,7 +28,8 @@ class Lens:
     """All the deflectors of a model at one set of parameter values.
 
     Positions are in arcseconds, in the job's coordinates. Each pair `x`, `y` is two numbers or two
-    arrays of one shape.
+    arrays of one shape. An astropy Quantity in any unit of angle is converted, and the results are
+    always plain numbers.
 
     Attributes:
         deflectors: The label, the profile and the parameter values of each mass component.
@@ -78,6 +80,7 @@ class Lens:
 
         β has the shape (2, ...) and the Jacobian (2, 2, ...), where the dots are the shape of `x`.
         """
+        x, y = in_arcseconds(x, y)
         rays = np.array(self.trace(np.add.outer(_STENCIL[0], x), np.add.outer(_STENCIL[1], y)))
         return rays[:, 0], (rays[:, 1::2] - rays[:, 2::2]) / (2 * _DIFFERENCE_STEP)
 
@@ -108,7 +111,8 @@ class Lens:
 
         Light arrives later where it is larger.
         """
-        return ((x - source[0]) ** 2 + (y - source[1]) ** 2) / 2 - self.potential(x, y)
+        x, y, beta_x, beta_y = in_arcseconds(x, y, source[0], source[1])
+        return ((x - beta_x) ** 2 + (y - beta_y) ** 2) / 2 - self.potential(x, y)
 
     def images(
         self,
@@ -133,6 +137,8 @@ class Lens:
         Returns:
             The arrays `x`, `y` and the signed `magnification` of the images, brightest first.
         """
+        beta_x, beta_y, extent, centre_x, centre_y = in_arcseconds(beta_x, beta_y, extent, *centre)
+        centre = centre_x, centre_y
         starts = cells_with_images(self.trace, (beta_x, beta_y), centre, extent, cells)
         images = self.images_near(beta_x, beta_y, *starts)
         inside = np.maximum(np.abs(images.x - centre[0]), np.abs(images.y - centre[1])) <= extent
@@ -147,6 +153,7 @@ class Lens:
 
         The images keep the order of the guesses, and a guess that leads to no image gives NaN.
         """
+        beta_x, beta_y, x, y = in_arcseconds(beta_x, beta_y, x, y)
         return newton_images(self.linearise, (beta_x, beta_y), x, y, steps)
 
     def critical_curves(self, grid: PixelGrid) -> list[Array]:
@@ -176,6 +183,7 @@ class Lens:
 
     def check_finite(self, x: Array, y: Array, allowed: int = 0) -> None:
         """Raise `SolveError` for a deflection that is not finite at over `allowed` positions."""
+        x, y = in_arcseconds(x, y)
         for deflector in self.deflectors:
             bad = ~np.isfinite(np.add(*Lens((deflector,)).trace(x, y)))
             if (count := np.count_nonzero(bad)) > allowed:
@@ -185,10 +193,23 @@ class Lens:
                 )
 
 
+def in_arcseconds(*angles: Any) -> list[Any]:
+    """Convert each angle that has an astropy unit to arcseconds, and leave the others alone."""
+    try:
+        return [
+            a if getattr(a, "unit", None) is None else a.unit.to("arcsec", np.asarray(a, float))
+            for a in angles
+        ]
+    except ValueError as error:
+        raise InputError(f"a position must be an angle, but {error}") from None
+
+
 def _flat(x: Array | float, y: Array | float) -> tuple[Array, Array]:
     """Positions as the 1-D float64 arrays that profiles take."""
     if np.shape(x) != np.shape(y):
         raise ValueError(f"x has the shape {np.shape(x)}, but y has {np.shape(y)}")
+    if hasattr(x, "unit") or hasattr(y, "unit"):  # which spares each proposal the call
+        x, y = in_arcseconds(x, y)
     return np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
 
 

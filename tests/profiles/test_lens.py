@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from astropy import units
 from scipy.spatial.distance import cdist
 
-from slit_hpc.errors import SolveError
+from slit_hpc.errors import InputError, SolveError
 from slit_hpc.model.components import Component, Free, Tied
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
@@ -18,6 +19,25 @@ pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:len
 
 X, Y = np.meshgrid([-1.3, 0.4, 2.0], [-0.7, 0.9])
 CLUMP = ComponentValues("", "SIS", {"theta_E": 0.1, "center_x": 1.0, "center_y": 0.5})
+
+
+def test_every_method_converts_a_quantity():
+    lens = Lens((CLUMP,))
+
+    def results(unit):
+        x, y, source = X * unit, Y * unit, (1.03 * unit, 0.5 * unit)
+        methods = lens.trace, lens.jacobian, lens.determinant, lens.magnification, lens.potential
+        return [
+            *(method(x, y) for method in methods),
+            lens.fermat_potential(x, y, source),
+            lens.images(*source, 0.3 * unit, centre=source),
+            lens.images_near(*source, np.array([1.15]) * unit, np.array([0.5]) * unit),
+        ]
+
+    for converted, plain in zip(results(1000 * units.mas), results(1.0), strict=True):
+        assert np.array(converted) == pytest.approx(np.array(plain), abs=1e-6)
+    with pytest.raises(InputError, match="must be an angle.*kpc"):
+        lens.trace(1.0, 1 * units.kpc)
 
 
 def test_jacobian_matches_lenstronomy():
