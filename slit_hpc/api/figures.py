@@ -6,36 +6,49 @@ None needs a display, or changes `matplotlib.rcParams`. Each keeps its look when
 
 from collections.abc import Sequence
 
+from matplotlib import colormaps
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from slit_hpc.errors import InputError
 from slit_hpc.results.fit import Fit
 from slit_hpc.results.report.corner import corner_figure
+from slit_hpc.results.report.overview import recolour
 from slit_hpc.results.report.parameter_groups import chosen_parameters
 from slit_hpc.results.report.source_figure import colour_figure, coloured_bands, source_figure
 from slit_hpc.results.report.traces import trace_figure
 from slit_hpc.results.run_results import Results, check_results
 
 
-def plot_fit(fit: Fit | Results, *, band: str | None = None) -> Figure:
+def plot_fit(
+    fit: Fit | Results, *, band: str | None = None, cmap: str | Colormap | None = None
+) -> Figure:
     """Draw the data, the model and the residuals, and below them the arcs and the source.
 
     Args:
         fit: A best fit from `fit_lens`, or a run, whose most probable sample is then drawn.
         band: The name of one image of the job. By default every image is drawn, in two rows each.
+        cmap: A matplotlib colour map or its name, for all the panels but the residuals.
 
     Returns:
-        A figure with six panels for each image, which `figure.axes` lists row by row.
+        A figure with six panels for each image, which `figure.axes` lists row by row. Their
+        `get_label()` is "data", "model", "residuals", "arcs", "lensed_light" and "source". If
+        several images are drawn, each label ends with an image's name, as in "data.F814W".
 
     Raises:
-        InputError: `fit` is neither a fit nor a run, or the job has no image of that name.
+        InputError: `fit` is neither a fit nor a run, or `band` or `cmap` is unknown.
     """
     if not isinstance(fit, Fit | Results):
         raise InputError(
             f"fit is of type {type(fit).__name__}; allowed: the Fit that `fit_lens` returns, or "
             "the Results that `sample_posterior` or `load_results` returns"
         )
-    return fit.plot(band=band)
+    if not (cmap is None or isinstance(cmap, Colormap) or cmap in list(colormaps)):
+        raise InputError(f"cmap is {cmap!r}; allowed: a matplotlib colour map, such as 'gray_r'")
+    figure = fit.plot(band=band)
+    if cmap is not None:
+        recolour(figure, colormaps.get_cmap(cmap))
+    return figure
 
 
 def plot_corner(results: Results, parameters: Sequence[str] | None = None) -> Figure:

@@ -113,9 +113,13 @@ def _draw_pair(axes: Axes, grids: list[Array], densities: list[Array]) -> None:
 
 
 def _legend(run: Combination, has_truth: bool) -> list[Artist]:
-    handles: list[Artist] = [Patch(color=_GREYS[1], label="combined (68%, 95%)")]
-    for index, part in enumerate(run.parts):
-        handles.append(Line2D([], [], color=colour(index), label=r_pix_label(part.r_pix)))
+    labels = [r_pix_label(part.r_pix) for part in run.parts]
+    handles: list[Artist]
+    if len(labels) == 1:  # the lines are then only the edges of the filled regions
+        handles = [Patch(facecolor=_GREYS[1], edgecolor=colour(0), label=f"{labels[0]} (68%, 95%)")]
+    else:
+        handles = [Patch(color=_GREYS[1], label="combined (68%, 95%)")]
+        handles += [Line2D([], [], color=colour(i), label=label) for i, label in enumerate(labels)]
     if has_truth:
         handles.append(Line2D([], [], color=TRUTH, linewidth=0.8, linestyle="--", label="truth"))
     return handles

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.figure import Figure
 
 from slit_hpc.io.output_file import writing
 from slit_hpc.model.arrays import Array
@@ -18,16 +19,21 @@ from slit_hpc.results.labels import band_index
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import (
     CURVES,
+    DARK_BOX,
     View,
     add_colour_bar,
     add_scale_bar,
+    dark_edge,
     draw_curves,
     draw_picture,
     panel_figure,
+    put_y_ticks_inside,
     source_view,
     stretch,
 )
 from slit_hpc.results.report.style import StyledFigure, in_style, styled
+
+_PANEL_LABELS = ("data", "model", "residuals", "arcs", "lensed_light", "source")
 
 
 def save_overview(
@@ -59,9 +65,21 @@ def fit_figure(job: Job, fit: Reconstruction, lens: Lens, band: str | None = Non
     for i, (image, band_fit) in enumerate(shown):
         _draw_images(panels[6 * i : 6 * i + 5], image, band_fit, view, critical_curves)
         _draw_source(panels[6 * i + 5], image, band_fit, view.x_is_east, caustics)
+        for axes, label in zip(panels[6 * i :], _PANEL_LABELS, strict=False):
+            axes.set_label(f"{label}.{image.name}" if len(shown) > 1 else label)
     for axes in panels[5:-1:6]:
         axes.set(xlabel="", xticks=[])
     return figure
+
+
+def recolour(figure: Figure, colours: Colormap) -> None:
+    """Give a colour map to all the panels of a `fit_figure` but those of the residuals."""
+    for axes in figure.axes:
+        kind = str(axes.get_label()).partition(".")[0]
+        if kind != "residuals":
+            axes.images[0].set_cmap(colours)
+        if kind == "source":  # there is no light beyond the source's grid
+            axes.set_facecolor(colours(0.0))
 
 
 def _view_of_fitted_pixels(shown: list[tuple[Band, BandFit]], is_east: bool) -> View:
@@ -80,8 +98,10 @@ def _draw_source(
     view = source_view(fit.source, fit.source_grid, caustics, pixel, is_east)
     norm = stretch(fit.source.max(), 0.1 * fit.source.max())
     title = "The quasar's host" if fit.quasar else "Source"
-    add_colour_bar(axes, draw_picture(axes, fit.source, fit.source_grid, view, norm), title)
-    axes.set(facecolor="black", ylabel="", yticks=[])
+    image = draw_picture(axes, fit.source, fit.source_grid, view, norm)
+    add_colour_bar(axes, image, title, band.origin.unit)
+    axes.set_facecolor("black")
+    put_y_ticks_inside(axes)
     draw_curves(axes, caustics, CURVES)
     add_scale_bar(axes, view)
 
@@ -96,7 +116,8 @@ def _draw_images(
     if fit.quasar:
         galaxy = fit.model - fit.lensed_source
         for name, place in zip(IMAGE_NAMES, fit.quasar.positions + fit.offset, strict=False):
-            panels[0].annotate(name, place, (5, 5), textcoords="offset points", color="white")
+            letter = panels[0].annotate(name, place, (5, 5), textcoords="offset points")
+            letter.set(color="white", bbox=DARK_BOX)
     whole, arcs = (
         stretch(max(part[data.mask].max(), knee / 2), knee)
         for part in (fit.model, fit.model - galaxy)
@@ -121,10 +142,11 @@ def _draw_images(
         shown = pixels if pixels is data.image else np.where(data.mask, pixels, np.nan)
         image = draw_picture(axes, shown, data.grid, view, norm, "RdBu_r" if signed else "inferno")
         axes.set(facecolor="0.6", autoscale_on=False)
-        add_colour_bar(axes, image, title)
+        add_colour_bar(axes, image, title, "" if signed else band.origin.unit)
         if axes is not panels[3]:  # where a line would lead the eye to arcs that are not there
             draw_curves(axes, curves, "black" if signed else CURVES)
         axes.label_outer()
     if not data.mask.all():
-        panels[0].contour(x, y, data.mask, [0.5], colors="0.9", linewidths=0.5)
+        edge = panels[0].contour(x, y, data.mask, [0.5], colors="0.9", linewidths=0.5)
+        edge.set_path_effects(dark_edge())
     add_scale_bar(panels[0], view)

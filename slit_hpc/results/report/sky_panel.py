@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.image import AxesImage
-from matplotlib.ticker import MaxNLocator
+from matplotlib.patheffects import AbstractPathEffect, withStroke
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from matplotlib.transforms import Affine2D
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.ndimage import gaussian_filter
@@ -19,8 +20,12 @@ from slit_hpc.results.report.style import PAGE_WIDTH, StyledFigure
 
 BRIGHTNESS = "inferno"  # the colour map of light
 CURVES = "#7FE5FF"  # the colour of critical curves and caustics
+# The box behind white text, which keeps it legible on any colour map.
+DARK_BOX = {"facecolor": "black", "edgecolor": "none", "alpha": 0.55, "pad": 1}
 
 _VISIBLE_LEVEL = 0.04  # of the source's peak, above which its light is kept in view
+_TITLE_POINTS = 9  # the size of a title's letters, unless a unit makes it too long
+_TITLE_LETTERS_PER_INCH = 17  # at that size
 
 
 @dataclass(frozen=True)
@@ -99,18 +104,38 @@ def draw_picture(
     return image
 
 
-def add_colour_bar(axes: Axes, image: AxesImage, title: str) -> None:
-    """Add a colour bar along the top of a panel, under the panel's title."""
+def add_colour_bar(axes: Axes, image: AxesImage, title: str, unit: str = "") -> None:
+    """Add a colour bar along the top of a panel, under the panel's title and the pixels' unit."""
     bar = axes.figure.colorbar(image, axes.inset_axes((0, 1.02, 1, 0.035)), location="top")
     if isinstance(image.norm, AsinhNorm):
         ticks = [float(f"{v:.1g}") for v in image.norm.inverse(np.array([0, 0.3, 0.6, 0.85]))]
-        ticks = [tick for tick in ticks if image.norm(tick) < 0.96]
-        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+        bar.set_ticks([tick for tick in ticks if image.norm(tick) < 0.96])
+        bar.formatter = StrMethodFormatter("{x:g}")  # unlike fixed labels, this outlasts `set_cmap`
     else:
         bar.set_ticks(MaxNLocator(5, integer=True, prune="both"))
     bar.minorticks_off()
     bar.ax.tick_params(direction="out", length=2, pad=1, labelsize=7)
     bar.set_label(title)
+    if unit:
+        title = f"{title} [{unit}]"
+        room = _TITLE_LETTERS_PER_INCH * axes.get_position().width * PAGE_WIDTH
+        bar.set_label(title, fontsize=_TITLE_POINTS * min(1, room / len(title)), parse_math=False)
+
+
+def dark_edge(width: float = 1.2) -> list[AbstractPathEffect]:
+    """Return the outline, `width` points wide, by which a white line shows on any colour map."""
+    return [withStroke(linewidth=width, foreground="black", alpha=0.55)]
+
+
+def put_y_ticks_inside(axes: Axes) -> None:
+    """Label the y axis just inside the panel's right edge, for a panel with no room beside it."""
+    low, high = axes.get_ylim()
+    margin = 0.04 * (high - low)
+    axes.set(ylabel="", yticks=[y for y in axes.get_yticks() if low + margin < y < high - margin])
+    axes.yaxis.tick_right()
+    axes.tick_params(axis="y", direction="in", pad=-4, color="0.6", labelcolor="white")
+    for label in axes.get_yticklabels():
+        label.set(horizontalalignment="right", bbox=DARK_BOX)
 
 
 def draw_curves(axes: Axes, curves: Sequence[Array], colour: str) -> None:
@@ -127,4 +152,8 @@ def add_scale_bar(axes: Axes, view: View, kpc_per_arcsec: float | None = None) -
     text = f"{length:g}″" + (f" = {length * kpc_per_arcsec:.3g} kpc" if kpc_per_arcsec else "")
     fraction = length / (2 * view.half_side)
     options = {"color": "white", "frameon": False, "label_top": True, "size_vertical": 0.006}
-    axes.add_artist(AnchoredSizeBar(axes.transAxes, fraction, text, "lower left", 0.5, **options))
+    bar = AnchoredSizeBar(axes.transAxes, fraction, text, "lower left", 0.5, **options)
+    (line,), (label,) = bar.size_bar.get_children(), bar.txt_label.get_children()
+    line.set_path_effects(dark_edge(2))
+    label.set_bbox(DARK_BOX)
+    axes.add_artist(bar)

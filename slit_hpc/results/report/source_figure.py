@@ -35,6 +35,7 @@ def source_figure(results: Results) -> StyledFigure:
     columns = 3 if results.true_source else 2
     figure, panels = panel_figure(len(results.sources), columns)
     view = _view(results)
+    units = {band.name: band.origin.unit for band in results.job.bands.values()}
     for row, (name, source) in enumerate(results.sources.items()):
         norm, spread = (stretch(p.max(), 0.1 * p.max()) for p in (source.mean, source.scatter))
         title = f"Source in {name}" if name else "Source"
@@ -48,7 +49,7 @@ def source_figure(results: Results) -> StyledFigure:
         for axes, (title, pixels, grid, norm) in zip(
             panels[row * columns :], pictures, strict=False
         ):
-            add_colour_bar(axes, draw_picture(axes, pixels, grid, view, norm), title)
+            add_colour_bar(axes, draw_picture(axes, pixels, grid, view, norm), title, units[name])
             _annotate(axes, results, view)
     return figure
 
