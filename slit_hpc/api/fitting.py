@@ -46,7 +46,7 @@ def fit_lens(
     Args:
         job: The data, the model and the priors, or the path of a job file.
         r_pix: Source pixels across an image pixel, at least 1. By default it is the middle of the
-            job's list.
+            job's list, or the lower of the middle two.
         threads: The number of threads that share each solve. It helps only with large images, and
             never changes the result.
         keep: A folder in which to keep the fit, or True for the job file's folder (or the current

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from slit_hpc.api.checks import as_job, as_path
+from slit_hpc.errors import InputError
 from slit_hpc.parallel.launch import open_or_borrow_pool
 
 if TYPE_CHECKING:
@@ -153,6 +154,7 @@ def sample_chains(
         from slit_hpc.sampling.request import Request
 
         with ranks.stop.interruptible():
+            _check_order(job, out)
             job, start = _job_and_start(job)
         choices = r_pix, steps, walkers, seed, checkpoint_seconds
         request = Request(job, as_path("out", out), *choices, start)
@@ -165,7 +167,27 @@ def sample_chains(
     run = SampledChains(job, request.out, request.resolutions(), chains)
     if steps is None and not run.converged:
         log.warning("not converged within max_steps; raise it in [sampler] and run this again")
+    if left_out := request.left_out():
+        log.info(
+            "the job also lists r_pix %s, which `combine` will expect. Run this again without "
+            "--r-pix to sample the rest, or first shorten `r_pix` in the job to do without it",
+            ", ".join(f"{value:g}" for value in left_out),
+        )
     return run
+
+
+def _check_order(job: object, out: object) -> None:
+    """Refuse a folder in the place of the job, together with a job in the place of the folder."""
+    if isinstance(job, str | Path) and not isinstance(out, str | Path):
+        from slit_hpc.model.job import Job
+        from slit_hpc.results.fit import Fit
+
+        if isinstance(out, Job | Fit):
+            kind = type(out).__name__.lower()
+            raise InputError(
+                f"the arguments are swapped: the {kind} comes first and the folder second, as in "
+                f"sample_posterior({kind}, {str(job)!r})"
+            )
 
 
 def _job_and_start(given: "Job | Fit | str | Path | None") -> "tuple[Job, KeptFit | None]":

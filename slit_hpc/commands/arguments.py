@@ -97,7 +97,8 @@ def add_r_pix_argument(parser: argparse.ArgumentParser) -> None:
         "--r-pix",
         type=number(1),
         metavar="R",
-        help="source pixels across an image pixel (default: the middle of the job's list)",
+        help="source pixels across an image pixel (default: the middle of the job's list, or the "
+        "lower of the middle two)",
     )
 
 

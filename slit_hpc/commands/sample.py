@@ -47,8 +47,9 @@ def run(args: argparse.Namespace) -> Output | None:
     if sampled is None:
         return None
     if args.dry_run:
-        r_pix = list(sampled.r_pix)
-        return Output(f"ready to sample r_pix {r_pix} into {args.out}", {"r_pix": r_pix})
+        listed = ", ".join(f"{r_pix:g}" for r_pix in sampled.r_pix)
+        text = f"ready to sample r_pix {listed} into {args.out}"
+        return Output(text, {"r_pix": list(sampled.r_pix)})
     return Output(sampled.table(), {"chains": sampled.facts, "converged": sampled.converged})
 
 

@@ -20,7 +20,7 @@ from slit_hpc.results.grading.grade import headline, shows_no_lensing
 from slit_hpc.results.grading.prior_bounds import CONFIDENCE, laplace_marginals, upper_limits
 from slit_hpc.results.labels import unit
 from slit_hpc.results.quasar.quantities import around_best_fit, as_paragraphs
-from slit_hpc.results.table import Row
+from slit_hpc.results.table import Row, RowsByName
 
 if TYPE_CHECKING:
     from slit_hpc.results.report.style import StyledFigure
@@ -50,7 +50,7 @@ class Fit:
 
     The errors are those of a Gaussian about the best fit (the Laplace approximation), corrected
     for the posterior's shape. `sample_posterior` takes a `Fit` in place of a job, and measures
-    the errors exactly. In a notebook, a `Fit` shows its grade, its table and its picture.
+    the errors exactly. `print` gives its table and its grade, and a notebook adds its picture.
 
     Attributes:
         posterior: The log-posterior as a function. Its `start` is the best fit, and its
@@ -69,6 +69,9 @@ class Fit:
             f"<Fit at r_pix {self.r_pix:g}: grade {self.grade}, {len(self.posterior.names)} free "
             f"parameters, chi2_nu {self.reconstruction.overall_chi2_nu:.3f}>"
         )
+
+    def __str__(self) -> str:
+        return self.summary()
 
     @property
     def job(self) -> Job:
@@ -127,7 +130,7 @@ class Fit:
         derived = derived_rows(self.job, self.draws, true_theta)
         rows = self._free_rows() + at_best_fit(self.job, derived, self.posterior.start)
         limits = upper_limits(self.job, laplace_marginals(self.job, self.posterior.pilot))
-        return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
+        return RowsByName({r.name: replace(r, upper_limit=limits.get(r.name)) for r in rows})
 
     @cached_property
     def quasar(self) -> dict[str, Row]:
@@ -231,5 +234,5 @@ class Fit:
 
 def _value_and_error(row: Row) -> tuple[str, str]:
     if row.upper_limit is None:
-        return f"{row.mean:.6f}", f"+- {row.sd:.6f}"
-    return f"< {row.upper_limit:.6f}", f"with {CONFIDENCE:.0%} probability"
+        return row.rounded(row.mean), f"+- {row.rounded(row.sd)}"
+    return row.limit(), f"with {CONFIDENCE:.0%} probability"

@@ -26,7 +26,7 @@ from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux_draws, magnitude
 from slit_hpc.results.quasar.quantities import QuasarDraws, quasar_draws
 from slit_hpc.results.source_draws import SourceDraws, SourceSum, covering_grid, measure
-from slit_hpc.results.table import Row
+from slit_hpc.results.table import Row, RowsByName
 from slit_hpc.sampling.posterior import Posterior
 from slit_hpc.simulation.demo import demo_mock
 from slit_hpc.version import LIKELIHOOD
@@ -159,7 +159,7 @@ class Results:
         ]
         rows += derived_rows(self.job, self.samples, self._true_theta)
         limits = self.run.upper_limits
-        return {row.name: replace(row, upper_limit=limits.get(row.name)) for row in rows}
+        return RowsByName({r.name: replace(r, upper_limit=limits.get(r.name)) for r in rows})
 
     @cached_property
     def source_properties(self) -> dict[str, Row]:

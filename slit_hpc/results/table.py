@@ -1,6 +1,7 @@
 """The table of results, and its forms as CSV, as LaTeX and as text for a terminal."""
 
 import csv
+import difflib
 import io
 import math
 from collections.abc import Sequence
@@ -76,6 +77,18 @@ class Row:
             return "", ""
         miss = f"{(self.mean - self.truth) / self.sd:+z.1f}" if self.sd else ""
         return self.rounded(self.truth), miss
+
+
+class RowsByName(dict[str, Row]):
+    """A dictionary of rows, whose KeyError suggests the name that may have been meant."""
+
+    def __missing__(self, name: object) -> Row:
+        word = str(name).lower()
+        near = [key for key in self if key.lower() == word or key.lower().endswith(f".{word}")]
+        near = near or difflib.get_close_matches(str(name), self)
+        hint = f"did you mean {' or '.join(map(repr, near))}?"
+        hint = hint if near else f"allowed: {', '.join(self)}"
+        raise KeyError(f"there is no parameter {name!r}; {hint}")
 
 
 def as_csv(rows: Sequence[Row], grade: str = "") -> str:

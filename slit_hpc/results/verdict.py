@@ -36,8 +36,8 @@ def judge(results: Results) -> Verdict:
             else "Not converged."
         )
         step = (
-            "Next: let the chains run on, then make this report again. "
-            f"If the run has stopped, `{_resume_command(results)}` resumes it."
+            f"Next: run `{_resume_command(results)}` to finish the chains, unless that is still "
+            "running. Then make this report again."
         )
         if results.run.likelihood != LIKELIHOOD:
             step = "Next: sample the job into a new folder, as this run cannot be resumed."

@@ -37,7 +37,7 @@ def find_kept_fit(job: Job, r_pix: float, folders: Sequence[Path]) -> KeptFit | 
     """Return a fit of the job that one of the folders keeps, if possible one at that r_pix."""
     expected = [kept_fit_path(folder, job, r_pix) for folder in folders]
     paths = [path for folder in folders for path in kept_fit_paths(folder, job)]
-    for path in sorted(paths, key=lambda path: path not in expected):
+    for path in sorted(dict.fromkeys(paths), key=lambda path: path not in expected):
         try:
             return read_kept_fit(path, job)
         except Unusable as reason:

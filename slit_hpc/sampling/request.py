@@ -96,6 +96,12 @@ class Request:
             )
         return chain
 
+    def left_out(self) -> list[float]:
+        """Return the r_pix of the job's list that were not asked for, and that have no chain."""
+        if self.r_pix in (None, ALL):
+            return []
+        return [r for r in self.job.source.r_pix if not chain_path(self.out, r).exists()]
+
     def is_met_by(self, chain: Chain) -> bool:
         """Return whether the chain has all the steps that it needs."""
         if chain.steps >= self.most_steps:

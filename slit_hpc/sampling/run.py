@@ -71,7 +71,9 @@ def _sample_chain(
         vet(chain)
         if request.is_met_by(chain):
             log.info("r_pix %g: %s has %d steps, and needs no more", r_pix, path, chain.steps)
-            known = {key: getattr(request.job, key) for key in ("redshifts", "time_delays")}
+            # An edit of these changes no sample. Of `source`, only the list of r_pix can differ.
+            editable = "redshifts", "time_delays", "source"
+            known = {key: getattr(request.job, key) for key in editable}
             if chain.finished and all(getattr(chain.job, k) == v for k, v in known.items()):
                 return chain
             chain = replace(chain, job=replace(chain.job, **known), finished=True)

@@ -18,6 +18,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import write_chain
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.results.report.corner import _ticks
+from slit_hpc.results.report.overview import fit_figure
 from tests.run_helpers import FREE, save_tiny_job, tiny_job, toy_chain
 
 NAME = "mass0.theta_E"
@@ -149,6 +150,41 @@ def test_a_best_fit_is_drawn_with_its_own_residuals(tmp_path):
     fit = slit_hpc.fit_lens(slit_hpc.load_job(save_tiny_job(tmp_path)), r_pix=2)
     drawn = slit_hpc.plot_fit(fit).axes[2].images[0].get_array()
     assert np.array_equal(drawn.filled(0), fit.reconstruction.residual)
+
+
+def test_a_new_colour_map_keeps_the_labels_of_the_colour_bars(results):
+    def labels(figure):
+        figure.draw_without_rendering()
+        bars = [axes.images[0].colorbar.ax for axes in figure.axes]
+        return [[label.get_text() for label in bar.get_xticklabels()] for bar in bars]
+
+    grey = slit_hpc.plot_fit(results, cmap="gray_r")
+    assert labels(grey) == labels(slit_hpc.plot_fit(results))
+    maps = {axes.get_label(): axes.images[0].get_cmap().name for axes in grey.axes}
+    assert (maps["data"], maps["residuals"], maps["source"]) == ("gray_r", "RdBu_r", "gray_r")
+    assert len(grey.axes[5].get_yticks()) >= 2
+    with pytest.raises(InputError, match="cmap is 'greyish'"):
+        slit_hpc.plot_fit(results, cmap="greyish")
+
+
+def test_a_colour_bar_shows_the_images_unit_as_plain_text(results):
+    bands = results.job.bands.values()
+    job = results.job.with_bands(replace(b, origin=replace(b.origin, unit="$^$")) for b in bands)
+    figure = fit_figure(job, results.best_fit, results.lens)
+    figure.draw_without_rendering()
+    assert figure.axes[1].images[0].colorbar.ax.get_xlabel() == "Model [$^$]"
+
+
+def test_one_chain_has_one_entry_in_the_legend(tmp_path):
+    toy_chain(tmp_path, 2, steps=20)
+    (legend,) = slit_hpc.plot_corner(slit_hpc.load_results(tmp_path), [NAME]).legends
+    (entry,) = (text.get_text() for text in legend.texts if text.get_text() != "truth")
+    assert "= 2" in entry
+
+
+def test_a_run_suggests_a_parameters_full_name(bounded):
+    with pytest.raises(KeyError, match=f"did you mean '{NAME}'"):
+        bounded.parameters["theta_E"]
 
 
 def test_a_figure_can_be_restyled_and_saved_for_a_journal(bounded):

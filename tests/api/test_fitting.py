@@ -22,6 +22,7 @@ from slit_hpc.io.chain_store.kept_fit import KeptFit, Unusable, read_kept_fit, w
 from slit_hpc.model.components import Component
 from slit_hpc.results.derived import axis_ratio_and_angle
 from slit_hpc.sampling import keeping_fitter, pilot
+from slit_hpc.sampling.kept_stages import find_kept_fit
 from tests.run_helpers import assert_same_chain, save_tiny_job
 
 KEPT = "job_fit_rpix2.h5"
@@ -148,7 +149,38 @@ def test_optimize_prints_the_kept_fit_with_its_derived_values(fit, job, cli, no_
     assert done.json["parameters"] | done.json["derived"] == rows
     assert list(done.json["parameters"]) == fit.posterior.names
     assert done.json["covariance"] == fit.posterior.covariance.tolist()
-    assert re.search(r"mass0.axis_ratio +0\.\d{6} +\+- 0\.", cli("optimize", job).stdout)
+    value, error = fit.parameters["mass0.axis_ratio"].with_error().split(" ± ")
+    printed = cli("optimize", job).stdout
+    assert re.search(rf"mass0.axis_ratio +{value} +\+- {error}\s", printed)
+    assert printed.startswith(f"{fit}\n") and len(repr(fit)) < 100
+
+
+def test_a_wrong_name_or_order_is_met_with_the_right_one(fit):
+    for name in ("theta_E", "mass0.theta_e", "mass.thetaE"):
+        with pytest.raises(KeyError, match="did you mean 'mass0.theta_E'"):
+            fit.parameters[name]
+    with pytest.raises(slit_hpc.InputError, match=r"swapped.*sample_posterior\(fit, 'run2'\)"):
+        slit_hpc.sample_posterior("run2", fit)
+
+
+def test_a_stale_fit_is_mentioned_once(job, caplog):
+    changed = slit_hpc.load_job(job).with_values({"mass0.e1": 0.0123})
+    with caplog.at_level(logging.INFO, "slit_hpc"):
+        assert find_kept_fit(changed, 2, [job.parent, job.parent]) is None
+    assert caplog.text.count("not using") == 1
+
+
+def test_a_finished_chain_takes_the_jobs_new_list_of_r_pix(job, cli):
+    run = job.parent / "run"
+    words = "sample", job, "--out", run, "--steps", 2
+    assert "r_pix 2 into" in cli(*words, "--r-pix", 2, "--dry-run").stdout
+    assert "also lists r_pix 3" in cli(*words, "--r-pix", 2).stderr
+    before = slit_hpc.load_results(run)
+    assert any("missing r_pix 3" in w and "`slit-hpc sample`" in w for w in before.warnings)
+    job.write_text(re.sub(r"r_pix = \[.*?\]", "r_pix = [2]", job.read_text()))
+    assert "also lists" not in cli(*words).stderr
+    after = slit_hpc.load_results(run)
+    assert after.run.missing == () and np.array_equal(after.samples, before.samples)
 
 
 def test_sample_starts_from_the_kept_fit_and_gives_the_same_chains(job, reference, cli, no_search):

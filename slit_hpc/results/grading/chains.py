@@ -13,6 +13,10 @@ from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.summary import Part
 
 _SAMPLE_MORE = "Run `sample` again without --steps, or with more; raise max_steps if it ends there."
+_SAMPLE_THE_REST = (
+    "Run `slit-hpc sample` again with the same job and --out, but without --r-pix. To do without "
+    "what is missing, first take it out of `r_pix` in the job."
+)
 
 
 def chain_findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[Finding]:
@@ -21,7 +25,7 @@ def chain_findings(parts: Sequence[Part], missing: Sequence[float]) -> Iterator[
         yield from _convergence(part)
     if missing:
         text = f"The result is missing r_pix {listed(missing)}, which the job lists."
-        yield Finding("missing", text, "Sample what is missing, and combine again.")
+        yield Finding("missing", text, _SAMPLE_THE_REST)
     yield from _disagreement(parts)
 
 
