@@ -49,7 +49,8 @@ def run_survey(
             beyond ASCII come out wrong.
         out: The survey's folder.
         quick: Whether to stop at the best fit and its Laplace errors, and sample no chains.
-        r_pix: The source resolutions; by default 2 and 3. A quick fit takes the middle one.
+        r_pix: The source resolutions; by default 2 and 3. A quick fit takes the middle one, or
+            the lower of the middle two.
         max_minutes: The longest that one lens may take in this run.
         max_memory: The most memory that one lens may take, in MB.
         population_grades: The grades of the lenses whose slopes are pooled: `"A"` or `"AB"`.

@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("catalogue", type=Path, metavar="CATALOGUE", help="CSV, or a table that astropy reads")
     add("--out", required=True, type=Path, metavar="DIR", help="the survey's folder")
     add("--quick", action="store_true", help="stop at Laplace errors, as `optimize` does")
-    add_r_pix_list(parser, "2 3; --quick takes the middle one")
+    add_r_pix_list(parser, "2 3; --quick takes the middle one, here 2")
     add(
         "--max-minutes",
         type=positive,

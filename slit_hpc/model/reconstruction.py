@@ -11,6 +11,7 @@ from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.model.picture import Brightness, Picture
 from slit_hpc.model.quasar import QuasarFit
+from slit_hpc.model.units import in_arcseconds
 
 _MAX_OVERSAMPLING = 4  # the pixels of a resampled source across one pixel of its grid
 _MAX_RESAMPLED_SIDE = 2000  # pixels
@@ -84,7 +85,7 @@ class BandFit:
         Returns:
             The surface brightness at each position, in flux per image-pixel area.
         """
-        return (self.detail or Picture(self.source, self.source_grid))(x, y)
+        return (self.detail or Picture(self.source, self.source_grid))(*in_arcseconds(x, y))
 
     @property
     def fine_pixel_scale(self) -> float:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from slit_hpc.errors import InputError, SolveError
+from slit_hpc.errors import SolveError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.reconstruction import BandFit
+from slit_hpc.model.units import in_arcseconds
 from slit_hpc.profiles.critical_curves import zero_contours
 from slit_hpc.profiles.einstein_radius import critical_circle
 from slit_hpc.profiles.images import Images, cells_with_images, newton_images
@@ -191,17 +191,6 @@ class Lens:
                     f"{described(deflector.profile, deflector.values)} gives NaN or infinity at "
                     f"{count} of {bad.size} positions, such as ({x[bad][0]:.3g}, {y[bad][0]:.3g})"
                 )
-
-
-def in_arcseconds(*angles: Any) -> list[Any]:
-    """Convert each angle that has an astropy unit to arcseconds, and leave the others alone."""
-    try:
-        return [
-            a if getattr(a, "unit", None) is None else a.unit.to("arcsec", np.asarray(a, float))
-            for a in angles
-        ]
-    except ValueError as error:
-        raise InputError(f"a position must be an angle, but {error}") from None
 
 
 def _flat(x: Array | float, y: Array | float) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from astropy import units
 from matplotlib.figure import Figure
 
 import slit_hpc
@@ -86,6 +87,13 @@ def assert_same_run(folder, reference):
         ours, theirs = read_chain(folder / name), read_chain(reference / name)
         np.testing.assert_equal(ours.pilot, theirs.pilot)
         assert (ours.diagnostics, ours.best_log_prob) == (theirs.diagnostics, theirs.best_log_prob)
+
+
+def test_the_source_can_be_read_at_positions_with_units(fit):
+    x, y = np.array([[0.05, -0.02], [0.03, 0.1]])
+    brightness = fit.reconstruction.brightness
+    assert brightness(x, y).min() > 0
+    np.testing.assert_allclose(brightness(1e3 * x * units.mas, y * units.arcsec), brightness(x, y))
 
 
 def test_a_fit_has_the_rows_of_a_run(fit, reference):
