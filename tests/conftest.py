@@ -1,5 +1,7 @@
+import fcntl
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -24,6 +26,9 @@ LONGEST = (
     "test_docs.py",
     "test_sample.py",
     "test_survey.py",
+    "test_evidence.py",
+    "test_scan.py",
+    "test_calibration.py",
     "test_raw_pixels.py",
     "test_pilot.py",
 )
@@ -139,6 +144,10 @@ def sampled(tmp_path_factory):
         search=SearchRecord(0.9, 1000.0),
         text="# </pre><script>alert('job')</script>",
     )
-    folder = tmp_path_factory.mktemp("sampled") / "a <b>run & more"
-    slit_hpc.sample_posterior(job, folder, steps=20, walkers=12)
-    return mock, folder
+    # The first of pytest-xdist's workers samples it for all of them, and each takes a copy.
+    base = tmp_path_factory.getbasetemp()
+    common = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "common run"
+    with common.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        slit_hpc.sample_posterior(job, common, steps=20, walkers=12)
+        return mock, shutil.copytree(common, tmp_path_factory.mktemp("sampled") / "a <b>run & more")

@@ -65,6 +65,7 @@ def clear_outcome(what):
 
 
 @pytest.mark.parametrize("seed", range(4 * ROUNDS))
+@pytest.mark.slow
 def test_jobs(tmp_path, seed):
     path, rng = generate(seed, tmp_path)[0], random.Random(seed)
     lines = path.read_text().splitlines()

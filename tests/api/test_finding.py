@@ -93,6 +93,7 @@ def test_the_preview_draws_the_arcs_the_ring_and_the_mask_where_they_are(starter
         assert_allclose([vertices.min(axis=0), vertices.max(axis=0)], box, atol=0.041)
 
 
+@pytest.mark.slow
 def test_ccddata_of_two_bands_bring_what_they_hold_and_are_written_beside_the_job(
     tmp_path, undrawn
 ):

@@ -52,6 +52,7 @@ def run(tmp_path_factory):
     return path, path.parent / "run"
 
 
+@pytest.mark.slow
 def test_a_chain_of_two_bands_resumes_on_mpi_ranks_as_on_one(run, command, cli, tmp_path):
     for name in "ab":
         shutil.copytree(run[1], tmp_path / name)

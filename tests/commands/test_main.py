@@ -31,6 +31,7 @@ def test_a_table_prints_in_an_ascii_locale(command, tmp_path):
 @pytest.mark.parametrize(
     ("factor", "words"), [(1, ""), (0, "fills its prior"), (-1, "fits poorly")]
 )
+@pytest.mark.slow
 def test_optimize_says_when_its_errors_mean_nothing(cli, tmp_path, factor, words):
     job = tiny_job()
     observation = replace(job.observation, image=factor * job.observation.image)

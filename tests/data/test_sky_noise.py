@@ -58,6 +58,7 @@ def test_kernel_grows_with_the_correlation_length():
     assert at_lag(sky.correlation, 3, 0) == pytest.approx(np.exp(-9 / 4), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_resampled_image_is_not_taken_for_less_correlated():
     tent = np.array([1, 2, 3, 2, 1])
     skies = [measure(20 + noise(seed, np.outer(tent, tent) / 19)) for seed in range(3)]

@@ -34,6 +34,7 @@ def best_on_one_grid(job, exposures, theta, dither):
     return theta[0]
 
 
+@pytest.mark.slow
 def test_the_lens_is_the_mean_of_the_best_fits_on_shifted_grids():
     job, exposures = quad(snr=300, source_radius=0.06)
     fit = refit(job, lambda _: exposures, np.array([0.8]), R_PIX)

@@ -139,6 +139,7 @@ def test_delays_give_the_distance_and_sheets_scale_it(fitted, arrivals):
     assert hubble.sd / hubble.mean == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 def test_delays_in_the_wrong_order_give_no_hubble_constant(fitted, arrivals):
     job = with_delays(fitted, -arrivals[0])
     assert "quasar.H0" not in around_best_fit(job, fitted.pilot).quantities

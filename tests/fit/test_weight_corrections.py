@@ -157,6 +157,7 @@ def test_the_errors_follow_a_curved_valley():
     assert_allclose(found, np.diag([1, 1.75, 1]), atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_source_far_below_its_pixels_lowers_the_grade():
     sharp = {"snr": 400, "source_radius": 0.02, **SHAPES}
     mock = make_mock(0, camera="ir", theta_e=0.8, pixels=32, lens="EPL", **sharp)

@@ -170,6 +170,7 @@ def test_what_is_no_job_file(folder, name, message):
         load_job(folder.path / name)
 
 
+@pytest.mark.slow
 def test_the_largest_real_images_pass():
     lens = {"profile": "SIS", "theta_E": 1}
     image = np.zeros((2000, 2000), np.float32)

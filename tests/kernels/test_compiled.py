@@ -29,6 +29,7 @@ def printed(process):
     return process.communicate()[0].strip()
 
 
+@pytest.mark.slow
 def test_ranks_share_the_cache_and_never_load_a_wrong_entry(start, tmp_path):
     racing = [start(value) for value in ("1", "1.5", "1")]
     assert [printed(process).split()[0] for process in racing] == ["3", "4.0", "3"]

@@ -79,6 +79,7 @@ def test_a_band_given_twice_doubles_the_cost_however_it_is_turned(single):
         assert other == pytest.approx(two, abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_halves_that_share_a_source_have_the_errors_of_their_sum(single):
     observation = single.job.observation
     extra = observation.noise * np.random.default_rng(3).normal(size=observation.grid.shape)

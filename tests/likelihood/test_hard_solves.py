@@ -86,6 +86,7 @@ def test_restarts_have_a_cap(monkeypatch):
         reconstruct_source(BRIGHT.job, 2)
 
 
+@pytest.mark.slow
 def test_a_cosmic_ray_on_an_arc_is_named():
     job = tiny_job()
     observation = job.observation

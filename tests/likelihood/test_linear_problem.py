@@ -36,6 +36,7 @@ def test_its_dense_minimum_is_the_likelihood(case):
     assert sum(part.size for part in problem.split(x).values()) == unknowns
 
 
+@pytest.mark.slow
 def test_the_matrix_lenses_a_source_onto_the_whole_image():
     job, observation = tiny_job(), tiny_job().observation
     x, y = observation.grid.coordinates()
@@ -65,6 +66,7 @@ def test_the_threshold_solver_has_no_quadratic_prior():
     assert problem.prior is None and list(problem.shapes) == ["source"]
 
 
+@pytest.mark.slow
 def test_a_job_with_one_more_component_starts_from_an_earlier_pilot(monkeypatch):
     job = tiny_job()
     earlier = Posterior(job, 2)

@@ -47,6 +47,7 @@ def test_the_galaxy_is_found_where_the_offset_puts_it(brightness, gain, start):
     assert "offset" not in first and second["offset"] == pytest.approx(SHIFT, abs=near)
 
 
+@pytest.mark.slow
 def test_it_fits_in_both_bands_and_measures_the_offset_of_one_without_arcs():
     job = with_galaxy(5, gain=0)
     posterior = Posterior(

@@ -72,6 +72,7 @@ def test_schwimmbads_mpi_pool_gives_the_same_chain(job_path, tmp_path):
     assert_same_chain(tmp_path / "rpix2.h5", job_path.parent / "rpix2.h5")
 
 
+@pytest.mark.slow
 def test_a_workers_error_reaches_the_caller(job_path, tmp_path):
     done = under_mpi(job_path, tmp_path, ranks=2, FAULT_RANK="1")
     assert done.returncode == 1

@@ -84,6 +84,7 @@ def test_a_fault_ends_the_job_with_the_rank_and_the_task(kind, task, report):
     assert done.stderr.count(report) == done.stderr.count("during the task") == 1
 
 
+@pytest.mark.slow
 def test_a_fault_does_not_wait_for_a_rank_that_hangs():
     done = drive("mpi", "fault", "deaf", "raise")
     assert done.returncode == 1

@@ -60,6 +60,7 @@ def test_errors_that_fell_back_give_a_b_and_are_no_wider_than_the_priors(monkeyp
     assert np.sqrt(np.diag(posterior.covariance)) == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_a_satellite_that_is_not_there_gets_an_upper_limit(cli, tmp_path, undrawn):
     printed = cli("optimize", save_job(with_satellite(tiny_job()), tmp_path), "--json").json
     found = printed["parameters"]["mass2.theta_E"]
@@ -84,6 +85,7 @@ def test_a_psf_that_is_left_off_centre_gives_a_b():
     assert [(finding.kind, finding.grade) for finding in found] == [("psf_centre", "B")]
 
 
+@pytest.mark.slow
 def test_optimize_prints_a_fit_that_it_cannot_save(cli, tmp_path, monkeypatch):
     def full_disk(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

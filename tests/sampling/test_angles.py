@@ -28,9 +28,10 @@ def with_angle(start, low):
     "start",
     [
         pytest.param(-0.3, id="across the bound"),
-        pytest.param(math.pi / 2, id="opposite", marks=pytest.mark.slow),
+        pytest.param(math.pi / 2, id="opposite"),
     ],
 )
+@pytest.mark.slow
 def test_the_fit_goes_round(start):
     low = TRUE - 0.1
     posterior = Posterior(replace(with_angle(low + (start + 0.1) % math.pi, low), search=None), 2)

@@ -101,6 +101,7 @@ def test_the_mixture_has_scipys_density_and_draws_from_it():
 
 
 @pytest.mark.parametrize("moves", ["mixed", "guided"])
+@pytest.mark.slow
 def test_walkers_start_and_stay_inside_a_corner_of_the_priors(moves):
     def log_prob(x):
         assert (x >= 0).all()
@@ -120,6 +121,7 @@ def test_a_chain_made_in_pieces_equals_one_made_at_once(moves):
     assert np.array_equal(pieces.accepted, whole.accepted)
 
 
+@pytest.mark.slow
 def test_the_default_moves_beat_the_stretch_move_tenfold():
     goal = target(gaussian, np.zeros(3), COVARIANCE)
     mixed, stretch = (run(goal, 1000, moves) for moves in ("mixed", "stretch"))

@@ -145,6 +145,7 @@ def rms_z(mocks):
     return np.sqrt(np.mean(np.square(z)))
 
 
+@pytest.mark.slow
 def test_the_errors_hold_and_half_of_them_would_not():
     """32 numbers give the rms to 0.125, so errors of half or twice their size are 4σ away."""
     assert 0.7 < rms_z(make_mock(1, snr=200, draw=draw, **SMALL) for draw in range(8)) < 1.4

@@ -181,6 +181,7 @@ def test_noise_passes_the_threshold_at_the_stated_rate():
     assert scan.false_alarm(1e9) == 0.001
 
 
+@pytest.mark.slow
 def test_a_subhalo_is_placed_well_when_the_map_peaks_beside_it():
     fit, true = Posterior(ring_job(CLUMP), 1), complex(CLUMP["center_x"], CLUMP["center_y"])
     places = fit.job.observation.grid
