@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from slit_hpc.api.checks import as_path, check_whole_number
+from slit_hpc.api.checks import as_path
+from slit_hpc.api.pools import pool_on_master
 from slit_hpc.data.lens_options import LensOptions
 from slit_hpc.data.spelling import Spelling, keys_spelt_as
-from slit_hpc.parallel.launch import open_pool
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -68,27 +68,24 @@ def run_survey(
         InputError: An argument is not allowed, the catalogue cannot be read, or `out` holds other
             files under the survey's names, or results of another likelihood.
     """
-    check_whole_number("processes", processes, 1)
-    with open_pool(processes) as pool, keys_spelt_as(Spelling.KEYWORD):
-        if not pool.is_worker():
-            from astropy.table import Table
+    with pool_on_master(processes) as pool, keys_spelt_as(Spelling.KEYWORD):
+        from astropy.table import Table
 
-            from slit_hpc.data.catalogue.lenses import read_catalogue
-            from slit_hpc.data.lens_option_values import checked_switch
-            from slit_hpc.workflows.survey import arguments, starting
-            from slit_hpc.workflows.survey.ledger import Ledger
-            from slit_hpc.workflows.survey.results import SurveyResults
-            from slit_hpc.workflows.survey.run import survey_on
-            from slit_hpc.workflows.survey.tables import as_astropy
+        from slit_hpc.data.catalogue.lenses import read_catalogue
+        from slit_hpc.data.lens_option_values import checked_switch
+        from slit_hpc.workflows.survey import arguments, starting
+        from slit_hpc.workflows.survey.ledger import Ledger
+        from slit_hpc.workflows.survey.results import SurveyResults
+        from slit_hpc.workflows.survey.run import survey_on
+        from slit_hpc.workflows.survey.tables import as_astropy
 
-            source = catalogue if isinstance(catalogue, Table) else as_path("catalogue", catalogue)
-            folder = as_path("out", out)
-            settings = arguments.settings_of(quick, r_pix, max_minutes, max_memory)
-            grades = arguments.grades_of(population_grades, POPULATION_GRADES)
-            only_listed = checked_switch("only_listed", only_listed)
-            given = arguments.shared_options(psf, band, options, run_survey.__kwdefaults__ or {})
-            ledger = Ledger(folder, read_catalogue(source, given), settings, grades)
-            ledger.claim(source if isinstance(source, Path) else None, only_listed)
-            summary = survey_on(pool, ledger, starting.start_from_rows)
-            return SurveyResults(folder, as_astropy(ledger.table), summary, ledger.shortfall())
-    raise SystemExit(0)
+        source = catalogue if isinstance(catalogue, Table) else as_path("catalogue", catalogue)
+        folder = as_path("out", out)
+        settings = arguments.settings_of(quick, r_pix, max_minutes, max_memory)
+        grades = arguments.grades_of(population_grades, POPULATION_GRADES)
+        only_listed = checked_switch("only_listed", only_listed)
+        given = arguments.shared_options(psf, band, options, run_survey.__kwdefaults__ or {})
+        ledger = Ledger(folder, read_catalogue(source, given), settings, grades)
+        ledger.claim(source if isinstance(source, Path) else None, only_listed)
+        summary = survey_on(pool, ledger, starting.start_from_rows)
+        return SurveyResults(folder, as_astropy(ledger.table), summary, ledger.shortfall())
