@@ -59,6 +59,11 @@ class FirstLook:
     points: tuple[Point, ...] = ()  # the images of a quasar
 
     @property
+    def theta_E(self) -> float:
+        """The Einstein radius of the whole lens, in arcseconds."""
+        return float(self.lens_vector[0])
+
+    @property
     def mask_radius(self) -> float:
         """The furthest that a fitted pixel lies from the centre, in arcseconds."""
         return reach(self.fitted, self.centre)

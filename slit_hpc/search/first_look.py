@@ -32,6 +32,7 @@ class Hints(NamedTuple):
     centre: Point | None = None
     theta_E: float | None = None
     lens_light: bool | None = None
+    roles: tuple[tuple[float, float, str], ...] = ()  # the x, y and role of objects
 
 
 def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstLook]:

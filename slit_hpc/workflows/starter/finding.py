@@ -56,7 +56,7 @@ def find_starter(
         inputs = dict(zip(names, (pair[0] for pair in opened.values()), strict=True))
         if not is_quasar:  # a quasar's images have measured the PSF's sampling
             looks[0] = _with_guesses(looks[0], inputs)
-        say(log, "making the job, with an Einstein radius of %.3g arcsec", looks[0].lens_vector[0])
+        say(log, "making the job, with an Einstein radius of %.3g arcsec", looks[0].theta_E)
         job, comments = first_job({name: inputs[name].data for name in names}, looks, choices)
     taken = tuple(inputs[name].sources for name in names)
     for label, sources in zip(job.bands if job.is_multiband else ["data"], taken, strict=True):

@@ -46,7 +46,7 @@ def _fitted_reach(look: FirstLook, band: Band) -> float:
 
 def _draw_row(row: Sequence[Axes], look: FirstLook, band: Band, is_east: bool) -> Circle:
     """Draw an image's two panels in units of its noise, and return the ring for the legend."""
-    arcs, theta_E = look.arcs, float(look.lens_vector[0])
+    arcs, theta_E = look.arcs, look.theta_E
     field = max(arcs.pixel * max(arcs.image.shape) / 2, _MARGIN * _fitted_reach(look, band))
     reach = min(1.3 * look.mask_radius, field)
     observation = cut(band.observation, look.centre, 1.5 * reach)[0]

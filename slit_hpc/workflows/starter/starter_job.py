@@ -61,7 +61,7 @@ class StarterJob:
 
     def __repr__(self) -> str:
         return (
-            f"<StarterJob: theta_E = {self.looks[0].lens_vector[0]:.3g} arcsec, "
+            f"<StarterJob: theta_E = {self.looks[0].theta_E:.3g} arcsec, "
             f"{len(self.looks)} image(s), {len(self.warnings)} warning(s)>"
         )
 
@@ -83,7 +83,7 @@ def _facts(band: Band, look: "FirstLook", mask: Path | None) -> dict[str, Any]:
         **noise,
         "lens_light": bool(look.arcs.galaxies),
         "center": look.centre,
-        "theta_E": float(look.lens_vector[0]),
+        "theta_E": look.theta_E,
         **({"quasar_images": len(look.points)} if look.points else {}),
         "mask_radius": look.mask_radius,
         "cosmic_rays": look.masked[0],
