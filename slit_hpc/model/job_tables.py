@@ -4,6 +4,10 @@ from dataclasses import dataclass
 
 from slit_hpc.model.components import Parameter
 
+# What an object near a lens can be: a galaxy with light and mass, light that is not lensed and
+# deflects nothing, a star, a flaw of the image, an image of the source, or one of another source.
+ROLES = ("deflector", "foreground", "star", "defect", "image", "second_source")
+
 
 @dataclass(frozen=True)
 class SourceSettings:
@@ -89,11 +93,38 @@ class Rival:
         theta_E: Its Einstein radius, in arcseconds.
         score: The χ² that it gains.
         ruled_out: Whether the evidence with a free-form source has ruled it out.
+        odds: The odds of this lens against the chosen one, if the pixelated fit has compared them.
     """
 
     theta_E: float
     score: float
     ruled_out: bool = False
+    odds: float | None = None
+
+
+@dataclass(frozen=True)
+class SceneObject:
+    """An object in the field of a lens, and the role that it has in the job.
+
+    Attributes:
+        x: Its x, in arcseconds, in the job's coordinates.
+        y: Its y.
+        role: The one of `ROLES` with which the job's masses, light and masks were made. It is empty
+            for an object that the user has added since the search.
+        radius: Its rough size in arcseconds, for drawing.
+        overrule: The role that the user has asked for, if any.
+    """
+
+    x: float
+    y: float
+    role: str
+    radius: float = 0.0
+    overrule: str | None = None
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether the user has asked for a role that only another search can give the object."""
+        return self.overrule not in (None, self.role)
 
 
 @dataclass(frozen=True)
@@ -105,9 +136,11 @@ class SearchRecord:
         score: The χ² that the chosen lens gains.
         rivals: The other lenses that the search found.
         warnings: What the search left in doubt.
+        objects: The objects of the field, with the main deflector first.
     """
 
     theta_E: float
     score: float
     rivals: tuple[Rival, ...] = ()
     warnings: tuple[str, ...] = ()
+    objects: tuple[SceneObject, ...] = ()

@@ -23,6 +23,7 @@ from slit_hpc.model.job_tables import (
     Multipoles,
     Rival,
     SamplerSettings,
+    SceneObject,
     SearchRecord,
     SourceSettings,
 )
@@ -170,9 +171,21 @@ SCHEMA = {
     ),
     "SearchRecord": Record(
         SearchRecord,
-        {"theta_E": "theta_E", "score": "score", "rivals": "rivals", "warnings": "warnings"},
+        {
+            "theta_E": "theta_E",
+            "score": "score",
+            "rivals": "rivals",
+            "warnings": "warnings",
+            "objects": "objects",
+        },
     ),
-    "Rival": Record(Rival, {"theta_E": "theta_E", "score": "score", "ruled_out": "ruled_out"}),
+    "Rival": Record(
+        Rival, {"theta_E": "theta_E", "score": "score", "ruled_out": "ruled_out", "odds": "odds"}
+    ),
+    "SceneObject": Record(
+        SceneObject,
+        {"x": "x", "y": "y", "role": "role", "radius": "radius", "overrule": "overrule"},
+    ),
     "Origin": Record(
         Origin,
         {

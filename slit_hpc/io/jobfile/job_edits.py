@@ -33,6 +33,7 @@ from slit_hpc.io.jobfile.job_tables import (
 )
 from slit_hpc.io.jobfile.quasar_tables import read_quasar, read_time_delays
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION, read_truth
+from slit_hpc.io.jobfile.search_table import read_search
 from slit_hpc.io.jobfile.toml_values import is_same, pair_up, plain
 from slit_hpc.io.old_formats.job_file import upgrade_job
 from slit_hpc.model.components import GROUPS, Tied
@@ -47,7 +48,7 @@ _READERS: dict[str, Callable[[Any, Job], Any]] = {
     "source": lambda typed, job: settings.read_source(typed, bool(job.source_light)),
     "sampler": lambda typed, job: settings.read_sampler(typed),
     "redshifts": lambda typed, job: settings.read_redshifts(typed),
-    "search": lambda typed, job: settings.read_search(typed),
+    "search": lambda typed, job: read_search(typed),
     "truth": read_truth,
 }
 

@@ -10,6 +10,7 @@ from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.jobfile.priors import parameter_entry
 from slit_hpc.io.jobfile.quasar_tables import time_delay_entries
 from slit_hpc.io.jobfile.reader import FORMAT_VERSION
+from slit_hpc.io.jobfile.search_table import search_entries
 from slit_hpc.io.jobfile.settings import idle_keys
 from slit_hpc.io.jobfile.toml_values import plain
 from slit_hpc.model.band import Band, BandSettings
@@ -54,6 +55,8 @@ def setting_entries(name: str, job: Job) -> Any:
             return _changed(value) or None
         case "redshifts":
             return dict(zip(("lens", "source"), value, strict=True))
+        case "search":
+            return search_entries(value)
         case "truth":
             return dict(value)
     return asdict(value)

@@ -19,13 +19,8 @@ from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.band_tables import image_names, naming, of_image, read_bands
 from slit_hpc.io.jobfile.component_tables import check_shapes, read_components, resolve_ties
 from slit_hpc.io.jobfile.quasar_tables import check_quasar, read_quasar, read_time_delays
-from slit_hpc.io.jobfile.settings import (
-    read_multipoles,
-    read_redshifts,
-    read_sampler,
-    read_search,
-    read_source,
-)
+from slit_hpc.io.jobfile.search_table import read_search
+from slit_hpc.io.jobfile.settings import read_multipoles, read_redshifts, read_sampler, read_source
 from slit_hpc.io.old_formats.job_file import upgrade_job
 from slit_hpc.io.plugins import load_own_plugins, plugin_checksum
 from slit_hpc.model import size_limits

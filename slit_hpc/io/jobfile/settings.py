@@ -1,4 +1,4 @@
-"""The `[source]`, `[multipoles]`, `[sampler]`, `[search]` and `[redshifts]` tables."""
+"""The `[source]`, `[multipoles]`, `[sampler]` and `[redshifts]` tables."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,13 +11,7 @@ from slit_hpc.inversion.solver import Solver
 from slit_hpc.inversion.solvers import SOLVERS, least_squares_solver
 from slit_hpc.io.jobfile.priors import read_parameter
 from slit_hpc.model.components import Component
-from slit_hpc.model.job_tables import (
-    Multipoles,
-    Rival,
-    SamplerSettings,
-    SearchRecord,
-    SourceSettings,
-)
+from slit_hpc.model.job_tables import Multipoles, SamplerSettings, SourceSettings
 
 _CHOICES = {
     "interpolation": ("bilinear", "nearest"),
@@ -107,22 +101,6 @@ def read_multipoles(content: Any, mass: Sequence[Component]) -> Multipoles | Non
         **{key: table.number(key, 0, _STRONGEST_MULTIPOLE) for key in table.content}
     )
     return priors if priors.rms_m3 or priors.rms_m4 else None
-
-
-def read_search(content: Any) -> SearchRecord:
-    """Read the `[search]` table, which records what `init` found."""
-    table = Table("search", content, ("theta_E", "score", "rivals", "warnings"))
-    entries, keys = enumerate(table.tables("rivals")), ("theta_E", "score", "ruled_out")
-    rivals = (Table(f"search.rivals{i}", entry, keys) for i, entry in entries)
-    warnings = table.content.get("warnings", [])
-    if not isinstance(warnings, list | tuple) or not all(isinstance(w, str) for w in warnings):
-        table.refuse("warnings", "must be a list of texts in quotes")
-    return SearchRecord(
-        table.positive("theta_E"),
-        table.number("score"),
-        tuple(Rival(r.positive("theta_E"), r.number("score"), r.flag("ruled_out")) for r in rivals),
-        tuple(warnings),
-    )
 
 
 def read_redshifts(content: Any) -> tuple[float, float]:
