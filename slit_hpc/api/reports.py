@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from slit_hpc.results.derived import deflector_count, radius_to_quote
 from slit_hpc.results.quasar.quantities import as_paragraphs
 from slit_hpc.results.report import build
 from slit_hpc.results.run_results import DEFAULT_DRAWS, Results, as_results
@@ -38,6 +39,7 @@ def make_report(
 def _report_run(results: Results, out: Path | None) -> Report:
     page, verdict = build.write_report(results, out), judge(results)
     paragraphs = [as_text([row for row in results.rows if row.name not in results.quasar])]
+    paragraphs += radius_to_quote(deflector_count(results.job), results.parameters)
     paragraphs += [as_paragraphs(results.job, results.quasar)] if results.quasar else []
     bands = {name: {"chi2_nu": fit.chi2_nu} for name, fit in results.best_fit.bands.items()}
     values = {

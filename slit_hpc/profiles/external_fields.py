@@ -11,6 +11,9 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.profiles.deflection import Deflection, radial_product
 from slit_hpc.profiles.registry import POSITIVE, potential_of, profile
 
+SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
+EXTERNAL_FIELDS = (*SHEARS, "CONVERGENCE")
+
 
 @profile("SHEAR")
 def shear(

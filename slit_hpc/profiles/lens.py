@@ -1,5 +1,6 @@
 """The lens equation, β = θ − α(θ), for any sum of mass profiles (Galan et al. 2021, Eq. 1)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,8 +12,9 @@ from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.parameters import ComponentValues, ParameterSpace
 from slit_hpc.model.reconstruction import BandFit
 from slit_hpc.model.units import in_arcseconds
-from slit_hpc.profiles.critical_curves import zero_contours
+from slit_hpc.profiles.critical_curves import enclosed_area, enclosing_curve, zero_contours
 from slit_hpc.profiles.einstein_radius import critical_circle
+from slit_hpc.profiles.external_fields import EXTERNAL_FIELDS
 from slit_hpc.profiles.images import Images, cells_with_images, newton_images
 from slit_hpc.profiles.multipoles import ELLIPTICAL_MULTIPOLE, elliptical_multipole
 from slit_hpc.profiles.plugin_guard import described
@@ -21,6 +23,8 @@ from slit_hpc.profiles.registry import lookup
 
 _DIFFERENCE_STEP = 1e-5  # arcseconds; the step of the Jacobian's central differences
 _STENCIL = _DIFFERENCE_STEP * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+# Points along a side of the lattice that finds a critical curve. A group's has narrow clefts.
+_GALAXY_LATTICE, _GROUP_LATTICE = 32, 64
 
 
 @dataclass(frozen=True)
@@ -174,12 +178,52 @@ class Lens:
         The circle is the largest of those around the deflectors' centres, so it is that of the main
         deflector. The result is NaN if there is no such circle.
         """
-        bodies = (values for _, _, values in self.deflectors if "center_x" in values)
-        centres = {(values["center_x"], values.get("center_y", 0.0)) for values in bodies}
-        if any("center_x" not in d.values and "ra_0" not in d.values for d in self.deflectors):
-            centres.add((0.0, 0.0))  # a user's profile with no key for its centre
-        radii = [critical_circle(self.trace, centre) for centre in centres or [(0.0, 0.0)]]
-        return float(np.fmax.reduce(radii))
+        return float(np.fmax.reduce([critical_circle(self.trace, c) for c in self._centres()]))
+
+    def tangential_curve(self, centre: Point | None = None) -> Array | None:
+        """The outer tangential critical curve around a point, on which 1 − κ − |γ| is zero.
+
+        Deflectors whose curves have merged share it, and one with a curve of its own stays outside.
+
+        Args:
+            centre: A point within the curve, in arcseconds. By default it is the centre of the main
+                deflector, which is the first that is not an external field.
+
+        Returns:
+            A closed (n, 2) array of x and y in arcseconds, or None if there is no such curve.
+        """
+        centres = self._centres()
+        x, y = in_arcseconds(*(centres[0] if centre is None else centre))
+        samples = _GROUP_LATTICE if len(centres) > 1 else _GALAXY_LATTICE
+        return enclosing_curve(self._tangential_eigenvalue, (x, y), samples)
+
+    def effective_einstein_radius(self, centre: Point | None = None) -> float:
+        """The radius √(area / π) of the outer tangential critical curve, in arcseconds.
+
+        This is the Einstein radius to quote for a lens of several galaxies. It jumps where the
+        curves of two deflectors merge, and is smooth elsewhere.
+
+        Args:
+            centre: A point within the curve, as for `tangential_curve`.
+
+        Returns:
+            The radius, or NaN if no such curve surrounds the point.
+        """
+        curve = self.tangential_curve(centre)
+        return math.nan if curve is None else math.sqrt(enclosed_area(curve) / math.pi)
+
+    def _centres(self) -> list[Point]:
+        """The distinct centres of the masses, in their order. One that states none is at (0, 0)."""
+        bodies = (
+            v for _, name, v in self.deflectors if name not in EXTERNAL_FIELDS and "ra_0" not in v
+        )
+        centres = [(v.get("center_x", 0.0), v.get("center_y", 0.0)) for v in bodies]
+        return list(dict.fromkeys(centres)) or [(0.0, 0.0)]
+
+    def _tangential_eigenvalue(self, x: Array, y: Array) -> Array:
+        """The Jacobian's smaller eigenvalue, 1 − κ − |γ|."""
+        (a, b), (c, d) = self.jacobian(x, y)
+        return (a + d - np.sqrt((a - d) ** 2 + (b + c) ** 2)) / 2
 
     def check_finite(self, x: Array, y: Array, allowed: int = 0) -> None:
         """Raise `SolveError` for a deflection that is not finite at over `allowed` positions."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,13 @@ from slit_hpc.model.angles import circular_mean, in_range, nearest
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
 from slit_hpc.model.job import Job
+from slit_hpc.results.derived import derived_rows
 from slit_hpc.results.grading.findings import Finding, listed
 from slit_hpc.results.grading.grade import grade_of, headline, run_findings
 from slit_hpc.results.grading.prior_bounds import chain_marginals, upper_limits
 from slit_hpc.results.stored_fit import StoredFit
 from slit_hpc.results.summary import Part, Summary, summarise
+from slit_hpc.results.table import Row
 
 FORMAT_VERSION = 1  # of posterior.h5
 _MOST_SAMPLES = 100_000  # that are taken from each r_pix
@@ -100,6 +103,21 @@ class Combination:
         true = np.array([self.job.truth.get(name, np.nan) for name in self.names])
         true = nearest(true, self.samples.mean(axis=0), self.parts[0].periods)
         return {k: v for k, v in zip(self.names, true.tolist(), strict=True) if k in self.job.truth}
+
+    @property
+    def true_theta(self) -> Array | None:
+        """A mock's true values in the order of `names`, or None unless all of them are known."""
+        truth = self.truth
+        return np.array(list(truth.values())) if len(truth) == len(self.names) else None
+
+    @cached_property
+    def derived(self) -> dict[str, Row]:
+        """The `Row` of each quantity that follows from the samples, such as "mass0.axis_ratio".
+
+        Raises:
+            InputError: A mass profile is that of a plugin which has not been run.
+        """
+        return {row.name: row for row in derived_rows(self.job, self.samples, self.true_theta)}
 
     @property
     def grade(self) -> str:

@@ -5,6 +5,7 @@ Angles are in degrees from +y towards +x, which is east of north for a job with 
 
 import functools
 import math
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.profiles.deflection import SMALLEST_LENGTH
+from slit_hpc.profiles.external_fields import EXTERNAL_FIELDS, SHEARS
 from slit_hpc.profiles.haloes import elliptical_nfw, pseudo_jaffe, subhalo, tidal_radius
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import POWER_LAWS
@@ -21,10 +23,11 @@ from slit_hpc.profiles.nfw import NFW_AT_RS, nfw, truncated_nfw
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.results.table import Row
 
-SHEARS = ("SHEAR", "SHEAR_GAMMA_PSI")
+EFFECTIVE_RADIUS = "lens.effective_theta_E"
 MASS_UNIT, HALO_UNIT = 1e11, 1e9  # solar masses
 _CONCENTRATIONS = 1e-4, 1e9  # of an NFW halo, between which its r200 is sought
-_WHOLE_LENS_DRAWS = 400  # samples, at most, for which the whole lens's Einstein radius is sought
+_WHOLE_LENS_DRAWS = 250  # samples, at most, for which the whole lens's Einstein radii are sought
+_LEAST_DEFINED = 0.95  # the share of the samples that must have a quantity, for it to be reported
 _MOST_SUMMARISED = 20_000  # samples, from which a row of the table is made
 
 
@@ -144,14 +147,37 @@ def _of_components(values: ModelValues, job: Job) -> dict[str, float]:
 
 
 def _of_whole_lens(values: ModelValues, job: Job) -> dict[str, float]:
-    """Return the whole lens's Einstein radius and mass, unless one component's θ_E gives them."""
+    """Return the whole lens's effective Einstein radius, and its circular one with the mass within.
+
+    The last two are left out if one component's θ_E gives them.
+    """
+    lens = Lens(values.mass)
+    quantities = {EFFECTIVE_RADIUS: lens.effective_einstein_radius()}
     massive = [s for s in values.mass if s.profile not in (*SHEARS, "MULTIPOLE")]
     if not massive or (len(massive) == 1 and massive[0].profile in POWER_LAWS):
-        return {}
-    quantities = {"lens.theta_E": Lens(values.mass).einstein_radius()}
+        return quantities
+    quantities["lens.theta_E"] = lens.einstein_radius()
     if job.redshifts:
         quantities["lens.einstein_mass"] = einstein_mass(quantities["lens.theta_E"], job.redshifts)
     return quantities
+
+
+def deflector_count(job: Job) -> int:
+    """Count a job's galaxies and haloes, which are its masses but for fields and multipoles."""
+    return sum(mass.profile not in (*EXTERNAL_FIELDS, "MULTIPOLE") for mass in job.mass)
+
+
+def radius_to_quote(deflectors: float, names: Container[str]) -> list[str]:
+    """Return a sentence on which of the quantities `names` is the Einstein radius of a group.
+
+    The list is empty for a lens of one deflector.
+    """
+    if deflectors < 2 or EFFECTIVE_RADIUS not in names:
+        return []
+    text = (
+        f"The lens has {deflectors:g} deflectors: quote {EFFECTIVE_RADIUS} as its Einstein radius."
+    )
+    return [text + " mass0.theta_E is only the main galaxy's share." * ("mass0.theta_E" in names)]
 
 
 def derive(job: Job, samples: Array) -> dict[str, Array]:
@@ -179,8 +205,10 @@ def derived_rows(job: Job, samples: Array, true_theta: Array | None = None) -> l
         truth = truths.get(name)
         if truth is not None and name.endswith("_angle"):
             truth = unwrapped(truth, near=draws.mean())
-        if np.ptp(draws) > 0:  # neither fixed nor undefined
-            rows.append(Row.of(name, "derived", draws, None if truth is None else truth.item()))
+        defined = draws[np.isfinite(draws)]
+        if len(defined) >= _LEAST_DEFINED * len(draws) and np.ptp(defined) > 0:
+            known = truth.item() if truth is not None and np.isfinite(truth).all() else None
+            rows.append(Row.of(name, "derived", defined, known))
     return rows
 
 
@@ -188,11 +216,12 @@ def at_best_fit(job: Job, rows: list[Row], theta: Array) -> list[Row]:
     """Give each derived row its value at the best fit `theta`, and keep its error.
 
     The mean over Gaussian draws can lie far from that value, where parameters trade off along a
-    curve that the draws leave.
+    curve that the draws leave. A quantity that the best fit does not have is left out.
     """
     values, centred = derive(job, theta[None]), []
     for row in rows:
-        best = values[row.name]
+        if not np.isfinite(best := values[row.name]).all():
+            continue
         value = (unwrapped(best, near=row.mean) if row.name.endswith("_angle") else best).item()
         lower, upper = min(row.lower, value), max(row.upper, value)
         centred.append(replace(row, mean=value, median=value, lower=lower, upper=upper))

@@ -13,7 +13,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.results.derived import at_best_fit, derived_rows
+from slit_hpc.results.derived import at_best_fit, deflector_count, derived_rows, radius_to_quote
 from slit_hpc.results.graded_posterior import Posterior
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.grade import headline, shows_no_lensing
@@ -193,6 +193,7 @@ class Fit:
             ]
             sides = "left", "right", "left", "left"
             lines.append(tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True))
+            lines += radius_to_quote(deflector_count(self.job), self.parameters)
         if self.quasar:
             lines += ["", as_paragraphs(self.job, self.quasar), ""]
         lines += [f"{self.reconstruction.chi2_text()} at r_pix {self.r_pix:g}", self.headline]

@@ -13,6 +13,7 @@ from slit_hpc.model.job import Job
 _ARCSEC = "arcsec"
 _SYMBOLS_AND_UNITS = {
     "theta_E": (r"\theta_\mathrm{E}", _ARCSEC),
+    "effective_theta_E": (r"\theta_\mathrm{E,eff}", _ARCSEC),
     "gamma": (r"\gamma", ""),
     "e1": ("e_1", ""),
     "e2": ("e_2", ""),

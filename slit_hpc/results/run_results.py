@@ -20,7 +20,7 @@ from slit_hpc.model.reconstruction import Reconstruction
 from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.combination import Combination, combine_run
-from slit_hpc.results.derived import derived_rows, source_kpc_per_arcsec
+from slit_hpc.results.derived import source_kpc_per_arcsec
 from slit_hpc.results.grading.findings import listed
 from slit_hpc.results.labels import in_band
 from slit_hpc.results.photometry import lens_flux_draws, magnitude
@@ -157,7 +157,7 @@ class Results:
             Row.of(name, "sampled", column, self.run.truth.get(name))
             for name, column in zip(self.names, self.samples.T, strict=True)
         ]
-        rows += derived_rows(self.job, self.samples, self._true_theta)
+        rows += self.run.derived.values()
         limits = self.run.upper_limits
         return RowsByName({r.name: replace(r, upper_limit=limits.get(r.name)) for r in rows})
 
@@ -169,9 +169,9 @@ class Results:
         image that does not show the source has no rows.
         """
         truths: dict[str, float] = {}
-        if self.true_source and self._true_theta is not None:
+        if self.true_source and (true_theta := self.run.true_theta) is not None:
             field = self.job.observation.grid
-            truths = self._sizes(*measure(self.true_source, self._lens(self._true_theta), field))
+            truths = self._sizes(*measure(self.true_source, self._lens(true_theta), field))
         rows = []
         for band in self.job.bands.values():
             source = self.sources[band.name]
@@ -311,11 +311,6 @@ class Results:
         ours, theirs = self.job.observation.image, demo.job.observation.image
         is_demo = ours.shape == theirs.shape and np.allclose(ours, theirs, atol=1e-6)
         return demo.true_source() if is_demo else None
-
-    @property
-    def _true_theta(self) -> Array | None:
-        truth = self.run.truth
-        return np.array(list(truth.values())) if len(truth) == len(self.names) else None
 
     @property
     def _posteriors(self) -> list[Posterior]:

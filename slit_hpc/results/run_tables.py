@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from slit_hpc.errors import InputError
 from slit_hpc.model.chain import Chain
 from slit_hpc.results.combination import Combination
+from slit_hpc.results.derived import deflector_count, radius_to_quote
 from slit_hpc.results.summary import Summary
-from slit_hpc.results.table import aligned
+from slit_hpc.results.table import Row, aligned, as_text
 from slit_hpc.sampling.convergence import Convergence, diagnose
 
 
@@ -76,6 +78,10 @@ def combination_data(combination: Combination) -> dict[str, Any]:
         chains.append({**chain_facts(part.chain, convergence), "parameters": summaries})
     return {
         "parameters": parameters,
+        "derived": {
+            name: {key: getattr(row, key) for key in Summary._fields}
+            for name, row in _derived(combination).items()
+        },
         "grade": combination.grade,
         "converged": combination.converged,
         "samples": len(combination.samples),
@@ -87,12 +93,26 @@ def combination_data(combination: Combination) -> dict[str, Any]:
 
 
 def combination_text(combination: Combination) -> str:
-    """Return what `combine` prints: the chains, the parameters and the verdict."""
+    """Return what `combine` prints: the chains, the sampled and derived values, and the verdict."""
     chains = [chain_facts(part.chain, part.diagnostics) for part in combination.parts]
     written = f"Wrote {len(combination.samples)} samples to {combination.file}."
     state = "Converged." if combination.converged else "NOT converged."
     closing = f"{combination.headline} {state} {written}"
-    return "\n\n".join([chains_table(chains), _parameters_table(combination), closing])
+    paragraphs = [chains_table(chains), _parameters_table(combination)]
+    if derived := _derived(combination):
+        paragraphs.append(as_text(list(derived.values())))
+        paragraphs += radius_to_quote(
+            deflector_count(combination.job), [*combination.names, *derived]
+        )
+    return "\n\n".join([*paragraphs, closing])
+
+
+def _derived(combination: Combination) -> dict[str, Row]:
+    """Return the derived quantities, or none if they need a plugin that has not been run."""
+    try:
+        return combination.derived
+    except InputError:
+        return {}
 
 
 def _parameters_table(combination: Combination) -> str:

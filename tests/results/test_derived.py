@@ -12,7 +12,7 @@ from lenstronomy.Util import param_util
 from scipy.stats import multivariate_normal
 
 from slit_hpc import demo_job
-from slit_hpc.model.components import Component
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ComponentValues
@@ -23,7 +23,9 @@ from slit_hpc.results import derived, source_draws
 from slit_hpc.results.labels import symbols
 from slit_hpc.results.report.densities import ChainDensities, contour_levels
 from slit_hpc.results.table import Row
+from tests.run_helpers import tiny_job, toy_chain
 
+NAME = "mass0.theta_E"
 CENTRE = {"center_x": 0.0, "center_y": 0.0}
 SIS = [ComponentValues("mass0", "SIS", {"theta_E": 1.0, **CENTRE})]
 
@@ -87,8 +89,28 @@ def test_a_cored_profiles_einstein_radius_is_not_its_theta_e(monkeypatch):
     registry.register_mass_profile("WITH_CORE", cored)
     job = replace(demo_job(), mass=(Component("WITH_CORE", {"theta_E": 1.0}),), redshifts=(0.3, 1))
     quantities = derived.derive(job, np.empty((1, 0)))
-    assert quantities.keys() == {"lens.theta_E", "lens.einstein_mass"}
+    assert quantities.keys() == {"lens.effective_theta_E", "lens.theta_E", "lens.einstein_mass"}
     assert quantities["lens.theta_E"] == pytest.approx(np.sqrt(1 - 0.5**2))
+    assert quantities["lens.effective_theta_E"] == pytest.approx(np.sqrt(1 - 0.5**2), rel=1e-5)
+
+
+def test_combine_names_the_radius_of_two_deflectors_together(tmp_path, cli):
+    """Two isothermal spheres on one centre add their Einstein radii."""
+    main = Component("SIS", {"theta_E": tiny_job().free()[NAME], **CENTRE})
+    toy_chain(tmp_path, job=replace(tiny_job(), mass=(main, Component("SIS", SIS[0].values))))
+    found = cli("combine", tmp_path, "--json").json
+    effective, share = found["derived"]["lens.effective_theta_E"], found["parameters"][NAME]
+    assert effective["mean"] == pytest.approx(share["mean"] + 1, abs=0.3 * share["sd"])
+    assert effective["sd"] == pytest.approx(share["sd"], rel=0.2)
+    assert "2 deflectors: quote lens.effective_theta_E" in cli("combine", tmp_path).stdout
+
+
+def test_a_lens_with_no_critical_curve_has_no_effective_radius():
+    halo = Component("NFW", {"Rs": 8.0, "alpha_Rs": Free(1.0, 0.0, 5.0), **CENTRE})
+    job, spread = replace(demo_job(), mass=(halo,)), np.linspace(1, 1.1, 5)[:, None]
+    for strength, is_critical in (0.01, False), (3.0, True):
+        names = [row.name for row in derived.derived_rows(job, strength * spread)]
+        assert ("lens.effective_theta_E" in names) == is_critical
 
 
 def test_einstein_radius_of_a_composite_lens_encloses_a_mean_convergence_of_one():

@@ -18,8 +18,9 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ComponentValues, ModelValues, ParameterSpace
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.reconstruction import BandFit
+from slit_hpc.profiles.external_fields import SHEARS
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.results.derived import SHEARS, axis_ratio_and_angle, shear, unwrapped
+from slit_hpc.results.derived import axis_ratio_and_angle, shear, unwrapped
 from slit_hpc.results.exports.coolest_file import LENS_LIGHT, MULTIPOLES, MassProfile
 from slit_hpc.results.exports.lens_light import analytic_parts, drawn, free_form_part
 from slit_hpc.results.orientation import x_is_east

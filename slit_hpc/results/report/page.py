@@ -8,6 +8,7 @@ import numpy as np
 
 from slit_hpc.io.jobfile.band_tables import of_image
 from slit_hpc.model.job import Job
+from slit_hpc.results.derived import deflector_count, radius_to_quote
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.quasar.quantities import KIND, by_image, mass_sheet_caveat
 from slit_hpc.results.report.additions import additions
@@ -46,6 +47,7 @@ def page(results: Results, files: Mapping[str, bytes]) -> str:
         files=files,
         figures=[name.removesuffix(".png") for name in files if name.endswith(".png")],
         parameters=_parameter_table(results),
+        radius_to_quote=radius_to_quote(deflector_count(job), results.parameters),
         x_is_east=x_is_east(job),
         has_magnitudes=any(band.origin.zero_point is not None for band in bands),
         quasar=_quasar_table(results),

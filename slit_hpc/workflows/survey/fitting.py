@@ -20,7 +20,7 @@ from slit_hpc.parallel.pool import Pool
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results import graded_posterior
 from slit_hpc.results.combination import combine_run
-from slit_hpc.results.derived import derive
+from slit_hpc.results.derived import deflector_count
 from slit_hpc.results.fit import Fit
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.grade import fit_findings, headline, shows_no_lensing
@@ -36,7 +36,6 @@ from slit_hpc.workflows.survey.record import JOB, PICTURE, Outcome
 Values = dict[str, Sequence[float]]  # the value and the error of each quantity
 
 SLOPE = "mass0.gamma"
-_DERIVED_DRAWS = 1000  # of the chains' samples, over which a derived quantity is summarised
 _SOURCE_DRAWS = 5  # for the magnification; there are few, as each costs a solve
 _DPI = 130
 
@@ -119,11 +118,12 @@ def _of_chains(folder: Path) -> Outcome:
     posterior = stored_posterior(chain.job, chain.r_pix, chain.pilot, str(chain.path))
     reconstruction = posterior.reconstruct()
     _save_picture(folder, posterior, reconstruction, run.warnings)
-    draws = np.random.default_rng(0).choice(run.samples, _DERIVED_DRAWS)
-    values: Values = {name: (row.mean, row.sd) for name, row in run.parameters.items()}
+    draws = np.random.default_rng(0).choice(run.samples, _SOURCE_DRAWS)
+    rows = (*run.parameters.items(), *run.derived.items())
+    values: Values = {name: (row.mean, row.sd) for name, row in rows}
     prior = run.job.free().get(SLOPE)
     slope = Marginal.of_samples(run.samples[:, run.names.index(SLOPE)], prior) if prior else ()
-    values |= _with_errors(derive(posterior.job, draws) | _magnification(posterior, draws))
+    values |= _with_errors(_magnification(posterior, draws))
     facts = _facts(posterior, reconstruction) | {"converged": run.converged}
     return Outcome(run.grade, list(map(str, run.warnings)), "chain", values, facts, slope)
 
@@ -161,9 +161,10 @@ def _with_errors(draws: Mapping[str, Array]) -> Values:
 
 
 def _facts(posterior: Posterior, reconstruction: Reconstruction) -> dict[str, float]:
-    """Return the columns that have no error: χ²ᵥ, the redshifts, and RA and Dec in degrees."""
+    """Return the columns with no error: χ²ᵥ, deflectors, redshifts, and RA and Dec in degrees."""
     centre = posterior.smooth_lens.deflectors[0].values
     facts = {"chi2_nu": reconstruction.overall_chi2_nu}
+    facts["deflectors"] = deflector_count(posterior.job)
     if redshifts := posterior.job.redshifts:
         facts["z_lens"], facts["z_source"] = redshifts
     if anchor := posterior.job.origin.anchor:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import read_chains
 from slit_hpc.io.jobfile.toml_file import read_text
+from slit_hpc.results.derived import radius_to_quote
 from slit_hpc.results.folder import write_folder
 from slit_hpc.results.grading.diagnostics import NO_LENSING
 from slit_hpc.results.grading.findings import Finding, sentence
@@ -70,6 +71,7 @@ def quick_fit(folder: Path) -> QuickFit | None:
     if outcome.method == "chain":  # the chains' files have been deleted
         return None
     notes = list(map(sentence, dict.fromkeys([*record.notes, *outcome.notes])))
+    notes += radius_to_quote(outcome.facts.get("deflectors", 1), outcome.values)
     if record.likelihood != LIKELIHOOD:
         notes.append(
             f"This best fit and its Laplace errors are of likelihood {record.likelihood}, and "

@@ -17,6 +17,7 @@ from astropy.table import Table as AstropyTable
 
 from slit_hpc.data.catalogue.lenses import BLANK, REDSHIFTS
 from slit_hpc.model.components import Address
+from slit_hpc.results.derived import EFFECTIVE_RADIUS, radius_to_quote
 from slit_hpc.results.grading.findings import sentence
 from slit_hpc.results.labels import unit
 from slit_hpc.version import LIKELIHOOD
@@ -26,7 +27,14 @@ from slit_hpc.workflows.survey.summary import FORMAT_VERSION, Standing
 Row = dict[str, Any]  # with no entry where there is no value
 
 _TEXT = ("name", "grade", "reason", "method", "converged", "folder", "notes")
-_FIRST = ("name", "grade", "reason", "ra", "dec", "mass0.theta_E", "mass0.theta_E_sd")
+_RADII = (
+    EFFECTIVE_RADIUS,
+    f"{EFFECTIVE_RADIUS}_sd",
+    "deflectors",
+    "mass0.theta_E",
+    "mass0.theta_E_sd",
+)
+_FIRST = ("name", "grade", "reason", "ra", "dec", *_RADII)
 _LAST = ("chi2_nu", "method", "converged", "cpu_seconds", "folder", "notes", "likelihood")
 _UNITS = {"ra": "deg", "dec": "deg", "cpu_seconds": "s"}
 _ASCII = str.maketrans({"θ": "theta", "σ": " sigma", "χ": "chi", "²": "2", "″": '"', "±": "+-"})
@@ -88,6 +96,7 @@ def _row(standing: Standing) -> Row:
             row["converged"] = "yes" if row["converged"] else "no"
     if record and outcome:
         notes = [*record.notes, *outcome.notes, *[_BY_HAND] * record.is_edited]
+        notes += radius_to_quote(outcome.facts.get("deflectors", 1), outcome.values)
         if entry.problem:
             notes.append(
                 f"This is the result of an earlier run, as a file is away: {entry.problem}"
