@@ -1,25 +1,17 @@
-"""What a quasar's images tell of the inputs: how the PSF is sampled, and how the bands align."""
+"""What a quasar's images tell of the inputs: how the PSF is sampled."""
 
 import math
-from collections.abc import Sequence
-
-import numpy as np
 
 from slit_hpc.data.fits.images import FitsName
 from slit_hpc.data.inputs import Entries, Inputs, complete_inputs
-from slit_hpc.fit.light.rough_points import PointFit
 from slit_hpc.model.observation import Observation
+from slit_hpc.search.alignment import register
 from slit_hpc.search.first_look import Hints
-from slit_hpc.search.quasar_look import no_quasar
-from slit_hpc.search.quasar_points import find_points, near_lens, quasar_among
-from slit_hpc.search.registration import Placing, from_first
+from slit_hpc.search.quasar_points import find_points, near_lens
 
 _USUAL_SHARPNESS = 0.8  # the `RoughPoints.sharpness` of a quasar's images under the right PSF
 _TOO_SHARP = 1.2  # the sharpness of images that are far narrower than the PSF
 _MOST_SUPERSAMPLING = 5  # PSF pixels to one of the image's
-_LARGEST_OFFSET = 1.0  # arcseconds by which two bands may be apart
-_SHIFT_ERROR = 0.3  # pixels: the error of a band's measured shift
-_DETECTION = 5.0  # σ that an image of the quasar must reach for a band to be aligned by it
 
 
 def with_quasars_psf(
@@ -61,33 +53,4 @@ def _sharpness(observation: Observation, hints: Hints) -> float:
     return max(float(find_points(near, 3).sharpness[:2].min(initial=10.0)), 0.01)
 
 
-def register_quasar(observations: Sequence[Observation], hints: Hints) -> tuple[list[Placing], int]:
-    """Each band's shift onto the first, by the quasar's images, and the leading band's index.
-
-    The band that shows the most images of the quasar, and shows them best, leads.
-    """
-    if len(observations) == 1:
-        return [Placing((0.0, 0.0))], 0
-    expected = hints.centre or observations[0].grid.centre
-    near = [near_lens(cutout, expected, hints.theta_E) for cutout in observations]
-    peaks = [find_points(cutout) for cutout in near]
-    chosen = [
-        p.only(quasar_among(cutout, p, expected)) for cutout, p in zip(near, peaks, strict=True)
-    ]
-    merits = [(p.cores.size, np.min(p.cores / p.errors, initial=np.inf)) for p in chosen]
-    lead = merits.index(max(merits))
-    if not (places := chosen[lead].positions).size:
-        raise no_quasar(peaks[lead])
-    placings = []
-    for cutout in near:
-        fit = PointFit(cutout)
-        points = fit.fitted(places + fit.common_shift(places, _LARGEST_OFFSET), 5)
-        weights = np.square(points.cores / points.errors) * (points.cores > 0)
-        if weights.max() < _DETECTION**2:
-            placings.append(Placing((0.0, 0.0)))
-            continue
-        x, y = np.average(places - points.positions, axis=0, weights=weights).tolist()
-        placings.append(
-            Placing((x, y), _SHIFT_ERROR * cutout.grid.pixel_scale, "the quasar's images")
-        )
-    return from_first(placings, lead), lead
+register_quasar = register
