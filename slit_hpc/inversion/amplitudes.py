@@ -14,10 +14,19 @@ def non_negative_amplitudes(design: Array, data: Array) -> Array:
 
     `design` has the shape (images, pixels). Both it and `data` must already be whitened.
     """
+    return non_negative_solution(design @ design.T, design @ data)
+
+
+def non_negative_solution(gram: Array, target: Array, ridge: float = _RIDGE) -> Array:
+    """The x ≥ 0 that minimises xᵀ gram x - 2 target · x.
+
+    `ridge` is added to the Gram matrix of unit images, and must exceed its rounding errors.
+    """
     from scipy.optimize import nnls
 
-    norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
-    unit = design / norms[:, None]
-    factor = np.linalg.cholesky(unit @ unit.T + _RIDGE * np.eye(len(unit)))
-    target = np.linalg.solve(factor, unit @ data)
-    return nnls(factor.T, target, maxiter=100 * len(unit))[0] / norms
+    if not target.size:
+        return target
+    norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    factor = np.linalg.cholesky(gram / norms / norms[:, None] + ridge * np.eye(len(gram)))
+    whitened = np.linalg.solve(factor, target / norms)
+    return nnls(factor.T, whitened, maxiter=100 * len(gram))[0] / norms

@@ -47,11 +47,20 @@ class GalaxyPainter:
 
     def gaussians(self, values: Values) -> Array:
         """A stack with the image of each Gaussian at unit flux."""
-        return self._psf.forward(self._unblurred(values))[self._inside]
+        return self.blurred(galaxy.gaussians(*self.points, **values))
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        """The x and y, in arcseconds, at which a galaxy's brightness is sampled."""
+        return self._rays.x, self._rays.y
+
+    def blurred(self, brightness: Array) -> Array:
+        """The image of a brightness that is given at the `points`. Rows give a stack of images."""
+        return self._psf.forward(self._rays.average(brightness))[self._inside]
 
     def light(self, values: Values, fluxes: Array) -> Array:
         """The blurred image of the whole galaxy, given the flux of each of its Gaussians."""
-        return self._psf.forward(np.tensordot(fluxes, self._unblurred(values), 1))[self._inside]
+        return self.blurred(fluxes @ galaxy.gaussians(*self.points, **values))
 
     def slopes(self, values: Values, fluxes: Array) -> Array:
         """Two images: the galaxy's change for each arcsecond of the image's offset in x and y."""
@@ -61,9 +70,6 @@ class GalaxyPainter:
 
         step, keys = self._nudge, ("center_x", "center_y")
         return np.array([moved(key, step) - moved(key, -step) for key in keys]) / (2 * step)
-
-    def _unblurred(self, values: Values) -> Array:
-        return self._rays.average(galaxy.gaussians(self._rays.x, self._rays.y, **values))
 
 
 def centre_of(values: Values) -> tuple[float, float]:

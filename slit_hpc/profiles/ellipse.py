@@ -49,3 +49,22 @@ def radius_squared(x: Array, y: Array, shape: Ellipse, floor: float) -> Array:
         u, v = circularised(x[i], y[i], shape)
         result[i] = max(u * u + v * v, floor)
     return result
+
+
+@kernel
+def gaussian_slopes(x: Array, y: Array, shape: Ellipse, fall: Array) -> Array:
+    """The derivatives of concentric Gaussians in center_x, center_y, e1 and e2, as four rows.
+
+    `fall` is the sum over the Gaussians of their brightness divided by σ², at each point.
+    """
+    e1, e2, norm, center_x, center_y = shape
+    slopes = np.empty((4, x.size))
+    for i in range(x.size):
+        u, v = circularised(x[i], y[i], shape)
+        dx, dy, scale = x[i] - center_x, y[i] - center_y, norm * fall[i]
+        growth = norm * (u * u + v * v)
+        slopes[0, i] = scale * ((1 - e1) * u - e2 * v)
+        slopes[1, i] = scale * ((1 + e1) * v - e2 * u)
+        slopes[2, i] = scale * (u * dx - v * dy - e1 * growth)
+        slopes[3, i] = scale * (u * dy + v * dx - e2 * growth)
+    return slopes

@@ -17,6 +17,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from slit_hpc.model.arrays import Array
+from slit_hpc.profiles.ellipse import ellipse, gaussian_slopes
 from slit_hpc.profiles.light import multi_gaussian_ellipse
 from slit_hpc.profiles.registry import POSITIVE, Profile, add
 
@@ -34,13 +35,34 @@ _DISC_GROWTH = 8  # the rms of an even order grows by 1 + this times e², as fla
 
 def gaussians(x: Array, y: Array, **values: float) -> Array:
     """The brightness of each Gaussian at unit flux, set by set, as (Gaussians, points)."""
-    low, span = values["sigma_min"], values["sigma_max"] / values["sigma_min"]
     centre = values["center_x"], values["center_y"]
-    sets = (
+    return np.concatenate(
+        [multi_gaussian_ellipse(x, y, PER_SET, *s, *centre) for s in _sets(values)]
+    )
+
+
+def shape_slopes(x: Array, y: Array, values: Mapping[str, float], rows: Array) -> Array:
+    """The derivatives of a galaxy's brightness in its centre's x and y, and then in `SHAPE_KEYS`.
+
+    `rows` holds the brightness of each of its Gaussians at the points, as (Gaussians, points).
+    """
+    slopes = np.zeros((2 + len(SHAPE_KEYS), x.size))
+    for n, (narrowest, widest, e1, e2) in enumerate(_sets(values)):
+        fall = np.geomspace(narrowest, widest, PER_SET) ** -2 @ rows[n * PER_SET :][:PER_SET]
+        shape = ellipse(e1, e2, values["center_x"], values["center_y"])
+        of_set = gaussian_slopes(x, y, shape, fall)
+        slopes[:2] += of_set[:2]
+        slopes[2 + 2 * n : 4 + 2 * n] = of_set[2:]
+    return slopes
+
+
+def _sets(values: Mapping[str, float]) -> list[tuple[float, float, float, float]]:
+    """The least σ, the greatest σ, e1 and e2 of each set of Gaussians."""
+    low, span = values["sigma_min"], values["sigma_max"] / values["sigma_min"]
+    return [
         (low * span**first, low * span**last, values[f"e1{ending}"], values[f"e2{ending}"])
         for ending, (first, last) in SETS.items()
-    )
-    return np.concatenate([multi_gaussian_ellipse(x, y, PER_SET, *s, *centre) for s in sets])
+    ]
 
 
 def departures(x: Array, y: Array, values: Mapping[str, float], blur: float) -> Array:

@@ -40,7 +40,7 @@ class Arcs:
             light = galaxy.light(view)
             self.light += light
             self.image = self.image - light
-            self.noise = np.hypot(self.noise, model_error(view, light, galaxy.centre))
+            self.noise = np.hypot(self.noise, model_error(view, light, [galaxy.centre]))
             patterns.append(departure_images(view, view.grid, galaxy.values, light))
         bright = np.maximum(smoothed(self.image, view.mask, 0.7), 0)
         self.weight = (view.mask / np.hypot(self.noise, _SOURCE_ERROR * bright)).astype(np.float32)

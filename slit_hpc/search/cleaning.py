@@ -260,7 +260,9 @@ def _refit_galaxies(
             lights[i] = fitted[i].light(view)
         main_alone, largest = replace(view, image=rest - sum(lights)), main.values["sigma_max"]
         main = (
-            in_another_band(main_alone, leader) if leader else fit_galaxy(main_alone, main, largest)
+            in_another_band(main_alone, [leader])[0]
+            if leader
+            else fit_galaxy(main_alone, main, largest)
         )
         others = [galaxy.centre for galaxy in fitted]
     return [main, *fitted]

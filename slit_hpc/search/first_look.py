@@ -42,7 +42,7 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
     that a peak is a galaxy, the lens is searched for both with and without it. InputError is raised
     if there is no light near the expected centre, or a hint is out of range.
     """
-    (centre, theta_E, lens_light), grid = hints, observations[0].grid
+    (centre, theta_E, lens_light), grid = hints[:3], observations[0].grid
     pixel, side = grid.pixel_scale, max(grid.shape)
     if theta_E and not pixel <= theta_E <= pixel * side:
         raise InputError(

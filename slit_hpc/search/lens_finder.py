@@ -134,5 +134,5 @@ def arcs_in(views: Sequence[Observation], start: Point | Galaxy | None, reach: f
         skies = [float(np.percentile(level, 25)) for level in levels]
         return AllArcs([Arcs(view, [], sky) for view, sky in zip(views, skies, strict=True)])
     first = fit_galaxy(views[0], start, reach)
-    galaxies = [first, *(in_another_band(view, first) for view in views[1:])]
+    galaxies = [first, *(in_another_band(view, [first])[0] for view in views[1:])]
     return AllArcs([Arcs(view, [g], g.sky) for view, g in zip(views, galaxies, strict=True)])

@@ -1,5 +1,7 @@
 """The non-negative fluxes of GALAXY profiles, in an image that also holds arcs."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy  # which loads ndimage on first use
 
@@ -15,6 +17,7 @@ from slit_hpc.likelihood.galaxy_light import (
 )
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.components import DATA_GROUP, Free, Tied
+from slit_hpc.model.grid import Point
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
@@ -72,7 +75,7 @@ class _FluxFit:
         centres = [centre_of(values) for values in self._galaxies.values()]
         self._painter = GalaxyPainter(observation.grid, exposure.observation, centres)
         self._stack = np.concatenate([self._painter.gaussians(v) for v in self._galaxies.values()])
-        error = model_error(observation, exposure.image, centres[0])
+        error = model_error(observation, exposure.image, centres)
         self._residual = observation.image  # of the last fit
         self._weight = self._noise_weight = observation.mask / np.hypot(observation.noise, error)
 
@@ -86,9 +89,7 @@ class _FluxFit:
             fluxes, sky = non_negative_fit(self._stack, observation.image, self._weight)
             self._residual = observation.image - np.tensordot(fluxes, self._stack, 1) - sky
             white = self._residual * self._noise_weight
-            self._weight = self._noise_weight * arc_weights(
-                white, observation, next(iter(galaxies.values()))
-            )
+            self._weight = self._noise_weight * arc_weights(white, observation, galaxies.values())
         parts = np.split(fluxes, len(galaxies))
         return {**dict(zip(galaxies, parts, strict=True)), SKY: np.array(sky)}
 
@@ -103,12 +104,11 @@ class _FluxFit:
         return np.linalg.solve(rows @ rows.T + np.eye(2) / sd**2, rows @ residual + pull / sd)
 
 
-def model_error(observation: Observation, image: Array, centre: tuple[float, float]) -> Array:
-    """The error, in each pixel, of a smooth model of the galaxy at `centre` in `image`."""
+def model_error(observation: Observation, image: Array, centres: Iterable[Point]) -> Array:
+    """The error, in each pixel, of a smooth model of the galaxies at `centres` in `image`."""
     x, y = observation.grid.coordinates()
-    core = np.exp(
-        -0.5 * (np.hypot(x - centre[0], y - centre[1]) / (1.5 * psf_width(observation))) ** 2
-    )
+    nearest = np.min([np.hypot(x - x0, y - y0) for x0, y0 in centres], axis=0)
+    core = np.exp(-0.5 * (nearest / (1.5 * psf_width(observation))) ** 2)
     light = scipy.ndimage.median_filter(image, 3) - np.percentile(image[observation.mask], 5)
     return np.abs(light) * np.hypot(FIT.galaxy_model_error, FIT.galaxy_core_error * core)
 
@@ -125,11 +125,11 @@ def non_negative_fit(stack: Array, image: Array, weight: Array) -> tuple[Array, 
     return fluxes, float((data @ sky - fluxes @ levels) / np.linalg.norm(weight))
 
 
-def arc_weights(white: Array, observation: Observation, values: Values) -> Array:
+def arc_weights(white: Array, observation: Observation, galaxies: Iterable[Values]) -> Array:
     """A weight for each pixel that is near 1 in noise, and small around the light of arcs.
 
-    `white` is the whitened residual of the galaxy whose parameters are `values`. What stands out in
-    its core, or along a flat galaxy's major axis, is the galaxy's own and keeps its weight.
+    `white` is the whitened residual of the `galaxies`, which are given by their parameters. What
+    stands out in a core, or along a flat galaxy's major axis, is its own and keeps its weight.
     """
     width = max(_ARC_WIDTH / observation.grid.pixel_scale, 1.0)
     smooth = scipy.ndimage.gaussian_filter(white, width) * (2 * np.sqrt(np.pi) * width)
@@ -137,10 +137,13 @@ def arc_weights(white: Array, observation: Observation, values: Values) -> Array
     excess = np.maximum(
         scipy.ndimage.maximum_filter(smooth, 3) / max((middle - low) / 1.12, 1) - 1, 0
     )
-    (x, y), e = observation.grid.coordinates(), complex(values["e1"], values["e2"])
-    z = (x + 1j * y - complex(*centre_of(values))) * np.exp(-0.5j * np.angle(e))
-    is_galaxy = np.abs(z) < 1.5 * psf_width(observation)
-    if abs(e) > FLAT:
-        is_galaxy |= np.abs(z.imag) < psf_width(observation) + _DISC_THICKNESS * np.abs(z.real)
-    excess[is_galaxy] = 0
+    (x, y), blur = observation.grid.coordinates(), psf_width(observation)
+    for values in galaxies:
+        e = complex(values["e1"], values["e2"])
+        z = (x + 1j * y - complex(*centre_of(values))) * np.exp(-0.5j * np.angle(e))
+        is_galaxy = np.abs(z) < 1.5 * blur
+        if abs(e) > FLAT:
+            is_disc = np.abs(z.imag) < blur + _DISC_THICKNESS * np.abs(z.real)
+            is_galaxy |= is_disc & (np.abs(z.real) < 1.5 * values["sigma_max"])
+        excess[is_galaxy] = 0
     return 1 / (1 + (excess / _ARC_THRESHOLD) ** 2)

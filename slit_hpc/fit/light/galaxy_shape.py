@@ -1,11 +1,13 @@
-"""A galaxy's centre and shapes, fitted to an image that also holds arcs and neighbours."""
+"""The centres and shapes of galaxies, fitted together to an image that also holds arcs."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import optimize
 
+from slit_hpc.fit.damped_descent import descend, without_amplitudes
 from slit_hpc.fit.light.galaxy_fluxes import (
     FLAT,
     arc_weights,
@@ -17,16 +19,16 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.settings.fit import FIT
-from slit_hpc.profiles.galaxy import GALAXY, PER_SET, SETS, SHAPE_KEYS, gaussians
+from slit_hpc.profiles.galaxy import GALAXY, PER_SET, SETS, SHAPE_KEYS, gaussians, shape_slopes
 
 _KEYS = ("center_x", "center_y", *SHAPE_KEYS)  # the fitted parameters, in the order of their vector
 _ROUNDS = 5  # of weighting down the arcs
-_STEPS = 3  # of the shape's fit in each round
+_STEPS = 2  # of the shape's fit in each round
 _EDGE_ON = 0.65  # the ellipticity at which a flat galaxy's disc starts
 _MOST_ELLIPTICITY = 0.7  # the bound on e1 and on e2
 _CENTRE_RANGE = 3  # pixels by which the centre may move from the first peak
 _SNR_FOR_SHAPES = 60.0  # a band that shows the galaxy better than this gets shapes of its own
-_DIFFERENCE_STEP = 1e-4  # in each parameter's own unit, for finite differences
+_LONGEST_STEP = 0.2  # in an ellipticity
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,12 @@ class Galaxy:
     fluxes: Array  # of its Gaussians, none negative
     sky: float
     peak: Point  # where the first fit began, which the centre stays near
+
+    @classmethod
+    def at(cls, peak: Point, largest: float) -> "Galaxy":
+        """A round galaxy that has not been fitted, whose widest Gaussian has the σ `largest`."""
+        place = {"center_x": peak[0], "center_y": peak[1], "sigma_max": largest}
+        return cls({**GALAXY.defaults, **place}, np.empty(0), 0.0, peak)
 
     @property
     def centre(self) -> Point:
@@ -63,119 +71,120 @@ class Galaxy:
 def fit_galaxy(
     observation: Observation, start: Point | Galaxy, largest: float = GALAXY.defaults["sigma_max"]
 ) -> Galaxy:
-    """Fit a GALAXY profile, from a first centre or from an earlier fit.
+    """Fit one GALAXY profile, from a first centre or from an earlier fit.
 
-    Each round weights down the light that stands above the round before, such as arcs. The fluxes
-    cannot be negative, so they cannot draw a ring. `largest` is the widest Gaussian's σ, in
-    arcseconds.
+    `largest` is the widest Gaussian's σ, in arcseconds.
     """
     if isinstance(start, Galaxy):
-        values, rounds = {**start.values, "sigma_max": largest}, range(_ROUNDS - 2, _ROUNDS)
+        start = replace(start, values={**start.values, "sigma_max": largest})
     else:
-        values = {
-            **GALAXY.defaults,
-            "center_x": start[0],
-            "center_y": start[1],
-            "sigma_max": largest,
-        }
-        rounds = range(_ROUNDS)
-    peak = start.peak if isinstance(start, Galaxy) else start
-    fit = _ShapeFit(observation, values, peak)
-    noise = np.hypot(
-        observation.noise, model_error(observation, observation.image, centre_of(values))
-    )
-    p, weight = np.array([values[key] for key in _KEYS]), observation.mask / noise
-    reach = _CENTRE_RANGE * observation.grid.pixel_scale
-    bounds = np.array(
-        [
-            *np.add.outer(peak, [-reach, reach]),
-            *[(-_MOST_ELLIPTICITY, _MOST_ELLIPTICITY)] * (p.size - 2),
-        ]
-    )
-    for round_ in rounds:
-        if round_ > rounds[0]:  # the shape waits until the brightest arcs are out
-            p = fit.improved(p, weight, bounds.T, one_shape=round_ < _ROUNDS - 2)
-        if round_ == _ROUNDS - 3 and (size := math.hypot(*p[2:4])) > FLAT:
-            p[-2:] = p[2:4] * max(_EDGE_ON / size, 1)
-        galaxy, light = fit.solve(p, weight)
-        white = (observation.image - light - galaxy.sky) / noise * observation.mask
-        weight = observation.mask / noise * arc_weights(white, observation, galaxy.values)
-    return fit.solve(fit.improved(p, weight, bounds.T, one_shape=False), weight)[0]
+        start = Galaxy.at(start, largest)
+    return fit_galaxies(observation, [start])[0]
 
 
-def in_another_band(observation: Observation, galaxy: Galaxy) -> Galaxy:
-    """A galaxy that was fitted in one band, fitted again to the observation of another.
+def fit_galaxies(observation: Observation, starts: Sequence[Galaxy]) -> list[Galaxy]:
+    """Fit several GALAXY profiles and the sky together, from new galaxies or earlier fits.
 
-    Where it is too faint to show its own shapes, only its fluxes and the sky change.
+    Each round weights down the light that stands above the round before, such as arcs. The fluxes
+    cannot be negative, so they cannot draw a ring.
     """
-    stack = GalaxyPainter(observation.grid, observation, [galaxy.centre]).gaussians(galaxy.values)
-    weight = plain = observation.mask / np.hypot(
-        observation.noise, model_error(observation, observation.image, galaxy.centre)
-    )
-    for _ in range(_ROUNDS):
-        fluxes, sky = non_negative_fit(stack, observation.image, weight)
-        light = np.tensordot(fluxes, stack, 1)
-        weight = plain * arc_weights(
-            (observation.image - light - sky) * plain, observation, galaxy.values
-        )
-    alike = Galaxy(galaxy.values, fluxes, sky, galaxy.centre)
+    fit, is_new = _ShapeFit(observation, starts), np.array([not g.fluxes.size for g in starts])
+    rounds = range(0 if is_new.any() else _ROUNDS - 2, _ROUNDS)
+    p = np.array([[galaxy.values[key] for key in _KEYS] for galaxy in starts])
+    trial = fit.improved(p, steps=0)  # the shapes wait until the brightest arcs are out
+    for round_ in rounds:
+        fit.weigh_down_arcs(trial)
+        p = trial.p.copy()
+        if round_ == _ROUNDS - 3:
+            for row in (row for row in np.flatnonzero(is_new) if np.hypot(*p[row, 2:4]) > FLAT):
+                p[row, -2:] = p[row, 2:4] * max(_EDGE_ON / np.hypot(*p[row, 2:4]), 1)
+        trial = fit.improved(p, one_shape=is_new * (round_ < _ROUNDS - 3))
+    return trial.galaxies
+
+
+def in_another_band(observation: Observation, galaxies: Sequence[Galaxy]) -> list[Galaxy]:
+    """Galaxies that were fitted in one band, fitted again to the observation of another.
+
+    Where the first is too faint to show its own shapes, only the fluxes and the sky change.
+    """
+    fit = _ShapeFit(observation, [replace(galaxy, peak=galaxy.centre) for galaxy in galaxies])
+    p = np.array([[galaxy.values[key] for key in _KEYS] for galaxy in galaxies])
+    for _ in range(_ROUNDS - 1):
+        fit.weigh_down_arcs(trial := fit.improved(p, steps=0))
+    light = trial.galaxies[0].light(observation)
     is_bright = np.linalg.norm(light * observation.mask / observation.noise) > _SNR_FOR_SHAPES
-    return fit_galaxy(observation, alike, galaxy.values["sigma_max"]) if is_bright else alike
+    return fit_galaxies(observation, trial.galaxies) if is_bright else trial.galaxies
 
 
 class _ShapeFit:
-    """Least squares for a galaxy's centre and shapes, as a vector `p` in the order of `_KEYS`.
+    """Least squares for the centres and shapes `p`, with a row of `_KEYS` for each galaxy."""
 
-    The fluxes are solved at each `p`, and derivatives are taken with them fixed.
-    """
+    def __init__(self, observation: Observation, starts: Sequence[Galaxy]) -> None:
+        self.observation, self.starts = observation, starts
+        centres = [galaxy.centre for galaxy in starts]
+        self.painter = GalaxyPainter(observation.grid, observation, centres)
+        error = model_error(observation, observation.image, centres)
+        self.weight = self._plain = observation.mask / np.hypot(observation.noise, error)
+        self._painted: dict[int, tuple[dict[str, float], Array, Array]] = {}
 
-    def __init__(self, observation: Observation, values: dict[str, float], peak: Point) -> None:
-        self._observation, self._values, self._peak = observation, values, peak
-        self._painter = GalaxyPainter(observation.grid, observation, [centre_of(values)])
-        self._stack = np.empty(0)
+    def painted(self, index: int, values: dict[str, float]) -> tuple[Array, Array]:
+        """A galaxy's Gaussians at the painter's points, and as blurred images."""
+        if index not in self._painted or self._painted[index][0] != values:
+            rows = gaussians(*self.painter.points, **values)
+            self._painted[index] = values, rows, self.painter.blurred(rows)
+        return self._painted[index][1:]
 
-    def solve(self, p: Array, weight: Array) -> tuple[Galaxy, Array]:
-        """The galaxy with the best fluxes for the shapes `p`, and its image."""
-        values = self._with(p)
-        self._stack = self._painter.gaussians(values)
-        fluxes, sky = non_negative_fit(self._stack, self._observation.image, weight)
-        return Galaxy(values, fluxes, sky, self._peak), np.tensordot(fluxes, self._stack, 1)
+    def weigh_down_arcs(self, trial: "_Shapes") -> None:
+        """Lower the weight of the light that stands above a fit."""
+        galaxies = [galaxy.values for galaxy in trial.galaxies]
+        white = trial.residual * self._plain
+        self.weight = self._plain * arc_weights(white, self.observation, galaxies)
 
-    def improved(self, p: Array, weight: Array, bounds: Array, one_shape: bool) -> Array:
-        """The vector `p` after a few steps of the fit.
+    def improved(self, p: Array, steps: int = _STEPS, one_shape: Array | int = 0) -> "_Shapes":
+        """The fit after a few steps from `p`.
 
-        `one_shape` ties the ellipticities of the sets of Gaussians tightly together, for the rounds
-        in which arcs could still draw one of them away.
+        For the galaxies that `one_shape` marks, the ellipticities of the sets of Gaussians are tied
+        tightly together, as arcs could still draw one of them away.
         """
-        widths = np.repeat(
-            [FIT.galaxy_disc_sd if ending == "_disc" else FIT.galaxy_twist_sd for ending in SETS][
-                1:
-            ],
-            2,
-        )
-        ties = np.zeros((p.size - 4, p.size))
-        ties[:, 4:], ties[:, 2:4] = np.eye(p.size - 4), -np.tile(np.eye(2), (len(SETS) - 1, 1))
-        ties /= widths[:, None] * (0.01 if one_shape else 1)
-        last: dict[str, Array] = {}
+        widths = [FIT.galaxy_disc_sd if end == "_disc" else FIT.galaxy_twist_sd for end in SETS]
+        tie = np.zeros((len(_KEYS) - 4, len(_KEYS)))
+        tie[:, 4:], tie[:, 2:4] = np.eye(len(tie)), -np.tile(np.eye(2), (len(SETS) - 1, 1))
+        tightness = np.diag(np.where(one_shape, 100.0, np.ones(len(p))))
+        ties = np.kron(tightness, tie / np.repeat(widths[1:], 2)[:, None])
+        pixel, shapes = self.observation.grid.pixel_scale, len(SHAPE_KEYS)
+        middle = np.ravel([[*galaxy.peak, *[0] * shapes] for galaxy in self.starts])
+        reach = np.tile([*[_CENTRE_RANGE * pixel] * 2, *[_MOST_ELLIPTICITY] * shapes], len(p))
+        longest = np.tile([pixel, pixel, *[_LONGEST_STEP] * shapes], len(p))
+        bounds = np.array([middle - reach, middle + reach])
+        return descend(partial(_Shapes, self, ties), p.ravel(), bounds, longest, steps, 3.0)[1]
 
-        def misfit(q: Array) -> Array:
-            galaxy, light = self.solve(q, weight)
-            last.update(fluxes=galaxy.fluxes, light=light, stack=self._stack)
-            residual = (self._observation.image - light - galaxy.sky) * weight
-            return np.concatenate([residual.ravel(), ties @ q])
 
-        def slopes(q: Array) -> Array:
-            moved = (self._with(q + step) for step in _DIFFERENCE_STEP * np.eye(q.size))
-            images = np.array([self._painter.light(v, last["fluxes"]) for v in moved])
-            rows = ((last["light"] - images) * (weight / _DIFFERENCE_STEP)).reshape(q.size, -1)
-            used = np.array([*last["stack"][last["fluxes"] > 0], np.ones(weight.shape)])
-            basis = np.linalg.qr((used * weight).reshape(len(used), -1).T)[0]
-            return np.concatenate([rows.T - basis @ (rows @ basis).T, ties])
+class _Shapes:
+    """Galaxies of given centres and shapes, with the fluxes and the sky that fit best."""
 
-        start = np.clip(p, bounds[0] + 1e-9, bounds[1] - 1e-9)
-        scale = np.array([*[self._observation.grid.pixel_scale] * 2, *[0.3] * (p.size - 2)])
-        options = {"x_scale": scale, "max_nfev": _STEPS + 1, "ftol": 2e-3}
-        return optimize.least_squares(misfit, start, slopes, bounds, **options).x
+    def __init__(self, fit: _ShapeFit, ties: Array, p: Array) -> None:
+        self._fit, self._ties, self.p = fit, ties, p.reshape(-1, len(_KEYS))
+        values = [
+            {**start.values, **dict(zip(_KEYS, row, strict=True))}
+            for start, row in zip(fit.starts, self.p.tolist(), strict=True)
+        ]
+        self._rows, stacks = zip(*map(fit.painted, range(len(values)), values), strict=True)
+        self._stack = np.concatenate(stacks)
+        self._fluxes, sky = non_negative_fit(self._stack, fit.observation.image, fit.weight)
+        parts = zip(values, np.split(self._fluxes, len(values)), fit.starts, strict=True)
+        self.galaxies = [Galaxy(v, fluxes, sky, start.peak) for v, fluxes, start in parts]
+        self.residual = fit.observation.image - np.tensordot(self._fluxes, self._stack, 1) - sky
+        self.chi2 = float(np.square(self.residual * fit.weight).sum() + np.square(ties @ p).sum())
 
-    def _with(self, p: Array) -> dict[str, float]:
-        return {**self._values, **dict(zip(_KEYS, p.tolist(), strict=True))}
+    def normal_equations(self) -> tuple[Array, Array]:
+        painter, weight = self._fit.painter, self._fit.weight
+        slopes = [
+            painter.blurred(shape_slopes(*painter.points, g.values, g.fluxes[:, None] * rows))
+            for g, rows in zip(self.galaxies, self._rows, strict=True)
+        ]
+        linear = [self._stack[self._fluxes > 0], np.ones((1, *weight.shape))]
+        design = (np.concatenate([*linear, *slopes]) * weight).reshape(-1, weight.size)
+        count, tied = len(design) - self.p.size, self._ties.T @ self._ties
+        pull = design[count:] @ (self.residual * weight).ravel()
+        gradient, hessian = without_amplitudes(design @ design.T, pull, count)
+        return gradient + tied @ self.p.ravel(), hessian + tied
