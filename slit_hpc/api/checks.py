@@ -13,6 +13,19 @@ if TYPE_CHECKING:
 
 
 def as_job(job: "Job | str | Path") -> "Job":
+    """Return a job that is ready to fit, which is read from its file if it is given as a path."""
+    from slit_hpc.io.jobfile.search_table import check_overrules_applied
+
+    check_overrules_applied(job := as_any_job(job))
+    return job
+
+
+def names_job(value: object) -> bool:
+    """Whether a value is the path of a job file, and not that of an image."""
+    return isinstance(value, str | os.PathLike) and Path(value).suffix.lower() == ".toml"
+
+
+def as_any_job(job: object) -> "Job":
     """Return a job as it is, or read the job file that a path names."""
     from slit_hpc.model.job import Job
 
@@ -27,7 +40,7 @@ def as_job(job: "Job | str | Path") -> "Job":
     return load_job(as_path("job", job))
 
 
-def as_path(name: str, value: str | Path) -> Path:
+def as_path(name: str, value: "str | os.PathLike[str]") -> Path:
     """Return the argument called `name` as a path, in which a leading ~ means the home folder."""
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} is {value!r}; allowed: a path")

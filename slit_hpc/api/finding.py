@@ -1,12 +1,13 @@
 """Finding a lens in raw pixels, and checking a job before it is fitted."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
-from slit_hpc.api.checks import as_job, as_path
+from slit_hpc.api.checks import as_any_job, as_job, as_path, names_job
 from slit_hpc.data.lens_option_values import checked_options, checked_switch
 from slit_hpc.data.lens_options import OPTIONS, LensOptions, Pixels
-from slit_hpc.data.spelling import Spelling, keys_spelt_as
+from slit_hpc.data.spelling import Spelling, keys_of_job, keys_spelt_as
 from slit_hpc.fit.progress import narrated
 from slit_hpc.model.job import Job
 from slit_hpc.workflows.starter.checkup import JobCheck, examine_job
@@ -15,7 +16,7 @@ from slit_hpc.workflows.starter.starter_job import StarterJob
 
 
 def find_lens(
-    image: Pixels | None = None,
+    image: Pixels | Job | None = None,
     psf: Pixels | None = None,
     *,
     band: str | None = None,
@@ -30,6 +31,10 @@ def find_lens(
     neighbours, and chooses the starting lens and its priors. `preview_lens` does the same, and also
     draws what was found.
 
+    Given a job, it searches that job's images again, and obeys the roles that are overruled in the
+    job or in `roles`. The masses, the lens's light, and the masks and regions of the earlier search
+    are made afresh. The rest of the job is kept, with the hints that the earlier search had.
+
     Any number may be an astropy `Quantity`. With several images, an option from `pixel_scale` to
     `mask` below applies to all of them, or may be a list with a value for each.
 
@@ -38,7 +43,8 @@ def find_lens(
             `"lens.fits[SCI]"`, or an array, in which NaN marks a pixel without data. A `CCDData`
             or an `NDData` brings its unit, mask, uncertainty, WCS and PSF. A plain array has
             no orientation, so e1, e2 and position angles then refer to the pixel axes, with x along
-            the columns. For angles east of north, give a `CCDData` with a WCS.
+            the columns. For angles east of north, give a `CCDData` with a WCS. A `Job`, or the
+            path of a .toml job file, takes no `psf` and no option that describes an image.
         psf: A picture of the PSF, as a file or an array. By default it is the image's own. A
             file from STPSF is read from `OVERDIST`, or from `DET_DIST` if `psf_supersampling` is 1.
         band: The bands to take from a file that holds several: `"NIR_H"`, `"VIS,NIR_H"` or
@@ -48,7 +54,8 @@ def find_lens(
             keys `image` and `psf` and any option from `pixel_scale` to `no_psf_error`.
         out: The job file to write, or its folder. The masks, the preview, and any arrays that you
             gave are written beside it. By default nothing is written.
-        force: Whether those files may replace files that exist.
+        force: Whether those files may replace files that exist. A job file that is searched again
+            and replaced is first copied to a name such as `job_earlier1.toml`.
 
     Keyword Args:
         pixel_scale: The side of a pixel, in arcseconds. By default it comes from the WCS.
@@ -78,6 +85,9 @@ def find_lens(
         center: The lens's x and y, in arcseconds from the image's middle. By default it is found.
         theta_e: A guess at the Einstein radius, in arcseconds, near which the search then stays.
         lens_light: Whether the image holds the lens galaxy's light. By default that is detected.
+        roles: Objects whose role you know, such as `[(1.2, -0.4, "star")]`, with x and y in
+            arcseconds. The object nearest each place gets that role, or one is made there. A role
+            is `"deflector"`, `"foreground"`, `"star"`, `"defect"`, `"image"` or `"second_source"`.
         quasar: Find the images of a lensed quasar, and fit a power law.
         free_slope: Fit a power law in place of an isothermal lens.
         no_multipoles: Take the mass as exactly elliptical.
@@ -86,7 +96,7 @@ def find_lens(
 
     Returns:
         The job, for `fit_lens`, `sample_posterior` or `save_job`. Its `search` holds the Einstein
-        radius that was found, with the search's score and warnings.
+        radius that was found, with the search's score, its warnings, and each object's role.
 
     Raises:
         InputError: An option is unknown or has a value that is not allowed, the data cannot be
@@ -96,7 +106,7 @@ def find_lens(
 
 
 def preview_lens(
-    image: Pixels | None = None,
+    image: Pixels | Job | None = None,
     psf: Pixels | None = None,
     *,
     band: str | None = None,
@@ -113,18 +123,26 @@ def preview_lens(
         The job as its attribute `job`, with the search's warnings. Its `plot()` returns the preview
         that `slit-hpc init` writes, and a notebook shows that picture by itself.
     """
-    from slit_hpc.workflows.starter.files import StarterFiles, job_path, write_starter
+    from slit_hpc.workflows.starter.files import StarterFiles, job_path, keep_earlier, write_starter
     from slit_hpc.workflows.starter.finding import find_starter, warn_of_search
+    from slit_hpc.workflows.starter.searching_again import images_of, search_again
 
     with keys_spelt_as(Spelling.KEYWORD), narrated():
         checked = checked_options(options, [*OPTIONS, "band", "bands", "out", "force"])
         force = checked_switch("force", force)
         path = None if out is None else job_path(as_path("out", out))
-        images = tables_of_images(image, psf, band, bands, checked)
+        if isinstance(image, Job) or names_job(image):
+            with keys_of_job():
+                job = as_any_job(image)
+            images = images_of(job, {"psf": psf, "band": band, "bands": bands, **checked})
+        else:
+            job, images = None, tables_of_images(image, psf, band, bands, checked)
         files = StarterFiles.beside(path, images) if path else None
         if files and not force:
             files.check_new()
-        starter = find_starter(images, checked)
+        starter = search_again(job, images, checked) if job else find_starter(images, checked)
+        if job and path and path.is_file():
+            starter = replace(starter, earlier_path=keep_earlier(path))
         return warn_of_search(write_starter(starter, files) if files else starter)
 
 

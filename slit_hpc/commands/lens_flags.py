@@ -6,18 +6,14 @@ from typing import Any
 
 from slit_hpc.commands.arguments import each, number, whole_number
 from slit_hpc.data.lens_options import OPTIONS, Kind, NumberRange, Option
-
-
-def flag_of(name: str) -> str:
-    """Return the flag that stands for an option, such as --theta-e for theta_e."""
-    return "--" + name.replace("_", "-")
+from slit_hpc.data.spelling import flag_of
 
 
 def add_lens_flags(parser: argparse.ArgumentParser) -> None:
     """Add a flag for each option of a lens. The image, its PSF and its band are not among them."""
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # as in --dec -02:12:00
     for name, option in OPTIONS.items():
-        parser.add_argument(flag_of(name), help=option.help, **_parsing(option))
+        parser.add_argument(flag_of(name), dest=name, help=option.help, **_parsing(option))
 
 
 def lens_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -33,6 +29,9 @@ def _parsing(option: Option) -> dict[str, Any]:
             return {"action": "store_true"}
         case Kind.YES_OR_NO:
             return {"action": argparse.BooleanOptionalAction}
+        case Kind.ROLES:
+            entry = {"type": _number_or_word, "nargs": option.count, "metavar": option.metavar}
+            return {"action": "append", **entry}
         case tuple() as words:
             return {"choices": words}
         case NumberRange(minimum, exclusive, whole):
@@ -42,3 +41,10 @@ def _parsing(option: Option) -> dict[str, Any]:
         "nargs": option.count if option.count > 1 else None,
         "metavar": option.metavar,
     }
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

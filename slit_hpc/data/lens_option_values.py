@@ -1,5 +1,6 @@
 """Checks the values of a lens's options, and turns them into plain numbers, words and arrays."""
 
+import math
 import numbers
 import os
 from collections.abc import Collection, Mapping
@@ -15,6 +16,7 @@ from slit_hpc.data.lens_options import OPTIONS, Kind, NumberRange
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.data.words import match, suggestion
 from slit_hpc.errors import InputError
+from slit_hpc.model.job_tables import ROLES
 
 
 def checked_options(given: Mapping[str, Any], known: Collection[str] = OPTIONS) -> dict[str, Any]:
@@ -65,6 +67,17 @@ def checked_number(name: str, value: Any, allowed: NumberRange) -> Any:
     return int(number) if allowed.whole else number
 
 
+def checked_role(x: Any, y: Any, role: Any) -> list[Any]:
+    """Return an object's x and y in arcseconds and its role, as the list that a survey stores."""
+    place = [_without_unit("roles", coordinate) for coordinate in (x, y)]
+    if not all(coordinate is not None and math.isfinite(coordinate) for coordinate in place):
+        refuse("roles", (x, y, role), "x and y in arcseconds, and then the role")
+    if not (word := isinstance(role, str) and match(role, ROLES)):
+        hint = suggestion(str(role), ROLES)
+        raise InputError(f"{spelt_option('roles')}: the role {role!r} is unknown; {hint}")
+    return [*place, word]
+
+
 def refuse(name: str, value: Any, allowed: object) -> NoReturn:
     """Raise the error that names an option, its value and what it takes."""
     shown = repr(value)
@@ -91,6 +104,10 @@ def _value(name: str, value: Any) -> Any:
             return checked_pixels(name, value)
         case Kind.SKY_ANGLE:
             return value if isinstance(value, str) else _degrees_as_text(name, value)
+        case Kind.ROLES:
+            if not _is_list(value) or not all(_is_list(v) and len(v) == 3 for v in value):
+                refuse(name, value, 'a list of (x, y, role), such as [(1.2, -0.4, "star")]')
+            return [checked_role(*entry) for entry in value]
         case NumberRange() as allowed if option.count == 1:
             return checked_number(name, value, allowed)
         case NumberRange() as allowed:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Annotated, Any, Literal, Protocol, TypedDict
 
+from slit_hpc.model.job_tables import ROLES
+
 
 class WithUnit(Protocol):
     """An astropy `Quantity`."""
@@ -37,6 +39,7 @@ class Kind(Enum):
     YES_OR_NO = "decided from the data unless it is given"
     FILE = "the name of a file, or an array"
     SKY_ANGLE = "degrees, or sexagesimal text"
+    ROLES = "a list of objects, each with its x, its y and its role"
 
 
 @dataclass(frozen=True)
@@ -187,6 +190,15 @@ class LensOptions(ImageOptions, total=False):
     lens_light: Annotated[
         bool | None,
         Option(Kind.YES_OR_NO, "whether the image holds the lens galaxy (default: detected)"),
+    ]
+    roles: Annotated[
+        Sequence[tuple[Scalar, Scalar, str]] | None,
+        Option(
+            Kind.ROLES,
+            f"give the object at this place a role, and repeat for others: {', '.join(ROLES)}",
+            ("X", "Y", "ROLE"),
+            "arcsec",
+        ),
     ]
     quasar: Annotated[bool, Option(Kind.SWITCH, "find a quasar's images, and fit a power law")]
     free_slope: Annotated[

@@ -17,6 +17,7 @@ _OPTIONS = (
     *("noise_map", "variance_map", "weight_map", "background_rms", "exposure_time", "gain"),
     *("mask", "invert_mask"),
 )
+_REPEATED_FLAGS = {"roles": "role"}  # lists, of which each flag gives one entry
 
 
 class Spelling(Enum):
@@ -44,6 +45,16 @@ def keys_spelt_as(spelling: Spelling) -> Iterator[None]:
         _CHOSEN.reset(token)
 
 
+@contextmanager
+def keys_of_job() -> Iterator[None]:
+    """Spell keys as a job file does within the block, whatever an outer block has chosen."""
+    token = _CHOSEN.set(Spelling.JOB_KEY)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
+
+
 def spelt(key: str) -> str:
     """Return the name by which the user knows a key of `[data]`, such as "--pixel-scale"."""
     match _spelling_of(key):
@@ -56,7 +67,12 @@ def spelt(key: str) -> str:
 
 def spelt_option(name: str) -> str:
     """Return the name of an option that is no key of a job: "--theta-e" as a flag, or "theta_e"."""
-    return "--" + name.replace("_", "-") if _CHOSEN.get() is Spelling.FLAG else name
+    return flag_of(name) if _CHOSEN.get() is Spelling.FLAG else name
+
+
+def flag_of(name: str) -> str:
+    """Return the flag that stands for an option, such as --theta-e for theta_e."""
+    return "--" + _REPEATED_FLAGS.get(name, name).replace("_", "-")
 
 
 def spelt_with(key: str, value: str | bool) -> str:

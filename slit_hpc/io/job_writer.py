@@ -14,6 +14,7 @@ from slit_hpc.data.fits.images import FitsName, open_image
 from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.data.in_memory import in_memory
 from slit_hpc.data.input_files import check_not_input, holds_only
+from slit_hpc.data.masks.search_marks import mark_pixels
 from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
 from slit_hpc.data.psf.kernel import offset_of
 from slit_hpc.errors import InputError
@@ -21,6 +22,7 @@ from slit_hpc.io.atomic import together
 from slit_hpc.io.jobfile import toml_file
 from slit_hpc.io.jobfile.job_edits import revised_tables
 from slit_hpc.io.jobfile.job_tables import job_tables
+from slit_hpc.io.jobfile.search_work import left_out_by_search
 from slit_hpc.io.jobfile.toml_edits import commented, edited
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.arrays import Array
@@ -91,13 +93,17 @@ def save_job(
     for path, array in files:
         if not holds_only(path, array):
             check_not_input(path, job)
-    saved = job.with_bands(_saved(band, folder, prefix) for band, prefix in bands)
+    saved = job.with_bands(_saved(band, job, folder, prefix) for band, prefix in bands)
     return write_job(saved, folder / "job.toml", comments=comments, overwrite=overwrite)
 
 
-def _saved(band: Band, folder: Path, prefix: str) -> Band:
+def _saved(band: Band, job: Job, folder: Path, prefix: str) -> Band:
     """Write an image's cleaned data, and return the image with a table that names those files."""
-    observation, paths = band.observation, save_data(band, folder, True, prefix)
+    observation, by_search = band.observation, None
+    if job.search and REPLACED not in band.origin.checksums:
+        with suppress(InputError):  # the original files may be gone
+            by_search = left_out_by_search(band, job)
+    paths = save_data(band, folder, True, prefix, by_search)
     data: dict[str, Any] = {key: str(path) for key, path in paths.items()}
     follows_pixels = np.array_equal(
         observation.grid.matrix, abs(observation.grid.matrix[0, 0]) * np.eye(2)
@@ -125,14 +131,23 @@ def _saved(band: Band, folder: Path, prefix: str) -> Band:
 
 
 def save_data(
-    band: Band, folder: Path, overwrite: bool = False, prefix: str = ""
+    band: Band,
+    folder: Path,
+    overwrite: bool = False,
+    prefix: str = "",
+    by_search: Array | None = None,
 ) -> dict[str, Path]:
-    """Write an image's FITS files, and return them by the keys of `[data]` that they go with."""
+    """Write an image's FITS files, and return them by the keys of `[data]` that they go with.
+
+    `by_search` holds the pixels that only the search has left out, which the mask's header notes.
+    """
     files = _data_files(band, folder, prefix)
     if not overwrite:
         check_new(*(path for path, _ in files.values()))
     for key, (path, array) in files.items():
         header = grid_header(band.observation.grid, band.origin, flux=key != "mask")
+        if key == "mask" and by_search is not None:
+            mark_pixels(header, by_search)
         with writing(path, overwrite) as temporary:
             fits.writeto(
                 temporary, array, None if key.startswith(("psf", "correlation")) else header

@@ -128,6 +128,21 @@ class SceneObject:
 
 
 @dataclass(frozen=True)
+class SearchHints:
+    """What the user told the search of the lens. None left a thing to be found.
+
+    Attributes:
+        center: The lens's x and y, in arcseconds.
+        theta_e: A guess at the Einstein radius, in arcseconds.
+        lens_light: Whether the image holds the lens galaxy's light.
+    """
+
+    center: tuple[float, float] | None = None
+    theta_e: float | None = None
+    lens_light: bool | None = None
+
+
+@dataclass(frozen=True)
 class SearchRecord:
     """The job's `[search]` table, which records what `init` found for the grade to use.
 
@@ -137,6 +152,9 @@ class SearchRecord:
         rivals: The other lenses that the search found.
         warnings: What the search left in doubt.
         objects: The objects of the field, with the main deflector first.
+        hints: What the user told the search, which another search of this job is told again.
+        checksums: The checksums of the parts of the job that the search wrote. By them, another
+            search tells those parts from the user's own.
     """
 
     theta_E: float
@@ -144,3 +162,5 @@ class SearchRecord:
     rivals: tuple[Rival, ...] = ()
     warnings: tuple[str, ...] = ()
     objects: tuple[SceneObject, ...] = ()
+    hints: SearchHints = SearchHints()
+    checksums: tuple[str, ...] = ()

@@ -73,7 +73,7 @@ def test_the_preview_draws_the_arcs_the_ring_and_the_mask_where_they_are(starter
     panels = result.plot().axes
     assert [axes.get_title() for axes in panels] == ["Image", "No lens galaxy"]
     for axes in panels:
-        (picture,), (ring,), (edge,) = axes.images, axes.patches, axes.collections
+        (picture,), (edge,) = axes.images, axes.collections
         pixels = picture.get_array()
         row, column = np.unravel_index(pixels.argmax(), pixels.shape)
         left, right, bottom, top = picture.get_extent()
@@ -83,7 +83,11 @@ def test_the_preview_draws_the_arcs_the_ring_and_the_mask_where_they_are(starter
         )
         drawn_peak = (picture.get_transform() - axes.transData).transform(place)
         assert_allclose(drawn_peak, [x.flat[peak], y.flat[peak]], atol=0.09)
-        assert_allclose([*ring.center, ring.radius], [*centre, 0.9], atol=0.05)
+        curves = [line.get_xydata() for line in axes.lines if line.get_label() == "critical curve"]
+        ring_x, ring_y = (max(curves, key=len) - centre).T
+        area = abs(ring_x[:-1] @ ring_y[1:] - ring_x[1:] @ ring_y[:-1]) / 2
+        middle = [(c.min() + c.max()) / 2 for c in (ring_x, ring_y)]
+        assert_allclose([*middle, np.sqrt(area / np.pi)], [0, 0, 0.9], atol=0.05)
         assert_allclose([np.mean(axes.get_xlim()), np.mean(axes.get_ylim())], centre, atol=0.05)
         vertices = edge.get_paths()[0].vertices
         hole = np.hypot(*(vertices - [x[36, 45], y[36, 45]]).T) < 0.2
@@ -136,6 +140,12 @@ def test_ccddata_of_two_bands_bring_what_they_hold_and_are_written_beside_the_jo
         ({"theta_e": 3 * units.pixel}, "does not suit theta_e; allowed: arcsec"),
         ({"psf_supersampling": 1.5}, "allowed: a whole number >= 1"),
         ({"center": 1}, r"center is 1; allowed: 2 numbers \(x, y\)"),
+        ({"roles": (1, 1, "star")}, r"roles is .*allowed: a list of \(x, y, role\)"),
+        ({"roles": [("star", 1, 1)]}, "allowed: x and y in arcseconds, and then the role"),
+        ({"roles": [(np.nan, 1, "star")]}, "allowed: x and y in arcseconds"),
+        ({"roles": [(1, 1, "stars")]}, "^roles: the role 'stars' is unknown; did you mean star"),
+        ({"roles": [(1, 40, "star")]}, r'"star" at \(1, 40\) lies outside the image.*not pixels'),
+        ({"roles": [(1, 1, "star"), (1.1, 1, "image")]}, "are for one object"),
         ({"quasar": "no"}, "quasar is 'no'; allowed: True or False"),
         ({"axes": "sky"}, "allowed: 'wcs' or 'pixels'"),
         ({"noise_map": 0.1}, "noise_map is 0.1; allowed: the name of a file.*give background_rms"),

@@ -18,6 +18,7 @@ _FRAME = "(j2000|2000|icrs)?(deg|degrees)?"
 _ALIASES = {
     "ra": re.compile(f"(ra|rightascension){_FRAME}|rahms|alphaj2000"),
     "dec": re.compile(f"(de|dec|decl|declination){_FRAME}|decdms|deltaj2000"),
+    "roles": re.compile("role"),  # as the flag is spelt
 }
 _OTHER_POSITIONS = re.compile("ra[hms]|rab?1950|glon|x(win)?(image|world)")
 _NOTHING = re.compile(r"[-–—=:\s]*")

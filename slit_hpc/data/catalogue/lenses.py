@@ -17,6 +17,7 @@ from slit_hpc.data.catalogue.columns import Column, header_score, name_unused, r
 from slit_hpc.data.catalogue.mosaics import Row, unplaced
 from slit_hpc.data.catalogue.table_file import Line, as_text, read_table
 from slit_hpc.data.fits.images import FitsName
+from slit_hpc.data.lens_option_values import checked_role
 from slit_hpc.data.lens_options import IMAGE_OPTIONS, OPTIONS, Kind, NumberRange
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.data.words import match, suggestion
@@ -202,6 +203,8 @@ class _Reader:
         if key in _PLACE:
             return repr(self._numbers.degrees(key, text, unit))
         takes, count = OPTIONS[key].takes, OPTIONS[key].count
+        if takes is Kind.ROLES:
+            return self._roles(key, text, unit)
         if isinstance(takes, Kind):
             if (word := text.lower()) not in _YES + _NO:
                 raise InputError(f"{text!r} is neither yes nor no")
@@ -220,6 +223,16 @@ class _Reader:
                 raise InputError(f"{word!r} is not {takes}")
             values.append(int(number) if takes.whole else number)
         return values if count > 1 else values[0]
+
+    def _roles(self, key: str, text: str, unit: str) -> list[list[Any]]:
+        """Read a cell such as "1.2 -0.4 star; 0.3 2 defect", which may have brackets and commas."""
+        words = re.split(r"[,;]?\s+|;", re.sub(r"""[()\[\]"']""", " ", text).strip(" ,;"))
+        if len(words := [word for word in words if word]) % 3 or not words:
+            raise InputError(f"{text!r} is not x, y and a role, as in '1.2 -0.4 star; 0 2 defect'")
+        return [
+            checked_role(self._numbers.read(key, x, unit), self._numbers.read(key, y, unit), role)
+            for x, y, role in zip(words[::3], words[1::3], words[2::3], strict=True)
+        ]
 
     def _file(self, text: str, folder: Path) -> str:
         """Return a file's absolute name, and note it if it cannot be read.

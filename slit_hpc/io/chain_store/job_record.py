@@ -24,6 +24,7 @@ from slit_hpc.model.job_tables import (
     Rival,
     SamplerSettings,
     SceneObject,
+    SearchHints,
     SearchRecord,
     SourceSettings,
 )
@@ -177,7 +178,12 @@ SCHEMA = {
             "rivals": "rivals",
             "warnings": "warnings",
             "objects": "objects",
+            "hints": "hints",
+            "checksums": "checksums",
         },
+    ),
+    "SearchHints": Record(
+        SearchHints, {"center": "center", "theta_e": "theta_e", "lens_light": "lens_light"}
     ),
     "Rival": Record(
         Rival, {"theta_E": "theta_E", "score": "score", "ruled_out": "ruled_out", "odds": "odds"}

@@ -5,15 +5,17 @@ the place and the role with which the job was made. So an edit of either is seen
 overrule that has yet to be applied.
 """
 
-import zlib
-from dataclasses import asdict
+import shlex
+from dataclasses import asdict, fields
 from typing import Any
 
 from slit_hpc.data.table import Table
 from slit_hpc.errors import InputError
-from slit_hpc.model.job_tables import ROLES, Rival, SceneObject, SearchRecord
+from slit_hpc.io.jobfile.search_work import checksum
+from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import ROLES, Rival, SceneObject, SearchHints, SearchRecord
 
-_KEYS = ("theta_E", "score", "rivals", "warnings", "objects")
+_KEYS = ("theta_E", "score", "rivals", "warnings", "objects", "hints", "checksums")
 _RIVAL_KEYS = ("theta_E", "score", "ruled_out", "odds")
 _OBJECT_KEYS = ("label", "x", "y", "radius", "role", "overrule", "checksum")
 
@@ -24,24 +26,56 @@ def read_search(content: Any) -> SearchRecord:
     warnings = table.content.get("warnings", [])
     if not isinstance(warnings, list | tuple) or not all(isinstance(w, str) for w in warnings):
         table.refuse("warnings", "must be a list of texts in quotes")
+    if not isinstance(checksums := table.content.get("checksums", ""), str):
+        table.refuse("checksums", "must be the text that init wrote")
     return SearchRecord(
         table.positive("theta_E"),
         table.number("score"),
         tuple(map(_read_rival, _lines(table, "rivals", _RIVAL_KEYS))),
         tuple(warnings),
         tuple(map(_read_object, _lines(table, "objects", _OBJECT_KEYS))),
+        _read_hints(table.content.get("hints", {})),
+        tuple(checksums.split()),
     )
 
 
 def search_entries(record: SearchRecord) -> dict[str, Any]:
     """Return the `[search]` table of a record. A key whose value is None is not written."""
     objects = [_object_entries(label, each) for label, each in enumerate(record.objects, start=1)]
-    return asdict(record) | {"objects": objects or None}
+    return asdict(record) | {
+        "objects": objects or None,
+        "hints": None if record.hints == SearchHints() else asdict(record.hints),
+        "checksums": " ".join(record.checksums) or None,
+    }
+
+
+def check_overrules_applied(job: Job) -> None:
+    """Refuse a job that asks for a role with which its masses, light and masks were not made."""
+    pending = [each for each in job.search.objects if each.is_pending] if job.search else []
+    if not pending:
+        return
+    asked = " and ".join(f'"{each.overrule}" at ({each.x:g}, {each.y:g})' for each in pending)
+    remedy = "with find_lens(job), and fit the job that it returns"
+    if job.path:
+        remedy = f"first: slit-hpc init {shlex.quote(str(job.path))} --force"
+    raise InputError(
+        f"search.objects asks for {asked}, which the job's masses, light and masks do not follow "
+        f"yet. Search again {remedy}"
+    )
 
 
 def _lines(table: Table, key: str, known: tuple[str, ...]) -> list[Table]:
     entries = enumerate(table.tables(key))
     return [Table(f"{table.name(key)}{index}", entry, known) for index, entry in entries]
+
+
+def _read_hints(content: Any) -> SearchHints:
+    table = Table("search.hints", content, (field.name for field in fields(SearchHints)))
+    return SearchHints(
+        table.pair("center") if "center" in table else None,
+        table.positive("theta_e") if "theta_e" in table else None,
+        table.flag("lens_light") if "lens_light" in table else None,
+    )
 
 
 def _read_rival(line: Table) -> Rival:
@@ -55,7 +89,7 @@ def _read_object(line: Table) -> SceneObject:
     role, overrule = (line.choice(k, ROLES) if k in line else None for k in ("role", "overrule"))
     if not (role or overrule):
         raise InputError(f"{line.name('role')} is missing; allowed: {', '.join(ROLES)}")
-    applied = next((r for r in ROLES if _checksum(x, y, r) == line.content.get("checksum")), "")
+    applied = next((r for r in ROLES if checksum([x, y, r]) == line.content.get("checksum")), "")
     if not applied:  # the user has added this line, or has moved its object
         return SceneObject(x, y, "", radius, overrule or role)
     if role not in (None, applied):
@@ -74,10 +108,5 @@ def _object_entries(label: int, scene_object: SceneObject) -> dict[str, Any]:
         "radius": scene_object.radius or None,
         "role": role or None,
         "overrule": scene_object.overrule,
-        "checksum": _checksum(x, y, role) if role else None,
+        "checksum": checksum([x, y, role]) if role else None,
     }
-
-
-def _checksum(x: float, y: float, role: str) -> str:
-    """Return four hexadecimal digits that change with an object's place and with its role."""
-    return f"{zlib.crc32(f'{float(x) + 0.0!r} {float(y) + 0.0!r} {role}'.encode()) % 2**16:04x}"

@@ -21,8 +21,6 @@ from slit_hpc.io.atomic import together
 from slit_hpc.io.job_writer import write_job
 from slit_hpc.io.output_file import check_new, writing
 from slit_hpc.model.band import Band
-from slit_hpc.search.cleaning import FirstLook
-from slit_hpc.workflows.starter.first_job import usable_pixels
 from slit_hpc.workflows.starter.starter_job import PREVIEW_DPI, StarterJob
 
 log = logging.getLogger(__name__)
@@ -74,6 +72,15 @@ class StarterFiles(NamedTuple):
         check_new(self.job, *data, *filter(None, [self.preview]), remedy=remedy)
 
 
+def keep_earlier(path: Path) -> Path:
+    """Copy a job that is about to be replaced to a free name beside it, and return that name."""
+    names = (path.with_stem(f"{path.stem}_earlier{n}") for n in count(1))
+    copy = next(name for name in names if not name.exists())
+    with writing(copy) as temporary:
+        temporary.write_bytes(path.read_bytes())
+    return copy
+
+
 def job_path(out: Path) -> Path:
     """Return the job file that `out` means, which is job.toml within it if it is a folder."""
     path = out if out.suffix and not out.is_dir() else out / "job.toml"
@@ -87,7 +94,7 @@ def write_starter(starter: StarterJob, files: StarterFiles) -> StarterJob:
     say(log, "writing %s", files.job)
     paths = [files.data[name] for name in starter.given_names]
     with together():
-        job = starter.job.with_bands(map(_with_files, starter.job.images, starter.looks, paths))
+        job = starter.job.with_bands(map(_with_files, starter.job.images, paths))
         write_job(job, files.job, comments=starter.comments, overwrite=True)
     if files.preview:
         with writing(files.preview, overwrite=True) as temporary:
@@ -97,19 +104,19 @@ def write_starter(starter: StarterJob, files: StarterFiles) -> StarterJob:
     return replace(starter, job=job, mask_paths=masks, preview_path=files.preview)
 
 
-def _with_files(band: Band, look: FirstLook, paths: Mapping[str, Path]) -> Band:
+def _with_files(band: Band, paths: Mapping[str, Path]) -> Band:
     """Write an image's mask and its arrays, and return the image with a table that names them."""
     table = dict(band.origin.data)
     for key, path in paths.items():
-        hdu = _mask_hdu(band, look) if key == "mask" else _array_hdu(table[key])
+        hdu = _mask_hdu(band) if key == "mask" else _array_hdu(table[key])
         with writing(path, overwrite=True) as temporary:
             hdu.writeto(temporary, output_verify="silentfix+ignore")
         table[key] = str(path.absolute())
     return replace(band, origin=replace(band.origin, data=table))
 
 
-def _mask_hdu(band: Band, look: FirstLook) -> fits.PrimaryHDU:
-    mask = usable_pixels(dict(band.origin.data), look)
+def _mask_hdu(band: Band) -> fits.PrimaryHDU:
+    mask = band.origin.data["mask"].copy()
     mask.header.update(grid_header(band.observation.grid, band.origin, flux=False))
     mask.header["FORMAT"] = _MASK_FORMAT, "1 where a pixel may be fitted"
     return mask

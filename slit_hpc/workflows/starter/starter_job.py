@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from slit_hpc.model.band import Band
 from slit_hpc.model.job import Job
+from slit_hpc.model.job_tables import SceneObject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +16,14 @@ if TYPE_CHECKING:
     from slit_hpc.search.cleaning import FirstLook
 
 PREVIEW_DPI = 110
-_NOISE_KEYS = ("background_rms", "exposure_time", "noise_scale", "noise_growth", "correlation")
+_NOISE_KEYS = (
+    "background_rms",
+    "exposure_time",
+    "noise_scale",
+    "noise_growth",
+    "noise_ripples",
+    "correlation",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +40,7 @@ class StarterJob:
         comments: The text that explains the job's tables and keys, as `save_job` takes it.
         mask_paths: The file of each image's mask, if the job was written.
         preview_path: The file of the preview, if one was written.
+        earlier_path: The copy of a job file that was searched again and replaced.
     """
 
     job: Job
@@ -42,6 +51,7 @@ class StarterJob:
     comments: Mapping[str, str]
     mask_paths: tuple[Path, ...] = ()
     preview_path: Path | None = None
+    earlier_path: Path | None = None
 
     @property
     def facts(self) -> list[dict[str, Any]]:
@@ -49,8 +59,13 @@ class StarterJob:
         masks = self.mask_paths or [None] * len(self.looks)
         return list(map(_facts, self.job.images, self.looks, masks))
 
+    @property
+    def objects(self) -> tuple[SceneObject, ...]:
+        """The objects of the field with their roles, which the preview labels from 1."""
+        return self.looks[0].record.objects
+
     def plot(self) -> "Figure":
-        """Draw each image and its arcs, under the Einstein ring and the edge of the fitted pixels.
+        """Draw each image and its arcs, with the objects, the critical curve and the fitted pixels.
 
         Returns:
             A matplotlib figure with a row of two panels for each image.

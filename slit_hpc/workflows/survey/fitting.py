@@ -11,6 +11,7 @@ from slit_hpc.data.fits.wcs import on_sky
 from slit_hpc.errors import InputError
 from slit_hpc.io.chain_store.chain_file import chain_paths
 from slit_hpc.io.jobfile.reader import load_job
+from slit_hpc.io.jobfile.search_table import check_overrules_applied
 from slit_hpc.io.lock import WriterLock
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.chain import Chain
@@ -48,7 +49,7 @@ def fit_job(pool: Pool, folder: Path, quick: bool) -> Outcome:
     """
     with pool.stop.interruptible():
         try:
-            job = load_job(folder / JOB)
+            check_overrules_applied(job := load_job(folder / JOB))
         except InputError as error:  # a file or a module that it lacks may be there next time
             return Outcome.failure(error, transient=True)
         request = _resumable(Request(job, folder, "all"))
