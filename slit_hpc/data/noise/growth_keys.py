@@ -8,6 +8,7 @@ than the measurement, which has the highest.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from slit_hpc.data.noise.reader import (
     keeps_growth,
     rounded,
 )
-from slit_hpc.data.noise.sky import SkyNoise, without_markers
+from slit_hpc.data.noise.sky import SkyNoise
 from slit_hpc.data.table import is_number
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
@@ -58,19 +59,21 @@ def grown_noise(
     given: GivenNoise,
     valid: Array,
     sky_under: Callable[[Array, Array], SkyNoise | None],
+    ripples: Callable[[], Array],
 ) -> Array | None:
     """Return each pixel's 1σ with the stated or the measured growth, or None to keep it as given.
 
     `sky_under` measures the sky in units of a map of the noise, on the pixels that are given.
+    `ripples` measures drizzling's ripples, which are not photons.
     """
     table = files.table
     if keeps_growth(table):
         return None
-    valid = without_markers(observation.image, observation.noise, valid)
     parts = _parts(observation, given, valid)
     if is_measured_key(table, "noise_growth", "image"):
         sky = sky_under(np.sqrt(parts.sky), valid)
-        claim = _best_claim(files, observation, given, parts, valid, sky)
+        smooth = replace(observation, image=observation.image - ripples())
+        claim = _best_claim(files, smooth, given, parts, valid, sky)
         if not claim.source:
             files.imply("noise_growth", False, "the image, which agrees with the noise as it is")
             return None
@@ -137,12 +140,6 @@ def _best_claim(
     if sky:
         claims += _other_readings(files, parts, sky, used, other)
     best = min(claims, key=lambda claim: claim.penalty + photons.misfit(claim.growth))
-    # No model fits drizzling's ripples, so a map that happens to allow for them keeps doing so.
-    if is_map and photons.ripples.any() and best.growth < parts.growth:
-        if photons.growth_with_ripples >= parts.growth:
-            return claims[0]
-        if photons.growth_with_ripples > best.growth:
-            best = _Claim(measuring, photons.growth_with_ripples, _MEASURED)
     if is_sound and abs(_change(parts, best.growth) - 1) < NOISE.negligible_photon_change:
         return claims[0]
     return best

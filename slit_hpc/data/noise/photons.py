@@ -31,16 +31,20 @@ _GROUPS = (0, 0.2), (0.95, 0.98), (0.99, 1)  # quantiles: the sky, the galaxy an
 _SKY_PERCENTILE = 20  # of the smoothed image, which is taken as the sky's level
 
 
+def filled(image: Array, valid: Array) -> Array:
+    """Return the image with the value of the nearest valid pixel in each pixel that is not."""
+    if valid.all():
+        return image
+    nearest = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
+    return image[tuple(nearest)]
+
+
 def light_above_sky(image: Array, noise: Array, valid: Array) -> Array:
     """Return the image less the sky's level, without details that its noise could have made.
 
     Only the shape of `noise` matters, and a constant that is added to the image changes nothing.
     """
-    if not valid.all():
-        nearest = ndimage.distance_transform_edt(
-            ~valid, return_distances=False, return_indices=True
-        )
-        image = image[tuple(nearest)]
+    image = filled(image, valid)
     light, finer = np.zeros(image.shape), image
     for scale in _SMOOTHING_SCALES:
         smooth = ndimage.gaussian_filter(image, scale)
@@ -82,15 +86,8 @@ class PhotonNoise:
     growth: float  # the most likely, in the inverse of the image's unit
     power: Array  # the mean square of the terms, over the sky's variance
     light: Array  # the brightness of the pixels that they draw on, in the image's unit
-    ripples: Array  # the share of that power which drizzling's ripples explain
+    ripples: Array  # the share of that power which follows the light's slope
     terms: Array  # how many independent terms there are; 0 where light or a defect shows
-
-    @property
-    def growth_with_ripples(self) -> float:
-        """The growth that best describes the photons' noise and the ripples together."""
-        weights = self.light / (1 + self.growth * self.light) ** 2
-        extra = np.vdot(weights, self.ripples) / (np.vdot(weights, self.light) + 1e-300)
-        return self.growth + float(extra)
 
     def misfit(self, growth: float) -> float:
         """Return by how much χ² is worse for this growth than for the most likely one."""
@@ -138,8 +135,8 @@ def measure_photons(image: Array, sky: Array, light: Array, usable: Array) -> Ph
 def _fit(power: Array, light: Array, slope: Array, counts: Array, weights: Array) -> PhotonNoise:
     """Choose the terms that are noise, and fit their power by weighted least squares, in turns.
 
-    Drizzling displaces each pixel a little, which ripples a steep slope. Where the power grows with
-    the squared `slope` too, that part is not counted among the photons.
+    Undersampled light, and ripples too faint to be taken out beforehand, have fine detail on a
+    steep slope. Where the power grows with the squared `slope`, that part is no photon noise.
     """
     finest = power[:, -3:] @ counts[-3:] / counts[-3:].sum()
     growth, ripples = _rough_growth(finest, light[:, -2], weights[:, 0]), np.zeros(power.shape)

@@ -18,7 +18,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.settings.noise import NOISE
 
 FORMS = (*NOISE_MAPS, "background_rms")
-NOISE_KEYS = (*FORMS, "weight_scale", "exposure_time", "gain", "noise_growth")
+NOISE_KEYS = (*FORMS, "weight_scale", "exposure_time", "gain", "noise_growth", "noise_ripples")
 _POWERS = {"noise_map": 1, "variance_map": 2, "weight_map": -2, "background_rms": 1}
 _TIMES, _GAINS = ("EXPTIME", "TEXPTIME"), ("GAIN", "EGAIN", "CCDGAIN")
 _MOST_FRAMES = 30  # in a mean of exposures: a larger `exposure_time` is surely in seconds

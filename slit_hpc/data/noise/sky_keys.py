@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from slit_hpc.data.masks.shapes import region_mask
 from slit_hpc.data.noise.correlation import positive_definite, spectrum
 from slit_hpc.data.noise.growth_keys import grown_noise
 from slit_hpc.data.noise.reader import GivenNoise, is_measured_key, rounded
-from slit_hpc.data.noise.sky import SkyNoise, measure_sky
+from slit_hpc.data.noise.ripple_keys import with_ripples
+from slit_hpc.data.noise.ripples import measure_ripples
+from slit_hpc.data.noise.sky import SkyNoise, measure_sky, without_markers
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation
@@ -27,7 +29,7 @@ _REPAIRABLE = -0.25  # the lowest power that cutting off or rounding a true kern
 def settle_noise(
     files: DataFiles, observation: Observation, given: GivenNoise, valid: Array
 ) -> Observation:
-    """Bring the noise into line with the image: its growth with brightness, its scale, its kernel.
+    """Bring the noise into line with the image: its growth, its scale, its kernel, its ripples.
 
     A key that the table leaves out changes the noise only where the image contradicts it.
     """
@@ -39,7 +41,9 @@ def settle_noise(
         observation = _without_huge_noise(observation)
 
     sky_under = partial(_measure, files, observation)
-    grown = grown_noise(files, observation, given, valid, sky_under)
+    sound = without_markers(observation.image, observation.noise, valid)
+    ripples = cache(partial(measure_ripples, observation.image, observation.noise, sound))
+    grown = grown_noise(files, observation, given, sound, sky_under, ripples)
     noise = observation.noise if grown is None else grown
     sky = sky_under(noise, valid) if measured else None
     if sky and "noise_scale" not in table:
@@ -53,7 +57,8 @@ def settle_noise(
     kernel = None
     if "correlation" in table and not table.is_off("correlation"):
         kernel = sky.correlation if sky and "correlation" in measured else _kernel(files)
-    return replace(observation, noise=noise, correlation=kernel)
+    observation = replace(observation, noise=noise, correlation=kernel)
+    return with_ripples(files, observation, sound, ripples)
 
 
 def _without_huge_noise(observation: Observation) -> Observation:

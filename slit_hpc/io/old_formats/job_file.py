@@ -14,6 +14,7 @@ _OMITTED: dict[str, dict[str, Any]] = {
         "psf_error": False,
         "noise_scale": False,
         "noise_growth": False,
+        "noise_ripples": False,
         "correlation": False,
     },
     "sampler": {"moves": "mixed"},

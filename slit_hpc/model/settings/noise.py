@@ -56,6 +56,27 @@ class NoiseSettings:
     negligible_photon_change: float = 0.06
     """The fractional change in the brightest pixels' noise below which a sound noise is kept."""
 
+    least_ripple_frequency: float = 0.2
+    """The least frequency of drizzling's ripples that is looked for, in cycles per pixel.
+
+    A longer wave is as broad as an arc, and cannot be told from one without a model of the lens.
+    """
+
+    ripple_contrast: float = 25.0
+    """How many times the median χ² gain of waves of its length a ripple must gain.
+
+    Noise and round objects favour no direction. The best of an image's waves of noise reaches 10.
+    """
+
+    ripple_gap: float = 3.0
+    """How many times the power of somewhat longer waves in its direction a ripple must have.
+
+    The power of a thin arc, a trail or a spike falls with frequency, which gives a ratio below 1.
+    """
+
+    negligible_ripples: float = 0.5
+    """The height in σ that ripples must reach somewhere to be counted as noise."""
+
     photon_rise: float = 1.3
     """A map holds photon noise if its variance on bright pixels is this many times its median."""
 
