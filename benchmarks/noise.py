@@ -44,7 +44,8 @@ def settled(mock, folder, factor, cards, kind, offset=0.0):
         "wrong sky": {"noise_map": factor * np.sqrt(mock.noise**2 + mock.sky_noise**2)},
     }
     data = {"image": str(path), "psf": mock.psf, "pixel_scale": mock.pixel_scale, **maps[kind]}
-    return complete_inputs(data)[1].noise / factor
+    # Drizzling's ripples are the same in every draw, so the scatter does not hold them.
+    return complete_inputs(data | {"noise_ripples": False})[1].noise / factor
 
 
 def errors(mock, noise):

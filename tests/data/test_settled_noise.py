@@ -57,7 +57,9 @@ def test_a_headers_photons_are_checked_and_init_states_what_a_bare_job_finds(
     truth, path = drawn(drizzle), tmp_path / "image.fits"
     fits.writeto(path, factor * truth.image, fits.Header({"EXPTIME": TIME} | cards))
     weights = {"weight_map": np.full(truth.image.shape, TIME)} if has_weights else {}
-    inputs, observation = complete_inputs(table(truth, image=str(path), **weights))
+    # The ripples are the same in every draw, so the scatter between draws does not hold them.
+    data = table(truth, image=str(path), noise_ripples=False, **weights)
+    inputs, observation = complete_inputs(data)
     assert_true(truth, observation.noise / factor)
     assert (observation.correlation is None) == (drizzle == "none")
     stated = job_from_arrays(mass=MASS, **inputs.data)
@@ -153,9 +155,12 @@ def test_marks_of_bad_data_under_the_mask_do_not_count_as_light(mark):
     assert_true(truth, observation.noise, good)
 
 
-def test_a_map_that_allows_for_drizzlings_ripples_is_not_lowered_to_the_photons():
+def test_drizzlings_ripples_are_counted_once_and_apart_from_the_photons_whatever_the_map():
     truth = drawn("finer")
     generous = np.sqrt(truth.sky_noise**2 + 3 * truth.light.clip(0) / TIME)
     from_map, bare = (observe(table(truth, **keys)).noise for keys in ({"noise_map": generous}, {}))
     galaxy = truth.light > np.percentile(truth.light, 95)
-    assert 1.1 * bare[galaxy].mean() < from_map[galaxy].mean() < generous[galaxy].mean()
+    photons = observe(table(truth, noise_map=generous, noise_ripples=False)).noise
+    assert_true(truth, photons)
+    assert 1.1 * photons[galaxy].mean() < from_map[galaxy].mean()
+    assert from_map[galaxy].mean() == pytest.approx(bare[galaxy].mean(), rel=0.05)

@@ -65,6 +65,8 @@ def measure_ripples(image: Array, noise: Array, valid: Array) -> Array:
         waves = np.concatenate([gradient * np.cos(phase), gradient * np.sin(phase)])
         shifts = np.linalg.lstsq((waves * weight)[:, usable].T, (fine * weight)[usable], 1e-3)[0]
         wave = np.tensordot(shifts, waves, 1)
+        if _is_straight(gradient, wave * fine * weight**2):
+            break
         fine = fine - wave
         ripples += wave / _transfer(np.hypot(*frequency))
     return np.where(valid, ripples, 0)
@@ -97,6 +99,13 @@ def _detail(image: Array, valid: Array) -> _Detail:
 def _transfer(frequency: Array) -> Array:
     """Return the share of a wave's amplitude that is in the fine detail, by cycles per pixel."""
     return np.expm1(-2 * (np.pi * _BLUR * frequency) ** 2) ** 2
+
+
+def _is_straight(gradient: Array, gain: Array) -> bool:
+    """Whether a wave gains its χ² only on slopes of one direction, as on an aliased line."""
+    directions = gradient.reshape(2, -1) / (np.hypot(*gradient).ravel() + 1e-300)
+    least, most = np.linalg.eigvalsh(directions * gain.ravel() @ directions.T)
+    return bool(least < NOISE.ripple_breadth * most)
 
 
 def _lone_wave(fine: Array, gradient: Array) -> Array | None:

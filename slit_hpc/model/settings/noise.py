@@ -74,6 +74,12 @@ class NoiseSettings:
     The power of a thin arc, a trail or a spike falls with frequency, which gives a ratio below 1.
     """
 
+    ripple_breadth: float = 0.05
+    """The least ratio of the rippled slopes' mean squares, across and along their main direction.
+
+    It is 1/3 on a round galaxy, and 0 on an undersampled trail or spike, whose steps repeat too.
+    """
+
     negligible_ripples: float = 0.5
     """The height in σ that ripples must reach somewhere to be counted as noise."""
 
