@@ -16,7 +16,6 @@ from slit_hpc.data.noise.photons import filled, light_above_sky
 from slit_hpc.data.noise.sky import without_filler
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.settings.noise import NOISE
-from slit_hpc.operators.whitening import Whitening
 
 _BLUR = 1.0  # pixels, of the Gaussian that parts the fine detail from the light
 _NEIGHBOURHOOD = 1.5  # pixels, of the Gaussian within which the detail's variance is taken
@@ -80,11 +79,13 @@ def equivalent_shift(
     `slope` is the `squared_slope`. Correlated noise has little power at the ripples' frequencies,
     so they weigh more in χ² than their size suggests, and the result exceeds the true shift.
     """
-    whitening, variance = Whitening(np.ones(noise.shape), valid, correlation), 0.0
+    kernel = np.ones((1, 1)) if correlation is None else correlation
+    shape, variance = np.maximum(noise.shape, kernel.shape), 0.0
+    power = np.maximum(np.abs(fft.fft2(kernel, shape)), NOISE.least_power_under_ripples)
     for _ in range(_ROUNDS):
         total = noise**2 + variance * slope
-        chi2 = np.square(whitening.of_noise(ripples / np.sqrt(total))).sum(dtype=float)
-        variance = chi2 / whitening.expected_chi2 / np.mean((slope / total)[valid])
+        chi2 = np.mean(np.abs(fft.fft2(ripples / np.sqrt(total), shape)) ** 2 / power)
+        variance = chi2 / np.sum((slope / total)[valid])
     return float(np.sqrt(variance))
 
 

@@ -80,6 +80,12 @@ class NoiseSettings:
     It is 1/3 on a round galaxy, and 0 on an undersampled trail or spike, whose steps repeat too.
     """
 
+    least_power_under_ripples: float = 0.1
+    """The least power of the noise against which ripples are weighed, where white noise has 1.
+
+    The likelihood's short whitening filter does not follow a deeper trough in the spectrum.
+    """
+
     negligible_ripples: float = 0.5
     """The height in σ that ripples must reach somewhere to be counted as noise."""
 
