@@ -36,6 +36,9 @@ def simulate_lens(
     index: int | None = None,
     raw: bool = False,
     demo: bool = False,
+    crowded: bool | str = False,
+    telescope: str | None = None,
+    bands: int = 1,
     **choices: Unpack[MockChoices],
 ) -> Mock:
     """Make a mock lens by fine ray tracing, as `slit-hpc simulate` does.
@@ -60,6 +63,14 @@ def simulate_lens(
         raw: Make an image as a survey would deliver it, for `find_lens`: with a bright, twisted
             and boxy galaxy, a neighbour and cosmic rays. No job file is written for it.
         demo: Make the small built-in demo lens, which takes no other choice.
+        crowded: Make an image for `find_lens` of a lens among other galaxies and stars. It is
+            "satellite", "pair", "group", "field" or "spiral", and with True those take turns as
+            the seed counts up. All else varies with the seed, so it takes none of the keywords
+            below. Its `job` holds only the pixels, and its `truth` has the `lens` and the role of
+            each of the `objects`. No job file is written for it.
+        telescope: What takes a crowded mock: "euclid", with pixels of 0.1 arcsec, or "hubble",
+            with pixels of 0.05. By default the seed chooses.
+        bands: The number of a crowded mock's images, from 1 to 3, each through another filter.
 
     Keyword Args:
         source (str): "spiral", "smooth", "clumpy", "compact", "merging" or "group". Otherwise the
@@ -99,6 +110,7 @@ def simulate_lens(
     Raises:
         InputError: A choice is not allowed, or `out` already holds a mock's files.
     """
+    from slit_hpc.simulation.crowded.assembly import crowded_mock
     from slit_hpc.simulation.demo import demo_mock
     from slit_hpc.simulation.files import save_mock
     from slit_hpc.simulation.raw import raw_mock
@@ -106,8 +118,15 @@ def simulate_lens(
 
     recipe, folder = _recipe(choices), None if out is None else as_path("out", out)
     check_whole_number("seed", seed, 0)
-    if bool(demo) + bool(raw) + (index is not None) > 1:
-        raise InputError("demo, raw and index each make another kind of mock; give only one")
+    check_whole_number("bands", bands, 1)
+    if bool(demo) + bool(raw) + bool(crowded) + (index is not None) > 1:
+        raise InputError(
+            "demo, raw, crowded and index each make another kind of mock; give only one"
+        )
+    if crowded and recipe != Recipe():
+        raise InputError("--crowded varies all by the seed, and takes only --telescope and --bands")
+    if not crowded and (telescope is not None or bands != 1):
+        raise InputError("--telescope and --bands describe a crowded mock; add --crowded")
     if demo and (recipe != Recipe() or seed):
         raise InputError("--demo is one fixed lens, and takes none of the flags of a mock")
     if index is not None:
@@ -117,11 +136,13 @@ def simulate_lens(
     else:
         defaults = {k: v for k, v in _SINGLE_MOCK_DEFAULTS.items() if getattr(recipe, k) is None}
         recipe = replace(recipe, **defaults)
-    if raw:
+    if crowded:
+        mock = crowded_mock(seed, None if crowded is True else crowded, telescope, bands)
+    elif raw:
         mock = raw_mock(recipe, seed)
     else:
         mock = demo_mock() if demo else follow(recipe, index or 0, seed)
-    return replace(mock, path=save_mock(mock, folder, with_job=not raw)) if folder else mock
+    return replace(mock, path=save_mock(mock, folder, not (raw or crowded))) if folder else mock
 
 
 def calibrate_errors(

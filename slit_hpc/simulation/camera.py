@@ -1,4 +1,4 @@
-"""HST-like cameras: their pixels, point-spread functions and noise."""
+"""Space cameras: their pixels, point-spread functions and noise."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,9 @@ from scipy import fft, ndimage
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf
 
-_ARCSEC_PER_MICRON = 0.0859  # λ / D of a 2.4 m mirror, for λ = 1 micron
+_ARCSEC_PER_MICRON = 0.0859  # λ / D of Hubble's mirror, for λ = 1 micron
+_HUBBLE_MIRROR = 2.4  # its diameter, in metres
+_HIT_HEIGHT = 20, 300  # the range of cosmic rays' heights, in units of the sky's noise
 _PUPIL_SAMPLES = 256  # along a side of the array that holds the pupil
 _PSF_SIDE = 25  # in pixels of the image
 _DEMO_SAMPLING = 3  # samples across a pixel, from which a PSF on whole pixels is binned
@@ -21,12 +23,13 @@ Psf = EffectivePsf | Array  # a plain array blurs an image after it has been bin
 
 @dataclass(frozen=True)
 class Camera:
-    """A camera behind a 2.4 m telescope, whose images are in counts per second."""
+    """A camera behind a space telescope, whose images are in counts per second."""
 
     pixel_scale: float  # in arcseconds
     wavelength: float  # in microns
     background_rms: float  # in counts per second
     exposure_time: float  # in seconds
+    mirror: float = _HUBBLE_MIRROR  # the diameter, in metres
 
     def noise(self, image: Array) -> Array:
         """Each pixel's rms noise, from the background and the photons (Galan et al.
@@ -61,13 +64,15 @@ class Camera:
         fine = sum(self._diffraction(colour, step, aberrations, roll) for colour in colours)
         return ndimage.gaussian_filter(fine, blur * sampling)
 
-    @staticmethod
-    def _diffraction(wavelength: float, step: float, aberrations: Array, roll: float) -> Array:
+    def _diffraction(
+        self, wavelength: float, step: float, aberrations: Array, roll: float
+    ) -> Array:
         """The diffraction pattern at one wavelength, of unit flux, on samples `step` arcsec apart.
 
         `aberrations` are defocus, astigmatism and coma, in microns at the mirror's rim.
         """
         axis = fft.fftfreq(_PUPIL_SAMPLES, step) * 2 * _ARCSEC_PER_MICRON * wavelength
+        axis *= _HUBBLE_MIRROR / self.mirror
         z = (axis + 1j * axis[:, np.newaxis]) * np.exp(1j * roll)
         u, v, r2 = z.real, z.imag, np.abs(z) ** 2
         clear = (r2 < 1) & (r2 > 0.33**2) & (np.minimum(np.abs(u), np.abs(v)) > 0.015)
@@ -126,6 +131,22 @@ def unit_noise(shape: tuple[int, int], correlation: Array | None, rng: Generator
     power = power.clip(min=0)  # an estimated correlation need not be positive definite
     field = fft.ifft2(fft.fft2(rng.normal(size=padded)) * np.sqrt(power / power.mean()))
     return field.real[: shape[0], : shape[1]]
+
+
+def cosmic_rays(shape: tuple[int, ...], count: int, rng: Generator) -> Array:
+    """An image of short tracks, which no PSF blurs, in units of the sky's noise."""
+    hits = np.zeros(shape)
+    for _ in range(count):
+        start, angle = rng.uniform(0, shape), rng.uniform(0, math.pi)
+        track = start + np.arange(rng.integers(1, 4))[:, None] * [math.sin(angle), math.cos(angle)]
+        rows, columns = np.clip(track, 0, np.subtract(shape, 1)).astype(int).T
+        hits[rows, columns] = math.exp(rng.uniform(*np.log(_HIT_HEIGHT)))
+    return hits
+
+
+def as_stored(image: Array) -> Array:
+    """Round an image to single precision, which hides the digits that differ between processors."""
+    return image.astype(np.float32).astype(float)
 
 
 def blurred(image: Array, psf: Array) -> Array:

@@ -18,6 +18,9 @@ CHOICES = {
     "start": ("near", "rough"),
     "renderer": ("slit_hpc", "lenstronomy", "mixed"),
 }
+CROWDS = ("satellite", "pair", "group", "field", "spiral")  # the kinds of crowded mock
+TELESCOPES = ("euclid", "hubble")  # which take crowded mocks
+MOST_BANDS = 3  # of a crowded mock
 MIN_PIXELS = 16  # along a side of the image
 RANGES = {"theta_e": (0.3, 100.0), "source_radius": (0.005, 100.0), "snr": (1.0, 1e6)}
 

@@ -16,7 +16,8 @@ from slit_hpc.simulation.mock import FORMAT_VERSION, Mock
 def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
     """Write the data, truth.json and truth.fits, and job.toml unless `with_job` is false.
 
-    Returns the path of the job, or without one that of the image.
+    Returns the path of the job, or without one that of the first image. The files of each further
+    image start with its name.
     """
     check_new(folder / "truth.json", folder / "truth.fits")
     comments = {
@@ -27,6 +28,8 @@ def save_mock(mock: Mock, folder: Path, with_job: bool = True) -> Path:
         path = save_job(mock.job_with_truth(), folder, comments=comments)
     else:
         path = save_data(mock.job.bands["data0"], folder)["image"]
+        for band in mock.job.images[1:]:
+            save_data(band, folder, prefix=f"{band.name}_")
     with writing(folder / "truth.json") as temporary:
         temporary.write_text(json.dumps(mock.summary, indent=2) + "\n")
     truth, source, header = mock.truth, mock.true_source(), grid_header(mock.job.observation.grid)

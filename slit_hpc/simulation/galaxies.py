@@ -1,4 +1,4 @@
-"""Source galaxies in arbitrary units: seeded procedural ones, and pictures of real ones."""
+"""Galaxies in arbitrary units: seeded procedural ones, and pictures of real ones."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from slit_hpc.data.fits.images import FitsName, open_image
 from slit_hpc.errors import InputError
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.model.picture import Picture
+from slit_hpc.model.picture import Brightness, Picture
 from slit_hpc.profiles.ellipse import ellipticity
 from slit_hpc.profiles.light import sersic_ellipse
 
@@ -40,6 +40,36 @@ def read_galaxy(path: str) -> Picture:
     if not values.any():
         raise InputError(f"galaxy {path}: no pixel is positive")
     return Picture(values, PixelGrid.square(values.shape, 1.0))
+
+
+def twisted(
+    centre: complex,
+    shape: complex,
+    radius: float,
+    index: float,
+    twist: float = 0.2,
+    boxiness: float = 0.01,
+) -> Brightness:
+    """A boxy Sérsic profile whose isophotes turn and flatten outwards, and whose peak is about 1.
+
+    Args:
+        centre: Its x + iy, in arcseconds.
+        shape: Its e1 + i e2 at the half-light radius.
+        radius: The half-light radius, in arcseconds.
+        index: The Sérsic index.
+        twist: The radians by which the isophotes turn for each e-fold in radius.
+        boxiness: The amplitude of the isophotes' cos 4φ term, as a share of their radius.
+    """
+
+    def brightness(x: Array, y: Array) -> Array:
+        z = x + 1j * y - centre
+        outwards = np.log(np.hypot(np.abs(z) / radius, 0.15))
+        e = shape * np.exp(2j * twist * outwards) * (1 + 0.15 * np.tanh(outwards))
+        u = (z - e * z.conj()) / np.sqrt(1 - np.abs(e) ** 2)
+        r = np.abs(u) * (1 + boxiness * np.cos(4 * np.angle(u) - 2 * np.angle(e)))
+        return np.exp(-(2 * index - 1 / 3) * (np.hypot(r / radius, 0.005)) ** (1 / index))
+
+    return brightness
 
 
 def _fade(radius: Array) -> Array:

@@ -12,9 +12,12 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.job import Job
 from slit_hpc.model.picture import Picture
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.simulation.picture import pixel_means
 
 FORMAT_VERSION = 1  # of truth.json and truth.fits
+
+TrueObject = Mapping[str, str | float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +29,14 @@ class Truth:
         source: The unlensed source, in flux per area of an image pixel. Its grid is fine, and may
             be rotated.
         lensed_source: The image of the arcs.
-        lens_light: The image of the lens galaxy, or None.
+        lens_light: The image of the lens galaxy and of all else that is not lensed, or None.
         point_sources: The image of the quasar, or None.
         point_images: A row of x and y in arcseconds, and the flux, for each image of the quasar.
             It is None if there is no quasar.
+        lens: All the masses of a crowded mock, whose job has none. Otherwise it is None.
+        objects: The objects in a crowded mock, the main deflector first. Each has a `role`
+            ("deflector", "foreground", "star", "defect" or "image"), an `x` and a `y` in
+            arcseconds, and further keys that depend on its role.
     """
 
     parameters: Mapping[str, float]
@@ -38,6 +45,8 @@ class Truth:
     lens_light: Array | None = None
     point_sources: Array | None = None
     point_images: Array | None = None
+    lens: Lens | None = None
+    objects: tuple[TrueObject, ...] = ()
 
     def __repr__(self) -> str:
         parts = ["a source", *["lens light"] * (self.lens_light is not None)]
@@ -70,20 +79,29 @@ class Mock:
 
     def __repr__(self) -> str:
         rows, columns = self.job.observation.grid.shape
-        keys = "source", "lens", "configuration", "camera"
+        keys = "crowd", "source", "lens", "configuration", "camera", "telescope"
         kinds = [f"{key} {self.traits[key]}" for key in keys if key in self.traits]
         return f"<Mock: {', '.join([f'{columns} x {rows} pixels', *kinds])}>"
 
     @property
     def summary(self) -> dict[str, Any]:
         """The traits and the true parameters, fluxes and point images, as `truth.json` has them."""
-        images = self.truth.point_images
-        return {
+        images, lens = self.truth.point_images, self.truth.lens
+        summary = {
             "format_version": FORMAT_VERSION,
             "traits": dict(self.traits),
             "parameters": dict(self.truth.parameters),
             "fluxes": self.true_fluxes(),
             "point_images": [] if images is None else images[:, :2].tolist(),
+        }
+        if lens is None:
+            return summary
+        return summary | {
+            "effective_theta_E": lens.effective_einstein_radius(),
+            "masses": [
+                {"label": d.label, "profile": d.profile, **d.values} for d in lens.deflectors
+            ],
+            "objects": list(map(dict, self.truth.objects)),
         }
 
     def job_with_truth(self) -> Job:

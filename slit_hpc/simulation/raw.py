@@ -14,8 +14,9 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Brightness
-from slit_hpc.simulation.camera import CAMERAS, unit_noise
+from slit_hpc.simulation.camera import CAMERAS, as_stored, cosmic_rays, unit_noise
 from slit_hpc.simulation.choices import Recipe
+from slit_hpc.simulation.galaxies import twisted
 from slit_hpc.simulation.mock import Mock
 from slit_hpc.simulation.render import photograph
 from slit_hpc.simulation.suite import follow
@@ -23,11 +24,8 @@ from slit_hpc.simulation.suite import follow
 _FIELD_SIDE = 5.5  # the side of a raw image, in θ_E
 
 _GALAXY_FLUX, _NEIGHBOUR_FLUX = (12, 25), (0.15, 0.3)  # ranges, in units of the arcs' flux
-_TWIST = 0.2  # radians of position angle for each e-fold in radius
-_BOXINESS = 0.01  # the amplitude of the isophotes' cos 4φ term, as a share of their radius
 _NEIGHBOUR_DISTANCE = 1.7, 2.1  # the range of its distance from the lens, in θ_E
 _HITS_PER_PIXEL = 0.003  # the number of cosmic rays per pixel
-_HIT_HEIGHT = 20, 300  # the range of their heights, in units of the sky's noise
 
 
 def raw_mock(recipe: Recipe, seed: int) -> Mock:
@@ -53,35 +51,23 @@ def _as_delivered(mock: Mock, rng: Generator) -> Mock:
     )
     arcs, centre = truth.lensed_source.sum(), complex(x0, y0)
     shape = 1.2 * complex(e1, e2) + complex(*rng.normal(0, 0.02, 2))
-    light = _image(_twisted(centre, shape, theta_E * rng.uniform(0.9, 1.4), 4), observation)
+    light = _image(twisted(centre, shape, theta_E * rng.uniform(0.9, 1.4), 4), observation)
     place = centre + theta_E * rng.uniform(*_NEIGHBOUR_DISTANCE) * np.exp(2j * np.pi * rng.random())
     neighbour = _image(
-        _twisted(place, complex(*rng.normal(0, 0.1, 2)), 0.15 * theta_E, 1), observation
+        twisted(place, complex(*rng.normal(0, 0.1, 2)), 0.15 * theta_E, 1), observation
     )
     light = arcs * (rng.uniform(*_GALAXY_FLUX) * light + rng.uniform(*_NEIGHBOUR_FLUX) * neighbour)
     truth, camera = replace(truth, lens_light=light), CAMERAS[str(mock.traits["camera"])]
     image = truth.image + camera.noise(truth.image) * unit_noise(
         light.shape, observation.correlation, rng
     )
-    image += camera.background_rms * _cosmic_rays(light.shape, rng)
-    image, noise = (v.astype(np.float32).astype(float) for v in (image, camera.noise(image)))
+    image += camera.background_rms * cosmic_rays(
+        light.shape, round(_HITS_PER_PIXEL * light.size), rng
+    )
+    image, noise = as_stored(image), as_stored(camera.noise(image))
     observation = replace(observation, image=image, noise=noise, mask=np.ones(light.shape, bool))
     traits = {**mock.traits, "neighbour_x": place.real, "neighbour_y": place.imag}
     return Mock(mock.job.with_observation(observation), truth, traits)
-
-
-def _twisted(centre: complex, shape: complex, radius: float, index: float) -> Brightness:
-    """A boxy Sérsic profile whose isophotes turn and flatten outwards."""
-
-    def brightness(x: Array, y: Array) -> Array:
-        z = x + 1j * y - centre
-        outwards = np.log(np.hypot(np.abs(z) / radius, 0.15))
-        e = shape * np.exp(2j * _TWIST * outwards) * (1 + 0.15 * np.tanh(outwards))
-        u = (z - e * z.conj()) / np.sqrt(1 - np.abs(e) ** 2)
-        r = np.abs(u) * (1 + _BOXINESS * np.cos(4 * np.angle(u) - 2 * np.angle(e)))
-        return np.exp(-(2 * index - 1 / 3) * (np.hypot(r / radius, 0.005)) ** (1 / index))
-
-    return brightness
 
 
 def _image(brightness: Brightness, observation: Observation) -> Array:
@@ -96,14 +82,3 @@ def _image(brightness: Brightness, observation: Observation) -> Array:
         frame:-frame, frame:-frame
     ]
     return image / image.sum()
-
-
-def _cosmic_rays(shape: tuple[int, ...], rng: Generator) -> Array:
-    """Short tracks, which no PSF blurs."""
-    hits = np.zeros(shape)
-    for _ in range(round(_HITS_PER_PIXEL * hits.size)):
-        start, angle = rng.uniform(0, shape), rng.uniform(0, math.pi)
-        track = start + np.arange(rng.integers(1, 4))[:, None] * [math.sin(angle), math.cos(angle)]
-        rows, columns = np.clip(track, 0, np.subtract(shape, 1)).astype(int).T
-        hits[rows, columns] = math.exp(rng.uniform(*np.log(_HIT_HEIGHT)))
-    return hits

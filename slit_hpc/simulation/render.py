@@ -18,9 +18,13 @@ _RAYS = 8  # the number of rays along each side of a pixel
 
 def photograph(brightness: Brightness, grid: PixelGrid, psf: Psf, rays: int = _RAYS) -> Array:
     """The image of a sky's `brightness` on `grid`, blurred by the telescope and then binned."""
-    sky, kernel, step = _fine_sky(grid, psf)
-    image = blurred(pixel_means(brightness, sky, math.ceil(rays / step)), kernel)
-    return _at_pixels(image, step)
+    sky, step = fine_grid(grid, psf), _step(psf)
+    return recorded(pixel_means(brightness, sky, math.ceil(rays / step)), psf)
+
+
+def recorded(sky: Array, psf: Psf) -> Array:
+    """Blur a sky that is drawn on `fine_grid`, and bin it into the image's pixels."""
+    return _at_pixels(blurred(sky, _kernel(psf)), _step(psf))
 
 
 def lensed_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) -> Array:
@@ -28,16 +32,25 @@ def lensed_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) -> Arra
     return photograph(lambda x, y: source(*lens.trace(x, y)), grid, psf)
 
 
-def _fine_sky(grid: PixelGrid, psf: Psf) -> tuple[PixelGrid, Array, int]:
-    """The grid on which the sky is blurred, the kernel on it, and its cells across one pixel.
-
-    One of its cells lies in the middle of each pixel of the image.
-    """
-    if not isinstance(psf, EffectivePsf):
-        return grid, psf, 1
-    step, kernel = EFFECTIVE_SAMPLING, boxed(psf.values, 1, -1).clip(0)  # cells are boxes already
+def fine_grid(grid: PixelGrid, psf: Psf) -> PixelGrid:
+    """The grid on which the sky is blurred. One of its cells lies in the middle of each pixel."""
+    if (step := _step(psf)) == 1:
+        return grid
     rows, columns = (step * n + 1 for n in grid.shape)
-    return PixelGrid((rows, columns), grid.matrix / step, grid.centre), kernel / kernel.sum(), step
+    return PixelGrid((rows, columns), grid.matrix / step, grid.centre)
+
+
+def _step(psf: Psf) -> int:
+    """The number of cells of `fine_grid` across one pixel."""
+    return EFFECTIVE_SAMPLING if isinstance(psf, EffectivePsf) else 1
+
+
+def _kernel(psf: Psf) -> Array:
+    """The PSF on the cells of `fine_grid`."""
+    if not isinstance(psf, EffectivePsf):
+        return psf
+    kernel = boxed(psf.values, 1, -1).clip(0)  # cells are boxes already
+    return kernel / kernel.sum()
 
 
 def _at_pixels(image: Array, step: int) -> Array:
@@ -55,7 +68,7 @@ def lenstronomy_image(lens: Lens, source: Picture, grid: PixelGrid, psf: Psf) ->
     except ImportError as error:
         raise InputError(f"this renderer needs lenstronomy to be installed: {error}") from error
 
-    grid, kernel, step = _fine_sky(grid, psf)
+    grid, kernel, step = fine_grid(grid, psf), _kernel(psf), _step(psf)
     model = ImageModel(
         TheirGrid(grid.shape[1], grid.shape[0], grid.matrix, *map(float, grid.to_sky(0, 0))),
         PSF(psf_type="PIXEL", kernel_point_source=kernel),

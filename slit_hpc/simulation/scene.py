@@ -18,7 +18,7 @@ from slit_hpc.model.picture import Picture
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.registry import lookup
 from slit_hpc.simulation import starts
-from slit_hpc.simulation.camera import Camera, Psf, point_image, unit_noise
+from slit_hpc.simulation.camera import Camera, Psf, as_stored, point_image, unit_noise
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.mock import Mock, Truth
 from slit_hpc.simulation.render import lensed_image, lenstronomy_image, photograph
@@ -54,11 +54,11 @@ def observe(
     """
     truth = _render(scene, recipe.renderer, rng)
     noise = scene.camera.noise(truth.image) * unit_noise(scene.grid.shape, scene.correlation, rng)
-    image = _as_stored(truth.image + noise)
+    image = as_stored(truth.image + noise)
     observation = Observation(
         scene.grid,
         image,
-        _as_stored(scene.camera.noise(image)),  # from the noisy counts, as an observer's is
+        as_stored(scene.camera.noise(image)),  # from the noisy counts, as an observer's is
         scene.mask,
         scene.psf.on_pixels() if isinstance(scene.psf, EffectivePsf) else scene.psf,
         scene.correlation if recipe.noise != "correlation-ignored" else None,
@@ -79,11 +79,6 @@ def brightness_for(snr: float, image: Array, noise: Callable[[Array], Array]) ->
         return float(np.linalg.norm(scaled / noise(scaled))) - snr
 
     return float(np.exp(brentq(excess, -120, 120)) / image.max())
-
-
-def _as_stored(image: Array) -> Array:
-    """Round an image to single precision, which hides the digits that differ between processors."""
-    return image.astype(np.float32).astype(float)
 
 
 def _render(scene: MockScene, renderer: str, rng: Generator) -> Truth:

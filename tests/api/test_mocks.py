@@ -27,6 +27,12 @@ def test_a_mock_is_that_of_the_suite_and_of_its_files(tmp_path):
     [
         (simulate_lens, {"lenses": "SIE"}, "lenses is not an option; .* lens, "),
         (simulate_lens, {"raw": True, "index": 0}, "give only one"),
+        (simulate_lens, {"raw": True, "crowded": True}, "give only one"),
+        (simulate_lens, {"crowded": "cluster"}, "crowded is 'cluster'; choose from satellite"),
+        (simulate_lens, {"crowded": True, "telescope": "webb"}, "choose from euclid, hubble"),
+        (simulate_lens, {"crowded": True, "bands": 4}, "bands is 4; allowed: 1 to 3"),
+        (simulate_lens, {"crowded": True, "snr": 50}, "takes only --telescope and --bands"),
+        (simulate_lens, {"bands": 2}, "add --crowded"),
         (simulate_lens, {"seed": -1}, "seed is -1"),
         (simulate_lens, {"pixels": 40.5}, "pixels is 40.5"),
         (simulate_lens, {"snr": "high"}, "snr is 'high'"),
