@@ -122,12 +122,14 @@ def test_the_switches_and_the_earlier_formats_keep_the_noise_as_given(tmp_path):
             observe(data | {"noise_ripples": bad})
 
 
-def test_bad_pixels_and_cosmic_rays_leave_the_shift_as_it_is():
-    image, rng = rippled(2.0)[0], np.random.default_rng(2)
-    spoilt = image + 3000 * (rng.random(image.shape) < 0.003)
+def test_bad_pixels_and_cosmic_rays_do_not_hide_the_ripples():
+    image, _, light = rippled(2.0)
+    hit = np.random.default_rng(2).random(image.shape) < 0.003
+    clean = ripples_of(image)
+    assert np.vdot(ripples_of(image + 3000 * hit), clean) / np.vdot(clean, clean) > 0.9
+    spoilt = image + 3000 * hit
     spoilt[20:30, 60:75], spoilt[:, 40] = np.nan, np.nan
-    clean, found = (complete_inputs(table(a))[0].data["noise_ripples"] for a in (image, spoilt))
-    assert found == pytest.approx(clean, rel=0.25)
+    assert chi2_nu(observe(table(spoilt, mask=~hit)), light) == pytest.approx(1, abs=0.2)
 
 
 def points(places, width):
