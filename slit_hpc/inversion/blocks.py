@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.host_prior import HostBase, HostPrior
 from slit_hpc.inversion.priors import Prior
 from slit_hpc.inversion.starlet_prior import StarletPrior
 from slit_hpc.model.arrays import Array
@@ -58,15 +59,18 @@ class LensedSource(Block):
         n_scales: int,
         name: str = "source",
         gains: Mapping[str, float] | None = None,
+        host: HostBase | None = None,
     ) -> None:
         """`lensing` has the operator F for each of those exposures, by name.
 
-        `gains` convert the source's unit to each exposure's, and are 1 by default.
+        `gains` convert the source's unit to each exposure's, and are 1 by default. `host` is the
+        smooth base of a source that is a quasar's host galaxy.
         """
         self.name, self.lensing = name, lensing
         self.gains = {**dict.fromkeys(lensing, 1.0), **(gains or {})}
         self.shape = next(iter(lensing.values())).source_shape
-        self.prior = StarletPrior(n_scales, SOLVER.source_prior)
+        rule = SOLVER.source_prior
+        self.prior = HostPrior(n_scales, rule, host) if host else StarletPrior(n_scales, rule)
 
     def shows_in(self, exposure: Exposure) -> bool:
         return exposure.name in self.lensing

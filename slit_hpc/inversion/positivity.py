@@ -72,7 +72,7 @@ def _penalise_negatives(
         solver.split(diagonal)[name][...] = stiffness
         added = local_mean(np.repeat(stiffness[None], len(penalty.precision), 0))
         preconditioner = 1 / (1 / penalty.preconditioner + added)
-        penalties[name] = StarletPenalty(penalty.precision, preconditioner)
+        penalties[name] = penalty.preconditioned(preconditioner)
     conjugate_gradients(
         lambda v: solver.hessian(system, v) + diagonal * v,
         LeastSquares(penalties, solver.dtype).precondition,

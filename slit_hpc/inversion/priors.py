@@ -54,6 +54,7 @@ class Guidance(NamedTuple):
         searching: Whether rival lenses are still being told apart.
         misfit: The variance that the prior takes for noise, over the true variance of the noise.
         likeness: The same source as another band shows it, in any unit.
+        base_curvature: The matrix BᵀAᵀA B, for a prior that has a smooth base B.
     """
 
     noise: float
@@ -61,6 +62,7 @@ class Guidance(NamedTuple):
     searching: bool = False
     misfit: float = 1.0
     likeness: Array | None = None
+    base_curvature: Array | None = None
 
 
 class Prior(ABC):

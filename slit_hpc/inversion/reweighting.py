@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from slit_hpc.inversion.blocks import Block, LensedSource
+from slit_hpc.inversion.host_prior import HostPrior
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.positivity import clipped_chi2
 from slit_hpc.inversion.priors import Guidance
@@ -17,6 +18,7 @@ from slit_hpc.model.settings.solver import SOLVER
 from slit_hpc.operators.starlet import smooth
 
 _CURVATURE_DRAWS = 3  # the images of noise from which the curvature of χ² is estimated
+_OF_BASE = ".base"  # follows a block's name in the key of its smooth base's curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +80,15 @@ def reweighted_fit(
         likenesses: The source as another band shows it, by block.
     """
     blocks, loose = system.blocks, SOLVER.reweighting_tolerance * system.fitted_pixels
+    curvature = curvature or _curvatures(system)
     guidance = {
         name: _guidance(system, block, galaxies or {})._replace(
-            searching=searching, likeness=(likenesses or {}).get(name)
+            searching=searching,
+            likeness=(likenesses or {}).get(name),
+            base_curvature=curvature.get(name + _OF_BASE),
         )
         for name, block in blocks.items()
     }
-    curvature = curvature or _curvatures(system)
     unknowns = {
         name: np.ascontiguousarray(guess.get(name, np.zeros(block.shape)), system.dtype)
         for name, block in blocks.items()
@@ -158,7 +162,10 @@ def _curvatures(system: LinearSystem) -> dict[str, Array]:
         np.random.default_rng(0).integers(0, 2, (_CURVATURE_DRAWS, system.data.size), np.int8) * 2
         - 1
     )
-    return {
-        name: block.prior.curvature([system.adjoint(noise, name) for noise in signs])
-        for name, block in system.blocks.items()
-    }
+    curvatures = {}
+    for name, block in system.blocks.items():
+        curvatures[name] = block.prior.curvature([system.adjoint(noise, name) for noise in signs])
+        if isinstance(block.prior, HostPrior):
+            white = np.array([system.forward({name: x}) for x in block.prior.base.images()], float)
+            curvatures[name + _OF_BASE] = white @ white.T
+    return curvatures

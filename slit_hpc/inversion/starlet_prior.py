@@ -9,8 +9,10 @@ DeVore, Fornasier & Güntürk 2010), in place of the weighted ℓ1 norm of Galan
 `StarletRule` gives the whole formula for q, and the reason for each of its constants.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.random import Generator
@@ -39,8 +41,14 @@ class StarletPrior(Prior):
         power /= norms.astype(power.dtype)[:, None, None]
         return local_mean(power, wider=1)
 
-    def learn(self, solution: Array, curvature: Array, guidance: Guidance) -> Penalty:
-        rule, seed = self.rule, None
+    def learn(self, solution: Array, curvature: Array, guidance: Guidance) -> "StarletPenalty":
+        return self.weighted(solution, curvature, guidance)
+
+    def weighted(
+        self, solution: Array, curvature: Array, guidance: Guidance, seed: Array | None = None
+    ) -> "StarletPenalty":
+        """The starlet penalty that frees the detail of `solution`, and that of the image `seed`."""
+        rule = self.rule
         if guidance.searching:
             rule = replace(
                 rule,
@@ -60,7 +68,7 @@ class StarletPrior(Prior):
         total += curvature
         return StarletPenalty(precision, np.reciprocal(total, out=total))
 
-    def restore(self, arrays: Mapping[str, Array], dtype: DTypeLike) -> Penalty:
+    def restore(self, arrays: Mapping[str, Array], dtype: DTypeLike) -> "StarletPenalty":
         weights = (np.asarray(arrays[name], dtype) for name in ("precision", "preconditioner"))
         return StarletPenalty(*weights)
 
@@ -69,6 +77,8 @@ class StarletPenalty(Penalty):
     """The penalty Q = Φᵀ q Φ, with the preconditioner Φᵀ p Φ.
 
     q is `precision` and p is `preconditioner`. Both have the shape (scales, rows, columns).
+    `overall_precision` says how much structure the source may have at each scale, which sets its
+    mesh and its rays. It is q, unless a subclass adds to what the starlets hold.
     """
 
     def __init__(self, precision: Array, preconditioner: Array) -> None:
@@ -76,7 +86,7 @@ class StarletPenalty(Penalty):
         n_scales, rows, columns = precision.shape
         if preconditioner.shape != precision.shape or n_scales < 2:
             raise ValueError("the starlet weights have the wrong shape")
-        self.shape = rows, columns
+        self.shape, self.overall_precision = (rows, columns), precision
         self._pyramid = Pyramid((rows, columns), n_scales, precision.dtype)
         self._q, self._p = self._pyramid.sample(precision), self._pyramid.sample(preconditioner)
 
@@ -99,13 +109,19 @@ class StarletPenalty(Penalty):
     def arrays(self) -> dict[str, Array]:
         return {"precision": self.precision, "preconditioner": self.preconditioner}
 
-    def alone(self) -> "StarletPenalty":
-        return StarletPenalty(self.precision, 1 / self.precision)
+    def alone(self) -> Self:
+        return self.preconditioned(1 / self.precision)
+
+    def preconditioned(self, weights: Array) -> Self:
+        """A copy of the penalty whose preconditioner has other `weights` p."""
+        other = copy.copy(self)
+        other.preconditioner, other._p = weights, self._pyramid.sample(weights)
+        return other
 
     def variances(self) -> Array:
         """The variance v / K_j that the penalty allows each starlet coefficient."""
         norms = scale_overlaps(len(self.precision))[0].astype(self.precision.dtype)
-        return norms[:, None, None] / self.precision
+        return norms[:, None, None] / self.overall_precision
 
     def with_detail(self, image: Array, share: float) -> "StarletPenalty":
         """A looser penalty, which allows more detail where `image` is bright.

@@ -8,6 +8,7 @@ import numpy as np
 
 from slit_hpc.inversion.blocks import Block, LensedSource
 from slit_hpc.inversion.exposure import Exposures, by_source
+from slit_hpc.inversion.host_prior import HostBase
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import default_scales
 from slit_hpc.inversion.system import LinearSystem
@@ -166,7 +167,20 @@ class _SourcePlane:
             lensing[name] = Lensing(
                 image.rays, column, row, mesh.shape, self._settings.interpolation, owner.dtype
             )
-        return LensedSource(lensing, self._n_scales, f"{owner.prefix}source", self._gains)
+        name = f"{owner.prefix}source"
+        return LensedSource(lensing, self._n_scales, name, self._gains, self._host)
+
+    @cached_property
+    def _host(self) -> HostBase | None:
+        """The smooth base around a quasar, where the reference lens puts it. None without one."""
+        exposure, layout = self._images[0].exposure, self.layout
+        if not exposure.point_light:
+            return None
+        values = self._space.values(layout.theta, exposure.name)
+        beta = Lens(values.mass).trace(*(exposure.point_light.fit.positions + values.shift).T)
+        column, row = layout.grid.to_pixel(*np.mean(beta, axis=1))
+        columns, rows = layout.grid.to_pixel(*layout.mesh.nodes(layout.grid))
+        return HostBase.around(rows[:, 0] - row, columns[0] - column, exposure.dtype)
 
     @cached_property
     def _frame(self) -> MovingFrame:

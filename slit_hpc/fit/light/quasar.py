@@ -37,7 +37,9 @@ _FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that
 _TRIAL_MISFITS = np.geomspace(0.003, 0.5, 20), np.geomspace(0.01, 2, 18)
 # Times the noise: only pixels with more of the quasar's light judge those shares.
 _LEAST_GLARE = 1.0
-_STEPS = 4  # of a refit
+_MOST_STEPS = 4  # of a refit
+_SETTLED_MOVE = 0.02  # pixels: a refit ends once no image moves further in a step, ...
+_SETTLED_CHANGE = 0.15  # ... and no rms of the PSF's error changes by more than this share
 _MOST_FALL = 3.0  # the factor by which a flux may fall in one step
 
 
@@ -83,7 +85,8 @@ def refitted(
     basis, unit = painter.basis, POSITION_SD * raw.grid.pixel_scale
     positions, fluxes, psf = last.positions, last.fluxes, last.psf
     spreads, misfit = last.spreads, last.misfit
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
+        before = np.append(spreads, misfit[0])
         light, glares = painter.light(positions, fluxes), painter.glare(positions, fluxes)
         modes, sizes = painter.modes(positions, fluxes), basis.sizes(spreads)
         modes *= sizes.astype(modes.dtype)[:, None, None]
@@ -110,6 +113,9 @@ def refitted(
             ]
         )
         spreads = np.clip(np.sqrt(spreads), _LEAST_PSF_ERROR, _MOST_PSF_ERROR)
+        is_learnt = np.allclose(np.append(spreads, misfit[0]), before, _SETTLED_CHANGE, 0)
+        if is_learnt and np.abs(change[n:]).max() < _SETTLED_MOVE * raw.grid.pixel_scale:
+            break
     covariance = solved.covariance[: 3 * n, : 3 * n] + host(solved.filters(3 * n))
     covariance *= np.outer(scale, scale)
     fit = QuasarFit(positions, covariance[n:, n:], fluxes, covariance[:n, :n], psf, spreads, misfit)

@@ -82,6 +82,23 @@ class SolverConstants:
     )
     """The prior of STARLETS lens light. It is stiffer, as no PSF keeps it from fitting noise."""
 
+    host_narrowest: float = 0.35
+    """The σ of the narrowest Gaussian of a quasar's host, in source pixels, which the mesh can
+    just resolve where it zooms."""
+
+    host_widest: float = 0.2
+    """The most that the σ of a host's Gaussian may be, as a share of the source grid's side."""
+
+    host_width_ratio: float = 1.7
+    """The ratio of the widths of a host's successive Gaussians."""
+
+    host_shape_rms: float = 0.3
+    """The rms of the terms that move and flatten a host's Gaussian, as a share of the light."""
+
+    host_detail: float = 0.05
+    """A host's starlet coefficients are free up to this share of its smooth profile's, at least.
+    No real galaxy is smoother, and faint detail could not otherwise come to be fitted."""
+
     reweighting_tolerance: float = 1e-4
     """The tolerance, in ln L per fitted pixel, of a solve that only feeds the next reweighting."""
 
