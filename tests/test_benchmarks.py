@@ -2,12 +2,13 @@
 
 import ast
 import importlib
+import json
 import sys
 from pathlib import Path
 
 import pytest
 
-from benchmarks import error_bars, noise, real_lenses
+from benchmarks import error_bars, noise, real_cases, real_lenses
 
 SCRIPTS = sorted((Path(__file__).parent.parent / "benchmarks").glob("*.py"))
 
@@ -51,5 +52,42 @@ def test_real_lenses_are_right_only_near_their_published_radius(cli, tmp_path):
     cases.append(real_lenses.Case("slacs", "missing", [tmp_path / "none.fits"], 0.8))
     results = [real_lenses.fit(case, tmp_path / "out") for case in cases]
     row = real_lenses.summary("slacs", results)
-    assert (row["Images"], row["Within 10%"], row["Failed"]) == (3, 1, 1)
-    assert row["Right: A / B / C"] == row["The rest: A / B / C"] == "1 / 0 / 0"
+    assert (row["Images"], row["Right"], row["Failed"]) == (3, "1 of 3 (33%)", 1)
+    assert (row["Of those, A"], row["Wrong with A"], row["A / B / C"]) == (
+        "1 of 1 (100%)",
+        1,
+        "2 / 0 / 0",
+    )
+    assert results[0]["init"]["theta_E"] == pytest.approx(0.8, rel=0.1)
+
+
+def test_stored_fits_are_judged_by_the_effective_radius_where_there_are_several_deflectors(
+    tmp_path,
+):
+    def result(name, grade, deflectors, reference):
+        found = {"grade": grade, "deflectors": deflectors, "warnings": []}
+        found["parameters"] = {"mass0.theta_E": {"value": 1.0}}
+        found["derived"] = {"lens.effective_theta_E": {"value": 1.5}}
+        (folder := tmp_path / name / "lens").mkdir(parents=True, exist_ok=True)
+        (folder / "result.json").write_text(json.dumps({"fit": found, "seconds": [1], "memory": 9}))
+        return real_lenses.fit(real_lenses.Case(name, "lens", [], reference), tmp_path)
+
+    results = [
+        result("slacs", "A", 1, 1.0),
+        result("slacs", "B", 2, 1.5),
+        result("groups", "B", 1, 1.5),
+        result("slacs", "A", 2, 1.0),
+        result("not_lenses", "B", 1, None),
+        result("groups", "B", 3, None),
+    ]
+    row = real_lenses.summary("All", results)
+    assert (row["Right"], row["Of those, A"]) == ("3 of 4 (75%)", "1 of 3 (33%)")
+    assert (row["Wrong with A"], row["B fits that are right"]) == (1, "2 of 3 (67%)")
+
+
+def test_the_bands_of_a_lens_lie_in_one_half(tmp_path):
+    lines = [f"{name},{band},i,p,n" for name, band in ("cV", "aV", "aI", "bV", "bI")]
+    (tmp_path / "catalogue.csv").write_text("\n".join(["name,band,image,psf,noise_map", *lines]))
+    (tmp_path / "published.csv").write_text("name,theta_E\nc,1\nb,1\na,1")
+    held = [case.name for case in real_cases.catalogued(tmp_path) if case.part == "held-out"]
+    assert held == ["b_V", "b_I"]

@@ -1,7 +1,8 @@
 """Find the best fit from a rough start, with its Laplace errors, its grade and its picture.
 
 The fit is kept beside the job, so this resumes after a stop, and `sample` starts from it.
-With --json, `laplace_fallback` gives the reason if the errors are only a first estimate.
+With --json, `laplace_fallback` gives the reason if the errors are only a first estimate. Where
+`deflectors` is above 1, quote `lens.effective_theta_E` of `derived` as the Einstein radius.
 """
 
 import argparse
@@ -40,6 +41,8 @@ def run(args: argparse.Namespace) -> Output:
 
 
 def _as_json(fit: "Fit") -> dict[str, Any]:
+    from slit_hpc.results.derived import deflector_count
+
     quantities: dict[str, dict[str, Any]] = {"sampled": {}, "derived": {}, "quasar": {}}
     for row in fit.rows:
         limit = {} if row.upper_limit is None else {"upper_limit": row.upper_limit}
@@ -49,6 +52,7 @@ def _as_json(fit: "Fit") -> dict[str, Any]:
         "warnings": fit.warnings,
         "parameters": quantities["sampled"],
         "derived": quantities["derived"],
+        "deflectors": deflector_count(fit.job),
         "chi2_nu": fit.reconstruction.overall_chi2_nu,
         "r_pix": fit.r_pix,
         "covariance": fit.posterior.covariance,
