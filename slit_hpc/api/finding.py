@@ -137,7 +137,7 @@ def preview_lens(
             images = images_of(job, {"psf": psf, "band": band, "bands": bands, **checked})
         else:
             job, images = None, tables_of_images(image, psf, band, bands, checked)
-        files = StarterFiles.beside(path, images) if path else None
+        files = StarterFiles.beside(path, images, again=job is not None) if path else None
         if files and not force:
             files.check_new()
         starter = search_again(job, images, checked) if job else find_starter(images, checked)

@@ -3,6 +3,7 @@
 import logging
 from functools import cached_property
 
+from slit_hpc.io.jobfile.search_table import check_overrules_applied
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.job import Job
 from slit_hpc.model.reconstruction import Reconstruction
@@ -17,6 +18,7 @@ class Posterior(posterior.Posterior):
     __doc__ = posterior.Posterior.__doc__
 
     def __init__(self, job: Job, r_pix: float = 3, pilot: PilotState | None = None) -> None:
+        check_overrules_applied(job)
         super().__init__(job, r_pix, pilot)
         if self.pilot is not pilot:  # a copy for a pool's worker fits nothing, and repeats nothing
             for warning in self.warnings:

@@ -16,7 +16,7 @@ from astropy.io import fits
 from astropy.table import Table
 from numpy.testing import assert_array_equal
 
-from slit_hpc import InputError, find_lens, fit_lens, load_job, preview_lens, save_job
+from slit_hpc import InputError, Posterior, find_lens, fit_lens, load_job, preview_lens, save_job
 from slit_hpc.data.catalogue.lenses import read_catalogue
 from slit_hpc.model.components import Free
 from slit_hpc.model.job_tables import ROLES, SceneObject
@@ -104,6 +104,8 @@ def test_an_edited_role_is_refused_until_init_has_applied_it(searches, cli, undr
         assert f"slit-hpc init '{path}' --force" in cli(*words, status=2).stderr
     with pytest.raises(InputError, match=r"find_lens\(job\)"):
         fit_lens(replace(load_job(path), path=None))
+    with pytest.raises(InputError, match='asks for "deflector" at'):
+        Posterior(load_job(path))
     assert "already exists" in cli("init", path, status=2).stderr
     assert "edit [data]" in cli("init", path, "--force", "--gain", 2, status=2).stderr
     typed = path.read_text()
@@ -174,6 +176,15 @@ def test_a_mask_without_its_header_and_a_redrawn_region_are_kept_whole(searches,
     before, starter = load_job("job.toml"), preview_lens("job.toml")
     assert_array_equal(starter.job.observation.mask, before.observation.mask)
     assert re.search("regions to fit were kept.*all of data.mask was kept", str(starter.warnings))
+
+
+def test_the_users_mask_file_is_never_replaced_whatever_its_name(searches, undrawn):
+    fits.writeto("job_mask.fits", (~near(0, 1)).astype("u1"))
+    content = Path("job_mask.fits").read_bytes()
+    find_lens("image.fits", "psf.fits", mask="job_mask.fits", out=".", **OPTIONS)
+    job = find_lens("job.toml", out=".", force=True)
+    assert Path("job_mask.fits").read_bytes() == content
+    assert job.origin.data["mask"].endswith("job_mask-2.fits")
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ zero of the mask is the user's, also one that was put there later.
 
 import base64
 import zlib
+from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
@@ -18,6 +19,14 @@ _CARD = "BYSEARCH"
 def mark_pixels(header: fits.Header, pixels: Array) -> None:
     """Note in a mask's header that the search left out the `pixels` that are True."""
     header[_CARD] = base64.b64encode(zlib.compress(np.packbits(pixels).tobytes())).decode()
+
+
+def is_marked(path: Path) -> bool:
+    """Whether a file is a mask that a search wrote."""
+    try:
+        return _CARD in fits.getheader(path)
+    except OSError:
+        return False
 
 
 def marked_pixels(header: fits.Header, shape: tuple[int, int]) -> Array | None:

@@ -14,6 +14,7 @@ from slit_hpc.data.fits.wcs import grid_header
 from slit_hpc.data.in_memory import as_array, header_of, in_memory
 from slit_hpc.data.input_files import key_that_reads
 from slit_hpc.data.inputs import Entries
+from slit_hpc.data.masks.search_marks import is_marked
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
@@ -42,10 +43,19 @@ class StarterFiles(NamedTuple):
     preview: Path | None
 
     @classmethod
-    def beside(cls, job: Path, images: Mapping[str, Entries]) -> "StarterFiles":
-        """Name the files after the job and its images, so that none replaces one of the inputs."""
+    def beside(
+        cls, job: Path, images: Mapping[str, Entries], again: bool = False
+    ) -> "StarterFiles":
+        """Name the files after the job and its images, so that none replaces one of the inputs.
+
+        A job that is searched `again` no longer names the mask that the user first gave, so then
+        any mask that no search wrote counts as an input.
+        """
 
         def is_input(path: Path) -> bool:
+            is_mask = path.name.startswith(f"{job.stem}_mask") and path.exists()
+            if again and is_mask and not is_marked(path):
+                return True
             return key_that_reads(path, images.values()) is not None
 
         def named(ending: str) -> Path:

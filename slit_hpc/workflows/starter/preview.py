@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,8 +25,13 @@ from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.search.view import cut
 from slit_hpc.workflows.starter.scene_marks import mark_objects, role_handles
 
-_EDGE = {"color": "limegreen", "linewidth": 0.8}
-_CURVE = {"color": "deepskyblue", "linewidth": 1.0, "linestyle": "--", "gapcolor": "black"}
+_EDGE: dict[str, Any] = {"color": "limegreen", "linewidth": 0.8}
+_CURVE: dict[str, Any] = {
+    "color": "deepskyblue",
+    "linewidth": 1.0,
+    "linestyle": "--",
+    "gapcolor": "black",
+}
 _MARGIN = 1.04  # the least side of a panel, over that of the fitted pixels
 _OBJECT_MARGIN = 1.12  # and over that of the square that holds the objects, for their labels
 # The widest that the image's panel is made for objects that are only masked, over the side of the
@@ -60,7 +66,10 @@ def preview_figure(looks: Sequence[FirstLook], job: Job) -> Figure:
     ]
     for handles, inches in (role_handles(objects), 0.22), (lines, 0.0):
         if handles:
-            place = {"loc": "lower center", "bbox_to_anchor": (0.5, inches / height)}
+            place: dict[str, Any] = {
+                "loc": "lower center",
+                "bbox_to_anchor": (0.5, inches / height),
+            }
             figure.legend(handles=handles, ncols=len(handles), frameon=False, fontsize=9, **place)
     return figure
 
@@ -124,6 +133,10 @@ def _draw_lens(axes: Axes, curves: Sequence[Array], look: FirstLook) -> None:
     """Draw the critical curves, and name a quasar's images."""
     for curve in curves:
         axes.plot(*curve.T, label="critical curve", **_CURVE)
-    style = {"textcoords": "offset points", "color": "white", "path_effects": dark_edge(2)}
+    style: dict[str, Any] = {
+        "textcoords": "offset points",
+        "color": "white",
+        "path_effects": dark_edge(2),
+    }
     for name, place in zip(IMAGE_NAMES, look.points, strict=False):
         axes.annotate(name, place, (-14, -14), **style)

@@ -34,7 +34,7 @@ def mark_objects(axes: Axes, objects: Sequence[SceneObject], view: View) -> None
     places = scale * (-offsets.conj() if view.x_is_east else offsets)  # in points, on the page
     sizes = np.clip([2 * scale * each.radius for each in objects], *_MARKER_POINTS)
     taken, reaches = list(places), list(sizes / 2)
-    for index in np.flatnonzero(_chessboard(places) <= half_side):
+    for index in np.flatnonzero(_chessboard(places) <= half_side).tolist():
         each = objects[index]
         axes.plot(each.x, each.y, **_style(each.role, sizes[index]))
         steps = (0.6 * sizes[index] + _LABEL_POINTS * 0.8) * _DIRECTIONS

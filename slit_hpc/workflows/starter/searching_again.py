@@ -196,8 +196,8 @@ def _losses(job: Job, merged: Job, earlier: list[Band]) -> Iterator[str]:
 def _mask_losses(before: Band, band: Band, job: Job) -> Iterator[str]:
     if not all(map(_excludes, own_regions(before, job))):
         yield (
-            "the regions to fit were kept, as they are your own. If they leave out an arc, delete "
-            "data.region and search again"
+            "the regions to fit were kept, as they may be your own. If they leave out an arc, "
+            "delete data.region and search again"
         )
     if masks := mask_and_marks(before):
         if count := np.count_nonzero(masks[0] & masks[1] & (band.origin.data["mask"].data == 0)):
