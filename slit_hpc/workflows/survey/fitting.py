@@ -120,8 +120,8 @@ def _of_chains(folder: Path) -> Outcome:
     reconstruction = posterior.reconstruct()
     _save_picture(folder, posterior, reconstruction, run.warnings)
     draws = np.random.default_rng(0).choice(run.samples, _SOURCE_DRAWS)
-    rows = (*run.parameters.items(), *run.derived.items())
-    values: Values = {name: (row.mean, row.sd) for name, row in rows}
+    values: Values = {name: (row.mean, row.sd) for name, row in run.parameters.items()}
+    values |= {name: (row.mean, row.sd) for name, row in run.derived.items()}
     prior = run.job.free().get(SLOPE)
     slope = Marginal.of_samples(run.samples[:, run.names.index(SLOPE)], prior) if prior else ()
     values |= _with_errors(_magnification(posterior, draws))
