@@ -305,6 +305,18 @@ def test_names_stay_text_in_paths_and_tables(tmp_path):
     assert table["mass0.theta_E_sd"].unit == units.arcsec and table["reason"][0] == "theta is off."
 
 
+def test_a_groups_row_and_card_say_which_radius_to_quote(tmp_path):
+    values = {"lens.effective_theta_E": (2.5, 0.1), "mass0.theta_E": (1.25, 0.1)}
+    outcome = Outcome("A", [], "laplace", values, {"deflectors": 3})
+    lenses = [Standing(Entry("group"), Record("", "", [], [], outcome=outcome))]
+    table = table_of(lenses)
+    assert "3 deflectors: quote lens.effective_theta_E" in table.rows[0]["notes"]
+    (tmp_path / "index.html").write_bytes(gallery(table, summarise(lenses, "A")))
+    page = dom_of(tmp_path / "index.html")
+    assert "lens.effective_theta_E = 2.50 ± 0.10 arcsec (quote this)" in page
+    assert "mass0.theta_E = 1.25 ± 0.10 arcsec (the main galaxy's share)" in page
+
+
 def test_the_gallery_sorts_and_filters_in_a_browser(tmp_path):
     page = gallery(table_of(with_odd_names()), summarise(with_odd_names(), "A"))
     probe = """<script>

@@ -64,9 +64,7 @@ def draw_arcs(
     is found.
     """
     rays = np.array(crowd.lens.trace(*camera.sky.coordinates()))
-    knot = np.array(
-        galaxy.grid.to_sky(*np.unravel_index(galaxy.values.argmax(), galaxy.grid.shape)[::-1])
-    )
+    knot = np.array([c.flat[galaxy.values.argmax()] for c in galaxy.grid.coordinates()])
     error, contrast = _ARMED if crowd.bodies[0].kind == "spiral" else _SMOOTH
     for _ in range(_TRIES):
         if not (placed := place_source(crowd, configuration, camera.grid, rng)):

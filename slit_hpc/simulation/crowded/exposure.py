@@ -124,7 +124,7 @@ class BandCamera:
         Returns the observation, and the x and y in arcseconds of each cosmic ray, as two columns.
         """
         camera, shape = self.filter.camera, self.grid.shape
-        hits = cosmic_rays(shape, 0 if self.filter.is_coarse else rng.integers(0, 6), rng)
+        hits = cosmic_rays(shape, 0 if self.filter.is_coarse else int(rng.integers(0, 6)), rng)
         image = light + camera.noise(light) * unit_noise(shape, self.correlation, rng)
         image += camera.background_rms * (hits + rng.normal(0, 0.25))
         image = as_stored(image.clip(max=_SATURATION * self.counts(0)))
