@@ -5,7 +5,6 @@ import math
 from slit_hpc.data.fits.images import FitsName
 from slit_hpc.data.inputs import Entries, Inputs, complete_inputs
 from slit_hpc.model.observation import Observation
-from slit_hpc.search.alignment import register
 from slit_hpc.search.first_look import Hints
 from slit_hpc.search.quasar_points import find_points, near_lens
 
@@ -51,6 +50,3 @@ def _sharpness(observation: Observation, hints: Hints) -> float:
     """The lesser sharpness of the two brightest peaks, as the sharper may be a cosmic ray."""
     near = near_lens(observation, hints.centre or observation.grid.centre, hints.theta_E)
     return max(float(find_points(near, 3).sharpness[:2].min(initial=10.0)), 0.01)
-
-
-register_quasar = register
