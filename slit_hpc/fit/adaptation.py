@@ -14,7 +14,6 @@ import numpy as np
 
 from slit_hpc.errors import Stalled
 from slit_hpc.fit.coarse_start import coarse_source
-from slit_hpc.fit.light.base_shape import refitted_shape
 from slit_hpc.fit.light.foreground import foreground
 from slit_hpc.inversion.exposure import Exposures, by_source, fitted_pixels
 from slit_hpc.inversion.least_squares import LeastSquares
@@ -24,6 +23,7 @@ from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.likelihood.assembly import assemble
 from slit_hpc.likelihood.forward import ForwardModel
+from slit_hpc.likelihood.galaxy_base import base_in
 from slit_hpc.likelihood.source_grid.aliasing import rays_needed
 from slit_hpc.likelihood.source_grid.layout import frame_weight, landing_points, plan
 from slit_hpc.likelihood.source_grid.zoom import zoom
@@ -57,17 +57,12 @@ class Effort:
     search_rays: int  # along a bright pixel's side, during the search
     settling_loops: int  # the most loops of reweighting, before and again after the mesh is refined
     last_loops: int  # of reweighting, on the final layout
-    placings: int  # fits of the base under pixelated lens light, each with a better source
     binned_start: bool  # whether the first source comes from a binned copy of the image
 
 
-_USUAL = Effort(
-    rays=4, search_rays=2, settling_loops=10, last_loops=2, placings=3, binned_start=False
-)
+_USUAL = Effort(rays=4, search_rays=2, settling_loops=10, last_loops=2, binned_start=False)
 # In a large image each loop is slow, and the source is well sampled.
-_LARGE = Effort(
-    rays=1, search_rays=1, settling_loops=0, last_loops=1, placings=1, binned_start=True
-)
+_LARGE = Effort(rays=1, search_rays=1, settling_loops=0, last_loops=1, binned_start=True)
 
 
 def adapt(
@@ -204,7 +199,7 @@ class _Task:
             for name, light in lights.items():
                 layouts[name] = replace(layouts[name], amplitude_priors=light.priors())
             model = ForwardModel(job, exposures, layouts)
-        galaxies = {name: light.lens_light for name, light in lights.items()}
+        galaxies = {e.name: lights[e.name].lens_light + base_in(e) for e in exposures}
         adaptation = _Adaptation(model, theta, galaxies, effort, misfit, lent)
         if not (source := adaptation.system.source):
             return adaptation, {}, _FIRST_LOOPS
@@ -224,8 +219,6 @@ class _Task:
         if self.searching:
             fit = adaptation.reweight(guess, _FIRST_LOOPS, _SEARCH_TOLERANCE, searching=True)
         else:
-            if source and any(layout.galaxy_shape for layout in adaptation.model.layouts.values()):
-                adaptation.place_galaxy(guess)
             fit = adaptation.settle(adaptation.reweight(guess, loops))
             if source:
                 fit = adaptation.refine(fit, source.name)
@@ -292,19 +285,6 @@ class _Adaptation:
         """The source, the model and the residuals of each exposure under that fit."""
         return assemble(self.model.at(self._theta), Solution(fit.unknowns, fit.cost, 0))
 
-    def place_galaxy(self, guess: Unknowns) -> None:
-        """Fit the base under pixelated lens light to the image less its source."""
-        for _ in range(self.effort.placings):
-            fit = self.reweight(guess, _FIRST_LOOPS, searching=True)
-            shapes = {}
-            for exposure, picture in zip(self.model.exposures, self.pictures(fit), strict=True):
-                if shape := self.model.layouts[exposure.name].galaxy_shape:
-                    assert picture.lens_light is not None
-                    galaxy = exposure.image - (picture.model - picture.lens_light)[exposure.window]
-                    shape = refitted_shape(exposure, shape, galaxy)
-                shapes[exposure.name] = shape
-            self._lay_out("galaxy_shape", shapes)
-
     def settle(self, fit: WeightedFit) -> WeightedFit:
         """Reweight for as long as the evidence gains: a bright knot sharpens a little per loop."""
         if self.misfit is not None:  # the scores of two loops then count different noise
@@ -329,7 +309,7 @@ class _Adaptation:
         """Suit the mesh, and then the rays, to the source found so far."""
         settings = self.model.job.source
         if settings.interpolation == "bilinear":
-            mesh = zoom(fit.curvature[source], _starlet_penalty(fit, source).precision)
+            mesh = zoom(fit.curvature[source], _starlet_penalty(fit, source).overall_precision)
             self._lay_out("mesh", dict.fromkeys(self.model.layouts, mesh))
             self._curvature = None
             guess = {**fit.unknowns, source: mesh.from_grid(fit.unknowns[source])}

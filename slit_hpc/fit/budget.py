@@ -113,9 +113,7 @@ class _Fit:
             values = self.model.space.named_values(self._pilot.theta)
             job = replace(job.with_parameters(_untied(job, values)), lens_light=())
             layouts = {
-                name: replace(
-                    layout, theta=layout.theta[kept], galaxy_shape=None, amplitude_priors={}
-                )
+                name: replace(layout, theta=layout.theta[kept], amplitude_priors={})
                 for name, layout in layouts.items()
             }
         if MULTIPOLES in known:

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure
-from slit_hpc.likelihood.galaxy_base import base_images, base_shape
 from slit_hpc.likelihood.galaxy_light import centre_of, cusp_sides
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ComponentValues, ModelValues
@@ -18,23 +16,9 @@ from slit_hpc.profiles.registry import lookup
 class AnalyticLight:
     """Draws one exposure's lens light, analytic sources and point sources."""
 
-    def __init__(
-        self,
-        exposure: Exposure,
-        reference: ModelValues,
-        base: bool = True,
-        galaxy_shape: tuple[float, ...] | None = None,
-    ) -> None:
-        """Prepare for models near `reference`, whose galaxies get more rays at their centres.
-
-        `base` puts a smooth galaxy under pixelated lens light. It has the shape `galaxy_shape`, or
-        else one that is fitted here.
-        """
-        self._exposure, self.galaxy_shape, self._bases = exposure, galaxy_shape, {}
-        for label, profile, _ in reference.lens_light:
-            if base and profile in LENS_LIGHT_BLOCKS and LENS_LIGHT_BLOCKS[profile].on_galaxy_base:
-                self.galaxy_shape = galaxy_shape or base_shape(exposure)
-                self._bases[label] = base_images(exposure, self.galaxy_shape)
+    def __init__(self, exposure: Exposure, reference: ModelValues) -> None:
+        """Prepare for models near `reference`, whose galaxies get more rays at their centres."""
+        self._exposure = exposure
         self._lens_light: tuple[object, dict[str, Array]] = (None, {})
         if reference.lens_light:
             centres = [centre_of(s.values) for s in reference.lens_light if "center_x" in s.values]
@@ -55,7 +39,6 @@ class AnalyticLight:
             self._lens_light = state, drawn
         return {
             **(self._lens_light[1] if values.lens_light else {}),
-            **self._bases,
             **self._extended("source_light", values.source_light, rays, beta),
             **{point.label: self._points(point, values) for point in values.point_source},
         }

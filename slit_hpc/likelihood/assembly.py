@@ -9,6 +9,7 @@ import scipy  # which loads ndimage on first use
 from slit_hpc.inversion.exposure import MEAN
 from slit_hpc.inversion.system import Solution, Unknowns
 from slit_hpc.likelihood.forward import LinearModel
+from slit_hpc.likelihood.galaxy_base import BASE
 from slit_hpc.likelihood.galaxy_light import OFFSET
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.components import Address
@@ -70,7 +71,8 @@ def _of_image(linear_model: LinearModel, name: str, unknowns: Unknowns, shared: 
         light = fixed.image + rows.moved + departures
         parts["lens_light"] = parts.get("lens_light", 0) + light
         model, residual = model + light, residual - departures
-        amplitudes |= {k: np.atleast_1d(flux) for k, flux in fixed.fluxes.items() if k != OFFSET}
+        fluxes = {k: flux for k, flux in fixed.fluxes.items() if k not in (OFFSET, BASE)}
+        amplitudes |= {k: np.atleast_1d(flux) for k, flux in fluxes.items()}
     if points := exposure.point_light:
         parts["point_source"] = parts.get("point_source", 0) + points.image + of_points
         model, residual = model + points.image + of_points, residual - of_points

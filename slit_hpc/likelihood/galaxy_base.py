@@ -1,87 +1,102 @@
-"""The smooth base under a pixelated lens galaxy, and a first estimate of its shape.
+"""The GALAXY that lies under pixelated lens light, where the job states none.
 
-Where the source is imaged only once, two free-form images can trade any amount of broad light. So
-concentric Gaussians carry the galaxy's bulk, and its pixels hold only what departs from them.
-
-A shape is four numbers: the centre's row and column in pixels, and two components of ellipticity.
-The forward model needs one before any source is known, and gets it from `base_shape`.
-`fit.light.base_shape` improves it afterwards.
+Where the source is imaged only once, two free-form images can trade any amount of broad light. So a
+smooth galaxy carries the bulk of the lens light, and its pixels hold only what departs from it. The
+pilot fit finds that galaxy, and freezes its shape with its fluxes.
 """
 
-import math
-from functools import lru_cache, reduce
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from slit_hpc.inversion.exposure import Exposure
+from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
+from slit_hpc.inversion.exposure import Exposure, FixedLight
+from slit_hpc.likelihood.galaxy_light import (
+    GalaxyPainter,
+    Values,
+    centre_of,
+    galaxies_of,
+    without_galaxies,
+)
 from slit_hpc.model.arrays import Array
-from slit_hpc.operators.starlet import smooth
+from slit_hpc.model.components import OFFSET_KEYS, Component
+from slit_hpc.model.job import Job
+from slit_hpc.model.settings.galaxy_base import GALAXY_BASE
+from slit_hpc.profiles.galaxy import GALAXY, PER_SET, SETS
 
-_GAUSSIANS = 12  # in the base
-_MOST_PIXELS = 20_000  # that the first fit of the shape uses
-_PEAK_LEVELS = 2, 4  # the levels of starlet smoothing that find a sharp peak and a broad one
-_SAME_PEAK = 3  # pixels within which those two peaks are one
-MOST_ELLIPTICITY = 0.65  # the bound on each of its two components
-_ARC_THRESHOLD = 2.0  # σ of the noise: light this far above the galaxy is probably an arc's
-
-
-@lru_cache(maxsize=1)
-def base_images(exposure: Exposure, shape: tuple[float, ...]) -> Array:
-    """A stack with the blurred image of each of the base's concentric Gaussians."""
-    pixels = np.indices(exposure.shape).reshape(2, -1)
-    basis = _gaussians(pixels, np.array(shape), _widths(exposure))
-    return exposure.psf.forward(basis.reshape(-1, *exposure.shape))
+# The key, in a mapping of fluxes, of the base's parameters in the order of `GALAXY.defaults`.
+BASE = "base"
 
 
-def _widths(exposure: Exposure) -> Array:
-    return np.geomspace(0.5, 0.75 * min(exposure.shape), _GAUSSIANS)
+def needs_base(job: Job, image: str) -> bool:
+    """Whether the band `image` has pixelated lens light, and no GALAXY of the job's under it."""
+    shown = [light for light in job.lens_light if job.bands[image].shows(light)]
+    return any(map(_lies_on_base, shown)) and all(light.profile != GALAXY.name for light in shown)
 
 
-def _gaussians(pixels: Array, shape: Array, widths: Array) -> Array:
-    """A row for each of the `widths`, with that Gaussian's values at `pixels`, before the PSF."""
-    (down, across), (a, b) = pixels - shape[:2, None], shape[2:]
-    squared = (1 - a) * across**2 + (1 + a) * down**2 - 2 * b * across * down
-    return np.exp(-np.minimum(squared / (2 * widths[:, None] ** 2), 60))
+def with_base(job: Job, image: str, base: Values) -> Job:
+    """The job with a GALAXY of the parameters `base` in place of its pixelated lens light.
 
-
-@lru_cache(maxsize=1)
-def base_shape(exposure: Exposure) -> tuple[float, ...]:
-    """The shape of the galaxy nearest the image's middle, fitted with the arcs as outliers.
-
-    The sharpest peak may be a lensed image, so the broadest is tried too.
+    Like those pixels, the galaxy is tied to the band `image`, whose offset therefore becomes 0.
     """
-    sharp, broad = (_peak(exposure, levels) for levels in _PEAK_LEVELS)
-    is_one = math.dist(sharp, broad) < _SAME_PEAK
-    return min(_robust_fit(exposure, peak) for peak in ([sharp] if is_one else [sharp, broad]))[1]
+    lights = (
+        Component(GALAXY.name, base, bands=light.bands) if _lies_on_base(light) else light
+        for light in job.lens_light
+    )
+    still = {f"{image}.{key}": 0.0 for key in OFFSET_KEYS}
+    return replace(job, lens_light=tuple(lights)).with_parameters(still)
 
 
-def _robust_fit(exposure: Exposure, peak: tuple[np.intp, ...]) -> tuple[float, tuple[float, ...]]:
-    """The misfit and the shape of a fit from `peak`, which weights down any light above it."""
-    from scipy.optimize import least_squares, nnls
+def without_smooth_light(job: Job, exposure: Exposure, fluxes: Mapping[str, Array]) -> Exposure:
+    """The exposure less the job's galaxies, or else less the base that `fluxes` holds, if any.
 
-    widths = _widths(exposure)
-    pixels = np.argwhere(exposure.mask)[:: exposure.mask.sum() // _MOST_PIXELS + 1].T
-    image, noise = (v[tuple(pixels)] for v in (exposure.image, exposure.noise))
-    trust = np.ones(image.size)
-
-    def misfit(shape: Array) -> Array:
-        design = (_gaussians(pixels, shape, widths) / noise).T
-        amplitudes = nnls(design * trust[:, None], image / noise * trust, maxiter=1000)[0]
-        return image / noise - design @ amplitudes
-
-    shape = np.array([*peak, 0.0, 0.0])
-    reach = np.array([*[min(exposure.shape) / 6] * 2, MOST_ELLIPTICITY, MOST_ELLIPTICITY])
-    bounds = shape - reach, shape + reach
-    for _ in range(4):
-        shape = least_squares(lambda s: trust * misfit(s), shape, bounds=bounds, max_nfev=4).x
-        trust[:] = 1 / (1 + (np.maximum(misfit(shape), 0) / _ARC_THRESHOLD) ** 2)
-    cost = float(np.log1p((misfit(shape) / _ARC_THRESHOLD) ** 2).sum())
-    return cost, tuple(shape.round(4).tolist())  # rounded, so that all machines agree
+    Besides a GALAXY's departures, broad changes of the base's profile are marginalised.
+    """
+    if BASE not in fluxes:
+        return without_galaxies(job, exposure, fluxes)
+    base = dict(zip(GALAXY.defaults, fluxes[BASE].tolist(), strict=True))
+    job = with_base(job, exposure.name, base)
+    (label,), bare = galaxies_of(job, exposure.name), without_galaxies(job, exposure, fluxes)
+    changes = GALAXY_BASE.flux_sd * size_ranges(base, GALAXY_BASE.smoothness) * fluxes[label]
+    patterns = np.tensordot(changes, gaussian_images(exposure, base), 1)
+    fixed = bare.fixed_light
+    assert fixed
+    return bare.without(fixed._replace(departures=np.concatenate([fixed.departures, patterns])))
 
 
-def _peak(exposure: Exposure, levels: int) -> tuple[np.intp, ...]:
-    """The row and column of the brightest pixel near the middle, after starlet smoothing."""
-    row, column = np.indices(exposure.shape)
-    blurred = reduce(smooth, range(levels), exposure.image * exposure.mask)
-    middle = np.hypot(row - row.mean(), column - column.mean()) < min(exposure.shape) / 6
-    return np.unravel_index(np.argmax(np.where(middle, blurred, -np.inf)), exposure.shape)
+def gaussian_images(exposure: Exposure, base: Values) -> Array:
+    """A stack with the blurred image of each of the base's Gaussians, at unit flux."""
+    return GalaxyPainter(exposure.grid, exposure.observation, [centre_of(base)]).gaussians(base)
+
+
+def log_sizes(base: Values) -> Array:
+    """The ln σ of each of a GALAXY's Gaussians, less that of the narrowest."""
+    places = np.concatenate([np.linspace(*ends, PER_SET) for ends in SETS.values()])
+    return places * np.log(base["sigma_max"] / base["sigma_min"])
+
+
+def size_ranges(base: Values, spacing: float) -> Array:
+    """Smooth bells in ln σ that lie `spacing` apart, as (bells, Gaussians)."""
+    sizes, width = log_sizes(base), GALAXY_BASE.smoothness
+    middles = np.arange(-width, sizes.max() + 2 * width, spacing)
+    return np.exp(-0.5 * ((sizes - middles[:, None]) / width) ** 2)
+
+
+def base_in(exposure: Exposure) -> Array:
+    """The image of the base that has been taken out of an exposure, which is blank if none has."""
+    fixed = exposure.fixed_light
+    return fixed.image if fixed and BASE in fixed.fluxes else np.zeros(exposure.shape)
+
+
+def with_base_put_back(exposure: Exposure) -> Exposure:
+    """The exposure for a solver whose pixelated lens light holds the whole galaxy."""
+    if not base_in(exposure).any():
+        return exposure
+    return exposure.without(
+        FixedLight(np.zeros(exposure.shape), np.empty((0, *exposure.shape)), {})
+    )
+
+
+def _lies_on_base(light: Component) -> bool:
+    return light.profile in LENS_LIGHT_BLOCKS and LENS_LIGHT_BLOCKS[light.profile].on_galaxy_base

@@ -1,6 +1,6 @@
 """One image's share of the forward model: its rays, and the light that is drawn on it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,11 +30,10 @@ class ImageModel:
     """The forward model of one exposure under its layout, for values near `reference`."""
 
     def __init__(
-        self, exposure: Exposure, layout: Layout, reference: ModelValues, galaxy_base: bool
+        self, exposure: Exposure, layout: Layout, reference: ModelValues, _: bool = True
     ) -> None:
         self.exposure, self.rays = exposure, exposure.optics.rays(layout.rays)
-        self._light = AnalyticLight(exposure, reference, galaxy_base, layout.galaxy_shape)
-        self.layout = replace(layout, galaxy_shape=self._light.galaxy_shape)
+        self.layout, self._light = layout, AnalyticLight(exposure, reference)
 
     def landings(self, values: ModelValues) -> tuple[Array, Array]:
         """The x and y, in arcseconds, at which the exposure's rays meet the source plane."""

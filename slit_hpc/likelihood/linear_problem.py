@@ -80,8 +80,7 @@ def linear_problem(
             white.append(plain.whiten(images)[fitted])
         roots.append(image.rows.priors if len(image.rows.priors) else np.empty((0, labels.size)))
         for label in dict.fromkeys(labels.tolist()):
-            name = exposure.prefix + label
-            shapes[f"{name}.base" if name in blocks else name] = (int(np.sum(labels == label)),)
+            shapes[exposure.prefix + label] = (int(np.sum(labels == label)),)
     analytic, root = np.reshape(white, (-1, fitted.sum())), block_diag(*roots)
     size = pixels + len(analytic)
     ridge = np.diag(RIDGE * np.square(analytic).sum(axis=1)) + root.T @ root

@@ -9,7 +9,7 @@ from slit_hpc.inversion.system import Solution
 from slit_hpc.likelihood.assembly import assemble, of_job
 from slit_hpc.likelihood.determinant_penalty import DeterminantPenalty
 from slit_hpc.likelihood.forward import ForwardModel, LinearModel
-from slit_hpc.likelihood.galaxy_light import without_galaxies
+from slit_hpc.likelihood.galaxy_base import without_smooth_light
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.quasar_light import without_quasar
 from slit_hpc.model.angles import nearest, unbounded
@@ -76,5 +76,5 @@ def _as_frozen(job: Job, exposure: Exposure, pilot: PilotState) -> Exposure:
     pilot.check(exposure)
     if job.quasar:
         exposure = without_quasar(exposure, pilot.quasar[name])
-    exposure = without_galaxies(job, exposure, pilot.fluxes[name])
+    exposure = without_smooth_light(job, exposure, pilot.fluxes[name])
     return exposure.marginalising(pilot.systematics_of(name), pilot.shared.get(name))

@@ -170,7 +170,6 @@ def _layout_arrays(layout: Layout) -> dict[str, Array]:
         "mesh_columns": layout.mesh.columns,
         "rays": layout.rays,
         "frame_weight": layout.frame_weight,
-        **({"galaxy_shape": np.array(layout.galaxy_shape)} if layout.galaxy_shape else {}),
         **{f"amplitude_priors.{k}": v for k, v in layout.amplitude_priors.items()},
     }
 
@@ -183,6 +182,5 @@ def _layout(arrays: Mapping[str, Array]) -> Layout:
         Mesh(arrays["mesh_rows"], arrays["mesh_columns"]),
         arrays["rays"],
         arrays["frame_weight"],
-        tuple(arrays["galaxy_shape"].tolist()) if "galaxy_shape" in arrays else None,
         within(arrays, "amplitude_priors"),
     )

@@ -14,11 +14,12 @@ from slit_hpc.fit.parallel_map import ParallelMap, serial_map
 from slit_hpc.fit.refit import refit
 from slit_hpc.fit.systematics import has_systematics, with_systematics
 from slit_hpc.fit.weight_corrections import held_between
-from slit_hpc.inversion.exposure import Exposures, fitted_pixels
+from slit_hpc.inversion.exposure import Exposure, Exposures, fitted_pixels
 from slit_hpc.inversion.solver import Linearised, Pilot
 from slit_hpc.inversion.solvers import pilot_settings, solver_of
 from slit_hpc.likelihood.adjustment import Adjustment
 from slit_hpc.likelihood.forward import ForwardModel
+from slit_hpc.likelihood.galaxy_base import with_base_put_back
 from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.source_grid.layout import Layouts, plan_fixed
@@ -191,8 +192,7 @@ def _on_fixed_grid(
 ) -> PilotState:
     (only,) = exposures
     layout = plan_fixed(job, only, theta, r_pix, solver_of(job.source).fixed_rays or 1)
-    layouts = ForwardModel(job, exposures, {only.name: layout}).layouts
-    return frozen_state(job, exposures, layouts, theta, covariance, None)
+    return frozen_state(job, exposures, {only.name: layout}, theta, covariance, None)
 
 
 def frozen_state(
@@ -205,19 +205,21 @@ def frozen_state(
     adjustment: Adjustment | None = None,
 ) -> PilotState:
     """Return the state that fixes the log-posterior, with what the job's solver keeps of a fit."""
+    solver = solver_of(job.source)
+    frozen = exposures if solver.galaxy_base else tuple(map(with_base_put_back, exposures))
     pilot = Pilot(
         theta,
-        lambda: ForwardModel(job, exposures, layouts).system(theta),
-        lambda: _lens_light(_differentiable(job), exposures, theta),
+        lambda: ForwardModel(job, frozen, layouts).system(theta),
+        lambda: _lens_light(_differentiable(job), exposures, theta, frozen[0]),
         linearised,
     )
-    arrays = solver_of(job.source).freeze(pilot, job.source)
-    state = PilotState.of(job, exposures, theta, covariance, layouts, arrays)
+    arrays = solver.freeze(pilot, job.source)
+    state = PilotState.of(job, frozen, theta, covariance, layouts, arrays)
     return replace(state, adjustment=adjustment)
 
 
-def _lens_light(job: Job, exposures: Exposures, theta: Array) -> Array:
-    """Return the lens light in the first exposure, less the fixed light that is already removed."""
-    light, exposure = quick_pictures(job, exposures, theta, 1)[0][0].lens_light, exposures[0]
+def _lens_light(job: Job, exposures: Exposures, theta: Array, exposure: Exposure) -> Array:
+    """Return the lens light in the first of `exposures`, less the fixed light of `exposure`."""
+    light = quick_pictures(job, exposures, theta, 1)[0][0].lens_light
     fixed = exposure.fixed_light.image if exposure.fixed_light else 0
     return np.zeros(exposure.shape) if light is None else light[exposure.window] - fixed

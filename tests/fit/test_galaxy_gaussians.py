@@ -1,4 +1,4 @@
-"""A lens galaxy of concentric Gaussians: their prior, and their place under pixelated light."""
+"""A lens galaxy of concentric Gaussians: their prior, and the base under pixelated light."""
 
 from dataclasses import replace
 
@@ -7,19 +7,24 @@ import pytest
 
 from slit_hpc import InputError, Posterior
 from slit_hpc.fit.adaptation import adapt
+from slit_hpc.fit.light.galaxy_shape import Galaxy
+from slit_hpc.fit.light.smooth_base import fit_smooth_light
 from slit_hpc.inversion.exposure import Exposure, exposures_of
 from slit_hpc.likelihood.forward import ForwardModel
-from slit_hpc.likelihood.galaxy_base import base_shape
+from slit_hpc.likelihood.galaxy_base import BASE, base_in, without_smooth_light
 from slit_hpc.likelihood.pilot_state import PilotState
-from slit_hpc.model.components import Component
+from slit_hpc.model.components import Component, Free
+from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.sampling import pilot
 from slit_hpc.simulation.suite import make_mock
+from tests.band_helpers import named
 
 MOCK = make_mock(
     0, camera="ir", theta_e=0.8, pixels=32, configuration="ring", source="smooth", lens_light=True
 )
 TRUE = MOCK.truth.parameters
 SHAPE = {key: TRUE[f"lens_light0.{key}"] for key in ("e1", "e2", "center_x", "center_y")}
+STARLETS = Component("STARLETS", {}, {"n_scales": 4})
 
 
 def with_light(light):
@@ -63,21 +68,58 @@ def test_the_prior_is_stored_and_is_part_of_the_dense_problem():
         Posterior(job, 1, PilotState.from_arrays(arrays | {name: arrays[name][1:]}))(theta)
 
 
+def base_of(fluxes):
+    return dict(zip(GALAXY.defaults, fluxes[BASE], strict=True))
+
+
 def test_the_base_under_starlets_takes_the_galaxys_own_shape():
-    job, exposures, theta = with_light(Component("STARLETS", {}, {"n_scales": 4}))
-    column, row = exposures[0].grid.to_pixel(SHAPE["center_x"], SHAPE["center_y"])
-    e = np.array([SHAPE["e1"], SHAPE["e2"]])
-    true = np.array([row, column, *(2 * e / (1 + e @ e))])
-    found = adapt(job, exposures, theta, 2)[0].layouts["data0"].galaxy_shape
-    assert np.abs(found - true).max() < 0.03 < np.abs(base_shape(exposures[0]) - true).max()
+    job, observation = with_light(STARLETS)[0], MOCK.job.observation
+    # The mock's galaxy ends at the frame, so the PSF darkens the pixels beside it.
+    inside = np.pad(np.ones((24, 24), bool), 4)
+    exposure = Exposure(replace(observation, mask=observation.mask & inside))
+    fluxes = fit_smooth_light(job, exposure, MOCK.truth.lensed_source[exposure.window])
+    base = Galaxy(base_of(fluxes), fluxes["lens_light0"], 0.0, (0.0, 0.0))
+    assert base.ellipticity(0.8) == pytest.approx((SHAPE["e1"], SHAPE["e2"]), abs=0.015)
+    assert base.centre == pytest.approx((SHAPE["center_x"], SHAPE["center_y"]), abs=0.03 * 0.08)
 
 
-def test_a_bright_image_beside_the_galaxy_does_not_take_the_base():
+def test_the_base_is_stored_and_leaves_a_ring_to_the_source():
+    job, exposures, theta = with_light(STARLETS)
+    state = PilotState.from_arrays(pilot.without_fit(job, exposures, 2).to_arrays())
+    found, mask = Posterior(job, 2, state).reconstruct(theta), job.observation.mask
+    assert BASE in state.fluxes["data0"] and BASE not in found.amplitudes
+    arcs = MOCK.truth.lensed_source[mask].sum()
+    assert found.lensed_source[mask].sum() == pytest.approx(arcs, rel=0.1)
+
+
+def test_a_galaxy_that_the_job_describes_gets_no_base():
+    job, (exposure,), _ = with_light(STARLETS)
+    (sersic,), stated = MOCK.job.with_values(TRUE).lens_light, {**GALAXY.defaults, **SHAPE}
+    satellite = replace(sersic, parameters={**sersic.parameters, "center_x": 1.1})
+    for light, has_base in (sersic, False), (Component("GALAXY", stated), False), (satellite, True):
+        fluxes = fit_smooth_light(replace(job, lens_light=(light, STARLETS)), exposure)
+        assert (BASE in fluxes) == has_base
+
+
+def test_the_base_stays_on_its_pixels_whatever_the_bands_offset():
+    job, _, _ = with_light(STARLETS)
+    offset = Free(0.3, prior="gaussian", mean=0.3, sd=0.2)
+    job = named(job, job.observation, job.observation, offset_x=offset, offset_y=offset)
+    first, second = (
+        without_smooth_light(job, e, fit_smooth_light(job, e)) for e in exposures_of(job)
+    )
+    assert base_in(first).any() and np.array_equal(base_in(first), base_in(second))
+    assert second.fixed_light.motion is None
+
+
+@pytest.mark.parametrize("hole", [0, 5])
+def test_a_bright_image_beside_the_galaxy_does_not_take_the_base(hole):
     observation = make_mock(0, camera="ir", theta_e=0.8, pixels=72).job.observation
     row, column = np.indices(observation.image.shape)
-    galaxy = 30 * np.exp(-np.hypot(row - 35, column - 37) / 7)
+    galaxy = 30 * np.exp(-(radius := np.hypot(row - 35, column - 37)) / 7)
     spot = 100 * np.exp(-(np.hypot(row - 38, column - 27) ** 2) / 4)
-    exposure = Exposure(
-        replace(observation, image=galaxy + spot, noise=np.ones(row.shape), mask=row >= 0)
-    )
-    assert base_shape(exposure)[:2] == pytest.approx((35, 37), abs=0.3)
+    image, mask = (galaxy + spot) * (radius >= hole), radius >= hole
+    exposure = Exposure(replace(observation, image=image, noise=np.ones(row.shape), mask=mask))
+    base = base_of(fit_smooth_light(with_light(STARLETS)[0], exposure))
+    found = exposure.grid.to_pixel(base["center_x"], base["center_y"])
+    assert found == pytest.approx((37, 35), abs=0.3)

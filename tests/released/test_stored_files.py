@@ -57,6 +57,8 @@ def test_a_run_of_the_first_release_combines_and_reports(name, cli, tmp_path, un
         known.append(json.loads(other.read_text())["chi2_nu"])
     if name == "resampled_noise":  # which that release whitened in another way
         assert "learnt again" in page and 0 < report["chi2_nu"] < known[0]
+    elif name == "starlet_light":  # which lay on another smooth galaxy
+        assert "learnt again" in page and known[0] < report["chi2_nu"] < 1
     else:
         assert report["chi2_nu"] in [pytest.approx(value, rel=1e-3) for value in known]
 
@@ -119,6 +121,19 @@ def test_weights_that_no_longer_suit_the_solver_are_learnt_again(tmp_path):
     results = slit_hpc.load_results(run)
     assert results.best_fit.chi2_nu == pytest.approx(expected(run)["chi2_nu"][0], rel=0.02)
     assert "r_pix 3 no longer suit" in results.notes[1]
+
+
+def test_starlets_that_lay_on_gaussians_of_one_shape_open_on_a_galaxy(tmp_path):
+    run = copy_of("format_1/starlet_light", tmp_path)
+    with h5py.File(run / "rpix2.h5", "r+") as file:  # as the second release stored them
+        file["pilot/galaxy_shape"] = [13.5, 13.5, 0.0, 0.0]
+        file["pilot/amplitude_priors.lens_light0"] = np.eye(12)
+    assert not [k for k in read_chain(run / "rpix2.h5").pilot if "galaxy" in k or "priors" in k]
+    results = slit_hpc.load_results(run)
+    assert expected(run)["chi2_nu"] < results.best_fit.chi2_nu < 1
+    assert "r_pix 2 no longer suit" in results.notes[1]
+    for shares in results.budget.values():
+        assert 0 < shares["lens_light"] < 1
 
 
 @pytest.mark.parametrize("tag", SCHEMA)

@@ -8,7 +8,6 @@ import numpy as np
 
 from slit_hpc.fit.light.gaussian_prior import smooth_prior
 from slit_hpc.inversion.amplitudes import non_negative_amplitudes
-from slit_hpc.inversion.blocks import LENS_LIGHT_BLOCKS
 from slit_hpc.inversion.exposure import Exposure, Exposures
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.likelihood.image_model import ImageModel
@@ -22,8 +21,7 @@ from slit_hpc.profiles.registry import lookup
 _DIFFERENCE_STEP = 0.01  # of a prior's width, for finite differences
 _LEAST_GAIN = 1e-3  # the share of the misfit that a step must remove for the fit to go on
 _MOST_STEPS = 8  # of the fit of the lens light's shapes
-# Gets the same prior as the base under pixelated lens light.
-_CONCENTRIC_GAUSSIANS = "MULTI_GAUSSIAN_ELLIPSE"
+_CONCENTRIC_GAUSSIANS = "MULTI_GAUSSIAN_ELLIPSE"  # the profile whose amplitudes get a prior
 
 
 class Foreground(NamedTuple):
@@ -45,12 +43,11 @@ def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
     """
     nothing = Foreground(np.zeros(exposure.shape), np.zeros(exposure.shape))
     values = ParameterSpace(job).values(theta, exposure.name)
-    drawn = (not lookup("lens_light", s.profile).frozen for s in values.lens_light)
+    drawn = (lookup("lens_light", s.profile).function for s in values.lens_light)
     if not (any(drawn) or values.point_source):
         return nothing
     job = replace(job, source=replace(job.source, rays=None))
-    layout, base = plan_fixed(job, exposure, theta, 1, 1), solver_of(job.source).galaxy_base
-    model = ImageModel(exposure, layout, values, base).at(values)
+    model = ImageModel(exposure, plan_fixed(job, exposure, theta, 1, 1), values).at(values)
     if (columns := model.rows.columns) is None:
         return nothing
     design = np.array([exposure.whitening.forward(column).ravel() for column in columns], float)
@@ -68,8 +65,8 @@ def foreground(job: Job, exposure: Exposure, theta: Array) -> Foreground:
         return {
             label: smooth_prior(signals[columns_of_label]) * norms[columns_of_label]
             for label, profile, _ in model.values.lens_light
-            if (columns_of_label := model.labels == label).any()
-            and profile in (_CONCENTRIC_GAUSSIANS, *LENS_LIGHT_BLOCKS)
+            if profile == _CONCENTRIC_GAUSSIANS
+            and (columns_of_label := model.labels == label).any()
         }
 
     return Foreground(galaxy, points, priors if solver_of(job.source).pixelated_source else dict)

@@ -56,7 +56,17 @@ def upgrade_pilot(arrays: Mapping[str, Array], job: Job) -> Mapping[str, Array]:
         arrays = _from_version_1(arrays, job)
     if job.is_multiband:
         arrays = {_with_first_label(name): array for name, array in arrays.items()}
-    return {**arrays, "version": np.array(_LAST_OLD_PILOT + 1)}
+    kept = {name: array for name, array in arrays.items() if not _is_of_old_base(name, job)}
+    return {**kept, "version": np.array(_LAST_OLD_PILOT + 1)}
+
+
+def _is_of_old_base(name: str, job: Job) -> bool:
+    """Tell whether an array described the Gaussians of one shape that lay under STARLETS.
+
+    The weights do not suit a model without them, and so are learnt again for the pictures.
+    """
+    labels = (label for _, label, light in job.components() if light.profile == "STARLETS")
+    return name.endswith((".galaxy_shape", *(f".amplitude_priors.{label}" for label in labels)))
 
 
 def _with_first_label(name: str) -> str:

@@ -31,7 +31,6 @@ class Layout:
     mesh: Mesh  # the lines on which the source is solved, which may crowd within that grid
     rays: Array  # the number of rays along each pixel's side; 0 for a pixel with no lensed light
     frame_weight: Array  # how much each pixel steers the moving frame; all 0 for a fixed grid
-    galaxy_shape: tuple[float, ...] | None = None  # of the base under pixelated lens light
     # By a component's label, R such that RᵀR is the precision of its amplitudes.
     amplitude_priors: Mapping[str, Array] = field(default_factory=dict)
 

@@ -23,7 +23,8 @@ from slit_hpc.inversion.solver import Linearised
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.inversion.starlet_prior import StarletPenalty
 from slit_hpc.likelihood.forward import ForwardModel
-from slit_hpc.likelihood.galaxy_light import galaxies_of, without_galaxies
+from slit_hpc.likelihood.galaxy_base import without_smooth_light
+from slit_hpc.likelihood.galaxy_light import galaxies_of
 from slit_hpc.likelihood.log_posterior import FrozenPosterior
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.likelihood.source_grid.layout import Layout, Layouts
@@ -58,7 +59,7 @@ def under_common_priors(fits: Sequence[Posterior]) -> list[Candidate]:
         lent = {i: _borrowed(fits[i], frozen[head].model) for i in left[1:]}
         family = {head: fits[head].pilot.layouts} | {i: grids for i, grids in lent.items() if grids}
         members = [fits[i] for i in family]
-        plain = [_less_galaxies(fit.job, members) for fit in members]
+        plain = [_less_galaxies(fit, members) for fit in members]
         learnt = list(map(_learnt, members, plain, family.values()))
         for i, exposures, member in zip(family, plain, learnt, strict=True):
             penalties = {k: _pooled(k, v, learnt) for k, v in member.first.solver.penalties.items()}
@@ -97,36 +98,28 @@ def _borrowed(fit: Posterior, head: ForwardModel) -> Layouts | None:
     layouts = {}
     for name, layout in fit.pilot.layouts.items():
         lent = head.layouts[name]
-        parts = (
-            lent.mesh,
-            lent.rays,
-            lent.frame_weight,
-            layout.galaxy_shape,
-            layout.amplitude_priors,
-        )
+        parts = lent.mesh, lent.rays, lent.frame_weight, layout.amplitude_priors
         layouts[name] = Layout(fit.start, grids[name], *parts)
     return layouts if match > EVIDENCE.min_ray_match else None
 
 
-def _less_galaxies(job: Job, family: Sequence[Posterior]) -> Exposures:
-    """The job's exposures less each GALAXY, at the mean of the family's fluxes for that galaxy."""
-    exposures = []
+def _less_galaxies(fit: Posterior, family: Sequence[Posterior]) -> Exposures:
+    """A fit's exposures less each GALAXY, at the mean of the family's fluxes for that galaxy."""
+    job, exposures = fit.job, []
     for raw in exposures_of(job):
-        galaxies = _placed_galaxies(job, raw.name)
+        galaxies = _placed_galaxies(fit, raw.name)
         alike = [
-            f.pilot.fluxes[raw.name]
-            for f in family
-            if _placed_galaxies(f.job, raw.name) == galaxies
+            f.pilot.fluxes[raw.name] for f in family if _placed_galaxies(f, raw.name) == galaxies
         ]
         mean = {label: np.mean([each[label] for each in alike], axis=0) for label in alike[0]}
-        exposures.append(without_galaxies(job, raw, mean))
+        exposures.append(without_smooth_light(job, raw, mean))
     return tuple(exposures)
 
 
-def _placed_galaxies(job: Job, image: str) -> tuple[object, ...]:
-    """An image's galaxies, and the parameters of the offset that they move with."""
-    settings = job.bands[image].settings
-    return galaxies_of(job, image), settings.offset_x, settings.offset_y
+def _placed_galaxies(fit: Posterior, image: str) -> tuple[object, ...]:
+    """An image's galaxies, the names of its frozen fluxes, and the offset that they move with."""
+    settings, names = fit.job.bands[image].settings, set(fit.pilot.fluxes[image])
+    return galaxies_of(fit.job, image), names, settings.offset_x, settings.offset_y
 
 
 def _learnt(fit: Posterior, plain: Exposures, layouts: Layouts) -> Relearning:

@@ -13,6 +13,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.inversion.reweighted import Reweighted
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.io.chain_store.job_changes import data_differences, listing
+from slit_hpc.likelihood.galaxy_base import needs_base
 from slit_hpc.likelihood.galaxy_light import galaxies_of
 from slit_hpc.likelihood.valley import Valley
 from slit_hpc.model.job import Job
@@ -122,6 +123,11 @@ def _fingerprint(job: Job, candidate: Candidate) -> str:
     return digest.hexdigest()[:16]
 
 
+def _galaxies(job: Job) -> list[object]:
+    """Each band's stated galaxies, and whether one is fitted under its pixelated lens light."""
+    return [(galaxies_of(job, image), needs_base(job, image)) for image in job.bands]
+
+
 def _warnings(
     jobs: Sequence[Job], candidates: Sequence[Candidate], rows: Sequence[Summary]
 ) -> Iterator[str]:
@@ -135,7 +141,7 @@ def _warnings(
                 "source. A pixelated source learns its own from these pixels, which flatters it. "
                 "Trust no difference between them under a few tens."
             )
-        elif any(galaxies_of(job, k) != galaxies_of(first, k) for k in job.bands):
+        elif _galaxies(job) != _galaxies(first):
             yield (
                 f"{both} do not have the same GALAXY. Its shape and its fluxes were fitted to "
                 "these pixels, and ln Z charges nothing for them."
