@@ -52,11 +52,11 @@ class ForwardModel:
     def __init__(self, job: Job, exposures: Exposures, layouts: Layouts) -> None:
         keep_freed_memory()
         self.job, self.exposures, self.space = job, exposures, ParameterSpace(job)
-        base, self.images = solver_of(job.source).galaxy_base, {}
+        self.images = {}
         for exposure in exposures:
             layout = layouts[exposure.name]
             reference = self.space.values(layout.theta, exposure.name)
-            self.images[exposure.name] = ImageModel(exposure, layout, reference, base)
+            self.images[exposure.name] = ImageModel(exposure, layout, reference)
         self.layouts = {name: image.layout for name, image in self.images.items()}
         self._planes = [
             _SourcePlane(job, self.space, [self.images[exposure.name] for exposure in group])

@@ -7,13 +7,13 @@ import numpy as np
 
 from slit_hpc.errors import InputError
 from slit_hpc.fit.adaptation import adapt
-from slit_hpc.fit.light.galaxy_fluxes import fit_fluxes
 from slit_hpc.fit.light.quasar import first_fit, refitted
+from slit_hpc.fit.light.smooth_base import fit_smooth_light
 from slit_hpc.inversion.exposure import Exposure, Exposures, PointLight
 from slit_hpc.inversion.least_squares import LeastSquares
 from slit_hpc.inversion.system import LinearSystem
 from slit_hpc.likelihood.assembly import assemble
-from slit_hpc.likelihood.galaxy_light import without_galaxies
+from slit_hpc.likelihood.galaxy_base import without_smooth_light
 from slit_hpc.likelihood.quasar_light import glare, without_quasar
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.binning import binned
@@ -42,7 +42,9 @@ def without_fixed_light(job: Job, raw: Exposures) -> Exposures:
                 "and about as wide as the PSF"
             )
         raw = tuple(map(without_quasar, raw, fits))
-    return tuple(without_galaxies(job, exposure, fit_fluxes(job, exposure)) for exposure in raw)
+    return tuple(
+        without_smooth_light(job, exposure, fit_smooth_light(job, exposure)) for exposure in raw
+    )
 
 
 class LightRefit:
@@ -101,7 +103,7 @@ def _refitted_beside(
         raw = without_quasar(raw, fit)
         assert raw.point_light
         points = points - raw.point_light.image
-    return without_galaxies(job, raw, fit_fluxes(job, raw, lensed + points))
+    return without_smooth_light(job, raw, fit_smooth_light(job, raw, lensed + points))
 
 
 def _host_variance(
@@ -137,4 +139,4 @@ def coarser(job: Job, exposure: Exposure, factor: int, noise_gain: float = 1.0) 
         nothing = np.zeros((1, *larger.shape))
         larger.point_light = PointLight(nothing[0], nothing[:0], points.fit)
     fluxes = exposure.fixed_light.fluxes if exposure.fixed_light else {}
-    return without_galaxies(job, larger, fluxes)
+    return without_smooth_light(job, larger, fluxes)
