@@ -164,7 +164,9 @@ def _placing(fixed: _Band, moving: _Band, reach: float) -> Placing:
     if not gains:
         return Placing()
     rivals = (s for s in gains if gains[s] >= ALIGNMENT.rival_evidence * max(gains.values()))
-    best = max(rivals, key=likeness.__getitem__)
+    likest = max(rivals, key=likeness.__getitem__)
+    same_objects = (s for s in gains if math.dist(s, likest) < ALIGNMENT.safe_shift)
+    best = max(same_objects, key=gains.__getitem__)
     pixel = max(band.observation.grid.pixel_scale for band in (fixed, moving))
     error = max(pair.error(best), ALIGNMENT.least_error, ALIGNMENT.least_error_in_pixels * pixel)
     return Placing(best, error, "the light that the images share")
