@@ -29,9 +29,7 @@ class Traced:
 class ImageModel:
     """The forward model of one exposure under its layout, for values near `reference`."""
 
-    def __init__(
-        self, exposure: Exposure, layout: Layout, reference: ModelValues, _: bool = True
-    ) -> None:
+    def __init__(self, exposure: Exposure, layout: Layout, reference: ModelValues) -> None:
         self.exposure, self.rays = exposure, exposure.optics.rays(layout.rays)
         self.layout, self._light = layout, AnalyticLight(exposure, reference)
 
