@@ -15,7 +15,7 @@ from slit_hpc.errors import SolveError
 from slit_hpc.fit.adaptation import MANY_PIXELS, adapt
 from slit_hpc.fit.newton import bounded_step
 from slit_hpc.fit.rounds import Round
-from slit_hpc.inversion.exposure import fitted_pixels
+from slit_hpc.inversion.exposure import Exposures, fitted_pixels
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.settings.fit import FIT
 
@@ -42,8 +42,7 @@ def dithered_fit(last: Round, theta: Array, r_pix: float) -> Dithered | None:
     sd = np.sqrt(np.diag(np.linalg.inv(hessian)))
     steps: list[Array] = []
     turns, gradient, scatter = 0, np.zeros(theta.size), 0.0
-    grids = FIT.fewest_grids if fitted_pixels(model.exposures) > MANY_PIXELS else FIT.most_grids
-    for dither in range(1, 1 + grids):
+    for dither in range(1, 1 + _most_grids(model.exposures)):
         with suppress(SolveError):
             adapted = adapt(model.job, model.exposures, theta, r_pix, dither=dither)
             current = Round(*adapted, theta, last, rough=True)
@@ -63,6 +62,14 @@ def dithered_fit(last: Round, theta: Array, r_pix: float) -> Dithered | None:
                 break
     gradient *= np.minimum(theta - space.lower, space.upper - theta) < _AT_BOUND * sd
     return Dithered(theta, gradient, scatter, last) if steps else None
+
+
+def _most_grids(exposures: Exposures) -> int:
+    """How many grids the mean may take, which is fewer where a solve is slow."""
+    pixels = fitted_pixels(exposures)
+    if any(exposure.point_light for exposure in exposures):
+        return int(np.clip(FIT.quasar_grid_pixels // pixels, FIT.fewest_grids, FIT.most_grids))
+    return FIT.fewest_grids if pixels > MANY_PIXELS else FIT.most_grids
 
 
 def _newton_step(current: Round) -> tuple[Array, Array]:

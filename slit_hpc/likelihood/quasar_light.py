@@ -1,10 +1,10 @@
 """Taking a quasar's images out of an exposure, with all that is unknown of them marginalised.
 
-The light that is subtracted has the PSF that was given. The fluxes, the positions and the modes of
-the PSF's error are marginalised together with the host galaxy. An error of the PSF repeats at each
-image in the same direction, while the host is stretched and mirrored, so the host gains nothing by
-copying it. What differs from one image to the next, such as the traces of drizzling, counts as
-noise.
+The fluxes, the positions and the broad modes of the PSF's error are marginalised together with the
+host galaxy, about the PSF that was given. An error of the PSF repeats at each image in the same
+direction, while the host is stretched and mirrored, so the host gains nothing by copying it. The
+hundreds of fine modes are too small to trade much with the host, and are subtracted as they were
+fitted. What differs from one image to the next, such as the traces of drizzling, counts as noise.
 """
 
 from dataclasses import replace
@@ -14,18 +14,17 @@ import scipy  # which loads ndimage on first use
 
 from slit_hpc.inversion.exposure import Exposure, PointLight
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf, Observation
+from slit_hpc.model.observation import EFFECTIVE_SAMPLING, EffectivePsf, Observation, PsfError
 from slit_hpc.model.quasar import QuasarFit
-from slit_hpc.profiles.point_spread import PointSpread
+from slit_hpc.model.settings.fit import FIT
+from slit_hpc.profiles.point_spread import PointPainter, PointSpread
 from slit_hpc.profiles.psf_basis import PsfBasis
 
 FLUX_SD = 0.5  # the wide prior on an image's flux, as a share of that flux
 POSITION_SD = 1.0  # pixels: the wide prior on an image's position
 
 _LEAST_FLUX_SD = 30.0  # times a pixel's noise
-_POSITION_STEP = 0.01  # pixels, for central differences
 _LEAST_MODE_VARIANCE = 0.1  # of the noise's: a mode of the PSF that adds less is dropped
-_MOST_MODES = 400  # combinations of the PSF's modes that are marginalised
 _GLARE_BLUR = 0.7  # pixels: the σ by which a quasar's light is spread before it joins the noise
 _FAR_WINGS = 3.0  # widths of the PSF, beyond which its modes are too coarse for spikes and rings
 _UNDERSAMPLED = 0.15  # the share of a star's light in one pixel, from which on subpixels are drawn
@@ -41,11 +40,12 @@ class QuasarPainter:
         self._raw, self._noise = raw, float(np.median(raw.noise[raw.mask]))
         depth = float(np.linalg.norm(fit.fluxes)) / self._noise
         self.basis = PsfBasis(raw.observation, raw.shape, depth, fit.psf)
-        self._given = PointSpread(self.basis.given, raw.shape, EFFECTIVE_SAMPLING)
+        self._given = self._spread(self.basis.given)
 
-    def light(self, positions: Array, fluxes: Array) -> Array:
-        """The picture of all the quasar's images, under the PSF that was given."""
-        return np.tensordot(fluxes, self._given.images(*self._pixels(positions)), 1)
+    def light(self, positions: Array, fluxes: Array, psf: Array | None = None) -> Array:
+        """The picture of all the quasar's images, under `psf` or else the PSF that was given."""
+        spread = self._given if psf is None else self._spread(psf)
+        return np.tensordot(fluxes, spread.at(positions), 1)
 
     def glare(self, positions: Array, fluxes: Array) -> Array:
         """Two pictures, a share of each of which counts as noise: all the light, and its wings."""
@@ -58,7 +58,7 @@ class QuasarPainter:
 
     def modes(self, positions: Array, fluxes: Array) -> Array:
         """A stack with the light that each mode of the PSF's error adds, at all the images."""
-        return self.basis.images(*self._pixels(positions), fluxes)
+        return self.basis.images(*self._raw.grid.to_pixel(*positions.T), fluxes)
 
     def flux_priors(self, fluxes: Array) -> Array:
         """The sd of the Gaussian prior on each image's flux."""
@@ -71,26 +71,16 @@ class QuasarPainter:
         fluxes together is drawn with the given PSF. Otherwise it would bring the PSF's correction
         at no cost, and the fluxes would grow while the PSF fades.
         """
-        point_spread, step = (
-            PointSpread(psf, self._raw.shape, EFFECTIVE_SAMPLING),
-            _POSITION_STEP * np.eye(2),
-        )
-        step *= self._raw.grid.pixel_scale
-
-        def drawn(shift: Array | float) -> Array:
-            return point_spread.images(*self._pixels(positions + shift))
-
-        slopes = np.stack([drawn(s) - drawn(-s) for s in step], axis=1) * (
-            POSITION_SD / (2 * _POSITION_STEP)
-        )
+        spread = self._spread(psf)
+        slopes = spread.slopes(positions) * (POSITION_SD * self._raw.grid.pixel_scale)
         moves = (slopes * fluxes[:, None, None, None]).reshape(-1, *self._raw.shape)
-        points = drawn(0.0)
+        points = spread.at(positions)
         correction = np.tensordot(fluxes, points, 1) - self.light(positions, fluxes)
         points -= np.multiply.outer(fluxes / (fluxes @ fluxes), correction)
         return np.concatenate([points * self.flux_priors(fluxes)[:, None, None], moves])
 
-    def _pixels(self, positions: Array) -> tuple[Array, Array]:
-        return self._raw.grid.to_pixel(*positions.T)
+    def _spread(self, psf: Array) -> PointPainter:
+        return PointPainter(PointSpread(psf, self._raw.shape, EFFECTIVE_SAMPLING), self._raw.grid)
 
 
 def glare(light: Array) -> Array:
@@ -116,19 +106,28 @@ def without_quasar(raw: Exposure, fit: QuasarFit) -> Exposure:
     modes *= painter.basis.sizes(fit.spreads).astype(modes.dtype)[:, None, None]
     white = (modes / observation.noise[raw.window])[:, raw.mask]
     variances, mixing = np.linalg.eigh(white @ white.T)
-    mixing = mixing[:, variances > _LEAST_MODE_VARIANCE][:, -_MOST_MODES:].astype(modes.dtype)
-    patterns = [painter.changes(*place, fit.psf), np.tensordot(mixing.T, modes, 1)]
-    return raw.without_points(observation, PointLight(light, np.concatenate(patterns), fit))
+    fine, broad = np.split(np.flatnonzero(variances > _LEAST_MODE_VARIANCE), [-int(fit.patterns)])
+    correction = ((painter.light(*place, fit.psf) - light) / observation.noise[raw.window])[
+        raw.mask
+    ]
+    amplitudes = mixing[:, fine] / variances[fine] @ (mixing[:, fine].T @ (white @ correction))
+    light += np.tensordot(amplitudes.astype(modes.dtype), modes, 1)
+    patterns = np.concatenate(
+        [painter.changes(*place, fit.psf), np.tensordot(mixing[:, broad].T, modes, 1)]
+    )
+    return raw.without_points(observation, PointLight(light, patterns, fit))
 
 
 def with_psf(observation: Observation, values: Array) -> Observation:
     """The observation with the effective PSF `values`, which a quasar's fit has corrected.
 
-    Any stars and map of variance have gone into that correction, so only the PSF's smooth errors
-    are left to marginalise.
+    Any stars and map of variance have gone into that correction, so only a part of the PSF's
+    smooth errors is left to marginalise, for the host's other colour.
     """
     psf = EffectivePsf(values / EffectivePsf(values).on_pixels().sum(), 1)
     is_fine = observation.effective_psf and observation.effective_psf.subpixels > 1
     psf = replace(psf, subpixels=2) if is_fine or observation.psf.max() > _UNDERSAMPLED else psf
-    error = observation.psf_error and replace(observation.psf_error, stars=None, variance=None)
+    if error := observation.psf_error:
+        share = FIT.psf_error_beside_quasar
+        error = PsfError(share * error.width, share * error.ellipticity, share * error.wings)
     return replace(observation, psf=psf.on_pixels(), effective_psf=psf, psf_error=error)

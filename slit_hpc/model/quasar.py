@@ -4,8 +4,11 @@ import string
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import EffectivePsf
+from slit_hpc.model.settings.fit import FIT
 
 IMAGE_NAMES = string.ascii_uppercase
 
@@ -65,6 +68,7 @@ class QuasarFit(NamedTuple):
         psf: The PSF with its fitted correction, sampled like `EffectivePsf.values`.
         spreads: The rms of that correction at each scale, as a share of the PSF.
         misfit: The shares of the images' light, and of their far wings, that count as noise.
+        patterns: How many combinations of the PSF's modes the likelihood marginalises.
     """
 
     positions: Array
@@ -74,6 +78,7 @@ class QuasarFit(NamedTuple):
     psf: Array
     spreads: Array
     misfit: Array
+    patterns: Array = np.array(FIT.quasar_psf_patterns)
 
     def __repr__(self) -> str:
         return f"<QuasarFit: fluxes {', '.join(f'{flux:.4g}' for flux in self.fluxes)}>"

@@ -37,6 +37,7 @@ _FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that
 _TRIAL_MISFITS = np.geomspace(0.003, 0.5, 20), np.geomspace(0.01, 2, 18)
 # Times the noise: only pixels with more of the quasar's light judge those shares.
 _LEAST_GLARE = 1.0
+_LEAST_FREEDOM = 1e-4  # of a pixel, which is 1 less its leverage; rounding errors are smaller
 _MOST_STEPS = 4  # of a refit
 _SETTLED_MOVE = 0.02  # pixels: a refit ends once no image moves further in a step, ...
 _SETTLED_CHANGE = 0.15  # ... and no rms of the PSF's error changes by more than this share
@@ -129,27 +130,26 @@ class _Solved:
         self._raw, self._noise, self._gain = raw, noise, (raw.noise / noise).astype(np.float32)
         white = [raw.whitening.of_noise(p * self._gain)[raw.mask] for p in (*patterns, image)]
         design, data = np.array(white[:-1], float), white[-1]
-        self.covariance = np.linalg.inv(design @ design.T + np.eye(len(design)))
-        self._response = self.covariance @ design
-        self.amplitudes = self._response @ data
+        root = np.linalg.inv(np.linalg.cholesky(design @ design.T + np.eye(len(design))))
+        self._design, self._root, self.covariance = design, root, root.T @ root
+        self.amplitudes = self.covariance @ (design @ data)
         self._residual = data - self.amplitudes @ design
-        self._leverage = np.einsum("kp,kp->p", design, self._response)
 
     def misfit(self, glares: Array) -> Array:
         """The share of each of the two `glares` to count as noise, by leave-one-out prediction."""
         mask = self._raw.mask
-        glares, sky_noise, raised = glares[:, mask], self._raw.noise[mask], self._noise[mask]
-        lit, free = (
-            glares.max(axis=0) > _LEAST_GLARE * sky_noise,
-            np.maximum(1 - self._leverage, 1e-6),
-        )
-        misses, known = raised * self._residual / free, raised**2 * (1 / free - 1) + sky_noise**2
+        lit = (glares.max(axis=0) > _LEAST_GLARE * self._raw.noise)[mask]
+        sky_noise, raised = self._raw.noise[mask][lit], self._noise[mask][lit]
+        whitened = self._root.astype(np.float32) @ self._design[:, lit].astype(np.float32)
+        free = np.maximum(1 - np.square(whitened).sum(axis=0, dtype=float), _LEAST_FREEDOM)
+        misses = raised * self._residual[lit] / free
+        known = raised**2 * (1 / free - 1) + sky_noise**2
         trials = np.reshape(np.meshgrid(*_TRIAL_MISFITS), (2, -1)).T
-        variances = known[lit] + trials**2 @ glares[:, lit] ** 2
-        return trials[np.argmin(np.sum(misses[lit] ** 2 / variances + np.log(variances), axis=1))]
+        variances = known + trials**2 @ glares[:, mask][:, lit] ** 2
+        return trials[np.argmin(np.sum(misses**2 / variances + np.log(variances), axis=1))]
 
     def filters(self, count: int) -> Array:
         """A stack of images whose products with the data give the first `count` amplitudes."""
         white = np.zeros((count, *self._raw.shape))
-        white[:, self._raw.mask] = self._response[:count]
+        white[:, self._raw.mask] = self.covariance[:count] @ self._design
         return np.array([self._raw.whitening.adjoint(image) * self._gain for image in white])

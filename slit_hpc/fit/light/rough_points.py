@@ -12,14 +12,13 @@ from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.observation import Observation, psf_width
-from slit_hpc.profiles.point_spread import PointSpread
+from slit_hpc.profiles.point_spread import PointPainter
 
 _HALO_SIGMA = 0.7  # widths of the PSF: the blur that turns a core into its halo
 _BACKGROUND_SIGMA = 1.2  # widths of the PSF: the smoothing that defines the background
 # The share of the smoothed light that counts as noise, which gives a point's pixels much the same
 # weight.
 _MODEL_ERROR = 0.2
-_DIFFERENCE_STEP = 0.05  # pixels, for central differences
 _LONGEST_MOVE = 0.5  # pixels that a point may move in one step
 
 
@@ -54,10 +53,8 @@ class PointFit:
     """Fits points of light in one observation, which should not be much larger than the lens."""
 
     def __init__(self, observation: Observation) -> None:
-        self._observation, self._point_spread = (
-            observation,
-            PointSpread.of(observation, observation.grid.shape),
-        )
+        self._observation = observation
+        self._painter = PointPainter.of(observation, observation.grid)
         self.width = psf_width(observation) / observation.grid.pixel_scale  # the PSF's, in pixels
         self._coverage = np.maximum(self._blurred(1.0 * observation.mask, _BACKGROUND_SIGMA), 1e-6)
         light = np.where(
@@ -73,7 +70,7 @@ class PointFit:
 
     def light(self, points: RoughPoints) -> Array:
         """The image of the points, with each halo held to the flux of its core."""
-        images, most = self._images(points.positions), np.abs(points.cores)
+        images, most = self._painter.at(points.positions), np.abs(points.cores)
         halos = np.tensordot(np.clip(points.halos, -most, most), images, 1)
         return np.tensordot(points.cores, images, 1) + self._blurred(halos, _HALO_SIGMA)
 
@@ -81,11 +78,10 @@ class PointFit:
         """The points after `steps` steps from `positions`, each of at most half a pixel."""
         grid, n = self._observation.grid, len(positions)
         for step in range(steps + 1):
-            images = self._images(positions)
+            images = self._painter.at(positions)
             columns = [images, self._blurred(images, _HALO_SIGMA)]
-            for shift in _DIFFERENCE_STEP * grid.matrix.T if step < steps else ():
-                change = self._images(positions + shift) - self._images(positions - shift)
-                columns.append(change / (2 * _DIFFERENCE_STEP))
+            if step < steps:
+                columns += list(grid.pixel_scale * self._painter.slopes(positions).swapaxes(0, 1))
             design = self._white(np.concatenate(columns)).reshape(n * len(columns), -1)
             gram = design @ design.T
             inverse = np.linalg.inv(gram + np.diag(1e-4 * np.diag(gram) + 1e-30))
@@ -94,7 +90,7 @@ class PointFit:
             if moves:
                 shifts = np.array(moves) / np.maximum(np.abs(cores), np.sqrt(np.diag(inverse))[:n])
                 shifts /= np.maximum(np.hypot(*shifts) / _LONGEST_MOVE, 1)
-                positions = positions + (grid.matrix @ shifts).T
+                positions = positions + grid.pixel_scale * shifts.T
         self._residual = self._data - (amplitudes @ design).reshape(grid.shape)
         noise = (self._observation.noise * self._weight).ravel()
         return RoughPoints(
@@ -121,9 +117,6 @@ class PointFit:
         column, row = grid.to_pixel(*(shifts[:, None] + positions).T)
         heights = ndimage.map_coordinates(self.peaks()[1], [row, column], order=1)
         return shifts[np.argmax(np.arcsinh(heights / 3).sum(axis=0))]
-
-    def _images(self, positions: Array) -> Array:
-        return self._point_spread.images(*self._observation.grid.to_pixel(*positions.T))
 
     def _white(self, images: Array) -> Array:
         """The images less their smooth background, and weighted by one over their error."""

@@ -60,6 +60,18 @@ class FitSettings:
     psf_patterns: int = 32
     """How many combinations of the PSF's error modes are marginalised: those that show most."""
 
+    quasar_psf_patterns: int = 80
+    """How many combinations of the modes of a quasar's PSF are marginalised: those that show most.
+    The others are subtracted as they were fitted."""
+
+    quasar_grid_pixels: int = 120_000
+    """The most fitted pixels, summed over the source grids, that the mean over grids may take in a
+    job with a quasar, whose solves cost several times the usual."""
+
+    psf_error_beside_quasar: float = 0.4
+    """The share of the PSF's smooth errors that the host keeps once the quasar has measured the
+    PSF. What is left is a matter of colour, which moves a broad band's wavelength by about 2%."""
+
     galaxy_model_error: float = 0.01
     """The share of a galaxy's light that counts as noise when its smooth model is fitted. Real
     galaxies are not elliptical to better than this."""

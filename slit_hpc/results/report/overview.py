@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ from slit_hpc.model.band import Band
 from slit_hpc.model.job import Job
 from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.model.reconstruction import BandFit, Reconstruction
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.labels import band_index
 from slit_hpc.results.orientation import x_is_east
@@ -34,6 +36,9 @@ from slit_hpc.results.report.sky_panel import (
 from slit_hpc.results.report.style import StyledFigure, in_style, styled
 
 _PANEL_LABELS = ("data", "model", "residuals", "arcs", "lensed_light", "source")
+_GLARE = 0.1  # the share of a quasar's light under which its host cannot be told from its PSF
+_EMPTY_PEAK = 25.0  # times a pixel's noise: the top of a colour scale on which noise stays dark
+_NOTE: dict[str, Any] = {"color": "white", "ha": "center", "va": "top", "bbox": DARK_BOX}
 
 
 def save_overview(
@@ -91,12 +96,29 @@ def _view_of_fitted_pixels(shown: list[tuple[Band, BandFit]], is_east: bool) -> 
     return View.around(np.vstack(positions), margin, is_east)
 
 
+def _typical_noise(band: Band) -> float:
+    return float(np.median(band.observation.noise[band.observation.mask]))
+
+
+def _lacks_host(band: Band, fit: BandFit) -> bool:
+    """Whether the fit is of a quasar whose host is lost in the noise and in its glare."""
+    if not fit.quasar or fit.point_sources is None:
+        return False
+    noise = np.hypot(band.observation.noise, _GLARE * fit.point_sources)
+    signal = np.linalg.norm((fit.lensed_source / noise)[band.observation.mask])
+    return bool(signal < GRADING.arc_significance.c)
+
+
 def _draw_source(
     axes: Axes, band: Band, fit: BandFit, is_east: bool, caustics: list[Array]
 ) -> None:
     pixel = band.observation.grid.pixel_scale
     view = source_view(fit.source, fit.source_grid, caustics, pixel, is_east)
-    norm = stretch(fit.source.max(), 0.1 * fit.source.max())
+    peak = fit.source.max()
+    if _lacks_host(band, fit):
+        peak = max(peak, _EMPTY_PEAK * _typical_noise(band))
+        axes.text(0.5, 0.92, "No host is seen", transform=axes.transAxes, **_NOTE)
+    norm = stretch(peak, 0.1 * peak)
     title = "The quasar's host" if fit.quasar else "Source"
     image = draw_picture(axes, fit.source, fit.source_grid, view, norm)
     add_colour_bar(axes, image, title, band.origin.unit)
@@ -111,16 +133,19 @@ def _draw_images(
 ) -> None:
     data = replace(band.observation, grid=band.observation.grid.shifted(fit.offset))
     x, y = data.grid.coordinates()
-    knee = 5 * float(np.median(data.noise[data.mask]))
+    knee = 5 * _typical_noise(band)
+    least = _EMPTY_PEAK * _typical_noise(band) if _lacks_host(band, fit) else knee / 2
     galaxy = 0 if fit.lens_light is None else fit.lens_light
+    arcs_in_data = data.image - galaxy
     if fit.quasar:
         galaxy = fit.model - fit.lensed_source
+        # The misfit of the quasar's cores is the quasar's too, and would show as holes in the ring.
+        arcs_in_data = fit.lensed_source + fit.residual * data.noise
         for name, place in zip(IMAGE_NAMES, fit.quasar.positions + fit.offset, strict=False):
             letter = panels[0].annotate(name, place, (5, 5), textcoords="offset points")
             letter.set(color="white", bbox=DARK_BOX)
     whole, arcs = (
-        stretch(max(part[data.mask].max(), knee / 2), knee)
-        for part in (fit.model, fit.model - galaxy)
+        stretch(max(part[data.mask].max(), least), knee) for part in (fit.model, fit.model - galaxy)
     )
     pictures = [
         (f"Data: {band.name}" if band.name else "Data", data.image, whole),
@@ -132,7 +157,7 @@ def _draw_images(
         ),
         (
             "Data less the lens and the quasar" if fit.quasar else "Data less the lens's light",
-            data.image - galaxy,
+            arcs_in_data,
             arcs,
         ),
         ("Lensed light", fit.model - galaxy, arcs),
