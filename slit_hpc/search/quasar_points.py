@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,12 @@ _OFF_CENTRE = 1.0  # arcseconds, by which the expected centre may lie outside th
 _POSITION_SCATTER = 0.015  # of θ_E: how far real images lie from those of an SIE with shear
 _FLUX_SCATTER = 0.6  # how far the logarithms of real fluxes lie from that lens's
 _MOST_CHI2 = 20.0  # of positions, fluxes and priors: above it, no lens makes the four points
-_BETWEEN = 0.25  # of a pair's separation: how far its galaxy may lie from the line that joins them
-_WITH_GALAXY = 30.0  # the factor in flux by which a pair with a galaxy between is preferred
+_BEND_SCATTER = 0.45  # radians by which shear and flattening bend a double's line at its galaxy
+_PAIR_FLUX_SCATTER = 1.0  # how far the logarithm of a double's flux ratio lies from a sphere's
+_SEPARATION = 1.5, 0.6  # arcseconds between a typical double's images, and the rms of its logarithm
+_UNSEEN_GALAXY = 7.0  # the χ² of a double whose galaxy makes no peak, which is one in thirty
+_POINT_IN_RING = 4.0  # the χ² of each further point between a double's images, even as its galaxy
+_RIVAL_RATIO = 10.0  # a point that is fainter than both images by more is no rival to them
 
 
 class PointLens(NamedTuple):
@@ -64,7 +69,7 @@ def find_points(observation: Observation, tries: int = _MOST_PEAKS) -> RoughPoin
     """Up to `tries` of the most prominent peaks, sharp or not, with the brightest core first."""
     fit, apart = PointFit(observation), _LEAST_SEPARATION * psf_width(observation)
     points = RoughPoints(np.empty((0, 2)), *np.empty((3, 0)))
-    allowed, (x, y) = observation.mask.copy(), observation.grid.coordinates()
+    allowed, (x, y) = fit.visible.copy(), observation.grid.coordinates()
     for _ in range(tries):
         height, level = fit.peaks()
         tops = allowed & (height == ndimage.maximum_filter(height, 3)) & (level > _FAINTEST_POINT)
@@ -100,26 +105,50 @@ def pointlike(points: RoughPoints) -> Array:
 def quasar_among(observation: Observation, points: RoughPoints, expected: Point) -> list[int]:
     """The indices of the points that are a quasar's images: four, or else two, or else none.
 
-    Four must be such as an isothermal lens with shear can make. Of pairs, one with a galaxy between
-    its points is preferred.
+    Four must be such as an isothermal lens with shear can make. Of pairs, the one that is most like
+    a lens's is taken, so that a bright star beside a double is left out.
     """
+    column, row = observation.grid.to_pixel(*points.positions.T)
+    is_saturated = ndimage.map_coordinates(~observation.mask, [row, column], order=0)
+    is_bright = is_saturated | (points.cores > _BRIGHTEST_IMAGE * points.errors)
     quads = (
         indices
-        for indices in _sets(points, 4, expected)
+        for indices in _sets(points, is_bright, 4, expected)
         if lens_of(observation, points.only(indices), None).chi2 < _MOST_CHI2
     )
-
-    def merit(pair: list[int]) -> float:
-        a, b = (complex(*place) for place in points.positions[pair])
-        along = (np.delete(points.positions, pair, axis=0) @ [1, 1j] - a) / (b - a)
-        has_galaxy = np.any((np.abs(along.real - 0.5) < 0.45) & (np.abs(along.imag) < _BETWEEN))
-        return float(points.cores[pair].min() * (_WITH_GALAXY if has_galaxy else 1))
-
-    return next(quads, None) or max(_sets(points, 2, expected), key=merit, default=[])
+    pairs = _sets(points, is_bright, 2, expected)
+    return next(quads, None) or min(pairs, key=partial(_pair_chi2, points, expected), default=[])
 
 
-def _sets(points: RoughPoints, size: int, expected: Point) -> Iterator[list[int]]:
-    """Yield the indices of each set of `size` points that could be one quasar, brightest first."""
+def _pair_chi2(points: RoughPoints, expected: Point, pair: list[int]) -> float:
+    """How unlike a lensed double two of the points are, as a χ² up to a constant.
+
+    A double's images lie on opposite sides of its galaxy, each about as bright as it is far from
+    it. The galaxy is the other peak that suits them best, or else is unseen.
+    """
+    places, others = points.positions @ [1, 1j], np.delete(np.arange(points.cores.size), pair)
+    (a, b), fluxes, is_point = places[pair], points.fluxes[pair], pointlike(points)[others]
+    centres = np.append(places[others], np.average([a, b], weights=fluxes[::-1]))
+    ratios = (a - centres) / (centres - b)
+    of_centre = (
+        np.append(_POINT_IN_RING * is_point, _UNSEEN_GALAXY)
+        + np.square(np.angle(ratios) / _BEND_SCATTER)
+        + np.square(np.log(np.abs(ratios) * fluxes[1] / fluxes[0]) / _PAIR_FLUX_SCATTER)
+        + np.square(np.abs(centres - complex(*expected)) / _OFF_CENTRE)
+    )
+    rivals = is_point & (points.cores[others] > points.cores[pair].min() / _RIVAL_RATIO)
+    inside = rivals & (np.abs(places[others] - (a + b) / 2) < abs(a - b) / 2)
+    of_centre += _POINT_IN_RING * (inside.sum() - np.append(inside, False))
+    of_size = (math.log(abs(a - b) / _SEPARATION[0]) / _SEPARATION[1]) ** 2
+    # Knots, cosmic rays and stars are about as common as they are faint.
+    return float(of_centre.min() + of_size - 2 * math.log(points.cores[pair].min()))
+
+
+def _sets(points: RoughPoints, is_bright: Array, size: int, expected: Point) -> Iterator[list[int]]:
+    """Yield the indices of each set of `size` points that could be one quasar, brightest first.
+
+    At least one of them must be among those that `is_bright` marks.
+    """
     sharp = points.cores[points.sharpness > _JOINT_SHARPNESS]
     for indices in map(
         list, itertools.combinations(np.flatnonzero(pointlike(points)).tolist(), size)
@@ -129,7 +158,7 @@ def _sets(points: RoughPoints, size: int, expected: Point) -> Iterator[list[int]
         if (
             chosen.cores.sum() > _JOINT_SHARPNESS * (chosen.cores + chosen.halos).sum()
             and chosen.cores.max() < _MOST_FLUX_RATIO * chosen.cores.min()
-            and np.max(chosen.cores / chosen.errors) > _BRIGHTEST_IMAGE
+            and is_bright[indices].any()
             and np.count_nonzero(sharp > chosen.cores.min() / 2) <= size + _MOST_OTHER_POINTS
             and math.dist(centre, expected) < reach
         ):

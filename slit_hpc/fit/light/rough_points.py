@@ -19,6 +19,7 @@ _BACKGROUND_SIGMA = 1.2  # widths of the PSF: the smoothing that defines the bac
 # The share of the smoothed light that counts as noise, which gives a point's pixels much the same
 # weight.
 _MODEL_ERROR = 0.2
+_WIDEST_CORE = 2.5  # widths of the PSF: the largest radius of a point's masked core
 _LONGEST_MOVE = 0.5  # pixels that a point may move in one step
 
 
@@ -50,12 +51,17 @@ class RoughPoints(NamedTuple):
 
 
 class PointFit:
-    """Fits points of light in one observation, which should not be much larger than the lens."""
+    """Fits points of light in one observation, which should not be much larger than the lens.
+
+    Attributes:
+        width: The PSF's full width at half maximum, in pixels.
+        visible: True where a point can be found: on fitted pixels, and in small holes among them.
+    """
 
     def __init__(self, observation: Observation) -> None:
         self._observation = observation
         self._painter = PointPainter.of(observation, observation.grid)
-        self.width = psf_width(observation) / observation.grid.pixel_scale  # the PSF's, in pixels
+        self.width = psf_width(observation) / observation.grid.pixel_scale
         self._coverage = np.maximum(self._blurred(1.0 * observation.mask, _BACKGROUND_SIGMA), 1e-6)
         light = np.where(
             observation.mask,
@@ -65,6 +71,7 @@ class PointFit:
         self._weight = observation.mask / np.hypot(
             observation.noise, _MODEL_ERROR * self._blurred(light, _BACKGROUND_SIGMA)
         )
+        self._nearest, self.visible = _small_holes(observation.mask, _WIDEST_CORE * self.width)
         self._data = self._white(observation.image)
         self._residual = self._data
 
@@ -98,13 +105,15 @@ class PointFit:
         )
 
     def peaks(self) -> tuple[Array, Array]:
-        """Two images of the last fit's residual, smoothed by the PSF: its height, and that in σ."""
-        sigma, residual = (
-            self.width / 2.355,
-            self._residual / np.where(self._observation.mask, self._weight, 1),
-        )
+        """Two images of the last fit's residual, smoothed by the PSF: its height, and that in σ.
+
+        Each small hole in the mask is filled from its rim, so that a point whose saturated core is
+        masked still peaks in its middle.
+        """
+        sigma, mask = self.width / 2.355, self._observation.mask
         height, level = (
-            ndimage.gaussian_filter(a, sigma, mode="constant") for a in (residual, self._residual)
+            ndimage.gaussian_filter(image[self._nearest] * self.visible, sigma, mode="constant")
+            for image in (self._residual / np.where(mask, self._weight, 1), self._residual)
         )
         return height, level * 2 * np.sqrt(np.pi) * sigma
 
@@ -126,3 +135,13 @@ class PointFit:
     def _blurred(self, images: Array, widths: float) -> Array:
         sigmas = (*[0] * (images.ndim - 2), *[widths * self.width] * 2)
         return ndimage.gaussian_filter(images, sigmas, mode="constant", truncate=3)
+
+
+def _small_holes(mask: Array, radius: float) -> tuple[tuple[Array, ...], Array]:
+    """The index of each pixel's nearest fitted one, and the mask with its small holes closed.
+
+    A hole is small if none of it lies over `radius` pixels from a fitted pixel.
+    """
+    depth, nearest = ndimage.distance_transform_edt(~mask, return_indices=True)
+    holes, _ = ndimage.label(ndimage.binary_fill_holes(mask) & ~mask)
+    return tuple(nearest), mask | ((holes > 0) & ~np.isin(holes, holes[depth > radius]))
