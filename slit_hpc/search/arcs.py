@@ -1,103 +1,97 @@
-"""The arcs: a view less its galaxies, weighted for fits with a source that is far too simple."""
+"""One band's view less its main galaxy, weighted for fits with models that are far too simple."""
 
-import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from slit_hpc.fit.light.galaxy_fluxes import model_error
 from slit_hpc.fit.light.galaxy_shape import Galaxy
 from slit_hpc.likelihood.galaxy_light import departure_images, sky_images
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation, psf_width
-from slit_hpc.operators.marginalisation import Marginalisation
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.search.view import significance, smoothed
 
-# The share of the arcs that counts as noise, as a few Gaussians describe a galaxy no better.
-_SOURCE_ERROR = 0.15
+_LEAST_VARIANCE = 0.2  # of the noise's: a pattern of the galaxy that adds less is ignored
 
 
 class Arcs:
-    """One band's view less its galaxies and the sky, with the operators to fit a source to it.
+    """One band's view less the sky and the `galaxies` whose role is settled.
 
-    `image` is what is left, and `data` is that image whitened. Whitened images are flat vectors,
-    with the departures of the galaxies and of the sky marginalised. `pixel` is the pixel scale and
-    `blur` the PSF's full width at half maximum, both in arcseconds.
+    Attributes:
+        image: What is left, which holds the arcs and every object whose role is open.
+        light: The image of those galaxies.
+        noise: The view's noise, with the error of a smooth model of the galaxies.
+        weight: One over that noise, once a share of all other light counts as noise too.
+        pixel: The pixel scale, in arcseconds.
+        blur: The PSF's full width at half maximum, in arcseconds.
     """
 
     def __init__(self, view: Observation, galaxies: Sequence[Galaxy], sky: float) -> None:
-        self.view, self.galaxy = view, galaxies[0] if galaxies else None
-        self.galaxies, self.sky = tuple(galaxies), sky
-        self.x, self.y = (c.ravel() for c in view.grid.coordinates())
+        self.view, self.galaxies, self.sky = view, tuple(galaxies), sky
+        self.x, self.y = view.grid.coordinates()
         self.pixel, self.blur = view.grid.pixel_scale, psf_width(view)
-        self.image, self.noise = view.image - sky, view.noise
+        self._lights = [galaxy.light(view) for galaxy in galaxies]
+        self.light = sum(self._lights, np.zeros(view.grid.shape))
+        self.image, self.noise = view.image - sky - self.light, view.noise
+        if galaxies:
+            centres = [galaxy.centre for galaxy in galaxies]
+            self.noise = np.hypot(self.noise, model_error(view, self.light, centres))
+        self.weight = self.weight_for(SEARCH.shape_error)
+        self._convolutions: dict[tuple[int, ...], Convolution] = {}
+
+    @property
+    def galaxy(self) -> Galaxy | None:
+        """The main deflector's galaxy, or None if the image shows none."""
+        return self.galaxies[0] if self.galaxies else None
+
+    def weight_for(self, share: float) -> Array:
+        """One over each pixel's error, if that `share` of the light in `image` counts as noise."""
+        bright = np.maximum(smoothed(self.image, self.view.mask, 0.7), 0)
+        return (self.view.mask / np.hypot(self.noise, share * bright)).astype(np.float32)
+
+    @cached_property
+    def departures(self) -> Array:
+        """The rows Q for which 1 - QᵀQ is the precision of a whitened, flat image.
+
+        They marginalise the sky, and the ways in which a real galaxy departs from a smooth one.
+        """
+        view = self.view
         patterns = [sky_images(view.grid, float(np.median(view.noise)))]
-        self.light = np.zeros(view.grid.shape)  # of the galaxies
-        for galaxy in galaxies:
-            light = galaxy.light(view)
-            self.light += light
-            self.image = self.image - light
-            self.noise = np.hypot(self.noise, model_error(view, light, [galaxy.centre]))
+        for galaxy, light in zip(self.galaxies, self._lights, strict=True):
             patterns.append(departure_images(view, view.grid, galaxy.values, light))
-        bright = np.maximum(smoothed(self.image, view.mask, 0.7), 0)
-        self.weight = (view.mask / np.hypot(self.noise, _SOURCE_ERROR * bright)).astype(np.float32)
-        white = np.concatenate(patterns) * self.weight
-        self._departures = Marginalisation(white.reshape(len(white), -1))
-        self._psf = Convolution(view.psf, view.grid.shape)
-        self.data = self.whiten(self.image)
+        white = (np.concatenate(patterns) * self.weight).reshape(-1, self.weight.size)
+        variances, mixing = np.linalg.eigh(white @ white.T)
+        kept = variances > _LEAST_VARIANCE
+        return ((mixing[:, kept] / np.sqrt(1 + variances[kept])).T @ white).astype(np.float32)
+
+    def pull(self, images: Array) -> Array:
+        """An image or a stack, whitened and less the galaxies' departures that fit it best."""
+        white = np.multiply(images, self.weight, dtype=np.float32).reshape(-1, self.weight.size)
+        return (white - white @ self.departures.T @ self.departures).reshape(images.shape)
+
+    def left(self, image: Array) -> Array:
+        """An image less the galaxies' departures that fit it best, and 0 where it is masked."""
+        return self.pull(image) / np.where(self.view.mask, self.weight, np.inf)
+
+    def level(self, white: Array) -> Array:
+        """The significance, in σ, of a knot at each place in a whitened image."""
+        return significance(white, max(self.blur / self.pixel / 2, 1.0))
 
     def blurred(self, sky: Array) -> Array:
-        """The images under the PSF of `sky`, whose last axis has the brightness at each pixel."""
-        return self._psf.forward(sky.reshape(*sky.shape[:-1], *self.image.shape))
+        """A sky or a stack under the PSF. It may be any rectangle of the view."""
+        if (shape := sky.shape[-2:]) not in self._convolutions:
+            self._convolutions[shape] = Convolution(self.view.psf, (shape[0], shape[1]))
+        return self._convolutions[shape].forward(sky)
 
-    def whiten(self, images: Array) -> Array:
-        """An image, or each of a stack, as a whitened flat vector."""
-        white = np.multiply(images, self.weight, dtype=np.float32)
-        return self._departures.forward(white.reshape(*images.shape[:-2], -1))
-
-    def left(self, white: Array) -> Array:
-        """A whitened residual as an image, less the galaxies' departures that best fit it."""
-        return self._departures.forward(white).reshape(self.image.shape)
-
-    def peaks(self, white: Array, least: float) -> dict[Point, float]:
-        """The places where a whitened residual peaks above `least` σ, with that significance."""
-        level = significance(self.left(white), max(self.blur / self.pixel / 2, 1.0))
-        tops = np.flatnonzero(
-            (level == ndimage.maximum_filter(level, 5)) & (level > least) & self.view.mask
+    def window(self, centre: Sequence[float], reach: float) -> tuple[slice, slice]:
+        """The rows and columns of the square that reaches `reach` arcseconds from `centre`."""
+        half = round(reach / self.pixel)
+        middle = np.round(self.view.grid.to_pixel(centre[0], centre[1]))[::-1].astype(int)
+        rows, columns = (
+            slice(first := max(min(at - half, size - 2 * half), 0), min(first + 2 * half, size))
+            for at, size in zip(middle.tolist(), self.image.shape, strict=True)
         )
-        tops = tops[np.argsort(-level.flat[tops])]
-        return {(float(self.x[i]), float(self.y[i])): float(level.flat[i]) for i in tops}
-
-
-class AllArcs:
-    """The `Arcs` of every band. A whitened vector runs through each band in turn."""
-
-    def __init__(self, each: Sequence[Arcs]) -> None:
-        self.each, self.galaxy = tuple(each), each[0].galaxy
-        self.pixel, self.blur = min(a.pixel for a in each), min(a.blur for a in each)
-        self.data = np.concatenate([arcs.data for arcs in each])
-        self.white_light = np.concatenate([(arcs.light * arcs.weight).ravel() for arcs in each])
-
-    def parts(self, white: Array) -> list[Array]:
-        """Split a whitened vector into the part of each band."""
-        return np.split(white, np.cumsum([arcs.data.size for arcs in self.each])[:-1])
-
-    def peaks(self, white: Array, least: float) -> list[Point]:
-        """The places where a whitened residual peaks above `least` σ in any band, highest first.
-
-        A peak that several bands show comes only once.
-        """
-        levels = [
-            (level, place, arcs)
-            for arcs, part in zip(self.each, self.parts(white), strict=True)
-            for place, level in arcs.peaks(part, least).items()
-        ]
-        kept: dict[Point, Arcs] = {}
-        for _, place, arcs in sorted(levels, key=lambda entry: -entry[0]):
-            reach = max(arcs.blur, 2 * arcs.pixel)
-            if all(band is arcs or math.dist(place, other) > reach for other, band in kept.items()):
-                kept[place] = arcs
-        return list(kept)
+        return rows, columns

@@ -13,6 +13,7 @@ from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.observation import Observation
 
 _FEWEST_PIXELS = 100  # of a view that must hold data
+_PSF_REACH = 8  # pixels of a view, beyond which the PSF's wings pass for a part of each object
 _LEAST_SHARE = 0.25  # of a large pixel that must hold data, or else it is masked
 
 
@@ -58,7 +59,8 @@ def view_of(observation: Observation, centre: Point, reach: float, pixel: float)
     view = binned(Observation(part.grid, image, noise, whole, part.psf), factor)
     share = binned(Observation(part.grid, 1.0 * part.mask, noise, whole, part.psf), factor).image
     noise = view.noise * np.sqrt(shared / np.maximum(share, _LEAST_SHARE))
-    return Observation(view.grid, view.image, noise, share >= _LEAST_SHARE, view.psf)
+    psf = view.psf[tuple(slice(max(n // 2 - _PSF_REACH, 0), n // 2 + _PSF_REACH + 1) for n in view.psf.shape)]
+    return Observation(view.grid, view.image, noise, share >= _LEAST_SHARE, psf / psf.sum())
 
 
 def radii(grid: PixelGrid, centre: Point) -> Array:

@@ -62,6 +62,62 @@ class SearchSettings:
     cosmic_ray_significance: float = 4.5
     """The significance, in σ, that the Laplacian of a cosmic ray's pixel must reach."""
 
+    faintest_object: float = 4.5
+    """The significance, in σ, that a peak needs to be an object with a role of its own."""
+
+    most_objects: int = 24
+    """The most small objects that a field holds. Fainter or further ones are left in the noise."""
+
+    most_galaxies: int = 6
+    """The most objects, beside the main galaxy, that are fitted with a GALAXY's wings."""
+
+    least_galaxy_light: float = 0.025
+    """An object with this share of the main galaxy's light has wings that could pass for arcs."""
+
+    least_deflector_light: float = 0.01
+    """An object with less than this share of the main galaxy's light gets no mass."""
+
+    companion_sd: float = 0.4
+    """The scatter of the logarithm of a galaxy's θ_E about the value that its light implies."""
+
+    shape_error: float = 0.15
+    """The share of all light but the main galaxy's that counts as noise in the search. A few
+    Gaussians describe a distant galaxy no better."""
+
+    prior_narrowing: float = 0.6
+    """The factor on the priors' widths in the search, where the misfit is far above the noise."""
+
+    object_price: float = 20.0
+    """The χ² that any foreground object costs, for its six numbers."""
+
+    round_object_share: float = 0.15
+    """The share of its own gain in χ² that a foreground object costs besides. A lens fits an image
+    less well than a free shape does by about so much."""
+
+    arc_share: float = 0.5
+    """That share for an object that is stretched around the lens, which few are by chance."""
+
+    bright_object: float = 1000.0
+    """Beyond this gain in χ², an object's price grows only as the root of the gain."""
+
+    clump_price: float = 25.0
+    """The χ² that each clump of the source costs, for its eight numbers."""
+
+    halo_price: float = 40.0
+    """The χ² that a group's halo must gain. Its five numbers also slow the chains."""
+
+    source_extent: float = 1.0
+    """The arcseconds within which clumps may be parts of one distant galaxy."""
+
+    close_image_credit: float = 30.0
+    """The scale, in χ², of the credit for a bright image by a ring of up to 1″."""
+
+    galaxy_contrast: float = 0.04
+    """A galaxy's own arms, shells and dust lanes against its light. Such arcs score half."""
+
+    contorted_chi2: float = 36.0
+    """A lens that misses its priors by this χ² scores half."""
+
     faintest_neighbour: float = 7.0
     """The least total signal-to-noise of a neighbour. A fainter one cannot move the lens."""
 

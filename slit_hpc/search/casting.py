@@ -1,0 +1,158 @@
+"""Which masses a field may hold: its main deflector, its other galaxies, and a group's halo."""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.search import SEARCH
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.profiles.mass import sie, sis
+from slit_hpc.search.field import Field
+from slit_hpc.search.masses import HALO, MAIN, SHEAR, MassModel, companion, halo, main_deflector, ring_radius
+from slit_hpc.search.random_lenses import Family
+from slit_hpc.search.scene import Scene
+
+Values = dict[tuple[int | str, str], float]
+
+_SHAPE = ("e1", "e2", "center_x", "center_y")
+_RADIUS_STEP = 0.03  # in ln θ_E, between the lenses of one family
+_ALONE = 0.25  # the share of the families in which the main deflector is the only galaxy
+_GALAXY_CHANCE = 0.8  # that a bright, round object is a galaxy, in each of the other families
+_ELLIPTICAL_SHARE = 0.5  # of the main θ_E: a companion of this mass within the ring has a shape
+_GROUP_RING = 1.5  # arcseconds: few galaxies make a larger ring without a group's help
+
+
+@dataclass(frozen=True, eq=False)
+class Casting:
+    """The mass models for a field of which nothing is known, with a ring within `radii`.
+
+    `positions` gives the whitened misses of a quasar's images under a lens, if there is a quasar.
+    """
+
+    field: Field
+    radii: tuple[float, float]
+    positions: Callable[[Lens], Array] | None = None
+
+    def masses(self, ring: float, companions: Collection[int] = (), has_halo: bool = False) -> MassModel:
+        """The main deflector and a shear, with a mass on each of the `companions`."""
+        field = self.field
+        components = main_deflector(field.galaxy, field.centre, ring, bool(self.positions))
+        shares: dict[int | str, float] = {}
+        for index in sorted(companions):
+            item, shares[index] = field.objects[index], self.share(index)
+            is_major = shares[index] > _ELLIPTICAL_SHARE and self._distance(index) < ring
+            galaxy = item.galaxies[0] if is_major and item.galaxies else None
+            components[index] = companion(item.centre, shares[index] * ring, galaxy)
+        if has_halo:
+            inside = [index for index in companions if self._distance(index) < 1.5 * ring]
+            places = [field.centre, *(field.objects[index].centre for index in inside)]
+            x, y = np.average(places, axis=0, weights=[1, *field.shares[inside] ** 2]).tolist()
+            components[HALO], shares[HALO] = halo((x, y), ring / 2, ring), 1.0
+        return MassModel(components, shares, self.positions)
+
+    def share(self, index: int) -> float:
+        """The prior's mean for an object's Einstein radius, over the main deflector's."""
+        return max(float(self.field.shares[index]), math.sqrt(SEARCH.least_deflector_light))
+
+    def matters(self, index: int, ring: float) -> bool:
+        """Whether an object's light implies a mass that bends the arcs more than a shear can."""
+        item, share = self.field.objects[index], self.field.shares[index]
+        if item.overrule:
+            return item.overrule == "deflector"
+        nearness = min(ring / max(self._distance(index), 1e-3), 1)
+        is_massive = share**2 > SEARCH.least_deflector_light and not item.is_star
+        return bool(is_massive and share * nearness**3 > SEARCH.perturbing_deflection)
+
+    def families(self, count: int) -> Iterator[tuple[Family, Callable[[int], tuple[MassModel, Array]]]]:
+        """Yield `count` random families, each with a function from a lens's index to its model."""
+        field, rng = self.field, np.random.default_rng(0)
+        low, high = np.log(self.radii)
+        prior = self.masses(min(max(1.0, self.radii[0]), self.radii[1]))
+        mean, sd = prior.mean[1:], prior.space.prior_sd[1:]
+        bright = [n for n, item in enumerate(field.objects) if item.galaxies or item.overrule]
+        for _ in range(count):
+            chance = _GALAXY_CHANCE * (rng.random() > _ALONE)
+            chosen = (rng.random(len(field.objects)) < chance) & ~field.overruled(lensed=True)
+            foreground = tuple(n for n in bright if (chosen | field.overruled(lensed=False))[n])
+            massive = [n for n in foreground if self.matters(n, self.radii[1])]
+            scatter = rng.normal(0, 0.7, len(massive))
+            ratios = [self.share(n) for n in massive] * np.exp(SEARCH.companion_sd * scatter)
+            steps = math.ceil((high - low) / _RADIUS_STEP)
+            rings = np.exp(low + (high - low) * (np.arange(steps) + rng.random()) / steps)
+            draws = rng.normal(mean, sd, (steps, mean.size))
+            draws[:, :4] = draws[0, :4].clip(prior.space.lower[1:5], prior.space.upper[1:5])
+            # This is close to the mean radial deflection on the ring by a unit sphere off its centre.
+            distances = np.array([self._distance(n) for n in massive])
+            inside = (1 + (1.35 * distances / rings[:, None]) ** 3) ** (-1 / 3)
+            lenses = np.c_[rings / (1 + inside @ ratios), draws[:, 4:], rings]
+            penalties = np.square((draws - mean) / sd).sum(axis=1) + scatter @ scatter
+            others = dict(zip(massive, ratios.tolist(), strict=True))
+            family = Family(partial(self._deflection, draws[0, :4], others), foreground, lenses, penalties)
+            yield family, partial(self._member, draws[0, :4], others, lenses)
+
+    def flips(self, scene: Scene) -> list[Callable[[Scene], tuple[Scene, float] | None]]:
+        """Functions that each add or remove one mass of a scene, if that may be worth a try.
+
+        Each returns the new scene, and the gain in χ² that it needs to be kept.
+        """
+        order = np.argsort(-self.field.shares).tolist()
+        return [*(partial(self._flipped, index) for index in order), self._with_halo]
+
+    def _flipped(self, index: int, scene: Scene) -> tuple[Scene, float] | None:
+        companions, has_halo = set(scene.masses.companions), HALO in scene.masses.components
+        item = self.field.objects[index]
+        if index in companions:
+            if item.overrule or self._distance(index) < 0.3 * scene.ring:
+                return None
+            return self.with_masses(scene, companions - {index}, has_halo, lensed=index), 0.0
+        if not (scene.foreground[index] and self.matters(index, scene.ring)):
+            return None
+        price = -np.inf if item.overrule else -5.0 if item.galaxies else SEARCH.object_price
+        return self.with_masses(scene, companions | {index}, has_halo), price
+
+    def _with_halo(self, scene: Scene) -> tuple[Scene, float] | None:
+        companions = scene.masses.companions
+        if HALO in scene.masses.components or not companions or scene.ring < _GROUP_RING:
+            return None
+        return self.with_masses(scene, companions, True), SEARCH.halo_price
+
+    def with_masses(
+        self, scene: Scene, companions: Collection[int], has_halo: bool, lensed: int | None = None
+    ) -> Scene:
+        """The scene with other masses, and with its ring and its images about where they were.
+
+        The object `lensed` is left to the source.
+        """
+        masses, values = self.masses(scene.ring, companions, has_halo), scene.values
+        main = values[MAIN, "theta_E"]
+        for label, share in masses.shares.items():
+            values.setdefault((label, "theta_E"), (1 if label == HALO else 0.6) * share * main)
+        theta = masses.carried_over(values)
+        ring = ring_radius(masses.lens(theta), self.field.centre, scene.ring, 1)
+        theta[[key == "theta_E" for _, key in masses.keys]] *= scene.ring / ring
+        foreground = scene.foreground & (np.arange(scene.foreground.size) != lensed)
+        foreground[masses.companions] = True
+        return replace(scene.under(masses, theta), foreground=foreground)
+
+    def _distance(self, index: int) -> float:
+        return math.dist(self.field.objects[index].centre, self.field.centre)
+
+    def _deflection(self, shape: Array, others: Mapping[int, float], x: Array, y: Array) -> Array:
+        alpha = np.array(sie(x, y, 1.0, *shape))
+        for index, ratio in others.items():
+            alpha += sis(x, y, ratio, *self.field.objects[index].centre)
+        return alpha
+
+    def _member(
+        self, shape: Array, others: Mapping[int, float], lenses: Array, index: int
+    ) -> tuple[MassModel, Array]:
+        strength, gamma1, gamma2, ring = lenses[index].tolist()
+        values: Values = {(MAIN, key): value for key, value in zip(_SHAPE, shape, strict=True)}
+        values |= {(MAIN, "theta_E"): strength, (SHEAR, "gamma1"): gamma1, (SHEAR, "gamma2"): gamma2}
+        values |= {(n, "theta_E"): strength * ratio for n, ratio in others.items()}
+        masses = self.masses(ring, [n for n in others if self.matters(n, ring)])
+        return masses, masses.carried_over(values)

@@ -1,0 +1,135 @@
+"""The field of a lens: the arcs of each band, the objects in them, and what each role costs.
+
+All scenes of one field are compared on one cost, in units of χ². A foreground object explains its
+own light, so without a price every piece of an arc would be one. The price stands for the chance
+that such an object lies there, and for the lens's handicap in fitting it with a few clumps.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from slit_hpc.fit.light.galaxy_shape import Galaxy
+from slit_hpc.inversion.amplitudes import non_negative_solution
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import Point
+from slit_hpc.model.settings.search import SEARCH
+from slit_hpc.search.arcs import Arcs
+from slit_hpc.search.objects import FieldObject
+
+RIDGE = 1e-5  # on the Gram matrix of unit images, whose products are in single precision
+
+_APERTURE = 25  # pixels of a view, within which fluxes are compared; wings trade with the sky
+_WINDOW_STEP = 1.3  # the factor between the sizes of the windows on which lenses are fitted
+_ARC_STRETCH = 0.4  # the ellipticity around the lens at which an object surely looks like an arc
+_COLOUR_SD = 0.15  # in ln flux ratio: the scatter in colour of the galaxies of one group
+
+
+def flux_of(arcs: Arcs, image: Array, centre: Point) -> float:
+    """The flux of a model image near its centre, which is never quite 0."""
+    near = np.hypot(arcs.x - centre[0], arcs.y - centre[1]) < _APERTURE * arcs.pixel
+    return max(float(image[near].sum()), 1e-9 * float(np.median(arcs.noise)))
+
+
+class Window:
+    """The part of one band that a lens of some size can light.
+
+    `rows` holds flat, whitened images on it: the galaxy's departures, then the objects, and then
+    the data. The departures are already marginalised in the last two kinds.
+    """
+
+    def __init__(self, band: "FieldBand", centre: Point, reach: float) -> None:
+        arcs = self.arcs = band.arcs
+        self.band, self.slices = band, arcs.window(centre, reach)
+        self.x, self.y = arcs.x[self.slices].ravel(), arcs.y[self.slices].ravel()
+        stack = np.concatenate([arcs.departures.reshape(-1, *arcs.image.shape), band.pulls])
+        self.rows = stack[(..., *self.slices)].reshape(len(stack), -1)
+        self.patterns = len(arcs.departures)
+
+
+class FieldBand:
+    """One band's objects and data. `gram` holds their products, with the data's last."""
+
+    def __init__(self, arcs: Arcs, images: Sequence[Array]) -> None:
+        stack = np.array([*images, arcs.image])
+        self.arcs, self.pulls = arcs, arcs.pull(stack)
+        white = (stack * arcs.weight).reshape(len(stack), -1)
+        gram = white @ self.pulls.reshape(len(stack), -1).T
+        self.gram = (gram + gram.T) / 2
+
+
+class Field:
+    """The `bands` of one lens and their `objects`, around the main deflector's `centre`.
+
+    Attributes:
+        gains: The χ² that each object gains as foreground light.
+        prices: What it costs to call each object foreground light.
+        shares: The Einstein radius that each object's light implies, over the main deflector's.
+    """
+
+    def __init__(self, bands: Sequence[Arcs], objects: Sequence[FieldObject], centre: Point) -> None:
+        self.objects, self.centre, self.arcs = tuple(objects), centre, tuple(bands)
+        self.bands = [
+            FieldBand(arcs, [item.images[n] for item in objects]) for n, arcs in enumerate(bands)
+        ]
+        self.pixel, self.blur = min(a.pixel for a in bands), min(a.blur for a in bands)
+        self.gains = sum((np.diag(band.gram)[:-1] for band in self.bands), np.zeros(len(objects)))
+        self.prices = np.array(list(map(self._price, objects, self.gains)))
+        self.shares = np.array([self._share(item) for item in objects])
+        self._windows: dict[int, list[Window]] = {}
+
+    @property
+    def galaxy(self) -> Galaxy | None:
+        """The main deflector's galaxy in the first band, or None if the image shows none."""
+        return self.arcs[0].galaxy
+
+    def windows(self, reach: float) -> list[Window]:
+        """A window on each band that reaches at least `reach` arcseconds from the centre."""
+        widest = max(arcs.pixel * max(arcs.image.shape) for arcs in self.arcs)
+        step = math.ceil(math.log(min(reach, widest / 2) / self.pixel, _WINDOW_STEP))
+        if step not in self._windows:
+            reach = self.pixel * _WINDOW_STEP**step
+            self._windows[step] = [Window(band, self.centre, reach) for band in self.bands]
+        return self._windows[step]
+
+    @cached_property
+    def unlensed(self) -> tuple[Array, float]:
+        """Which objects are foreground light if there is no lens, and the cost of that scene."""
+        foreground = (self.gains > self.prices) | self.overruled(lensed=False)
+        foreground &= ~self.overruled(lensed=True)
+        cost, used = float(self.prices[foreground].sum()), np.flatnonzero(foreground)
+        for band in self.bands:
+            gram, target = band.gram[np.ix_(used, used)], band.gram[used, -1]
+            cost -= float(non_negative_solution(gram, target, RIDGE) @ target)
+        return foreground, cost
+
+    def overruled(self, lensed: bool) -> Array:
+        """True for each object that the user has called an image, or has called anything else."""
+        roles = (item.overrule for item in self.objects)
+        return np.array([bool(role) and (role == "image") == lensed for role in roles], bool)
+
+    def _price(self, item: FieldObject, gain: float) -> float:
+        arc = np.clip(item.stretch(self.centre) / _ARC_STRETCH, 0, 1)
+        share = SEARCH.round_object_share + arc * (SEARCH.arc_share - SEARCH.round_object_share)
+        share *= 1 - self._colour_match(item) / 2
+        return SEARCH.object_price + share * gain / math.sqrt(1 + gain / SEARCH.bright_object)
+
+    def _colour_match(self, item: FieldObject) -> float:
+        """From 0 to 1, how well an object has the main galaxy's colour. It is 0 for one band."""
+        if not (self.galaxy and self.arcs[1:]):
+            return 0.0
+        ratios = [
+            flux_of(arcs, image, item.centre) / flux_of(arcs, arcs.light, self.centre)
+            for arcs, image in zip(self.arcs, item.images, strict=True)
+        ]
+        return math.exp(-0.5 * np.var(np.log(ratios)) / _COLOUR_SD**2)
+
+    def _share(self, item: FieldObject) -> float:
+        """An isothermal galaxy's θ_E goes as the root of its light (Faber & Jackson 1976)."""
+        if not self.galaxy:
+            return 0.0
+        arcs = self.arcs[0]
+        main = flux_of(arcs, arcs.light, self.centre)
+        return math.sqrt(flux_of(arcs, item.images[0], item.centre) / main)

@@ -1,0 +1,270 @@
+"""A scene: one account of a field, with a role for each object, a lens, and a source of clumps.
+
+A free-form source fits any image under a lens that is too weak to make multiple images. A few
+non-negative clumps cannot copy the arcs, so only a lens that makes the images seen, and no others,
+will fit. Each clump has one shape in all bands, and one colour in all of its images.
+"""
+
+import math
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from slit_hpc.fit.damped_descent import descend, without_amplitudes
+from slit_hpc.inversion.amplitudes import non_negative_solution
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.search import SEARCH
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.search.clumps import (
+    CLUMP_SIZE,
+    SHAPE_PRECISION,
+    WIDTHS,
+    DrawnClump,
+    clump_bounds,
+    longest_steps,
+)
+from slit_hpc.search.field import RIDGE, Field, Window
+from slit_hpc.search.masses import MassModel, Tracing, ring_radius
+from slit_hpc.search.objects import white_rows
+
+_LIT_RADIUS = 2.2  # in Einstein radii: light beyond this has no second image
+_LONGEST_STEP = 0.1  # of a lens's parameter, times the ring's radius if that is over 1″
+_TOUCHED = 0.03  # the share of an object's light that the source must cover to change its role
+_COVERED = 0.08  # the share from which a new lens takes the object for an image
+_LEAST_CLUMP_SHARE = 0.4  # of the price of an object, for a clump that lies on another
+
+
+def largest_clump(ring: float | Array) -> Array:
+    """The largest σ, in arcseconds, that a clump may have behind a ring of that radius.
+
+    Few distant galaxies exceed 0.25″, and one of over a fifth of the ring would stand in for the
+    lens galaxy's own light. Behind a group's ring, a large source is not mistaken for other light.
+    """
+    return np.maximum(np.minimum(ring / 5, 0.25), ring / 15)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A lens and its source in a field. The objects that are not `foreground` are left to them.
+
+    Attributes:
+        theta: The free parameters of `masses`.
+        clumps: The source, with a row for each clump.
+        foreground: True for each object whose own light is in the model.
+        ring: Roughly the Einstein radius of all the masses together, in arcseconds.
+    """
+
+    field: Field
+    masses: MassModel
+    theta: Array
+    clumps: Array
+    foreground: Array
+    ring: float
+
+    @property
+    def lens(self) -> Lens:
+        """The masses at θ."""
+        return self.masses.lens(self.theta)
+
+    @property
+    def values(self) -> dict[tuple[int | str, str], float]:
+        """The free parameters of the masses, by label and key."""
+        return dict(zip(self.masses.keys, self.theta.tolist(), strict=True))
+
+    @cached_property
+    def _solved(self) -> "_Solved":
+        return _Solved(self, np.append(self.theta, self.clumps))
+
+    def fitted(self, steps: int) -> "Scene":
+        """The scene after at most `steps` steps of its lens and its clumps, with the same roles."""
+        pixel, space, count = self.field.pixel, self.masses.space, self.theta.size
+        bounds = np.tile(clump_bounds(pixel, float(largest_clump(self.ring))), len(self.clumps))
+        bounds = np.hstack([[space.lower, space.upper], bounds])
+        longest = np.minimum(_LONGEST_STEP * max(self.ring, 1), 1.5 * space.prior_sd)
+        longest = np.append(longest, [longest_steps(clump, pixel) for clump in self.clumps])
+        start = np.append(self.theta, self.clumps)
+        p, solved = descend(partial(_Solved, self), start, bounds, longest, steps)
+        ring = ring_radius(self.masses.lens(p[:count]), self.field.centre, self.ring)
+        scene = replace(self, theta=p[:count], clumps=p[count:].reshape(-1, CLUMP_SIZE), ring=ring)
+        vars(scene)["_solved"] = solved
+        return scene
+
+    def under(self, masses: MassModel, theta: Array) -> "Scene":
+        """The scene under another lens, with the source moved so that its images stay put."""
+        arcs, light = max(
+            zip(self.field.arcs, self.lensed, strict=True),
+            key=lambda pair: float(np.square(pair[0].weight * pair[1]).sum()),
+        )
+        weights = np.square(light * arcs.weight) + 1e-30
+        lit = weights >= 0.05 * weights.max()
+        old, new = (lens.trace(arcs.x[lit], arcs.y[lit]) for lens in (self.lens, masses.lens(theta)))
+        clumps = self.clumps.copy()
+        clumps[:, :2] += np.average(np.subtract(new, old), axis=1, weights=weights[lit])
+        return replace(self, masses=masses, theta=theta, clumps=clumps)
+
+    def with_roles(self, foreground: Array) -> "Scene":
+        """The scene with other foreground objects. Deflectors and the user's choices stay."""
+        field, foreground = self.field, foreground.copy()
+        foreground[self.masses.companions] = True
+        foreground = foreground & ~field.overruled(lensed=True) | field.overruled(lensed=False)
+        scene = replace(self, foreground=foreground)
+        vars(scene)["_solved"] = self._solved.with_roles(foreground)
+        return scene
+
+    def hopeful(self) -> "Scene":
+        """The scene in which every object that the source could cover in part is an image."""
+        alone = self.with_roles(np.zeros_like(self.foreground))
+        return self.with_roles(self.field.unlensed[0] & (alone.cover.sum(axis=0) < _COVERED))
+
+    def recast(self) -> "Scene":
+        """The scene after the role of each object on the arcs is flipped, wherever that pays."""
+        touched = self.cover.sum(axis=0) > _TOUCHED
+        best = self.with_roles(np.where(touched, self.foreground, self.field.unlensed[0]))
+        for index in np.flatnonzero(touched):
+            other = best.with_roles(best.foreground ^ (np.arange(touched.size) == index))
+            best = min(best, other, key=lambda scene: scene.cost)
+        return best
+
+    @cached_property
+    def cover(self) -> Array:
+        """The share of each object's light that each clump supplies, as (clumps, objects)."""
+        return sum(band.cover() for band in self._solved.bands) / (self.field.gains + 1e-9)
+
+    @cached_property
+    def cost(self) -> float:
+        """χ² less that of the bare image, with the priors and the prices of objects and clumps.
+
+        Any lens can make one object an image, so a clump pays for the dearest that it replaces. A
+        clump beside an earlier one pays less, as the parts of a galaxy lie together.
+        """
+        prices, places = self.field.prices, self.clumps[:, :2] @ [1, 1j]
+        earnings = np.clip(self.cover, 0, 1) * prices * ~self.foreground
+        dearest = earnings.max(axis=1, initial=0)
+        cost, order = self._solved.chi2 + prices[self.foreground].sum(), np.argsort(-dearest)
+        for rank, index in enumerate(order):
+            gap = np.abs(places[order[:rank]] - places[index]).min(initial=np.inf)
+            share = min(_LEAST_CLUMP_SHARE + gap / SEARCH.source_extent, 1)
+            cost += SEARCH.clump_price + share * dearest[index]
+        return float(cost)
+
+    @cached_property
+    def score(self) -> float:
+        """The gain in χ² over a scene with no lens, reduced for each reason to doubt it.
+
+        The reasons are arcs as faint as a galaxy's own structure, and a lens far from the priors.
+        Close to a galaxy, a bright object is seldom there by chance, which earns a little.
+        """
+        field, bands = self.field, self._solved.bands
+        brightest = np.max(np.clip(self.cover.sum(axis=0), 0, 1) * field.gains, initial=0)
+        credit = SEARCH.close_image_credit / max(self.ring, 1) ** 2
+        gain = field.unlensed[1] - self.cost + credit * math.log1p(brightest / 60)
+        signal, galaxy = np.sum([band.contrast() for band in bands], axis=0)
+        doubt = 1 + (SEARCH.galaxy_contrast * galaxy / (signal + 1e-9)) ** 2
+        doubt *= 1 + np.square(self.masses.prior_misses(self.theta)).sum() / SEARCH.contorted_chi2
+        return float(gain / doubt if gain > 0 else gain)
+
+    @cached_property
+    def lensed(self) -> tuple[Array, ...]:
+        """The image of the source on the view of each band."""
+        images = []
+        for arcs, band in zip(self.field.arcs, self._solved.bands, strict=True):
+            beta = self.lens.trace(arcs.x.ravel(), arcs.y.ravel())
+            rows = [DrawnClump(clump, *beta, arcs.pixel).rows for clump in self.clumps]
+            sky = band.peaks.ravel() @ np.concatenate(rows)
+            images.append(arcs.blurred(sky.reshape(arcs.image.shape)))
+        return tuple(images)
+
+    @property
+    def amplitudes(self) -> Array:
+        """The factor on each object's own image, as (bands, objects). It is 0 for an image."""
+        return np.array([band.amplitudes[band.peaks.size :] for band in self._solved.bands])
+
+    def residuals(self) -> list[Array]:
+        """What each band holds beyond the galaxy and its departures, the source and the objects."""
+        images = []
+        for n, (arcs, amplitudes) in enumerate(zip(self.field.arcs, self.amplitudes, strict=True)):
+            pairs = zip(amplitudes, self.field.objects, strict=True)
+            foreground = sum(a * item.images[n] for a, item in pairs if a)
+            images.append(arcs.left(arcs.image - self.lensed[n] - foreground))
+        return images
+
+
+class _Solved:
+    """A scene's linear amplitudes at the parameters `p`: the masses', and then the clumps'."""
+
+    def __init__(self, scene: Scene, p: Array) -> None:
+        self._masses, count = scene.masses, scene.theta.size
+        self._theta, self._clumps = p[:count], p[count:].reshape(-1, CLUMP_SIZE)
+        windows = scene.field.windows(_LIT_RADIUS * scene.ring + 2 * scene.field.blur)
+        self.bands = [_SolvedBand(w, self._masses, self._theta, self._clumps) for w in windows]
+        self._priors = float(np.square(self._masses.misses(self._theta)).sum())
+        self._priors += float((self._clumps**2 @ SHAPE_PRECISION).sum())
+        self.chi2 = self._priors + sum(band.solve(scene.foreground) for band in self.bands)
+
+    def with_roles(self, foreground: Array) -> "_Solved":
+        other = copy(self)
+        other.bands = [copy(band) for band in self.bands]
+        other.chi2 = self._priors + sum(band.solve(foreground) for band in other.bands)
+        return other
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        count, precision = self._theta.size, np.tile(SHAPE_PRECISION, len(self._clumps))
+        gradient, hessian = self._masses.normal_equations(self._theta)
+        gradient = np.append(gradient, precision * self._clumps.ravel())
+        whole = np.diag(np.append(np.zeros(count), precision))
+        whole[:count, :count] = hessian
+        for of_band in (band.normal_equations() for band in self.bands):
+            gradient, whole = gradient + of_band[0], whole + of_band[1]
+        return gradient, whole
+
+
+class _SolvedBand:
+    """One band's linear problem. Its unknowns are the clumps' Gaussians, and then the objects."""
+
+    def __init__(self, window: Window, masses: MassModel, theta: Array, clumps: Array) -> None:
+        self._window, self._tracing = window, Tracing(masses, theta, window.x, window.y)
+        self._drawn = [DrawnClump(c, *self._tracing.beta, window.arcs.pixel) for c in clumps]
+        skies = np.concatenate([drawn.rows for drawn in self._drawn])
+        self._white, self._patterns, others = self._products(skies)
+        white = self._white.astype(float)
+        own = white @ white.T - self._patterns @ self._patterns.T
+        self._gram = np.block([[own, others], [others.T, window.band.gram]])
+
+    def _products(self, skies: Array) -> tuple[Array, Array, Array]:
+        """Whitened images, and their products with the departures and with the objects and data."""
+        window = self._window
+        white = white_rows(window.arcs, window.slices, skies)
+        products = (white @ window.rows.T).astype(float)
+        return white, products[:, : window.patterns], products[:, window.patterns :]
+
+    def solve(self, foreground: Array) -> float:
+        """Find the amplitudes, with only the `foreground` objects, and return the change in χ²."""
+        count = len(self._white)
+        used = np.append(np.arange(count), count + np.flatnonzero(foreground))
+        self.amplitudes, target = np.zeros(len(self._gram) - 1), self._gram[used, -1]
+        self.amplitudes[used] = non_negative_solution(self._gram[used][:, used], target, RIDGE)
+        self.peaks = self.amplitudes[:count].reshape(-1, WIDTHS.size)
+        return -float(self.amplitudes[used] @ target)
+
+    def cover(self) -> Array:
+        """The product of each clump's image with each object's."""
+        products = self._gram[: self.peaks.size, self.peaks.size : -1]
+        return np.einsum("cg,cgk->ck", self.peaks, products.reshape(*self.peaks.shape, -1))
+
+    def contrast(self) -> tuple[float, float]:
+        """The lensed light's χ², and its product with the galaxy's light."""
+        window, white = self._window, self.peaks.ravel() @ self._white
+        light = (window.arcs.light[window.slices] * window.arcs.weight[window.slices]).ravel()
+        return float(white @ white), float(white @ light)
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        of_clumps = np.array([d.slopes(p) for d, p in zip(self._drawn, self.peaks, strict=True)])
+        of_lens = -np.einsum("pan,an->pn", self._tracing.slopes(), of_clumps[:, :2].sum(axis=0))
+        white, patterns, others = self._products(np.concatenate([of_lens, *of_clumps]))
+        mixed = np.hstack([white @ self._white.T - patterns @ self._patterns.T, others[:, :-1]])
+        used = np.flatnonzero(self.amplitudes)
+        own = white @ white.T - patterns @ patterns.T
+        gram = np.block([[self._gram[used][:, used], mixed[:, used].T], [mixed[:, used], own]])
+        return without_amplitudes(gram, others[:, -1] - mixed @ self.amplitudes, used.size)
