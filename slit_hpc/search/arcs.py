@@ -1,6 +1,7 @@
 """One band's view less its main galaxy, weighted for fits with models that are far too simple."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,7 @@ class Arcs:
 
     Attributes:
         image: What is left, which holds the arcs and every object whose role is open.
-        light: The image of those galaxies.
+        lights: The image of each of those galaxies, and `light` that of them all.
         noise: The view's noise, with the error of a smooth model of the galaxies.
         weight: One over that noise, once a share of all other light counts as noise too.
         pixel: The pixel scale, in arcseconds.
@@ -33,8 +34,8 @@ class Arcs:
         self.view, self.galaxies, self.sky = view, tuple(galaxies), sky
         self.x, self.y = view.grid.coordinates()
         self.pixel, self.blur = view.grid.pixel_scale, psf_width(view)
-        self._lights = [galaxy.light(view) for galaxy in galaxies]
-        self.light = sum(self._lights, np.zeros(view.grid.shape))
+        self.lights = [galaxy.light(view) for galaxy in galaxies]
+        self.light = sum(self.lights, np.zeros(view.grid.shape))
         self.image, self.noise = view.image - sky - self.light, view.noise
         if galaxies:
             centres = [galaxy.centre for galaxy in galaxies]
@@ -60,7 +61,7 @@ class Arcs:
         """
         view = self.view
         patterns = [sky_images(view.grid, float(np.median(view.noise)))]
-        for galaxy, light in zip(self.galaxies, self._lights, strict=True):
+        for galaxy, light in zip(self.galaxies, self.lights, strict=True):
             patterns.append(departure_images(view, view.grid, galaxy.values, light))
         white = (np.concatenate(patterns) * self.weight).reshape(-1, self.weight.size)
         variances, mixing = np.linalg.eigh(white @ white.T)
@@ -75,6 +76,12 @@ class Arcs:
     def left(self, image: Array) -> Array:
         """An image less the galaxies' departures that fit it best, and 0 where it is masked."""
         return self.pull(image) / np.where(self.view.mask, self.weight, np.inf)
+
+    def less(self, background: Array) -> "Arcs":
+        """A copy with a further image subtracted, and with the same weights."""
+        other = copy(self)
+        other.image = self.image - background
+        return other
 
     def level(self, white: Array) -> Array:
         """The significance, in σ, of a knot at each place in a whitened image."""

@@ -44,11 +44,11 @@ class Casting:
         shares: dict[int | str, float] = {}
         for index in sorted(companions):
             item, shares[index] = field.objects[index], self.share(index)
-            is_major = shares[index] > _ELLIPTICAL_SHARE and self._distance(index) < ring
+            is_major = shares[index] > _ELLIPTICAL_SHARE and self.field.distances[index] < ring
             galaxy = item.galaxies[0] if is_major and item.galaxies else None
             components[index] = companion(item.centre, shares[index] * ring, galaxy)
         if has_halo:
-            inside = [index for index in companions if self._distance(index) < 1.5 * ring]
+            inside = [index for index in companions if self.field.distances[index] < 1.5 * ring]
             places = [field.centre, *(field.objects[index].centre for index in inside)]
             x, y = np.average(places, axis=0, weights=[1, *field.shares[inside] ** 2]).tolist()
             components[HALO], shares[HALO] = halo((x, y), ring / 2, ring), 1.0
@@ -60,12 +60,8 @@ class Casting:
 
     def matters(self, index: int, ring: float) -> bool:
         """Whether an object's light implies a mass that bends the arcs more than a shear can."""
-        item, share = self.field.objects[index], self.field.shares[index]
-        if item.overrule:
-            return item.overrule == "deflector"
-        nearness = min(ring / max(self._distance(index), 1e-3), 1)
-        is_massive = share**2 > SEARCH.least_deflector_light and not item.is_star
-        return bool(is_massive and share * nearness**3 > SEARCH.perturbing_deflection)
+        is_named = self.field.objects[index].overrule == "deflector"
+        return is_named or bool(self.field.bending(ring)[index] > 1)
 
     def families(self, count: int) -> Iterator[tuple[Family, Callable[[int], tuple[MassModel, Array]]]]:
         """Yield `count` random families, each with a function from a lens's index to its model."""
@@ -86,7 +82,7 @@ class Casting:
             draws = rng.normal(mean, sd, (steps, mean.size))
             draws[:, :4] = draws[0, :4].clip(prior.space.lower[1:5], prior.space.upper[1:5])
             # This is close to the mean radial deflection on the ring by a unit sphere off its centre.
-            distances = np.array([self._distance(n) for n in massive])
+            distances = field.distances[massive]
             inside = (1 + (1.35 * distances / rings[:, None]) ** 3) ** (-1 / 3)
             lenses = np.c_[rings / (1 + inside @ ratios), draws[:, 4:], rings]
             penalties = np.square((draws - mean) / sd).sum(axis=1) + scatter @ scatter
@@ -106,12 +102,12 @@ class Casting:
         companions, has_halo = set(scene.masses.companions), HALO in scene.masses.components
         item = self.field.objects[index]
         if index in companions:
-            if item.overrule or self._distance(index) < 0.3 * scene.ring:
+            if item.overrule or (item.is_settled and self.matters(index, scene.ring)):
                 return None
             return self.with_masses(scene, companions - {index}, has_halo, lensed=index), 0.0
         if not (scene.foreground[index] and self.matters(index, scene.ring)):
             return None
-        price = -np.inf if item.overrule else -5.0 if item.galaxies else SEARCH.object_price
+        price = -np.inf if item.overrule else 0.0 if item.galaxies else SEARCH.object_price
         return self.with_masses(scene, companions | {index}, has_halo), price
 
     def _with_halo(self, scene: Scene) -> tuple[Scene, float] | None:
@@ -137,9 +133,6 @@ class Casting:
         foreground = scene.foreground & (np.arange(scene.foreground.size) != lensed)
         foreground[masses.companions] = True
         return replace(scene.under(masses, theta), foreground=foreground)
-
-    def _distance(self, index: int) -> float:
-        return math.dist(self.field.objects[index].centre, self.field.centre)
 
     def _deflection(self, shape: Array, others: Mapping[int, float], x: Array, y: Array) -> Array:
         alpha = np.array(sie(x, y, 1.0, *shape))

@@ -14,6 +14,7 @@ from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.arcs import Arcs
 from slit_hpc.search.field import Field, flux_of
 from slit_hpc.search.objects import FieldObject, find_peaks, fit_objects
+from slit_hpc.search.scene import Scene
 from slit_hpc.search.stars import is_star
 from slit_hpc.search.view import smoothed
 
@@ -22,6 +23,7 @@ Overrules = Sequence[tuple[float, float, str]]
 _ROUNDS = 3  # of finding objects, and fitting the brightest as galaxies
 _LEAST_GALAXY = 200.0  # the χ² that an object must gain for its wings to matter
 _ARC_STRETCH = 0.25  # an object that is more stretched around the lens is fitted as a clump alone
+_DIFFUSE = 6.0  # pixels: light that is smooth on this scale is no arc
 _SAME_OBJECT = 1.5  # widths of the PSF, within which two peaks are one object
 
 
@@ -42,23 +44,77 @@ def take_census(
     for round_ in range(_ROUNDS):
         galaxies = fit_in_bands(views, starts)
         bands = [arcs_of(view, fitted[:1]) for view, fitted in zip(views, galaxies, strict=True)]
-        bright = [
-            with_galaxies(old, [fitted[n] for fitted in galaxies], views)
-            for n, old in enumerate(bright, start=1)
-        ]
+        bright = with_galaxies(bright, galaxies, views)
         small = _small_objects(bands, bright, centre, overrules)
         more = _bright_among(bands, small)[: SEARCH.most_galaxies - len(bright)] if main else []
         if not more or round_ == _ROUNDS - 1:
             break
         starts = [*galaxies[0], *(galaxy_start(bands[0], new) for new in more)]
         bright += more
-    objects = [
-        replace(item, is_star=is_star(observations[0], item.centre)) for item in (*bright, *small)
+    return _field(observations[0], bands, [*bright, *small], centre, overrules)
+
+
+def second_census(
+    observations: Sequence[Observation], scene: Scene, settled: Array, overrules: Overrules = ()
+) -> Field:
+    """The field once more, with its galaxies fitted beside the scene's arcs.
+
+    The objects that `settled` marks are subtracted as the main galaxy is, so that faint arcs show
+    in their wings. They come first among the new objects, and in the same order.
+    """
+    field, views = scene.field, [arcs.view for arcs in scene.field.arcs]
+    chosen = [*np.flatnonzero(settled), *np.flatnonzero(field.is_galaxy & scene.foreground & ~settled)]
+    galaxies = refit_beside(scene, chosen, [view.mask for view in views])
+    count = int(settled.sum())
+    bright = with_galaxies([field.objects[n] for n in chosen], galaxies, views)
+    bright[:count] = [replace(item, is_settled=True) for item in bright[:count]]
+    bands = [arcs_of(v, fitted[: 1 + count]) for v, fitted in zip(views, galaxies, strict=True)]
+    small = _small_objects(bands, bright, field.centre, overrules)
+    return _field(observations[0], bands, [*bright, *small], field.centre, overrules)
+
+
+def refit_beside(scene: Scene, chosen: Sequence[int], masks: Sequence[Array]) -> list[list[Galaxy]]:
+    """The main galaxy and the `chosen` objects in each band, fitted beside all of a scene's light.
+
+    Only the pixels of `masks` are used.
+    """
+    field, views = scene.field, []
+    for n, (arcs, mask) in enumerate(zip(field.arcs, masks, strict=True)):
+        amplitudes = np.where(field.settled, 1, scene.amplitudes[n])
+        amplitudes[list(chosen)] = 0
+        others = sum(a * item.images[n] for a, item in zip(amplitudes, field.objects, strict=True))
+        views.append(replace(arcs.view, image=arcs.view.image - scene.lensed[n] - others, mask=mask))
+    starts = [
+        item.galaxies[0] if item.galaxies else galaxy_start(field.arcs[0], item)
+        for item in (field.objects[n] for n in chosen)
     ]
+    return fit_in_bands(views, [field.galaxy, *starts] if field.galaxy else starts)
+
+
+def _field(
+    observation: Observation,
+    bands: Sequence[Arcs],
+    objects: Sequence[FieldObject],
+    centre: Point,
+    overrules: Overrules,
+) -> Field:
+    """The field of these objects, without the diffuse light that is left around them.
+
+    Such light is a galaxy's envelope or an uneven sky, which a large source could otherwise fit.
+    """
+    flat = []
+    for n, arcs in enumerate(bands):
+        left = arcs.left(_without(arcs, objects, n))
+        flat.append(arcs.less(smoothed(left, np.square(arcs.weight, dtype=float), _DIFFUSE)))
+    objects = [replace(item, is_star=is_star(observation, item.centre)) for item in objects]
     for x, y, role in overrules:
-        index = min(range(len(objects)), key=lambda n: math.dist(objects[n].centre, (x, y)))
+        index = int(np.argmin([math.dist(item.centre, (x, y)) for item in objects]))
         objects[index] = replace(objects[index], overrule=role)
-    return Field(bands, objects, bands[0].galaxy.centre if bands[0].galaxy else centre)
+    return Field(flat, objects, bands[0].galaxy.centre if bands[0].galaxy else centre)
+
+
+def _without(arcs: Arcs, objects: Sequence[FieldObject], band: int) -> Array:
+    return arcs.image - sum(item.images[band] for item in objects if not item.is_settled)
 
 
 def fit_in_bands(views: Sequence[Observation], starts: Sequence[Galaxy]) -> list[list[Galaxy]]:
@@ -77,18 +133,24 @@ def arcs_of(view: Observation, galaxies: Sequence[Galaxy]) -> Arcs:
 
 
 def with_galaxies(
-    item: FieldObject, galaxies: Sequence[Galaxy], views: Sequence[Observation]
-) -> FieldObject:
-    """The object with those GALAXY profiles as its light, one for each view."""
-    images = (galaxy.light(view) for galaxy, view in zip(galaxies, views, strict=True))
-    return replace(item, galaxies=tuple(galaxies), images=tuple(images))
+    objects: Sequence[FieldObject], galaxies: Sequence[Sequence[Galaxy]], views: Sequence[Observation]
+) -> list[FieldObject]:
+    """The objects with GALAXY profiles as their light, which follow the main one in each view."""
+    return [
+        replace(
+            item,
+            galaxies=tuple(fitted[n] for fitted in galaxies),
+            images=tuple(g[n].light(view) for g, view in zip(galaxies, views, strict=True)),
+        )
+        for n, item in enumerate(objects, start=1)
+    ]
 
 
 def galaxy_start(arcs: Arcs, item: FieldObject) -> Galaxy:
     """An unfitted GALAXY for an object. A galaxy's size goes roughly as the root of its light."""
     widest = max(3 * item.size, 2 * arcs.blur)
     if main := arcs.galaxy:
-        ratio = flux_of(arcs, item.images[0], item.centre) / flux_of(arcs, arcs.light, main.centre)
+        ratio = flux_of(arcs, item.images[0], item.centre) / flux_of(arcs, arcs.lights[0], main.centre)
         widest = max(widest, 0.7 * main.values["sigma_max"] * math.sqrt(min(ratio, 1)))
     return Galaxy.at(item.centre, widest)
 
@@ -100,10 +162,7 @@ def _small_objects(
 
     A place that the user has named gets an object, unless one lies there already.
     """
-    images: list[Array] = [
-        arcs.left(arcs.image - sum(item.images[n] for item in bright))
-        for n, arcs in enumerate(bands)
-    ]
+    images = [arcs.left(_without(arcs, bright, n)) for n, arcs in enumerate(bands)]
     same = _SAME_OBJECT * bands[0].blur
     peaks = [
         peak
@@ -128,7 +187,7 @@ def _bright_among(bands: Sequence[Arcs], objects: Sequence[FieldObject]) -> list
     arcs = bands[0]
     assert arcs.galaxy
     centre = arcs.galaxy.centre
-    least = SEARCH.least_galaxy_light * flux_of(arcs, arcs.light, centre)
+    least = SEARCH.least_galaxy_light * flux_of(arcs, arcs.lights[0], centre)
     chosen = [
         item
         for item in objects

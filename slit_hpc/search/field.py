@@ -46,7 +46,7 @@ class Window:
         self.x, self.y = arcs.x[self.slices].ravel(), arcs.y[self.slices].ravel()
         stack = np.concatenate([arcs.departures.reshape(-1, *arcs.image.shape), band.pulls])
         self.rows = stack[(..., *self.slices)].reshape(len(stack), -1)
-        self.patterns = len(arcs.departures)
+        self.shape, self.patterns = arcs.x[self.slices].shape, len(arcs.departures)
 
 
 class FieldBand:
@@ -66,24 +66,40 @@ class Field:
     Attributes:
         gains: The χ² that each object gains as foreground light.
         prices: What it costs to call each object foreground light.
+        distances: The arcseconds from the centre to each object.
+        is_galaxy: True for each object that has a GALAXY profile.
         shares: The Einstein radius that each object's light implies, over the main deflector's.
     """
 
     def __init__(self, bands: Sequence[Arcs], objects: Sequence[FieldObject], centre: Point) -> None:
         self.objects, self.centre, self.arcs = tuple(objects), centre, tuple(bands)
+        self.settled = np.array([item.is_settled for item in objects], bool)
         self.bands = [
-            FieldBand(arcs, [item.images[n] for item in objects]) for n, arcs in enumerate(bands)
+            FieldBand(arcs, [item.images[n] * (not item.is_settled) for item in objects])
+            for n, arcs in enumerate(bands)
         ]
         self.pixel, self.blur = min(a.pixel for a in bands), min(a.blur for a in bands)
         self.gains = sum((np.diag(band.gram)[:-1] for band in self.bands), np.zeros(len(objects)))
         self.prices = np.array(list(map(self._price, objects, self.gains)))
         self.shares = np.array([self._share(item) for item in objects])
+        self.distances = np.array([math.dist(item.centre, centre) for item in objects])
+        self.is_galaxy = np.array([bool(item.galaxies) for item in objects], bool)
+        self._may_deflect = self.shares**2 > SEARCH.least_deflector_light
+        self._may_deflect &= np.array([not (i.is_star or i.overrule) for i in objects], bool)
         self._windows: dict[int, list[Window]] = {}
 
     @property
     def galaxy(self) -> Galaxy | None:
         """The main deflector's galaxy in the first band, or None if the image shows none."""
         return self.arcs[0].galaxy
+
+    def bending(self, ring: float) -> Array:
+        """The deflection that each object's light implies on a ring, beyond what a shear can mimic.
+
+        It is in units of the least that matters, and 0 for an object that can have no mass.
+        """
+        nearness = np.minimum(ring / np.maximum(self.distances, 1e-3), 1)
+        return self._may_deflect * self.shares * nearness**3 / SEARCH.perturbing_deflection
 
     def windows(self, reach: float) -> list[Window]:
         """A window on each band that reaches at least `reach` arcseconds from the centre."""
@@ -106,9 +122,10 @@ class Field:
         return foreground, cost
 
     def overruled(self, lensed: bool) -> Array:
-        """True for each object that the user has called an image, or has called anything else."""
+        """True for each object that must be an image, or else for each that must not be one."""
         roles = (item.overrule for item in self.objects)
-        return np.array([bool(role) and (role == "image") == lensed for role in roles], bool)
+        chosen = np.array([bool(role) and (role == "image") == lensed for role in roles], bool)
+        return chosen if lensed else chosen | self.settled
 
     def _price(self, item: FieldObject, gain: float) -> float:
         arc = np.clip(item.stretch(self.centre) / _ARC_STRETCH, 0, 1)
@@ -121,7 +138,7 @@ class Field:
         if not (self.galaxy and self.arcs[1:]):
             return 0.0
         ratios = [
-            flux_of(arcs, image, item.centre) / flux_of(arcs, arcs.light, self.centre)
+            flux_of(arcs, image, item.centre) / flux_of(arcs, arcs.lights[0], self.centre)
             for arcs, image in zip(self.arcs, item.images, strict=True)
         ]
         return math.exp(-0.5 * np.var(np.log(ratios)) / _COLOUR_SD**2)
@@ -131,5 +148,5 @@ class Field:
         if not self.galaxy:
             return 0.0
         arcs = self.arcs[0]
-        main = flux_of(arcs, arcs.light, self.centre)
+        main = flux_of(arcs, arcs.lights[0], self.centre)
         return math.sqrt(flux_of(arcs, item.images[0], item.centre) / main)

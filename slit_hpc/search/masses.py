@@ -28,6 +28,7 @@ _DIFFERENCE_STEP = 1e-5  # in each parameter's own unit
 # Added to a mass and to the one that its light implies, over the latter. A galaxy at another
 # redshift, or of young stars, may have next to none.
 _LEAST_MASS = 0.25
+MASSLESS_CHI2 = (math.log(1 + 1 / _LEAST_MASS) / SEARCH.companion_sd) ** 2  # of one with none
 _CIRCLE = np.exp(2j * np.pi * np.arange(24) / 24)
 
 

@@ -24,6 +24,7 @@ from slit_hpc.search.clumps import (
     clump_bounds,
     longest_steps,
     new_clump,
+    patches,
 )
 from slit_hpc.search.view import smoothed
 
@@ -44,6 +45,7 @@ class FieldObject:
         galaxies: Its GALAXY profile in each band, if it is bright enough to have one.
         is_star: Whether it is as narrow as the PSF.
         overrule: The role that the user has given it.
+        is_settled: Whether it is known to be a galaxy, and is subtracted from the arcs.
     """
 
     clump: Array
@@ -51,6 +53,7 @@ class FieldObject:
     galaxies: tuple[Galaxy, ...] = ()
     is_star: bool = False
     overrule: str | None = None
+    is_settled: bool = False
 
     @property
     def centre(self) -> Point:
@@ -139,10 +142,10 @@ def _fit_clump(bands: Sequence[Arcs], images: Sequence[Array], start: Array) -> 
     trial_at = partial(_Unlensed, bands, images, windows)
     clump, trial = descend(trial_at, start, bounds, longest_steps(start, pixel), _STEPS, 2.0)
     lights = []
-    for arcs, peaks in zip(bands, trial.peaks, strict=True):
+    for arcs, fluxes in zip(bands, trial.fluxes, strict=True):
         light, window = np.zeros(arcs.image.shape), arcs.window(start, 2 * _WINDOW * pixel)
-        drawn = DrawnClump(clump, arcs.x[window].ravel(), arcs.y[window].ravel(), arcs.pixel)
-        light[window] = arcs.blurred((peaks @ drawn.rows).reshape(light[window].shape))
+        drawn = DrawnClump(clump, patches(arcs.x[window], arcs.y[window]))
+        light[window] = arcs.blurred((fluxes @ drawn.rows).reshape(light[window].shape))
         lights.append(light)
     return FieldObject(clump, tuple(lights))
 
@@ -157,23 +160,23 @@ class _Unlensed:
         windows: Sequence[tuple[slice, slice]],
         clump: Array,
     ) -> None:
-        self._clump, self._parts, self.peaks = clump, [], list[Array]()
+        self._clump, self._parts, self.fluxes = clump, [], list[Array]()
         self.chi2 = float(SHAPE_PRECISION @ clump**2)
         for arcs, image, window in zip(bands, images, windows, strict=True):
-            drawn = DrawnClump(clump, arcs.x[window].ravel(), arcs.y[window].ravel(), arcs.pixel)
+            drawn = DrawnClump(clump, patches(arcs.x[window], arcs.y[window]))
             whiten = partial(white_rows, arcs, window)
             white, data = whiten(drawn.rows).astype(float), (image * arcs.weight)[window].ravel()
-            self.peaks.append(non_negative_solution(white @ white.T, white @ data))
-            residual = data - self.peaks[-1] @ white
+            self.fluxes.append(non_negative_solution(white @ white.T, white @ data))
+            residual = data - self.fluxes[-1] @ white
             self.chi2 += float(residual @ residual)
             self._parts.append((drawn, whiten, white, residual))
 
     def normal_equations(self) -> tuple[Array, Array]:
         gradient, hessian = SHAPE_PRECISION * self._clump, np.diag(SHAPE_PRECISION)
-        for (drawn, whiten, white, residual), peaks in zip(self._parts, self.peaks, strict=True):
-            slopes = whiten(drawn.slopes(peaks))
-            design = np.concatenate([white[peaks > 0], slopes])
-            terms = without_amplitudes(design @ design.T, slopes @ residual, (peaks > 0).sum())
+        for (drawn, whiten, white, residual), fluxes in zip(self._parts, self.fluxes, strict=True):
+            slopes = whiten(drawn.slopes(fluxes))
+            design = np.concatenate([white[fluxes > 0], slopes])
+            terms = without_amplitudes(design @ design.T, slopes @ residual, (fluxes > 0).sum())
             gradient, hessian = gradient + terms[0], hessian + terms[1]
         return gradient, hessian
 

@@ -1,7 +1,7 @@
 """A scene: one account of a field, with a role for each object, a lens, and a source of clumps.
 
 A free-form source fits any image under a lens that is too weak to make multiple images. A few
-non-negative clumps cannot copy the arcs, so only a lens that makes the images seen, and no others,
+non-negative clumps cannot copy the arcs, so only a lens that makes the images landings, and no others,
 will fit. Each clump has one shape in all bands, and one colour in all of its images.
 """
 
@@ -24,9 +24,10 @@ from slit_hpc.search.clumps import (
     DrawnClump,
     clump_bounds,
     longest_steps,
+    patches,
 )
 from slit_hpc.search.field import RIDGE, Field, Window
-from slit_hpc.search.masses import MassModel, Tracing, ring_radius
+from slit_hpc.search.masses import MASSLESS_CHI2, MassModel, Tracing, ring_radius
 from slit_hpc.search.objects import white_rows
 
 _LIT_RADIUS = 2.2  # in Einstein radii: light beyond this has no second image
@@ -143,11 +144,20 @@ class Scene:
         earnings = np.clip(self.cover, 0, 1) * prices * ~self.foreground
         dearest = earnings.max(axis=1, initial=0)
         cost, order = self._solved.chi2 + prices[self.foreground].sum(), np.argsort(-dearest)
+        cost += self._missing_mass / SEARCH.prior_narrowing**2
         for rank, index in enumerate(order):
             gap = np.abs(places[order[:rank]] - places[index]).min(initial=np.inf)
             share = min(_LEAST_CLUMP_SHARE + gap / SEARCH.source_extent, 1)
             cost += SEARCH.clump_price + share * dearest[index]
         return float(cost)
+
+    @property
+    def _missing_mass(self) -> float:
+        """The priors' χ² for the foreground galaxies that should bend the arcs, and have no mass."""
+        massless = self.foreground & self.field.is_galaxy
+        massless[self.masses.companions] = False
+        bending = self.field.bending(self.ring)[massless]
+        return float(MASSLESS_CHI2 * np.clip((bending - 1) / 3, 0, 1).sum())
 
     @cached_property
     def score(self) -> float:
@@ -162,7 +172,10 @@ class Scene:
         gain = field.unlensed[1] - self.cost + credit * math.log1p(brightest / 60)
         signal, galaxy = np.sum([band.contrast() for band in bands], axis=0)
         doubt = 1 + (SEARCH.galaxy_contrast * galaxy / (signal + 1e-9)) ** 2
-        doubt *= 1 + np.square(self.masses.prior_misses(self.theta)).sum() / SEARCH.contorted_chi2
+        misses = np.square(self.masses.prior_misses(self.theta)).sum() + self._missing_mass
+        doubt *= 1 + misses / SEARCH.contorted_chi2
+        doubt *= 2 - 1 / (1 + (self.ring / SEARCH.rare_ring) ** 4)
+        self.__dict__["f"] = gain, signal / (galaxy + 1e-9), misses
         return float(gain / doubt if gain > 0 else gain)
 
     @cached_property
@@ -170,23 +183,23 @@ class Scene:
         """The image of the source on the view of each band."""
         images = []
         for arcs, band in zip(self.field.arcs, self._solved.bands, strict=True):
-            beta = self.lens.trace(arcs.x.ravel(), arcs.y.ravel())
-            rows = [DrawnClump(clump, *beta, arcs.pixel).rows for clump in self.clumps]
-            sky = band.peaks.ravel() @ np.concatenate(rows)
+            landings = patches(*self.lens.trace(arcs.x, arcs.y))
+            rows = [DrawnClump(clump, landings).rows for clump in self.clumps]
+            sky = band.fluxes.ravel() @ np.concatenate(rows)
             images.append(arcs.blurred(sky.reshape(arcs.image.shape)))
         return tuple(images)
 
     @property
     def amplitudes(self) -> Array:
         """The factor on each object's own image, as (bands, objects). It is 0 for an image."""
-        return np.array([band.amplitudes[band.peaks.size :] for band in self._solved.bands])
+        return np.array([band.amplitudes[band.fluxes.size :] for band in self._solved.bands])
 
     def residuals(self) -> list[Array]:
         """What each band holds beyond the galaxy and its departures, the source and the objects."""
         images = []
         for n, (arcs, amplitudes) in enumerate(zip(self.field.arcs, self.amplitudes, strict=True)):
             pairs = zip(amplitudes, self.field.objects, strict=True)
-            foreground = sum(a * item.images[n] for a, item in pairs if a)
+            foreground = sum(a * item.images[n] for a, item in pairs if a and not item.is_settled)
             images.append(arcs.left(arcs.image - self.lensed[n] - foreground))
         return images
 
@@ -225,7 +238,8 @@ class _SolvedBand:
 
     def __init__(self, window: Window, masses: MassModel, theta: Array, clumps: Array) -> None:
         self._window, self._tracing = window, Tracing(masses, theta, window.x, window.y)
-        self._drawn = [DrawnClump(c, *self._tracing.beta, window.arcs.pixel) for c in clumps]
+        landings = patches(*self._tracing.beta.reshape(2, *window.shape))
+        self._drawn = [DrawnClump(clump, landings) for clump in clumps]
         skies = np.concatenate([drawn.rows for drawn in self._drawn])
         self._white, self._patterns, others = self._products(skies)
         white = self._white.astype(float)
@@ -245,22 +259,22 @@ class _SolvedBand:
         used = np.append(np.arange(count), count + np.flatnonzero(foreground))
         self.amplitudes, target = np.zeros(len(self._gram) - 1), self._gram[used, -1]
         self.amplitudes[used] = non_negative_solution(self._gram[used][:, used], target, RIDGE)
-        self.peaks = self.amplitudes[:count].reshape(-1, WIDTHS.size)
+        self.fluxes = self.amplitudes[:count].reshape(-1, WIDTHS.size)
         return -float(self.amplitudes[used] @ target)
 
     def cover(self) -> Array:
         """The product of each clump's image with each object's."""
-        products = self._gram[: self.peaks.size, self.peaks.size : -1]
-        return np.einsum("cg,cgk->ck", self.peaks, products.reshape(*self.peaks.shape, -1))
+        products = self._gram[: self.fluxes.size, self.fluxes.size : -1]
+        return np.einsum("cg,cgk->ck", self.fluxes, products.reshape(*self.fluxes.shape, -1))
 
     def contrast(self) -> tuple[float, float]:
         """The lensed light's χ², and its product with the galaxy's light."""
-        window, white = self._window, self.peaks.ravel() @ self._white
+        window, white = self._window, self.fluxes.ravel() @ self._white
         light = (window.arcs.light[window.slices] * window.arcs.weight[window.slices]).ravel()
         return float(white @ white), float(white @ light)
 
     def normal_equations(self) -> tuple[Array, Array]:
-        of_clumps = np.array([d.slopes(p) for d, p in zip(self._drawn, self.peaks, strict=True)])
+        of_clumps = np.array([d.slopes(p) for d, p in zip(self._drawn, self.fluxes, strict=True)])
         of_lens = -np.einsum("pan,an->pn", self._tracing.slopes(), of_clumps[:, :2].sum(axis=0))
         white, patterns, others = self._products(np.concatenate([of_lens, *of_clumps]))
         mixed = np.hstack([white @ self._white.T - patterns @ self._patterns.T, others[:, :-1]])

@@ -26,6 +26,8 @@ _SINGLES, _DOUBLES = 36, 8  # starts that are fitted, from one peak and from a p
 _ROUNDS = (3, 14), (4, 6)  # the steps that each scene gets, and the number of scenes that go on
 _STEPS = 5  # of a fit after a change
 _MOST_CLUMPS = 5
+_MOST_FLIPS = 2  # objects that are tried as further images, one at a time
+_NEAR_SOURCE = 0.35  # of θ_E: a better lens may bring an object that lands so near onto the source
 _DISTINCT_RING = 0.1  # the least difference in ln θ_E between rival modes
 _CLOSE_SCORE = 0.4  # of the best score: such a scene may yet win after a change
 
@@ -76,9 +78,32 @@ def enriched(scene: Scene) -> Scene:
 
 def _completed(scene: Scene) -> Scene:
     """The scene with all the clumps that pay, and fitted to the end."""
+    scene = _with_more_images(scene)
     while (richer := enriched(scene)) is not scene:
         scene = richer
     return scene.fitted(_STEPS).recast()
+
+
+def _with_more_images(scene: Scene) -> Scene:
+    """The scene after the foreground objects that land near the source are tried as its images.
+
+    The lens is fitted again from a larger source, whose images reach them.
+    """
+    field, places = scene.field, np.transpose([item.centre for item in scene.field.objects])
+    if not places.size:
+        return scene
+    landings = [1, 1j] @ np.array(scene.lens.trace(*places))
+    gaps = np.abs(landings[:, None] - scene.clumps[:, :2] @ [1, 1j]).min(axis=1)
+    near = scene.foreground & ~field.overruled(lensed=False) & (gaps < _NEAR_SOURCE * scene.ring)
+    near[scene.masses.companions] = False
+    dearest = [n for n in np.argsort(-field.prices) if near[n]][:_MOST_FLIPS]
+    for flipped in [near] * bool(near.sum() > 1) + [np.arange(near.size) == n for n in dearest]:
+        if (scene.foreground & flipped).any():
+            clumps = scene.clumps + [0, 0, math.log(2), 0, 0]
+            other = replace(scene, clumps=clumps, foreground=scene.foreground & ~flipped)
+            other = other.fitted(_STEPS + 2).recast()
+            scene = other if other.score > scene.score else scene
+    return scene
 
 
 def _with_best_masses(casting: Casting, scene: Scene) -> Scene:
@@ -97,7 +122,7 @@ def _proposed(casting: Casting, effort: float) -> list[Scene]:
     peaks = _seeds(casting, find_peaks(field.arcs, images, _FAINTEST_PEAK))
     if not peaks:
         return []
-    crowding = 1 + min(sum(bool(item.galaxies) for item in field.objects), 2) / 2
+    crowding = 1 + min((field.is_galaxy & (field.bending(casting.radii[1] / 2) > 1)).sum(), 2) / 2
     effort *= crowding if field.galaxy else 2
     families, members = zip(*casting.families(round(effort * _FAMILIES)), strict=True)
     starts, turns = random_starts(field, peaks, families), Counter[tuple[int, ...]]()

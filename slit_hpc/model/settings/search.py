@@ -14,6 +14,9 @@ class SearchSettings:
     """The arcseconds on each side of the centre that are searched first. They hold nearly every
     galaxy's ring, and wider views on larger pixels follow."""
 
+    view_pixel: float = 0.1
+    """The arcseconds to which finer pixels are binned for the search. Arcs are seldom thinner."""
+
     theta_E_hint_factor: float = 1.3
     """The factor by which an Einstein radius that the user gives may be off."""
 
@@ -90,7 +93,7 @@ class SearchSettings:
     object_price: float = 20.0
     """The χ² that any foreground object costs, for its six numbers."""
 
-    round_object_share: float = 0.15
+    round_object_share: float = 0.25
     """The share of its own gain in χ² that a foreground object costs besides. A lens fits an image
     less well than a free shape does by about so much."""
 
@@ -112,8 +115,12 @@ class SearchSettings:
     close_image_credit: float = 30.0
     """The scale, in χ², of the credit for a bright image by a ring of up to 1″."""
 
-    galaxy_contrast: float = 0.04
+    galaxy_contrast: float = 0.05
     """A galaxy's own arms, shells and dust lanes against its light. Such arcs score half."""
+
+    rare_ring: float = 3.0
+    """Few lenses have a ring of over so many arcseconds, while chance alignments and spiral arms
+    grow common. The score of a far larger ring is halved."""
 
     contorted_chi2: float = 36.0
     """A lens that misses its priors by this χ² scores half."""
