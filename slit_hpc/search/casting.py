@@ -11,8 +11,18 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import sie, sis
+from slit_hpc.search.clumps import new_clump
 from slit_hpc.search.field import Field
-from slit_hpc.search.masses import HALO, MAIN, SHEAR, MassModel, companion, halo, main_deflector, ring_radius
+from slit_hpc.search.masses import (
+    HALO,
+    MAIN,
+    SHEAR,
+    MassModel,
+    companion,
+    halo,
+    main_deflector,
+    ring_radius,
+)
 from slit_hpc.search.random_lenses import Family
 from slit_hpc.search.scene import Scene
 
@@ -37,12 +47,15 @@ class Casting:
     radii: tuple[float, float]
     positions: Callable[[Lens], Array] | None = None
 
-    def masses(self, ring: float, companions: Collection[int] = (), has_halo: bool = False) -> MassModel:
+    def masses(
+        self, ring: float, companions: Collection[int] = (), has_halo: bool = False
+    ) -> MassModel:
         """The main deflector and a shear, with a mass on each of the `companions`."""
         field = self.field
         components = main_deflector(field.galaxy, field.centre, ring, bool(self.positions))
         shares: dict[int | str, float] = {}
-        for index in sorted(companions):
+        named = (n for n, item in enumerate(field.objects) if item.overrule == "deflector")
+        for index in sorted({*companions, *named}):
             item, shares[index] = field.objects[index], self.share(index)
             is_major = shares[index] > _ELLIPTICAL_SHARE and self.field.distances[index] < ring
             galaxy = item.galaxies[0] if is_major and item.galaxies else None
@@ -54,6 +67,13 @@ class Casting:
             components[HALO], shares[HALO] = halo((x, y), ring / 2, ring), 1.0
         return MassModel(components, shares, self.positions)
 
+    def unlit(self) -> Scene:
+        """The priors' own lens, with a source that lights nothing, for a field without arcs."""
+        field, ring = self.field, math.sqrt(self.radii[0] * self.radii[1])
+        masses = self.masses(ring)
+        clumps = new_clump(np.add(field.centre, 100 * ring), field.pixel)[None]
+        return Scene(field, masses, masses.space.start, clumps, field.unlensed[0], ring)
+
     def share(self, index: int) -> float:
         """The prior's mean for an object's Einstein radius, over the main deflector's."""
         return max(float(self.field.shares[index]), math.sqrt(SEARCH.least_deflector_light))
@@ -63,7 +83,9 @@ class Casting:
         is_named = self.field.objects[index].overrule == "deflector"
         return is_named or bool(self.field.bending(ring)[index] > 1)
 
-    def families(self, count: int) -> Iterator[tuple[Family, Callable[[int], tuple[MassModel, Array]]]]:
+    def families(
+        self, count: int
+    ) -> Iterator[tuple[Family, Callable[[int], tuple[MassModel, Array]]]]:
         """Yield `count` random families, each with a function from a lens's index to its model."""
         field, rng = self.field, np.random.default_rng(0)
         low, high = np.log(self.radii)
@@ -87,7 +109,9 @@ class Casting:
             lenses = np.c_[rings / (1 + inside @ ratios), draws[:, 4:], rings]
             penalties = np.square((draws - mean) / sd).sum(axis=1) + scatter @ scatter
             others = dict(zip(massive, ratios.tolist(), strict=True))
-            family = Family(partial(self._deflection, draws[0, :4], others), foreground, lenses, penalties)
+            family = Family(
+                partial(self._deflection, draws[0, :4], others), foreground, lenses, penalties
+            )
             yield family, partial(self._member, draws[0, :4], others, lenses)
 
     def flips(self, scene: Scene) -> list[Callable[[Scene], tuple[Scene, float] | None]]:
@@ -99,7 +123,7 @@ class Casting:
         return [*(partial(self._flipped, index) for index in order), self._with_halo]
 
     def _flipped(self, index: int, scene: Scene) -> tuple[Scene, float] | None:
-        companions, has_halo = set(scene.masses.companions), HALO in scene.masses.components
+        companions, has_halo = set(scene.masses.companions), scene.masses.has_halo
         item = self.field.objects[index]
         if index in companions:
             if item.overrule or (item.is_settled and self.matters(index, scene.ring)):
@@ -107,12 +131,12 @@ class Casting:
             return self.with_masses(scene, companions - {index}, has_halo, lensed=index), 0.0
         if not (scene.foreground[index] and self.matters(index, scene.ring)):
             return None
-        price = -np.inf if item.overrule else 0.0 if item.galaxies else SEARCH.object_price
+        price = 0.0 if item.galaxies else SEARCH.object_price
         return self.with_masses(scene, companions | {index}, has_halo), price
 
     def _with_halo(self, scene: Scene) -> tuple[Scene, float] | None:
         companions = scene.masses.companions
-        if HALO in scene.masses.components or not companions or scene.ring < _GROUP_RING:
+        if scene.masses.has_halo or not companions or scene.ring < _GROUP_RING:
             return None
         return self.with_masses(scene, companions, True), SEARCH.halo_price
 
@@ -145,7 +169,11 @@ class Casting:
     ) -> tuple[MassModel, Array]:
         strength, gamma1, gamma2, ring = lenses[index].tolist()
         values: Values = {(MAIN, key): value for key, value in zip(_SHAPE, shape, strict=True)}
-        values |= {(MAIN, "theta_E"): strength, (SHEAR, "gamma1"): gamma1, (SHEAR, "gamma2"): gamma2}
+        values |= {
+            (MAIN, "theta_E"): strength,
+            (SHEAR, "gamma1"): gamma1,
+            (SHEAR, "gamma2"): gamma2,
+        }
         values |= {(n, "theta_E"): strength * ratio for n, ratio in others.items()}
         masses = self.masses(ring, [n for n in others if self.matters(n, ring)])
         return masses, masses.carried_over(values)

@@ -63,7 +63,10 @@ def second_census(
     in their wings. They come first among the new objects, and in the same order.
     """
     field, views = scene.field, [arcs.view for arcs in scene.field.arcs]
-    chosen = [*np.flatnonzero(settled), *np.flatnonzero(field.is_galaxy & scene.foreground & ~settled)]
+    chosen = [
+        *np.flatnonzero(settled),
+        *np.flatnonzero(field.is_galaxy & scene.foreground & ~settled),
+    ]
     galaxies = refit_beside(scene, chosen, [view.mask for view in views])
     count = int(settled.sum())
     bright = with_galaxies([field.objects[n] for n in chosen], galaxies, views)
@@ -83,7 +86,9 @@ def refit_beside(scene: Scene, chosen: Sequence[int], masks: Sequence[Array]) ->
         amplitudes = np.where(field.settled, 1, scene.amplitudes[n])
         amplitudes[list(chosen)] = 0
         others = sum(a * item.images[n] for a, item in zip(amplitudes, field.objects, strict=True))
-        views.append(replace(arcs.view, image=arcs.view.image - scene.lensed[n] - others, mask=mask))
+        views.append(
+            replace(arcs.view, image=arcs.view.image - scene.lensed[n] - others, mask=mask)
+        )
     starts = [
         item.galaxies[0] if item.galaxies else galaxy_start(field.arcs[0], item)
         for item in (field.objects[n] for n in chosen)
@@ -133,7 +138,9 @@ def arcs_of(view: Observation, galaxies: Sequence[Galaxy]) -> Arcs:
 
 
 def with_galaxies(
-    objects: Sequence[FieldObject], galaxies: Sequence[Sequence[Galaxy]], views: Sequence[Observation]
+    objects: Sequence[FieldObject],
+    galaxies: Sequence[Sequence[Galaxy]],
+    views: Sequence[Observation],
 ) -> list[FieldObject]:
     """The objects with GALAXY profiles as their light, which follow the main one in each view."""
     return [
@@ -150,7 +157,9 @@ def galaxy_start(arcs: Arcs, item: FieldObject) -> Galaxy:
     """An unfitted GALAXY for an object. A galaxy's size goes roughly as the root of its light."""
     widest = max(3 * item.size, 2 * arcs.blur)
     if main := arcs.galaxy:
-        ratio = flux_of(arcs, item.images[0], item.centre) / flux_of(arcs, arcs.lights[0], main.centre)
+        ratio = flux_of(arcs, item.images[0], item.centre) / flux_of(
+            arcs, arcs.lights[0], main.centre
+        )
         widest = max(widest, 0.7 * main.values["sigma_max"] * math.sqrt(min(ratio, 1)))
     return Galaxy.at(item.centre, widest)
 

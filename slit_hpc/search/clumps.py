@@ -34,7 +34,9 @@ def new_clump(position: Sequence[float] | Array, size: float) -> Array:
 def clump_bounds(pixel: float, largest: float) -> Array:
     """The lower and the upper bounds of a clump whose σ is at most `largest` arcseconds."""
     sizes = math.log(_SMALLEST * pixel), math.log(max(largest, pixel))
-    return np.transpose([*[(-np.inf, np.inf)] * 2, sizes, *[(-_MOST_ELLIPTICITY, _MOST_ELLIPTICITY)] * 2])
+    return np.transpose(
+        [*[(-np.inf, np.inf)] * 2, sizes, *[(-_MOST_ELLIPTICITY, _MOST_ELLIPTICITY)] * 2]
+    )
 
 
 def longest_steps(clump: Array, pixel: float) -> Array:
@@ -81,10 +83,20 @@ def _patches(x: Array, y: Array, variance: float) -> Array:
     for row in range(rows):
         below, above = max(row - 1, 0), min(row + 1, rows - 1)
         for column in range(columns):
-            left, right, i = max(column - 1, 0), min(column + 1, columns - 1), row * columns + column
+            left, right, i = (
+                max(column - 1, 0),
+                min(column + 1, columns - 1),
+                row * columns + column,
+            )
             up, across = 1 / (above - below), 1 / (right - left)
-            a, b = across * (x[row, right] - x[row, left]), up * (x[above, column] - x[below, column])
-            c, d = across * (y[row, right] - y[row, left]), up * (y[above, column] - y[below, column])
+            a, b = (
+                across * (x[row, right] - x[row, left]),
+                up * (x[above, column] - x[below, column]),
+            )
+            c, d = (
+                across * (y[row, right] - y[row, left]),
+                up * (y[above, column] - y[below, column]),
+            )
             result[0, i], result[1, i] = x[row, column], y[row, column]
             result[2, i] = variance * (a * a + b * b)
             result[3, i] = variance * (a * c + b * d)
@@ -93,7 +105,9 @@ def _patches(x: Array, y: Array, variance: float) -> Array:
 
 
 @inlined
-def _precision(patches: Array, i: int, covariance: Array, scale: float) -> tuple[float, float, float]:
+def _precision(
+    patches: Array, i: int, covariance: Array, scale: float
+) -> tuple[float, float, float]:
     """The xx, xy and yy of the inverse of a patch's covariance plus `scale` times `covariance`."""
     xx, xy = patches[2, i] + scale * covariance[0], patches[3, i] + scale * covariance[1]
     yy = patches[4, i] + scale * covariance[2]

@@ -1,5 +1,9 @@
 """Cosmic rays, by Laplacian edge detection (van Dokkum 2001, in astroscrappy)."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from astroscrappy import detect_cosmics
 from scipy import ndimage
@@ -44,43 +48,43 @@ def sharp_pixels(observation: Observation) -> Array:
     return sharp & observation.mask
 
 
-def find_hits(observation: Observation, sharp: Array, centre: Point) -> Array:
-    """An image of labels: a number above 0 for each hit and its rim, and 0 elsewhere.
+class Hits(NamedTuple):
+    """The possible cosmic rays of one image."""
 
-    A galaxy's nucleus can be as sharp as a hit, so nothing counts beside `centre`.
-    """
-    candidates = sharp & (radii(observation.grid, centre) > 1.5 * psf_width(observation))
-    return ndimage.label(ndimage.binary_dilation(candidates) & observation.mask)[0]
+    labels: Array  # a number above 0 for each hit and its rim, and 0 elsewhere
+    are_many: bool  # near the lens, as in an image that was never cleaned
 
+    @classmethod
+    def around(cls, observation: Observation, sharp: Array, centre: Point) -> "Hits":
+        """The hits among the `sharp` pixels. A galaxy's nucleus is as sharp, so none is at `centre`."""
+        distance = radii(observation.grid, centre)
+        candidates = sharp & (distance > 1.5 * psf_width(observation))
+        labels = ndimage.label(ndimage.binary_dilation(candidates) & observation.mask)[0]
+        return cls(labels, len(np.unique(labels[distance < SEARCH.field_radius])) > _FEW_HITS)
 
-def is_riddled(observation: Observation, hits: Array, centre: Point) -> bool:
-    """Whether there are many hits near the lens."""
-    return len(np.unique(hits[radii(observation.grid, centre) < SEARCH.field_radius])) > _FEW_HITS
+    def left_out(self, observation: Observation) -> Observation:
+        """The observation with all the hits masked."""
+        return replace(observation, mask=observation.mask & (self.labels == 0))
 
 
 def true_hits(
-    observation: Observation,
-    hits: Array,
-    excess: Array,
-    lensed: Array,
-    centre: Point,
-    riddled: bool,
+    observation: Observation, hits: Hits, excess: Array, lensed: Array, nuclei: Sequence[Point]
 ) -> Array:
     """A mask of the hits that are no image of the source, and of spikes that the arcs had hidden.
 
     `excess` is the image without its galaxies. `lensed` is a model of the arcs that was fitted
     without the hits, so where it predicts their light, the other images of the same knot vouch for
-    it.
+    it. Nothing counts at the `nuclei` of galaxies.
     """
     predicted = ndimage.maximum_filter(lensed, 3)  # the lens may misplace light by a pixel
-    share = _EXPLAINED[0 if riddled else 1]
+    share = _EXPLAINED[0 if hits.are_many else 1]
     unexplained = (
-        (hits > 0) & (excess > _RIM_LEVEL * observation.noise) & (predicted < share * excess)
+        (hits.labels > 0) & (excess > _RIM_LEVEL * observation.noise) & (predicted < share * excess)
     )
-    spikes = _spikes(observation, excess, lensed) & (
-        radii(observation.grid, centre) > 2.5 * psf_width(observation)
-    )
-    rays = ndimage.binary_dilation(unexplained, iterations=2) & (hits > 0)
+    spikes = _spikes(observation, excess, lensed)
+    for centre in nuclei:
+        spikes &= radii(observation.grid, centre) > 2.5 * psf_width(observation)
+    rays = ndimage.binary_dilation(unexplained, iterations=2) & (hits.labels > 0)
     return rays | (ndimage.binary_dilation(spikes) & observation.mask)
 
 

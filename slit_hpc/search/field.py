@@ -71,7 +71,9 @@ class Field:
         shares: The Einstein radius that each object's light implies, over the main deflector's.
     """
 
-    def __init__(self, bands: Sequence[Arcs], objects: Sequence[FieldObject], centre: Point) -> None:
+    def __init__(
+        self, bands: Sequence[Arcs], objects: Sequence[FieldObject], centre: Point
+    ) -> None:
         self.objects, self.centre, self.arcs = tuple(objects), centre, tuple(bands)
         self.settled = np.array([item.is_settled for item in objects], bool)
         self.bands = [

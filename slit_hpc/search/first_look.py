@@ -1,38 +1,32 @@
 """What raw images of a lens show: its galaxy, its ring, and what must be left out of the fit."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
 
 from slit_hpc.data.fits.images import Window
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
 from slit_hpc.fit.progress import say
-from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
-from slit_hpc.model.observation import Observation
-from slit_hpc.model.settings.search import SEARCH
-from slit_hpc.search.cleaning import FirstLook, cleaned, no_lens
-from slit_hpc.search.cosmic_rays import find_hits, is_riddled, sharp_pixels
-from slit_hpc.search.lens_finder import SearchResult, search_all_scales
+from slit_hpc.model.observation import Observation, psf_width
+from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.search.census import Overrules
+from slit_hpc.search.cleaning import cleaned
+from slit_hpc.search.cosmic_rays import Hits, sharp_pixels
+from slit_hpc.search.judge import judge
+from slit_hpc.search.leftovers import without_leftovers
+from slit_hpc.search.lens_finder import LensFinder
 from slit_hpc.search.lens_galaxy import find_galaxy
-from slit_hpc.search.view import cut, view_of
+from slit_hpc.search.look import FirstLook, Hints
+from slit_hpc.search.scene import Scene
+from slit_hpc.search.view import cut
 
 log = logging.getLogger(__name__)
 
+_SAME_PEAK = 2.0  # widths of the PSF, within which a place that the user gives is the galaxy's
 _CUTOUT_RADIUS = 30.0  # arcseconds on each side: a galaxy's or a group's ring lies well within
-
-
-class Hints(NamedTuple):
-    """What the user has said of the lens, in arcseconds. None leaves a thing to be found."""
-
-    centre: Point | None = None
-    theta_E: float | None = None
-    lens_light: bool | None = None
-    roles: tuple[tuple[float, float, str], ...] = ()  # the x, y and role of objects
 
 
 def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstLook]:
@@ -53,38 +47,60 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
     cutouts, windows = zip(*(around(band, expected, theta_E) for band in observations), strict=True)
     say(log, "looking for the lens galaxy and for cosmic rays")
     sharp = [sharp_pixels(band) for band in cutouts]
-    peak = None if lens_light is False else galaxy_in(cutouts[0], sharp[0], expected)
+    rough = Hits.around(cutouts[0], sharp[0], expected).left_out(cutouts[0])
+    peak = None if lens_light is False else find_galaxy(rough, expected)
     if lens_light:
         peak = expected if centre or not peak else peak[0], True
+    of_galaxy, overrules = split_roles(hints, peak[0] if peak else None, cutouts[0])
+    if of_galaxy and peak:
+        peak = (peak[0], True) if of_galaxy == "deflector" else None
     hits = [
-        find_hits(*band, peak[0] if peak else expected) for band in zip(cutouts, sharp, strict=True)
+        Hits.around(*band, peak[0] if peak else expected)
+        for band in zip(cutouts, sharp, strict=True)
     ]
-    riddled = [is_riddled(*band, expected) for band in zip(cutouts, hits, strict=True)]
     # A few hits cannot mislead the search, and may be knots that it needs.
     clean = [
-        replace(band, mask=band.mask & (struck == 0)) if many else band
-        for band, struck, many in zip(cutouts, hits, riddled, strict=True)
+        h.left_out(band) if h.are_many else band for band, h in zip(cutouts, hits, strict=True)
     ]
-    tries = [search_all_scales(clean, peak[0], True, theta_E)] if peak else []
-    if not (peak and peak[1]):
-        tries.append(search_all_scales(clean, expected, False, theta_E))
-    result = max(tries, key=_merit)
-    if not (result.candidates or result.galaxy or theta_E):
+    scenes = LensFinder(clean, peak[0], True, overrules).scenes(theta_E) if peak else []
+    if not peak or (
+        not (lens_light or of_galaxy) and _may_be_an_image(scenes[0], peak[1], expected)
+    ):
+        others = LensFinder(clean, expected, False, overrules).scenes(theta_E)
+        scenes = others if not scenes or _merit(others[0]) > _merit(scenes[0]) else scenes
+    if not (scenes[0].field.objects or scenes[0].score > 0 or peak or theta_E):
         raise InputError(
             f"no lensing found: there is no light near ({expected[0]:.2f}, {expected[1]:.2f}) "
             f"arcsec. Give the lens's position with {spelt_option('center')}, or its radius with "
             f"{spelt_option('theta_e')}"
         )
-    looks = (
-        cleaned(result, cutouts, hits, riddled)
-        if result.candidates
-        else no_lens(result, cutouts, hits)
-    )
-    if theta_E and not looks[0].record.score > 0:
-        looks = [
-            replace(look, lens_vector=np.append(theta_E, look.lens_vector[1:])) for look in looks
-        ]
+    looks = cleaned(*judge(scenes), cutouts, hits)
+    if looks[0].record.score > GRADING.search_score.c:
+        say(log, "fitting a pixelated source, and masking what it leaves")
+        looks = list(map(without_leftovers, looks, cutouts))
+    looks = with_overrule(looks, of_galaxy)
     return [on_whole(*band) for band in zip(looks, observations, windows, strict=True)]
+
+
+def split_roles(
+    hints: Hints, galaxy: Point | None, observation: Observation
+) -> tuple[str | None, Overrules]:
+    """The role that the user gives to the peak at `galaxy`, and the roles that objects need.
+
+    The main deflector is no object of the field, so its own role is left out of the latter.
+    """
+    reach = _SAME_PEAK * psf_width(observation)
+    own = [role for role in hints.roles if galaxy and math.dist(role[:2], galaxy) < reach]
+    others = [role for role in hints.roles if role not in own or role[2] != "deflector"]
+    return own[0][2] if own else None, others
+
+
+def with_overrule(looks: Sequence[FirstLook], role: str | None) -> list[FirstLook]:
+    """The looks, which record it if the user has named the main deflector by that `role`."""
+    main, *others = looks[0].record.objects
+    main = replace(main, overrule=role) if role == "deflector" else main
+    record = replace(looks[0].record, objects=(main, *others))
+    return [replace(look, record=record) for look in looks]
 
 
 def around(
@@ -101,31 +117,25 @@ def on_whole(look: FirstLook, observation: Observation, window: Window) -> First
     return replace(look, usable=usable)
 
 
-def galaxy_in(observation: Observation, sharp: Array, expected: Point) -> tuple[Point, bool] | None:
-    """The lens galaxy's peak and whether it is surely a galaxy, or None if there is no peak.
+def _may_be_an_image(scene: Scene, is_sure: bool, expected: Point) -> bool:
+    """Whether the peak that was taken for the lens galaxy may be one of the lensed images.
 
-    The `sharp` pixels may be cosmic rays, and are left out.
+    It may if it lies off the expected centre by much of the ring, or if the scene is weak and
+    another object outshines it, as the outer image of a double does the inner one.
     """
-    rough = replace(
-        observation, mask=observation.mask & (find_hits(observation, sharp, expected) == 0)
-    )
-    return find_galaxy(view_of(rough, expected, SEARCH.field_radius, 0.1), expected)
+    field, is_weak = scene.field, scene.score < GRADING.search_score.b
+    if is_weak and field.shares.max(initial=0) > 1:
+        return True
+    return not is_sure and (is_weak or math.dist(field.centre, expected) > 0.4 * scene.ring)
 
 
-def _merit(result: SearchResult) -> float:
-    """A score that compares a search with a lens galaxy to one without. Higher is better.
+def _merit(scene: Scene) -> float:
+    """A score that compares a scene with a lens galaxy to one without. Higher is better.
 
-    If a real galaxy is left in the image, the lens fits that galaxy's light, and does so badly. So
-    the search's score is scaled by the share of the signal that its best lens explains.
+    Without its galaxy, a real lens leaves the brightest object of all in the foreground.
     """
-    if not result.candidates:
-        return float(result.galaxy is not None)
-    fit, data = result.candidates[0].fit, result.arcs.data
-    pixels = sum(arcs.view.mask.sum() for arcs in result.arcs.each)
-    excess = max(float(data @ data) - fit.gain - pixels, 0)
-    return (
-        result.score
-        * max(fit.gain, 0)
-        / (abs(fit.gain) + excess + 1)
-        * (1.5 if result.galaxy else 1)
-    )
+    field = scene.field
+    if field.galaxy:
+        return 1.5 * max(scene.score, GRADING.search_score.c / 2)
+    near = field.gains * (field.distances < 1.5 * scene.ring)
+    return scene.score * float(near[~scene.foreground].sum() / (near.sum() + 1))

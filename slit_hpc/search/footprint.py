@@ -4,19 +4,20 @@ The fewer pixels there are, the quicker each proposal is.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.grid import Point
+from slit_hpc.model.grid import PixelGrid, Point
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.arcs import Arcs
-from slit_hpc.search.compact_fit import CompactFit
 from slit_hpc.search.view import radii, smoothed, view_of
 
 # In θ_E: the radius of the circle that is always fitted, and that of the furthest lensed light.
@@ -48,16 +49,17 @@ class Oval(NamedTuple):
         return np.hypot(z.real / major, z.imag / minor) <= 1
 
 
-def footprint(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Oval]:
+def footprint(arcs: Arcs, ring: Oval, model: Array, lensed: Array) -> list[Oval]:
     """The ovals to fit: one around the lens and its arcs, and a circle for each distant patch.
 
-    `lensed` marks the pixels of the view whose objects are images of the source.
+    `ring` is the Einstein ring, and `model` the source's image on the view. `lensed` marks the
+    pixels whose objects are images of the source.
     """
-    grid, centre = arcs.view.grid, (float(fit.lens_vector[3]), float(fit.lens_vector[4]))
+    grid, centre, theta_E = arcs.view.grid, ring.centre, ring.major
     margin, distance = _MARGIN * max(arcs.pixel, arcs.blur / 2), radii(grid, centre)
-    least, most = np.multiply(_RADII, fit.theta_E).tolist()
-    least = max(least, fit.theta_E + margin)
-    lit = lensed | (fit.image > np.maximum(arcs.noise, 0.1 * fit.image.max()))
+    least, most = np.multiply(_RADII, theta_E).tolist()
+    least = max(least, theta_E + margin)
+    lit = lensed | (model > np.maximum(arcs.noise, 0.1 * model.max()))
     outside, count = ndimage.label(
         lit & (distance > least - margin) & (distance < most), np.ones((3, 3))
     )
@@ -68,7 +70,7 @@ def footprint(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Oval]:
         size = float(np.hypot(x - middle[0], y - middle[1]).max()) + margin
         if size > _ARC_SIZE * least:
             z = x + 1j * y - complex(*centre)
-            around.append(z * np.minimum(_MULTIPLY_IMAGED * fit.theta_E / np.abs(z), 1))
+            around.append(z * np.minimum(_MULTIPLY_IMAGED * theta_E / np.abs(z), 1))
         else:
             patches.append(Oval.circle(middle, size))
     major, minor, angle = _tightest(np.concatenate(around), least - margin)
@@ -77,7 +79,7 @@ def footprint(arcs: Arcs, fit: CompactFit, lensed: Array) -> list[Oval]:
 
 
 def with_whole_arcs(
-    ovals: list[Oval], arcs: Arcs, fit: CompactFit, observation: Observation
+    ovals: list[Oval], arcs: Arcs, ring: Oval, model: Array, observation: Observation
 ) -> list[Oval]:
     """The ovals, with one more for each part of an arc that they would cut off.
 
@@ -85,21 +87,21 @@ def with_whole_arcs(
     Without that light its size and flux come out too small, and its grid cuts through it.
     """
     margin = _MARGIN * max(arcs.pixel, arcs.blur / 2)
-    centre = float(fit.lens_vector[3]), float(fit.lens_vector[4])
-    lit = _arcs_light(arcs, fit.image, centre, fit.theta_E)
+    centre, theta_E = ring.centre, ring.major
+    lit = _arcs_light(arcs, model, centre, theta_E)
     if lit[[0, -1]].any() or lit[:, [0, -1]].any():  # it runs out of the view that was searched
         view = view_of(
             observation,
             centre,
-            max(SEARCH.furthest_arc * fit.theta_E, SEARCH.field_radius),
+            max(SEARCH.furthest_arc * theta_E, SEARCH.field_radius),
             arcs.pixel,
         )
         model, masked = (
             Picture(values, arcs.view.grid)(*view.grid.coordinates())
-            for values in (fit.image, 1.0 - arcs.view.mask)
+            for values in (model, 1.0 - arcs.view.mask)
         )
         arcs = Arcs(replace(view, mask=view.mask & (masked < 0.5)), arcs.galaxies, arcs.sky)
-        lit = _arcs_light(arcs, model, centre, fit.theta_E)
+        lit = _arcs_light(arcs, model, centre, theta_E)
     x, y = arcs.view.grid.coordinates()
     is_held = np.any([oval.holds(x, y, margin / 3) for oval in ovals], axis=0)
     parts, count = ndimage.label(ndimage.binary_dilation(lit & ~is_held, iterations=_MARGIN))
@@ -129,6 +131,12 @@ def _arcs_light(arcs: Arcs, model: Array, centre: Point, theta_E: float) -> Arra
 def reach(ovals: list[Oval], centre: Point) -> float:
     """The furthest that any of the ovals gets from `centre`, or a little more, in arcseconds."""
     return max(math.dist(oval.centre, centre) + oval.major for oval in ovals)
+
+
+def inside(ovals: Sequence[Oval], grid: PixelGrid) -> Array:
+    """True for each pixel of a grid that lies within any of the ovals."""
+    held = (oval.holds(*grid.coordinates(), 0) for oval in ovals)
+    return reduce(np.logical_or, held, np.zeros(grid.shape, bool))
 
 
 def _tightest(points: Array, least: float) -> tuple[float, float, float]:

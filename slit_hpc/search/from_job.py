@@ -121,7 +121,7 @@ def descend_to_mode(
     starts = np.unique([space.start, *others], axis=0)
     if astrometry := Astrometry.of(job, exposures):
         slopes = space.select(["mass"], ["gamma"])
-        starts = np.array([fit_positions(astrometry, space, start, slopes) for start in starts])
+        starts = fit_positions(astrometry, space, space.start, slopes)[None]
     coarse = _binned(job, exposures, _bin_factors(exposures, space, others[0]))
     if len(starts) == 1:
         return _improve(job, coarse, starts[0])

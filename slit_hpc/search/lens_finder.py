@@ -1,138 +1,123 @@
-"""From the images of a lens to the lenses that may explain them, on every scale that they hold.
+"""From the images of a lens to the scenes that may explain them, on every scale that they hold.
 
-The first view is of the field that holds a galaxy's ring. Wider views, on larger pixels, then look
-for a group's. The first band leads: its galaxy gives the priors, and its edge ends the search.
+The first view holds the ring of a galaxy or a small group. Wider views, on larger pixels, then look
+for a larger one. The first band leads: its galaxy gives the priors, and its edge ends the search.
 """
 
 import logging
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slit_hpc.fit.light.galaxy_shape import Galaxy, fit_galaxy, in_another_band
+from slit_hpc.fit.light.galaxy_shape import Galaxy
 from slit_hpc.fit.progress import say
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.model.settings.search import SEARCH
-from slit_hpc.search import priors
-from slit_hpc.search.arcs import AllArcs, Arcs
-from slit_hpc.search.compact_fit import LensPrior
-from slit_hpc.search.lens_search import Candidate, search_lenses
-from slit_hpc.search.view import smoothed, view_of
+from slit_hpc.search.casting import Casting
+from slit_hpc.search.census import Overrules, second_census, take_census
+from slit_hpc.search.scene import Scene
+from slit_hpc.search.scene_search import search_scenes
+from slit_hpc.search.view import view_of
 
 log = logging.getLogger(__name__)
 
-
-_VIEW_PIXELS = 40  # from the centre to the edge of a view
-_LARGEST_RING = 0.72  # the largest θ_E over a view's half-side, where a wider view exists
-_LARGEST_RING_AT_EDGE = 0.9  # the largest θ_E over the half-side, where the image ends there
+VIEW_PIXELS = 60  # from the centre to the edge of a view
+_LARGEST_RING = 0.85  # the largest θ_E, over the half-side of a view or of the image
 _WIDENING = 2.7  # the factor by which each view is wider than the last
-_LARGE_RING_LEAD = 2.0  # the factor by which a large ring must outscore a small one
-_LARGE_RING_SCORE = 150.0  # the least score of a large ring
+_GALAXY_SIZE = 2 / 3  # the σ of the main galaxy's widest Gaussian, over a view's half-side
+_LARGE_RING_LEAD = 2.0  # the factor by which a ring in a wider view must outscore one in a closer
+_CLOSE_SCORE = 0.7  # of the best score: the roles of such a scene stay open in a second look
 
 
 @dataclass(frozen=True, eq=False)
-class SearchResult:
-    """The outcome of searching one view of each band. Its candidates come best first."""
+class LensFinder:
+    """The search of the `observations` around `centre`, where a galaxy lies if `has_galaxy`."""
 
-    arcs: AllArcs
-    prior: LensPrior
-    candidates: list[Candidate]
+    observations: Sequence[Observation]
+    centre: Point
+    has_galaxy: bool
+    overrules: Overrules = ()
 
-    @property
-    def galaxy(self) -> Galaxy | None:
-        """The lens galaxy as fitted in the first band, or None if there is none."""
-        return self.arcs.galaxy
-
-    @property
-    def score(self) -> float:
-        """The score of the best lens, or 0 if there is no candidate."""
-        return self.candidates[0].score if self.candidates else 0.0
-
-
-def search_all_scales(
-    observations: Sequence[Observation], centre: Point, has_galaxy: bool, theta_E: float | None
-) -> SearchResult:
-    """Search around `centre` for a ring near `theta_E`, or else of any size that fits."""
-    say(log, "searching for the lens, %s a galaxy's light", "under" if has_galaxy else "without")
-    if theta_E:
-        radii = theta_E / SEARCH.theta_E_hint_factor, theta_E * SEARCH.theta_E_hint_factor
-        return _search(
-            observations, centre, has_galaxy, max(SEARCH.field_radius, 2 * radii[1]), radii
+    def scenes(self, theta_E: float | None) -> list[Scene]:
+        """The best scene of each mode, best first, with a ring near `theta_E` or else of any size."""
+        say(
+            log,
+            "searching for the lens, %s a galaxy's light",
+            "under" if self.has_galaxy else "without",
         )
-    room, reach = _room(observations[0], centre), SEARCH.field_radius
-    top = _LARGEST_RING * reach if room > reach else _LARGEST_RING_AT_EDGE * room
-    best = _search(
-        observations,
-        centre,
-        has_galaxy,
-        reach,
-        (SEARCH.smallest_theta_E, max(top, 2 * SEARCH.smallest_theta_E)),
-    )
-    if room > reach:
-        say(log, "looking for a larger ring, out to %.1f arcsec", _LARGEST_RING_AT_EDGE * room)
-    while room > reach:
-        bottom, reach = 0.9 * top, min(_WIDENING * reach, room)
-        top = _LARGEST_RING * reach if room > reach else _LARGEST_RING_AT_EDGE * room
-        wide = _search(observations, centre, has_galaxy, reach, (bottom, top), best)
-        large = [c for c in wide.candidates if c.fit.theta_E > bottom]
-        small = max((c.score for c in wide.candidates if c.fit.theta_E <= bottom), default=0)
-        if large and large[0].score > max(_LARGE_RING_LEAD * small, _LARGE_RING_SCORE):
-            radius = large[0].fit.theta_E
-            radii = radius / 2, min(radius * SEARCH.theta_E_hint_factor, top)
-            closer = _search(observations, centre, has_galaxy, min(2 * radius, room), radii)
-            is_cramped = any(c.fit.theta_E > bottom for c in best.candidates[:1])
-            if closer.score > (1 if is_cramped else _LARGE_RING_LEAD) * best.score:
-                best = closer
-    return best
+        reach = VIEW_PIXELS * SEARCH.view_pixel
+        if theta_E:
+            radii = theta_E / SEARCH.theta_E_hint_factor, theta_E * SEARCH.theta_E_hint_factor
+            return self.looked_again(*self._search(max(reach, 2 * radii[1]), radii))
+        grid = self.observations[0].grid
+        room, low = grid.pixel_scale * min(grid.shape) / 2, SEARCH.smallest_theta_E
+        high = max(_LARGEST_RING * min(reach, room), 2 * low)
+        casting, scenes = self._search(reach, (low, high))
+        while room > 1.3 * reach:
+            low, reach = 0.9 * high, min(_WIDENING * reach, room)
+            high = _LARGEST_RING * reach
+            say(log, "looking for a larger ring, out to %.1f arcsec", high)
+            wide = self._search(reach, (low, high), 0.3)
+            is_cramped = scenes[0].ring > low
+            least = max(
+                (1 if is_cramped else _LARGE_RING_LEAD) * scenes[0].score, GRADING.search_score.b
+            )
+            if wide[1][0].score > least:
+                casting, scenes = wide
+        return self.looked_again(casting, scenes)
+
+    def casting(self, reach: float, radii: tuple[float, float]) -> Casting:
+        """The field that reaches `reach` arcseconds on each side, for a ring within `radii`."""
+        views = [
+            view_of(band, self.centre, reach, reach / VIEW_PIXELS) for band in self.observations
+        ]
+        main = Galaxy.at(self.centre, _GALAXY_SIZE * reach) if self.has_galaxy else None
+        return Casting(
+            take_census(self.observations, views, self.centre, main, self.overrules), radii
+        )
+
+    def looked_again(self, casting: Casting, scenes: list[Scene]) -> list[Scene]:
+        """The scenes after a second search, if the first left room for doubt.
+
+        The galaxies are fitted again beside the best scene's arcs. Those on which all close scenes
+        agree are subtracted, so a faint ring shows that their light or its error had hidden.
+        """
+        field, best = casting.field, scenes[0]
+        close = [scene for scene in scenes if scene.score >= _CLOSE_SCORE * best.score] or [best]
+        settled = field.is_galaxy & np.all([scene.foreground for scene in close], axis=0)
+        is_crowded = (settled & (field.distances < 2 * best.ring)).any()
+        is_clear = best.score > 2 * GRADING.search_score.b and len(close) == 1
+        if not field.galaxy or (is_clear and not is_crowded):
+            return scenes
+        say(log, "looking again, with the galaxies fitted beside the arcs")
+        again = replace(
+            casting, field=second_census(self.observations, best, settled, self.overrules)
+        )
+        known = [_carried_over(scene, again) for scene in scenes[:4]]
+        return search_scenes(again, known, 0.5 if is_clear else 1) or scenes
+
+    def _search(
+        self, reach: float, radii: tuple[float, float], effort: float = 1.0
+    ) -> tuple[Casting, list[Scene]]:
+        casting = self.casting(reach, radii)
+        return casting, search_scenes(casting, effort=effort) or [casting.unlit()]
 
 
-def _room(observation: Observation, centre: Point) -> float:
-    """Arcseconds from the centre to the nearest edge."""
-    column, row = observation.grid.to_pixel(*centre)
-    rows, columns = observation.grid.shape
-    return (
-        float(min(column + 0.5, columns - column - 0.5, row + 0.5, rows - row - 0.5))
-        * observation.grid.pixel_scale
-    )
-
-
-def _search(
-    observations: Sequence[Observation],
-    centre: Point,
-    has_galaxy: bool,
-    reach: float,
-    radii: tuple[float, float],
-    nearer: SearchResult | None = None,
-) -> SearchResult:
-    """Search a view of `reach` arcseconds on each side, for a θ_E within `radii`.
-
-    If a `nearer` view was searched before, this one gets less effort, and that view's best lens
-    competes in it.
-    """
-    pixel = reach / (_VIEW_PIXELS / 1.5 if nearer else _VIEW_PIXELS)
-    start = nearer.galaxy if nearer and nearer.galaxy else centre
-    arcs = arcs_in(
-        [view_of(band, centre, reach, pixel) for band in observations],
-        start if has_galaxy else None,
-        reach,
-    )
-    typical = min(max(1.0, radii[0]), radii[1])
-    prior = priors.for_search(arcs.galaxy, centre, typical, radii)
-    known = [c.fit for c in nearer.candidates[:1]] if nearer else []
-    return SearchResult(arcs, prior, search_lenses(arcs, prior, known, 0.3 if nearer else 1))
-
-
-def arcs_in(views: Sequence[Observation], start: Point | Galaxy | None, reach: float) -> AllArcs:
-    """The views less the sky, and less the galaxy whose fit begins at `start`, if that is given.
-
-    `reach` is the σ of the galaxy's widest Gaussian, in arcseconds.
-    """
-    if not start:
-        levels = (smoothed(view.image, view.mask, 2)[view.mask] for view in views)
-        skies = [float(np.percentile(level, 25)) for level in levels]
-        return AllArcs([Arcs(view, [], sky) for view, sky in zip(views, skies, strict=True)])
-    first = fit_galaxy(views[0], start, reach)
-    galaxies = [first, *(in_another_band(view, [first])[0] for view in views[1:])]
-    return AllArcs([Arcs(view, [g], g.sky) for view, g in zip(views, galaxies, strict=True)])
+def _carried_over(scene: Scene, casting: Casting) -> Scene:
+    """A scene in another census of its field. A mass whose object is gone there is left out."""
+    old, field, indices = scene.field.objects, casting.field, {}
+    for index in scene.masses.companions:
+        gaps = [math.dist(old[index].centre, item.centre) for item in field.objects]
+        if min(gaps, default=np.inf) < 2 * field.blur:
+            indices[index] = int(np.argmin(gaps))
+    masses = casting.masses(scene.ring, set(indices.values()), scene.masses.has_halo)
+    values = {
+        (indices.get(label, -1) if isinstance(label, int) else label, key): value
+        for (label, key), value in scene.values.items()
+    }
+    moved = scene.under(masses, masses.carried_over(values))
+    return replace(moved, field=field, foreground=field.unlensed[0]).hopeful()

@@ -6,6 +6,7 @@ shears are a few per cent. With flat priors a free-form source drifts to large s
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from slit_hpc.profiles.lens import Lens
 MAIN, SHEAR, HALO = "main", "shear", "halo"  # the labels of the masses that belong to no object
 
 _MOST_ELLIPTICITY = 0.6  # the bound on e1 and on e2
+_FLATTEST = 0.7  # the furthest that a job widens that bound around its start
 _MOST_SHEAR = 0.3  # the bound on each component of the shear
 _CENTRE_RANGE = 6  # the bound on a centre, in widths of its prior
 _DIFFERENCE_STEP = 1e-5  # in each parameter's own unit
@@ -64,6 +66,11 @@ class MassModel:
         """The indices of the objects that have a mass."""
         return [label for label in self.components if isinstance(label, int)]
 
+    @property
+    def has_halo(self) -> bool:
+        """Whether the model holds a group's halo."""
+        return HALO in self.components
+
     def lens(self, theta: Array) -> Lens:
         """The lens at θ."""
         return Lens.at(self.space, theta)
@@ -72,6 +79,38 @@ class MassModel:
         """A θ that has `values`, by label and key, and the components' own starts for the rest."""
         starts = zip(self.keys, self.space.start, strict=True)
         return np.array([values.get(key, start) for key, start in starts])
+
+    def for_job(self, theta: Array) -> dict[int | str, Component]:
+        """The components as a job states them: they start at θ, and all their priors are bounded.
+
+        A job has no prior on a ratio, so an Einstein radius gets a Gaussian about its share of the
+        main deflector's. Beside a halo, the pixels hardly tell the main deflector's own.
+        """
+        parameters = {label: dict(c.parameters) for label, c in self.components.items()}
+        room, main = SEARCH.theta_E_bound_factor, float(theta[0])
+        for (label, key), value in zip(self.keys, theta.tolist(), strict=True):
+            prior: Any = parameters[label][key]
+            if key != "theta_E":
+                low, high = (
+                    min(prior.min, value - 2 * prior.sd),
+                    max(prior.max, value + 2 * prior.sd),
+                )
+                if key in ("e1", "e2"):
+                    low, high = max(low, -_FLATTEST), min(high, _FLATTEST)
+                prior = replace(prior, value=value, min=low, max=high)
+            elif label != MAIN:
+                mean = self.shares[label] * main
+                sd = SEARCH.companion_sd * max(mean, value)
+                prior = Free(max(value, 0.1 * mean), 0.0, mean + 10 * sd, "gaussian", mean, sd)
+            elif self.has_halo:
+                prior = Free(
+                    main, main / 20, 4 * main, "gaussian", main, SEARCH.companion_sd * main
+                )
+            else:
+                room += min(sum(self.shares.values()), 1.5)
+                prior = Free(main, main / room, main * room)
+            parameters[label][key] = prior
+        return {k: replace(c, parameters=parameters[k]) for k, c in self.components.items()}
 
     def prior_misses(self, theta: Array) -> Array:
         """How far θ lies from each of the priors, in σ."""
@@ -90,7 +129,9 @@ class MassModel:
     def normal_equations(self, theta: Array) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton Hessian of half the sum of the squared `misses`."""
         misses, steps = self.misses(theta), _DIFFERENCE_STEP * np.eye(theta.size)
-        slopes = np.reshape([self.misses(theta + step) - misses for step in steps], (-1, misses.size))
+        slopes = np.reshape(
+            [self.misses(theta + step) - misses for step in steps], (-1, misses.size)
+        )
         slopes /= _DIFFERENCE_STEP
         return slopes @ misses, slopes @ slopes.T
 
@@ -178,7 +219,10 @@ def _shape(mean: Sequence[float] | Array, sd: float) -> dict[str, Parameter]:
 
 
 def _centre(mean: Point, sd: float, ring: float) -> dict[str, Parameter]:
-    pairs, reach = zip(("center_x", "center_y"), mean, strict=True), min(_CENTRE_RANGE * sd, 0.6 * ring)
+    pairs, reach = (
+        zip(("center_x", "center_y"), mean, strict=True),
+        min(_CENTRE_RANGE * sd, 0.6 * ring),
+    )
     return {key: _gaussian(at, sd, at, reach) for key, at in pairs}
 
 

@@ -5,7 +5,7 @@ import math
 from slit_hpc.data.fits.images import FitsName
 from slit_hpc.data.inputs import Entries, Inputs, complete_inputs
 from slit_hpc.model.observation import Observation
-from slit_hpc.search.first_look import Hints
+from slit_hpc.search.look import Hints
 from slit_hpc.search.quasar_points import find_points, near_lens
 
 _USUAL_SHARPNESS = 0.8  # the `RoughPoints.sharpness` of a quasar's images under the right PSF

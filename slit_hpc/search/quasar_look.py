@@ -15,25 +15,20 @@ from slit_hpc.fit.light.rough_points import PointFit, RoughPoints
 from slit_hpc.fit.progress import say
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
+from slit_hpc.model.job_tables import SceneObject
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.settings.search import SEARCH
-from slit_hpc.search.arcs import AllArcs
-from slit_hpc.search.cleaning import FirstLook, cleaned
-from slit_hpc.search.compact_fit import (
-    CompactFit,
-    LensPrior,
-    fit_compact,
-    isothermal_lens,
-    new_clump,
-)
-from slit_hpc.search.cosmic_rays import find_hits, is_riddled, sharp_pixels
-from slit_hpc.search.first_look import Hints, on_whole
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.search.casting import Casting
+from slit_hpc.search.cleaning import cleaned
+from slit_hpc.search.clumps import new_clump
+from slit_hpc.search.cosmic_rays import Hits, sharp_pixels
+from slit_hpc.search.field import Field
+from slit_hpc.search.first_look import on_whole, split_roles, with_overrule
 from slit_hpc.search.footprint import Oval
-from slit_hpc.search.lens_finder import SearchResult, arcs_in
-from slit_hpc.search.lens_search import Candidate
-from slit_hpc.search.neighbours import Neighbour
+from slit_hpc.search.lens_finder import LensFinder
+from slit_hpc.search.look import FirstLook, Hints
 from slit_hpc.search.quasar_points import (
-    PointLens,
     brightest_first,
     find_points,
     lens_of,
@@ -41,6 +36,8 @@ from slit_hpc.search.quasar_points import (
     pointlike,
     quasar_among,
 )
+from slit_hpc.search.scene import Scene
+from slit_hpc.search.scene_search import search_scenes
 from slit_hpc.search.view import cut, radii, significance, smoothed, view_of
 
 log = logging.getLogger(__name__)
@@ -49,9 +46,7 @@ _QUASAR_MISFIT = 0.25  # the share of its light that counts as noise, until its 
 _VIEW_PIXELS = 40  # from the centre to the edge of a view
 _GALAXY_RANGE = 0.6  # of θ_E: how far the galaxy may lie from where the images put it
 _HOST_SIZE = 0.08  # of θ_E: the σ from which the host's fit starts
-_HOST_STEPS = 8  # of the host's fit
-_HOST_RADIUS = 0.6  # of θ_E: what lands this near the quasar may be part of its host
-_PINNED_RANGE = 1e-3  # how far each number of the lens vector may move in the host's fit
+_LANDING_SD = 0.005  # of θ_E: how closely an isothermal lens brings real images together
 _UNMASKED_RADIUS = 1.0  # widths of the PSF around each image, which are never masked
 _FITTED_RADIUS = 4.0  # widths of the PSF around each image, which are fitted
 _CORE_CLEARANCE = 1.5  # widths of the PSF between an image and the galaxy's masked core
@@ -88,11 +83,8 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
         raise no_quasar(points)
     chosen = brightest_first(points, chosen)
     images = points.only(chosen)
-    model = lens_of(near, images, None)
-    centre, theta_E = (
-        (float(model.lens_vector[3]), float(model.lens_vector[4])),
-        float(model.lens_vector[0]),
-    )
+    main = lens_of(near, images, None).lens.deflectors[0].values
+    centre, theta_E = (main["center_x"], main["center_y"]), main["theta_E"]
     reach = min(
         max(3.5 * theta_E, SEARCH.field_radius / 2), max(SEARCH.field_radius, 2.5 * theta_E)
     )
@@ -101,32 +93,59 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
         _without_points(replace(part, effective_psf=band.effective_psf), images.positions)
         for part, band in zip(parts, observations, strict=True)
     ]
-    say(log, "found %d images; fitting the lens galaxy and the host", len(chosen))
-    hits = [find_hits(band, sharp_pixels(band), centre) for band in cutouts]
-    riddled = [is_riddled(*band, centre) for band in zip(cutouts, hits, strict=True)]
-    clean = (
-        replace(band, mask=band.mask & (h == 0)) for band, h in zip(cutouts, hits, strict=True)
+    say(log, "found %d images; fitting the galaxies and the host", len(chosen))
+    hits = [Hits.around(band, sharp_pixels(band), centre) for band in cutouts]
+    clean = [
+        h.left_out(band) if h.are_many else band for band, h in zip(cutouts, hits, strict=True)
+    ]
+    view = view_of(hits[0].left_out(cutouts[0]), centre, reach, reach / _VIEW_PIXELS)
+    peak = None if hints.lens_light is False else _galaxy(view, centre, images)
+    peak = peak or (centre if hints.lens_light else None)
+    of_galaxy, overrules = split_roles(hints, peak, cutouts[0])
+    peak = peak if of_galaxy in (None, "deflector") else None
+    finder = LensFinder(clean, peak or centre, bool(peak), overrules)
+    scene = _scene(finder.casting(reach, (theta_E / 2, 2 * theta_E)), near, images)
+    looks = with_overrule(cleaned(scene, (), cutouts, hits), of_galaxy)
+    record = replace(
+        looks[0].record,
+        score=round(float(np.min(images.cores / images.errors) ** 2), 1),
+        warnings=tuple(_warnings(points, chosen, looks[0])),
     )
-    views = [view_of(band, centre, reach, reach / _VIEW_PIXELS) for band in clean]
-    peak = None if hints.lens_light is False else _galaxy(views[0], centre, images)
-    arcs = arcs_in(views, peak or (centre if hints.lens_light else None), reach)
-
-    def refit(arcs: AllArcs, *_: object) -> CompactFit:
-        return _host(arcs, lens_of(near, images, arcs.galaxy))
-
-    fit, score = refit(arcs), float(np.min(images.cores / images.errors) ** 2)
-    model = lens_of(near, images, arcs.galaxy)
-    result = SearchResult(arcs, model.prior, [Candidate(fit, score)])
-    is_spared = partial(_is_the_quasars, model, images.positions, psf_width(near))
-    looks = cleaned(result, cutouts, hits, riddled, refit, is_spared)
-    warnings = (*looks[0].record.warnings, *_warnings(points, chosen, looks[0]))
-    record = replace(looks[0].record, warnings=warnings)
-    prior = lens_of(near, images, looks[0].arcs.galaxy).prior
+    places = images.positions.tolist()
+    objects = (SceneObject(x, y, "image", 2 * psf_width(near)) for x, y in places)
+    record = replace(record, objects=(*record.objects, *objects))
     looks = [
-        _with_points(replace(look, record=record, prior=prior), band, images.positions)
+        _with_points(replace(look, record=record), band, images.positions)
         for look, band in zip(looks, cutouts, strict=True)
     ]
     return [on_whole(*band) for band in zip(looks, observations, windows, strict=True)]
+
+
+def _scene(casting: Casting, near: Observation, images: RoughPoints) -> Scene:
+    """The best scene of a field whose lens must bring a quasar's `images` together.
+
+    What lies beside those images is a flaw of the PSF or a part of the host, and no object.
+    """
+    field, places = casting.field, images.positions
+    objects = [
+        item
+        for item in field.objects
+        if item.overrule
+        or np.linalg.norm(places - item.centre, axis=1).min() > _FITTED_RADIUS * psf_width(near)
+    ]
+    field, start = Field(field.arcs, objects, field.centre), lens_of(near, images, field.galaxy)
+    ring = float(start.theta[0])
+    casting = replace(casting, field=field, positions=partial(_scatter, places, ring))
+    masses, clumps = casting.masses(ring), new_clump(start.source, _HOST_SIZE * ring)[None]
+    theta = np.append(start.theta, masses.space.start[start.theta.size :])
+    scene = Scene(field, masses, theta, clumps, field.unlensed[0], ring).hopeful()
+    return next(iter(search_scenes(casting, [scene], effort=0)), scene)
+
+
+def _scatter(places: Array, ring: float, lens: Lens) -> Array:
+    """How far from their mean a quasar's images land, in σ of a simple lens's error."""
+    beta = np.array(lens.trace(*places.T))
+    return (beta - beta.mean(axis=1, keepdims=True)).ravel() / (_LANDING_SD * ring)
 
 
 def _without_points(observation: Observation, positions: Array) -> Observation:
@@ -153,29 +172,6 @@ def _galaxy(view: Observation, centre: Point, images: RoughPoints) -> Point | No
     return float(x), float(y)
 
 
-def _host(arcs: AllArcs, model: PointLens) -> CompactFit:
-    """The fit of a compact host galaxy around the quasar, with the lens of `model` held fixed."""
-    vector = model.lens_vector
-    pinned = LensPrior(
-        vector,
-        np.full(vector.size, _PINNED_RANGE / 100),
-        vector - _PINNED_RANGE,
-        vector + _PINNED_RANGE,
-    )
-    return fit_compact(
-        arcs, pinned, vector, new_clump(model.source, _HOST_SIZE * vector[0]), _HOST_STEPS
-    )
-
-
-def _is_the_quasars(model: PointLens, positions: Array, width: float, other: Neighbour) -> bool:
-    """Whether an object may be an arc of the quasar's host, or a feature of its PSF."""
-    landing = np.array(isothermal_lens(model.lens_vector).trace(*other.centre))
-    is_host = math.dist(landing, model.source) < _HOST_RADIUS * model.lens_vector[0]
-    return bool(
-        is_host or np.linalg.norm(positions - other.centre, axis=1).min() < _FITTED_RADIUS * width
-    )
-
-
 def _with_points(look: FirstLook, observation: Observation, positions: Array) -> FirstLook:
     """The look with the quasar's images added, and their surroundings among the fitted pixels."""
     places, width = [(x, y) for x, y in positions.tolist()], psf_width(observation)
@@ -183,7 +179,10 @@ def _with_points(look: FirstLook, observation: Observation, positions: Array) ->
         [radii(observation.grid, place) < _UNMASKED_RADIUS * width for place in places], axis=0
     )
     around = (Oval.circle(place, _FITTED_RADIUS * width) for place in places)
-    main, nearest = look.fitted[0], min(math.dist(place, look.centre) for place in places)
+    main, clear = look.fitted[0], {}
+    for core in look.cores:
+        nearest = min(math.dist(place, core.centre) for place in places)
+        clear[core.centre] = min(core.major, nearest - _CORE_CLEARANCE * width)
     return replace(
         look,
         points=tuple(places),
@@ -192,13 +191,13 @@ def _with_points(look: FirstLook, observation: Observation, positions: Array) ->
             *look.fitted,
             *(o for o in around if math.dist(o.centre, main.centre) + o.major > main.minor),
         ],
-        core_radius=max(min(look.core_radius, nearest - _CORE_CLEARANCE * width), 0.0),
+        cores=[Oval.circle(centre, radius) for centre, radius in clear.items() if radius > 0],
     )
 
 
 def _warnings(points: RoughPoints, chosen: list[int], look: FirstLook) -> Iterator[str]:
     """Yield warnings of a pair with no galaxy, and of other points that may be images too."""
-    theta_E, faintest = float(look.lens_vector[0]), points.cores[chosen].min()
+    theta_E, faintest = look.theta_E, points.cores[chosen].min()
     if len(chosen) == 2 and not look.arcs.galaxy:
         yield (
             "No galaxy shows between the two points, so they may be two stars, or two quasars. "

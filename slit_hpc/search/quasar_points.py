@@ -21,8 +21,8 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.quasar import Quasar, QuasarFit
-from slit_hpc.search import priors
-from slit_hpc.search.compact_fit import LensPrior, isothermal_lens
+from slit_hpc.profiles.lens import Lens
+from slit_hpc.search.masses import MassModel, main_deflector
 from slit_hpc.search.position_fit import fit_positions
 from slit_hpc.search.view import cut, radii
 
@@ -53,8 +53,8 @@ _RIVAL_RATIO = 10.0  # a point that is fainter than both images by more is no ri
 class PointLens(NamedTuple):
     """An isothermal lens with shear that was fitted to a quasar's images."""
 
-    lens_vector: Array  # in the order of `LENS_KEYS`
-    prior: LensPrior
+    theta: Array  # the free parameters of `main_deflector`
+    lens: Lens
     source: Array  # the quasar's x and y in the source plane
     chi2: float  # of the positions, the fluxes and the priors; inf if the parities are wrong
 
@@ -180,20 +180,22 @@ def lens_of(observation: Observation, images: RoughPoints, galaxy: Galaxy | None
         design = np.c_[2 * (places - middle), np.ones(count)]
         centre = middle + np.linalg.lstsq(design, np.square(places - middle).sum(axis=1))[0][:2]
     radius = float(np.linalg.norm(places - centre, axis=1).mean())
-    prior = priors.for_search(
-        galaxy, (centre[0], centre[1]), radius, (radius / 2, 2 * radius), True
-    )
+    masses = MassModel(main_deflector(galaxy, (centre[0], centre[1]), radius, quasar=True))
     quasar = Quasar(tuple(map(tuple, places.tolist())), _POSITION_SCATTER * radius)
-    job = Job((Band(observation),), priors.as_mass(prior, prior.mean), quasar=quasar)
+    job = Job(
+        (Band(observation),), tuple(masses.for_job(masses.space.start).values()), quasar=quasar
+    )
     errors = np.repeat(psf_width(observation) * images.errors / images.cores, 2)
     measured = QuasarFit(places, np.diag(errors**2), images.fluxes, *np.empty((4, 0)))
     astrometry, space = Astrometry(job, {FIRST_EXPOSURE: measured}), ParameterSpace(job)
-    lens_vector = fit_positions(astrometry, space, space.start)
+    theta = fit_positions(astrometry, space, space.start)
     placed, mu = (
-        astrometry.placed(lens_vector),
-        isothermal_lens(lens_vector).magnification(*places.T),
+        astrometry.placed(theta),
+        masses.lens(theta).magnification(*places.T),
     )
-    chi2 = placed.misses @ placed.misses + np.square((lens_vector - prior.mean) / prior.sd).sum()
+    chi2 = placed.misses @ placed.misses + np.square(masses.prior_misses(theta)).sum()
     chi2 += count * np.var(np.log(images.fluxes / np.abs(mu))) / _FLUX_SCATTER**2
     has_parities = np.count_nonzero(mu < 0) == count // 2  # as many saddles as minima
-    return PointLens(lens_vector, prior, placed.source, float(chi2) if has_parities else math.inf)
+    return PointLens(
+        theta, masses.lens(theta), placed.source, float(chi2) if has_parities else math.inf
+    )

@@ -110,7 +110,13 @@ def random_starts(field: Field, peaks: Sequence[Point], families: Iterable[Famil
 
 @kernel
 def _matched(
-    unit: Array, lenses: Array, counts: Array, sizes: Array, allowed: Array, signal: Array, weight: Array
+    unit: Array,
+    lenses: Array,
+    counts: Array,
+    sizes: Array,
+    allowed: Array,
+    signal: Array,
+    weight: Array,
 ) -> tuple[Array, Array]:
     """The gain in χ² of a round source under each `allowed` peak, and where each peak lands.
 

@@ -30,7 +30,7 @@ from slit_hpc.search.field import RIDGE, Field, Window
 from slit_hpc.search.masses import MASSLESS_CHI2, MassModel, Tracing, ring_radius
 from slit_hpc.search.objects import white_rows
 
-_LIT_RADIUS = 2.2  # in Einstein radii: light beyond this has no second image
+LIT_RADIUS = 2.2  # in Einstein radii: light beyond this has no second image
 _LONGEST_STEP = 0.1  # of a lens's parameter, times the ring's radius if that is over 1″
 _TOUCHED = 0.03  # the share of an object's light that the source must cover to change its role
 _COVERED = 0.08  # the share from which a new lens takes the object for an image
@@ -69,6 +69,13 @@ class Scene:
         """The masses at θ."""
         return self.masses.lens(self.theta)
 
+    @cached_property
+    def theta_E(self) -> float:
+        """The Einstein radius to quote: the effective one if there are several deflectors."""
+        if len(self.masses.components) <= 2:
+            return float(self.theta[0])
+        return float(np.nan_to_num(self.lens.effective_einstein_radius(), nan=self.ring))
+
     @property
     def values(self) -> dict[tuple[int | str, str], float]:
         """The free parameters of the masses, by label and key."""
@@ -100,7 +107,9 @@ class Scene:
         )
         weights = np.square(light * arcs.weight) + 1e-30
         lit = weights >= 0.05 * weights.max()
-        old, new = (lens.trace(arcs.x[lit], arcs.y[lit]) for lens in (self.lens, masses.lens(theta)))
+        old, new = (
+            lens.trace(arcs.x[lit], arcs.y[lit]) for lens in (self.lens, masses.lens(theta))
+        )
         clumps = self.clumps.copy()
         clumps[:, :2] += np.average(np.subtract(new, old), axis=1, weights=weights[lit])
         return replace(self, masses=masses, theta=theta, clumps=clumps)
@@ -116,8 +125,7 @@ class Scene:
 
     def hopeful(self) -> "Scene":
         """The scene in which every object that the source could cover in part is an image."""
-        alone = self.with_roles(np.zeros_like(self.foreground))
-        return self.with_roles(self.field.unlensed[0] & (alone.cover.sum(axis=0) < _COVERED))
+        return self.with_roles(self.field.unlensed[0] & (self.bare().cover.sum(axis=0) < _COVERED))
 
     def recast(self) -> "Scene":
         """The scene after the role of each object on the arcs is flipped, wherever that pays."""
@@ -138,12 +146,17 @@ class Scene:
         """χ² less that of the bare image, with the priors and the prices of objects and clumps.
 
         Any lens can make one object an image, so a clump pays for the dearest that it replaces. A
-        clump beside an earlier one pays less, as the parts of a galaxy lie together.
+        clump beside an earlier one pays less, as the parts of a galaxy lie together. An object
+        that is too far out to have a second image says nothing of lensing, and always pays.
         """
         prices, places = self.field.prices, self.clumps[:, :2] @ [1, 1j]
-        earnings = np.clip(self.cover, 0, 1) * prices * ~self.foreground
+        single = (self.field.distances > LIT_RADIUS * self.ring) & self.field.unlensed[0]
+        earnings = np.clip(self.cover, 0, 1) * prices * ~(self.foreground | single)
         dearest = earnings.max(axis=1, initial=0)
-        cost, order = self._solved.chi2 + prices[self.foreground].sum(), np.argsort(-dearest)
+        cost, order = (
+            self._solved.chi2 + prices[self.foreground | single].sum(),
+            np.argsort(-dearest),
+        )
         cost += self._missing_mass / SEARCH.prior_narrowing**2
         for rank, index in enumerate(order):
             gap = np.abs(places[order[:rank]] - places[index]).min(initial=np.inf)
@@ -175,7 +188,6 @@ class Scene:
         misses = np.square(self.masses.prior_misses(self.theta)).sum() + self._missing_mass
         doubt *= 1 + misses / SEARCH.contorted_chi2
         doubt *= 2 - 1 / (1 + (self.ring / SEARCH.rare_ring) ** 4)
-        self.__dict__["f"] = gain, signal / (galaxy + 1e-9), misses
         return float(gain / doubt if gain > 0 else gain)
 
     @cached_property
@@ -194,14 +206,22 @@ class Scene:
         """The factor on each object's own image, as (bands, objects). It is 0 for an image."""
         return np.array([band.amplitudes[band.fluxes.size :] for band in self._solved.bands])
 
+    def bare(self) -> "Scene":
+        """The scene with no foreground light but that of its deflectors."""
+        return self.with_roles(np.zeros_like(self.foreground))
+
+    def foreground_light(self, band: int) -> Array:
+        """The image of the foreground objects that are still in the arcs of one band."""
+        pairs = zip(self.amplitudes[band] * ~self.field.settled, self.field.objects, strict=True)
+        nothing = np.zeros(self.field.arcs[band].image.shape)
+        return sum((a * item.images[band] for a, item in pairs if a), nothing)
+
     def residuals(self) -> list[Array]:
         """What each band holds beyond the galaxy and its departures, the source and the objects."""
-        images = []
-        for n, (arcs, amplitudes) in enumerate(zip(self.field.arcs, self.amplitudes, strict=True)):
-            pairs = zip(amplitudes, self.field.objects, strict=True)
-            foreground = sum(a * item.images[n] for a, item in pairs if a and not item.is_settled)
-            images.append(arcs.left(arcs.image - self.lensed[n] - foreground))
-        return images
+        return [
+            arcs.left(arcs.image - self.lensed[n] - self.foreground_light(n))
+            for n, arcs in enumerate(self.field.arcs)
+        ]
 
 
 class _Solved:
@@ -210,7 +230,7 @@ class _Solved:
     def __init__(self, scene: Scene, p: Array) -> None:
         self._masses, count = scene.masses, scene.theta.size
         self._theta, self._clumps = p[:count], p[count:].reshape(-1, CLUMP_SIZE)
-        windows = scene.field.windows(_LIT_RADIUS * scene.ring + 2 * scene.field.blur)
+        windows = scene.field.windows(LIT_RADIUS * scene.ring + 2 * scene.field.blur)
         self.bands = [_SolvedBand(w, self._masses, self._theta, self._clumps) for w in windows]
         self._priors = float(np.square(self._masses.misses(self._theta)).sum())
         self._priors += float((self._clumps**2 @ SHAPE_PRECISION).sum())

@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,10 +30,13 @@ _MOST_CLUMPS = 5
 _MOST_FLIPS = 2  # objects that are tried as further images, one at a time
 _NEAR_SOURCE = 0.35  # of θ_E: a better lens may bring an object that lands so near onto the source
 _DISTINCT_RING = 0.1  # the least difference in ln θ_E between rival modes
-_CLOSE_SCORE = 0.4  # of the best score: such a scene may yet win after a change
+# The shares of the best score from which a scene may yet win with more clumps, or other masses.
+_CLOSE_SCORES = 0.3, 0.5
 
 
-def search_scenes(casting: Casting, known: Sequence[Scene] = (), effort: float = 1.0) -> list[Scene]:
+def search_scenes(
+    casting: Casting, known: Sequence[Scene] = (), effort: float = 1.0
+) -> list[Scene]:
     """The best scene of each mode in θ_E, best first. There is none if the field has no peak.
 
     `known` scenes compete with the new ones, and `effort` scales the number of those.
@@ -43,9 +47,12 @@ def search_scenes(casting: Casting, known: Sequence[Scene] = (), effort: float =
         scenes = [enriched(s) for s in scenes] if round_ else scenes
         scenes = _best_of_each(_in_range(casting, scenes), _same_scene)[: math.ceil(effort * count)]
     scenes += [scene.fitted(_STEPS).recast() for scene in known]
-    for change in _completed, lambda scene: _completed(_with_best_masses(casting, scene)):
+    scenes = _best_of_each(scenes, _same_scene)
+    for change, share in zip(
+        (_completed, partial(_with_best_masses, casting)), _CLOSE_SCORES, strict=True
+    ):
         best = max((scene.score for scene in scenes), default=0)
-        scenes = [change(s) if s.score >= min(_CLOSE_SCORE * best, best) else s for s in scenes]
+        scenes = [change(s) if s.score >= min(share * best, best) else s for s in scenes]
         scenes = _best_of_each(_in_range(casting, scenes), _same_scene)
     return _best_of_each(scenes, same_ring)
 
@@ -59,11 +66,9 @@ def enriched(scene: Scene) -> Scene:
     """The scene with one more clump if that pays, under a peak that lands near the source."""
     if len(scene.clumps) >= _MOST_CLUMPS:
         return scene
-    field, small = scene.field, scene.foreground.copy()
-    small[scene.masses.companions] = False
-    bare = scene.with_roles(scene.foreground & ~small)
+    field = scene.field
     places, tried = scene.clumps[:, :2] @ [1, 1j], 0
-    for peak in find_peaks(field.arcs, bare.residuals(), _FAINTEST_PEAK + 1):
+    for peak in find_peaks(field.arcs, scene.bare().residuals(), _FAINTEST_PEAK + 1):
         x, y = map(float, scene.lens.trace(*peak))
         if np.abs(places - complex(x, y)).min() < min(SEARCH.source_extent, 0.8 * scene.ring):
             clump = new_clump((x, y), float(largest_clump(scene.ring)) / 3)
@@ -108,11 +113,12 @@ def _with_more_images(scene: Scene) -> Scene:
 
 def _with_best_masses(casting: Casting, scene: Scene) -> Scene:
     """The scene after each of its masses has been tried in and out."""
+    first = scene
     for flip in casting.flips(scene):
         if change := flip(scene):
             other = change[0].fitted(_STEPS + 2).recast()
             scene = other if other.cost < scene.cost - change[1] else scene
-    return scene
+    return scene if scene is first else _completed(scene)
 
 
 def _proposed(casting: Casting, effort: float) -> list[Scene]:
@@ -178,7 +184,9 @@ def _same_scene(a: Scene, b: Scene) -> bool:
     if not same_ring(a, b) or a.masses.components.keys() != b.masses.components.keys():
         return False
     first, second = (
-        np.concatenate([(m * arcs.weight).ravel() for m, arcs in zip(s.lensed, s.field.arcs, strict=True)])
+        np.concatenate(
+            [(m * arcs.weight).ravel() for m, arcs in zip(s.lensed, s.field.arcs, strict=True)]
+        )
         for s in (a, b)
     )
     return bool(first @ second > 0.85 * np.linalg.norm(first) * np.linalg.norm(second))

@@ -59,7 +59,9 @@ def view_of(observation: Observation, centre: Point, reach: float, pixel: float)
     view = binned(Observation(part.grid, image, noise, whole, part.psf), factor)
     share = binned(Observation(part.grid, 1.0 * part.mask, noise, whole, part.psf), factor).image
     noise = view.noise * np.sqrt(shared / np.maximum(share, _LEAST_SHARE))
-    psf = view.psf[tuple(slice(max(n // 2 - _PSF_REACH, 0), n // 2 + _PSF_REACH + 1) for n in view.psf.shape)]
+    psf = view.psf[
+        tuple(slice(max(n // 2 - _PSF_REACH, 0), n // 2 + _PSF_REACH + 1) for n in view.psf.shape)
+    ]
     return Observation(view.grid, view.image, noise, share >= _LEAST_SHARE, psf / psf.sum())
 
 

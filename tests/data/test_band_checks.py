@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from slit_hpc import InputError, job_from_arrays, load_job
 from slit_hpc.model.grid import PixelGrid
-from slit_hpc.search.first_look import Hints
+from slit_hpc.search.look import Hints
 from slit_hpc.simulation.render import lensed_image
 from slit_hpc.workflows.starter.opening import open_images
 from tests.archive_files import MASS, sky_header

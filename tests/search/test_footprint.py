@@ -6,8 +6,7 @@ import pytest
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.observation import Observation
 from slit_hpc.search.arcs import Arcs
-from slit_hpc.search.compact_fit import CompactFit
-from slit_hpc.search.footprint import footprint, with_whole_arcs
+from slit_hpc.search.footprint import Oval, footprint, with_whole_arcs
 from slit_hpc.search.view import view_of
 from slit_hpc.simulation.camera import blurred
 from tests.job_files import gaussian
@@ -31,12 +30,12 @@ def test_an_arc_is_followed_outwards_and_a_neighbour_is_not(theta_E):
         4,
         0.1,
     )
-    fit = CompactFit(np.array([theta_E, *[0] * 6]), np.zeros((1, 5)), (core.image,), np.zeros(1), 1)
+    fit = Oval.circle((0, 0), theta_E), core.image
     arcs = Arcs(view, [], 0.0)
-    near = footprint(arcs, fit, view.image > 4)
+    near = footprint(arcs, *fit, view.image > 4)
     before, after = (
         np.any([oval.holds(x, y, 0) for oval in ovals], axis=0)
-        for ovals in (near, with_whole_arcs(near, arcs, fit, observation))
+        for ovals in (near, with_whole_arcs(near, arcs, *fit, observation))
     )
     assert arc[~before].max() > 5 and arc[~after].max() < 2.5
     assert after.sum() < 1.25 * before.sum() and neighbour[after & ~before].max() < 0.1

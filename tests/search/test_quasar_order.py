@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from slit_hpc.search.first_look import Hints
+from slit_hpc.search.look import Hints
 from slit_hpc.search.quasar_look import quasar_look
 from tests.band_helpers import quasar_mock
 

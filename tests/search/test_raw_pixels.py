@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from matplotlib.image import imread
+from slit_hpc.search.compact_fit import CompactFit
 
 from slit_hpc import Posterior, load_job
 from slit_hpc.fit.progress import narrated
@@ -16,9 +17,9 @@ from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.search.arcs import Arcs
-from slit_hpc.search.compact_fit import CompactFit
-from slit_hpc.search.first_look import Hints, first_look
+from slit_hpc.search.first_look import first_look
 from slit_hpc.search.footprint import footprint
+from slit_hpc.search.look import Hints
 from slit_hpc.simulation.camera import blurred
 from slit_hpc.simulation.choices import Recipe
 from slit_hpc.simulation.raw import raw_mock

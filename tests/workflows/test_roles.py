@@ -21,7 +21,8 @@ from slit_hpc.data.catalogue.lenses import read_catalogue
 from slit_hpc.model.components import Free
 from slit_hpc.model.job_tables import ROLES, SceneObject
 from slit_hpc.model.quasar import Quasar, TimeDelays
-from slit_hpc.search.first_look import Hints, first_look
+from slit_hpc.search.first_look import first_look
+from slit_hpc.search.look import Hints
 from slit_hpc.workflows.starter import finding
 from slit_hpc.workflows.starter.overrules import standing_roles
 from tests.archive_files import lens

@@ -125,15 +125,21 @@ class SearchSettings:
     contorted_chi2: float = 36.0
     """A lens that misses its priors by this χ² scores half."""
 
-    faintest_neighbour: float = 7.0
-    """The least total signal-to-noise of a neighbour. A fainter one cannot move the lens."""
-
-    most_modelled_neighbours: int = 2
-    """How many neighbours that overlap the arcs may get a light profile instead of a mask."""
-
     perturbing_deflection: float = 0.05
-    """A neighbour gets a warning if its light implies a deflection on the ring of over this share
+    """A neighbour gets a mass if its light implies a deflection on the ring of over this share
     of θ_E, beyond what a shear can mimic."""
+
+    judge_error: float = 0.05
+    """The share of the light that counts as noise when a pixelated source compares scenes."""
+
+    leftover: float = 6.0
+    """The significance, in σ, from which light that a pixelated source leaves is masked."""
+
+    leftover_over_arcs: float = 0.7
+    """On an arc, such light must also exceed this share of the arc's own."""
+
+    bright_nucleus: float = 30.0
+    """The σ of a pixel from which a neighbour's nucleus is masked, as the main galaxy's is."""
 
     arc_level: float = 2.5
     """An arc is followed outwards, and fitted, down to this many σ in a pixel."""

@@ -25,8 +25,8 @@ from slit_hpc.model.observation import Observation
 from slit_hpc.results.grading.diagnostics import search_findings
 from slit_hpc.results.grading.findings import sentence
 from slit_hpc.search.alignment import Placing, register
-from slit_hpc.search.cleaning import FirstLook
-from slit_hpc.search.first_look import Hints, first_look
+from slit_hpc.search.first_look import first_look
+from slit_hpc.search.look import FirstLook, Hints
 from slit_hpc.search.quasar_look import quasar_look
 from slit_hpc.workflows.starter.first_job import ModelChoices, first_job
 from slit_hpc.workflows.starter.given_mask import through_mask

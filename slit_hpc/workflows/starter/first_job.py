@@ -14,15 +14,30 @@ from slit_hpc.data.inputs import Entries
 from slit_hpc.data.noise.reader import rounded
 from slit_hpc.data.psf.error_keys import SMOOTH_ERRORS
 from slit_hpc.io.jobfile.reader import build_job
+from slit_hpc.model.components import Component, Free
 from slit_hpc.model.job import Job
 from slit_hpc.model.observation import PsfError
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.galaxy import GALAXY
-from slit_hpc.search import priors
-from slit_hpc.search.cleaning import FirstLook
 from slit_hpc.search.footprint import Oval
+from slit_hpc.search.look import FirstLook
+from slit_hpc.search.masses import HALO
 
 _USUAL_R_PIX = [2, 3]  # the mesh zooms in on sharp peaks, so finer grids add little but time
 
+_SLOPE = {
+    "value": SEARCH.slope_mean,
+    "min": 1.3,
+    "max": 2.7,
+    "mean": SEARCH.slope_mean,
+    "sd": SEARCH.slope_sd,
+}
+
+_COMPANION = (
+    "Another galaxy that bends the arcs, centred on its light. Its theta_E has a prior from\n"
+    "the root of its light over the main galaxy's (Faber & Jackson 1976)."
+)
+_HALO = "The group's halo, which is expected near the middle of its galaxies' light."
 _COMMENTS = {
     "": "A starter job from `slit-hpc init`. Compare it with its preview picture, then run\n"
     "`slit-hpc optimize` on it. A bare number is fixed, and { value, min, max } is sampled.\n"
@@ -46,14 +61,13 @@ _COMMENTS = {
     "search": "What `init` found, for the grade. A score is the gain in chi-squared that only\n"
     "lensing explains. Delete a warning once you have dealt with it. Without this\n"
     "table, the fit searches again, within the bounds above. Rivals are other lenses\n"
-    "that were tried. ruled_out = false is usual: only a close rival is tested with a\n"
-    "free-form source, and one that scores far lower does not affect the grade.",
+    "that were tried. Those that came close were fitted too, and have odds against this one.",
 }
 _WITH_GALAXY = {
     "mass0.e1": "Weak prior: the mass is a little rounder than the light.",
     "mass0.center_x": "Weak prior: the mass is centred on the light.",
     "data.region": _COMMENTS["data.region"]
-    + "\nThe galaxy's core is left out, as no PSF model is good enough for it.",
+    + "\nThe cores of galaxies are left out, as no PSF model is good enough for them.",
     "lens_light0": "The lens galaxy and the sky. Its four shapes were fitted to the image.",
     "lens_light0.rms_m0": "Gaussian priors on its departures from those shapes, as shares of its\n"
     "light, for each order m around an isophote. They are marginalised.",
@@ -72,17 +86,19 @@ class ModelChoices(NamedTuple):
 def first_job(
     tables: Mapping[str, Entries], looks: Sequence[FirstLook], choices: ModelChoices
 ) -> tuple[Job, dict[str, str]]:
-    """Build a job with one deflector, a shear, and the foreground light that each image needs.
+    """Build a job with the scene's masses, and the foreground light that each image needs.
 
     `tables` holds each image's `[data]` table by its name. The comments that are returned with the
     job are keyed by the table or the key that they explain, as `write_job` takes them.
     """
     look = looks[0]
     digits = max(2 - math.floor(math.log10(min(each.arcs.pixel for each in looks))), 3)
-    lens = priors.for_job(look.prior, look.lens_vector, digits)
-    shear = {key: lens.pop(key) for key in ("gamma1", "gamma2")}
-    kind = {"profile": "EPL", "gamma": priors.SLOPE} if choices.free_slope else {"profile": "SIE"}
+    mass = [_mass(component, digits) for component in look.masses.values()]
+    if choices.free_slope:
+        mass[0] = {"profile": "EPL", "gamma": _SLOPE} | mass[0] | {"profile": "EPL"}
     comments = {**_COMMENTS, **(_WITH_GALAXY if look.arcs.galaxy else {})}
+    for index, label in list(enumerate(look.masses))[2:]:
+        comments[f"mass{index}"] = _HALO if label == HALO else _COMPANION
     data: list[Entries] = []
     light: list[Entries] = []
     for (name, table), band_look in zip(tables.items(), looks, strict=True):
@@ -93,7 +109,7 @@ def first_job(
     images = [[round(c, digits) + 0.0 for c in place] for place in look.points]
     document = {
         "data": data if data[1:] else data[0],
-        "mass": [{**kind, **lens}, {"profile": "SHEAR", **shear}],
+        "mass": mass,
         "lens_light": light,
         "source": {"r_pix": list(choices.r_pix) or _USUAL_R_PIX},
         "redshifts": choices.redshifts,
@@ -105,12 +121,22 @@ def first_job(
     return replace(build_job(document, Path.cwd()), search=look.record), comments
 
 
+def _mass(component: Component, digits: int) -> Entries:
+    """Return a component's `[[mass]]` table, rounded to `digits` decimals."""
+    table: Entries = {"profile": component.profile}
+    for key, p in component.parameters.items():
+        if isinstance(p, Free):
+            numbers = {name: getattr(p, name) for name in ("value", "min", "max", "mean", "sd")}
+            table[key] = {k: round(v, digits) + 0.0 for k, v in numbers.items() if v is not None}
+        elif isinstance(p, float) and key.startswith("center"):
+            table[key] = round(p, digits) + 0.0
+    return table
+
+
 def _data(table: Entries, look: FirstLook, digits: int) -> Entries:
     """Add the mask and the fitted regions to an image's table, rounded to `digits` decimals."""
     regions = [_region(oval, digits) for oval in look.fitted]
-    if look.core_radius:
-        core = Oval.circle(look.centre, look.core_radius)
-        regions.append({**_region(core, digits), "exclude": True})
+    regions += [{**_region(core, digits), "exclude": True} for core in look.cores]
     if table.get("psf_error") is True:
         table = {**table, "psf_error": {key: getattr(PsfError(), key) for key in SMOOTH_ERRORS}}
     return {**table, "mask": usable_pixels(table, look), "invert_mask": False, "region": regions}

@@ -14,7 +14,7 @@ from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.settings.grading import GRADING
-from slit_hpc.search.cleaning import FirstLook
+from slit_hpc.search.look import FirstLook
 from slit_hpc.search.view import radii
 from slit_hpc.workflows.starter.opening import RING_ARCSEC
 

@@ -14,7 +14,7 @@ from slit_hpc.errors import InputError
 from slit_hpc.io.jobfile.band_tables import beside, laid_again, left_out, naming, of_image
 from slit_hpc.model.band import Anchor, Band
 from slit_hpc.model.observation import Observation
-from slit_hpc.search.first_look import Hints
+from slit_hpc.search.look import Hints
 from slit_hpc.search.quasar_inputs import with_quasars_psf
 from slit_hpc.search.view import radii
 

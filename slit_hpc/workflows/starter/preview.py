@@ -21,7 +21,7 @@ from slit_hpc.model.quasar import IMAGE_NAMES
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.results.orientation import x_is_east
 from slit_hpc.results.report.sky_panel import View, dark_edge, draw_picture
-from slit_hpc.search.cleaning import FirstLook
+from slit_hpc.search.look import FirstLook
 from slit_hpc.search.view import cut
 from slit_hpc.workflows.starter.scene_marks import mark_objects, role_handles
 

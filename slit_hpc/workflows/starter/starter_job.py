@@ -13,7 +13,7 @@ from slit_hpc.model.job_tables import SceneObject
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from slit_hpc.search.cleaning import FirstLook
+    from slit_hpc.search.look import FirstLook
 
 PREVIEW_DPI = 110
 _NOISE_KEYS = (

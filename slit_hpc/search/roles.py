@@ -1,0 +1,122 @@
+"""The final role of each object of a scene, in the words of `ROLES`.
+
+A few clumps miss a source's small knots, whose images the search then calls foreground light. Such
+an object is an image after all if it lands near the source, unless the lens would give it other
+images that should show and do not.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from slit_hpc.model.arrays import Array
+from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.search.casting import Casting
+from slit_hpc.search.field import Field
+from slit_hpc.search.scene import Scene
+from slit_hpc.search.scene_search import search_scenes
+
+_OUTLINE = 0.25  # of an object's peak, within which it is tested
+_LEAST_CONTRAST = 0.15  # over the galaxies' light: what is fainter is their own structure
+# The share of an object's light that the source must supply, or of its counter-image that must
+# show, for it to be an image.
+_EXPLAINED = 0.35
+_TESTABLE = 4.0  # the signal-to-noise of a counter-image whose absence would be noticed
+# The signal-to-noise that such a counter-image needs if the object lands on the source, and so has
+# the benefit of the doubt.
+_SURELY_TESTABLE = 10.0
+_ON_SOURCE = 0.25  # of θ_E: an object that lands this near a clump lands on the source
+_NEAR_SOURCE = 0.6  # of θ_E: an untestable object that lands this near is part of the source
+# The range of a second source's θ_E over the first's: a separate ring, at a possible redshift.
+_SECOND_RING = 1.25, 2.5
+_ARC_STRETCH = 0.25  # the ellipticity around the lens from which an object may be such an arc
+
+
+def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | None]:
+    """The role of each object, and the scene of a second source if one shows.
+
+    The role is empty for a peak that is too faint to need one. `struck` holds the share of each
+    pixel of each view that a possible cosmic ray has hit.
+    """
+    field, second = scene.field, _second_source(scene)
+    residuals = scene.with_roles(scene.foreground & field.is_galaxy).residuals()
+    roles = []
+    for index, item in enumerate(field.objects):
+        signals = [np.square(im * a.weight) for im, a in zip(item.images, field.arcs, strict=True)]
+        band = int(np.argmax([signal.sum() for signal in signals]))
+        image, arcs = item.images[band], field.arcs[band]
+        is_hit = (image**2 * struck[band]).sum() > 0.5 * np.square(image).sum()
+        if item.overrule:
+            role = item.overrule
+        elif index in scene.masses.companions:
+            role = "deflector"
+        elif not scene.foreground[index] and scene.cover[:, index].sum() > _EXPLAINED:
+            role = "image"
+        elif item.is_settled or (item.galaxies and scene.foreground[index]):
+            role = "foreground"
+        elif second and second.bare().cover[:, index].sum() > _EXPLAINED:
+            role = "second_source"
+        elif not is_hit and _is_image(scene, index, band, residuals[band]):
+            role = "image"
+        else:
+            is_own = image.max() < _LEAST_CONTRAST * arcs.light.flat[image.argmax()]
+            role = "" if is_own or not scene.foreground[index] else "foreground"
+        if role == "foreground" and not item.overrule:
+            role = (
+                "defect"
+                if is_hit and item.size < arcs.blur / 5
+                else "star"
+                if item.is_star
+                else role
+            )
+        roles.append(role)
+    return roles, second
+
+
+def outline(image: Array) -> Array:
+    """The pixels of the bright part of an object's model image."""
+    return image > _OUTLINE * image.max()
+
+
+def _is_image(scene: Scene, index: int, band: int, residual: Array) -> bool:
+    """Whether a foreground object may be the image of a knot that the clumps have missed."""
+    arcs, image = scene.field.arcs[band], scene.field.objects[index].images[band]
+    pixels, beta = outline(image), np.stack(scene.lens.trace(arcs.x, arcs.y), axis=-1)
+    if not pixels.any():
+        return False
+    landing = np.average(beta[pixels], axis=0, weights=image[pixels] ** 2)
+    offset = np.linalg.norm(scene.clumps[:, :2] - landing, axis=1).min() / min(scene.ring, 2)
+    if offset > _NEAR_SOURCE:
+        return False
+    # Lensing keeps surface brightness, so pixels that see the same source must be as bright.
+    distance, nearest = KDTree(beta[pixels]).query(beta, distance_upper_bound=0.7 * arcs.pixel)
+    elsewhere = np.isfinite(distance) & ~ndimage.binary_dilation(pixels, iterations=3)
+    excess = np.append(np.maximum(residual[pixels], 0), 0)
+    others = arcs.blurred(excess[nearest] * elsewhere)
+    # The lens is rough, and may misplace them by a pixel.
+    shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+    pulls = arcs.pull(np.array([np.roll(others, shift, (0, 1)) for shift in shifts]))
+    expected = float(np.linalg.norm(pulls[0]))
+    if expected < (_SURELY_TESTABLE if offset < _ON_SOURCE else _TESTABLE):
+        return True
+    return bool((pulls * residual * arcs.weight).sum(axis=(1, 2)).max() > _EXPLAINED * expected**2)
+
+
+def _second_source(scene: Scene) -> Scene | None:
+    """The scene of a ring outside the first, if arcs are left there and a lens explains them."""
+    field, (low, high) = scene.field, np.multiply(_SECOND_RING, scene.ring)
+    stretches = np.array([item.stretch(field.centre) for item in field.objects])
+    is_outside = scene.foreground & (low < field.distances) & (field.distances < 1.2 * high)
+    if np.count_nonzero(is_outside & (stretches > _ARC_STRETCH)) < 2 or not field.galaxy:
+        return None
+    bands = [arcs.less(light) for arcs, light in zip(field.arcs, scene.lensed, strict=True)]
+    objects = [
+        item if kept else replace(item, images=tuple(0 * image for image in item.images))
+        for item, kept in zip(field.objects, scene.foreground, strict=True)
+    ]
+    casting = Casting(Field(bands, objects, field.centre), (low, high))
+    scenes = search_scenes(casting, effort=0.4)
+    return scenes[0] if scenes and scenes[0].score > GRADING.search_score.b else None
