@@ -103,7 +103,7 @@ class Casting:
             rings = np.exp(low + (high - low) * (np.arange(steps) + rng.random()) / steps)
             draws = rng.normal(mean, sd, (steps, mean.size))
             draws[:, :4] = draws[0, :4].clip(prior.space.lower[1:5], prior.space.upper[1:5])
-            # This is close to the mean radial deflection on the ring by a unit sphere off its centre.
+            # This is nearly the mean radial deflection on each ring by a unit sphere off centre.
             distances = field.distances[massive]
             inside = (1 + (1.35 * distances / rings[:, None]) ** 3) ** (-1 / 3)
             lenses = np.c_[rings / (1 + inside @ ratios), draws[:, 4:], rings]

@@ -22,7 +22,6 @@ Overrules = Sequence[tuple[float, float, str]]
 
 _ROUNDS = 3  # of finding objects, and fitting the brightest as galaxies
 _LEAST_GALAXY = 200.0  # the χ² that an object must gain for its wings to matter
-_ARC_STRETCH = 0.25  # an object that is more stretched around the lens is fitted as a clump alone
 _DIFFUSE = 6.0  # pixels: light that is smooth on this scale is no arc
 _SAME_OBJECT = 1.5  # widths of the PSF, within which two peaks are one object
 
@@ -86,9 +85,7 @@ def refit_beside(scene: Scene, chosen: Sequence[int], masks: Sequence[Array]) ->
         amplitudes = np.where(field.settled, 1, scene.amplitudes[n])
         amplitudes[list(chosen)] = 0
         others = sum(a * item.images[n] for a, item in zip(amplitudes, field.objects, strict=True))
-        views.append(
-            replace(arcs.view, image=arcs.view.image - scene.lensed[n] - others, mask=mask)
-        )
+        views.append(replace(arcs.view, image=arcs.view.image - scene.arcs[n] - others, mask=mask))
     starts = [
         item.galaxies[0] if item.galaxies else galaxy_start(field.arcs[0], item)
         for item in (field.objects[n] for n in chosen)
@@ -202,6 +199,6 @@ def _bright_among(bands: Sequence[Arcs], objects: Sequence[FieldObject]) -> list
         for item in objects
         if item.images[0].sum() > least
         and np.square(item.images[0] * arcs.weight).sum() > _LEAST_GALAXY
-        and item.stretch(centre) < _ARC_STRETCH
+        and item.stretch(centre) < SEARCH.arc_stretch
     ]
     return sorted(chosen, key=lambda item: -item.images[0].sum())

@@ -86,7 +86,7 @@ def cleaned(
         fitted = with_whole_arcs(band.fitted, arcs, band.ring, lensed, observation)
         masses, counts = scene.masses.for_job(scene.theta), (ndimage.label(rays)[1], left_out)
         looks.append(
-            FirstLook(arcs, masses, lensed, _centre(scene), record, usable, fitted, cores, counts)
+            FirstLook(arcs, masses, band.all_images, _centre(scene), record, usable, fitted, cores, counts)
         )
     return looks
 
@@ -123,11 +123,13 @@ class _Band:
 
     def __init__(self, scene: Scene, roles: Sequence[str], band: int, second: Scene | None) -> None:
         self._scene, self._roles, self._band, self._second = scene, roles, band, second
-        self.arcs, self.lensed = scene.field.arcs[band], scene.lensed[band]
+        self.arcs, self.lensed = scene.field.arcs[band], scene.arcs[band]
         self._images = [item.images[band] for item in scene.field.objects]
         self._arcs = np.zeros(self.lensed.shape, bool)
+        self.all_images = self.lensed
         for image, role in zip(self._images, roles, strict=True):
             if role == "image":
+                self.all_images = np.maximum(self.all_images, image)
                 self._arcs |= outline(image) & (image > self.arcs.noise / 2)
         curve = scene.lens.tangential_curve() if scene.masses.shares else None
         x, y = _centre(scene) if curve is None else (curve.min(axis=0) + curve.max(axis=0)) / 2
@@ -149,7 +151,7 @@ class _Band:
         """The pixels of the view to leave out: each object that is no image, but not the arcs."""
         arcs, scene = self.arcs, self._scene
         spared = self._arcs | (self.lensed > _ON_ARCS * arcs.noise)
-        masked, unlensed = np.zeros((2, *spared.shape), bool)
+        masked, unlensed, bright = np.zeros((3, *spared.shape), bool)
         for index, (image, role) in enumerate(zip(self._images, self._roles, strict=True)):
             item = scene.field.objects[index]
             if role in ("", "image") or (role == "deflector" and index in modelled):
@@ -157,12 +159,13 @@ class _Band:
             level = np.minimum(_MASK_LEVELS[index in modelled] * arcs.noise, 0.3 * image.max())
             own = ndimage.binary_dilation(image > level)
             masked |= own
+            bright |= own & (role == "star" or bool(item.galaxies))
             # No model is good enough for the heart of a star, or of what the user has ruled out.
             if role == "star" or (item.overrule and index not in modelled):
                 unlensed |= own & (image > 5 * self.lensed)
         level = arcs.level(scene.residuals()[self._band] * arcs.weight)
         free = (level > _ATTACHED) & ~ndimage.binary_dilation(spared, iterations=2)
-        attached = ndimage.binary_propagation(masked, mask=masked | free) & ~masked
+        attached = ndimage.binary_propagation(bright, mask=bright | free) & ~bright
         masked |= ndimage.binary_dilation(attached)
         if second := self._second:
             radius = radii(arcs.view.grid, scene.field.centre) / second.ring

@@ -23,6 +23,8 @@ _CONTRAST = 2.0  # of the Laplacian over the light's own fine structure. Drizzli
 _RIM_LEVEL = 3.0  # σ of the noise, above which a pixel of a hit needs explaining
 _SPIKE_LEVEL = 6.0  # σ of the noise, by which a single pixel must stand out
 _SPIKE_SURROUND = 0.5  # the light beside such a pixel, over what a star would shed there
+_WING_PIXELS = 2  # from a peak: even a drizzled hit has no light so far out, in some direction
+_LEAST_WINGS = 0.5  # of the light that a star has there
 _FEW_HITS = 8  # near the lens; an image with more was never cleaned of cosmic rays
 # The share of a hit's light that lensed light must explain for it to be a knot: where hits are
 # common, and where they are so rare that a sharp spot on an arc is more likely to belong to it.
@@ -56,15 +58,41 @@ class Hits(NamedTuple):
 
     @classmethod
     def around(cls, observation: Observation, sharp: Array, centre: Point) -> "Hits":
-        """The hits among the `sharp` pixels. A galaxy's nucleus is as sharp, so none is at `centre`."""
+        """The hits among the `sharp` pixels, but for the galaxy's nucleus at `centre`."""
         distance = radii(observation.grid, centre)
         candidates = sharp & (distance > 1.5 * psf_width(observation))
         labels = ndimage.label(ndimage.binary_dilation(candidates) & observation.mask)[0]
+        labels[np.isin(labels, _resolved(observation, labels))] = 0
         return cls(labels, len(np.unique(labels[distance < SEARCH.field_radius])) > _FEW_HITS)
 
     def left_out(self, observation: Observation) -> Observation:
         """The observation with all the hits masked."""
         return replace(observation, mask=observation.mask & (self.labels == 0))
+
+
+def _resolved(observation: Observation, labels: Array) -> Array:
+    """The labels of the hits that have a star's wings all round, and so came through the optics."""
+    numbers = np.arange(1, labels.max() + 1)
+    peaks = np.reshape(ndimage.maximum_position(observation.image, labels, numbers), (-1, 2)).astype(int)
+    psf = np.pad(observation.psf, 2 * _WING_PIXELS)
+    wings, height = _wings(
+        np.pad(observation.image, 2 * _WING_PIXELS, "edge"), peaks + 2 * _WING_PIXELS
+    )
+    of_star, peak = _wings(psf, np.array([np.unravel_index(psf.argmax(), psf.shape)]))
+    least = np.maximum(
+        _LEAST_WINGS * of_star / peak * height, 2 * observation.noise[tuple(peaks.T)]
+    )
+    return numbers[(wings > least).all(axis=0)]
+
+
+def _wings(image: Array, peaks: Array) -> tuple[Array, Array]:
+    """The light beside each peak on four lines, and the peak's height, above that further out."""
+    steps = _WING_PIXELS * np.array([[[0, 1]], [[1, 0]], [[1, 1]], [[1, -1]]])
+    near, far = (
+        sum(image[tuple(np.moveaxis(peaks + sign * n * steps, -1, 0))] for sign in (1, -1)) / 2
+        for n in (1, 2)
+    )
+    return near - far, image[tuple(peaks.T)] - far
 
 
 def true_hits(

@@ -22,8 +22,7 @@ from slit_hpc.search.objects import FieldObject
 RIDGE = 1e-5  # on the Gram matrix of unit images, whose products are in single precision
 
 _APERTURE = 25  # pixels of a view, within which fluxes are compared; wings trade with the sky
-_WINDOW_STEP = 1.3  # the factor between the sizes of the windows on which lenses are fitted
-_ARC_STRETCH = 0.4  # the ellipticity around the lens at which an object surely looks like an arc
+_WINDOW_STEP = 1.12  # the factor between the sizes of the windows on which lenses are fitted
 _COLOUR_SD = 0.15  # in ln flux ratio: the scatter in colour of the galaxies of one group
 
 
@@ -34,7 +33,7 @@ def flux_of(arcs: Arcs, image: Array, centre: Point) -> float:
 
 
 class Window:
-    """The part of one band that a lens of some size can light.
+    """The circle of one band that a lens of some size can light.
 
     `rows` holds flat, whitened images on it: the galaxy's departures, then the objects, and then
     the data. The departures are already marginalised in the last two kinds.
@@ -46,7 +45,8 @@ class Window:
         self.x, self.y = arcs.x[self.slices].ravel(), arcs.y[self.slices].ravel()
         stack = np.concatenate([arcs.departures.reshape(-1, *arcs.image.shape), band.pulls])
         self.rows = stack[(..., *self.slices)].reshape(len(stack), -1)
-        self.shape, self.patterns = arcs.x[self.slices].shape, len(arcs.departures)
+        self.inside = (np.hypot(arcs.x - centre[0], arcs.y - centre[1]) < reach)[self.slices]
+        self.weight, self.patterns = arcs.weight[self.slices] * self.inside, len(arcs.departures)
 
 
 class FieldBand:
@@ -87,7 +87,7 @@ class Field:
         self.distances = np.array([math.dist(item.centre, centre) for item in objects])
         self.is_galaxy = np.array([bool(item.galaxies) for item in objects], bool)
         self._may_deflect = self.shares**2 > SEARCH.least_deflector_light
-        self._may_deflect &= np.array([not (i.is_star or i.overrule) for i in objects], bool)
+        self._may_deflect &= np.array([self._may_be_a_galaxy(item) for item in objects], bool)
         self._windows: dict[int, list[Window]] = {}
 
     @property
@@ -106,7 +106,7 @@ class Field:
     def windows(self, reach: float) -> list[Window]:
         """A window on each band that reaches at least `reach` arcseconds from the centre."""
         widest = max(arcs.pixel * max(arcs.image.shape) for arcs in self.arcs)
-        step = math.ceil(math.log(min(reach, widest / 2) / self.pixel, _WINDOW_STEP))
+        step = math.ceil(math.log(min(reach, widest) / self.pixel, _WINDOW_STEP))
         if step not in self._windows:
             reach = self.pixel * _WINDOW_STEP**step
             self._windows[step] = [Window(band, self.centre, reach) for band in self.bands]
@@ -129,8 +129,12 @@ class Field:
         chosen = np.array([bool(role) and (role == "image") == lensed for role in roles], bool)
         return chosen if lensed else chosen | self.settled
 
+    def _may_be_a_galaxy(self, item: FieldObject) -> bool:
+        is_arc = not item.galaxies and item.stretch(self.centre) > SEARCH.arc_stretch
+        return not (item.is_star or item.overrule or is_arc)
+
     def _price(self, item: FieldObject, gain: float) -> float:
-        arc = np.clip(item.stretch(self.centre) / _ARC_STRETCH, 0, 1)
+        arc = np.clip(item.stretch(self.centre) / (1.5 * SEARCH.arc_stretch), 0, 1)
         share = SEARCH.round_object_share + arc * (SEARCH.arc_share - SEARCH.round_object_share)
         share *= 1 - self._colour_match(item) / 2
         return SEARCH.object_price + share * gain / math.sqrt(1 + gain / SEARCH.bright_object)

@@ -112,31 +112,34 @@ def descend_to_mode(
     """The θ of the mode, for a job that starts in the right basin, by short descents.
 
     `init` compares isothermal lenses only. So a free slope also sets out from those of real
-    galaxies, and the evidence decides. A quasar's positions lead to the basin from anywhere.
+    galaxies, and the evidence decides. A quasar's positions lead to a valley of lenses from
+    anywhere, and its host then leads along that valley as the noise falls.
     """
     space = ParameterSpace(job)
     job = replace(job, source=replace(job.source, rays=None, n_scales=None))
     others = np.where(space.select(["mass"], ["gamma"]), np.c_[_SLOPES], space.start)
     others = np.clip(others, space.lower, space.upper)
     starts = np.unique([space.start, *others], axis=0)
-    if astrometry := Astrometry.of(job, exposures):
-        slopes = space.select(["mass"], ["gamma"])
-        starts = fit_positions(astrometry, space, space.start, slopes)[None]
     coarse = _binned(job, exposures, _bin_factors(exposures, space, others[0]))
+    if astrometry := Astrometry.of(job, exposures):
+        theta = fit_positions(astrometry, space, space.start, space.select(["mass"], ["gamma"]))
+        for peak in _STAGE_SNRS:
+            theta = _improve(job, _noisier(job, coarse, theta, peak), theta)
+        return _improve(job, coarse, theta)
     if len(starts) == 1:
         return _improve(job, coarse, starts[0])
     return min(parallel_map(partial(_descended, job, coarse))(list(starts)), key=itemgetter(0))[1]
 
 
-def evidence_near(job: Job, exposures: Exposures) -> Array:
-    """Two rough log-evidences of the mode that the job starts in. A failed solve gives -inf.
+def evidence_near(job: Job, exposures: Exposures) -> tuple[Array, Array]:
+    """Two rough log-evidences of the mode that the job starts in, and its θ. A failure gives -inf.
 
     The first is for the search's stiff source, which misses a faint and compact counter-image. The
     second is for the fit's own source, which can also take a stray spot.
     """
     theta = _improve(job, exposures, ParameterSpace(job).start)
     flexible = _score(job, exposures, theta, stiff=False, r_pix=_FINE_R_PIX)
-    return -np.array([_score(job, exposures, theta), flexible])
+    return -np.array([_score(job, exposures, theta), flexible]), theta
 
 
 def nearest_mode(job: Job, exposures: Exposures) -> tuple[float, Array]:

@@ -2,12 +2,15 @@
 
 A free-form source's evidence leans to small rings, as light outside a ring fits under any lens. So
 it only decides between close scenes. There are two evidences, for a smooth source and for one that
-can hold knots. One of them is enough for a larger ring to win, and a smaller ring needs both.
+can hold knots. A larger ring is judged by their mean, and a smaller one by the worse. The odds
+come from the mean of that lead and the search's own.
 """
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from slit_hpc.model.components import Component
 from slit_hpc.model.job import Job
 from slit_hpc.model.job_tables import Rival
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.search.arcs import Arcs
@@ -28,29 +32,61 @@ from slit_hpc.search.view import radii
 
 log = logging.getLogger(__name__)
 
-_CLOSE_SCORE = 0.55  # of the best score: such a scene is fitted with a pixelated source
+_CLOSE_SCORE = 0.65  # of the best score: such a scene is fitted with a pixelated source
+_SAME_RADIUS = 0.08  # in ln θ_E: two fits that end so close are one mode
+_FITTED_RADIUS = 1.8  # of the largest ring, within which the scenes are compared
 _MOST_RIVALS = 3  # that are recorded
 
 
 def judge(scenes: Sequence[Scene]) -> tuple[Scene, tuple[Rival, ...]]:
-    """The best of the scenes, and the others as rivals for the job's record."""
-    scenes = scenes[: _MOST_RIVALS + 1]
-    close = [s for s in scenes[:_MOST_RIVALS] if s.score > max(_CLOSE_SCORE * scenes[0].score, 20)]
-    import os
+    """The best of the scenes, and the others as rivals for the job's record.
 
-    if len(close) > 1 and os.environ.get("JUDGE"):
-        say(log, "fitting the %d best lenses with a pixelated source", len(close))
-        reach = 1.8 * max(scene.ring for scene in close)
-        for scene in close:
-            print(
-                "   J",
-                f"{scene.theta_E:.2f} {scene.score:.0f} price {scene.field.prices[scene.foreground].sum():.0f} n {scene.foreground.sum()}",
-                evidence_near(*_job(scene, reach)).round(0),
-                evidence_near(
-                    *_job(scene.with_roles(np.all([s.foreground for s in close], axis=0)), reach)
-                ).round(0),
-            )
-    return scenes[0], tuple(Rival(round(s.theta_E, 3), round(s.score, 1)) for s in scenes[1:])
+    A scene that the pixelated fit leads to the best one's Einstein radius is no rival.
+    """
+    scenes = scenes[: _MOST_RIVALS + 1]
+    least = max(_CLOSE_SCORE * scenes[0].score, GRADING.search_score.c / 2)
+    verdicts = _verdicts([scene for scene in scenes[:_MOST_RIVALS] if scene.score > least])
+    best = max(range(len(verdicts)), key=lambda n: verdicts[n].log_odds, default=0)
+    rivals = []
+    for n, scene in enumerate(scenes):
+        rival = Rival(round(scene.theta_E, 3), round(scene.score, 1))
+        if n < len(verdicts):
+            if abs(math.log(verdicts[n].theta_E / verdicts[best].theta_E)) < _SAME_RADIUS:
+                continue
+            odds = float(f"{math.exp(verdicts[n].log_odds - verdicts[best].log_odds):.2g}")
+            theta_E = round(verdicts[n].theta_E, 3)
+            rival = Rival(theta_E, rival.score, odds < GRADING.rival_odds.b, odds)
+        rivals += [rival] * (n != best)
+    return scenes[best], tuple(rivals)
+
+
+class _Verdict(NamedTuple):
+    theta_E: float  # after the pixelated fit
+    log_odds: float  # against the scene of the best score
+
+
+def _verdicts(scenes: Sequence[Scene]) -> list[_Verdict]:
+    """The pixelated fits of close scenes, or none if there is only one or a fit fails.
+
+    They all see the same pixels, so the source must explain any object that one takes for an image.
+    """
+    if len(scenes) < 2:
+        return []
+    say(log, "fitting the %d best lenses with a pixelated source", len(scenes))
+    reach = _FITTED_RADIUS * max(scene.ring for scene in scenes)
+    common = np.all([scene.foreground for scene in scenes], axis=0)
+    fits = [evidence_near(*_job(scene.with_roles(common), reach)) for scene in scenes]
+    if not np.isfinite([evidences for evidences, _ in fits]).all():
+        return []
+    verdicts = []
+    for scene, (evidences, theta) in zip(scenes, fits, strict=True):
+        leads = evidences - fits[0][0]
+        lead = leads.mean() if scene.ring > scenes[0].ring else leads.min()
+        lead = (lead + (scene.score - scenes[0].score) / 2) / 2
+        verdicts.append(
+            _Verdict(replace(scene, theta=theta).theta_E, lead / SEARCH.evidence_tempering)
+        )
+    return verdicts
 
 
 def _job(scene: Scene, reach: float) -> tuple[Job, Exposures]:

@@ -14,6 +14,7 @@ from slit_hpc.errors import SolveError
 from slit_hpc.fit.light.fixed import quick_pictures
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.parameters import ParameterSpace
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.footprint import inside
 from slit_hpc.search.judge import job_on
@@ -28,7 +29,7 @@ _MOST_PIXELS = 100_000  # that are fitted: beyond these, one knot cannot pull th
 def without_leftovers(look: FirstLook, observation: Observation) -> FirstLook:
     """The look with each patch masked that is too bright for noise, and for a flaw of the lens.
 
-    A lens that is a little off moves the arcs' light about, and cannot double it.
+    A lens that is a little off moves the arcs' light about, and does not multiply it.
     """
     grid, arcs = observation.grid, look.arcs
     mask = look.usable & inside(look.fitted, grid) & ~inside(look.cores, grid)
@@ -42,11 +43,12 @@ def without_leftovers(look: FirstLook, observation: Observation) -> FirstLook:
         residual = picture.residual * observation.noise
         white = exposure.embed(exposure.whitening.of_noise(residual[exposure.window]))
         blur = psf_width(observation) / grid.pixel_scale / 2.355
+        lit = np.maximum(picture.lensed_source, Picture(look.lensed, arcs.view.grid)(*grid.coordinates()))
         found = np.zeros(grid.shape, bool)
         for width in 0.3, blur, 2.5 * blur:
             level = significance(white, width)
             excess, lensed = (
-                ndimage.gaussian_filter(a, width) for a in (residual, picture.lensed_source)
+                ndimage.gaussian_filter(a, width) for a in (residual, lit)
             )
             free = (level > _EDGE) & (
                 excess > SEARCH.leftover_over_arcs * ndimage.maximum_filter(lensed, 3)

@@ -43,7 +43,7 @@ class LensFinder:
     overrules: Overrules = ()
 
     def scenes(self, theta_E: float | None) -> list[Scene]:
-        """The best scene of each mode, best first, with a ring near `theta_E` or else of any size."""
+        """The best scene of each mode, best first. Its ring is near `theta_E`, if that is given."""
         say(
             log,
             "searching for the lens, %s a galaxy's light",

@@ -25,9 +25,9 @@ class FirstLook:
     """The lens, the foreground light and the pixels to fit, in one band.
 
     Attributes:
-        arcs: The cleaned view. Its galaxies are the main one, and then the others that are modelled.
+        arcs: The cleaned view. Its galaxies are the main one, and then any that are modelled.
         masses: The job's mass components, by the labels of `MassModel`.
-        lensed: The model image of the lensed source, on the view.
+        lensed: A model of all the images of the source, on the view.
         centre: The x and y of the lens galaxy, or of the main mass if no galaxy shows.
         usable: The pixels of the whole image that may be fitted.
         fitted: The regions whose usable pixels are fitted.

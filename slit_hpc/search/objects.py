@@ -164,7 +164,7 @@ class _Unlensed:
         self.chi2 = float(SHAPE_PRECISION @ clump**2)
         for arcs, image, window in zip(bands, images, windows, strict=True):
             drawn = DrawnClump(clump, patches(arcs.x[window], arcs.y[window]))
-            whiten = partial(white_rows, arcs, window)
+            whiten = partial(white_rows, arcs, arcs.weight[window])
             white, data = whiten(drawn.rows).astype(float), (image * arcs.weight)[window].ravel()
             self.fluxes.append(non_negative_solution(white @ white.T, white @ data))
             residual = data - self.fluxes[-1] @ white
@@ -181,9 +181,8 @@ class _Unlensed:
         return gradient, hessian
 
 
-def white_rows(arcs: Arcs, window: tuple[slice, slice], skies: Array) -> Array:
-    """Flat skies on a window of the view, blurred by the PSF and whitened, as rows."""
-    weight = arcs.weight[window]
+def white_rows(arcs: Arcs, weight: Array, skies: Array) -> Array:
+    """Flat skies on a window of the view, blurred by the PSF and times its `weight`, as rows."""
     blurred = arcs.blurred(skies.reshape(-1, *weight.shape))
     blurred *= weight
     return blurred.reshape(len(skies), -1)

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.casting import Casting
 from slit_hpc.search.field import Field
 from slit_hpc.search.scene import Scene
@@ -32,7 +33,6 @@ _ON_SOURCE = 0.25  # of θ_E: an object that lands this near a clump lands on th
 _NEAR_SOURCE = 0.6  # of θ_E: an untestable object that lands this near is part of the source
 # The range of a second source's θ_E over the first's: a separate ring, at a possible redshift.
 _SECOND_RING = 1.25, 2.5
-_ARC_STRETCH = 0.25  # the ellipticity around the lens from which an object may be such an arc
 
 
 def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | None]:
@@ -83,7 +83,8 @@ def outline(image: Array) -> Array:
 
 def _is_image(scene: Scene, index: int, band: int, residual: Array) -> bool:
     """Whether a foreground object may be the image of a knot that the clumps have missed."""
-    arcs, image = scene.field.arcs[band], scene.field.objects[index].images[band]
+    item = scene.field.objects[index]
+    arcs, image = scene.field.arcs[band], item.images[band]
     pixels, beta = outline(image), np.stack(scene.lens.trace(arcs.x, arcs.y), axis=-1)
     if not pixels.any():
         return False
@@ -91,6 +92,8 @@ def _is_image(scene: Scene, index: int, band: int, residual: Array) -> bool:
     offset = np.linalg.norm(scene.clumps[:, :2] - landing, axis=1).min() / min(scene.ring, 2)
     if offset > _NEAR_SOURCE:
         return False
+    if offset < _ON_SOURCE and item.stretch(scene.field.centre) > SEARCH.arc_stretch:
+        return True
     # Lensing keeps surface brightness, so pixels that see the same source must be as bright.
     distance, nearest = KDTree(beta[pixels]).query(beta, distance_upper_bound=0.7 * arcs.pixel)
     elsewhere = np.isfinite(distance) & ~ndimage.binary_dilation(pixels, iterations=3)
@@ -110,7 +113,7 @@ def _second_source(scene: Scene) -> Scene | None:
     field, (low, high) = scene.field, np.multiply(_SECOND_RING, scene.ring)
     stretches = np.array([item.stretch(field.centre) for item in field.objects])
     is_outside = scene.foreground & (low < field.distances) & (field.distances < 1.2 * high)
-    if np.count_nonzero(is_outside & (stretches > _ARC_STRETCH)) < 2 or not field.galaxy:
+    if np.count_nonzero(is_outside & (stretches > SEARCH.arc_stretch)) < 2 or not field.galaxy:
         return None
     bands = [arcs.less(light) for arcs, light in zip(field.arcs, scene.lensed, strict=True)]
     objects = [

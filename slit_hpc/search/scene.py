@@ -1,7 +1,7 @@
 """A scene: one account of a field, with a role for each object, a lens, and a source of clumps.
 
 A free-form source fits any image under a lens that is too weak to make multiple images. A few
-non-negative clumps cannot copy the arcs, so only a lens that makes the images landings, and no others,
+non-negative clumps cannot copy the arcs, so only a lens that makes the right images, and no others,
 will fit. Each clump has one shape in all bands, and one colour in all of its images.
 """
 
@@ -30,7 +30,7 @@ from slit_hpc.search.field import RIDGE, Field, Window
 from slit_hpc.search.masses import MASSLESS_CHI2, MassModel, Tracing, ring_radius
 from slit_hpc.search.objects import white_rows
 
-LIT_RADIUS = 2.2  # in Einstein radii: light beyond this has no second image
+_LIT_RADIUS = 2.0  # in Einstein radii: light beyond this has no second image, and is not drawn
 _LONGEST_STEP = 0.1  # of a lens's parameter, times the ring's radius if that is over 1″
 _TOUCHED = 0.03  # the share of an object's light that the source must cover to change its role
 _COVERED = 0.08  # the share from which a new lens takes the object for an image
@@ -146,15 +146,13 @@ class Scene:
         """χ² less that of the bare image, with the priors and the prices of objects and clumps.
 
         Any lens can make one object an image, so a clump pays for the dearest that it replaces. A
-        clump beside an earlier one pays less, as the parts of a galaxy lie together. An object
-        that is too far out to have a second image says nothing of lensing, and always pays.
+        clump beside an earlier one pays less, as the parts of a galaxy lie together.
         """
         prices, places = self.field.prices, self.clumps[:, :2] @ [1, 1j]
-        single = (self.field.distances > LIT_RADIUS * self.ring) & self.field.unlensed[0]
-        earnings = np.clip(self.cover, 0, 1) * prices * ~(self.foreground | single)
+        earnings = np.clip(self.cover, 0, 1) * prices * ~self.foreground
         dearest = earnings.max(axis=1, initial=0)
         cost, order = (
-            self._solved.chi2 + prices[self.foreground | single].sum(),
+            self._solved.chi2 + prices[self.foreground].sum(),
             np.argsort(-dearest),
         )
         cost += self._missing_mass / SEARCH.prior_narrowing**2
@@ -166,7 +164,7 @@ class Scene:
 
     @property
     def _missing_mass(self) -> float:
-        """The priors' χ² for the foreground galaxies that should bend the arcs, and have no mass."""
+        """The priors' χ² for the galaxies that should bend the arcs, and have no mass."""
         massless = self.foreground & self.field.is_galaxy
         massless[self.masses.companions] = False
         bending = self.field.bending(self.ring)[massless]
@@ -193,13 +191,18 @@ class Scene:
     @cached_property
     def lensed(self) -> tuple[Array, ...]:
         """The image of the source on the view of each band."""
-        images = []
-        for arcs, band in zip(self.field.arcs, self._solved.bands, strict=True):
-            landings = patches(*self.lens.trace(arcs.x, arcs.y))
-            rows = [DrawnClump(clump, landings).rows for clump in self.clumps]
-            sky = band.fluxes.ravel() @ np.concatenate(rows)
-            images.append(arcs.blurred(sky.reshape(arcs.image.shape)))
-        return tuple(images)
+        return tuple(band.image() for band in self._solved.bands)
+
+    @cached_property
+    def arcs(self) -> tuple[Array, ...]:
+        """The part of each `lensed` image that no departure of the galaxy could mimic.
+
+        A broad clump can stand in for light that the galaxy's model lacks.
+        """
+        pairs = zip(self.field.arcs, self.lensed, strict=True)
+        return tuple(
+            np.where(a.view.mask, a.left(light).clip(0, light), light) for a, light in pairs
+        )
 
     @property
     def amplitudes(self) -> Array:
@@ -230,7 +233,7 @@ class _Solved:
     def __init__(self, scene: Scene, p: Array) -> None:
         self._masses, count = scene.masses, scene.theta.size
         self._theta, self._clumps = p[:count], p[count:].reshape(-1, CLUMP_SIZE)
-        windows = scene.field.windows(LIT_RADIUS * scene.ring + 2 * scene.field.blur)
+        windows = scene.field.windows(_LIT_RADIUS * scene.ring + scene.field.blur)
         self.bands = [_SolvedBand(w, self._masses, self._theta, self._clumps) for w in windows]
         self._priors = float(np.square(self._masses.misses(self._theta)).sum())
         self._priors += float((self._clumps**2 @ SHAPE_PRECISION).sum())
@@ -258,7 +261,7 @@ class _SolvedBand:
 
     def __init__(self, window: Window, masses: MassModel, theta: Array, clumps: Array) -> None:
         self._window, self._tracing = window, Tracing(masses, theta, window.x, window.y)
-        landings = patches(*self._tracing.beta.reshape(2, *window.shape))
+        landings = patches(*self._tracing.beta.reshape(2, *window.weight.shape))
         self._drawn = [DrawnClump(clump, landings) for clump in clumps]
         skies = np.concatenate([drawn.rows for drawn in self._drawn])
         self._white, self._patterns, others = self._products(skies)
@@ -269,7 +272,7 @@ class _SolvedBand:
     def _products(self, skies: Array) -> tuple[Array, Array, Array]:
         """Whitened images, and their products with the departures and with the objects and data."""
         window = self._window
-        white = white_rows(window.arcs, window.slices, skies)
+        white = white_rows(window.arcs, window.weight, skies)
         products = (white @ window.rows.T).astype(float)
         return white, products[:, : window.patterns], products[:, window.patterns :]
 
@@ -282,6 +285,14 @@ class _SolvedBand:
         self.fluxes = self.amplitudes[:count].reshape(-1, WIDTHS.size)
         return -float(self.amplitudes[used] @ target)
 
+    def image(self) -> Array:
+        """The lensed light on the whole view."""
+        window, image = self._window, np.zeros(self._window.arcs.image.shape)
+        sky = sum(f @ drawn.rows for f, drawn in zip(self.fluxes, self._drawn, strict=True))
+        blurred = window.arcs.blurred(np.reshape(sky, window.weight.shape))
+        image[window.slices] = np.maximum(blurred, 0) * window.inside
+        return image
+
     def cover(self) -> Array:
         """The product of each clump's image with each object's."""
         products = self._gram[: self.fluxes.size, self.fluxes.size : -1]
@@ -290,7 +301,7 @@ class _SolvedBand:
     def contrast(self) -> tuple[float, float]:
         """The lensed light's χ², and its product with the galaxy's light."""
         window, white = self._window, self.fluxes.ravel() @ self._white
-        light = (window.arcs.light[window.slices] * window.arcs.weight[window.slices]).ravel()
+        light = (window.arcs.light[window.slices] * window.weight).ravel()
         return float(white @ white), float(white @ light)
 
     def normal_equations(self) -> tuple[Array, Array]:

@@ -150,7 +150,7 @@ def _proposed(casting: Casting, effort: float) -> list[Scene]:
 
 
 def _seeds(casting: Casting, peaks: Sequence[Point]) -> list[Point]:
-    """The peaks that are likeliest to be images: bright ones, near the lens, stretched around it."""
+    """The likeliest images among the peaks: bright, near the lens, and stretched around it."""
     field = casting.field
 
     def rank(index: int) -> float:

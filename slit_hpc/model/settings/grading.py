@@ -22,7 +22,7 @@ class Limits(NamedTuple):
 class GradeLimits:
     """The limits on the diagnostics of a fit. One number is a limit of B, unless it says C."""
 
-    search_score: Limits = Limits(b=200.0, c=100.0)
+    search_score: Limits = Limits(b=100.0, c=40.0)
     """The least fall in χ² when the search adds a lensed source. A galaxy's own structure and
     chance neighbours reach about 100, so a lower score means that no lensing was found."""
 
@@ -52,6 +52,9 @@ class GradeLimits:
     rival_score: float = 0.75
     """The highest score of another lens that the search found, as a share of the best score. The
     search's source has only two clumps, so it cannot tell apart lenses whose scores are closer."""
+
+    rival_odds: Limits = Limits(b=0.05, c=1.0)
+    """The highest odds of another lens that a pixelated source has fitted too."""
 
     least_ring_size: float = 1.3
     """The least θ_E, in widths of the PSF. A smaller ring blends with the galaxy's core."""

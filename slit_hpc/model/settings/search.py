@@ -100,6 +100,9 @@ class SearchSettings:
     arc_share: float = 0.5
     """That share for an object that is stretched around the lens, which few are by chance."""
 
+    arc_stretch: float = 0.25
+    """The ellipticity around the lens from which an object looks like a piece of an arc."""
+
     bright_object: float = 1000.0
     """Beyond this gain in χ², an object's price grows only as the root of the gain."""
 
@@ -135,8 +138,8 @@ class SearchSettings:
     leftover: float = 6.0
     """The significance, in σ, from which light that a pixelated source leaves is masked."""
 
-    leftover_over_arcs: float = 0.7
-    """On an arc, such light must also exceed this share of the arc's own."""
+    leftover_over_arcs: float = 2.0
+    """On an arc, such light must also exceed the arc's own by this factor."""
 
     bright_nucleus: float = 30.0
     """The σ of a pixel from which a neighbour's nucleus is masked, as the main galaxy's is."""
@@ -150,8 +153,9 @@ class SearchSettings:
     furthest_arc: float = 4.0
     """An arc is followed to at most this many Einstein radii from the centre."""
 
-    decisive_evidence: float = 15.0
-    """The lead in log-evidence by which a free-form source settles a tie between two lenses."""
+    evidence_tempering: float = 3.0
+    """The factor by which a lead in log-evidence is cut to give odds. The models' errors are
+    shared by many pixels, which the evidence takes as independent."""
 
 
 SEARCH = SearchSettings()
