@@ -14,7 +14,7 @@ nothing. The images are resampled for this alone: the fit applies an offset by m
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, optimize
@@ -28,6 +28,7 @@ from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.alignment import ALIGNMENT
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.cosmic_rays import sharp_pixels
+from slit_hpc.search.look import Hints
 from slit_hpc.search.view import cut, radii, smoothed
 
 _FWHM = 2.355  # of a Gaussian, in its σ
@@ -51,17 +52,6 @@ class Placing(NamedTuple):
     source: str = ""  # what it was measured from. Empty if nothing was
 
 
-class _Hints(Protocol):
-    """What the user has said of the lens, as far as it bears on the alignment."""
-
-    @property
-    def centre(self) -> Point | None: ...
-    @property
-    def theta_E(self) -> float | None: ...
-    @property
-    def lens_light(self) -> bool | None: ...
-
-
 class _Band(NamedTuple):
     """An observation, and its image with all that may be a cosmic ray painted over."""
 
@@ -76,7 +66,7 @@ class _Band(NamedTuple):
         return cls(observation, np.where(hits, smoothed(image, sound, 1.5), image))
 
 
-def register(observations: Sequence[Observation], hints: _Hints) -> tuple[list[Placing], int]:
+def register(observations: Sequence[Observation], hints: Hints) -> tuple[list[Placing], int]:
     """Each band's shift onto the first, and the index of the band that shows the lens best."""
     if len(observations) == 1:
         return [Placing()], 0

@@ -86,7 +86,9 @@ def cleaned(
         fitted = with_whole_arcs(band.fitted, arcs, band.ring, lensed, observation)
         masses, counts = scene.masses.for_job(scene.theta), (ndimage.label(rays)[1], left_out)
         looks.append(
-            FirstLook(arcs, masses, band.all_images, _centre(scene), record, usable, fitted, cores, counts)
+            FirstLook(
+                arcs, masses, band.all_images, _centre(scene), record, usable, fitted, cores, counts
+            )
         )
     return looks
 

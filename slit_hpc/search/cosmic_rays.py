@@ -73,7 +73,9 @@ class Hits(NamedTuple):
 def _resolved(observation: Observation, labels: Array) -> Array:
     """The labels of the hits that have a star's wings all round, and so came through the optics."""
     numbers = np.arange(1, labels.max() + 1)
-    peaks = np.reshape(ndimage.maximum_position(observation.image, labels, numbers), (-1, 2)).astype(int)
+    peaks = np.reshape(
+        ndimage.maximum_position(observation.image, labels, numbers), (-1, 2)
+    ).astype(int)
     psf = np.pad(observation.psf, 2 * _WING_PIXELS)
     wings, height = _wings(
         np.pad(observation.image, 2 * _WING_PIXELS, "edge"), peaks + 2 * _WING_PIXELS

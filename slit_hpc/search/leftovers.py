@@ -43,13 +43,13 @@ def without_leftovers(look: FirstLook, observation: Observation) -> FirstLook:
         residual = picture.residual * observation.noise
         white = exposure.embed(exposure.whitening.of_noise(residual[exposure.window]))
         blur = psf_width(observation) / grid.pixel_scale / 2.355
-        lit = np.maximum(picture.lensed_source, Picture(look.lensed, arcs.view.grid)(*grid.coordinates()))
+        lit = np.maximum(
+            picture.lensed_source, Picture(look.lensed, arcs.view.grid)(*grid.coordinates())
+        )
         found = np.zeros(grid.shape, bool)
         for width in 0.3, blur, 2.5 * blur:
             level = significance(white, width)
-            excess, lensed = (
-                ndimage.gaussian_filter(a, width) for a in (residual, lit)
-            )
+            excess, lensed = (ndimage.gaussian_filter(a, width) for a in (residual, lit))
             free = (level > _EDGE) & (
                 excess > SEARCH.leftover_over_arcs * ndimage.maximum_filter(lensed, 3)
             )

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from slit_hpc.data.doubts import centring_doubts, noise_doubts, psf_doubts
 from slit_hpc.inversion.solvers import solver_of
 from slit_hpc.model.arrays import Array
@@ -14,8 +16,10 @@ from slit_hpc.model.job_tables import SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.profiles.external_fields import EXTERNAL_FIELDS, SHEARS
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import POWER_LAWS
-from slit_hpc.results.derived import SHEARS, axis_ratio_and_angle, shear
+from slit_hpc.results.derived import axis_ratio_and_angle, shear
 from slit_hpc.results.grading.findings import Finding, sentence
 
 NO_LENSING = "no_lensing"
@@ -232,6 +236,8 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
     mass = space.values(theta).mass
     if job.search and not job.quasar and mass[0].profile in POWER_LAWS:
         fitted, searched = mass[0].values["theta_E"], job.search.theta_E
+        if sum(s.profile not in EXTERNAL_FIELDS for s in mass) > 1:
+            fitted = float(np.nan_to_num(Lens(mass).effective_einstein_radius()))
         if grade := GRADING.einstein_radius_change.grade(
             abs(math.log(max(fitted, 1e-9) / searched))
         ):
