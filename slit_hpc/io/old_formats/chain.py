@@ -13,6 +13,7 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
 _LAST_OLD_CHAIN, _LAST_OLD_PILOT = 2, 3
+_OLD_QUASAR_PATTERNS = 400  # the modes of a quasar's PSF that those pilots marginalised
 
 
 def upgrade_attributes(attributes: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
@@ -57,6 +58,8 @@ def upgrade_pilot(arrays: Mapping[str, Array], job: Job) -> Mapping[str, Array]:
     if job.is_multiband:
         arrays = {_with_first_label(name): array for name, array in arrays.items()}
     kept = {name: array for name, array in arrays.items() if not _is_of_old_base(name, job)}
+    for name in [name for name in kept if name.endswith(".quasar.psf")]:
+        kept[name.removesuffix("psf") + "patterns"] = np.array(_OLD_QUASAR_PATTERNS)
     return {**kept, "version": np.array(_LAST_OLD_PILOT + 1)}
 
 
