@@ -31,8 +31,8 @@ from slit_hpc.model.settings.fit import FIT
 from slit_hpc.operators.psf import Convolution
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.multipole_terms import MULTIPOLES, multipole_terms
-from slit_hpc.profiles.point_spread import PointSpread
-from slit_hpc.profiles.points import point_images
+from slit_hpc.profiles.point_spread import PointPainter, PointSpread
+from slit_hpc.profiles.points import point_positions
 from slit_hpc.profiles.psf_modes import psf_modes
 from slit_hpc.profiles.registry import lookup
 
@@ -72,7 +72,7 @@ def with_systematics(
         high, low = (fit.model.at(theta, term) for term in multipole)
         for light, patterns in zip(lights, multipoles, strict=True):
             patterns.append(light.change_between(high, low, 2 * _MULTIPOLE_STEP))
-    if not (multipoles[0] and (job.is_multiband or job.quasar)):
+    if not (multipoles[0] and (job.is_multiband or fit.model.astrometry)):
         return tuple(
             light.marginalising(patterns)
             for light, patterns in zip(lights, multipoles, strict=True)
@@ -203,10 +203,7 @@ class _LensedLight:
             basis = lookup("source_light", name).function(*self._traced.beta, **given)
             skies[0] += self._rays.average(self._amplitudes_of(label) @ basis)
         skies = exposure.optics.binned(skies)
-        places = {
-            p.label: grid.to_pixel(*point_images(p, Lens(values.mass), grid))
-            for p in values.point_source
-        }
+        places = {p.label: point_positions(p, Lens(values.mass), grid) for p in values.point_source}
         pulls = [
             by_exposure[self._index]
             for by_exposure in (fit.unmimicked_pulls if self._mimics else fit.pulls)
@@ -214,7 +211,7 @@ class _LensedLight:
         for mode in psf_modes(exposure.observation):
             images = Convolution(mode, exposure.shape, float).forward(skies)
             for label, place in places.items():
-                points = PointSpread(mode, exposure.shape).images(*place)
+                points = PointPainter(PointSpread(mode, exposure.shape), grid).at(place)
                 images[0] += np.tensordot(self._amplitudes_of(label), points, 1)
             yield _with_slope(images, pulls)
 

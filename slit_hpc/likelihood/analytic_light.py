@@ -8,8 +8,8 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.parameters import ComponentValues, ModelValues
 from slit_hpc.operators.rays import Rays
 from slit_hpc.profiles.lens import Lens
-from slit_hpc.profiles.point_spread import PointSpread
-from slit_hpc.profiles.points import point_images
+from slit_hpc.profiles.point_spread import PointPainter
+from slit_hpc.profiles.points import point_positions
 from slit_hpc.profiles.registry import lookup
 
 
@@ -25,7 +25,7 @@ class AnalyticLight:
             grid = exposure.grid.shifted(reference.shift)
             self._lens_rays = exposure.optics.rays(cusp_sides(grid, centres))
         if reference.point_source:
-            self._point_spread = PointSpread.of(exposure.observation, exposure.shape)
+            self._painter = PointPainter.of(exposure.observation, exposure.grid)
 
     def draw(self, values: ModelValues, rays: Rays, beta: tuple[Array, Array]) -> dict[str, Array]:
         """By each component's label, a stack with its blurred image for each unit amplitude.
@@ -57,6 +57,4 @@ class AnalyticLight:
 
     def _points(self, point: ComponentValues, values: ModelValues) -> Array:
         grid = self._exposure.grid.shifted(values.shift)
-        return self._point_spread.images(
-            *grid.to_pixel(*point_images(point, Lens(values.mass), grid))
-        )
+        return self._painter._replace(grid=grid).at(point_positions(point, Lens(values.mass), grid))

@@ -18,6 +18,11 @@ def point_images(point: ComponentValues, lens: Lens, grid: PixelGrid) -> tuple[A
     return lookup("point_source", point.profile).function(lens, grid, **point.values)
 
 
+def point_positions(point: ComponentValues, lens: Lens, grid: PixelGrid) -> Array:
+    """A row of x and y for each of a point source's images, as `PointPainter` takes them."""
+    return np.column_stack(point_images(point, lens, grid))
+
+
 @profile("LENSED_POSITION", groups=("point_source",))
 def lensed_position(
     lens: Lens, grid: PixelGrid, ra_image: float, dec_image: float
