@@ -46,10 +46,13 @@ _QUASAR_MISFIT = 0.25  # the share of its light that counts as noise, until its 
 _VIEW_PIXELS = 40  # from the centre to the edge of a view
 _GALAXY_RANGE = 0.6  # of θ_E: how far the galaxy may lie from where the images put it
 _HOST_SIZE = 0.08  # of θ_E: the σ from which the host's fit starts
+_HOST_REACH = 1.3  # arcseconds beyond the ring that are fitted: a few of a host's half-light radii
+_STEPS = 6  # of the fit of a scene that has gained a mass
 _LANDING_SD = 0.005  # of θ_E: how closely an isothermal lens brings real images together
 _UNMASKED_RADIUS = 1.0  # widths of the PSF around each image, which are never masked
 _FITTED_RADIUS = 4.0  # widths of the PSF around each image, which are fitted
 _CORE_CLEARANCE = 1.5  # widths of the PSF between an image and the galaxy's masked core
+_CLEAR_OBJECT = 100.0  # the χ² from which an object stands clear of a quasar's glare
 _PSF_FEATURE = 0.25  # the share of an image's flux that an error of the PSF can put beside it
 # A further point gets a warning above this share of the faintest image's flux, and this sharpness.
 _FURTHER_POINT = 0.1, 0.4
@@ -79,7 +82,7 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
     near = near_lens(observations[0], expected, hints.theta_E)
     say(log, "looking for the quasar's images")
     points = find_points(near)
-    if not (chosen := quasar_among(near, points, expected)):
+    if not (chosen := quasar_among(near, points, expected, hints.roles)):
         raise no_quasar(points)
     chosen = brightest_first(points, chosen)
     images = points.only(chosen)
@@ -104,8 +107,9 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
     of_galaxy, overrules = split_roles(hints, peak, cutouts[0])
     peak = peak if of_galaxy in (None, "deflector") else None
     finder = LensFinder(clean, peak or centre, bool(peak), overrules)
-    scene = _scene(finder.casting(reach, (theta_E / 2, 2 * theta_E)), near, images)
-    looks = with_overrule(cleaned(scene, (), cutouts, hits), of_galaxy)
+    casting, scene = _scene(finder.casting(reach, (theta_E / 2, 2 * theta_E)), near, images)
+    looks = _with_satellites(casting, scene, cleaned(scene, (), cutouts, hits))
+    looks = with_overrule(looks, of_galaxy)
     record = replace(
         looks[0].record,
         score=round(float(np.min(images.cores / images.errors) ** 2), 1),
@@ -121,25 +125,64 @@ def quasar_look(observations: Sequence[Observation], hints: Hints) -> list[First
     return [on_whole(*band) for band in zip(looks, observations, windows, strict=True)]
 
 
-def _scene(casting: Casting, near: Observation, images: RoughPoints) -> Scene:
-    """The best scene of a field whose lens must bring a quasar's `images` together.
+class _QuasarCasting(Casting):
+    """The mass models for a quasar, which hold no halo.
 
-    What lies beside those images is a flaw of the PSF or a part of the host, and no object.
+    A few points and a compact host cannot tell one from the main galaxy's own mass and shear.
+    """
+
+    def _with_halo(self, scene: Scene) -> None:
+        return None
+
+
+def _scene(casting: Casting, near: Observation, images: RoughPoints) -> tuple[Casting, Scene]:
+    """The casting whose lenses must bring a quasar's `images` together, and its best scene.
+
+    Faint light beside those images is a flaw of the PSF or a part of the host, and no object.
     """
     field, places = casting.field, images.positions
-    objects = [
-        item
-        for item in field.objects
-        if item.overrule
-        or np.linalg.norm(places - item.centre, axis=1).min() > _FITTED_RADIUS * psf_width(near)
-    ]
+    objects = []
+    for item, gain in zip(field.objects, field.gains, strict=True):
+        gap = np.linalg.norm(places - item.centre, axis=1).min() / psf_width(near)
+        if item.overrule or gap > (_UNMASKED_RADIUS if gain > _CLEAR_OBJECT else _FITTED_RADIUS):
+            objects.append(item)
     field, start = Field(field.arcs, objects, field.centre), lens_of(near, images, field.galaxy)
     ring = float(start.theta[0])
-    casting = replace(casting, field=field, positions=partial(_scatter, places, ring))
+    casting = _QuasarCasting(field, casting.radii, partial(_scatter, places, ring))
     masses, clumps = casting.masses(ring), new_clump(start.source, _HOST_SIZE * ring)[None]
     theta = np.append(start.theta, masses.space.start[start.theta.size :])
     scene = Scene(field, masses, theta, clumps, field.unlensed[0], ring).hopeful()
-    return next(iter(search_scenes(casting, [scene], effort=0)), scene)
+    return casting, next(iter(search_scenes(casting, [scene], effort=0)), scene)
+
+
+def _with_satellites(casting: Casting, scene: Scene, looks: list[FirstLook]) -> list[FirstLook]:
+    """The looks with a mass on each clear, round galaxy within the ring, however faint.
+
+    A quasar's images are placed to milliarcseconds, so they feel a mass that arcs would not. The
+    light of such a galaxy stays masked, as a model of it would wander off into the host's.
+    """
+    field, record = scene.field, looks[0].record
+    galaxies = {(o.x, o.y) for o in record.objects if o.role == "foreground"}
+    satellites = {
+        item.centre: index
+        for index, item in enumerate(field.objects)
+        if item.centre in galaxies
+        and not item.overrule
+        and field.distances[index] < scene.ring
+        and field.gains[index] > _CLEAR_OBJECT
+        and item.stretch(field.centre) < SEARCH.arc_stretch
+    }
+    if not satellites:
+        return looks
+    companions = {*scene.masses.companions, *satellites.values()}
+    scene = casting.with_masses(scene, companions, has_halo=False).fitted(_STEPS)
+    objects = (
+        replace(o, role="deflector") if (o.x, o.y) in satellites else o for o in record.objects
+    )
+    record = replace(record, objects=tuple(objects))
+    return [
+        replace(look, masses=scene.masses.for_job(scene.theta), record=record) for look in looks
+    ]
 
 
 def _scatter(places: Array, ring: float, lens: Lens) -> Array:
@@ -178,8 +221,9 @@ def _with_points(look: FirstLook, observation: Observation, positions: Array) ->
     cores = np.any(
         [radii(observation.grid, place) < _UNMASKED_RADIUS * width for place in places], axis=0
     )
-    around = (Oval.circle(place, _FITTED_RADIUS * width) for place in places)
-    main, clear = look.fitted[0], {}
+    others = [*look.fitted[1:], *(Oval.circle(place, _FITTED_RADIUS * width) for place in places)]
+    main, clear, least = look.fitted[0], {}, look.theta_E + _HOST_REACH
+    main = main._replace(major=max(main.major, least), minor=max(main.minor, least))
     for core in look.cores:
         nearest = min(math.dist(place, core.centre) for place in places)
         clear[core.centre] = min(core.major, nearest - _CORE_CLEARANCE * width)
@@ -188,8 +232,8 @@ def _with_points(look: FirstLook, observation: Observation, positions: Array) ->
         points=tuple(places),
         usable=look.usable | (cores & observation.mask),
         fitted=[
-            *look.fitted,
-            *(o for o in around if math.dist(o.centre, main.centre) + o.major > main.minor),
+            main,
+            *(o for o in others if math.dist(o.centre, main.centre) + o.major > main.minor),
         ],
         cores=[Oval.circle(centre, radius) for centre, radius in clear.items() if radius > 0],
     )

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,6 +32,7 @@ _STEPS = 3  # of the fit after each new peak
 _FAINTEST_POINT = 5.0  # σ of the noise that any point needs
 _BRIGHTEST_IMAGE = 25.0  # σ that the brightest image needs, as any arc has fainter knots
 _LEAST_SEPARATION = 0.75  # widths of the PSF: two closer points are one that the PSF misfits
+_SAME_POINT = 1.5  # widths of the PSF, within which a user's position names a point
 _MOST_FLUX_RATIO = 60.0  # between two images of one quasar
 _JOINT_SHARPNESS = 0.4  # the least `RoughPoints.sharpness` of the images together
 _LEAST_SHARPNESS = 0.25  # of any one image
@@ -102,21 +103,38 @@ def pointlike(points: RoughPoints) -> Array:
     return is_sharp & (points.cores > _FAINTEST_POINT * points.errors)
 
 
-def quasar_among(observation: Observation, points: RoughPoints, expected: Point) -> list[int]:
+def quasar_among(
+    observation: Observation,
+    points: RoughPoints,
+    expected: Point,
+    roles: Sequence[tuple[float, float, str]] = (),
+) -> list[int]:
     """The indices of the points that are a quasar's images: four, or else two, or else none.
 
     Four must be such as an isothermal lens with shear can make. Of pairs, the one that is most like
-    a lens's is taken, so that a bright star beside a double is left out.
+    a lens's is taken, so that a bright star beside a double is left out. `roles` has the x, y
+    and role of each object that the user has named, and overrules all of that.
     """
     column, row = observation.grid.to_pixel(*points.positions.T)
     is_saturated = ndimage.map_coordinates(~observation.mask, [row, column], order=0)
     is_bright = is_saturated | (points.cores > _BRIGHTEST_IMAGE * points.errors)
+    named = {
+        index: role
+        for *place, role in roles
+        for index in np.flatnonzero(pointlike(points)).tolist()
+        if math.dist(place, points.positions[index]) < _SAME_POINT * psf_width(observation)
+    }
+
+    def obeys(indices: list[int]) -> bool:
+        return all((index in indices) == (role == "image") for index, role in named.items())
+
     quads = (
         indices
-        for indices in _sets(points, is_bright, 4, expected)
+        for indices in filter(obeys, _sets(points, is_bright, 4, expected))
         if lens_of(observation, points.only(indices), None).chi2 < _MOST_CHI2
+        or named.keys() >= set(indices)
     )
-    pairs = _sets(points, is_bright, 2, expected)
+    pairs = filter(obeys, _sets(points, is_bright, 2, expected))
     return next(quads, None) or min(pairs, key=partial(_pair_chi2, points, expected), default=[])
 
 
