@@ -22,11 +22,13 @@ def non_negative_solution(gram: Array, target: Array, ridge: float = _RIDGE) -> 
 
     `ridge` is added to the Gram matrix of unit images, and must exceed its rounding errors.
     """
+    from scipy.linalg.blas import dtrsv
     from scipy.optimize import nnls
 
     if not target.size:
         return target
     norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     factor = np.linalg.cholesky(gram / norms / norms[:, None] + ridge * np.eye(len(gram)))
-    whitened = np.linalg.solve(factor, target / norms)
-    return nnls(factor.T, whitened, maxiter=100 * len(gram))[0] / norms
+    return (
+        nnls(factor.T, dtrsv(factor, target / norms, lower=1), maxiter=100 * len(gram))[0] / norms
+    )

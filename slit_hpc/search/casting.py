@@ -32,7 +32,7 @@ _SHAPE = ("e1", "e2", "center_x", "center_y")
 _RADIUS_STEP = 0.03  # in ln θ_E, between the lenses of one family
 _ALONE = 0.25  # the share of the families in which the main deflector is the only galaxy
 _GALAXY_CHANCE = 0.8  # that a bright, round object is a galaxy, in each of the other families
-_ELLIPTICAL_SHARE = 0.5  # of the main θ_E: a companion of this mass within the ring has a shape
+_MAJOR_SHARE = 0.5  # of the main θ_E: a companion of this mass within the ring has a shape
 _GROUP_RING = 1.5  # arcseconds: few galaxies make a larger ring without a group's help
 
 
@@ -57,8 +57,7 @@ class Casting:
         named = (n for n, item in enumerate(field.objects) if item.overrule == "deflector")
         for index in sorted({*companions, *named}):
             item, shares[index] = field.objects[index], self.share(index)
-            is_major = shares[index] > _ELLIPTICAL_SHARE and self.field.distances[index] < ring
-            galaxy = item.galaxies[0] if is_major and item.galaxies else None
+            galaxy = item.galaxies[0] if self._is_major(index, ring) and item.galaxies else None
             components[index] = companion(item.centre, shares[index] * ring, galaxy)
         if has_halo:
             inside = [index for index in companions if self.field.distances[index] < 1.5 * ring]
@@ -136,9 +135,16 @@ class Casting:
 
     def _with_halo(self, scene: Scene) -> tuple[Scene, float] | None:
         companions = scene.masses.companions
-        if scene.masses.has_halo or not companions or scene.ring < _GROUP_RING:
+        is_pair = any(self._is_major(index, scene.ring) for index in companions)
+        if scene.masses.has_halo or not (is_pair or (companions and scene.ring > _GROUP_RING)):
             return None
-        return self.with_masses(scene, companions, True), SEARCH.halo_price
+        return self.with_masses(scene, companions, True), SEARCH.halo_price * (
+            -0.25 if is_pair else 1
+        )
+
+    def _is_major(self, index: int, ring: float) -> bool:
+        """Whether an object is a galaxy within the ring that rivals the main one."""
+        return bool(self.share(index) > _MAJOR_SHARE and self.field.distances[index] < ring)
 
     def with_masses(
         self, scene: Scene, companions: Collection[int], has_halo: bool, lensed: int | None = None

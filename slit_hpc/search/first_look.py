@@ -12,6 +12,7 @@ from slit_hpc.fit.progress import say
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.census import Overrules
 from slit_hpc.search.cleaning import cleaned
 from slit_hpc.search.cosmic_rays import Hits, sharp_pixels
@@ -123,7 +124,7 @@ def _may_be_an_image(scene: Scene, is_sure: bool, expected: Point) -> bool:
     It may if it lies off the expected centre by much of the ring, or if the scene is weak and
     another object outshines it, as the outer image of a double does the inner one.
     """
-    field, is_weak = scene.field, scene.score < GRADING.search_score.b
+    field, is_weak = scene.field, scene.score < SEARCH.clear_score
     if is_weak and field.shares.max(initial=0) > 1:
         return True
     return not is_sure and (is_weak or math.dist(field.centre, expected) > 0.4 * scene.ring)

@@ -55,7 +55,7 @@ def judge(scenes: Sequence[Scene]) -> tuple[Scene, tuple[Rival, ...]]:
                 continue
             odds = float(f"{math.exp(verdicts[n].log_odds - verdicts[best].log_odds):.2g}")
             theta_E = round(verdicts[n].theta_E, 3)
-            rival = Rival(theta_E, rival.score, odds < GRADING.rival_odds.b, odds)
+            rival = Rival(theta_E, rival.score, odds < GRADING.rival_odds, odds)
         rivals += [rival] * (n != best)
     return scenes[best], tuple(rivals)
 

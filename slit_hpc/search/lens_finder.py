@@ -64,7 +64,7 @@ class LensFinder:
             wide = self._search(reach, (low, high), 0.3)
             is_cramped = scenes[0].ring > low
             least = max(
-                (1 if is_cramped else _LARGE_RING_LEAD) * scenes[0].score, GRADING.search_score.b
+                (1 if is_cramped else _LARGE_RING_LEAD) * scenes[0].score, SEARCH.clear_score
             )
             if wide[1][0].score > least:
                 casting, scenes = wide
@@ -90,7 +90,7 @@ class LensFinder:
         close = [scene for scene in scenes if scene.score >= _CLOSE_SCORE * best.score] or [best]
         settled = field.is_galaxy & np.all([scene.foreground for scene in close], axis=0)
         is_crowded = (settled & (field.distances < 2 * best.ring)).any()
-        is_clear = best.score > 2 * GRADING.search_score.b and len(close) == 1
+        is_clear = best.score > SEARCH.clear_score and len(close) == 1
         if not field.galaxy or (is_clear and not is_crowded):
             return scenes
         say(log, "looking again, with the galaxies fitted beside the arcs")
@@ -98,7 +98,10 @@ class LensFinder:
             casting, field=second_census(self.observations, best, settled, self.overrules)
         )
         known = [_carried_over(scene, again) for scene in scenes[:4]]
-        return search_scenes(again, known, 0.5 if is_clear else 1) or scenes
+        best, *others = search_scenes(again, known, 0.5 if is_clear else 1) or scenes
+        if best.score < GRADING.search_score.c and best.field is again.field:
+            best = again.with_masses(best, (), False)  # with no lensing, no mass can be told
+        return [best, *others]
 
     def _search(
         self, reach: float, radii: tuple[float, float], effort: float = 1.0

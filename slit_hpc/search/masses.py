@@ -13,7 +13,7 @@ import numpy as np
 
 from slit_hpc.fit.light.galaxy_shape import Galaxy
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.components import Component, Free, Parameter
+from slit_hpc.model.components import Component, Free, Parameter, Tied
 from slit_hpc.model.grid import Point
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
@@ -39,7 +39,8 @@ class MassModel:
 
     `components` has each by a label, which is an object's index or a word. `shares` has the prior's
     mean of an Einstein radius over the main deflector's, by label. `data` gives further whitened
-    misses of a lens, such as those of a quasar's positions.
+    misses of a lens, such as those of a quasar's positions. `uses` has, for each parameter, the index and the key of each
+    component's value that follows it.
     """
 
     def __init__(
@@ -59,6 +60,15 @@ class MassModel:
         priors: list[Any] = [components[label].parameters[key] for label, key in self.keys]
         self.mean = np.array([p.value if p.mean is None else p.mean for p in priors])
         self._sharpness = np.sqrt(space.prior_precision)
+        self.uses = [
+            [
+                (index, key)
+                for index, component in enumerate(components.values())
+                for key, p in component.parameters.items()
+                if name == (p.target if isinstance(p, Tied) else f"mass{index}.{key}")
+            ]
+            for name in space.names
+        ]
         self._radii = [self.keys.index((label, "theta_E")) for label in self.shares]
 
     @property
@@ -113,10 +123,12 @@ class MassModel:
         return {k: replace(c, parameters=parameters[k]) for k, c in self.components.items()}
 
     def prior_misses(self, theta: Array) -> Array:
-        """How far θ lies from each of the priors, in σ."""
-        ratios = theta[self._radii] / theta[0] / list(self.shares.values()) if self.shares else []
-        of_light = np.log(np.add(ratios, _LEAST_MASS) / (1 + _LEAST_MASS)) / SEARCH.companion_sd
-        return np.append((theta - self.mean) * self._sharpness, of_light)
+        """How far θ, or each row of it, lies from each of the priors, in σ."""
+        ratios = (
+            theta[..., self._radii] / theta[..., : bool(self.shares)] / list(self.shares.values())
+        )
+        of_light = np.log((ratios + _LEAST_MASS) / (1 + _LEAST_MASS)) / SEARCH.companion_sd
+        return np.concatenate([(theta - self.mean) * self._sharpness, of_light], axis=-1)
 
     def misses(self, theta: Array) -> Array:
         """The whitened misses of the priors and of the further data.
@@ -124,36 +136,38 @@ class MassModel:
         The priors are narrowed, as a contorted lens could make up for too simple a source.
         """
         misses = self.prior_misses(theta) / SEARCH.prior_narrowing
-        return np.append(misses, self._data(self.lens(theta))) if self._data else misses
+        if not (data := self._data):
+            return misses
+        of_data = np.apply_along_axis(lambda row: data(self.lens(row)), -1, theta)
+        return np.concatenate([misses, of_data], axis=-1)
 
     def normal_equations(self, theta: Array) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton Hessian of half the sum of the squared `misses`."""
-        misses, steps = self.misses(theta), _DIFFERENCE_STEP * np.eye(theta.size)
-        slopes = np.reshape(
-            [self.misses(theta + step) - misses for step in steps], (-1, misses.size)
-        )
-        slopes /= _DIFFERENCE_STEP
-        return slopes @ misses, slopes @ slopes.T
+        misses = self.misses(theta + _DIFFERENCE_STEP * np.eye(theta.size + 1, theta.size))
+        slopes = (misses[:-1] - misses[-1]) / _DIFFERENCE_STEP
+        return slopes @ misses[-1], slopes @ slopes.T
 
 
 class Tracing:
     """The rays through the points `x` and `y` under a mass model at θ, which land on `beta`."""
 
     def __init__(self, masses: MassModel, theta: Array, x: Array, y: Array) -> None:
-        self._masses, self._theta, self._points = masses, theta, np.array([x, y])
+        self._masses, self._points = masses, np.array([x, y])
         self._deflectors = masses.lens(theta).deflectors
         self._landings = [np.array(Lens((d,)).trace(x, y)) for d in self._deflectors]
         self.beta = sum(self._landings) - (len(self._landings) - 1) * self._points
 
-    def slopes(self) -> Array:
-        """The derivatives of `beta` in each parameter, as (parameters, 2, points)."""
-        slopes = np.zeros((self._theta.size, *self.beta.shape))
-        for slope, step in zip(slopes, _DIFFERENCE_STEP * np.eye(len(slopes)), strict=True):
-            moved = self._masses.lens(self._theta + step).deflectors
-            for new, old, landing in zip(moved, self._deflectors, self._landings, strict=True):
-                if new != old:
-                    slope += (Lens((new,)).trace(*self._points) - landing) / _DIFFERENCE_STEP
-        return slopes
+    def slopes(self, chosen: Array) -> Array:
+        """The derivatives of `beta` at the `chosen` points, as (parameters, 2, points)."""
+        x, y = self._points[:, chosen]
+        landings = [landing[:, chosen] for landing in self._landings]
+        slopes = np.zeros((len(self._masses.uses), 2, x.size))
+        for slope, uses in zip(slopes, self._masses.uses, strict=True):
+            for index, key in uses:
+                old = self._deflectors[index]
+                new = old._replace(values={**old.values, key: old.values[key] + _DIFFERENCE_STEP})
+                slope += Lens((new,)).trace(x, y) - landings[index]
+        return slopes / _DIFFERENCE_STEP
 
 
 def ring_radius(lens: Lens, centre: Point, guess: float, steps: int = 3) -> float:

@@ -13,7 +13,6 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.casting import Casting
 from slit_hpc.search.field import Field
@@ -122,4 +121,4 @@ def _second_source(scene: Scene) -> Scene | None:
     ]
     casting = Casting(Field(bands, objects, field.centre), (low, high))
     scenes = search_scenes(casting, effort=0.4)
-    return scenes[0] if scenes and scenes[0].score > GRADING.search_score.b else None
+    return scenes[0] if scenes and scenes[0].score > SEARCH.clear_score else None

@@ -32,6 +32,7 @@ from slit_hpc.search.objects import white_rows
 
 _LIT_RADIUS = 2.0  # in Einstein radii: light beyond this has no second image, and is not drawn
 _LONGEST_STEP = 0.1  # of a lens's parameter, times the ring's radius if that is over 1″
+_LEAST_SLOPE = 3e-4  # of the steepest: where the source is flatter, moving a ray changes nothing
 _TOUCHED = 0.03  # the share of an object's light that the source must cover to change its role
 _COVERED = 0.08  # the share from which a new lens takes the object for an image
 _LEAST_CLUMP_SHARE = 0.4  # of the price of an object, for a clump that lies on another
@@ -306,8 +307,15 @@ class _SolvedBand:
 
     def normal_equations(self) -> tuple[Array, Array]:
         of_clumps = np.array([d.slopes(p) for d, p in zip(self._drawn, self.fluxes, strict=True)])
-        of_lens = -np.einsum("pan,an->pn", self._tracing.slopes(), of_clumps[:, :2].sum(axis=0))
-        white, patterns, others = self._products(np.concatenate([of_lens, *of_clumps]))
+        gradient = -of_clumps[:, :2].sum(axis=0)  # of the source's brightness
+        steepness = np.abs(gradient).sum(axis=0)
+        lit = np.flatnonzero(steepness > _LEAST_SLOPE * steepness.max())
+        shifts = self._tracing.slopes(lit)
+        of_lens = np.zeros((len(shifts), steepness.size), np.float32)
+        of_lens[:, lit] = (shifts * gradient[:, lit]).sum(axis=1)
+        white, patterns, others = self._products(
+            np.concatenate([of_lens, *of_clumps], dtype=np.float32)
+        )
         mixed = np.hstack([white @ self._white.T - patterns @ self._patterns.T, others[:, :-1]])
         used = np.flatnonzero(self.amplitudes)
         own = white @ white.T - patterns @ patterns.T

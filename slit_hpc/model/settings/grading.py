@@ -22,22 +22,22 @@ class Limits(NamedTuple):
 class GradeLimits:
     """The limits on the diagnostics of a fit. One number is a limit of B, unless it says C."""
 
-    search_score: Limits = Limits(b=100.0, c=40.0)
-    """The least fall in χ² when the search adds a lensed source. A galaxy's own structure and
-    chance neighbours reach about 100, so a lower score means that no lensing was found."""
+    search_score: Limits = Limits(b=70.0, c=40.0)
+    """The least lead in χ² of the search's scene over one with no lens. Noise, a galaxy's ripples
+    and chance neighbours reach about 40, so a lower score means that no lensing was found."""
 
-    arc_significance: Limits = Limits(b=25.0, c=12.0)
+    arc_significance: Limits = Limits(b=18.0, c=12.0)
     """The least signal-to-noise ratio of all the lensed light. A free-form source draws about 10σ
     out of noise and a galaxy's ripples, so grade C means that no lensing was found."""
 
-    counter_image_significance: Limits = Limits(b=7.0, c=4.0)
+    counter_image_significance: Limits = Limits(b=6.0, c=4.0)
     """The least significance of the counter-image, in σ. Without one, θ_E is a guess, so grade C
     means that no lensing was found."""
 
-    multiply_imaged_share: Limits = Limits(b=0.7, c=0.3)
+    multiply_imaged_share: Limits = Limits(b=0.6, c=0.3)
     """The least share of the lensed signal that is multiply imaged. Any lens can fit the rest."""
 
-    source_size: Limits = Limits(b=0.4, c=0.7)
+    source_size: Limits = Limits(b=0.6, c=0.8)
     """The largest size of the source, as a fraction of θ_E. A wrong lens can fit the image by
     copying it into the source, which is then about as large as the ring."""
 
@@ -45,16 +45,20 @@ class GradeLimits:
     """The most structure in the residuals, as a share of the arcs' signal. Spiral arms and dust
     can pass for arcs, and then leave such structure."""
 
-    einstein_radius_change: Limits = Limits(b=0.06, c=0.25)
+    einstein_radius_change: Limits = Limits(b=0.08, c=0.25)
     """The largest change of ln θ_E from the search's compact source to the fit's free-form one. A
     large change shows that the free-form source has taken up light that is not lensed."""
 
-    rival_score: float = 0.75
-    """The highest score of another lens that the search found, as a share of the best score. The
-    search's source has only two clumps, so it cannot tell apart lenses whose scores are closer."""
+    rival_odds: float = 0.05
+    """The highest odds of another lens, which a pixelated source has fitted too."""
 
-    rival_odds: Limits = Limits(b=0.05, c=1.0)
-    """The highest odds of another lens that a pixelated source has fitted too."""
+    rival_score: float = 0.85
+    """The highest score of another lens, as a share of the best, whatever its odds. Scenes that
+    tie differ in an object's role, which the pixels alone judge poorly."""
+
+    einstein_radius_error: float = 0.04
+    """The largest error of θ_E, as a share of it. Arcs that fix it no better leave it to the priors
+    on the lens's shape."""
 
     least_ring_size: float = 1.3
     """The least θ_E, in widths of the PSF. A smaller ring blends with the galaxy's core."""
@@ -68,7 +72,7 @@ class GradeLimits:
     """The lowest χ² per fitted pixel, before its scatter is allowed for. A free-form source does
     not absorb so much of the noise, so a lower value shows that the noise is overstated."""
 
-    residual_peak: float = 8.0
+    residual_peak: float = 10.0
     """The most significant patch of the residuals, in σ. Noise never reaches this, but a
     neighbour, a cosmic ray or too simple a mass model does."""
 
@@ -80,7 +84,7 @@ class GradeLimits:
     """The largest difference between the sky's measured noise and the job's, in its relative rms
     or in its correlation. Either changes the errors by about as much."""
 
-    edge_brightness: float = 0.05
+    edge_brightness: float = 0.1
     """The most light at the edge of the source's grid, as a fraction of the source's peak. More
     shows that the grid cuts the source off, or that the source holds other light."""
 

@@ -132,6 +132,9 @@ class SearchSettings:
     """A neighbour gets a mass if its light implies a deflection on the ring of over this share
     of θ_E, beyond what a shear can mimic."""
 
+    clear_score: float = 150.0
+    """The score from which a ring is beyond doubt. A weaker one gets a second look."""
+
     judge_error: float = 0.05
     """The share of the light that counts as noise when a pixelated source compares scenes."""
 

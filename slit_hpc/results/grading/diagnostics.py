@@ -7,12 +7,13 @@ import numpy as np
 
 from slit_hpc.data.doubts import centring_doubts, noise_doubts, psf_doubts
 from slit_hpc.inversion.solvers import solver_of
+from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.band import Band
 from slit_hpc.model.components import DATA_GROUP, Address
 from slit_hpc.model.diagnostics import FitDiagnostics, JointDiagnostics
 from slit_hpc.model.job import Job
-from slit_hpc.model.job_tables import SearchRecord
+from slit_hpc.model.job_tables import Rival, SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.grading import GRADING
@@ -20,7 +21,7 @@ from slit_hpc.profiles.external_fields import EXTERNAL_FIELDS, SHEARS
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import POWER_LAWS
 from slit_hpc.results.derived import axis_ratio_and_angle, shear
-from slit_hpc.results.grading.findings import Finding, sentence
+from slit_hpc.results.grading.findings import NOTE, Finding, sentence
 
 NO_LENSING = "no_lensing"
 
@@ -81,6 +82,20 @@ def diagnostic_findings(job: Job, theta: Array, diagnostics: JointDiagnostics) -
         yield Finding("solver", text, "Use it for comparisons, and the default solver to publish.")
 
 
+def precision_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
+    """Yield a warning if the arcs of a lens with one deflector hardly measure its θ_E."""
+    bodies = [mass for mass in job.mass if mass.profile not in EXTERNAL_FIELDS]
+    if len(bodies) == 1 and "mass0.theta_E" in pilot.names and not job.quasar:
+        index = pilot.names.index("mass0.theta_E")
+        share = math.sqrt(pilot.covariance[index, index]) / max(pilot.theta[index], 1e-9)
+        if share > GRADING.einstein_radius_error:
+            yield Finding(
+                "imprecise",
+                f"The arcs give theta_E only to {share:.0%}, so it rests on the priors.",
+                "Check that the counter-image is real, if possible in another band.",
+            )
+
+
 def search_findings(record: SearchRecord) -> Iterator[Finding]:
     """Yield the doubts that the search of `init` has recorded about its lens."""
     if record.score < GRADING.search_score.c:
@@ -89,18 +104,30 @@ def search_findings(record: SearchRecord) -> Iterator[Finding]:
     if record.score < GRADING.search_score.b:
         text = (
             f"A lensed source lowers chi-squared by only {record.score:.0f}, which a galaxy's own "
-            "spiral arms can do too."
+            "structure can do too."
         )
         yield Finding("weak", text, "Check that the arcs are real, if possible in a bluer band.")
-    for rival in record.rivals:
-        if rival.score > GRADING.rival_score * record.score and not rival.ruled_out:
-            theta_E = rival.theta_E
-            yield Finding(
-                "rival",
-                f"A lens with theta_E = {theta_E:.2f} fits nearly as well as {record.theta_E:.2f}.",
-                f"Run `init` with --theta-e {theta_E:.2f} too, and compare the two pictures.",
-            )
+    yield from filter(None, (_of_rival(rival, record) for rival in record.rivals))
+    if any(each.role == "second_source" for each in record.objects):
+        text = "A second ring, or spiral arms that look like one, is masked outside the first."
+        yield Finding("second_source", text, "See that the mask covers all of it.", NOTE)
     yield from (Finding("search", warning, "") for warning in record.warnings)
+
+
+def _of_rival(rival: Rival, record: SearchRecord) -> Finding | None:
+    """Return a warning if another lens that the search tried is a second mode that remains."""
+    is_tied = rival.score > GRADING.rival_score * record.score
+    if rival.ruled_out and not (is_tied and rival.odds is not None):
+        return None
+    if rival.odds is None and not is_tied:
+        return None
+    text = f"A lens with theta_E = {rival.theta_E:.2f} fits nearly as well as {record.theta_E:.2f}"
+    if rival.ruled_out:
+        text += " with a compact source, though a pixelated one is against it"
+    elif rival.odds:
+        text += f", with odds of 1 to {1 / rival.odds:.2g} that the errors leave out"
+    advice = f"To see it, run `init` with --theta-e {rival.theta_E:.2f}."
+    return Finding("rival", f"{text}.", advice)
 
 
 def _no_lensing(reason: str) -> Finding:
@@ -214,8 +241,8 @@ def _of_residuals(diagnostics: FitDiagnostics, steers_lens: bool) -> Iterator[Fi
             "lump",
             f"A residual of {diagnostics.residual:.0f} sigma is left at "
             f"({diagnostics.residual_x:.2f}, {diagnostics.residual_y:.2f}).",
-            "Mask it if it is a neighbour, dust or a cosmic ray. If it lies on an arc, the mass "
-            "model is too simple.",
+            "If it lies on an arc, the mass model is too simple. If not, give it a role with "
+            "`init --role`, or mask it.",
         )
     if steers_lens and (grade := GRADING.residual_share.grade(diagnostics.residual_share)):
         yield Finding(

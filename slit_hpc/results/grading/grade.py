@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from slit_hpc.errors import SlitError
 from slit_hpc.results.grading.chains import chain_findings
-from slit_hpc.results.grading.diagnostics import NO_LENSING, diagnostic_findings
+from slit_hpc.results.grading.diagnostics import NO_LENSING, diagnostic_findings, precision_findings
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.prior_bounds import (
     Marginals,
@@ -18,6 +18,14 @@ from slit_hpc.results.summary import Part
 from slit_hpc.sampling.posterior import Posterior
 
 _MEANINGS = {"A": "quote it", "B": "look first", "C": "do not use"}
+# What to look at, for each kind of finding that puts the lens itself in doubt.
+_DOUBTS = {
+    "whether the arcs are real": ("weak", "faint", "counter_image", "unresolved", "imprecise"),
+    "the other lens that fits": ("rival", "drifted"),
+    "the source": ("single", "large_source", "edge"),
+    "the residuals": ("fit", "lump", "structure", "outlier"),
+    "the mass": ("shear", "flat", "tension"),
+}
 
 
 def grade_of(findings: Iterable[Finding]) -> str:
@@ -67,6 +75,7 @@ def _findings(
     fares worst is reported, as the others would repeat its warnings.
     """
     worst = max(map(_of_best_fit, fits), key=lambda findings: (grade_of(findings), len(findings)))
+    worst += _of_doubts(worst)
     findings = [*first, *worst, *bound_findings(fits[0].job, marginals), *last]
     if any(fit.r_pix == 1 for fit in fits):
         text = "r_pix 1 is too coarse a source grid, and is known to bias the lens."
@@ -74,9 +83,21 @@ def _findings(
     return sorted(findings, key=lambda finding: finding.grade, reverse=True)
 
 
+def _of_doubts(findings: Collection[Finding]) -> list[Finding]:
+    """Return a finding of grade C if the lens is in doubt for several independent reasons."""
+    kinds = {finding.kind for finding in findings if finding.grade == "B"}
+    doubts = [doubt for doubt, its_kinds in _DOUBTS.items() if kinds.intersection(its_kinds)]
+    if len(doubts) < 2 or grade_of(findings) == "C":
+        return []
+    text = f"More than one thing is in doubt: {', '.join(doubts[:-1])} and {doubts[-1]}."
+    return [Finding("doubts", text, "Look at the roles in the preview of `init`.", "C")]
+
+
 def _of_best_fit(fit: Posterior | StoredFit) -> list[Finding]:
     try:
         findings = list(diagnostic_findings(fit.job, fit.start, fit.signs))
+        if fit.job.search and not shows_no_lensing(findings):
+            findings += precision_findings(fit.job, fit.pilot)
         if fit.job.quasar or fit.job.point_source:
             findings += quasar_findings(fit.job, fit.pilot)
         return findings
