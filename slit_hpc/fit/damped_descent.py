@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from slit_hpc.errors import SolveError
 from slit_hpc.fit.newton import bounded_step
 from slit_hpc.model.arrays import Array
 
@@ -51,7 +52,11 @@ def descend(
         step = bounded_step(gradient, damped, low, high, np.ones(best.size, bool))
         if not -gradient @ step > enough:
             break
-        if (moved := trial_at(best + step)).chi2 < trial.chi2:
+        try:
+            moved = trial_at(best + step)
+        except SolveError:  # as beyond the range of a plugin, so that a shorter step is tried
+            moved = trial
+        if moved.chi2 < trial.chi2:
             best, trial, damping, equations = best + step, moved, damping / _EASING, None
         else:
             damping *= _STIFFENING

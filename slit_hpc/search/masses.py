@@ -39,8 +39,8 @@ class MassModel:
 
     `components` has each by a label, which is an object's index or a word. `shares` has the prior's
     mean of an Einstein radius over the main deflector's, by label. `data` gives further whitened
-    misses of a lens, such as those of a quasar's positions. `uses` has, for each parameter, the index and the key of each
-    component's value that follows it.
+    misses of a lens, such as those of a quasar's positions. `uses` has, for each parameter, the
+    index and the key of each component's value that follows it.
     """
 
     def __init__(
@@ -156,6 +156,8 @@ class Tracing:
         self._deflectors = masses.lens(theta).deflectors
         self._landings = [np.array(Lens((d,)).trace(x, y)) for d in self._deflectors]
         self.beta = sum(self._landings) - (len(self._landings) - 1) * self._points
+        if not np.isfinite(self.beta.sum()):
+            Lens(self._deflectors).check_finite(x, y)
 
     def slopes(self, chosen: Array) -> Array:
         """The derivatives of `beta` at the `chosen` points, as (parameters, 2, points)."""

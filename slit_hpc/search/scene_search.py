@@ -6,18 +6,21 @@ try each mass in and out.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
+from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
 from slit_hpc.model.settings.search import SEARCH
-from slit_hpc.search.casting import Casting
 from slit_hpc.search.clumps import new_clump
+from slit_hpc.search.field import Field
+from slit_hpc.search.masses import MassModel
 from slit_hpc.search.objects import find_peaks
-from slit_hpc.search.random_lenses import Start, random_starts
+from slit_hpc.search.random_lenses import Family, Start, random_starts
 from slit_hpc.search.scene import Scene, largest_clump
 
 _FAMILIES = 80  # of random lenses
@@ -34,8 +37,26 @@ _DISTINCT_RING = 0.1  # the least difference in ln θ_E between rival modes
 _CLOSE_SCORES = 0.3, 0.5
 
 
+class AnyCasting(Protocol):
+    """The mass models that may be tried in a `field`, for a ring within `radii` arcseconds."""
+
+    @property
+    def field(self) -> Field: ...
+
+    @property
+    def radii(self) -> tuple[float, float]: ...
+
+    def families(
+        self, count: int
+    ) -> Iterator[tuple[Family, Callable[[int], tuple[MassModel, Array]]]]:
+        """Yield random families, each with a function from a lens's index to its model."""
+
+    def flips(self, scene: Scene) -> list[Callable[[Scene], tuple[Scene, float] | None]]:
+        """Functions that each give a scene with other masses, and the gain in χ² that it needs."""
+
+
 def search_scenes(
-    casting: Casting, known: Sequence[Scene] = (), effort: float = 1.0
+    casting: AnyCasting, known: Sequence[Scene] = (), effort: float = 1.0
 ) -> list[Scene]:
     """The best scene of each mode in θ_E, best first. There is none if the field has no peak.
 
@@ -111,7 +132,7 @@ def _with_more_images(scene: Scene) -> Scene:
     return scene
 
 
-def _with_best_masses(casting: Casting, scene: Scene) -> Scene:
+def _with_best_masses(casting: AnyCasting, scene: Scene) -> Scene:
     """The scene after each of its masses has been tried in and out."""
     first = scene
     for flip in casting.flips(scene):
@@ -121,7 +142,7 @@ def _with_best_masses(casting: Casting, scene: Scene) -> Scene:
     return scene if scene is first else _completed(scene)
 
 
-def _proposed(casting: Casting, effort: float) -> list[Scene]:
+def _proposed(casting: AnyCasting, effort: float) -> list[Scene]:
     """Scenes to start from. Each peak gets its turn, or a bright neighbour would get them all."""
     field = casting.field
     images = [arcs.left(arcs.image) for arcs in field.arcs]
@@ -149,7 +170,7 @@ def _proposed(casting: Casting, effort: float) -> list[Scene]:
     return scenes
 
 
-def _seeds(casting: Casting, peaks: Sequence[Point]) -> list[Point]:
+def _seeds(casting: AnyCasting, peaks: Sequence[Point]) -> list[Point]:
     """The likeliest images among the peaks: bright, near the lens, and stretched around it."""
     field = casting.field
 
@@ -166,7 +187,7 @@ def _seeds(casting: Casting, peaks: Sequence[Point]) -> list[Point]:
     return [peaks[index] for index in order if rank(index) < math.inf]
 
 
-def _in_range(casting: Casting, scenes: Sequence[Scene]) -> list[Scene]:
+def _in_range(casting: AnyCasting, scenes: Sequence[Scene]) -> list[Scene]:
     low, high = casting.radii
     return [scene for scene in scenes if 0.9 * low < scene.ring < 1.1 * high]
 
