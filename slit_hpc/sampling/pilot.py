@@ -30,7 +30,7 @@ from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.sampling import SAMPLING
 from slit_hpc.profiles.periods import periods_of
-from slit_hpc.search.from_job import descend_to_mode, search
+from slit_hpc.search.descents import descend_to_mode
 
 Arrays = Mapping[str, Array]
 # Takes a stage's name and its function, and returns its stored result or else a new one.
@@ -112,6 +112,8 @@ def _mode(
         return _carried_over(job, earlier)
     if job.search or job.quasar:  # `init` has compared the modes over a far wider range
         return descend_to_mode(job, exposures, parallel_map)
+    from slit_hpc.search.from_job import search  # which a sampling worker never needs
+
     return search(job, exposures, parallel_map)
 
 

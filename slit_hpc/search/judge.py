@@ -26,7 +26,7 @@ from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.galaxy import GALAXY
 from slit_hpc.search.arcs import Arcs
-from slit_hpc.search.from_job import evidence_near
+from slit_hpc.search.descents import evidence_near
 from slit_hpc.search.scene import Scene
 from slit_hpc.search.view import radii
 

@@ -70,7 +70,7 @@ def test_the_threshold_solver_has_no_quadratic_prior():
 def test_a_job_with_one_more_component_starts_from_an_earlier_pilot(monkeypatch):
     job = tiny_job()
     earlier = Posterior(job, 2)
-    monkeypatch.delattr("slit_hpc.sampling.pilot.search")
+    monkeypatch.delattr("slit_hpc.search.from_job.search")
     sheet = Component("SHEAR", {"gamma1": Free(0, -0.1, 0.1), "gamma2": 0, "ra_0": 0, "dec_0": 0})
     later = Posterior(replace(job, mass=(*job.mass, sheet)), 2, earlier.pilot)
     assert later.names == [*earlier.names, "mass2.gamma1"] == list(later.pilot.names)

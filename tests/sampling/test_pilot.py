@@ -14,7 +14,8 @@ from slit_hpc.model.components import Component, Free
 from slit_hpc.model.grid import PixelGrid
 from slit_hpc.model.picture import Picture
 from slit_hpc.sampling.posterior import reconstruct
-from slit_hpc.search.from_job import descend_to_mode, search
+from slit_hpc.search.descents import descend_to_mode
+from slit_hpc.search.from_job import search
 from slit_hpc.simulation.picture import sdr
 from slit_hpc.simulation.suite import make_mock
 

@@ -22,7 +22,7 @@ from slit_hpc.model.settings.scan import SCAN
 from slit_hpc.profiles.haloes import SUBHALO
 from slit_hpc.sampling.pilot import Arrays
 from slit_hpc.sampling.posterior import Posterior
-from slit_hpc.search.from_job import nearest_mode
+from slit_hpc.search.descents import nearest_mode
 from slit_hpc.workflows.substructure.linear_scan import LinearScan
 
 _CLUMP_KEYS = "b", "center_x", "center_y"  # the three numbers of a clump, in arcseconds
