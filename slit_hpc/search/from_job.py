@@ -24,6 +24,7 @@ from slit_hpc.model.observation import Observation
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.galaxy import GALAXY
+from slit_hpc.profiles.lens import Lens
 from slit_hpc.search.alignment import aligned
 from slit_hpc.search.arcs import Arcs
 from slit_hpc.search.clumps import new_clump
@@ -35,7 +36,7 @@ from slit_hpc.search.descents import (
     with_lens_light_fitted,
 )
 from slit_hpc.search.field import Field
-from slit_hpc.search.job_casting import JobCasting, JobMasses
+from slit_hpc.search.job_casting import JobCasting, main_ring
 from slit_hpc.search.objects import find_peaks
 from slit_hpc.search.scene import Scene, largest_clump
 from slit_hpc.search.scene_search import search_scenes
@@ -82,21 +83,20 @@ def search(job: Job, exposures: Exposures, parallel_map: ParallelMap = serial_ma
 def _scenes(job: Job, exposures: Exposures, theta: Array) -> list[Scene]:
     """The scenes that fit better than no lens, best first. They differ in ring or in shape."""
     space = ParameterSpace(job)
-    if not (space.select(["mass"]).any() or space.select(["point_source"]).any()):
-        return []
-    masses, bands = JobMasses(job, theta, exposures[0].grid), []
-    if not masses.ring > min(exposure.grid.pixel_scale for exposure in exposures):
+    lens, bands = Lens.at(space, theta), []
+    ring, centre = main_ring(lens, grid := exposures[0].grid)
+    if not (ring > grid.pixel_scale and space.select(["mass", "point_source"]).any()):
         return []
     for exposure, factor in zip(exposures, bin_factors(exposures, space, theta), strict=True):
         with suppress(InputError):  # too few of this band's pixels lie around the ring
-            bands.append(_arcs(job, exposure, theta, masses, factor))
+            bands.append(_arcs(job, exposure, theta, centre, ring, factor))
     if not bands:
         return []
-    field, model = Field(bands, (), masses.centre), masses.model
-    source = np.array(model.lens(model.space.start).trace(*_brightest(field)))
-    clumps = new_clump(source, float(largest_clump(masses.ring)) / 2)[None]
-    own = Scene(field, model, model.space.start, clumps, field.unlensed[0], masses.ring)
-    scenes = search_scenes(JobCasting(field, masses), [own], _EFFORT)
+    casting = JobCasting(field := Field(bands, (), centre), job, theta, ring)
+    clumps = new_clump(np.array(lens.trace(*_brightest(field))), float(largest_clump(ring)) / 2)
+    start = theta[space.select(["mass"])]
+    own = Scene(field, casting.masses, start, clumps[None], field.unlensed[0], ring)
+    scenes = search_scenes(casting, [own], _EFFORT)
     scenes += _reshaped(scenes[0]) if scenes else []
     scenes.sort(key=lambda scene: -scene.score)
     return [scene for scene in scenes if scene.score > 0]
@@ -149,7 +149,9 @@ class _LensLight(Galaxy):
         return self.image
 
 
-def _arcs(job: Job, exposure: Exposure, theta: Array, masses: JobMasses, factor: int) -> Arcs:
+def _arcs(
+    job: Job, exposure: Exposure, theta: Array, centre: Point, ring: float, factor: int
+) -> Arcs:
     """An exposure less the job's lens light, in the lens's coordinates and binned by `factor`."""
     whole, fixed = exposure.observation, exposure.fixed_light.image if exposure.fixed_light else 0
     grid = whole.grid.shifted(ParameterSpace(job).values(theta, exposure.name).shift)
@@ -157,10 +159,10 @@ def _arcs(job: Job, exposure: Exposure, theta: Array, masses: JobMasses, factor:
 
     def view(image: Array) -> Observation:
         part = replace(whole, grid=grid, image=exposure.embed(image))
-        return view_of(part, masses.centre, _VIEW_RADIUS * masses.ring, pixel)
+        return view_of(part, centre, _VIEW_RADIUS * ring, pixel)
 
     seen, light = view(exposure.image + fixed), foreground(job, exposure, theta).lens_light + fixed
     if not light.any():
         return Arcs(seen, [], 0.0)
-    values = {**GALAXY.defaults, "center_x": masses.centre[0], "center_y": masses.centre[1]}
-    return Arcs(seen, [_LensLight(values, np.empty(0), 0.0, masses.centre, view(light).image)], 0.0)
+    values = {**GALAXY.defaults, "center_x": centre[0], "center_y": centre[1]}
+    return Arcs(seen, [_LensLight(values, np.empty(0), 0.0, centre, view(light).image)], 0.0)
