@@ -39,7 +39,7 @@ class HostBase(NamedTuple):
 
     @classmethod
     def around(cls, rows: Array, columns: Array, dtype: DTypeLike) -> "HostBase":
-        """The base on a mesh whose lines lie at these offsets from the quasar, in source pixels."""
+        """The base on a mesh whose lines lie at these offsets from the quasar, in image pixels."""
         narrowest, ratio = SOLVER.host_narrowest, SOLVER.host_width_ratio
         widest = max(SOLVER.host_widest * min(np.ptp(rows), np.ptp(columns)), ratio * narrowest)
         widths = np.exp(np.arange(np.log(narrowest), np.log(widest), np.log(ratio)))

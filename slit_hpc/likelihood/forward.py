@@ -180,7 +180,9 @@ class _SourcePlane:
         beta = Lens(values.mass).trace(*(exposure.point_light.fit.positions + values.shift).T)
         column, row = layout.grid.to_pixel(*np.mean(beta, axis=1))
         columns, rows = layout.grid.to_pixel(*layout.mesh.nodes(layout.grid))
-        return HostBase.around(rows[:, 0] - row, columns[0] - column, exposure.dtype)
+        scale = layout.grid.pixel_scale / exposure.grid.pixel_scale
+        down, across = scale * (rows[:, 0] - row), scale * (columns[0] - column)
+        return HostBase.around(down, across, exposure.dtype)
 
     @cached_property
     def _frame(self) -> MovingFrame:

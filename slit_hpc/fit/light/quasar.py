@@ -32,7 +32,10 @@ _LEAST_PSF_ERROR = 0.01  # the least that this rms may become
 # galaxy and the sky, and that would pass for a measurement of them.
 _MOST_PSF_ERROR = np.array([0.2, *[1.0] * (SCALES - 1)])
 _USUAL_ERROR_WEIGHT = 2.0  # the number of measured modes that the usual rms counts for
-_FIRST_MISFIT = 0.05, 0.2  # the shares of the light, and of its far wings, that count as noise
+# The shares of the light, and of its far wings, that count as noise until the PSF is fitted. A
+# small stamp lacks the diffraction spikes, which are several times as bright as the smooth wings
+# and would pass for arcs.
+_FIRST_MISFIT = 0.05, 3.0
 # The values that are tried for those two shares.
 _TRIAL_MISFITS = np.geomspace(0.003, 0.5, 20), np.geomspace(0.01, 2, 18)
 # Times the noise: only pixels with more of the quasar's light judge those shares.

@@ -82,9 +82,9 @@ class SolverConstants:
     )
     """The prior of STARLETS lens light. It is stiffer, as no PSF keeps it from fitting noise."""
 
-    host_narrowest: float = 0.35
-    """The σ of the narrowest Gaussian of a quasar's host, in source pixels, which the mesh can
-    just resolve where it zooms."""
+    host_narrowest: float = 0.75
+    """The σ of the narrowest Gaussian of a quasar's host, in image pixels. Behind a double, which
+    magnifies little, a narrower one is a point, and would take the quasar's own flux."""
 
     host_widest: float = 0.2
     """The most that the σ of a host's Gaussian may be, as a share of the source grid's side."""
