@@ -33,6 +33,7 @@ _RADIUS_STEP = 0.03  # in ln θ_E, between the lenses of one family
 _ALONE = 0.25  # the share of the families in which the main deflector is the only galaxy
 _GALAXY_CHANCE = 0.8  # that a bright, round object is a galaxy, in each of the other families
 _MAJOR_SHARE = 0.5  # of the main θ_E: a companion of this mass within the ring has a shape
+_ON_RING = 0.15  # of the ring's radius
 _GROUP_RING = 1.5  # arcseconds: few galaxies make a larger ring without a group's help
 
 
@@ -58,7 +59,8 @@ class Casting:
         for index in sorted({*companions, *named}):
             item, shares[index] = field.objects[index], self.share(index)
             galaxy = item.galaxies[0] if self._is_major(index, ring) and item.galaxies else None
-            components[index] = companion(item.centre, shares[index] * ring, galaxy)
+            is_on_ring = abs(field.distances[index] / ring - 1) < _ON_RING
+            components[index] = companion(item.centre, shares[index] * ring, galaxy, is_on_ring)
         if has_halo:
             inside = [index for index in companions if self.field.distances[index] < 1.5 * ring]
             places = [field.centre, *(field.objects[index].centre for index in inside)]
@@ -130,7 +132,7 @@ class Casting:
             return self.with_masses(scene, companions - {index}, has_halo, lensed=index), 0.0
         if not (scene.foreground[index] and self.matters(index, scene.ring)):
             return None
-        price = 0.0 if item.galaxies else SEARCH.object_price
+        price = 0.0 if item.galaxies else SEARCH.object_price + SEARCH.mass_price * scene.score
         return self.with_masses(scene, companions | {index}, has_halo), price
 
     def _with_halo(self, scene: Scene) -> tuple[Scene, float] | None:

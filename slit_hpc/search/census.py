@@ -10,10 +10,11 @@ from slit_hpc.fit.light.galaxy_shape import Galaxy, fit_galaxies, in_another_ban
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation
+from slit_hpc.model.picture import Picture
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.arcs import Arcs
 from slit_hpc.search.field import Field, flux_of
-from slit_hpc.search.objects import FieldObject, find_peaks, fit_objects
+from slit_hpc.search.objects import FieldObject, find_peaks, fit_objects, level_at
 from slit_hpc.search.scene import Scene
 from slit_hpc.search.stars import is_star
 from slit_hpc.search.view import smoothed
@@ -22,6 +23,7 @@ Overrules = Sequence[tuple[float, float, str]]
 
 _ROUNDS = 3  # of finding objects, and fitting the brightest as galaxies
 _LEAST_GALAXY = 200.0  # the χ² that an object must gain for its wings to matter
+_MOST_HIDDEN = 2  # objects on the arcs; more are the knots of a source that the clumps misfit
 _DIFFUSE = 6.0  # pixels: light that is smooth on this scale is no arc
 _SAME_OBJECT = 1.5  # widths of the PSF, within which two peaks are one object
 
@@ -71,8 +73,23 @@ def second_census(
     bright = with_galaxies([field.objects[n] for n in chosen], galaxies, views)
     bright[:count] = [replace(item, is_settled=True) for item in bright[:count]]
     bands = [arcs_of(v, fitted[: 1 + count]) for v, fitted in zip(views, galaxies, strict=True)]
-    small = _small_objects(bands, bright, field.centre, overrules)
+    small = _small_objects(bands, bright, field.centre, overrules) + hidden_objects(scene)
     return _field(observations[0], bands, [*bright, *small], field.centre, overrules)
+
+
+def hidden_objects(scene: Scene) -> list[FieldObject]:
+    """The objects that stand out on a scene's arcs, which blend with them in the image itself."""
+    bands, residuals = scene.field.arcs, scene.residuals()
+    peaks = [
+        peak
+        for peak in find_peaks(bands, residuals, SEARCH.hidden_object)
+        if any(
+            Picture(light / arcs.noise, arcs.view.grid)(*np.c_[list(peak)])[0] > 1
+            for arcs, light in zip(bands, scene.arcs, strict=True)
+        )
+    ]
+    objects = fit_objects(bands, residuals, peaks[:_MOST_HIDDEN])
+    return [item for item in objects if item.stretch(scene.field.centre) < SEARCH.arc_stretch]
 
 
 def refit_beside(scene: Scene, chosen: Sequence[int], masks: Sequence[Array]) -> list[list[Galaxy]]:
@@ -168,12 +185,15 @@ def _small_objects(
 
     A place that the user has named gets an object, unless one lies there already.
     """
-    images = [arcs.left(_without(arcs, bright, n)) for n, arcs in enumerate(bands)]
+    plain = [_without(arcs, bright, n) for n, arcs in enumerate(bands)]
+    images = [arcs.left(image) for arcs, image in zip(bands, plain, strict=True)]
     same = _SAME_OBJECT * bands[0].blur
     peaks = [
         peak
         for peak in find_peaks(bands, images, SEARCH.faintest_object)
         if all(math.dist(peak, item.centre) > same + item.size for item in bright)
+        # The departures that mimic a bright ring leave ghosts beside it.
+        and level_at(bands, plain, peak) > SEARCH.faintest_object / 2
     ]
     # Far objects must not crowd out the pieces of the arcs.
     reach = bands[0].pixel * max(bands[0].image.shape) / 3

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from slit_hpc.data.fits.images import Window
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
@@ -68,7 +70,7 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
         not (lens_light or of_galaxy) and _may_be_an_image(scenes[0], peak[1], expected)
     ):
         others = LensFinder(clean, expected, False, overrules).scenes(theta_E)
-        scenes = others if not scenes or _merit(others[0]) > _merit(scenes[0]) else scenes
+        scenes = others if not scenes or _is_better_without_galaxy(others[0], scenes[0]) else scenes
     if not (scenes[0].field.objects or scenes[0].score > 0 or peak or theta_E):
         raise InputError(
             f"no lensing found: there is no light near ({expected[0]:.2f}, {expected[1]:.2f}) "
@@ -121,22 +123,19 @@ def on_whole(look: FirstLook, observation: Observation, window: Window) -> First
 def _may_be_an_image(scene: Scene, is_sure: bool, expected: Point) -> bool:
     """Whether the peak that was taken for the lens galaxy may be one of the lensed images.
 
-    It may if it lies off the expected centre by much of the ring, or if the scene is weak and
-    another object outshines it, as the outer image of a double does the inner one.
+    It may if it lies off the expected centre by much of the ring, or if an image outshines it, as
+    the outer image of a double does the inner one.
     """
     field, is_weak = scene.field, scene.score < SEARCH.clear_score
-    if is_weak and field.shares.max(initial=0) > 1:
+    if field.shares[is_weak | ~scene.foreground].max(initial=0) > 1:
         return True
     return not is_sure and (is_weak or math.dist(field.centre, expected) > 0.4 * scene.ring)
 
 
-def _merit(scene: Scene) -> float:
-    """A score that compares a scene with a lens galaxy to one without. Higher is better.
-
-    Without its galaxy, a real lens leaves the brightest object of all in the foreground.
-    """
-    field = scene.field
-    if field.galaxy:
-        return 1.5 * max(scene.score, GRADING.search_score.c / 2)
-    near = field.gains * (field.distances < 1.5 * scene.ring)
-    return scene.score * float(near[~scene.foreground].sum() / (near.sum() + 1))
+def _is_better_without_galaxy(scene: Scene, with_galaxy: Scene) -> bool:
+    """Whether a scene with no lens galaxy explains that galaxy's peak, and scores higher."""
+    gaps = [math.dist(item.centre, with_galaxy.field.centre) for item in scene.field.objects]
+    is_near = np.less(gaps, _SAME_PEAK * scene.field.blur)
+    is_image = ~scene.foreground & (scene.cover.sum(axis=0) > 0.5)
+    least = max(with_galaxy.score, GRADING.search_score.c)
+    return bool((is_near & is_image).any()) and scene.score > least

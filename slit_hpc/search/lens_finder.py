@@ -18,7 +18,7 @@ from slit_hpc.model.observation import Observation
 from slit_hpc.model.settings.grading import GRADING
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.search.casting import Casting
-from slit_hpc.search.census import Overrules, second_census, take_census
+from slit_hpc.search.census import Overrules, hidden_objects, second_census, take_census
 from slit_hpc.search.scene import Scene
 from slit_hpc.search.scene_search import search_scenes
 from slit_hpc.search.view import view_of
@@ -84,21 +84,22 @@ class LensFinder:
         """The scenes after a second search, if the first left room for doubt.
 
         The galaxies are fitted again beside the best scene's arcs. Those on which all close scenes
-        agree are subtracted, so a faint ring shows that their light or its error had hidden.
+        agree are subtracted, so a faint ring shows that their light or its error had hidden. An
+        object that the arcs had hidden gets a role.
         """
         field, best = casting.field, scenes[0]
         close = [scene for scene in scenes if scene.score >= _CLOSE_SCORE * best.score] or [best]
         settled = field.is_galaxy & np.all([scene.foreground for scene in close], axis=0)
         is_crowded = (settled & (field.distances < 2 * best.ring)).any()
         is_clear = best.score > SEARCH.clear_score and len(close) == 1
-        if not field.galaxy or (is_clear and not is_crowded):
+        if not field.galaxy or (is_clear and not is_crowded and not hidden_objects(best)):
             return scenes
         say(log, "looking again, with the galaxies fitted beside the arcs")
         again = replace(
             casting, field=second_census(self.observations, best, settled, self.overrules)
         )
         known = [_carried_over(scene, again) for scene in scenes[:4]]
-        best, *others = search_scenes(again, known, 0.5 if is_clear else 1) or scenes
+        best, *others = search_scenes(again, known, 0.5 * is_crowded if is_clear else 1) or scenes
         if best.score < GRADING.search_score.c and best.field is again.field:
             best = again.with_masses(best, (), False)  # with no lensing, no mass can be told
         return [best, *others]

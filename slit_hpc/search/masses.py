@@ -209,9 +209,13 @@ def main_deflector(
     }
 
 
-def companion(centre: Point, theta_E: float, galaxy: Galaxy | None = None) -> Component:
-    """An isothermal mass on an object's light. It is elliptical if the `galaxy` is given."""
-    place = {"center_x": centre[0], "center_y": centre[1]}
+def companion(centre: Point, theta_E: float, galaxy: Galaxy | None, is_on_ring: bool) -> Component:
+    """An isothermal mass on an object's light. It is elliptical if the `galaxy` is given.
+
+    On the ring its centre is free, as the arcs there both measure it and blend with its light.
+    """
+    place: dict[str, Parameter] = {"center_x": centre[0], "center_y": centre[1]}
+    place = _centre(centre, SEARCH.centre_sd, math.inf) if is_on_ring else place
     if not galaxy:
         return Component("SIS", {**_radius(theta_E), **place})
     shape = SEARCH.ellipticity_ratio * np.array(galaxy.ellipticity(theta_E))

@@ -113,7 +113,7 @@ def fit_objects(
 
     for index, peak in enumerate(peaks):
         if len(objects) < SEARCH.most_objects and (
-            index < forced or _level_at(bands, residuals, peak) > SEARCH.faintest_object
+            index < forced or level_at(bands, residuals, peak) > SEARCH.faintest_object
         ):
             objects.append(fitted(new_clump(peak, bands[0].blur / 2)))
     for index, old in enumerate(objects):  # again, now that its neighbours are known
@@ -123,7 +123,7 @@ def fit_objects(
     return objects
 
 
-def _level_at(bands: Sequence[Arcs], images: Sequence[Array], place: Point) -> float:
+def level_at(bands: Sequence[Arcs], images: Sequence[Array], place: Point) -> float:
     """The greatest significance of a knot at that place in any band, in σ."""
     levels = []
     for arcs, image in zip(bands, images, strict=True):

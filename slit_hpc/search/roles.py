@@ -32,6 +32,7 @@ _ON_SOURCE = 0.25  # of θ_E: an object that lands this near a clump lands on th
 _NEAR_SOURCE = 0.6  # of θ_E: an untestable object that lands this near is part of the source
 # The range of a second source's θ_E over the first's: a separate ring, at a possible redshift.
 _SECOND_RING = 1.25, 2.5
+_LEAST_ARCS = 3  # objects on such a ring, as two may line up by chance
 
 
 def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | None]:
@@ -58,6 +59,8 @@ def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | 
             role = "foreground"
         elif second and second.bare().cover[:, index].sum() > _EXPLAINED:
             role = "second_source"
+        elif not field.unlensed[0][index]:
+            role = ""
         elif not is_hit and _is_image(scene, index, band, residuals[band]):
             role = "image"
         else:
@@ -121,4 +124,7 @@ def _second_source(scene: Scene) -> Scene | None:
     ]
     casting = Casting(Field(bands, objects, field.centre), (low, high))
     scenes = search_scenes(casting, effort=0.4)
-    return scenes[0] if scenes and scenes[0].score > SEARCH.clear_score else None
+    if not scenes or scenes[0].score < SEARCH.clear_score:
+        return None
+    is_image = is_outside & (scenes[0].bare().cover.sum(axis=0) > _EXPLAINED)
+    return scenes[0] if is_image.sum() >= _LEAST_ARCS else None

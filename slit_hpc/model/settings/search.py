@@ -68,6 +68,9 @@ class SearchSettings:
     faintest_object: float = 4.5
     """The significance, in σ, that a peak needs to be an object with a role of its own."""
 
+    hidden_object: float = 6.0
+    """The significance, in σ, that a residual on the arcs needs to be tried as an object."""
+
     most_objects: int = 24
     """The most small objects that a field holds. Fainter or further ones are left in the noise."""
 
@@ -108,6 +111,10 @@ class SearchSettings:
 
     clump_price: float = 25.0
     """The χ² that each clump of the source costs, for its eight numbers."""
+
+    mass_price: float = 0.03
+    """The share of the score that a mass on a small object must gain, beyond `object_price`. Any
+    further freedom takes up about so much of a bright source's misfit."""
 
     halo_price: float = 40.0
     """The χ² that a group's halo must gain. Its five numbers also slow the chains."""
