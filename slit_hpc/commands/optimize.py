@@ -41,8 +41,6 @@ def run(args: argparse.Namespace) -> Output:
 
 
 def _as_json(fit: "Fit") -> dict[str, Any]:
-    from slit_hpc.results.derived import deflector_count
-
     quantities: dict[str, dict[str, Any]] = {"sampled": {}, "derived": {}, "quasar": {}}
     for row in fit.rows:
         limit = {} if row.upper_limit is None else {"upper_limit": row.upper_limit}
@@ -52,7 +50,7 @@ def _as_json(fit: "Fit") -> dict[str, Any]:
         "warnings": fit.warnings,
         "parameters": quantities["sampled"],
         "derived": quantities["derived"],
-        "deflectors": deflector_count(fit.job),
+        "deflectors": fit.deflectors,
         "chi2_nu": fit.reconstruction.overall_chi2_nu,
         "r_pix": fit.r_pix,
         "covariance": fit.posterior.covariance,

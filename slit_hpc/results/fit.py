@@ -79,6 +79,11 @@ class Fit:
         return self.posterior.job
 
     @property
+    def deflectors(self) -> int:
+        """The number of galaxies and haloes in the mass model."""
+        return deflector_count(self.job)
+
+    @property
     def r_pix(self) -> float:
         """The number of source pixels across an image pixel."""
         return self.posterior.r_pix

@@ -1,10 +1,11 @@
-"""From the pixels to a lens in the right basin.
+"""From the pixels to a lens in the right basin, by one search over scenes.
 
-`first_look` and `quasar_look` start from raw images, for `init`. `from_job` starts from a job's own
-values, for the pilot fit. These terms are used throughout:
+A view is a square around the lens, binned to about 0.1″. Its objects are its peaks of light, and
+a field holds the views of all bands with their objects (`census`). A scene gives each object a
+role, and has masses and a source of a few clumps (`scene`). A casting says which masses may be
+tried: those that the field's galaxies suggest, or a job's own. `scene_search` proposes, fits and
+changes scenes, and `judge` compares the closest with a pixelated source.
 
-A view is a square around the lens, binned to large pixels. A lens vector holds the seven numbers of
-an isothermal ellipsoid with shear, in the order of `compact_fit.LENS_KEYS`; `isothermal_lens` turns
-one into a `Lens`, which traces rays. A clump is a compact, elliptical part of a source, and a lump
-is the same shape in the image plane, unlensed. A hit is a possible cosmic ray.
+For `init`, `first_look` and `quasar_look` run that search on raw images, and `cleaning` then masks
+or models each object. A hit is a possible cosmic ray.
 """

@@ -107,9 +107,14 @@ def _record(scene: Scene, rivals: Sequence[Rival], roles: Sequence[str]) -> Sear
     signals = [np.square(m * a.weight).sum() for m, a in zip(scene.lensed, field.arcs, strict=True)]
     share = math.sqrt(max(signals) / sum(signals)) if any(signals) else 1.0
     objects = [SceneObject(*_centre(scene), "deflector", 2 * field.blur)]
+    unlensed = [
+        o.centre for o, role in zip(field.objects, roles, strict=True) if role not in ("", "image")
+    ]
     for index in np.argsort(field.distances):
         item = field.objects[index]
-        if roles[index]:
+        # The peak of an arc that another object lies on is that object's.
+        is_blend = any(0 < math.dist(item.centre, other) < field.blur for other in unlensed)
+        if roles[index] and (item.overrule or roles[index] != "image" or not is_blend):
             radius = max(1.5 * item.size, 1.5 * field.blur)
             objects.append(SceneObject(*item.centre, roles[index], radius, item.overrule))
     return SearchRecord(

@@ -28,6 +28,7 @@ from slit_hpc.search.view import cut
 
 log = logging.getLogger(__name__)
 
+_RIVAL_SHARE = 0.5  # the root of an object's light over the galaxy's, which takes in some sky
 _SAME_PEAK = 2.0  # widths of the PSF, within which a place that the user gives is the galaxy's
 _CUTOUT_RADIUS = 30.0  # arcseconds on each side: a galaxy's or a group's ring lies well within
 
@@ -123,11 +124,11 @@ def on_whole(look: FirstLook, observation: Observation, window: Window) -> First
 def _may_be_an_image(scene: Scene, is_sure: bool, expected: Point) -> bool:
     """Whether the peak that was taken for the lens galaxy may be one of the lensed images.
 
-    It may if it lies off the expected centre by much of the ring, or if an image outshines it, as
-    the outer image of a double does the inner one.
+    It may if it lies off the expected centre by much of the ring, or if an image is about as
+    bright, as the outer image of a double is.
     """
     field, is_weak = scene.field, scene.score < SEARCH.clear_score
-    if field.shares[is_weak | ~scene.foreground].max(initial=0) > 1:
+    if field.shares[is_weak | ~scene.foreground].max(initial=0) > _RIVAL_SHARE:
         return True
     return not is_sure and (is_weak or math.dist(field.centre, expected) > 0.4 * scene.ring)
 

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from matplotlib.image import imread
-from slit_hpc.search.compact_fit import CompactFit
 
 from slit_hpc import Posterior, load_job
 from slit_hpc.fit.progress import narrated
 from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.parameters import ComponentValues
 from slit_hpc.profiles.lens import Lens
+from slit_hpc.results.grading.diagnostics import search_findings
 from slit_hpc.search.arcs import Arcs
 from slit_hpc.search.first_look import first_look
-from slit_hpc.search.footprint import footprint
+from slit_hpc.search.footprint import Oval, footprint
 from slit_hpc.search.look import Hints
 from slit_hpc.simulation.camera import blurred
 from slit_hpc.simulation.choices import Recipe
@@ -59,7 +59,7 @@ def test_a_first_look_finds_the_ring_masks_the_hits_and_tells_its_stages(mock, c
     caplog.set_level(logging.INFO, "slit_hpc")
     with narrated():
         look = look_at(observation)
-    assert look.lens_vector[0] == pytest.approx(1.2, rel=0.03) and not look.record.warnings
+    assert look.theta_E == pytest.approx(1.2, rel=0.03) and not look.record.warnings
     hits = observation.image - mock.truth.image > 8 * observation.noise
     assert hits.sum() > 20 and look.usable[hits].mean() < 0.1
     assert 3 <= len(caplog.messages) == len(set(caplog.messages)) <= 6
@@ -154,7 +154,7 @@ def test_a_galaxy_without_arcs_gets_a_c_and_no_einstein_radius(mock, cli, tmp_pa
 
 
 @pytest.mark.slow
-def test_a_second_source_is_masked_with_a_warning(mock):
+def test_a_second_source_is_masked_with_a_note(mock):
     x, y = mock.job.observation.grid.coordinates()
     values = {k: mock.truth.parameters[f"mass0.{k}"] for k in ("center_x", "center_y")}
     beta = Lens(
@@ -162,8 +162,9 @@ def test_a_second_source_is_masked_with_a_warning(mock):
     ).trace(x, y)
     ring = 2.5 * np.exp(-((beta[0] - 0.12) ** 2 + (beta[1] - 0.1) ** 2) / (2 * 0.05**2))
     look = look_at(with_light(mock, ring))
-    assert look.lens_vector[0] == pytest.approx(1.2, rel=0.03)
-    assert any("second source" in warning for warning in look.record.warnings)
+    assert look.theta_E == pytest.approx(1.2, rel=0.03)
+    assert "second_source" in [each.role for each in look.record.objects]
+    assert [finding.kind for finding in search_findings(look.record)] == ["second_source"]
     assert ring[look.usable & (np.hypot(x, y) < look.mask_radius)].sum() < 0.3 * ring.sum()
 
 
@@ -173,8 +174,9 @@ def test_a_second_galaxy_is_named_and_its_light_modelled(mock):
     side = -np.sign(mock.traits["neighbour_x"])
     light = np.exp(-np.hypot(x - 2.0 * side, y - 0.5) / 0.15)
     look = look_at(with_light(mock, 0.3 * mock.truth.lens_light.sum() * light / light.sum()))
-    assert look.lens_vector[0] == pytest.approx(1.2, rel=0.03)
-    assert any("second galaxy" in warning for warning in look.record.warnings)
+    assert look.theta_E == pytest.approx(1.2, rel=0.03)
+    (second,) = (o for o in look.record.objects if math.dist((o.x, o.y), (2 * side, 0.5)) < 0.1)
+    assert second.role in ("deflector", "foreground")
     assert math.dist(look.arcs.galaxies[1].centre, (2.0 * side, 0.5)) < 0.05
 
 
@@ -185,7 +187,7 @@ def test_small_and_large_rings_need_no_guess(theta_E, camera):
         RECIPE, theta_e=theta_E, camera=camera, source_radius=0.1 * theta_E**0.5, pixels=140
     )
     look = look_at(raw_mock(recipe, 1).job.observation)
-    assert look.lens_vector[0] == pytest.approx(theta_E, rel=0.05)
+    assert look.theta_E == pytest.approx(theta_E, rel=0.05)
 
 
 @pytest.mark.slow
@@ -218,7 +220,6 @@ def test_arcs_on_two_sides_get_an_ellipse_that_holds_them(mock):
     z = (x + 1j * y) * np.exp(-0.5j)
     lit = (np.abs(z.imag) < 0.5) & (np.abs(z.real) < 2.5) & (np.abs(z) > 1.0)
     lit |= np.abs(np.abs(z) - 1.7) < 0.05
-    fit = CompactFit(np.array([1.2, 0, 0, 0, 0, 0, 0]), None, (0 * observation.image,), None, 0.0)
-    (oval,) = footprint(Arcs(observation, [], 0.0), fit, lit)
+    (oval,) = footprint(Arcs(observation, [], 0.0), Oval.circle((0, 0), 1.2), 0 * x, lit)
     assert oval.angle == pytest.approx(np.degrees(0.5), abs=5) and oval.minor < 0.8 * oval.major
     assert np.hypot(z.real / oval.major, z.imag / oval.minor)[lit].max() < 0.95

@@ -17,10 +17,10 @@ from slit_hpc.model.job_tables import Rival, SearchRecord
 from slit_hpc.model.observation import psf_width
 from slit_hpc.model.parameters import ParameterSpace
 from slit_hpc.model.settings.grading import GRADING
-from slit_hpc.profiles.external_fields import EXTERNAL_FIELDS, SHEARS
+from slit_hpc.profiles.external_fields import SHEARS
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.profiles.mass import POWER_LAWS
-from slit_hpc.results.derived import axis_ratio_and_angle, shear
+from slit_hpc.results.derived import axis_ratio_and_angle, deflector_count, shear
 from slit_hpc.results.grading.findings import NOTE, Finding, sentence
 
 NO_LENSING = "no_lensing"
@@ -84,8 +84,7 @@ def diagnostic_findings(job: Job, theta: Array, diagnostics: JointDiagnostics) -
 
 def precision_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
     """Yield a warning if the arcs of a lens with one deflector hardly measure its θ_E."""
-    bodies = [mass for mass in job.mass if mass.profile not in EXTERNAL_FIELDS]
-    if len(bodies) == 1 and "mass0.theta_E" in pilot.names and not job.quasar:
+    if deflector_count(job) == 1 and "mass0.theta_E" in pilot.names and not job.quasar:
         index = pilot.names.index("mass0.theta_E")
         share = math.sqrt(pilot.covariance[index, index]) / max(pilot.theta[index], 1e-9)
         if share > GRADING.einstein_radius_error:
@@ -263,7 +262,7 @@ def _of_mass(job: Job, theta: Array) -> Iterator[Finding]:
     mass = space.values(theta).mass
     if job.search and not job.quasar and mass[0].profile in POWER_LAWS:
         fitted, searched = mass[0].values["theta_E"], job.search.theta_E
-        if sum(s.profile not in EXTERNAL_FIELDS for s in mass) > 1:
+        if deflector_count(job) > 1:
             fitted = float(np.nan_to_num(Lens(mass).effective_einstein_radius()))
         if grade := GRADING.einstein_radius_change.grade(
             abs(math.log(max(fitted, 1e-9) / searched))

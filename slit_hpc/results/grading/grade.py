@@ -41,6 +41,8 @@ def shows_no_lensing(findings: Iterable[Finding]) -> bool:
 def headline(findings: Collection[Finding]) -> str:
     """Return the grade and its meaning, as a sentence."""
     grade, is_no_lens = grade_of(findings), shows_no_lensing(findings)
+    if grade == "B" and (doubts := _doubts(findings)):
+        return f"Grade B: look first, at {doubts[0]}."
     return f"Grade {grade}: {'no lensing found' if is_no_lens else _MEANINGS[grade]}."
 
 
@@ -75,7 +77,7 @@ def _findings(
     fares worst is reported, as the others would repeat its warnings.
     """
     worst = max(map(_of_best_fit, fits), key=lambda findings: (grade_of(findings), len(findings)))
-    worst += _of_doubts(worst)
+    worst += several_doubts(worst)
     findings = [*first, *worst, *bound_findings(fits[0].job, marginals), *last]
     if any(fit.r_pix == 1 for fit in fits):
         text = "r_pix 1 is too coarse a source grid, and is known to bias the lens."
@@ -83,14 +85,17 @@ def _findings(
     return sorted(findings, key=lambda finding: finding.grade, reverse=True)
 
 
-def _of_doubts(findings: Collection[Finding]) -> list[Finding]:
+def several_doubts(findings: Collection[Finding]) -> list[Finding]:
     """Return a finding of grade C if the lens is in doubt for several independent reasons."""
-    kinds = {finding.kind for finding in findings if finding.grade == "B"}
-    doubts = [doubt for doubt, its_kinds in _DOUBTS.items() if kinds.intersection(its_kinds)]
-    if len(doubts) < 2 or grade_of(findings) == "C":
+    if len(doubts := _doubts(findings)) < 2 or grade_of(findings) == "C":
         return []
     text = f"More than one thing is in doubt: {', '.join(doubts[:-1])} and {doubts[-1]}."
     return [Finding("doubts", text, "Look at the roles in the preview of `init`.", "C")]
+
+
+def _doubts(findings: Collection[Finding]) -> list[str]:
+    kinds = {finding.kind for finding in findings if finding.grade == "B"}
+    return [doubt for doubt, its_kinds in _DOUBTS.items() if kinds.intersection(its_kinds)]
 
 
 def _of_best_fit(fit: Posterior | StoredFit) -> list[Finding]:
