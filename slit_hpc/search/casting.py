@@ -90,7 +90,8 @@ class Casting:
         """Yield `count` random families, each with a function from a lens's index to its model."""
         field, rng = self.field, np.random.default_rng(0)
         low, high = np.log(self.radii)
-        prior = self.masses(min(max(1.0, self.radii[0]), self.radii[1]))
+        typical = min(max(1.0, self.radii[0]), self.radii[1])
+        prior = MassModel(main_deflector(field.galaxy, field.centre, typical))
         mean, sd = prior.mean[1:], prior.space.prior_sd[1:]
         bright = [n for n, item in enumerate(field.objects) if item.galaxies or item.overrule]
         for _ in range(count):

@@ -175,7 +175,7 @@ class Scene:
     def score(self) -> float:
         """The gain in χ² over a scene with no lens, reduced for each reason to doubt it.
 
-        The reasons are arcs as faint as a galaxy's own structure, and a lens far from the priors.
+        The reasons are clumps as faint as a galaxy's own structure, and a lens far from the priors.
         Close to a galaxy, a bright object is seldom there by chance, which earns a little.
         """
         field, bands = self.field, self._solved.bands
@@ -183,7 +183,9 @@ class Scene:
         credit = SEARCH.close_image_credit / max(self.ring, 1) ** 2
         gain = field.unlensed[1] - self.cost + credit * math.log1p(brightest / 60)
         signal, galaxy = np.sum([band.contrast() for band in bands], axis=0)
-        doubt = 1 + (SEARCH.galaxy_contrast * galaxy / (signal + 1e-9)) ** 2
+        signal = np.maximum(signal, 1e-9)
+        trust = 1 / (1 + (SEARCH.galaxy_contrast * galaxy / signal) ** 2)
+        doubt = 1 / (np.average(trust, weights=signal) + 1e-9)
         misses = np.square(self.masses.prior_misses(self.theta)).sum() + self._missing_mass
         doubt *= 1 + misses / SEARCH.contorted_chi2
         doubt *= 2 - 1 / (1 + (self.ring / SEARCH.rare_ring) ** 4)
@@ -299,11 +301,17 @@ class _SolvedBand:
         products = self._gram[: self.fluxes.size, self.fluxes.size : -1]
         return np.einsum("cg,cgk->ck", self.fluxes, products.reshape(*self.fluxes.shape, -1))
 
-    def contrast(self) -> tuple[float, float]:
-        """The lensed light's χ², and its product with the galaxy's light."""
-        window, white = self._window, self.fluxes.ravel() @ self._white
+    def contrast(self) -> Array:
+        """Two rows with an entry for each clump, whose ratio is its contrast against the galaxy.
+
+        They hold its χ² beyond what the galaxy's departures could mimic, and its product with the
+        galaxy's light.
+        """
+        window, (count, size) = self._window, self.fluxes.shape
+        white = np.einsum("cg,cgn->cn", self.fluxes, self._white.reshape(count, size, -1))
+        patterns = np.einsum("cg,cgk->ck", self.fluxes, self._patterns.reshape(count, size, -1))
         light = (window.arcs.light[window.slices] * window.weight).ravel()
-        return float(white @ white), float(white @ light)
+        return np.array([(white**2).sum(axis=1) - (patterns**2).sum(axis=1), white @ light])
 
     def normal_equations(self) -> tuple[Array, Array]:
         of_clumps = np.array([d.slopes(p) for d, p in zip(self._drawn, self.fluxes, strict=True)])

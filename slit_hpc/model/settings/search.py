@@ -125,7 +125,7 @@ class SearchSettings:
     close_image_credit: float = 30.0
     """The scale, in χ², of the credit for a bright image by a ring of up to 1″."""
 
-    galaxy_contrast: float = 0.05
+    galaxy_contrast: float = 0.04
     """A galaxy's own arms, shells and dust lanes against its light. Such arcs score half."""
 
     rare_ring: float = 3.0
