@@ -47,12 +47,16 @@ class GalaxyPainter:
 
     def gaussians(self, values: Values) -> Array:
         """A stack with the image of each Gaussian at unit flux."""
-        return self.blurred(galaxy.gaussians(*self.points, **values))
+        return self.blurred(self.brightness(values))
 
     @property
     def points(self) -> tuple[Array, Array]:
         """The x and y, in arcseconds, at which a galaxy's brightness is sampled."""
         return self._rays.x, self._rays.y
+
+    def brightness(self, values: Values) -> Array:
+        """A row for each Gaussian at unit flux, with its brightness at the `points`."""
+        return galaxy.gaussians(self._rays.x, self._rays.y, **values)
 
     def blurred(self, brightness: Array) -> Array:
         """The image of a brightness that is given at the `points`. Rows give a stack of images."""
@@ -60,7 +64,7 @@ class GalaxyPainter:
 
     def light(self, values: Values, fluxes: Array) -> Array:
         """The blurred image of the whole galaxy, given the flux of each of its Gaussians."""
-        return self.blurred(fluxes @ galaxy.gaussians(*self.points, **values))
+        return self.blurred(fluxes @ self.brightness(values))
 
     def slopes(self, values: Values, fluxes: Array) -> Array:
         """Two images: the galaxy's change for each arcsecond of the image's offset in x and y."""

@@ -10,6 +10,7 @@ from slit_hpc.fit.light.galaxy_fluxes import model_error
 from slit_hpc.fit.light.galaxy_shape import Galaxy
 from slit_hpc.likelihood.galaxy_light import departure_images, sky_images
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import Point
 from slit_hpc.model.observation import Observation, psf_width
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.operators.psf import Convolution
@@ -93,7 +94,7 @@ class Arcs:
             self._convolutions[shape] = Convolution(self.view.psf, (shape[0], shape[1]))
         return self._convolutions[shape].forward(sky)
 
-    def window(self, centre: Sequence[float], reach: float) -> tuple[slice, slice]:
+    def window(self, centre: Point | Array, reach: float) -> tuple[slice, slice]:
         """The rows and columns of the square that reaches `reach` arcseconds from `centre`."""
         half = round(reach / self.pixel)
         middle = np.round(self.view.grid.to_pixel(centre[0], centre[1]))[::-1].astype(int)

@@ -100,7 +100,9 @@ class Casting:
             foreground = tuple(n for n in bright if (chosen | field.overruled(lensed=False))[n])
             massive = [n for n in foreground if self.matters(n, self.radii[1])]
             scatter = rng.normal(0, 0.7, len(massive))
-            ratios = [self.share(n) for n in massive] * np.exp(SEARCH.companion_sd * scatter)
+            ratios = np.array([self.share(n) for n in massive]) * np.exp(
+                SEARCH.companion_sd * scatter
+            )
             steps = math.ceil((high - low) / _RADIUS_STEP)
             rings = np.exp(low + (high - low) * (np.arange(steps) + rng.random()) / steps)
             draws = rng.normal(mean, sd, (steps, mean.size))

@@ -24,6 +24,8 @@ Overrules = Sequence[tuple[float, float, str]]
 _ROUNDS = 3  # of finding objects, and fitting the brightest as galaxies
 _LEAST_GALAXY = 200.0  # the χ² that an object must gain for its wings to matter
 _MOST_HIDDEN = 2  # objects on the arcs; more are the knots of a source that the clumps misfit
+_GLARE_RADIUS = 8.0  # widths of the PSF, within which a star's spikes and rings are bright
+_GLARE_SHARE = 0.05  # the most of a star's light that one of those holds
 _DIFFUSE = 6.0  # pixels: light that is smooth on this scale is no arc
 _SAME_OBJECT = 1.5  # widths of the PSF, within which two peaks are one object
 
@@ -47,7 +49,7 @@ def take_census(
         bands = [arcs_of(view, fitted[:1]) for view, fitted in zip(views, galaxies, strict=True)]
         bright = with_galaxies(bright, galaxies, views)
         small = _small_objects(bands, bright, centre, overrules)
-        more = _bright_among(bands, small)[: SEARCH.most_galaxies - len(bright)] if main else []
+        more = _bright_among(observations[0], bands, small, bright) if main else []
         if not more or round_ == _ROUNDS - 1:
             break
         starts = [*galaxies[0], *(galaxy_start(bands[0], new) for new in more)]
@@ -125,7 +127,8 @@ def _field(
     for n, arcs in enumerate(bands):
         left = arcs.left(_without(arcs, objects, n))
         flat.append(arcs.less(smoothed(left, np.square(arcs.weight, dtype=float), _DIFFUSE)))
-    objects = [replace(item, is_star=is_star(observation, item.centre)) for item in objects]
+    stars = [item for item in objects if is_star(observation, item.centre)]
+    objects = [replace(o, is_star=o in stars or _is_glare(o, stars, bands[0])) for o in objects]
     for x, y, role in overrules:
         index = int(np.argmin([math.dist(item.centre, (x, y)) for item in objects]))
         objects[index] = replace(objects[index], overrule=role)
@@ -208,8 +211,23 @@ def _small_objects(
     return fit_objects(bands, images, [*named, *others], len(named))
 
 
-def _bright_among(bands: Sequence[Arcs], objects: Sequence[FieldObject]) -> list[FieldObject]:
-    """The objects that may be galaxies whose wings matter, brightest first."""
+def _is_glare(item: FieldObject, stars: Sequence[FieldObject], arcs: Arcs) -> bool:
+    """Whether an object may be a spike or a ring of one of the `stars`, which no model has."""
+    flux = item.images[0].sum()
+    return any(
+        math.dist(item.centre, star.centre) < _GLARE_RADIUS * arcs.blur
+        and flux < _GLARE_SHARE * star.images[0].sum()
+        for star in stars
+    )
+
+
+def _bright_among(
+    observation: Observation,
+    bands: Sequence[Arcs],
+    objects: Sequence[FieldObject],
+    known: Sequence[FieldObject],
+) -> list[FieldObject]:
+    """The objects whose wings matter, brightest first, as far as the `known` ones leave room."""
     arcs = bands[0]
     assert arcs.galaxy
     centre = arcs.galaxy.centre
@@ -221,4 +239,6 @@ def _bright_among(bands: Sequence[Arcs], objects: Sequence[FieldObject]) -> list
         and np.square(item.images[0] * arcs.weight).sum() > _LEAST_GALAXY
         and item.stretch(centre) < SEARCH.arc_stretch
     ]
-    return sorted(chosen, key=lambda item: -item.images[0].sum())
+    stars = [item for item in (*known, *chosen) if is_star(observation, item.centre)]
+    chosen = [item for item in chosen if not _is_glare(item, stars, arcs)]
+    return sorted(chosen, key=lambda o: -o.images[0].sum())[: SEARCH.most_galaxies - len(known)]

@@ -24,7 +24,7 @@ from slit_hpc.search.census import arcs_of, refit_beside
 from slit_hpc.search.cosmic_rays import Hits, true_hits
 from slit_hpc.search.footprint import Oval, footprint, inside, with_whole_arcs
 from slit_hpc.search.look import FirstLook
-from slit_hpc.search.roles import outline, roles_in
+from slit_hpc.search.roles import on_second_ring, outline, roles_in
 from slit_hpc.search.scene import Scene
 from slit_hpc.search.view import radii
 
@@ -37,7 +37,6 @@ _WINGS_CHI2 = 30.0  # of a galaxy's light in the fitted pixels, from which it is
 _MASK_LEVELS = 0.5, 4.0
 _ATTACHED = 3.0  # σ of a knot, down to which a spike or a tail is followed from its object
 _ON_ARCS = 1.5  # σ of a pixel: lensed light above this is spared by the masks
-_SECOND_RING = 0.8, 1.2  # the range of radii of a second source's images, over its ring's
 _CORE_RADIUS = 2.5, 0.2  # of the galaxy's masked core: in widths of the PSF, and at most in θ_E
 
 
@@ -52,6 +51,9 @@ def cleaned(
         for h, band, arcs in zip(hits, observations, field.arcs, strict=True)
     ]
     roles, second = roles_in(scene, struck)
+    rivals = [
+        r for r in rivals if not (second and on_second_ring(scene, second, np.array(r.theta_E)))
+    ]
     kept = scene.with_roles(np.array([role not in ("", "image") for role in roles], bool))
     bands = [_Band(kept, roles, n, second) for n in range(len(observations))]
     modelled = [
@@ -116,7 +118,9 @@ def _record(scene: Scene, rivals: Sequence[Rival], roles: Sequence[str]) -> Sear
         is_blend = any(0 < math.dist(item.centre, other) < field.blur for other in unlensed)
         if roles[index] and (item.overrule or roles[index] != "image" or not is_blend):
             radius = max(1.5 * item.size, 1.5 * field.blur)
-            objects.append(SceneObject(*item.centre, roles[index], radius, item.overrule))
+            objects.append(
+                SceneObject(*item.centre, role=roles[index], radius=radius, overrule=item.overrule)
+            )
     return SearchRecord(
         round(scene.theta_E, 3),
         round(share * max(scene.score, 0), 1),
@@ -175,9 +179,9 @@ class _Band:
         attached = ndimage.binary_propagation(bright, mask=bright | free) & ~bright
         masked |= ndimage.binary_dilation(attached)
         if second := self._second:
-            radius = radii(arcs.view.grid, scene.field.centre) / second.ring
+            radius = radii(arcs.view.grid, scene.field.centre)
             masked |= ndimage.binary_dilation(second.lensed[self._band] > arcs.noise, iterations=2)
-            masked |= (_SECOND_RING[0] < radius) & (radius < _SECOND_RING[1])
+            unlensed |= on_second_ring(scene, second, radius)
         return masked & ~spared | unlensed
 
 

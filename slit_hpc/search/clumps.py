@@ -62,7 +62,8 @@ class DrawnClump:
 
     def slopes(self, fluxes: Array) -> Array:
         """The derivatives in the clump's five numbers, if its Gaussians have those `fluxes`."""
-        clump, at = self._clump, (self._patches, *self._clump[:2], self._covariance, WIDTHS**2)
+        clump = self._clump
+        at = self._patches, clump[0], clump[1], self._covariance, WIDTHS**2
         slopes = _gaussian_slopes(*at, self.rows, fluxes)
         moved = [_covariance(clump + step) for step in _DIFFERENCE_STEP * np.eye(CLUMP_SIZE)[2:]]
         slopes[2:] = (moved - self._covariance) / _DIFFERENCE_STEP @ slopes[2:]

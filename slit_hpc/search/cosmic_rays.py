@@ -91,7 +91,7 @@ def _wings(image: Array, peaks: Array) -> tuple[Array, Array]:
     """The light beside each peak on four lines, and the peak's height, above that further out."""
     steps = _WING_PIXELS * np.array([[[0, 1]], [[1, 0]], [[1, 1]], [[1, -1]]])
     near, far = (
-        sum(image[tuple(np.moveaxis(peaks + sign * n * steps, -1, 0))] for sign in (1, -1)) / 2
+        np.mean([image[tuple(np.moveaxis(peaks + s * n * steps, -1, 0))] for s in (1, -1)], axis=0)
         for n in (1, 2)
     )
     return near - far, image[tuple(peaks.T)] - far

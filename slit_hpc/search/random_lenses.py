@@ -81,14 +81,14 @@ def random_starts(field: Field, peaks: Sequence[Point], families: Iterable[Famil
     filters = [_Filter(field, index, places) for index in range(len(field.arcs))]
     offsets = (places - field.centre) @ [1, 1j]
     first, second = np.nonzero(np.triu((offsets[:, None] * offsets.conj()).real < 0))
-    gains, sizes, gaps, labels, rings = [], [], [], [], []
+    gains, sizes, gaps, rings, labels = [], [], [], [], list[tuple[int, int]]()
     for number, family in enumerate(families):
         ring = family.lenses[:, 3:]
         allowed = (np.abs(offsets) > _RADII[0] * ring) & (np.abs(offsets) < _RADII[1] * ring)
         for index in family.foreground:
             allowed &= np.linalg.norm(places - field.objects[index].centre, axis=1) > field.blur
         matches = [band.matched(family, allowed) for band in filters]
-        gain, landings = sum(match[0] for match in matches), matches[0][1]
+        gain, landings = np.sum([match[0] for match in matches], axis=0), matches[0][1]
         gains.append(gain.max(axis=2) - family.penalties[:, None])
         sizes.append(largest_clump(ring) * _SIZES[gain.argmax(axis=2)])
         # A compact double needs its two images to meet more exactly than a random lens makes them.

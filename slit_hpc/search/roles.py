@@ -24,6 +24,7 @@ _LEAST_CONTRAST = 0.15  # over the galaxies' light: what is fainter is their own
 # The share of an object's light that the source must supply, or of its counter-image that must
 # show, for it to be an image.
 _EXPLAINED = 0.35
+_MISFIT = 0.7  # the share of an arc's brightness by which a few clumps may miss it
 _TESTABLE = 4.0  # the signal-to-noise of a counter-image whose absence would be noticed
 # The signal-to-noise that such a counter-image needs if the object lands on the source, and so has
 # the benefit of the doubt.
@@ -32,6 +33,7 @@ _ON_SOURCE = 0.25  # of θ_E: an object that lands this near a clump lands on th
 _NEAR_SOURCE = 0.6  # of θ_E: an untestable object that lands this near is part of the source
 # The range of a second source's θ_E over the first's: a separate ring, at a possible redshift.
 _SECOND_RING = 1.25, 2.5
+_SECOND_WIDTH = 0.8, 1.2  # the range of radii of a second source's images, over its ring's
 _LEAST_ARCS = 3  # objects on such a ring, as two may line up by chance
 
 
@@ -53,6 +55,12 @@ def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | 
             role = item.overrule
         elif index in scene.masses.companions:
             role = "deflector"
+        elif (
+            second
+            and not scene.foreground[index]
+            and on_second_ring(scene, second, field.distances[index])
+        ):
+            role = "second_source"
         elif not scene.foreground[index] and scene.cover[:, index].sum() > _EXPLAINED:
             role = "image"
         elif item.is_settled or (item.galaxies and scene.foreground[index]):
@@ -78,6 +86,12 @@ def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | 
     return roles, second
 
 
+def on_second_ring(scene: Scene, second: Scene, radius: Array) -> Array:
+    """Whether each `radius`, in arcseconds, lies on the ring of a `second` source."""
+    inner = max(_SECOND_WIDTH[0] * second.ring, (scene.ring + second.ring) / 2)
+    return (inner < radius) & (radius < _SECOND_WIDTH[1] * second.ring)
+
+
 def outline(image: Array) -> Array:
     """The pixels of the bright part of an object's model image."""
     return image > _OUTLINE * image.max()
@@ -87,6 +101,9 @@ def _is_image(scene: Scene, index: int, band: int, residual: Array) -> bool:
     """Whether a foreground object may be the image of a knot that the clumps have missed."""
     item = scene.field.objects[index]
     arcs, image = scene.field.arcs[band], item.images[band]
+    nearby = ndimage.maximum_filter(scene.arcs[band], 5).flat[image.argmax()]
+    if scene.amplitudes[band, index] * image.max() < _MISFIT * nearby:
+        return True
     pixels, beta = outline(image), np.stack(scene.lens.trace(arcs.x, arcs.y), axis=-1)
     if not pixels.any():
         return False

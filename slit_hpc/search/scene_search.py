@@ -30,6 +30,7 @@ _SINGLES, _DOUBLES = 36, 8  # starts that are fitted, from one peak and from a p
 _ROUNDS = (3, 14), (4, 6)  # the steps that each scene gets, and the number of scenes that go on
 _STEPS = 5  # of a fit after a change
 _MOST_CLUMPS = 5
+_CLUMP_GAP = 0.7  # of the source's extent or of θ_E: the furthest that a clump lies from the next
 _MOST_FLIPS = 2  # objects that are tried as further images, one at a time
 _NEAR_SOURCE = 0.35  # of θ_E: a better lens may bring an object that lands so near onto the source
 _DISTINCT_RING = 0.1  # the least difference in ln θ_E between rival modes
@@ -69,9 +70,8 @@ def search_scenes(
         scenes = _best_of_each(_in_range(casting, scenes), _same_scene)[: math.ceil(effort * count)]
     scenes += [scene.fitted(_STEPS).recast() for scene in known]
     scenes = _best_of_each(scenes, _same_scene)
-    for change, share in zip(
-        (_completed, partial(_with_best_masses, casting)), _CLOSE_SCORES, strict=True
-    ):
+    changes: list[Callable[[Scene], Scene]] = [_completed, partial(_with_best_masses, casting)]
+    for change, share in zip(changes, _CLOSE_SCORES, strict=True):
         best = max((scene.score for scene in scenes), default=0)
         scenes = [change(s) if s.score >= min(share * best, best) else s for s in scenes]
         scenes = _best_of_each(_in_range(casting, scenes), _same_scene)
@@ -89,13 +89,15 @@ def enriched(scene: Scene) -> Scene:
         return scene
     field = scene.field
     places, tried = scene.clumps[:, :2] @ [1, 1j], 0
+    reach = _CLUMP_GAP * min(SEARCH.source_extent, scene.ring)
     for peak in find_peaks(field.arcs, scene.bare().residuals(), _FAINTEST_PEAK + 1):
         x, y = map(float, scene.lens.trace(*peak))
-        if np.abs(places - complex(x, y)).min() < min(SEARCH.source_extent, 0.8 * scene.ring):
+        if np.abs(places - complex(x, y)).min() < reach:
             clump = new_clump((x, y), float(largest_clump(scene.ring)) / 3)
             richer = replace(scene, clumps=np.vstack([scene.clumps, clump]))
             richer = richer.hopeful().fitted(_STEPS - 1).recast()
-            if richer.score > scene.score:
+            *others, new = richer.clumps[:, :2] @ [1, 1j]
+            if richer.score > scene.score and np.abs(others - new).min() < reach:
                 return richer
             if (tried := tried + 1) > 1:
                 break

@@ -130,7 +130,7 @@ class _ShapeFit:
     def painted(self, index: int, values: dict[str, float]) -> tuple[Array, Array]:
         """A galaxy's Gaussians at the painter's points, and as blurred images."""
         if index not in self._painted or self._painted[index][0] != values:
-            rows = gaussians(*self.painter.points, **values)
+            rows = self.painter.brightness(values)
             self._painted[index] = values, rows, self.painter.blurred(rows)
         return self._painted[index][1:]
 
