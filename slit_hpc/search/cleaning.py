@@ -117,10 +117,8 @@ def _record(scene: Scene, rivals: Sequence[Rival], roles: Sequence[str]) -> Sear
         # The peak of an arc that another object lies on is that object's.
         is_blend = any(0 < math.dist(item.centre, other) < field.blur for other in unlensed)
         if roles[index] and (item.overrule or roles[index] != "image" or not is_blend):
-            radius = max(1.5 * item.size, 1.5 * field.blur)
-            objects.append(
-                SceneObject(*item.centre, role=roles[index], radius=radius, overrule=item.overrule)
-            )
+            (x, y), radius = item.centre, 1.5 * max(item.size, field.blur)
+            objects.append(SceneObject(x, y, roles[index], radius, item.overrule))
     return SearchRecord(
         round(scene.theta_E, 3),
         round(share * max(scene.score, 0), 1),

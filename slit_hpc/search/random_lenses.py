@@ -101,10 +101,12 @@ def random_starts(field: Field, peaks: Sequence[Point], families: Iterable[Famil
     starts, bins = [], np.log(radius) // _RADIUS_BIN
     for members in (np.flatnonzero(bins == number) for number in np.unique(bins)):
         for peak, best in enumerate(members[gain[members].argmax(axis=0)]):
-            starts.append(Start(gain[best, peak], *labels[best], (peak,), size[best, peak]))
+            number, lens = labels[best]
+            starts.append(Start(gain[best, peak], number, lens, (peak,), size[best, peak]))
     for pair, best in enumerate(gap.argmin(axis=0)):
         both, small = (first[pair], second[pair]), float(largest_clump(radius[best])) * _SIZES[1]
-        starts.append(Start(_DOUBLE_CHI2 - gap[best, pair], *labels[best], both, small))
+        number, lens = labels[best]
+        starts.append(Start(_DOUBLE_CHI2 - gap[best, pair], number, lens, both, small))
     return sorted((start for start in starts if start.gain > 0), key=lambda start: -start.gain)
 
 
