@@ -18,6 +18,7 @@ from slit_hpc.search.casting import Casting
 from slit_hpc.search.field import Field
 from slit_hpc.search.scene import Scene
 from slit_hpc.search.scene_search import search_scenes
+from slit_hpc.search.view import radii
 
 _OUTLINE = 0.25  # of an object's peak, within which it is tested
 _LEAST_CONTRAST = 0.15  # over the galaxies' light: what is fainter is their own structure
@@ -34,6 +35,7 @@ _NEAR_SOURCE = 0.6  # of θ_E: an untestable object that lands this near is part
 # The range of a second source's θ_E over the first's: a separate ring, at a possible redshift.
 _SECOND_RING = 1.25, 2.5
 _SECOND_WIDTH = 0.8, 1.2  # the range of radii of a second source's images, over its ring's
+_FIRST_ARCS = 1.5  # of θ_E, within which the first source's light is surely its own
 _LEAST_ARCS = 3  # objects on such a ring, as two may line up by chance
 
 
@@ -134,10 +136,16 @@ def _second_source(scene: Scene) -> Scene | None:
     is_outside = scene.foreground & (low < field.distances) & (field.distances < 1.2 * high)
     if np.count_nonzero(is_outside & (stretches > SEARCH.arc_stretch)) < 2 or not field.galaxy:
         return None
-    bands = [arcs.less(light) for arcs, light in zip(field.arcs, scene.lensed, strict=True)]
+    # A far clump of the first source may have taken one of those arcs, so it is given back.
+    reach = _FIRST_ARCS * scene.ring
+    bands = [
+        arcs.less(light * (radii(arcs.view.grid, field.centre) < reach))
+        for arcs, light in zip(field.arcs, scene.lensed, strict=True)
+    ]
+    is_open = scene.foreground | (field.distances > reach)
     objects = [
         item if kept else replace(item, images=tuple(0 * image for image in item.images))
-        for item, kept in zip(field.objects, scene.foreground, strict=True)
+        for item, kept in zip(field.objects, is_open, strict=True)
     ]
     casting = Casting(Field(bands, objects, field.centre), (low, high))
     scenes = search_scenes(casting, effort=0.4)
