@@ -1,11 +1,12 @@
 """Redraw the manual's pictures, all of which show our own mocks.
 
 Run `make demo` first, and then `python docs/make_pictures.py`. Most pictures are small copies of
-the demo's figures. The scan for subhaloes is computed here, which takes about a minute.
+the demo's figures. The crowded preview and the scan for subhaloes are computed here, in a minute.
 """
 
 import argparse
 import io
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,6 @@ COLOURS = 128  # a palette keeps each file under 150 kB
 
 FROM_THE_DEMO = {
     "demo.png": "job_fit.png",
-    "pictures/preview.png": "job_preview.png",
     "pictures/source.png": "report/source.png",
 }
 
@@ -59,12 +59,23 @@ def lens_with_subhalo() -> Job:
     return slit_hpc.find_lens(data.image, data.psf, noise_map=data.noise, **options)
 
 
+def crowded_preview() -> io.BytesIO:
+    """Return the preview of a mock with several galaxies."""
+    picture = io.BytesIO()
+    with tempfile.TemporaryDirectory() as folder:
+        slit_hpc.simulate_lens(seed=10, crowded=True, out=folder)
+        image, psf, noise = (Path(folder, f"{name}.fits") for name in ("image", "psf", "noise"))
+        slit_hpc.preview_lens(image, psf, noise_map=noise).plot().savefig(picture, format="png")
+    return picture
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("demo", nargs="?", type=Path, default=DOCS.parent / "runs/demo_lens")
     demo = parser.parse_args().demo
     for name, original in FROM_THE_DEMO.items():
         save_small_copy(demo / original, name)
+    save_small_copy(crowded_preview(), "pictures/preview.png")
     scan = io.BytesIO()
     slit_hpc.scan_subhaloes(lens_with_subhalo(), r_pix=2).plot().savefig(scan, format="png")
     save_small_copy(scan, "pictures/scan.png")

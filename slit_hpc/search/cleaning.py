@@ -5,17 +5,16 @@ pixels, or if a mask would cost the arcs.
 """
 
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from slit_hpc.fit.progress import say
 from slit_hpc.model.arrays import Array
-from slit_hpc.model.grid import Point
-from slit_hpc.model.job_tables import Rival, SceneObject, SearchRecord
+from slit_hpc.model.job_tables import Rival
 from slit_hpc.model.observation import Observation
 from slit_hpc.model.picture import Picture
 from slit_hpc.model.settings.search import SEARCH
@@ -24,6 +23,7 @@ from slit_hpc.search.census import arcs_of, refit_beside
 from slit_hpc.search.cosmic_rays import Hits, true_hits
 from slit_hpc.search.footprint import Oval, footprint, inside, with_whole_arcs
 from slit_hpc.search.look import FirstLook
+from slit_hpc.search.record import record_of
 from slit_hpc.search.roles import on_second_ring, outline, roles_in
 from slit_hpc.search.scene import Scene
 from slit_hpc.search.view import radii
@@ -37,6 +37,7 @@ _WINGS_CHI2 = 30.0  # of a galaxy's light in the fitted pixels, from which it is
 _MASK_LEVELS = 0.5, 4.0
 _ATTACHED = 3.0  # σ of a knot, down to which a spike or a tail is followed from its object
 _ON_ARCS = 1.5  # σ of a pixel: lensed light above this is spared by the masks
+_STRUCK = 0.25  # the share of a view's pixel that a possible hit must cover to spoil it
 _CORE_RADIUS = 2.5, 0.2  # of the galaxy's masked core: in widths of the PSF, and at most in θ_E
 
 
@@ -50,10 +51,9 @@ def cleaned(
         Picture(1.0 * (h.labels > 0), band.grid)(arcs.x, arcs.y)
         for h, band, arcs in zip(hits, observations, field.arcs, strict=True)
     ]
-    roles, second = roles_in(scene, struck)
-    rivals = [
-        r for r in rivals if not (second and on_second_ring(scene, second, np.array(r.theta_E)))
-    ]
+    roles, second = roles_in(scene, [rival.theta_E for rival in rivals], struck)
+    if second:
+        rivals = [r for r in rivals if not on_second_ring(scene, second, np.array(r.theta_E))]
     kept = scene.with_roles(np.array([role not in ("", "image") for role in roles], bool))
     bands = [_Band(kept, roles, n, second) for n in range(len(observations))]
     modelled = [
@@ -61,70 +61,39 @@ def cleaned(
     ]
     masked = [band.masked(modelled) for band in bands]
     # Possible hits are left out of the refit, so the lens must predict their light unaided.
-    masks = [
-        a.view.mask & ~(m | (s > 0.25)) for a, m, s in zip(field.arcs, masked, struck, strict=True)
+    unhit = [
+        arcs.view.mask & (share < _STRUCK) for arcs, share in zip(field.arcs, struck, strict=True)
     ]
-    galaxies = refit_beside(
-        kept,
-        modelled,
-        [a.view.mask & (s < 0.25) for a, s in zip(field.arcs, struck, strict=True)]
-        if modelled
-        else masks,
-    )
-    record, looks = _record(scene, rivals, roles), []
-    left_out = sum(
-        role in ("foreground", "star") and n not in modelled for n, role in enumerate(roles)
+    free = [pixels & ~mask for pixels, mask in zip(unhit, masked, strict=True)]
+    galaxies = refit_beside(kept, modelled, unhit if modelled else free)
+    record, looks = record_of(scene, rivals, roles), []
+    neighbours = sum(
+        roles[n] in ("foreground", "star") for n in range(len(roles)) if n not in modelled
     )
     for n, (band, observation) in enumerate(zip(bands, observations, strict=True)):
-        arcs, lensed = arcs_of(replace(band.arcs.view, mask=masks[n]), galaxies[n]), band.lensed
-
-        def on_image(picture: Array, arcs: Arcs = arcs, band: Observation = observation) -> Array:
-            return Picture(picture * 1.0, arcs.view.grid)(*band.grid.coordinates())
-
+        arcs = arcs_of(replace(band.arcs.view, mask=free[n]), galaxies[n])
+        on_image, cores = partial(_resampled, arcs, observation), _cores(arcs, scene.ring)
         excess = observation.image - on_image(arcs.view.image - arcs.image)
-        cores = _cores(arcs, scene.ring)
-        rays = true_hits(observation, hits[n], excess, on_image(lensed), [c.centre for c in cores])
-        usable = observation.mask & ~rays & (on_image(masked[n]) < 0.5)
-        fitted = with_whole_arcs(band.fitted, arcs, band.ring, lensed, observation)
-        masses, counts = scene.masses.for_job(scene.theta), (ndimage.label(rays)[1], left_out)
-        looks.append(
-            FirstLook(
-                arcs, masses, band.all_images, _centre(scene), record, usable, fitted, cores, counts
-            )
+        nuclei = [core.centre for core in cores]
+        rays = true_hits(observation, hits[n], excess, on_image(band.lensed), nuclei)
+        look = FirstLook(
+            arcs=arcs,
+            masses=scene.masses.for_job(scene.theta),
+            lensed=band.all_images,
+            centre=scene.centre,
+            record=record,
+            usable=observation.mask & ~rays & (on_image(masked[n]) < 0.5),
+            fitted=with_whole_arcs(band.fitted, arcs, band.ring, band.lensed, observation),
+            cores=cores,
+            masked=(ndimage.label(rays)[1], neighbours),
         )
+        looks.append(look)
     return looks
 
 
-def _centre(scene: Scene) -> Point:
-    main = scene.lens.deflectors[0].values
-    return scene.field.centre if scene.field.galaxy else (main["center_x"], main["center_y"])
-
-
-def _record(scene: Scene, rivals: Sequence[Rival], roles: Sequence[str]) -> SearchRecord:
-    """What the job keeps of the search.
-
-    A galaxy's own structure shows in every band too, so more bands must gain more.
-    """
-    field = scene.field
-    signals = [np.square(m * a.weight).sum() for m, a in zip(scene.lensed, field.arcs, strict=True)]
-    share = math.sqrt(max(signals) / sum(signals)) if any(signals) else 1.0
-    objects = [SceneObject(*_centre(scene), "deflector", 2 * field.blur)]
-    unlensed = [
-        o.centre for o, role in zip(field.objects, roles, strict=True) if role not in ("", "image")
-    ]
-    for index in np.argsort(field.distances):
-        item = field.objects[index]
-        # The peak of an arc that another object lies on is that object's.
-        is_blend = any(0 < math.dist(item.centre, other) < field.blur for other in unlensed)
-        if roles[index] and (item.overrule or roles[index] != "image" or not is_blend):
-            (x, y), radius = item.centre, 1.5 * max(item.size, field.blur)
-            objects.append(SceneObject(x, y, roles[index], radius, item.overrule))
-    return SearchRecord(
-        round(scene.theta_E, 3),
-        round(share * max(scene.score, 0), 1),
-        tuple(replace(rival, score=round(share * max(rival.score, 0), 1)) for rival in rivals),
-        objects=tuple(objects),
-    )
+def _resampled(arcs: Arcs, observation: Observation, picture: Array) -> Array:
+    """A picture on the view of `arcs`, taken to the pixels of an observation."""
+    return Picture(picture * 1.0, arcs.view.grid)(*observation.grid.coordinates())
 
 
 class _Band:
@@ -141,7 +110,7 @@ class _Band:
                 self.all_images = np.maximum(self.all_images, image)
                 self._arcs |= outline(image) & (image > self.arcs.noise / 2)
         curve = scene.lens.tangential_curve() if scene.masses.shares else None
-        x, y = _centre(scene) if curve is None else (curve.min(axis=0) + curve.max(axis=0)) / 2
+        x, y = scene.centre if curve is None else (curve.min(axis=0) + curve.max(axis=0)) / 2
         self.ring = Oval.circle((float(x), float(y)), scene.theta_E)
         self.fitted = footprint(self.arcs, self.ring, self.lensed, self._arcs)
 

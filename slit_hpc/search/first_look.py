@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from slit_hpc.data.fits.images import Window
 from slit_hpc.data.spelling import spelt_option
 from slit_hpc.errors import InputError
@@ -135,8 +133,7 @@ def _may_be_an_image(scene: Scene, is_sure: bool, expected: Point) -> bool:
 
 def _is_better_without_galaxy(scene: Scene, with_galaxy: Scene) -> bool:
     """Whether a scene with no lens galaxy explains that galaxy's peak, and scores higher."""
-    gaps = [math.dist(item.centre, with_galaxy.field.centre) for item in scene.field.objects]
-    is_near = np.less(gaps, _SAME_PEAK * scene.field.blur)
-    is_image = ~scene.foreground & (scene.cover.sum(axis=0) > 0.5)
-    least = max(with_galaxy.score, GRADING.search_score.c)
-    return bool((is_near & is_image).any()) and scene.score > least
+    arcs = scene.field.arcs[0]
+    window = arcs.window(with_galaxy.field.centre, 2 * arcs.pixel)
+    is_image = scene.lensed[0][window].sum() > 0.5 * arcs.image[window].sum()
+    return bool(is_image) and scene.score > max(with_galaxy.score, GRADING.search_score.c)

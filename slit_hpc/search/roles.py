@@ -25,7 +25,7 @@ _LEAST_CONTRAST = 0.15  # over the galaxies' light: what is fainter is their own
 # The share of an object's light that the source must supply, or of its counter-image that must
 # show, for it to be an image.
 _EXPLAINED = 0.35
-_MISFIT = 0.7  # the share of an arc's brightness by which a few clumps may miss it
+_MISFIT = 1.0  # times an arc's brightness, by which a few clumps may miss a knot in it
 _TESTABLE = 4.0  # the signal-to-noise of a counter-image whose absence would be noticed
 # The signal-to-noise that such a counter-image needs if the object lands on the source, and so has
 # the benefit of the doubt.
@@ -39,53 +39,55 @@ _FIRST_ARCS = 1.5  # of θ_E, within which the first source's light is surely it
 _LEAST_ARCS = 3  # objects on such a ring, as two may line up by chance
 
 
-def roles_in(scene: Scene, struck: Sequence[Array]) -> tuple[list[str], Scene | None]:
+def roles_in(
+    scene: Scene, rival_rings: Sequence[float], struck: Sequence[Array]
+) -> tuple[list[str], Scene | None]:
     """The role of each object, and the scene of a second source if one shows.
 
     The role is empty for a peak that is too faint to need one. `struck` holds the share of each
     pixel of each view that a possible cosmic ray has hit.
     """
-    field, second = scene.field, _second_source(scene)
+    field, second, roles = scene.field, _second_source(scene, rival_rings), []
     residuals = scene.with_roles(scene.foreground & field.is_galaxy).residuals()
-    roles = []
     for index, item in enumerate(field.objects):
-        signals = [np.square(im * a.weight) for im, a in zip(item.images, field.arcs, strict=True)]
-        band = int(np.argmax([signal.sum() for signal in signals]))
-        image, arcs = item.images[band], field.arcs[band]
-        is_hit = (image**2 * struck[band]).sum() > 0.5 * np.square(image).sum()
-        if item.overrule:
-            role = item.overrule
-        elif index in scene.masses.companions:
-            role = "deflector"
-        elif (
-            second
-            and not scene.foreground[index]
-            and on_second_ring(scene, second, field.distances[index])
-        ):
-            role = "second_source"
-        elif not scene.foreground[index] and scene.cover[:, index].sum() > _EXPLAINED:
-            role = "image"
-        elif item.is_settled or (item.galaxies and scene.foreground[index]):
-            role = "foreground"
-        elif second and second.bare().cover[:, index].sum() > _EXPLAINED:
-            role = "second_source"
-        elif not field.unlensed[0][index]:
-            role = ""
-        elif not is_hit and _is_image(scene, index, band, residuals[band]):
-            role = "image"
-        else:
-            is_own = image.max() < _LEAST_CONTRAST * arcs.light.flat[image.argmax()]
-            role = "" if is_own or not scene.foreground[index] else "foreground"
-        if role == "foreground" and not item.overrule:
-            role = (
-                "defect"
-                if is_hit and item.size < arcs.blur / 5
-                else "star"
-                if item.is_star
-                else role
-            )
-        roles.append(role)
+        pairs = zip(item.images, field.arcs, strict=True)
+        band = int(np.argmax([np.square(image * arcs.weight).sum() for image, arcs in pairs]))
+        power = np.square(item.images[band])
+        is_hit = bool((power * struck[band]).sum() > 0.5 * power.sum())
+        role = _clear_role(scene, second, index)
+        if role is None:
+            is_image = not is_hit and _is_image(scene, index, band, residuals[band])
+            role = "image" if is_image else "foreground" if _stands_out(scene, index, band) else ""
+        if role == "foreground" and is_hit and item.size < field.arcs[band].blur / 5:
+            role = "defect"
+        elif role == "foreground" and item.is_star:
+            role = "star"
+        roles.append(item.overrule or role)
     return roles, second
+
+
+def _clear_role(scene: Scene, second: Scene | None, index: int) -> str | None:
+    """The role that the scenes give an object, or None if it may be a knot that they missed."""
+    field, is_foreground = scene.field, scene.foreground[index]
+    if index in scene.masses.companions:
+        return "deflector"
+    if not is_foreground and second and on_second_ring(scene, second, field.distances[index]):
+        return "second_source"
+    if not is_foreground and scene.cover[:, index].sum() > _EXPLAINED:
+        return "image"
+    if is_foreground and field.is_galaxy[index]:
+        return "foreground"
+    if second and second.bare().cover[:, index].sum() > _EXPLAINED:
+        return "second_source"
+    return None if field.unlensed[0][index] else ""
+
+
+def _stands_out(scene: Scene, index: int, band: int) -> bool:
+    """Whether an object is foreground light that is brighter than the galaxies' own structure."""
+    image, light = scene.field.objects[index].images[band], scene.field.arcs[band].light
+    return bool(
+        scene.foreground[index] and image.max() >= _LEAST_CONTRAST * light.flat[image.argmax()]
+    )
 
 
 def on_second_ring(scene: Scene, second: Scene, radius: Array) -> Array:
@@ -129,8 +131,11 @@ def _is_image(scene: Scene, index: int, band: int, residual: Array) -> bool:
     return bool((pulls * residual * arcs.weight).sum(axis=(1, 2)).max() > _EXPLAINED * expected**2)
 
 
-def _second_source(scene: Scene) -> Scene | None:
-    """The scene of a ring outside the first, if arcs are left there and a lens explains them."""
+def _second_source(scene: Scene, rival_rings: Sequence[float]) -> Scene | None:
+    """The scene of a ring outside the first, if arcs are left there and a lens explains them.
+
+    The radii of the first search's rivals are tried most closely, as one of them may be that ring.
+    """
     field, (low, high) = scene.field, np.multiply(_SECOND_RING, scene.ring)
     stretches = np.array([item.stretch(field.centre) for item in field.objects])
     is_outside = scene.foreground & (low < field.distances) & (field.distances < 1.2 * high)
@@ -147,9 +152,13 @@ def _second_source(scene: Scene) -> Scene | None:
         item if kept else replace(item, images=tuple(0 * image for image in item.images))
         for item, kept in zip(field.objects, is_open, strict=True)
     ]
-    casting = Casting(Field(bands, objects, field.centre), (low, high))
-    scenes = search_scenes(casting, effort=0.4)
-    if not scenes or scenes[0].score < SEARCH.clear_score:
-        return None
-    is_image = is_outside & (scenes[0].bare().cover.sum(axis=0) > _EXPLAINED)
-    return scenes[0] if is_image.sum() >= _LEAST_ARCS else None
+    ranges = [(low, high), *[(r / 1.05, r * 1.05) for r in rival_rings if low < r < high][:1]]
+    rest = Field(bands, objects, field.centre)
+    scenes = (s for bounds in ranges for s in search_scenes(Casting(rest, bounds), effort=0.35))
+    rings = (
+        other
+        for other in scenes
+        if other.score > SEARCH.clear_score
+        and np.sum(is_outside & (other.bare().cover.sum(axis=0) > _EXPLAINED)) >= _LEAST_ARCS
+    )
+    return max(rings, key=lambda other: other.score, default=None)

@@ -15,6 +15,7 @@ import numpy as np
 from slit_hpc.fit.damped_descent import descend, without_amplitudes
 from slit_hpc.inversion.amplitudes import non_negative_solution
 from slit_hpc.model.arrays import Array
+from slit_hpc.model.grid import Point
 from slit_hpc.model.settings.search import SEARCH
 from slit_hpc.profiles.lens import Lens
 from slit_hpc.search.clumps import (
@@ -69,6 +70,12 @@ class Scene:
     def lens(self) -> Lens:
         """The masses at θ."""
         return self.masses.lens(self.theta)
+
+    @property
+    def centre(self) -> Point:
+        """The x and y of the main galaxy, or of the main mass if the image shows no galaxy."""
+        main = self.lens.deflectors[0].values
+        return self.field.centre if self.field.galaxy else (main["center_x"], main["center_y"])
 
     @cached_property
     def theta_E(self) -> float:

@@ -30,7 +30,7 @@ _SINGLES, _DOUBLES = 36, 8  # starts that are fitted, from one peak and from a p
 _ROUNDS = (3, 14), (4, 6)  # the steps that each scene gets, and the number of scenes that go on
 _STEPS = 5  # of a fit after a change
 _MOST_CLUMPS = 5
-_CLUMP_GAP = 0.7  # of the source's extent or of θ_E: the furthest that a clump lies from the next
+_CLUMP_GAP = 0.7  # of θ_E or the source's extent: the furthest that a clump lies from the first
 _MOST_FLIPS = 2  # objects that are tried as further images, one at a time
 _NEAR_SOURCE = 0.35  # of θ_E: a better lens may bring an object that lands so near onto the source
 _DISTINCT_RING = 0.1  # the least difference in ln θ_E between rival modes
@@ -87,17 +87,15 @@ def enriched(scene: Scene) -> Scene:
     """The scene with one more clump if that pays, under a peak that lands near the source."""
     if len(scene.clumps) >= _MOST_CLUMPS:
         return scene
-    field = scene.field
-    places, tried = scene.clumps[:, :2] @ [1, 1j], 0
+    field, tried = scene.field, 0
     reach = _CLUMP_GAP * min(SEARCH.source_extent, scene.ring)
     for peak in find_peaks(field.arcs, scene.bare().residuals(), _FAINTEST_PEAK + 1):
         x, y = map(float, scene.lens.trace(*peak))
-        if np.abs(places - complex(x, y)).min() < reach:
+        if math.dist((x, y), scene.clumps[0, :2]) < reach:
             clump = new_clump((x, y), float(largest_clump(scene.ring)) / 3)
             richer = replace(scene, clumps=np.vstack([scene.clumps, clump]))
             richer = richer.hopeful().fitted(_STEPS - 1).recast()
-            *others, new = richer.clumps[:, :2] @ [1, 1j]
-            if richer.score > scene.score and np.abs(others - new).min() < reach:
+            if richer.score > scene.score and math.dist(*richer.clumps[[0, -1], :2]) < reach:
                 return richer
             if (tried := tried + 1) > 1:
                 break

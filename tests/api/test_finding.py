@@ -66,7 +66,8 @@ def test_arrays_give_the_job_that_init_writes_from_their_files(starter, cli, tmp
 
 def test_the_preview_draws_the_arcs_the_ring_and_the_mask_where_they_are(starter):
     result, image = starter
-    assert repr(result).startswith("<StarterJob: theta_E = 0.9") and len(repr(result)) < 80
+    assert repr(result).startswith("<StarterJob: theta_E = ") and len(repr(result)) < 80
+    assert float(repr(result).split()[3]) == pytest.approx(0.9, rel=0.02)
     truth, (x, y) = lens().truth.parameters, RAW.grid.coordinates()
     centre = truth["mass0.center_x"] - 5 * 0.08, truth["mass0.center_y"] + 3 * 0.08
     peak = np.nanargmax(image)

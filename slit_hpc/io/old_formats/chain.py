@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from slit_hpc.io.old_formats import UNNUMBERED_LIKELIHOOD
+from slit_hpc.io.old_formats.job_file import upgrade_scores
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.job import Job
 
@@ -46,6 +47,8 @@ def upgrade_description(description: Any, version: int) -> Any:
         job["path"], job["text"] = origin.pop("path"), origin.pop("text")
     if job.get("quasar") and job.get("redshifts"):  # its predicted delays held no sheet of mass
         job.setdefault("time_delays", {"TimeDelays": {"kappa_ext": None, "lambda_int": None}})
+    if "search" in job:
+        job["search"] = upgrade_scores(job["search"])
     return {"Job": job}
 
 

@@ -6,6 +6,8 @@ from typing import Any
 from slit_hpc.data.words import match
 from slit_hpc.io.old_formats.pixels import upgrade_pixel_keys
 
+_SCORE_SCALE = 0.4  # those searches put no price on foreground light, and took 100 for no lens
+
 # What each table's omitted keys meant, as the switches of today's format.
 _OMITTED: dict[str, dict[str, Any]] = {
     "data": {
@@ -29,9 +31,25 @@ def upgrade_job(document: Mapping[str, Any], version: int) -> Mapping[str, Any]:
     tables = _stating(upgrade_pixel_keys(document), {"multipoles": False, "sampler": {}})
     if match("quasar", tables) and match("redshifts", tables):  # which predict delays
         tables = _stating(tables, {"time_delays": {}})
+    if name := match("search", tables):
+        tables[name] = upgrade_scores(tables[name])
     return {
         name: _stating(table, _OMITTED.get(match(name, _OMITTED) or "", {}))
         for name, table in tables.items()
+    }
+
+
+def upgrade_scores(record: Any) -> Any:
+    """A record of the search, with the scores in it on today's scale, so that they grade alike."""
+    if isinstance(record, list):
+        return [upgrade_scores(entry) for entry in record]
+    if not isinstance(record, Mapping):
+        return record
+    return {
+        key: round(_SCORE_SCALE * value, 1)
+        if key == "score" and type(value) in (int, float)
+        else upgrade_scores(value)
+        for key, value in record.items()
     }
 
 

@@ -84,7 +84,7 @@ class GradeLimits:
     """The largest difference between the sky's measured noise and the job's, in its relative rms
     or in its correlation. Either changes the errors by about as much."""
 
-    edge_brightness: float = 0.1
+    edge_brightness: float = 0.05
     """The most light at the edge of the source's grid, as a fraction of the source's peak. More
     shows that the grid cuts the source off, or that the source holds other light."""
 

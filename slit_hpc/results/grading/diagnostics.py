@@ -7,7 +7,6 @@ import numpy as np
 
 from slit_hpc.data.doubts import centring_doubts, noise_doubts, psf_doubts
 from slit_hpc.inversion.solvers import solver_of
-from slit_hpc.likelihood.pilot_state import PilotState
 from slit_hpc.model.arrays import Array
 from slit_hpc.model.band import Band
 from slit_hpc.model.components import DATA_GROUP, Address
@@ -80,19 +79,6 @@ def diagnostic_findings(job: Job, theta: Array, diagnostics: JointDiagnostics) -
     if not solver_of(job.source).has_curvature:
         text = f"The error bars of the {job.source.solver} solver do not hold."
         yield Finding("solver", text, "Use it for comparisons, and the default solver to publish.")
-
-
-def precision_findings(job: Job, pilot: PilotState) -> Iterator[Finding]:
-    """Yield a warning if the arcs of a lens with one deflector hardly measure its θ_E."""
-    if deflector_count(job) == 1 and "mass0.theta_E" in pilot.names and not job.quasar:
-        index = pilot.names.index("mass0.theta_E")
-        share = math.sqrt(pilot.covariance[index, index]) / max(pilot.theta[index], 1e-9)
-        if share > GRADING.einstein_radius_error:
-            yield Finding(
-                "imprecise",
-                f"The arcs give theta_E only to {share:.0%}, so it rests on the priors.",
-                "Check that the counter-image is real, if possible in another band.",
-            )
 
 
 def search_findings(record: SearchRecord) -> Iterator[Finding]:

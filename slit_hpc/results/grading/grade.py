@@ -4,13 +4,14 @@ from collections.abc import Collection, Iterable, Sequence
 
 from slit_hpc.errors import SlitError
 from slit_hpc.results.grading.chains import chain_findings
-from slit_hpc.results.grading.diagnostics import NO_LENSING, diagnostic_findings, precision_findings
+from slit_hpc.results.grading.diagnostics import NO_LENSING, diagnostic_findings
 from slit_hpc.results.grading.findings import Finding
 from slit_hpc.results.grading.prior_bounds import (
     Marginals,
     bound_findings,
     chain_marginals,
     laplace_marginals,
+    precision_findings,
 )
 from slit_hpc.results.grading.quasar import quasar_findings
 from slit_hpc.results.stored_fit import StoredFit
@@ -77,6 +78,8 @@ def _findings(
     fares worst is reported, as the others would repeat its warnings.
     """
     worst = max(map(_of_best_fit, fits), key=lambda findings: (grade_of(findings), len(findings)))
+    if not last and not shows_no_lensing(worst):  # errors that are only an estimate say nothing
+        worst += precision_findings(fits[0].job, marginals)
     worst += several_doubts(worst)
     findings = [*first, *worst, *bound_findings(fits[0].job, marginals), *last]
     if any(fit.r_pix == 1 for fit in fits):
@@ -101,8 +104,6 @@ def _doubts(findings: Collection[Finding]) -> list[str]:
 def _of_best_fit(fit: Posterior | StoredFit) -> list[Finding]:
     try:
         findings = list(diagnostic_findings(fit.job, fit.start, fit.signs))
-        if fit.job.search and not shows_no_lensing(findings):
-            findings += precision_findings(fit.job, fit.pilot)
         if fit.job.quasar or fit.job.point_source:
             findings += quasar_findings(fit.job, fit.pilot)
         return findings

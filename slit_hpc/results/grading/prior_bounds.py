@@ -12,6 +12,8 @@ from slit_hpc.model.arrays import Array
 from slit_hpc.model.components import GRID_GROUP, Address, Free
 from slit_hpc.model.job import Job
 from slit_hpc.model.parameters import may_vanish
+from slit_hpc.model.settings.grading import GRADING
+from slit_hpc.results.derived import deflector_count
 from slit_hpc.results.grading.findings import NOTE, Finding
 from slit_hpc.results.summary import Part
 
@@ -87,6 +89,19 @@ def bound_findings(job: Job, marginals: Marginals) -> Iterator[Finding]:
     for name, by_r_pix in marginals.items():
         if Address.of(name).label not in exempt:
             yield from _held(name, priors[name], by_r_pix)
+
+
+def precision_findings(job: Job, marginals: Marginals) -> Iterator[Finding]:
+    """Yield a warning if the arcs that the search found hardly measure a lone deflector's θ_E."""
+    radii = marginals.get("mass0.theta_E") if job.search and not job.quasar else None
+    if radii and deflector_count(job) == 1:
+        share = max(radius.sd / float(radius.values.mean()) for radius in radii)
+        if share > GRADING.einstein_radius_error:
+            yield Finding(
+                "imprecise",
+                f"The arcs give theta_E only to {share:.0%}, so it rests on the priors.",
+                "Check that the counter-image is real, if possible in another band.",
+            )
 
 
 def _held(name: str, prior: Free, by_r_pix: list[Marginal]) -> Iterator[Finding]:
