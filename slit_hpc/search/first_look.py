@@ -76,7 +76,10 @@ def first_look(observations: Sequence[Observation], hints: Hints) -> list[FirstL
             f"arcsec. Give the lens's position with {spelt_option('center')}, or its radius with "
             f"{spelt_option('theta_e')}"
         )
-    looks = cleaned(*judge(scenes), cutouts, hits)
+    best, rivals, start = judge(scenes)
+    looks = cleaned(best, rivals, cutouts, hits)
+    record = replace(looks[0].record, theta_E=round(start.theta_E, 3))
+    looks = [replace(k, masses=start.masses.for_job(start.theta), record=record) for k in looks]
     if looks[0].record.score > GRADING.search_score.c:
         say(log, "fitting a pixelated source, and masking what it leaves")
         looks = list(map(without_leftovers, looks, cutouts))

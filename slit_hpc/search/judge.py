@@ -38,8 +38,10 @@ _FITTED_RADIUS = 1.8  # of the largest ring, within which the scenes are compare
 _MOST_RIVALS = 3  # that are recorded
 
 
-def judge(scenes: Sequence[Scene]) -> tuple[Scene, tuple[Rival, ...]]:
-    """The best of the scenes, and the others as rivals for the job's record.
+def judge(scenes: Sequence[Scene]) -> tuple[Scene, tuple[Rival, ...], Scene]:
+    """The best of the scenes, the others as rivals, and the best with its lens for the job.
+
+    That lens is the pixelated fit's, if there was one.
 
     A scene that the pixelated fit leads to the best one's Einstein radius is no rival.
     """
@@ -51,17 +53,20 @@ def judge(scenes: Sequence[Scene]) -> tuple[Scene, tuple[Rival, ...]]:
     for n, scene in enumerate(scenes):
         rival = Rival(round(scene.theta_E, 3), round(scene.score, 1))
         if n < len(verdicts):
-            if abs(math.log(verdicts[n].theta_E / verdicts[best].theta_E)) < _SAME_RADIUS:
+            if (
+                abs(math.log(verdicts[n].scene.theta_E / verdicts[best].scene.theta_E))
+                < _SAME_RADIUS
+            ):
                 continue
             odds = float(f"{math.exp(verdicts[n].log_odds - verdicts[best].log_odds):.2g}")
-            theta_E = round(verdicts[n].theta_E, 3)
+            theta_E = round(verdicts[n].scene.theta_E, 3)
             rival = Rival(theta_E, rival.score, odds < GRADING.rival_odds, odds)
         rivals += [rival] * (n != best)
-    return scenes[best], tuple(rivals)
+    return scenes[best], tuple(rivals), verdicts[best].scene if verdicts else scenes[best]
 
 
 class _Verdict(NamedTuple):
-    theta_E: float  # after the pixelated fit
+    scene: Scene  # with the lens of the pixelated fit
     log_odds: float  # against the scene of the best score
 
 
@@ -83,9 +88,7 @@ def _verdicts(scenes: Sequence[Scene]) -> list[_Verdict]:
         leads = evidences - fits[0][0]
         lead = leads.mean() if scene.ring > scenes[0].ring else leads.min()
         lead = (lead + (scene.score - scenes[0].score) / 2) / 2
-        verdicts.append(
-            _Verdict(replace(scene, theta=theta).theta_E, lead / SEARCH.evidence_tempering)
-        )
+        verdicts.append(_Verdict(replace(scene, theta=theta), lead / SEARCH.evidence_tempering))
     return verdicts
 
 
