@@ -49,6 +49,8 @@ def judge(scenes: Sequence[Scene]) -> tuple[Scene, tuple[Rival, ...], Scene]:
     least = max(_CLOSE_SCORE * scenes[0].score, GRADING.search_score.c / 2)
     verdicts = _verdicts([scene for scene in scenes[:_MOST_RIVALS] if scene.score > least])
     best = max(range(len(verdicts)), key=lambda n: verdicts[n].log_odds, default=0)
+    if best and math.exp(-verdicts[best].log_odds) > GRADING.rival_odds:
+        best = 0  # the odds are too rough for anything but a clear lead to overturn the score
     rivals = []
     for n, scene in enumerate(scenes):
         rival = Rival(round(scene.theta_E, 3), round(scene.score, 1))

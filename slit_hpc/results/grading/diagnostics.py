@@ -110,7 +110,8 @@ def _of_rival(rival: Rival, record: SearchRecord) -> Finding | None:
     if rival.ruled_out:
         text += " with a compact source, though a pixelated one is against it"
     elif rival.odds:
-        text += f", with odds of 1 to {1 / rival.odds:.2g} that the errors leave out"
+        odds = f"{rival.odds:.2g} to 1" if rival.odds > 1 else f"1 to {1 / rival.odds:.2g}"
+        text += f", with odds of {odds} that the errors leave out"
     advice = f"To see it, run `init` with --theta-e {rival.theta_E:.2f}."
     return Finding("rival", f"{text}.", advice)
 
