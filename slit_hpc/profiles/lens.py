@@ -181,7 +181,7 @@ class Lens:
         return float(np.fmax.reduce([critical_circle(self.trace, c) for c in self._centres()]))
 
     def tangential_curve(self, centre: Point | None = None) -> Array | None:
-        """The outer tangential critical curve around a point, on which 1 − κ − |γ| is zero.
+        """The outer tangential critical curve around a point, on which `1 − κ − |γ|` is zero.
 
         Deflectors whose curves have merged share it, and one with a curve of its own stays outside.
 
