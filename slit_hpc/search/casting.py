@@ -1,4 +1,8 @@
-"""Which masses a field may hold: its main deflector, its other galaxies, and a group's halo."""
+"""Which masses a field may hold: its main deflector, its other galaxies, and a group's halo.
+
+A casting is one such range of mass models. A companion is a galaxy with a mass beside the main one,
+and its share is its Einstein radius over the main galaxy's.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -34,6 +38,7 @@ _ALONE = 0.25  # the share of the families in which the main deflector is the on
 _GALAXY_CHANCE = 0.8  # that a bright, round object is a galaxy, in each of the other families
 _MAJOR_SHARE = 0.5  # of the main θ_E: a companion of this mass within the ring has a shape
 _ON_RING = 0.15  # of the ring's radius
+_PAIR_HALO = -0.25  # of a halo's price: a close pair has one unless it makes the fit so much worse
 _GROUP_RING = 1.5  # arcseconds: few galaxies make a larger ring without a group's help
 
 
@@ -96,8 +101,8 @@ class Casting:
         bright = [n for n, item in enumerate(field.objects) if item.galaxies or item.overrule]
         for _ in range(count):
             chance = _GALAXY_CHANCE * (rng.random() > _ALONE)
-            chosen = (rng.random(len(field.objects)) < chance) & ~field.overruled(lensed=True)
-            foreground = tuple(n for n in bright if (chosen | field.overruled(lensed=False))[n])
+            chosen = (rng.random(len(field.objects)) < chance) & ~field.must_be_image
+            foreground = tuple(n for n in bright if (chosen | field.must_be_foreground)[n])
             massive = [n for n in foreground if self.matters(n, self.radii[1])]
             scatter = rng.normal(0, 0.7, len(massive))
             ratios = np.array([self.share(n) for n in massive]) * np.exp(
@@ -143,9 +148,8 @@ class Casting:
         is_pair = any(self._is_major(index, scene.ring) for index in companions)
         if scene.masses.has_halo or not (is_pair or (companions and scene.ring > _GROUP_RING)):
             return None
-        return self.with_masses(scene, companions, True), SEARCH.halo_price * (
-            -0.25 if is_pair else 1
-        )
+        price = SEARCH.halo_price * (_PAIR_HALO if is_pair else 1)
+        return self.with_masses(scene, companions, True), price
 
     def _is_major(self, index: int, ring: float) -> bool:
         """Whether an object is a galaxy within the ring that rivals the main one."""

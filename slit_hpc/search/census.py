@@ -58,12 +58,16 @@ def take_census(
 
 
 def second_census(
-    observations: Sequence[Observation], scene: Scene, settled: Array, overrules: Overrules = ()
+    observations: Sequence[Observation],
+    scene: Scene,
+    settled: Array,
+    hidden: Sequence[FieldObject],
+    overrules: Overrules,
 ) -> Field:
     """The field once more, with its galaxies fitted beside the scene's arcs.
 
     The objects that `settled` marks are subtracted as the main galaxy is, so that faint arcs show
-    in their wings. They come first among the new objects, and in the same order.
+    in their wings. The `hidden` objects, which lie on the arcs, join those that are found.
     """
     field, views = scene.field, [arcs.view for arcs in scene.field.arcs]
     chosen = [
@@ -75,8 +79,8 @@ def second_census(
     bright = with_galaxies([field.objects[n] for n in chosen], galaxies, views)
     bright[:count] = [replace(item, is_settled=True) for item in bright[:count]]
     bands = [arcs_of(v, fitted[: 1 + count]) for v, fitted in zip(views, galaxies, strict=True)]
-    small = _small_objects(bands, bright, field.centre, overrules) + hidden_objects(scene)
-    return _field(observations[0], bands, [*bright, *small], field.centre, overrules)
+    small = _small_objects(bands, bright, field.centre, overrules)
+    return _field(observations[0], bands, [*bright, *small, *hidden], field.centre, overrules)
 
 
 def hidden_objects(scene: Scene) -> list[FieldObject]:

@@ -64,6 +64,8 @@ class Field:
     """The `bands` of one lens and their `objects`, around the main deflector's `centre`.
 
     Attributes:
+        must_be_image: True for each object that the user has called an image of the source.
+        must_be_foreground: True for each that has another role from the user, or is a known galaxy.
         gains: The χ² that each object gains as foreground light.
         prices: What it costs to call each object foreground light.
         distances: The arcseconds from the centre to each object.
@@ -76,6 +78,9 @@ class Field:
     ) -> None:
         self.objects, self.centre, self.arcs = tuple(objects), centre, tuple(bands)
         self.settled = np.array([item.is_settled for item in objects], bool)
+        is_named = np.array([bool(item.overrule) for item in objects], bool)
+        self.must_be_image = np.array([item.overrule == "image" for item in objects], bool)
+        self.must_be_foreground = (is_named & ~self.must_be_image) | self.settled
         self.bands = [
             FieldBand(arcs, [item.images[n] * (not item.is_settled) for item in objects])
             for n, arcs in enumerate(bands)
@@ -115,19 +120,13 @@ class Field:
     @cached_property
     def unlensed(self) -> tuple[Array, float]:
         """Which objects are foreground light if there is no lens, and the cost of that scene."""
-        foreground = (self.gains > self.prices) | self.overruled(lensed=False)
-        foreground &= ~self.overruled(lensed=True)
+        foreground = (self.gains > self.prices) | self.must_be_foreground
+        foreground &= ~self.must_be_image
         cost, used = float(self.prices[foreground].sum()), np.flatnonzero(foreground)
         for band in self.bands:
             gram, target = band.gram[np.ix_(used, used)], band.gram[used, -1]
             cost -= float(non_negative_solution(gram, target, RIDGE) @ target)
         return foreground, cost
-
-    def overruled(self, lensed: bool) -> Array:
-        """True for each object that must be an image, or else for each that must not be one."""
-        roles = (item.overrule for item in self.objects)
-        chosen = np.array([bool(role) and (role == "image") == lensed for role in roles], bool)
-        return chosen if lensed else chosen | self.settled
 
     def _may_be_a_galaxy(self, item: FieldObject) -> bool:
         is_arc = not item.galaxies and item.stretch(self.centre) > SEARCH.arc_stretch
@@ -150,7 +149,10 @@ class Field:
         return math.exp(-0.5 * np.var(np.log(ratios)) / _COLOUR_SD**2)
 
     def _share(self, item: FieldObject) -> float:
-        """An isothermal galaxy's θ_E goes as the root of its light (Faber & Jackson 1976)."""
+        """An object's θ_E over the main galaxy's, as the root of their ratio in light.
+
+        That is how isothermal galaxies scale (Faber & Jackson 1976).
+        """
         if not self.galaxy:
             return 0.0
         arcs = self.arcs[0]

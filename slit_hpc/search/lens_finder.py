@@ -92,11 +92,12 @@ class LensFinder:
         settled = field.is_galaxy & np.all([scene.foreground for scene in close], axis=0)
         is_crowded = (settled & (field.distances < 2 * best.ring)).any()
         is_clear = best.score > SEARCH.clear_score and len(close) == 1
-        if not field.galaxy or (is_clear and not is_crowded and not hidden_objects(best)):
+        hidden = hidden_objects(best) if field.galaxy else []
+        if not field.galaxy or (is_clear and not is_crowded and not hidden):
             return scenes
         say(log, "looking again, with the galaxies fitted beside the arcs")
         again = replace(
-            casting, field=second_census(self.observations, best, settled, self.overrules)
+            casting, field=second_census(self.observations, best, settled, hidden, self.overrules)
         )
         known = [_carried_over(scene, again) for scene in scenes[:4]]
         best, *others = search_scenes(again, known, 0.5 * is_crowded if is_clear else 1) or scenes

@@ -50,7 +50,7 @@ def largest_clump(ring: float | Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """A lens and its source in a field. The objects that are not `foreground` are left to them.
+    """A lens and its source in a field. Every object but the `foreground` ones is lensed light.
 
     Attributes:
         theta: The free parameters of `masses`.
@@ -126,7 +126,7 @@ class Scene:
         """The scene with other foreground objects. Deflectors and the user's choices stay."""
         field, foreground = self.field, foreground.copy()
         foreground[self.masses.companions] = True
-        foreground = foreground & ~field.overruled(lensed=True) | field.overruled(lensed=False)
+        foreground = foreground & ~field.must_be_image | field.must_be_foreground
         scene = replace(self, foreground=foreground)
         vars(scene)["_solved"] = self._solved.with_roles(foreground)
         return scene
@@ -153,8 +153,9 @@ class Scene:
     def cost(self) -> float:
         """χ² less that of the bare image, with the priors and the prices of objects and clumps.
 
-        Any lens can make one object an image, so a clump pays for the dearest that it replaces. A
-        clump beside an earlier one pays less, as the parts of a galaxy lie together.
+        Any lens can make one object an image, which says nothing of lensing. So each clump is
+        charged the highest price among the objects whose light it supplies. A clump beside an
+        earlier one is charged less, as the parts of a galaxy lie together.
         """
         prices, places = self.field.prices, self.clumps[:, :2] @ [1, 1j]
         earnings = np.clip(self.cover, 0, 1) * prices * ~self.foreground

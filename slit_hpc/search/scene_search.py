@@ -120,7 +120,7 @@ def _with_more_images(scene: Scene) -> Scene:
         return scene
     landings = [1, 1j] @ np.array(scene.lens.trace(*places))
     gaps = np.abs(landings[:, None] - scene.clumps[:, :2] @ [1, 1j]).min(axis=1)
-    near = scene.foreground & ~field.overruled(lensed=False) & (gaps < _NEAR_SOURCE * scene.ring)
+    near = scene.foreground & ~field.must_be_foreground & (gaps < _NEAR_SOURCE * scene.ring)
     near[scene.masses.companions] = False
     dearest = [n for n in np.argsort(-field.prices) if near[n]][:_MOST_FLIPS]
     for flipped in [near] * bool(near.sum() > 1) + [np.arange(near.size) == n for n in dearest]:

@@ -68,20 +68,6 @@ class Galaxy:
         return float(e1), float(e2)
 
 
-def fit_galaxy(
-    observation: Observation, start: Point | Galaxy, largest: float = GALAXY.defaults["sigma_max"]
-) -> Galaxy:
-    """Fit one GALAXY profile, from a first centre or from an earlier fit.
-
-    `largest` is the widest Gaussian's σ, in arcseconds.
-    """
-    if isinstance(start, Galaxy):
-        start = replace(start, values={**start.values, "sigma_max": largest})
-    else:
-        start = Galaxy.at(start, largest)
-    return fit_galaxies(observation, [start])[0]
-
-
 def fit_galaxies(observation: Observation, starts: Sequence[Galaxy]) -> list[Galaxy]:
     """Fit several GALAXY profiles and the sky together, from new galaxies or earlier fits.
 

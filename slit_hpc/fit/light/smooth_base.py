@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 
 from slit_hpc.fit.light.galaxy_fluxes import FLAT, fit_fluxes, non_negative_fit
-from slit_hpc.fit.light.galaxy_shape import Galaxy, fit_galaxy
+from slit_hpc.fit.light.galaxy_shape import Galaxy, fit_galaxies
 from slit_hpc.inversion.exposure import Exposure
 from slit_hpc.likelihood.galaxy_base import (
     BASE,
@@ -58,7 +58,8 @@ def fit_smooth_light(job: Job, exposure: Exposure, lensed: Array | None = None) 
     if _has_profile(job, exposure.name, centre, 2 * psf_width(view)):
         return {}
     for _ in range(_MOST_FITS):
-        galaxy = fit_galaxy(view, start := centre, pixel * max(view.grid.shape) / 2)
+        start = centre
+        (galaxy,) = fit_galaxies(view, [Galaxy.at(start, pixel * max(view.grid.shape) / 2)])
         if math.dist(centre := galaxy.centre, start) < 2 * pixel:
             break
     base = {key: galaxy.values[key] for key in GALAXY.defaults} | {"rms_m0": GALAXY_BASE.ripple}
